@@ -1,0 +1,36 @@
+"""Regression where variance matters, on one autodiff engine.
+
+Start with `fit` for a formula model, or `maximize` for a likelihood of your own.
+"""
+
+from hetjax import datasets
+from hetjax.api.formulas import fit, from_formula
+from hetjax.api.hypotheses import compare, score_test, wald_test
+from hetjax.api.model import Model, maximize
+from hetjax.api.result import Fit
+from hetjax.engine.constraints import covariance, interval, positive
+from hetjax.engine.status import STATUSES
+from hetjax.errors import FitWarning, InputError
+from hetjax.families.family import Family, StudentT
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "STATUSES",
+    "Family",
+    "Fit",
+    "FitWarning",
+    "InputError",
+    "Model",
+    "StudentT",
+    "compare",
+    "covariance",
+    "datasets",
+    "fit",
+    "from_formula",
+    "interval",
+    "maximize",
+    "positive",
+    "score_test",
+    "wald_test",
+]

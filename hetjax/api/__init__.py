@@ -1,0 +1,1 @@
+"""The public front: argument checks, labels and display, with no numerics."""

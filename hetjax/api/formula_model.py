@@ -1,0 +1,213 @@
+"""A `Model` made from formulas and a table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from hetjax.api import arrays
+from hetjax.api.model import Model
+from hetjax.api.options import Options
+from hetjax.api.regression_fit import RegressionFit
+from hetjax.design.build import Design, Source, as_source, cluster_codes, source_name
+from hetjax.design.table import is_frame
+from hetjax.engine.constraints import Constraint, Whitened
+from hetjax.engine.objective import Objective
+from hetjax.engine.space import Space
+from hetjax.errors import InputError, listing
+from hetjax.families.density import Density
+from hetjax.families.links import Link
+from hetjax.families.normal import NORMAL
+from hetjax.inference.names import Names
+from hetjax.models.gaussian_reml import GaussianREML
+from hetjax.models.regression import Predictor, Regression
+
+_REML_ENTRIES = 200_000_000
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A formula model's arguments, checked, before they meet any data.
+
+    Attributes:
+        formulas: By the name of the parameter that each models.
+        held: The family's own fixed parameters.
+        sources: Per-row arguments, by their key in the model's data.
+    """
+
+    formulas: Mapping[str, Any]
+    density: Density
+    held: Mapping[str, float]
+    scale_link: Link
+    method: str
+    sources: Mapping[str, Source]
+
+    def predictors(self) -> tuple[Predictor, ...]:
+        """How each of the family's parameters is modelled."""
+        first, *others = self.density.parameters
+        result = [Predictor("coef", "X", first.link)]
+        for parameter in others:
+            name = parameter.name
+            if name == "sigma":
+                result.append(Predictor("scale_coef", "X_scale", self.scale_link))
+            elif name in self.formulas:
+                result.append(Predictor(f"{name}_coef", f"X_{name}", parameter.link))
+            else:
+                result.append(Predictor(name, None, parameter.link))
+        return tuple(result)
+
+    def texts(self) -> dict[str, Any]:
+        """The formulas, by the key of their design."""
+        pairs = zip(self.density.names, self.predictors(), strict=True)
+        return {p.design: self.formulas[name] for name, p in pairs if p.design is not None}
+
+
+class FormulaModel(Model):
+    """What `hj.from_formula` returns. Its `data` are a dict of arrays: "y", the designs "X",
+    "X_scale" and "X_<parameter>", and any "weights", "offset" and family columns."""
+
+    _structured = True
+
+    def __init__(self, specification: Specification, design: Design, options: Options) -> None:
+        self._specification, self._design, self._options = specification, design, options
+        self._data = design.arrays
+        density, predictors = specification.density, specification.predictors()
+        if density is NORMAL:
+            self._default_information = "expected"
+
+        template: dict[str, Any] = {}
+        constraints: list[Constraint] = []
+        for parameter, predictor in zip(density.parameters, predictors, strict=True):
+            if predictor.design is None:
+                template[predictor.key] = 0.0
+                constraints.append(parameter.constraint)
+            else:
+                span = design.spans[predictor.design]
+                template[predictor.key] = np.zeros(len(span.root))
+                constraints.append(Whitened.of(span.root, span.estimable))
+        space = Space.of(template, constraints)
+        encoders = {p.key: design.encoders[p.design] for p in predictors if p.design is not None}
+        labels = {key: encoder.names for key, encoder in encoders.items()}
+        terms = {key: encoder.terms for key, encoder in encoders.items()}
+        self._names = Names(space, list(template), labels, terms)
+        self._objective = Regression(space, density, predictors)
+        self._check_size()
+
+    def _check_size(self) -> None:
+        free, rows = int((~self._template.space.held).sum()), len(self._data["y"])
+        if not self._template.space.size:
+            raise InputError("The formulas leave the model without parameters.")
+        if rows < free:
+            raise InputError(
+                f"The model has {free:,} parameters but only {rows:,} usable rows. Simplify the "
+                "formulas, and look for a factor with a level for nearly every row."
+            )
+        if self._specification.method == "reml":
+            p, q = self._data["X"].shape[1], self._data["X_scale"].shape[1]
+            if p * p * q > _REML_ENTRIES:
+                raise InputError(
+                    f"REML with {p:,} location and {q:,} scale columns needs {p * p * q:,} second "
+                    f'moments; the limit is {_REML_ENTRIES:,}. Use method="ml".'
+                )
+
+    def _pinned(self, values: np.ndarray, held: np.ndarray) -> Objective:
+        base: Any = self._objective
+        for name, value in self._specification.held.items():
+            index = self._names.index(name)
+            if held[index] and values[index] != value:
+                raise InputError(
+                    f"fixed gives {name} = {values[index]:g}, but the family has {value:g}."
+                )
+            values[index], held[index] = value, True
+        space = base.space.pinned(values, held, self._names.paths)
+        predictors = tuple(
+            p._replace(constant=p.design is None and bool(held[part.start]))
+            for p, part in zip(base.predictors, base.parts, strict=True)
+        )
+        if self._specification.method == "reml":
+            return GaussianREML(space, base.density, predictors, ~space.held[base.parts[0]])
+        return Regression(space, base.density, predictors)
+
+    def _replacements(self, data: Any) -> dict[str, Any]:
+        """The arrays that `data` replaces."""
+        if is_frame(data):
+            raise InputError(
+                "Pass a response, or a dict that replaces arrays of model.data. To use another "
+                "frame, call hj.fit or hj.from_formula with it."
+            )
+        given = data if isinstance(data, Mapping) else {"y": data}
+        unknown = [key for key in given if key not in self._data]
+        if unknown:
+            raise InputError(
+                f"model.data has no {listing(unknown)}; it holds {listing(self._data)}. To use other "
+                "columns, call hj.fit or hj.from_formula with them."
+            )
+        return {key: arrays.as_array(key, value) for key, value in given.items()}
+
+    def _check_shapes(self, given: Mapping[str, Any], leading: tuple[int, ...], rows: int) -> None:
+        for key, array in given.items():
+            wanted = (*leading, rows, *self._data[key].shape[1:])
+            if array.shape != wanted:
+                left_out = len(self._design.rows.index) - len(self._design.rows.used)
+                hint = (
+                    f" The model leaves out {left_out:,} of the input's rows." if left_out else ""
+                )
+                raise InputError(f"{key!r} must have shape {wanted}; got {array.shape}.{hint}")
+
+    def _merged(self, data: Any) -> Any:
+        if data is None:
+            return self._data
+        given = self._replacements(data)
+        # The number of rows may change only if every array does.
+        whole = given.keys() == self._data.keys() and given["y"].ndim == 1 and len(given["y"])
+        self._check_shapes(given, (), len((given if whole else self._data)["y"]))
+        return {**self._data, **given}
+
+    def _on(self, data: Any) -> Self:
+        given = {key: np.array(array) for key, array in self._replacements(data).items()}
+        self._check_shapes(given, (), len(self._data["y"]))
+        return type(self)(self._specification, self._design.replaced(given), self._options)
+
+    def _responses(self, responses: Any) -> Any:
+        given = self._replacements(responses.to_numpy() if is_frame(responses) else responses)
+        first = next(iter(given.values()), np.empty(0))
+        if first.ndim < 2 or not len(first):
+            raise InputError(
+                f"refit needs a row for each replicate: shape (replicates, {len(self._data['y'])}); "
+                f"got {first.shape}."
+            )
+        self._check_shapes(given, first.shape[:1], len(self._data["y"]))
+        return given
+
+    def _units(self, data: Any) -> int:
+        return len(data["y"])
+
+    def _clusters(self, cluster: Any, data: Any) -> np.ndarray | None:
+        if cluster is None:
+            return None
+        source, rows = as_source("cluster", cluster), self._design.rows
+        labels = self._design.table.column(source) if isinstance(source, str) else source
+        if len(labels) == len(rows.index):
+            labels = labels.iloc[rows.used]
+        if len(labels) != len(data["y"]):
+            raise InputError(
+                f"cluster has {len(labels):,} rows, but the data have {len(rows.index):,}."
+            )
+        return cluster_codes(source_name("cluster", source), labels)
+
+    def _implied_params(self) -> dict[str, Any]:
+        return {name: np.asarray(value) for name, value in self._specification.held.items()}
+
+    def _fit(self) -> RegressionFit:
+        return RegressionFit(self, self._problem(self._data).fit())
+
+    def _enlarged(self, formulas: Mapping[str, Any], scope: Mapping[str, Any], fixed: Any) -> Self:
+        """This model with other formulas, on the same rows."""
+        specification = self._specification
+        specification = replace(specification, formulas={**specification.formulas, **formulas})
+        design = self._design.reformulated(specification.texts(), scope)
+        return type(self)(specification, design, Options(fixed=fixed))
+
+    def __repr__(self) -> str:
+        return f"<hetjax model {self._design.encoders['X'].formula.text!r}>"

@@ -1,0 +1,180 @@
+"""`hj.fit` and `hj.from_formula`: checking a formula model's arguments."""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hetjax.api.formula_model import FormulaModel, Specification
+from hetjax.api.options import Options
+from hetjax.api.regression_fit import RegressionFit
+from hetjax.design.build import as_source, build
+from hetjax.design.table import Table, as_column, is_frame
+from hetjax.errors import InputError, caller, check_choice, suggestion
+from hetjax.families.density import Density
+from hetjax.families.family import Family, resolve
+from hetjax.families.links import SCALE_LINKS
+from hetjax.families.normal import NORMAL
+
+
+def caller_scope() -> Mapping[str, Any]:
+    """The variables of the code that called hetjax."""
+    frame = caller()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def other_formulas(
+    density: Density, held: Mapping[str, float], scale: Any, formulas: Any
+) -> dict[str, Any]:
+    """`scale` and `formulas` as one dict by parameter, checked against the family."""
+    if formulas is not None and not isinstance(formulas, Mapping):
+        raise InputError('formulas must be a dict such as {"nu": "~ x"}.')
+    shapes = [name for name in density.names[1:] if name != "sigma"]
+    for name in formulas or {}:
+        if name in held:
+            raise InputError(f"{name} is fixed by the family, so it cannot have a formula.")
+        if name not in shapes:
+            hint = "Use scale= for sigma." if name == "sigma" else suggestion(name, shapes)
+            raise InputError(f"The {density.name} family has no other parameter {name!r}. {hint}")
+    if scale is not None and "sigma" not in density.names:
+        raise InputError(f"The {density.name} family has no parameter 'sigma' for scale to model.")
+    return {**({} if scale is None else {"sigma": scale}), **(formulas or {})}
+
+
+def _from_matrices(y: Any, design: Any, others: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
+    """A response and plain matrices, as a formula and a table that hold the same."""
+    if design is None or isinstance(design, Mapping):
+        raise InputError('Pass a formula such as "y ~ x" and data, or a response and its matrix.')
+    data, texts = {"y": y, "X": design}, dict(others)
+    for name, matrix in others.items():
+        if not isinstance(matrix, str):
+            key = "X_scale" if name == "sigma" else f"X_{name}"
+            data[key], texts[name] = matrix, f"~ 0 + {key}"
+    for key in list(data)[1:]:
+        if not is_frame(data[key]) and np.ndim(data[key]) == 1:
+            data[key] = as_column(data[key], key).to_frame()
+    return "y ~ 0 + X", data, texts
+
+
+def from_formula(
+    formula: Any,
+    data: Any,
+    *,
+    scale: Any = None,
+    scale_link: str = "log_sigma",
+    family: str | Family = "normal",
+    formulas: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    start: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    solver: Any = "auto",
+    information: str | None = None,
+    cluster: Any = None,
+) -> FormulaModel:
+    """The model that `hj.fit` would fit with these arguments, as an `hj.Model`.
+
+    Its `data` are a dict of arrays. In their place its methods take a response alone, or a dict
+    that replaces some of those arrays.
+    """
+    density, held = resolve(family)
+    default = "reml" if density is NORMAL else "ml"
+    method = check_choice("method", default if method is None else method, ("ml", "reml"))
+    if method == "reml" and density is not NORMAL:
+        raise InputError(f'method="reml" is not supported for the {density.name} family; use "ml".')
+    check_choice("scale_link", scale_link, SCALE_LINKS)
+    if "sigma" not in density.names and (weights is not None or scale_link != "log_sigma"):
+        raise InputError(
+            f"The {density.name} family has no parameter 'sigma', so it takes no scale_link and "
+            "no weights, which are precisions."
+        )
+    others = other_formulas(density, held, scale, formulas)
+    if not isinstance(formula, str):
+        formula, data, others = _from_matrices(formula, data, others)
+    options = Options().updated(Options(start, fixed, solver, information, cluster))
+
+    given = {"weights": weights, "offset": offset, "cluster": cluster}
+    sources = {role: as_source(role, value) for role, value in given.items() if value is not None}
+    specification = Specification(
+        {density.names[0]: formula, "sigma": "~ 1", **others},
+        density,
+        held,
+        SCALE_LINKS[scale_link],
+        method,
+        {**sources, **{name: name for name in density.columns}},
+    )
+    design = build(Table(data), specification.texts(), specification.sources, caller_scope())
+    return FormulaModel(specification, design, options)
+
+
+def fit(
+    formula: Any,
+    data: Any,
+    *,
+    scale: Any = None,
+    scale_link: str = "log_sigma",
+    family: str | Family = "normal",
+    formulas: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    start: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    solver: Any = "auto",
+    information: str | None = None,
+    cluster: Any = None,
+) -> RegressionFit:
+    """Fit a regression with a model for its scale.
+
+    Row i has location x_i'beta + offset_i and scale sigma_i / sqrt(weights_i), where
+    scale_link(sigma_i) = z_i'lambda. Rows with a missing value are dropped.
+
+    Args:
+        formula: Such as "y ~ x + C(g)". It is evaluated as Python, so trust its source. For plain
+            matrices pass the response here and its design as `data`; no intercept is added.
+        data: A pandas, polars or pyarrow frame, or a dict of arrays.
+        scale: A formula for sigma, by default "~ 1". With plain matrices, a matrix.
+        scale_link: "log_sigma", "log_variance", "sigma", "variance" or "precision" (1 / sigma^2).
+        family: "normal", "t", `hj.StudentT(nu=4)` or your own `hj.Family`.
+        formulas: Models for the family's other parameters, as in {"nu": "~ x"} for log nu.
+        method: "reml", the default for the normal family, or "ml", the default otherwise.
+        weights: Precisions, as a column name or an array. A zero drops the row.
+        offset: Added to the location's predictor, as a column name or an array.
+        start: Starting values by name, as in {"nu": 3, "coef.x": 1.0}, or another fit's `params`.
+        fixed: Values to hold, named likewise.
+        solver: "auto", "newton", "fisher" or an optax optimiser.
+        information: For standard errors: "expected", the default for the normal family;
+            "observed", the default otherwise; or "sandwich".
+        cluster: Labels of independent clusters for sandwich errors, as a column name or an array.
+
+    Raises:
+        InputError: If the data, a formula or an argument cannot be used.
+
+    Warns:
+        FitWarning: If rows or columns were dropped, or the search found no maximum. The fit is
+            returned all the same; see its `status`.
+
+    Example:
+        >>> import hetjax as hj
+        >>> fit = hj.fit("volume ~ diameter + height", hj.datasets.trees(), scale="~ height")
+        >>> list(fit.scale_coef.index), fit.status
+        (['Intercept', 'height'], 'converged')
+    """
+    return from_formula(
+        formula,
+        data,
+        scale=scale,
+        scale_link=scale_link,
+        family=family,
+        formulas=formulas,
+        method=method,
+        weights=weights,
+        offset=offset,
+        start=start,
+        fixed=fixed,
+        solver=solver,
+        information=information,
+        cluster=cluster,
+    )._fit()

@@ -1,0 +1,214 @@
+"""Wald, likelihood-ratio and score tests of fits."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from math import comb
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.formulas import caller_scope, other_formulas
+from hetjax.api.options import Options
+from hetjax.api.regression_fit import RegressionFit
+from hetjax.api.result import Fit
+from hetjax.errors import InputError, check_choice, listing, warn
+from hetjax.inference import nesting, wald
+from hetjax.inference.problem import require_expected
+from hetjax.inference.score import score_statistic
+
+_USE_ML = 'Fit with hj.fit(..., method="ml") to test location terms, or use hj.wald_test.'
+
+
+def _require_fits(*fits: Any) -> None:
+    for fit in fits:
+        if not isinstance(fit, Fit):
+            raise InputError(f"Expected a fit; got {type(fit).__name__}.")
+
+
+def _result(name: str, statistic: float, df: int) -> pd.Series:
+    p_value = wald.chi_squared_tail(statistic, df)
+    return pd.Series({"statistic": statistic, "df": df, "p_value": p_value}, name=name)
+
+
+def wald_test(
+    fit: Fit,
+    hypotheses: str | Mapping[str, float] | Sequence[str | Mapping[str, float]],
+    value: Any = 0.0,
+    *,
+    information: str | None = None,
+    cluster: Any = None,
+) -> pd.Series:
+    """Test jointly that some parameters, or combinations of them, equal `value`.
+
+    Args:
+        fit: Any fit.
+        hypotheses: One or a list. A string names a parameter, a term such as "scale_coef.g", or
+            an entry of `params`. A dict such as {"coef.a": 1, "coef.b": -1} is a combination.
+        value: One number, or one for each parameter or combination.
+        information: As in `Fit.table`.
+        cluster: Likewise.
+
+    Returns:
+        The chi-squared statistic, its df and p_value.
+    """
+    _require_fits(fit)
+    names, space = fit._names, fit._fitted.problem.space
+    rows = []
+    for hypothesis in [hypotheses] if isinstance(hypotheses, str | Mapping) else hypotheses:
+        if isinstance(hypothesis, Mapping):
+            rows.append(np.nan_to_num(names.read("hypotheses", hypothesis)))
+        else:
+            indices = names.indices([hypothesis])
+            indices = [i for i in indices if space.estimable[i]] or indices
+            rows += [np.arange(space.size) == i for i in indices]
+    if not rows or np.shape(value) not in ((), (len(rows),)):
+        raise InputError(
+            f"There are {len(rows)} hypotheses; give at least one, and a value for each."
+        )
+    contrasts = np.array(rows, float)
+    return _result(
+        "wald", *wald.test(fit._with(information, cluster), contrasts, np.asarray(value))
+    )
+
+
+def _likelihood_ratio(smaller: Fit, larger: Fit) -> tuple[float, int, float]:
+    inner, outer = smaller._fitted.problem, larger._fitted.problem
+    if not nesting.same_data(inner, outer):
+        raise InputError(
+            f"The fits have different rows or responses (nobs {smaller.nobs} and {larger.nobs}). Fit "
+            "both to the same response and rows, such as data.dropna(subset=[...])."
+        )
+    if inner.objective.restricted != outer.objective.restricted:
+        raise InputError(
+            'A REML fit does not compare with an ML fit. Use hj.fit(..., method="ml") for both.'
+        )
+    if inner.objective.restricted and not nesting.same_restriction(inner, outer):
+        raise InputError(f"REML fits with different fixed effects do not compare. {_USE_ML}")
+    df = larger._fitted.estimated - smaller._fitted.estimated
+    if df == 0:
+        raise InputError(
+            "The fits have equally many parameters, so neither is nested in the other. Compare "
+            "them by their aic or bic instead."
+        )
+    edges = nesting.boundary_parameters(inner, outer)
+    statistic = 2 * (larger.loglik - smaller.loglik)
+    if statistic < -1e-6:
+        warn(
+            "The larger model has the lower likelihood: it is at a poor local maximum, or the "
+            "models are not nested. Refit it with `start` values from the smaller one."
+        )
+    elif statistic < 1e-9:
+        statistic = 0.0
+    tails = (comb(edges, k) * wald.chi_squared_tail(statistic, df - k) for k in range(edges + 1))
+    return statistic, df, sum(tails) / 2**edges
+
+
+def compare(*fits: Fit) -> pd.DataFrame:
+    """Likelihood-ratio tests of nested fits, each against the next smaller.
+
+    Normal against t with nu estimated puts the null on a boundary, so its p-value is from an
+    equal mixture of chi-squared on df - 1 and on df. Formula models are checked to be nested;
+    custom likelihoods and families are taken on trust.
+
+    Returns:
+        A row per fit, smallest first and indexed by its position among the arguments, with
+        columns parameters, loglik, aic, bic, statistic, df and p_value.
+
+    Raises:
+        InputError: If the fits do not compare; the message says what would.
+    """
+    _require_fits(*fits)
+    if len(fits) < 2:
+        raise InputError("compare needs at least two fits.")
+    for fit in fits:
+        fit._fitted.require_maximum("A likelihood-ratio test")
+    order = sorted(range(len(fits)), key=lambda i: fits[i]._fitted.estimated)
+    ordered = [fits[i] for i in order]
+    tests = [(np.nan,) * 3, *(_likelihood_ratio(*pair) for pair in pairwise(ordered))]
+    rows = [
+        (f._fitted.estimated, f.loglik, f.aic, f.bic, *t)
+        for f, t in zip(ordered, tests, strict=True)
+    ]
+    columns = ["parameters", "loglik", "aic", "bic", "statistic", "df", "p_value"]
+    return pd.DataFrame(rows, pd.Index(order, name="fit"), columns)
+
+
+def _larger_model(
+    fit: Fit, formula: Any, scale: Any, formulas: Any, fixed: dict[str, float]
+) -> Any:
+    if formula is None and scale is None and formulas is None:
+        return fit.model._configured(Options(fixed=fixed, information="observed"))
+    if not isinstance(fit, RegressionFit):
+        raise InputError(
+            "A custom likelihood has no formulas: fit it with `fixed`, then use `free`."
+        )
+    specification = fit._model._specification
+    texts = other_formulas(specification.density, specification.held, scale, formulas)
+    if formula is not None:
+        response = specification.formulas[specification.density.names[0]].partition("~")[0]
+        one_sided = isinstance(formula, str) and not formula.rpartition("~")[0].strip()
+        texts[specification.density.names[0]] = (
+            f"{response}~{formula.rpartition('~')[2]}" if one_sided else formula
+        )
+    return fit._model._enlarged(texts, caller_scope(), fixed)
+
+
+def score_test(
+    fit: Fit,
+    formula: str | None = None,
+    *,
+    scale: str | None = None,
+    formulas: Mapping[str, str] | None = None,
+    free: str | Sequence[str] | None = None,
+    information: str | None = None,
+) -> pd.Series:
+    """Test a fit against a larger model, without fitting that one.
+
+    Args:
+        fit: The null fit.
+        formula: The larger location formula, whole. Its response may be left out. Needs ML.
+        scale: The larger scale formula, whole. Against a constant scale, under normal ML, this is
+            the test of Breusch and Pagan.
+        formulas: Larger formulas for the family's other parameters.
+        free: Parameters that the fit held with `fixed`, to release. With no other argument, all.
+        information: "expected", the default where the model has it, or "observed".
+
+    Returns:
+        The chi-squared statistic, its df and p_value.
+    """
+    _require_fits(fit)
+    null, names = fit._fitted, fit._names
+    null.require_maximum("A score test")
+    held = names.read("fixed", fit.model._options.fixed)
+    pinned = np.flatnonzero(~np.isnan(held)).tolist()
+    unchanged = formula is None and scale is None and formulas is None
+    released = names.indices(free) if free is not None else pinned if unchanged else []
+    if set(released) - set(pinned):
+        loose = [names.paths[i] for i in released if i not in pinned]
+        raise InputError(f"free names {listing(loose)}, which the fit did not hold with `fixed`.")
+    fixed = {names.paths[i]: held[i] for i in pinned if i not in released}
+
+    model = _larger_model(fit, formula, scale, formulas, fixed)
+    larger = model._problem(model._data)
+    if larger.objective.restricted and not nesting.same_restriction(null.problem, larger):
+        raise InputError(
+            f"Restricted likelihoods with different fixed effects do not compare. {_USE_ML}"
+        )
+    if nesting.boundary_parameters(null.problem, larger):
+        raise InputError(
+            "The null value lies on a boundary. Fit the larger model and use hj.compare."
+        )
+    df = int((~larger.space.held).sum()) - null.estimated
+    if df <= 0:
+        raise InputError(
+            "There is nothing to test: give a larger formula, or hold a parameter with `fixed`."
+        )
+
+    default = "observed" if larger.objective.expected_route is None else "expected"
+    kind = check_choice("information", information or default, ("expected", "observed"))
+    if kind == "expected":
+        require_expected(larger.objective, 'information="expected"')
+    values = null.optimum.values if unchanged else nesting.embed(null, larger)
+    stuck = np.isin(larger.names.paths, np.array(names.paths)[null.optimum.stuck])
+    return _result("score", score_statistic(larger, values, ~larger.space.held & ~stuck, kind), df)

@@ -1,0 +1,211 @@
+"""The fit of a formula model: coefficients by name, predictions and per-row diagnostics."""
+
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.result import Fit
+from hetjax.design.build import Rows, Source, as_source
+from hetjax.design.table import Table, is_frame
+from hetjax.errors import InputError, check_choice, warn
+from hetjax.inference import prediction, wald
+from hetjax.inference.rowwise import RowValues, row_values
+
+if TYPE_CHECKING:
+    from hetjax.api.formula_model import FormulaModel
+
+_FAMILIES = {"normal": "Gaussian", "t": "Student t"}
+_SCALES = {"log_sigma": "log sigma", "log_variance": "log variance"}
+
+
+class RegressionFit(Fit):
+    """What `hj.fit` returns. Per-row results have one entry for each row of the input, under
+    its index, with NaN in any rows that were dropped."""
+
+    _model: "FormulaModel"
+    _default_part = "coef"
+
+    def _series(self, key: str, values: np.ndarray, name: str) -> pd.Series:
+        if key not in self._names.leaves:
+            raise AttributeError(f"This model has no {name}: its family has no parameter 'sigma'.")
+        at = self._names.leaves[key]
+        return pd.Series(values[at], [self._names.short[i] for i in at], name=name)
+
+    @property
+    def coef(self) -> pd.Series:
+        """The location coefficients; NaN for an aliased column."""
+        return self._series("coef", self._fitted.optimum.values, "coef")
+
+    @property
+    def coef_se(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series("coef", self._fitted.optimum.se, "coef_se")
+
+    @property
+    def scale_coef(self) -> pd.Series:
+        """The scale coefficients, on the scale link: by default they are for log sigma."""
+        return self._series("scale_coef", self._fitted.optimum.values, "scale_coef")
+
+    @property
+    def scale_se(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series("scale_coef", self._fitted.optimum.se, "scale_se")
+
+    @property
+    def sigma(self) -> float | None:
+        """The scale of a row of unit weight, or None if the scale formula lets it vary."""
+        design = self._model._data.get("X_scale")
+        if design is None or np.ptp(design, axis=0).any():
+            return None
+        weights = self._model._data.get("weights", [1.0])
+        return float(self._rows.natural["sigma"][0] * np.sqrt(weights[0]))
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        interval: str | None = None,
+        level: float = 0.95,
+        weights: Any = None,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """Predictions, with columns link, mean, sigma, any other parameter that has a formula,
+        and on request lower and upper. A row that lacks a needed value, or has a weight of
+        zero, gives NaN.
+
+        Args:
+            data: New rows, coded with the fitted levels and transforms; by default the fitted
+                rows. After a fit to plain matrices: X, or a dict of "X" and "X_scale".
+            interval: "confidence" for the mean, or "prediction" for a new response. The latter
+                allows for error in the mean, and takes sigma and nu as known.
+            level: The coverage.
+            weights: For the new rows. By default the fit's column if the data have it, or else 1.
+            offset: For the new rows. By default the fit's column; needed if it was an array.
+        """
+        if interval is not None:
+            check_choice("interval", interval, ("confidence", "prediction"))
+        level, design = wald.check_level(level), self._model._design
+        if data is None and (weights is not None or offset is not None):
+            raise InputError("weights and offset describe new rows, so pass data with them.")
+        arrays, rows = self._model._data, design.rows
+        if data is not None:
+            arrays, rows = self._new_rows(data, weights, offset, interval)
+        columns = prediction.predict(self._fitted, arrays, interval, level)
+        if data is not None:
+            self._blank_unsupported(columns, arrays, rows)
+        return pd.DataFrame({name: rows.spread(c) for name, c in columns.items()}, rows.index)
+
+    def residuals(self, kind: str = "response") -> pd.Series:
+        """y minus the fitted mean ("response"), or that over the row's own sigma ("scaled")."""
+        check_choice("kind", kind, ("response", "scaled"))
+        natural = self._rows.natural
+        residuals = self._model._data["y"] - natural[self._model._specification.density.names[0]]
+        if kind == "scaled" and "sigma" not in natural:
+            raise InputError("Scaled residuals need a family with a parameter 'sigma'.")
+        return self._per_row(residuals / natural["sigma"] if kind == "scaled" else residuals, kind)
+
+    def outlier_weights(self) -> pd.Series:
+        """Each row's t weight, (nu + 1) / (nu + u) for a squared scaled residual u.
+
+        It is the row's expected precision given its response, so small values mark outliers.
+        Under the normal family it is 1.
+        """
+        if self._rows.outlier_weight is None:
+            raise InputError("Outlier weights exist for the t and normal families only.")
+        return self._per_row(self._rows.outlier_weight, "outlier_weight")
+
+    @functools.cached_property
+    def _rows(self) -> RowValues:
+        return row_values(self._fitted.problem.objective, self._fitted.params, self._model._data)
+
+    def _per_row(self, values: np.ndarray, name: str) -> pd.Series:
+        rows = self._model._design.rows
+        return pd.Series(rows.spread(values), rows.index, name=name)
+
+    def _name_rows(self, which: np.ndarray) -> str:
+        return self._model._design.rows.describe(which)
+
+    def _new_rows(
+        self, data: Any, weights: Any, offset: Any, interval: str | None
+    ) -> tuple[dict[str, np.ndarray], Rows]:
+        design = self._model._design
+        matrices = design.encoders["X"].formula.text == "y ~ 0 + X"
+        if (
+            matrices
+            and not isinstance(data, Mapping)
+            and not (is_frame(data) and "X" in data.columns)
+        ):
+            data = {"X": data}
+        table = Table(data)
+        sources: dict[str, Source] = {}
+        for role, value in (("weights", weights), ("offset", offset)):
+            fitted = design.sources.get(role)
+            if value is not None:
+                sources[role] = as_source(role, value)
+            elif isinstance(fitted, str) and (fitted in table.names or role == "offset"):
+                sources[role] = fitted
+            elif fitted is not None and role == "offset":
+                raise InputError("The fit's offset was an array, so pass offset= for the new rows.")
+            elif fitted is not None and interval == "prediction":
+                warn("The new rows have no weights, so their intervals assume a weight of 1.")
+        if "weights" in sources and "X_scale" not in design.encoders:
+            raise InputError("Weights are precisions, and this family has no parameter 'sigma'.")
+        density = self._model._specification.density
+        if interval == "prediction":
+            sources |= {name: name for name in density.columns}
+        arrays, rows = design.new_arrays(table, sources)
+        return dict.fromkeys(density.columns, np.zeros(len(rows.used))) | arrays, rows
+
+    def _blank_unsupported(
+        self, columns: dict[str, np.ndarray], arrays: dict[str, np.ndarray], rows: Rows
+    ) -> None:
+        """Put NaN where a prediction would rest on an aliased column, and say so."""
+        model = self._model
+        density, blank = model._specification.density, np.zeros(len(rows.used), bool)
+        for j, predictor in enumerate(model._specification.predictors()):
+            if predictor.design is not None:
+                outside = ~model._design.spans[predictor.design].covers(arrays[predictor.design])
+                blank |= outside
+                for name in [*([density.names[j]] if j else ["link", "mean"]), "lower", "upper"]:
+                    if name in columns:
+                        columns[name] = np.where(outside, np.nan, columns[name])
+        if blank.any():
+            warn(
+                f"Predictions for {rows.describe(np.flatnonzero(blank))} are not estimable, and are "
+                "NaN: they lie in an empty cell, or break a relation between aliased columns."
+            )
+        if "sigma" in columns:
+            negative = np.flatnonzero(np.isnan(columns["sigma"]) & ~blank)
+            if len(negative):
+                warn(f"The scale model is negative in {rows.describe(negative)}, so sigma is NaN.")
+
+    def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
+        specification, design = self._model._specification, self._model._design
+        density, rows = specification.density, design.rows
+        family = _FAMILIES.get(density.name, density.name) if density.mixing else density.name
+        about: dict[str, str] = {}
+        sections: dict[str, list[int]] = {}
+        for j, predictor in enumerate(specification.predictors()):
+            name, link, indices = (
+                density.names[j],
+                predictor.link.name,
+                self._indices(predictor.key),
+            )
+            if predictor.design is None:
+                sections["Shape"] = sections.pop("Shape", []) + indices
+                continue
+            role = "Location" if j == 0 else "Scale" if name == "sigma" else name
+            about[role] = design.encoders[predictor.design].formula.text
+            modelled = _SCALES.get(link, link) if name == "sigma" else f"{link} {name}"
+            sections[role if link == "identity" else f"{role} ({modelled})"] = indices
+        for role in ("weights", "offset"):
+            if role in design.sources:
+                source = design.sources[role]
+                about[role.capitalize()] = source if isinstance(source, str) else "as given"
+        reasons = {"with missing values": rows.incomplete, "of zero weight": rows.zero_weight}
+        dropped = " and ".join(f"{count:,} {why}" for why, count in reasons.items() if count)
+        about["Rows"] = f"{len(rows.used):,}" + (f" (dropped {dropped})" if dropped else "")
+        return f"{family} regression by {specification.method.upper()}", about, sections

@@ -1,0 +1,91 @@
+"""Laying out a fit's summary as text and as HTML."""
+
+import math
+import textwrap
+from dataclasses import dataclass
+from html import escape
+
+import pandas as pd
+
+_WIDTH = 88
+_MOST_ROWS = 200
+
+
+def _cell(column: str, value: float) -> str:
+    if math.isnan(value):
+        return "NaN" if column == "estimate" else ""
+    if column == "p_value":
+        return f"{value:.4f}" if value >= 1e-4 else "<0.0001"
+    if column == "statistic":
+        return f"{value:.2f}" if abs(value) < 1e6 else f"{value:.3g}"
+    return (
+        f"{value:,.0f}"
+        if column == "df"
+        else f"{value:.2g}"
+        if column == "se_error"
+        else f"{value:.5g}"
+    )
+
+
+def _grid(table: pd.DataFrame) -> list[list[str]]:
+    """A header and rows of cells, without columns that say nothing."""
+    shown = table.iloc[:_MOST_ROWS]
+    columns = [
+        str(name)
+        for name, values in shown.items()
+        if name == "estimate" or (values.notna() & ((values != math.inf) | (name != "df"))).any()
+    ]
+    rows = [[str(label), *(_cell(c, row[c]) for c in columns)] for label, row in shown.iterrows()]
+    if len(table) > _MOST_ROWS:
+        rows.append([f"and {len(table) - _MOST_ROWS:,} more", *[""] * len(columns)])
+    return [["", *columns], *rows]
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A fit at a glance. Print it, or leave it as the last line of a notebook cell."""
+
+    _title: str
+    _facts: dict[str, str]
+    _tables: dict[str, pd.DataFrame]
+    _notes: list[str]
+
+    def __repr__(self) -> str:
+        pad = max(map(len, self._facts))
+        lines = [self._title, *(f"  {name:<{pad}}  {fact}" for name, fact in self._facts.items())]
+        grids = {heading: _grid(table) for heading, table in self._tables.items()}
+        first = max(
+            max(len(heading), *(len(row[0]) + 2 for row in g)) for heading, g in grids.items()
+        )
+        for heading, grid in grids.items():
+            widths = [max(9, *map(len, column)) for column in list(zip(*grid, strict=True))[1:]]
+            lines.append("")
+            for label, *cells in grid:
+                numbers = (cell.rjust(width) for cell, width in zip(cells, widths, strict=True))
+                lines.append(
+                    "  ".join(
+                        [(f"  {label}" if label else heading).ljust(first), *numbers]
+                    ).rstrip()
+                )
+        if self._notes:
+            lines += ["", *(textwrap.fill(note, _WIDTH) for note in self._notes)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        def cell(tag: str, text: str, side: str) -> str:
+            return f'<{tag} style="text-align:{side}">{escape(text)}</{tag}>'
+
+        def row(label: str, cells: list[str], tag: str = "td", side: str = "right") -> str:
+            return (
+                f"<tr>{cell('th', label, 'left')}{''.join(cell(tag, c, side) for c in cells)}</tr>"
+            )
+
+        facts = "".join(row(name, [fact], side="left") for name, fact in self._facts.items())
+        parts = [f"<p><strong>{escape(self._title)}</strong></p>", f"<table>{facts}</table>"]
+        for heading, table in self._tables.items():
+            header, *body = _grid(table)
+            rows = "".join(row(label, cells) for label, *cells in body)
+            head = row(heading, header[1:], "th")
+            parts.append(f"<table><thead>{head}</thead><tbody>{rows}</tbody></table>")
+        parts += [f"<p>{escape(note)}</p>" for note in self._notes]
+        return f"<div>{''.join(parts)}</div>"

@@ -1,0 +1,1 @@
+"""Formulas and data frames to checked arrays. No JAX."""

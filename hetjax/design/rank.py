@@ -1,0 +1,80 @@
+"""Finding the columns of a design that earlier columns already account for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+DOUBLE, SINGLE = 1e-12, 3e-7
+"""A column is aliased if changing the data by this fraction would make it so. The second is for
+data that have been rounded to float32."""
+
+_WELL_CONDITIONED = 1e-6
+_BLOCK = 8192
+
+
+@dataclass(frozen=True)
+class Span:
+    """What a design can estimate.
+
+    Attributes:
+        root: A square R with R'R = X'X / n.
+        estimable: False for each column that is a combination of earlier ones.
+        tolerance: The precision by which that was judged.
+    """
+
+    root: np.ndarray
+    estimable: np.ndarray
+    tolerance: float
+
+    @classmethod
+    def of(cls, design: np.ndarray, tolerance: float = DOUBLE) -> "Span":
+        """The span of a design's columns."""
+        rows, width = design.shape
+        with np.errstate(all="ignore"):
+            gram = design.T @ design / rows
+            size = np.sqrt(np.diagonal(gram))
+            unit = gram / np.outer(size, size)
+        # The cross-product is much cheaper than a QR, and will do if nothing is near collinear.
+        sound = np.isfinite(unit).all() and (size > 1e-140).all()
+        if sound and np.linalg.eigvalsh(unit).min(initial=1) > _WELL_CONDITIONED:
+            return cls(np.linalg.cholesky(unit).T * size, np.ones(width, bool), tolerance)
+        root = np.zeros((width, width))
+        step = max(_BLOCK, 4 * width)
+        for at in range(0, rows, step):
+            root = np.linalg.qr(np.vstack([root, design[at : at + step]]), mode="r")
+        root /= np.sqrt(rows)
+        return cls(root, _independent(root, tolerance), tolerance)
+
+    def covers(self, design: np.ndarray) -> np.ndarray:
+        """For each row of a new design, whether its prediction is estimable."""
+        kept, dropped = self.estimable, ~self.estimable
+        if kept.all():
+            return np.ones(len(design), bool)
+        size = _norms(self.root)
+        relation = np.linalg.lstsq(self.root[:, kept] / size[kept], self.root[:, dropped])[0]
+        scaled = design[:, kept] / size[kept]
+        gap = np.abs(design[:, dropped] - scaled @ relation)
+        allowed = np.abs(scaled).max(axis=1, initial=0)[:, None] * np.abs(relation).sum(axis=0)
+        return np.all(gap <= max(1e-8, 30 * self.tolerance) * allowed, axis=1)
+
+
+def _norms(root: np.ndarray) -> np.ndarray:
+    size = np.hypot.reduce(root, axis=0)
+    return np.where(size > 0, size, 1.0)
+
+
+def _independent(root: np.ndarray, tolerance: float) -> np.ndarray:
+    """Gram-Schmidt from left to right, passing over columns that leave only rounding error."""
+    width = len(root)
+    basis, inverse = np.zeros((2, width, width))
+    keep, rank = np.zeros(width, bool), 0
+    for j, column in enumerate((root / _norms(root)).T):
+        along = basis[:rank] @ column
+        rest = column - along @ basis[:rank]
+        rest -= (basis[:rank] @ rest) @ basis[:rank]
+        length, weights = np.linalg.norm(rest), inverse[:rank, :rank] @ along
+        if length > tolerance * (1 + np.abs(weights).sum()):
+            basis[rank] = rest / length
+            inverse[:rank, rank], inverse[rank, rank] = -weights / length, 1 / length
+            keep[j], rank = True, rank + 1
+    return keep

@@ -1,0 +1,122 @@
+"""A private copy of the user's data, read column by column and always by position."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.errors import InputError, suggestion
+
+Column = pd.Series | pd.DataFrame
+"""A column indexed from zero. A matrix stored under one name is a DataFrame."""
+
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def is_frame(data: Any) -> bool:
+    """Whether `data` is a data frame of any supported library."""
+    return hasattr(data, "columns") and not isinstance(data, Mapping)
+
+
+def _from_narwhals(series: Any) -> pd.Series:
+    import narwhals as nw
+
+    if series.implementation.is_pyarrow():
+        column = series.to_native().to_pandas(integer_object_nulls=True)
+        return pd.Series(column)
+    if series.dtype == nw.Enum:
+        return pd.Series(pd.Categorical(series.to_list(), series.dtype.categories))
+    if series.dtype == nw.Categorical:
+        return pd.Series(series.to_list(), dtype=object).astype("category")
+    if series.dtype.is_integer() and series.null_count():
+        return pd.Series(series.to_list(), dtype="Int64")
+    return pd.Series(series.to_numpy())
+
+
+def as_column(values: Any, name: str) -> Column:
+    """One column of any supported kind, or a matrix, in pandas form."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values.reset_index(drop=True)
+    if type(values).__module__.partition(".")[0] in ("polars", "pyarrow", "narwhals"):
+        import narwhals as nw
+
+        if is_frame(values):
+            table = Table(values)
+            return pd.DataFrame({key: table.column(key) for key in table.names})
+        if hasattr(values, "to_pandas") and type(values).__module__.startswith("pyarrow"):
+            return pd.Series(values.to_pandas(integer_object_nulls=True))
+        return _from_narwhals(nw.from_native(values, series_only=True))
+    if isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
+        return pd.Series(values)
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan)
+    array = (
+        np.array(values, dtype=object) if isinstance(values, list | tuple) else np.asarray(values)
+    )
+    if array.ndim not in (1, 2):
+        raise InputError(f"{name!r} must be a vector or a matrix; got shape {array.shape}.")
+    array = array.astype(array.dtype.newbyteorder("="), copy=False)
+    return pd.Series(array, copy=False) if array.ndim == 1 else pd.DataFrame(array, copy=False)
+
+
+class Table:
+    """A pandas, polars or pyarrow frame, or a dict of arrays, as it was when the fit began.
+
+    Columns are converted only when asked for, so unused ones can hold anything.
+    """
+
+    def __init__(self, data: Any) -> None:
+        self._index: pd.Index | None = None
+        self._source: Any
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            data = {name: data[name] for name in data.dtype.names}
+        if isinstance(data, pd.DataFrame):
+            self._source = data.copy(deep=not _COPY_ON_WRITE).rename(columns=str)
+            self._index = data.index
+            self.names = list(self._source.columns)
+        elif isinstance(data, Mapping):
+            self._source = {str(name): _snapshot(values) for name, values in data.items()}
+            first = next(iter(data.values()), None)
+            self._index = first.index if isinstance(first, pd.Series) else None
+            self.names = list(self._source)
+        else:
+            import narwhals as nw
+
+            try:
+                self._source = nw.from_native(data, eager_only=True).clone()
+            except TypeError:
+                raise InputError(
+                    "data must be a pandas, polars or pyarrow frame, or a dict of arrays; got "
+                    f"{type(data).__name__}. Collect a lazy frame first."
+                ) from None
+            self.names = list(self._source.columns)
+
+    def column(self, name: str) -> Column:
+        """The column called `name`."""
+        if name not in self.names:
+            raise InputError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
+        if self.names.count(name) > 1:
+            raise InputError(f"The data have more than one column named {name!r}.")
+        return as_column(self._source[name], name)
+
+    def length(self) -> int:
+        """The number of rows, for when no column is in use to tell it."""
+        if isinstance(self._source, dict):
+            return len(self.column(self.names[0])) if self.names else 0
+        return len(self._source)
+
+    def index(self, rows: int) -> pd.Index:
+        """Labels for per-row results: the input's own, if it has any."""
+        if self._index is not None and len(self._index) == rows:
+            return self._index
+        return pd.RangeIndex(rows)
+
+
+def _snapshot(values: Any) -> Any:
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values.copy(deep=not _COPY_ON_WRITE)
+    if isinstance(values, np.ndarray | list | pd.api.extensions.ExtensionArray):
+        return copy.copy(values)
+    return values.clone() if hasattr(values, "to_arrow") and hasattr(values, "clone") else values

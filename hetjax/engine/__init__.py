@@ -1,0 +1,1 @@
+"""Optimisation, derivatives and batching for any objective. Knows arrays, and no model."""

@@ -1,0 +1,124 @@
+"""Many fits of one model: in chunks that fit the cache, on all cores, slow members regrouped.
+
+A replicate's result depends on its own data alone, not on its chunk or on the others in it.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from hetjax.engine.compiled import call, size_of
+from hetjax.engine.estimate import Settings, estimate
+from hetjax.engine.objective import Objective
+
+Responses = Callable[[np.ndarray], Any]
+"""From replicate numbers to their responses, stacked and padded for a batch."""
+
+_PROGRESS_AFTER_SECONDS = 2.0
+
+
+class Batch(NamedTuple):
+    """The fields of `Optimum` that are kept for each replicate, with a leading axis."""
+
+    values: Any
+    se: Any
+    loglik: Any
+    status: Any
+    evaluations: Any
+
+
+def estimate_chunk(
+    objective: Objective, data: Any, responses: Any, budget: Array, *, settings: Settings
+) -> Batch:
+    """Fit each of a stack of responses. Pure."""
+
+    def one(response: Any) -> Batch:
+        end = estimate(
+            objective, objective.with_response(data, response), budget, settings=settings
+        )
+        return Batch(end.values, end.se, end.loglik, end.status, end.evaluations)
+
+    return jax.vmap(one)(responses)
+
+
+def simulate_chunk(objective: Objective, data: Any, params: Any, seed: Array, index: Array) -> Any:
+    """Draw the responses of the replicates numbered `index`. Pure."""
+    root = jax.random.key(seed)
+    return jax.vmap(lambda i: objective.simulate(jax.random.fold_in(root, i), params, data))(index)
+
+
+def chunk_size(objective: Objective, data: Any) -> int:
+    """Replicates per compiled call. It ignores how many there are, so one program serves all."""
+    numbers, most = (2**18, 256) if jax.default_backend() == "cpu" else (2**26, 16384)
+    fitting = numbers // (size_of(data) + 4 * objective.space.size**2)
+    return min(most, 1 << max(fitting.bit_length() - 1, 0))
+
+
+def chunks(index: np.ndarray, size: int) -> list[np.ndarray]:
+    """`index` in pieces of exactly `size`; the last is filled up with repeats."""
+    return [np.resize(index[at : at + size], size) for at in range(0, len(index), size)]
+
+
+def _workers() -> int:
+    if jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def estimate_batch(
+    objective: Objective,
+    data: Any,
+    responses: Responses,
+    count: int,
+    settings: Settings,
+    progress: bool = True,
+) -> Batch:
+    """Fit `count` replicates, given `data` padded for a batch.
+
+    A vectorised loop runs until its slowest member is done. So the first chunk shows how many
+    steps most replicates need, the rest get that many, and those that need more are fitted
+    again from their start, together, on a larger budget.
+    """
+    from tqdm import tqdm
+
+    size = chunk_size(objective, data)
+    with jax.enable_x64(True):
+        objective, data = jax.device_put((objective, data))
+
+    def fit(index: np.ndarray, budget: int) -> Batch:
+        stack = responses(index)
+        return call(
+            estimate_chunk, objective, data, stack, budget, effort="batch", settings=settings
+        )
+
+    def record(index: np.ndarray, part: Batch, budget: int) -> None:
+        for whole, piece in zip(result, part, strict=True):
+            whole[index] = piece
+        done = np.unique(index[(part.evaluations <= budget) | (budget == settings.budget)])
+        pending[done] = False
+        bar.update(len(done))
+
+    pending = np.ones(count, bool)
+    index = chunks(np.arange(min(count, size)), size)[0]
+    pilot = fit(index, settings.budget)
+    result = Batch(*(np.empty((count, *piece.shape[1:]), piece.dtype) for piece in pilot))
+    usual = int(np.quantile(pilot.evaluations, 0.9, method="higher"))
+    pool = ThreadPoolExecutor(_workers())
+    bar = tqdm(total=count, unit="fit", delay=_PROGRESS_AFTER_SECONDS, disable=not progress)
+    try:
+        record(index, pilot, settings.budget)
+        for budget in (min(b, settings.budget) for b in (usual, 4 * usual, settings.budget)):
+            pieces = chunks(np.flatnonzero(pending), size)
+            for index, part in zip(
+                pieces, pool.map(fit, pieces, [budget] * len(pieces)), strict=True
+            ):
+                record(index, part, budget)
+    finally:
+        pool.shutdown(cancel_futures=True)
+        bar.close()
+    return result

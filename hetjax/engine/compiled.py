@@ -1,0 +1,119 @@
+"""Running pure functions from the host: 64-bit mode, compiler options, a cache, and padding."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from hetjax.errors import InputError
+
+Effort = Literal["quick", "large", "batch"]
+"""What a program is tuned for: compile time, one long run, or many runs of small arrays."""
+
+_MATRIX_PRODUCTS_ONLY = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+}
+_OPTIONS: dict[Effort, dict[str, Any]] = {
+    "quick": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    "large": {"xla_cpu_use_fusion_emitters": False, **_MATRIX_PRODUCTS_ONLY},
+    "batch": {"xla_cpu_prefer_vector_width": 512, **_MATRIX_PRODUCTS_ONLY},
+}
+"""For the CPU. They affect only speed, and any that this XLA does not know is left out."""
+
+_QUICK_UP_TO = 500_000
+_PROGRAMS_KEPT = 96
+_unknown_options: set[str] = set()
+
+
+def _compile(lowered: Any, effort: Effort) -> Any:
+    wanted = _OPTIONS[effort] if jax.default_backend() == "cpu" else {}
+    while True:
+        options = {name: value for name, value in wanted.items() if name not in _unknown_options}
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            refused = {name for name in options if name in str(error)}
+            if not refused:
+                raise
+            _unknown_options.update(refused)
+
+
+@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
+def _program(
+    function: Callable[..., Any],
+    static: tuple[tuple[str, Any], ...],
+    effort: Effort,
+    structure: Any,
+    shapes: tuple[jax.ShapeDtypeStruct, ...],
+) -> Any:
+    """Machine code for one structure and set of shapes. Leaving this cache frees it."""
+
+    def hetjax_program(leaves: list[Any]) -> Any:
+        return function(*structure.unflatten(leaves), **dict(static))
+
+    return _compile(jax.jit(hetjax_program).lower(list(shapes)), effort)
+
+
+def size_of(tree: Any) -> int:
+    """How many numbers a pytree holds."""
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def effort_for(data: Any, parameters: int) -> Effort:
+    """Whether a single fit will spend longer compiling or running."""
+    return "quick" if (size_of(data) + parameters**2) * parameters <= _QUICK_UP_TO else "large"
+
+
+def call(function: Callable[..., Any], *args: Any, effort: Effort = "quick", **static: Any) -> Any:
+    """`function(*args, **static)`, compiled, in 64-bit mode, with NumPy results."""
+    leaves, structure = jax.tree.flatten(args)
+    leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
+    with jax.enable_x64(True):
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        program = _program(function, tuple(static.items()), effort, structure, shapes)
+        return jax.tree.map(np.array, program(leaves))
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether `jit`, `vmap` or `grad` is tracing any leaf.
+
+    Raises:
+        InputError: If so, in 32-bit mode, where the inputs have already been rounded.
+    """
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if traced and jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise InputError(
+            "hetjax computes in float64, but JAX is tracing this call in 32-bit mode. Put the "
+            "outer jit, vmap or grad inside `with jax.enable_x64(True):`, or run "
+            '`jax.config.update("jax_enable_x64", True)` at start-up.'
+        )
+    return traced
+
+
+def padded_size(count: int, tight: bool) -> int:
+    """The standard size that `count` rows are padded to.
+
+    Small single fits run in no time, so they share a few generous sizes. Where run time
+    matters the sizes are `tight`, four to each doubling.
+    """
+    power = 1 << max(count - 1, 1).bit_length()
+    if not tight and count <= 2**15:
+        return max(power, 512)
+    step = max(power // 8, 8)
+    return -(-count // step) * step
+
+
+def pad_rows(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
+    """`array` lengthened with copies of its first row, on which any density is well defined."""
+    shape = (*array.shape[:axis], size, *array.shape[axis + 1 :])
+    # JAX uses host memory without copying it if it starts on a 64-byte boundary.
+    buffer = np.empty(math.prod(shape) * array.itemsize + 64, np.uint8)
+    skip = -buffer.ctypes.data % 64
+    padded = buffer[skip : skip + len(buffer) - 64].view(array.dtype).reshape(shape)
+    source, target = np.swapaxes(array, 0, axis), np.swapaxes(padded, 0, axis)
+    target[: len(source)] = source
+    target[len(source) :] = source[0] if len(source) else 1
+    return padded

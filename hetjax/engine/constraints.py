@@ -1,0 +1,295 @@
+"""Maps between a parameter's natural values and the coordinates that a solver moves.
+
+Each map takes a flat vector to one of the same length, and can be arranged so that any entries
+held fixed depend on their own coordinates alone. Holding a parameter is then only a mask.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.errors import InputError
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Constraint:
+    """No constraint, and the base of the others.
+
+    `forward` is traced. `inverse` runs on the host, where NaN stands for a value not given.
+    """
+
+    lower: ClassVar[float] = -math.inf
+    """The lowest coordinate, which a solver may reach."""
+
+    reach: ClassVar[float] = math.inf
+    """The most that one step may move a coordinate."""
+
+    open_ended: ClassVar[bool] = False
+    """Whether an infinite coordinate is an edge of the parameter's range."""
+
+    @property
+    def requirement(self) -> str:
+        """What a value must be, for messages."""
+        return "finite"
+
+    def entries(self, shape: tuple[int, ...]) -> np.ndarray:
+        """For each element of a parameter of this shape, its place in the flat vector."""
+        return np.arange(math.prod(shape)).reshape(shape)
+
+    def forward(self, x: Array) -> Array:
+        """Natural values from coordinates."""
+        return x
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        """Coordinates from natural values; not finite where a value is out of range."""
+        return values
+
+    def natural(self, x: float) -> float:
+        """`forward` on the host, for a constraint that acts on each value alone."""
+        with jax.enable_x64(True):
+            return float(self.forward(jnp.asarray(x)))
+
+    def coordinates(self, values: Array) -> Array:
+        """`inverse` for traced values, where a model's objective needs it."""
+        return values
+
+    def arranged(self, given: np.ndarray, held: np.ndarray) -> "Constraint":
+        """This constraint in coordinates that isolate the `held` and the `given` entries."""
+        return self
+
+    def feasible(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """`values`, with entries not `held` moved if the held ones leave them no room."""
+        return values
+
+    def marginal(self, position: int) -> "Constraint":
+        """The constraint on one flat value taken alone."""
+        return self
+
+    def spread(self, value: float, change: float) -> float:
+        """`value` moved by about `change` on a scale where it cannot leave its range."""
+        return value + change
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Positive(Constraint):
+    """Values above zero, moved on the log scale."""
+
+    reach = 3.0
+    open_ended = True
+
+    @property
+    def requirement(self) -> str:
+        return "positive and finite"
+
+    def forward(self, x: Array) -> Array:
+        return jnp.exp(x)
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        return np.log(values)
+
+    def coordinates(self, values: Array) -> Array:
+        return jnp.log(values)
+
+    def spread(self, value: float, change: float) -> float:
+        return value * math.exp(min(max(change / value, -700), 700))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Reciprocal(Positive):
+    """Values above zero, infinity included, moved as their reciprocals."""
+
+    lower = 0.0
+    reach = 0.25
+    open_ended = False
+
+    @property
+    def requirement(self) -> str:
+        return "positive"
+
+    def forward(self, x: Array) -> Array:
+        return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1.0), jnp.inf)
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        return np.where(values > 0, 1 / values, np.nan)
+
+    def coordinates(self, values: Array) -> Array:
+        return 1 / values
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Interval(Constraint):
+    """Values strictly between two limits, moved on the logit scale."""
+
+    low: float = field(metadata={"static": True})
+    high: float = field(metadata={"static": True})
+
+    reach = 3.0
+    open_ended = True
+
+    @property
+    def requirement(self) -> str:
+        return f"strictly between {self.low:g} and {self.high:g}"
+
+    def forward(self, x: Array) -> Array:
+        if math.isinf(self.high):
+            return self.low + jnp.exp(x)
+        if math.isinf(self.low):
+            return self.high - jnp.exp(-x)
+        return self.low + (self.high - self.low) * jax.nn.sigmoid(x)
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        above = 0.0 if math.isinf(self.low) else np.log(values - self.low)
+        below = 0.0 if math.isinf(self.high) else np.log(self.high - values)
+        return np.asarray(above - below)
+
+    def coordinates(self, values: Array) -> Array:
+        above = 0.0 if math.isinf(self.low) else jnp.log(values - self.low)
+        below = 0.0 if math.isinf(self.high) else jnp.log(self.high - values)
+        return jnp.asarray(above - below)
+
+    def spread(self, value: float, change: float) -> float:
+        slope = 1 / (value - self.low) + 1 / (self.high - value)
+        return self.natural(float(self.inverse(np.asarray(value))) + change * slope)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Covariance(Constraint):
+    """A positive definite matrix, whose flat values are its lower triangle by rows.
+
+    The coordinates are those of L D L': the logs of D's diagonal and the entries of L. With
+    some entries held they are the entries themselves, and a matrix that is not positive definite
+    is NaN, which a solver backs away from.
+    """
+
+    entrywise: bool = field(default=False, metadata={"static": True})
+
+    open_ended = True
+
+    @property
+    def requirement(self) -> str:
+        return "a symmetric positive definite matrix"
+
+    def entries(self, shape: tuple[int, ...]) -> np.ndarray:
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise InputError(f"A covariance must be a square matrix; got shape {shape}.")
+        rows, columns = np.indices(shape)
+        high, low = np.maximum(rows, columns), np.minimum(rows, columns)
+        return high * (high + 1) // 2 + low
+
+    def _layout(self, size: int) -> np.ndarray:
+        order = math.isqrt(2 * size)
+        return self.entries((order, order))
+
+    def forward(self, x: Array) -> Array:
+        square = x[self._layout(len(x))]
+        if self.entrywise:
+            return x + jnp.where(jnp.isfinite(jnp.linalg.cholesky(square)[-1, -1]), 0.0, jnp.nan)
+        unit = jnp.tril(square, -1) + jnp.eye(len(square))
+        matrix = (unit * jnp.exp(jnp.diagonal(square))[None, :]) @ unit.T
+        return matrix[np.tril_indices(len(square))]
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        try:
+            lower = np.linalg.cholesky(values[self._layout(len(values))])
+        except np.linalg.LinAlgError:
+            return np.full_like(values, np.nan)
+        if self.entrywise:
+            return values
+        square = lower / np.diagonal(lower)
+        np.fill_diagonal(square, 2 * np.log(np.diagonal(lower)))
+        return square[np.tril_indices(len(square))]
+
+    def arranged(self, given: np.ndarray, held: np.ndarray) -> "Covariance":
+        return Covariance(entrywise=bool(held.any()))
+
+    def marginal(self, position: int) -> Constraint:
+        row = (math.isqrt(8 * position + 1) - 1) // 2
+        return Positive() if position == row * (row + 3) // 2 else Constraint()
+
+    def feasible(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
+        growth = np.full(len(values), 0.5)
+        growth[np.diagonal(self._layout(len(values)))] = 2.0
+        for _ in range(60):
+            if not held.any() or np.isfinite(self.inverse(values)).all():
+                break
+            values = np.where(held, values, values * growth)
+        return values
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Whitened(Constraint):
+    """Regression coefficients, moved in a basis where the design's columns are orthonormal.
+
+    Attributes:
+        root: Any R such that R'R is the design's cross-product over its row count.
+        basis: The coefficients are `basis @ x`.
+        cobasis: The coordinates are `cobasis @ coefficients`.
+        estimable: False for an aliased column, whose coefficient is NaN and has no effect.
+        held: The coefficients held so far. They stay last if more are held.
+    """
+
+    root: np.ndarray
+    basis: np.ndarray
+    cobasis: np.ndarray
+    estimable: np.ndarray
+    held: np.ndarray
+
+    @classmethod
+    def of(cls, root: np.ndarray, estimable: np.ndarray) -> "Whitened":
+        """The constraint for a design with this `root`."""
+        none = np.zeros_like(estimable)
+        return cls(root, root, root, estimable, none).arranged(none, none)
+
+    def forward(self, x: Array) -> Array:
+        return jnp.where(self.estimable, jnp.sum(self.basis * x[None, :], axis=1), jnp.nan)
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        given = ~np.isnan(values)
+        x = self.cobasis @ np.where(given & self.estimable, values, 0.0)
+        return np.where(given, x, np.nan)
+
+    def coordinates(self, values: Array) -> Array:
+        return self.cobasis @ jnp.where(self.estimable, values, 0.0)
+
+    def marginal(self, position: int) -> Constraint:
+        return Constraint()
+
+    def arranged(self, given: np.ndarray, held: np.ndarray) -> "Whitened":
+        # The basis is triangular, so columns placed last depend on no earlier coordinate.
+        order = np.argsort(given.astype(int) + held + (held & self.held), kind="stable")
+        order = order[self.estimable[order]]
+        upper = np.linalg.qr(self.root[:, order], mode="r")
+        upper *= np.sign(np.diagonal(upper))[:, None]
+        basis, cobasis = np.zeros((2, len(given), len(given)))
+        basis[np.ix_(order, order)] = np.triu(np.linalg.inv(upper))
+        cobasis[np.ix_(order, order)] = upper
+        return replace(self, basis=basis, cobasis=cobasis, held=held)
+
+
+positive = Positive()
+"""Constrains every element of a parameter to be above zero."""
+
+covariance = Covariance()
+"""Constrains a square matrix to be symmetric and positive definite."""
+
+
+def interval(lo: float, hi: float) -> Constraint:
+    """Constrain every element of a parameter to lie strictly between `lo` and `hi`.
+
+    One of the limits may be infinite.
+    """
+    if not lo < hi or (math.isinf(lo) and math.isinf(hi)):
+        raise InputError(f"An interval needs lo < hi, one of them finite; got ({lo}, {hi}).")
+    return Interval(float(lo), float(hi))

@@ -1,0 +1,150 @@
+"""From an objective and data to estimates, standard errors and a status, as one pure function."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hetjax.engine.first_order import climb
+from hetjax.engine.implicit import at_maximum
+from hetjax.engine.information import coordinate_covariance, natural_covariance
+from hetjax.engine.newton import Limits, Solution, newton
+from hetjax.engine.objective import Objective, Stage
+from hetjax.engine.status import Status, is_converged
+
+HESSIAN_UP_TO = 4000
+"""With more parameters than this no Hessian is formed, and there are no standard errors."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to estimate.
+
+    Attributes:
+        solver: "newton", "fisher" or an optax optimiser.
+        information: What standard errors come from.
+    """
+
+    solver: Any
+    information: str
+
+    @property
+    def budget(self) -> int:
+        """The most steps in one run of the solver."""
+        if self.solver == "newton":
+            return 300
+        return 2000 if self.solver == "fisher" else 20_000
+
+
+class Optimum(NamedTuple):
+    """The result of `estimate`. See `Space` for `x` and `values`, `Solution` for `stuck`.
+
+    Attributes:
+        covariance: That of `x`, with zeros where held or stuck; None if too large to form.
+        vcov: That of `values`, likewise, but NaN wherever `se` is.
+        se: NaN for a parameter that was held or is stuck, and throughout a failed fit.
+        evaluations: The most that any one run of the solver used.
+    """
+
+    x: Any
+    values: Any
+    loglik: Any
+    covariance: Any
+    vcov: Any
+    se: Any
+    status: Any
+    stuck: Any
+    evaluations: Any
+
+
+def _kinds(objective: Objective, settings: Settings) -> tuple[str, ...]:
+    """The information to step by, then that for standard errors if it comes nearly free."""
+    steps = "expected" if settings.solver == "fisher" else "observed"
+    errors = settings.information
+    if errors == "expected" and errors != steps and objective.expected_route == "direct":
+        return steps, errors
+    return (steps,)
+
+
+def _run(
+    objective: Objective, work: Any, start: Array, held: Array, settings: Settings, budget: Any
+) -> Solution:
+    space = objective.space
+    limits = Limits(
+        held,
+        space.each(lambda constraint: constraint.lower),
+        objective.reach(work),
+        space.each(lambda constraint: constraint.open_ended),
+    )
+    if isinstance(settings.solver, str):
+        kinds = _kinds(objective, settings)
+        end = newton(lambda x: objective.expand(x, work, kinds), kinds, start, limits, budget)
+    else:
+        dense = space.size <= HESSIAN_UP_TO
+        end = climb(objective, work, settings.solver, start, limits, budget, dense)
+    pole = objective.collapsed(end.x, work, ~is_converged(end.status))
+    return end._replace(status=jnp.where(pole, Status.UNBOUNDED, end.status))
+
+
+def _search(objective: Objective, work: Any, settings: Settings, budget: Any) -> Solution:
+    """Run every stage and keep the highest maximum, or failing that the first failure."""
+    space = objective.space
+    stages = objective.stages(work)
+    given = ~jnp.isnan(space.start)
+    if len(stages) == 1:
+        start = jnp.where(given, space.start, stages[0].start)
+        return _run(objective, work, start, jnp.asarray(space.held), settings, budget)
+
+    def attempt(carry: tuple[Array, Solution], stage: Stage) -> tuple[Any, None]:
+        previous, best = carry
+        fresh = ~jnp.isnan(stage.start)
+        start = jnp.where(fresh, jnp.where(given, space.start, stage.start), previous)
+        found = is_converged(best.status)
+        skip = stage.rescue & found
+        end = _run(
+            objective, work, start, space.held | stage.held, settings, jnp.where(skip, 0, budget)
+        )
+        higher = is_converged(end.status) & (~found | (end.value > best.value + 1e-7))
+        better = ~jnp.any(stage.held & ~space.held) & (higher | (best.status > len(Status)))
+        most = jnp.maximum(best.evaluations, end.evaluations)
+        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), end, best)
+        return (end.x, best._replace(evaluations=most)), None
+
+    size = space.size
+    dense = size <= HESSIAN_UP_TO
+    nothing = Solution(
+        jnp.zeros(size),
+        jnp.asarray(jnp.nan),
+        jnp.asarray(len(Status) + 1),
+        jnp.asarray(0),
+        jnp.zeros(size, bool),
+        {_kinds(objective, settings)[-1]: jnp.zeros((size, size))} if dense else {},
+    )
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *stages)
+    return lax.scan(attempt, (stages[0].start, nothing), stacked)[0][1]
+
+
+def estimate(objective: Objective, data: Any, budget: Any, *, settings: Settings) -> Optimum:
+    """Maximise `objective`. Pure, and differentiable to any order in `data`."""
+    space = objective.space
+    work = objective.prepare(data)
+    end = _search(*lax.stop_gradient((objective, work)), settings, budget)
+    free = ~(space.held | end.stuck)
+    dense = space.size <= HESSIAN_UP_TO
+    kinds = tuple(end.information)
+
+    def report(objective: Objective, work: Any, x: Array) -> tuple[Array, dict[str, Array]]:
+        value, _, information = objective.expand(x, work, kinds)
+        return value, information
+
+    found = end.x, (end.value, end.information)
+    x, (loglik, known) = at_maximum(report, objective, work, found, free, dense)
+    inner, vcov, se = None, None, jnp.full(space.size, np.nan)
+    if dense:
+        inner = coordinate_covariance(objective, x, work, free, settings.information, known)
+        vcov, se = natural_covariance(space, x, inner, free & is_converged(end.status))
+    values = space.values(x)
+    return Optimum(x, values, loglik, inner, vcov, se, end.status, end.stuck, end.evaluations)

@@ -1,0 +1,207 @@
+"""Safeguarded Newton and scoring steps, in one loop that works under `jit` and `vmap`.
+
+Each pass evaluates the objective once, at one place in the code, and either moves there or
+shortens the step. Progress is measured by the decrement g'H^-1 g: the squared distance to the
+maximum in standard errors, which no choice of units can change.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hetjax.engine.linalg import factor, restrict
+from hetjax.engine.objective import Expansion
+from hetjax.engine.status import RUNNING, Status
+
+TOLERANCE = 1e-13
+"""The decrement at which a fit has converged: 3e-7 standard errors from the maximum."""
+
+NOISE_TOLERANCE = 1e-7
+"""A decrement that will do when rounding error prevents a smaller one."""
+
+_NEAR = 1e-3
+"""Below this decrement a quadratic model of a regular maximum is all but exact."""
+
+_DRIFT = 1.5
+_SHORTEST = 1e-10
+
+
+class Limits(NamedTuple):
+    """Where the coordinates may go. See `Constraint` for all but `held`."""
+
+    held: Array
+    lower: np.ndarray
+    reach: Array
+    open_ended: np.ndarray
+
+
+class Solution(NamedTuple):
+    """Where a solver stopped.
+
+    Attributes:
+        x: The coordinates.
+        value: The objective there.
+        status: A `Status` code.
+        evaluations: How much of the budget was needed; more than all of it, if it ran out.
+        stuck: Coordinates that ended on a bound, or along which the objective is flat.
+        information: Whatever kinds the solver had at hand.
+    """
+
+    x: Array
+    value: Array
+    status: Array
+    evaluations: Array
+    stuck: Array
+    information: dict[str, Array]
+
+
+class Direction(NamedTuple):
+    """A Newton step, with what its quadratic model says about the point."""
+
+    step: Array
+    decrement: Array
+    definite: Array
+    variance: Array  # zero for a coordinate that may not move
+    escape: Array  # the direction of least curvature
+
+
+def free_coordinates(x: Array, gradient: Array, limits: Limits) -> Array:
+    """Coordinates neither held nor pressed against their bound."""
+    if np.isinf(limits.lower).all():
+        return ~limits.held
+    return ~limits.held & ((x > limits.lower) | (gradient > 0))
+
+
+def direction(gradient: Array, information: Array, free: Array) -> Direction:
+    """The step that solves the quadratic model, made concave where it is not."""
+    f = factor(restrict(information, free))
+    whitened = jnp.sum(f.root * jnp.where(free, gradient, 0.0)[None, :], axis=1)
+    weakest = jnp.where(f.pivots == jnp.min(f.pivots), jnp.where(whitened < 0, -1.0, 1.0), 0.0)
+    step, escape, variance = (
+        jnp.where(free, jnp.sum(f.root * weight, axis=0), 0.0)
+        for weight in (whitened[:, None], weakest[:, None], f.root)
+    )
+    return Direction(step, jnp.sum(whitened**2), f.definite, variance, escape)
+
+
+def _allowed(x: Array, step: Array, limits: Limits) -> Array:
+    """`step`, shortened to respect the reach and to stop at the first bound that it meets."""
+    excess = jnp.abs(step) / limits.reach
+    if not np.isinf(limits.lower).all():
+        room = jnp.where(x > limits.lower, x - limits.lower, jnp.inf)
+        excess = jnp.maximum(excess, -step / room * (1 - 1e-12))
+    return step / jnp.maximum(1.0, jnp.max(excess))
+
+
+class _State(NamedTuple):
+    x: Array
+    value: Array
+    step: Array
+    decrement: Array
+    definite: Array
+    variance: Array
+    stuck: Array
+    information: dict[str, Array]
+    length: Array
+    status: Array
+    evaluations: Array
+
+
+def newton(
+    expand: Callable[[Array], Expansion],
+    kinds: tuple[str, ...],
+    start: Array,
+    limits: Limits,
+    budget: Any,
+) -> Solution:
+    """Maximise from `start`, evaluating the objective at most `budget` times.
+
+    Args:
+        expand: The objective, with the information that `kinds` names.
+        kinds: The first is the curvature for steps; the last is returned with the solution.
+        start: Coordinates to start from.
+        limits: Held coordinates, bounds and step limits.
+        budget: An integer, which may be traced.
+    """
+
+    def advance(old: _State) -> _State:
+        first = old.evaluations == 0
+        x = jnp.maximum(old.x + old.length * old.step, limits.lower)
+        value, gradient, information = expand(x)
+        free = free_coordinates(x, gradient, limits)
+        new = direction(gradient, information[kinds[0]], free)
+
+        # Close to a maximum the gain is lost in the value's rounding, so trust the gradient.
+        gain, slack = value - old.value, 1e-14 * (jnp.abs(value) + 1)
+        near = old.decrement < _NEAR
+        closer = near & old.definite & new.definite & (gain > -_NEAR)
+        closer &= (new.decrement < old.decrement) | (new.decrement < TOLERANCE)
+        accept = jnp.isfinite(value + new.decrement) & (first | closer | (gain > slack))
+
+        # At a true maximum, a step of a sliver of a standard error leaves the standard errors
+        # as they were. Those that keep growing belong to a ridge or to an estimate at infinity.
+        same_bounds = jnp.all(free == (old.variance > 0))
+        drifting = (new.variance > _DRIFT * old.variance) & near & same_bounds & ~first
+        drifted = jnp.any(drifting) & (new.decrement < NOISE_TOLERANCE)
+        arrived = new.definite & (new.decrement < TOLERANCE) & ~first
+        on_bound = ~free & ~limits.held
+        saddle = ~new.definite & (new.decrement < NOISE_TOLERANCE)
+        weak = new.escape**2 > 1e-3 * new.variance
+        moved = _State(
+            x,
+            value,
+            _allowed(x, jnp.where(saddle, new.escape, new.step), limits),
+            new.decrement,
+            new.definite,
+            new.variance,
+            on_bound | jnp.where(saddle, weak, drifting & drifted),
+            {kinds[-1]: information[kinds[-1]]},
+            jnp.asarray(1.0),
+            jnp.where(arrived | (drifted & new.definite), Status.CONVERGED, RUNNING),
+            old.evaluations + 1,
+        )
+
+        level = old.decrement < NOISE_TOLERANCE
+        spent = old.length < jnp.where(level & old.definite, 0.1, _SHORTEST)
+        verdict = jnp.where(
+            level, jnp.where(old.definite, Status.CONVERGED, Status.FLAT), Status.STALLED
+        )
+        stayed = old._replace(
+            length=old.length * jnp.where(jnp.isfinite(value), 0.35, 0.15),
+            status=jnp.where(first, Status.NOT_FINITE, jnp.where(spent, verdict, RUNNING)),
+            evaluations=old.evaluations + 1,
+        )
+        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), moved, stayed)
+
+    size = len(start)
+    initial = _State(
+        x=start,
+        value=jnp.asarray(jnp.nan),
+        step=jnp.zeros(size),
+        decrement=jnp.asarray(jnp.inf),
+        definite=jnp.asarray(False),
+        variance=jnp.zeros(size),
+        stuck=jnp.zeros(size, bool),
+        information={kinds[-1]: jnp.full((size, size), jnp.nan)},
+        length=jnp.asarray(1.0),
+        status=jnp.asarray(RUNNING),
+        evaluations=jnp.asarray(0),
+    )
+    end = lax.while_loop(
+        lambda state: (state.status == RUNNING) & (state.evaluations < budget), advance, initial
+    )
+
+    done = end.status == Status.CONVERGED
+    has_edge = limits.open_ended | np.isfinite(limits.lower)
+    at_edge = jnp.where(jnp.any(end.stuck & ~has_edge), Status.FLAT, Status.BOUNDARY)
+    status = jnp.where(done & jnp.any(end.stuck), at_edge, end.status)
+    status = jnp.where(end.status == RUNNING, Status.ITERATION_LIMIT, status)
+    # The step in hand squares the remaining error, and needs no further evaluation.
+    polish = done & (end.decrement < TOLERANCE)
+    x = jnp.maximum(jnp.where(polish, end.x + end.step, end.x), limits.lower)
+    needed = end.evaluations + (end.status == RUNNING)
+    return Solution(x, end.value, status, needed, end.stuck, end.information)

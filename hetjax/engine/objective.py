@@ -1,0 +1,171 @@
+"""What the engine needs of a model: one scalar objective, and a few facts about it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.space import Space
+
+MONTE_CARLO_BATCHES = 20
+MONTE_CARLO_DRAWS = 100
+"""Simulated expected information averages this many batches of this many draws."""
+
+
+class Expansion(NamedTuple):
+    """An objective's value, gradient and the kinds of information that were asked for."""
+
+    value: Array
+    gradient: Array
+    information: dict[str, Array]
+
+
+class Stage(NamedTuple):
+    """One run of the solver in a search for the best local maximum.
+
+    Attributes:
+        start: Coordinates; where NaN, the run takes over from the stage before.
+        held: Coordinates held for this stage only. A stage that holds any is a warm-up,
+            and cannot be the answer.
+        rescue: Whether to skip the stage once an earlier one has found a maximum.
+    """
+
+    start: Array
+    held: Any
+    rescue: Any = False
+
+
+@dataclass(frozen=True)
+class Objective(ABC):
+    """A function of coordinates `x` to maximise.
+
+    Subclasses are frozen dataclasses registered as pytrees: their static fields are the
+    structure that compiled code is cached by, and all numbers are leaves. A model must give
+    `terms` and `loglik`. Every derivative has a default by plain autodiff, which a model may
+    replace with one of the engine's structured routes to the same numbers.
+    """
+
+    space: Space
+
+    restricted: ClassVar[bool] = False
+    """Whether the location coefficients have been integrated out."""
+
+    def with_space(self, space: Space) -> Self:
+        """This objective with other starting or held values."""
+        return replace(self, space=space)
+
+    @abstractmethod
+    def loglik(self, params: Any, data: Any) -> Array:
+        """The objective at natural parameters."""
+
+    @abstractmethod
+    def terms(self, x: Array, work: Any) -> Array:
+        """The objective at coordinates: a scalar, or one term per independent unit."""
+
+    def padded(self, data: Any, batched: bool = False) -> Any:
+        """`data` in one of a few standard shapes, so that compiled code is reused. Host only."""
+        return data
+
+    def padded_responses(self, responses: Any, data: Any) -> Any:
+        """A stack of responses for `data`, padded to go with its `batched` form."""
+        return responses
+
+    def unpadded(self, response: Any, data: Any) -> Any:
+        """A response, or a stack of them, drawn for the `padded` form of `data`, cut back."""
+        return response
+
+    def prepare(self, data: Any) -> Any:
+        """Turn data into `work`: whatever the objective needs that no parameter changes."""
+        return data
+
+    def value(self, x: Array, work: Any) -> Array:
+        """The objective at coordinates."""
+        return jnp.sum(self.terms(x, work))
+
+    def scores(self, x: Array, work: Any) -> Array:
+        """The gradient of each independent unit's term, one unit per row."""
+        return jax.jacfwd(self.terms)(x, work).reshape(-1, len(x))
+
+    def clusters(self, work: Any) -> Array | None:
+        """Each unit's cluster, as a code below the number of units; None if each is its own."""
+        return None
+
+    def cluster_codes(self, data: Any) -> np.ndarray | None:
+        """The codes that `clustered` attached."""
+        return None
+
+    def degrees_of_freedom(self, data: Any) -> np.ndarray:
+        """For each parameter, those of its Wald statistic; infinite for a normal reference."""
+        return np.full(self.space.size, np.inf)
+
+    def clustered(self, data: Any, codes: np.ndarray | None) -> tuple["Objective", Any]:
+        """The objective and unpadded data for which `clusters` gives these codes."""
+        raise NotImplementedError
+
+    def expand(self, x: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
+        """Value, gradient and the named `kinds` of information: "observed" or "expected"."""
+        (value, gradient), linear = jax.linearize(
+            lambda x: jax.value_and_grad(self.value)(x, work), x
+        )
+        information = {}
+        if "observed" in kinds:
+            hessian = jax.vmap(lambda direction: linear(direction)[1])(jnp.eye(len(x)))
+            information["observed"] = -(hessian + hessian.T) / 2
+        if "expected" in kinds:
+            information["expected"] = jnp.mean(self.simulated_information(x, work), axis=0)
+        return Expansion(value, gradient, information)
+
+    def simulated_information(self, x: Array, work: Any) -> Array:
+        """Independent Monte Carlo estimates of expected information, stacked. The seed is fixed."""
+
+        def batch(key: Array) -> Array:
+            def add(total: Array, key: Array) -> tuple[Array, None]:
+                return total + self.drawn_information(key, x, work) / MONTE_CARLO_DRAWS, None
+
+            keys = jax.random.split(key, MONTE_CARLO_DRAWS)
+            return jax.lax.scan(add, jnp.zeros((len(x), len(x))), keys)[0]
+
+        return jax.lax.map(batch, jax.random.split(jax.random.key(0), MONTE_CARLO_BATCHES))
+
+    def drawn_information(self, key: Array, x: Array, work: Any) -> Array:
+        """An unbiased estimate of expected information, from one simulated data set."""
+        raise NotImplementedError
+
+    def simulate(self, key: Array, params: Any, data: Any) -> Any:
+        """A draw from the model, in the form that `with_response` takes."""
+        raise NotImplementedError
+
+    def with_response(self, data: Any, response: Any) -> Any:
+        """`data` with a new draw in place of the observed one."""
+        return response
+
+    @property
+    def can_simulate(self) -> bool:
+        """Whether `simulate` exists."""
+        return False
+
+    @property
+    def expected_route(self) -> str | None:
+        """How expected information is had: "direct" if about as cheaply as a gradient, else
+        "quadrature" or "monte_carlo"; None if it cannot be."""
+        return "monte_carlo" if self.can_simulate else None
+
+    def stages(self, work: Any) -> list[Stage]:
+        """Where to search from. The engine overrides these starts wherever the user gave one."""
+        return [Stage(jnp.asarray(self.space.start), np.zeros(self.space.size, bool))]
+
+    def reach(self, work: Any) -> Any:
+        """The most that one step may move each coordinate."""
+        return self.space.each(lambda constraint: constraint.reach)
+
+    def units(self, x: Array, work: Any) -> Array:
+        """A typical size of each coordinate, for solvers that see no curvature."""
+        return jnp.ones_like(x)
+
+    def collapsed(self, x: Array, work: Any, failed: Array) -> Array:
+        """Whether a search that ended at `x` was running into a pole of the likelihood."""
+        return jnp.asarray(False)

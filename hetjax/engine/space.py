@@ -1,0 +1,174 @@
+"""A model's parameters as one flat vector: names, constraints, starts and held values."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.constraints import Constraint, Whitened
+from hetjax.errors import InputError
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Space:
+    """The layout of a pytree of parameters.
+
+    Three forms are in use. `params` is the pytree on the natural scale, `values` is the same
+    flattened, and `x` holds the solver's coordinates, entry for entry with `values`. Which
+    entries are held is data, so a profile reuses the compiled fit.
+
+    Attributes:
+        order: The leaves as the flat vector holds them, by their positions in `treedef`.
+        shapes: One per leaf, in that order.
+        constraints: Likewise.
+        start: The coordinates given as starting or fixed values; NaN where the model chooses.
+        held: The coordinates that stay at `start`.
+    """
+
+    treedef: Any = field(metadata={"static": True})
+    order: tuple[int, ...] = field(metadata={"static": True})
+    shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
+    constraints: tuple[Constraint, ...]
+    start: np.ndarray
+    held: np.ndarray
+
+    @classmethod
+    def of(cls, template: Any, constraints: Sequence[Constraint]) -> "Space":
+        """The space of pytrees shaped like `template`, with nothing given or held.
+
+        The flat vector follows the order in which the template was written, as must `constraints`.
+        """
+        leaves, treedef = jax.tree.flatten(template)
+        order = tuple(position for _, position in written_order(template))
+        shapes = tuple(np.shape(leaves[position]) for position in order)
+        size = sum(len(np.unique(c.entries(s))) for c, s in zip(constraints, shapes, strict=True))
+        nothing = np.full(size, np.nan), np.zeros(size, bool)
+        return cls(treedef, order, shapes, tuple(constraints), *nothing).pinned(*nothing)
+
+    @property
+    def size(self) -> int:
+        """The length of the flat vector."""
+        return len(self.held)
+
+    def leaves(self) -> Iterator[tuple[Constraint, slice, np.ndarray]]:
+        """For each leaf: its constraint, its stretch of the flat vector, and its `entries`."""
+        at = 0
+        for constraint, shape in zip(self.constraints, self.shapes, strict=True):
+            entries = constraint.entries(shape)
+            size = int(entries.max(initial=-1)) + 1
+            yield constraint, slice(at, at + size), entries
+            at += size
+
+    def leaf(self, key: str) -> tuple[Constraint, slice]:
+        """The constraint and the stretch of the flat vector of a top-level entry of `params`."""
+        position = self.treedef.unflatten(range(len(self.shapes)))[key]
+        return list(self.leaves())[self.order.index(position)][:2]
+
+    def each(self, attribute: Callable[[Constraint], Any]) -> np.ndarray:
+        """An attribute of the constraints, repeated for every entry of the flat vector."""
+        sizes = [part.stop - part.start for _, part, _ in self.leaves()]
+        return np.repeat([attribute(constraint) for constraint in self.constraints], sizes)
+
+    def marginal(self, index: int) -> Constraint:
+        """The constraint on one entry of the flat vector, taken alone."""
+        return next(c.marginal(index - s.start) for c, s, _ in self.leaves() if index < s.stop)
+
+    @property
+    def estimable(self) -> np.ndarray:
+        """False for the coefficients of aliased columns. Host only."""
+        estimable = np.ones(self.size, bool)
+        for constraint, part, _ in self.leaves():
+            if isinstance(constraint, Whitened):
+                estimable[part] = constraint.estimable
+        return estimable
+
+    def values(self, x: Array) -> Array:
+        """Flat natural values from coordinates."""
+        return jnp.concatenate([c.forward(x[part]) for c, part, _ in self.leaves()])
+
+    def coordinates(self, values: Array) -> Array:
+        """Coordinates from flat natural values, traced."""
+        return jnp.concatenate([c.coordinates(values[part]) for c, part, _ in self.leaves()])
+
+    def unflatten(self, values: Any) -> Any:
+        """The pytree for flat values, NumPy or JAX, with any leading axes."""
+        leaves = [
+            values[..., s].reshape(values.shape[:-1] + e.shape)
+            if e.size == s.stop - s.start
+            else values[..., s][..., e]
+            for _, s, e in self.leaves()
+        ]
+        return self.treedef.unflatten(leaves[i] for i in np.argsort(self.order))
+
+    def flatten(self, params: Any) -> Any:
+        """Flat values from a pytree: NumPy, unless a leaf is a JAX array."""
+        leaves = self.treedef.flatten_up_to(params)
+        xp: Any = jnp if any(isinstance(leaf, Array) for leaf in leaves) else np
+        parts = []
+        for position, (_, _, entries) in zip(self.order, self.leaves(), strict=True):
+            leaf = xp.ravel(xp.asarray(leaves[position], dtype=float))
+            parts.append(leaf[representatives(entries)])
+        return xp.concatenate(parts)
+
+    def pinned(
+        self, values: np.ndarray, held: np.ndarray, names: Sequence[str] | None = None
+    ) -> "Space":
+        """This space started at `values` (NaN leaves the choice to the model), with some held.
+
+        Raises:
+            InputError: If a value breaks its constraint; `names` label the entries.
+        """
+        estimable = self.estimable
+        values, held = np.where(estimable, values, 0.0), held | ~estimable
+        constraints, start = [], np.empty(self.size)
+        for constraint, part, _ in self.leaves():
+            given = ~np.isnan(values[part])
+            constraint = constraint.arranged(given, held[part])
+            with np.errstate(all="ignore"):
+                start[part] = constraint.inverse(constraint.feasible(values[part], held[part]))
+            bad = np.flatnonzero(given & ~np.isfinite(start[part]))
+            if bad.size:
+                at = part.start + bad[np.argmin(np.isfinite(values[part][bad]))]
+                name = repr(names[at]) if names else "The parameter"
+                raise InputError(f"{name} must be {constraint.requirement}; got {values[at]:g}.")
+            constraints.append(constraint)
+        return replace(self, constraints=tuple(constraints), start=start, held=held)
+
+    def holding(self, values: np.ndarray, index: int, value: float) -> "Space":
+        """This space with one more entry held, at `value`, and the rest started from `values`."""
+        held = self.held | (np.arange(self.size) == index)
+        moved = self.pinned(np.where(np.arange(self.size) == index, value, values), held)
+        # Keeping whitened coordinates, not coefficients, lets correlated coefficients follow.
+        whitened = self.each(lambda constraint: isinstance(constraint, Whitened)) & ~held
+        return replace(
+            moved, start=np.where(whitened, self.pinned(values, held).start, moved.start)
+        )
+
+
+def written_order(tree: Any) -> list[tuple[str, int]]:
+    """Each leaf's path and position in `jax.tree.leaves`, with dicts in their own order."""
+
+    def walk(node: Any, numbered: Any, path: tuple[str, ...]) -> Iterator[tuple[str, int]]:
+        if isinstance(node, dict):
+            for key, child in node.items():
+                yield from walk(child, numbered[key], (*path, str(key)))
+        else:
+            for keys, position in jax.tree.leaves_with_path(numbered):
+                rest = [jax.tree_util.keystr((key,), simple=True) for key in keys]
+                yield ".".join([*path, *rest]), position
+
+    structure = jax.tree.structure(tree)
+    return list(walk(tree, structure.unflatten(range(structure.num_leaves)), ()))
+
+
+def representatives(entries: np.ndarray) -> np.ndarray:
+    """For each flat value of a leaf, the last position in the raveled leaf that holds it."""
+    last = np.zeros(int(entries.max(initial=-1)) + 1, int)
+    np.maximum.at(last, entries.ravel(), np.arange(entries.size))
+    return last

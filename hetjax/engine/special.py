@@ -1,0 +1,81 @@
+"""Special functions that stay smooth, to every order, as a shape parameter goes to infinity.
+
+They take the reciprocal of that parameter, so that its limit is the ordinary point zero.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+_SHIFT = 12
+_STIRLING = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432, 691 / 180224)
+_SERIES_BELOW = 0.02
+_SERIES_TERMS = 11
+
+
+def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
+def _log1p(x: Array) -> Array:
+    """log(1 + x) for x >= 0, to rounding, in arithmetic that vectorises. Not differentiable.
+
+    XLA's own calls the C library once per element on jax 0.10, at seven times the cost. Here
+    1 + x = m 2^e with m within sqrt(2) of one, and log m is the series of 2 atanh((m-1)/(m+1)).
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log1p(x)
+    bits = lax.bitcast_convert_type(1 + x, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    excess = jnp.where(exponent == 0, x, mantissa - 1)
+    s = excess / (2 + excess)
+    series = s * _horner(tuple(2 / (2 * j + 1) for j in range(11)), s * s)
+    return jnp.where(x < jnp.inf, exponent.astype(x.dtype) * math.log(2) + series, x)
+
+
+def log_gamma_half_ratio(s: Array) -> Array:
+    """log Gamma(a + 1/2) - log Gamma(a) - log(a)/2 at a = 1/s, for s >= 0.
+
+    The difference of log-gammas cancels as a grows. Here the recurrence of the gamma function
+    moves a up to where Stirling's series is exact to rounding, and nothing cancels.
+    """
+    s = jnp.asarray(s)
+    steps = np.arange(_SHIFT, dtype=float).reshape((-1,) + (1,) * s.ndim)
+    recurrence = jnp.sum(jnp.log1p(0.5 * s[None] / (1 + steps * s[None])), axis=0)
+    shifted = s / (1 + _SHIFT * s)
+    series = shifted * _horner(_STIRLING, shifted**2)
+    return series + 0.5 * jnp.log1p(_SHIFT * s) - recurrence
+
+
+@jax.custom_jvp
+def scaled_log1p(t: Array, u: Array) -> Array:
+    """log(1 + t u) / t for t, u >= 0, which is u at t = 0."""
+    return jnp.where(t > 0, _log1p(t * u) / jnp.where(t > 0, t, 1.0), u)
+
+
+def _scaled_log1p_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (t, u), (dt, du) = primals, tangents
+    value = scaled_log1p(t, u)
+    slope = 1 / (1 + t * u)
+    change = jnp.zeros_like(value) if isinstance(du, SymbolicZero) else slope * du
+    if not isinstance(dt, SymbolicZero):
+        small = t * u < _SERIES_BELOW
+        near = jnp.where(small, u, 0.0)
+        terms = tuple((-1) ** j * j / (j + 1) for j in range(1, _SERIES_TERMS + 1))
+        series = near**2 * _horner(terms, t * near)
+        direct = (u * slope - value) / jnp.where(small, 1.0, t)
+        change = change + jnp.where(small, series, direct) * dt
+    return value, change
+
+
+scaled_log1p.defjvp(_scaled_log1p_jvp, symbolic_zeros=True)

@@ -1,0 +1,26 @@
+"""How a fit ended, as a value that survives compilation."""
+
+from enum import IntEnum
+from typing import Any
+
+
+class Status(IntEnum):
+    """Codes are public through `STATUSES`: append new ones, and never renumber."""
+
+    CONVERGED = 0
+    BOUNDARY = 1
+    UNBOUNDED = 2
+    FLAT = 3
+    ITERATION_LIMIT = 4
+    STALLED = 5
+    NOT_FINITE = 6
+
+
+STATUSES: tuple[str, ...] = tuple(status.name.lower() for status in Status)
+
+RUNNING = -1
+
+
+def is_converged(code: Any) -> Any:
+    """Whether a code, or each of an array of codes, stands for a maximum."""
+    return code <= int(Status.BOUNDARY)

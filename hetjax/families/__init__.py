@@ -1,0 +1,1 @@
+"""Row densities with their samplers and links, one family to a file."""

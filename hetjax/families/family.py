@@ -1,0 +1,160 @@
+"""The public face of families: a user's own, the t, and the names of built-in ones."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.errors import InputError, check_choice, listing, suggestion
+from hetjax.families.density import Density, Parameter, Values
+from hetjax.families.links import LINKS, SCALE_LINKS
+from hetjax.families.normal import NORMAL
+from hetjax.families.student_t import STUDENT_T
+
+_RESERVED = ("y", "X", "weights", "offset", "cluster", "used", "log_weight", "pull", "coef")
+
+
+class Family:
+    """A distribution for the rows of a regression, defined by its log-density.
+
+    Args:
+        logpdf: `logpdf(y, **parameters)` for one row, written in JAX, with all its constants.
+        links: Each parameter's link: "identity", "log" or "logit". The first parameter takes
+            the main formula and the offset, and is what `predict` calls the mean. One named
+            "sigma" is the scale: its link is "log", and it takes `scale`, `scale_link` and
+            `weights`. Any other is one number in its link's range, unless `formulas` names it.
+        sample: `sample(key, **parameters)` draws one row. It gives the family `simulate`, the
+            bootstrap, prediction intervals and expected information by Monte Carlo.
+        nodes: `nodes(**parameters)` returns responses and weights that integrate against one
+            row's density. It gives expected information by quadrature or summation.
+        init: Starting values on the natural scale, for any of the parameters.
+        columns: Data columns, such as a censoring flag, that all three functions also take by name.
+        name: What summaries call the family.
+
+    Example:
+        >>> import jax.scipy.stats as stats, hetjax as hj
+        >>> logistic = hj.Family(
+        ...     lambda y, mu, sigma: stats.logistic.logpdf(y, mu, sigma),
+        ...     links={"mu": "identity", "sigma": "log"},
+        ... )
+        >>> hj.fit("volume ~ diameter", hj.datasets.trees(), family=logistic).converged
+        True
+    """
+
+    _density: Density
+    _fixed: Mapping[str, float] = {}
+
+    def __init__(
+        self,
+        logpdf: Callable[..., Any],
+        links: Mapping[str, str],
+        *,
+        sample: Callable[..., Any] | None = None,
+        nodes: Callable[..., Any] | None = None,
+        init: Mapping[str, float] | None = None,
+        columns: Sequence[str] = (),
+        name: str = "custom",
+    ) -> None:
+        columns = (columns,) if isinstance(columns, str) else tuple(columns)
+        parameters = _parameters(links, init or {})
+        names = [*links, *columns]
+        clashes = [n for n in names if n in _RESERVED or n.startswith("X_") or names.count(n) > 1]
+        if clashes:
+            raise InputError(f"Rename {listing(clashes)}: the name is reserved or used twice.")
+        _check_signature("logpdf", logpdf, ["y"], names)
+        if sample is not None:
+            _check_signature("sample", sample, ["key"], names)
+        if nodes is not None:
+            _check_signature("nodes", nodes, [], names)
+
+        def natural(values: Values) -> dict[str, Array]:
+            return {**values, **{p.name: p.natural(values[p.name]) for p in parameters}}
+
+        def row_logpdf(y: Array, values: Values) -> Array:
+            result = jnp.asarray(logpdf(y, **natural(values)), float)
+            if result.ndim:
+                raise InputError(f"logpdf must give one number a row; got shape {result.shape}.")
+            return result
+
+        self._density = Density(
+            name,
+            parameters,
+            row_logpdf,
+            None if sample is None else lambda key, values: sample(key, **natural(values)),
+            None if nodes is None else lambda values: nodes(**natural(values)),
+            columns,
+        )
+
+    def __repr__(self) -> str:
+        return f"Family({self._density.name!r}, parameters={self._density.names})"
+
+
+class StudentT(Family):
+    """Student's t errors. Here sigma is a scale: the variance is sigma^2 nu / (nu - 2).
+
+    Args:
+        nu: The degrees of freedom, up to `inf`. By default they are estimated.
+    """
+
+    _density = STUDENT_T
+
+    def __init__(self, nu: float | None = None) -> None:
+        if nu is not None and (not isinstance(nu, Real) or isinstance(nu, bool) or not nu > 0):
+            raise InputError(f"nu must be a positive number, or None to estimate it; got {nu!r}.")
+        self._fixed = {} if nu is None else {"nu": float(nu)}
+
+    @property
+    def nu(self) -> float | None:
+        """The fixed degrees of freedom, or None."""
+        return self._fixed.get("nu")
+
+    def __repr__(self) -> str:
+        return f"StudentT(nu={self.nu})"
+
+
+_BY_NAME = {"normal": NORMAL, "t": STUDENT_T}
+
+
+def resolve(family: str | Family) -> tuple[Density, Mapping[str, float]]:
+    """The density for a `family` argument, and the parameters that it holds fixed."""
+    if isinstance(family, Family):
+        return family._density, family._fixed
+    if isinstance(family, str) and family in _BY_NAME:
+        return _BY_NAME[family], {}
+    raise InputError(
+        f"The family {family!r} is not supported. Use {listing(_BY_NAME)}, "
+        "hj.StudentT(nu=...) or your own hj.Family(...)."
+    )
+
+
+def _parameters(links: Mapping[str, str], init: Mapping[str, float]) -> tuple[Parameter, ...]:
+    if not isinstance(links, Mapping) or not links or next(iter(links)) == "sigma":
+        raise InputError(
+            'links must map parameters to links, as in {"mu": "identity", "sigma": "log"}, and '
+            "begin with the one that the main formula models, which cannot be named 'sigma'."
+        )
+    for name in set(init) - set(links):
+        raise InputError(f"init names {name!r}, which is not in links. {suggestion(name, links)}")
+    parameters = []
+    for name, link in links.items():
+        check_choice(f"The link of {name!r}", link, ["log"] if name == "sigma" else LINKS)
+        start, allowed = init.get(name), LINKS[link].range
+        with np.errstate(all="ignore"):
+            if start is not None and not math.isfinite(allowed.inverse(np.asarray(start, float))):
+                raise InputError(f"init of {name!r} must be {allowed.requirement}; got {start}.")
+        chosen = SCALE_LINKS["log_sigma"] if name == "sigma" else LINKS[link]
+        parameters.append(Parameter(name, chosen, None if start is None else float(start)))
+    return tuple(parameters)
+
+
+def _check_signature(role: str, function: Any, leading: list[str], names: list[str]) -> None:
+    try:
+        inspect.signature(function).bind(*leading, **dict.fromkeys(names))
+    except TypeError as error:
+        expected = ", ".join(leading + names)
+        raise InputError(f"{role} must be a function of ({expected}): {error}.") from None

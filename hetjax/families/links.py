@@ -1,0 +1,59 @@
+"""Links between a linear predictor and the value that a density takes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hetjax.engine.constraints import Constraint, Interval, Positive
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """A link function.
+
+    Attributes:
+        name: What the user calls it.
+        inverse: The density's argument, from the predictor.
+        forward: The predictor, from the density's argument.
+        unit_free: Whether a change of one in the predictor means the same in any units.
+        range: The constraint on a parameter with this link that has no formula.
+    """
+
+    name: str
+    inverse: Callable[[Array], Array]
+    forward: Callable[[Array], Array]
+    unit_free: bool
+    range: Constraint = Constraint()
+
+
+def _by_name(*links: Link) -> dict[str, Link]:
+    return {link.name: link for link in links}
+
+
+_UNIT = Interval(0.0, 1.0)
+
+LINKS = _by_name(
+    Link("identity", lambda eta: eta, lambda value: value, False),
+    Link("log", jnp.exp, jnp.log, True, Positive()),
+    Link("logit", jax.nn.sigmoid, lambda p: jnp.log(p) - jnp.log1p(-p), True, _UNIT),
+)
+
+
+def _power(name: str, power: float) -> Link:
+    return Link(name, lambda eta: jnp.log(eta) / power, lambda s: jnp.exp(power * s), False)
+
+
+SCALE_LINKS = _by_name(
+    Link("log_sigma", lambda eta: eta, lambda s: s, True),
+    Link("log_variance", lambda eta: eta / 2, lambda s: 2 * s, True),
+    _power("sigma", 1.0),
+    _power("variance", 2.0),
+    _power("precision", -2.0),
+)
+"""Densities take log sigma, so that is what these links invert to."""
+
+LOG_OF_RECIPROCAL = Link("log", lambda eta: jnp.exp(-eta), lambda value: -jnp.log(value), True)
+"""The log link for a parameter whose density takes its reciprocal."""

@@ -1,0 +1,1 @@
+"""What follows from an objective at its optimum: tests, intervals, predictions, diagnoses."""

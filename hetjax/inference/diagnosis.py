@@ -1,0 +1,151 @@
+"""A fit's status in words: what happened, the likely cause, and what to try."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from hetjax.engine.estimate import HESSIAN_UP_TO
+from hetjax.engine.status import Status
+from hetjax.errors import listing
+from hetjax.inference.problem import Fitted
+from hetjax.inference.rowwise import row_values
+from hetjax.models import collapse
+from hetjax.models.regression import Regression
+
+RowNamer = Callable[[np.ndarray], str]
+"""From positions among the fitted rows to words for them."""
+
+
+def _scale_design(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, Any, slice]:
+    """The scale design, its column names, its whitening, and its place among the parameters."""
+    whitening, part = fitted.problem.space.leaf("scale_coef")
+    names = np.array(fitted.problem.names.short[part])
+    return fitted.problem.data["X_scale"], names, whitening, part
+
+
+def _separating_columns(fitted: Fitted, rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """The scale columns that do most to set `rows` apart, under these coefficients."""
+    design, names, _, _ = _scale_design(fitted)
+    shares = np.abs(coefficients * (design[rows].mean(axis=0) - design[~rows].mean(axis=0)))
+    return np.asarray(names[np.nan_to_num(shares) >= 0.1 * np.nanmax(shares, initial=0)])
+
+
+def _unbounded(fitted: Fitted, name_rows: RowNamer) -> str:
+    model: Any = fitted.problem.objective
+    data, params = fitted.problem.data, fitted.params
+    values = row_values(model, params, data)
+    log_sigma = values.arguments["sigma"] + np.log(data.get("weights", 1.0)) / 2
+    low = log_sigma < min(log_sigma.mean(), np.quantile(log_sigma, 0.75)) + math.log(
+        collapse.SPREAD
+    )
+    tail = ""
+    if "nu" in params and np.isfinite(params["nu"]):
+        held = fitted.problem.space.held[fitted.problem.names.index("nu")]
+        tail = f" with nu {'held at' if held else 'down to'} {params['nu']:.3g}"
+    remedy = "hold nu at a larger value with hj.StudentT(nu=...), " if tail else ""
+    if low.any():
+        columns = _separating_columns(fitted, low, params["scale_coef"])
+        return (
+            f"The likelihood has no maximum{tail}: it keeps rising as sigma collapses to zero in "
+            f"{name_rows(np.flatnonzero(low))}, which the scale column(s) {listing(columns)} set "
+            f"apart. To fix it, {remedy}simplify the scale formula or merge small groups."
+        )
+    residual = np.abs(data["y"] - values.natural[model.density.names[0]])
+    exact = residual <= 1e3 * np.maximum(values.natural["sigma"], 1e-15 * np.abs(data["y"]))
+    where = "every row" if exact.all() or not exact.any() else name_rows(np.flatnonzero(exact))
+    return (
+        f"The likelihood is unbounded{tail}: the location fits {where} exactly, so sigma collapses "
+        f"to zero through the scale column(s) {listing(_scale_design(fitted)[1])}. To fix it, "
+        f"{remedy}look for ties, a constant response, or a covariate that repeats the response."
+    )
+
+
+def _isolated_rows(fitted: Fitted, name_rows: RowNamer) -> str | None:
+    """A row with a sigma of its own is a pole of the likelihood, wherever the search ended."""
+    model, space = fitted.problem.objective, fitted.problem.space
+    if not isinstance(model, Regression) or model.restricted or "sigma" not in model.density.names:
+        return None
+    design, _, whitening, part = _scale_design(fitted)
+    basis = whitening.basis[:, ~space.held[part]]
+    if basis.shape[1] < 2 or space.held[model.parts[0]].all():
+        return None
+    whitened = design @ basis
+    alone = np.einsum("ij,ij->i", whitened, whitened) > len(design) * (1 - 1e-9)
+    if not alone.any():
+        return None
+    columns = _separating_columns(fitted, alone, basis @ whitened[alone].sum(axis=0))
+    return (
+        f"This is a local maximum of an unbounded likelihood: the scale column(s) "
+        f"{listing(columns)} give {name_rows(np.flatnonzero(alone))} a sigma of its own, which "
+        "rests on one residual and could collapse to zero. Merge it with other rows."
+    )
+
+
+def _not_finite(fitted: Fitted) -> str:
+    leaves = jax.tree.leaves(fitted.problem.data)
+    if any(np.asarray(leaf).dtype.kind == "f" and np.isnan(leaf).any() for leaf in leaves):
+        return (
+            "The log-likelihood is not finite at the start, and the data hold NaN. Drop those rows."
+        )
+    return (
+        "The log-likelihood or its derivatives are not finite at the starting values. Check that "
+        "the response lies in the model's support and that constraints are declared, or give "
+        "`start` values at which every scale is positive."
+    )
+
+
+def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
+    """What is wrong with a fit, if anything."""
+    optimum, settings = fitted.optimum, fitted.problem.settings
+    paths = np.array(fitted.problem.names.paths)
+    other = 'solver="newton"' if settings.solver != "newton" else "other `start` values"
+    match optimum.status:
+        case Status.UNBOUNDED:
+            return _unbounded(fitted, name_rows)
+        case Status.FLAT:
+            return (
+                f"The likelihood is flat along {listing(paths[optimum.stuck])}, so there is no "
+                "single maximum: either the data do not identify these parameters, or an estimate "
+                "is running off to infinity. Hold one with `fixed`, or simplify the model."
+            )
+        case Status.ITERATION_LIMIT:
+            return (
+                f"The fit reached its limit of {settings.budget:,} steps short of a maximum. The "
+                "likelihood may be unbounded or badly scaled. Continue with start=fit.params, or "
+                f"try {other}."
+            )
+        case Status.STALLED:
+            return (
+                "No step raises the likelihood, but this is not a maximum. The likelihood may "
+                "have a kink, an undeclared constraint or rounding noise here. Declare constraints, "
+                f"centre very large values, or try {other}."
+            )
+        case Status.NOT_FINITE:
+            return _not_finite(fitted)
+    if optimum.vcov is not None and np.isnan(optimum.se[fitted.free]).any():
+        return (
+            f"The {settings.information} information is singular at the maximum, so there are no "
+            "standard errors. Try another kind of `information`."
+        )
+    return _isolated_rows(fitted, name_rows)
+
+
+def remarks(fitted: Fitted) -> list[str]:
+    """Facts about a sound fit that a reader of its estimates should know."""
+    space, optimum = fitted.problem.space, fitted.optimum
+    paths, notes = np.array(fitted.problem.names.paths), []
+    if optimum.status == Status.BOUNDARY:
+        for path, value in zip(paths[optimum.stuck], optimum.values[optimum.stuck], strict=True):
+            where = "infinite" if np.isinf(value) else "at the edge of its range"
+            meaning = ": the errors look normal" if path == "nu" and np.isinf(value) else ""
+            notes.append(f"{path} is {where}, and has no standard error{meaning}.")
+    if (space.held & space.estimable).any():
+        notes.append(f"Held fixed: {listing(paths[space.held & space.estimable])}.")
+    if not space.estimable.all():
+        notes.append(f"Aliased, and not estimable: {listing(paths[~space.estimable])}.")
+    if optimum.vcov is None:
+        notes.append(f"With over {HESSIAN_UP_TO:,} parameters, no standard errors are computed.")
+    return notes

@@ -1,0 +1,121 @@
+"""Naming single numbers in a pytree of parameters, and reading values given by name."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.engine.compiled import is_traced
+from hetjax.engine.space import Space, representatives
+from hetjax.errors import InputError, listing, suggestion
+
+
+class Names:
+    """A path for each entry of a space's flat vector, as in "coef.days", "nu" or "beta[2]".
+
+    Args:
+        space: The parameters.
+        keys: Each leaf's path, in the space's order.
+        labels: Names for the entries of any leaves that have them, by key.
+        terms: For such leaves, the entries that make up each term of the formula.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        keys: Sequence[str],
+        labels: Mapping[str, Sequence[str]] | None = None,
+        terms: Mapping[str, Mapping[str, Sequence[int]]] | None = None,
+    ) -> None:
+        self.paths: list[str] = []
+        self.short: list[str] = []
+        self.leaves: dict[str, np.ndarray] = {}
+        self._index: dict[str, int] = {}
+        for key, (_, part, entries) in zip(keys, space.leaves(), strict=True):
+            self.leaves[key] = part.start + entries
+            if labels and key in labels:
+                short, paths = list(labels[key]), [f"{key}.{label}" for label in labels[key]]
+            else:
+                places = [",".join(map(str, place)) for place in np.ndindex(entries.shape)]
+                short = paths = [f"{key}[{place}]" if place else key for place in places]
+            self._index |= dict(zip(paths, self.leaves[key].ravel().tolist(), strict=True))
+            self.paths += [paths[i] for i in representatives(entries)]
+            self.short += [short[i] for i in representatives(entries)]
+        self._terms = {
+            (key, term): self.leaves[key][list(columns)].tolist()
+            for key, groups in (terms or {}).items()
+            for term, columns in groups.items()
+        }
+
+    def _only(self, name: str, found: Mapping[str, Any]) -> Any:
+        if len(found) > 1:
+            raise InputError(f"{name!r} is ambiguous: write one of {listing(found)}.")
+        return next(iter(found.values()))
+
+    def index(self, name: Any) -> int:
+        """The position of one number, from its path or a bare name that is unambiguous."""
+        if isinstance(name, str) and name in self._index:
+            return self._index[name]
+        bare = {
+            p: i for p, i in self._index.items() if name in (self.short[i], p.partition(".")[2])
+        }
+        if bare:
+            return int(self._only(name, bare))
+        if isinstance(name, str) and name in self.leaves:
+            inside = [self.paths[i] for i in np.unique(self.leaves[name])]
+            if len(inside) == 1:
+                return self._index[inside[0]]
+            raise InputError(f"{name!r} holds several numbers; name one of {listing(inside)}.")
+        hint = suggestion(name, dict.fromkeys(self.paths + self.short))
+        if name == "sigma" and "scale_coef" in self.leaves:
+            hint = "The scale is set by 'scale_coef', as in 'scale_coef.Intercept'."
+        raise InputError(f"There is no parameter {name!r}. {hint}")
+
+    def indices(self, names: str | Sequence[str]) -> list[int]:
+        """The positions of some numbers, whole entries of `params`, or terms of a formula."""
+        found: list[int] = []
+        for name in [names] if isinstance(names, str) else names:
+            below = [a for k, a in self.leaves.items() if k == name or k.startswith(f"{name}.")]
+            terms = {f"{k}.{t}": i for (k, t), i in self._terms.items() if name in (t, f"{k}.{t}")}
+            if below:
+                found += [int(i) for leaf in below for i in np.unique(leaf)]
+            elif terms and name not in self._index:
+                found += self._only(name, terms)
+            else:
+                found.append(self.index(name))
+        return list(dict.fromkeys(found))
+
+    def read(self, role: str, given: Any, prefix: str = "") -> np.ndarray:
+        """Flat values from a dict by name, nested or not; NaN where it gives none."""
+        values = np.full(len(self.paths), np.nan)
+        if given is None:
+            return values
+        if not isinstance(given, Mapping | pd.Series):
+            raise InputError(f'{role} must be a dict such as {{"{self.paths[0]}": 1.0}}.')
+        for key, value in given.items():
+            name = f"{prefix}{key}"
+            if isinstance(value, list | tuple) and f"{name}.0" in self.leaves:
+                value = dict(enumerate(value))
+            labelled = isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex)
+            if isinstance(value, Mapping) or labelled:
+                inner = self.read(role, value, f"{name}.")
+                values = np.where(np.isnan(inner), values, inner)
+            else:
+                self._assign(values, role, name, value)
+        return values
+
+    def _assign(self, values: np.ndarray, role: str, name: str, value: Any) -> None:
+        where = self.leaves[name] if name in self.leaves else np.asarray(self.index(name))
+        if is_traced(value):
+            raise InputError(f"{role} cannot be traced; pass {name!r} as a plain number.")
+        try:
+            array = np.broadcast_to(np.asarray(value, float), where.shape)
+        except (TypeError, ValueError):
+            wanted = f"numbers of shape {where.shape}" if where.ndim else "one number"
+            raise InputError(f"{role} for {name!r} must be {wanted}; got {value!r}.") from None
+        values[where] = array
+        if not np.allclose(values[where], array, rtol=1e-9, atol=0, equal_nan=True):
+            raise InputError(f"{role} for {name!r} must be symmetric.")
+        if role == "fixed" and np.isnan(array).all():
+            raise InputError(f"fixed gives {name!r} no value.")

@@ -1,0 +1,110 @@
+"""Predictions from a regression, with confidence and prediction intervals."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.compiled import call
+from hetjax.errors import InputError
+from hetjax.inference.problem import Fitted
+from hetjax.inference.rowwise import RowValues, row_values
+from hetjax.inference.wald import critical_value, degrees_of_freedom
+from hetjax.models.regression import Regression
+
+_DRAWS = 20_000
+_ROWS_AT_ONCE = 64
+
+
+def _link_se(fitted: Fitted, design: np.ndarray) -> np.ndarray:
+    """In whitened coordinates, where uncentred columns cause no cancellation."""
+    whitening: Any
+    whitening, part = fitted.problem.space.leaf("coef")
+    whitened = design @ whitening.basis
+    return np.sqrt(np.sum((whitened @ fitted.optimum.covariance[part, part]) * whitened, axis=1))
+
+
+def _mixture_half_width(
+    sigma: np.ndarray, se: np.ndarray, mixing: tuple[np.ndarray, np.ndarray], tail: float
+) -> np.ndarray:
+    """The point with `tail` above it, for a scale mixture of normals plus a normal error."""
+    from scipy.special import ndtr
+
+    # On the log scale a bracket of any width closes in a fixed number of steps.
+    low, high = np.full(len(sigma), -40.0), np.full(len(sigma), 300.0)
+    unit, t = np.hypot(sigma, se), np.zeros(len(sigma))
+    for _ in range(60):
+        above, density = np.zeros((2, len(sigma)))
+        for precision, probability in zip(*mixing, strict=True):
+            with np.errstate(divide="ignore", over="ignore"):
+                z = np.exp(t) / np.sqrt((sigma / unit) ** 2 / precision + (se / unit) ** 2)
+                above += probability * ndtr(-z)
+                density += probability * z * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+        low, high = np.where(above > tail, t, low), np.where(above > tail, high, t)
+        with np.errstate(all="ignore"):
+            step = np.log(above / tail) * above / density
+        if not (np.abs(step) > 1e-10).any():
+            break
+        t = np.where((t + step >= low) & (t + step <= high), t + step, (low + high) / 2)
+    return unit * np.exp(t)
+
+
+def _draws(model: Regression, arguments: dict[str, Array], link: Array, se: Array) -> Array:
+    """New responses for some rows, with the error in their linear predictor. The seed is fixed."""
+    sample, first = model.density.sample, model.density.names[0]
+    assert sample is not None
+
+    def draw(key: Array, values: dict[str, Array], link: Array, se: Array) -> Array:
+        error, noise = jax.random.split(key)
+        moved = model.predictors[0].link.inverse(link + se * jax.random.normal(error))
+        return jnp.asarray(sample(noise, {**values, first: moved}), float)
+
+    keys = jax.random.split(jax.random.key(0), _DRAWS)
+    return jax.vmap(jax.vmap(draw, (0, None, None, None)), (None, 0, 0, 0))(
+        keys, arguments, link, se
+    )
+
+
+def _simulated_limits(model: Regression, values: RowValues, se: np.ndarray, tail: float) -> Any:
+    limits = np.empty((2, len(se)))
+    for at in range(0, len(se), _ROWS_AT_ONCE):
+        rows = np.resize(np.arange(at, min(at + _ROWS_AT_ONCE, len(se))), _ROWS_AT_ONCE)
+        arguments = {name: array[rows] for name, array in values.arguments.items()}
+        draws = call(_draws, model, arguments, values.link[rows], se[rows], effort="large")
+        limits[:, rows] = np.quantile(draws, [tail, 1 - tail], axis=1, method="inverted_cdf")
+    return limits
+
+
+def predict(
+    fitted: Fitted, data: dict[str, np.ndarray], interval: str | None, level: float
+) -> dict[str, np.ndarray]:
+    """Columns "link", "mean", each other parameter with a formula, and any limits."""
+    from scipy.special import ndtr
+
+    model: Any = fitted.problem.objective
+    density, values = model.density, row_values(model, fitted.params, data)
+    columns = {"link": values.link, "mean": values.natural[density.names[0]]}
+    for name, predictor in list(zip(density.names, model.predictors, strict=True))[1:]:
+        if predictor.design is not None:
+            columns[name] = values.natural[name]
+    if interval is None:
+        return columns
+
+    fitted.require_maximum("An interval")
+    se = _link_se(fitted, data["X"])
+    quantile = float(critical_value(level, degrees_of_freedom(fitted)[0]))
+    if interval == "confidence":
+        ends = values.link + np.array([[-quantile], [quantile]]) * se
+        with jax.enable_x64(True):
+            limits = np.asarray(model.predictors[0].link.inverse(ends))
+    elif density.mixing is not None:
+        mixing, tail = density.mixing(values.arguments), ndtr(-quantile)
+        half = _mixture_half_width(values.natural["sigma"], se, mixing, tail)
+        limits = values.link + np.stack([-half, half])
+    elif model.can_simulate:
+        limits = _simulated_limits(model, values, se, (1 - level) / 2)
+    else:
+        raise InputError("A prediction interval needs the family's `sample` function.")
+    return {**columns, "lower": limits[0], "upper": limits[1]}

@@ -1,0 +1,127 @@
+"""An objective with its data and settings, and the same once it has been maximised."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hetjax.engine.compiled import call, effort_for
+from hetjax.engine.estimate import Optimum, Settings, estimate
+from hetjax.engine.information import KINDS, covariance_at, monte_carlo_error
+from hetjax.engine.objective import Objective
+from hetjax.engine.space import Space
+from hetjax.engine.status import STATUSES, is_converged
+from hetjax.errors import InputError, check_choice
+from hetjax.inference.names import Names
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything that determines a fit. `data` is not padded."""
+
+    objective: Objective
+    data: Any
+    settings: Settings
+    names: Names
+
+    @property
+    def space(self) -> Space:
+        """The objective's parameters."""
+        return self.objective.space
+
+    def run(self, function: Callable[..., Any], x: Any, *args: Any, **static: Any) -> Any:
+        """`function(objective, x, data, *args)`, compiled."""
+        data = self.objective.padded(self.data)
+        effort = effort_for(data, self.space.size)
+        return call(function, self.objective, x, data, *args, effort=effort, **static)
+
+    def solver(self) -> Callable[[Space], Optimum]:
+        """A function that fits with any starting and held values, without compiling again."""
+        data, settings = self.objective.padded(self.data), self.settings
+        effort = effort_for(data, self.space.size)
+
+        def solve(space: Space) -> Optimum:
+            objective = self.objective.with_space(space)
+            return call(
+                estimate, objective, data, settings.budget, effort=effort, settings=settings
+            )
+
+        return solve
+
+    def fit(self) -> "Fitted":
+        """Maximise."""
+        return Fitted(self, self.solver()(self.space))
+
+    def with_information(self, kind: Any, clusters: np.ndarray | None) -> "Problem":
+        """This problem with another kind of standard errors."""
+        check_choice("information", kind, KINDS)
+        if kind == "expected":
+            require_expected(self.objective, 'information="expected"')
+        objective, data = self.objective.clustered(self.data, clusters)
+        return Problem(objective, data, replace(self.settings, information=kind), self.names)
+
+
+def require_expected(objective: Objective, asked: str) -> None:
+    """Refuse a request for expected information that the model cannot meet."""
+    if objective.expected_route is None:
+        raise InputError(
+            f"{asked} needs expected information, which needs a sampler: give hj.Model a "
+            "`simulate` function, or hj.Family a `sample` or `nodes` function."
+        )
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A problem and its optimum, in NumPy arrays."""
+
+    problem: Problem
+    optimum: Optimum
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search ended at a maximum."""
+        return bool(is_converged(self.optimum.status))
+
+    @property
+    def free(self) -> np.ndarray:
+        """The parameters that were estimated and did not end on a boundary."""
+        return ~(self.problem.space.held | self.optimum.stuck)
+
+    @property
+    def estimated(self) -> int:
+        """How many parameters were estimated."""
+        return int((~self.problem.space.held).sum())
+
+    @property
+    def params(self) -> Any:
+        """The estimates as a pytree."""
+        return self.problem.space.unflatten(self.optimum.values.copy())
+
+    def require_maximum(self, what: str) -> None:
+        """Refuse `what` unless the fit converged."""
+        if not self.converged:
+            status = STATUSES[self.optimum.status]
+            raise InputError(f"{what} needs a converged fit, but this one's status is {status!r}.")
+
+    def require_covariance(self, what: str) -> None:
+        """Refuse `what` if the model is too large for a Hessian."""
+        if self.optimum.vcov is None:
+            size = self.problem.space.size
+            raise InputError(f"{what} needs a Hessian, and {size:,} parameters are too many.")
+
+    def with_information(self, kind: Any, clusters: np.ndarray | None) -> "Fitted":
+        """The same estimates with another kind of standard errors."""
+        self.require_covariance("A standard error")
+        problem = self.problem.with_information(kind, clusters)
+        if not self.converged:
+            return Fitted(problem, self.optimum)
+        covariance, vcov, se = problem.run(covariance_at, self.optimum.x, self.free, kind=kind)
+        return Fitted(problem, self.optimum._replace(covariance=covariance, vcov=vcov, se=se))
+
+    def monte_carlo_error(self) -> np.ndarray | None:
+        """The simulation error of each standard error; None unless they were simulated."""
+        simulated = self.problem.objective.expected_route == "monte_carlo"
+        if not (simulated and self.problem.settings.information == "expected" and self.converged):
+            return None
+        return np.asarray(self.problem.run(monte_carlo_error, self.optimum.x, self.free))

@@ -1,0 +1,150 @@
+"""The objective maximised over all parameters but one, and the intervals that follow from it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from hetjax.engine.constraints import Reciprocal
+from hetjax.engine.estimate import Optimum
+from hetjax.engine.status import STATUSES, is_converged
+from hetjax.errors import InputError, warn
+from hetjax.inference.problem import Fitted
+from hetjax.inference.wald import critical_value
+
+_GRID_POINTS = 25
+_GRID_LEVEL = 0.995
+_MOST_STEPS = 40
+
+
+class _Failed(Exception):
+    """The profile has no maximum at some value."""
+
+
+class Profile:
+    """One parameter's profile. Searches run in its unconstrained coordinate, called `t`."""
+
+    def __init__(self, fitted: Fitted, index: int) -> None:
+        problem = fitted.problem
+        self.name = problem.names.paths[index]
+        if problem.space.held[index]:
+            raise InputError(f"{self.name!r} is fixed or aliased, so it has no profile.")
+        self._fitted, self._index, self._solve = fitted, index, problem.solver()
+        self._range = problem.space.marginal(index)
+        self._centre = self._coordinate(fitted.optimum.values[index])
+        self._solved = {self._centre: fitted.optimum} if fitted.converged else {}
+        self._warned = False
+
+    def _coordinate(self, value: float) -> float:
+        with np.errstate(all="ignore"):
+            return float(self._range.inverse(np.asarray(value, float)))
+
+    def at(self, value: float) -> Optimum:
+        """The fit with the parameter held at `value`, started from the nearest one so far."""
+        t, space, index = self._coordinate(value), self._fitted.problem.space, self._index
+        if not math.isfinite(t):
+            raise InputError(f"{self.name!r} must be {self._range.requirement}; got {value}.")
+        if t in self._solved:
+            return self._solved[t]
+        end = None
+        if self._solved:
+            nearest = self._solved[min(self._solved, key=lambda other: abs(other - t))]
+            end = self._solve(space.holding(nearest.values, index, value))
+        if end is None or not is_converged(end.status):
+            values = np.where(np.isnan(space.start), np.nan, self._fitted.optimum.values)
+            end = self._solve(space.holding(values, index, value))
+        if is_converged(end.status):
+            self._solved[t] = end
+            self._check_no_higher(end, value)
+        return end
+
+    def _check_no_higher(self, end: Optimum, value: float) -> None:
+        gain = end.loglik - self._fitted.optimum.loglik
+        if self._fitted.converged and gain > 1e-5 and not self._warned:
+            self._warned = True
+            warn(
+                f"At {self.name} = {value:.6g} the log-likelihood is {gain:.3g} above the fit's, "
+                "so the fit is only a local maximum. Intervals describe that one."
+            )
+
+    def _signed_root(self, t: float) -> float:
+        value = self._range.natural(t)
+        end = self.at(value) if math.isfinite(self._coordinate(value)) else None
+        if end is None or not is_converged(end.status):
+            raise _Failed
+        return math.sqrt(max(2 * (self._fitted.optimum.loglik - end.loglik), 0.0))
+
+    def _unit(self) -> float:
+        """About one standard error, in `t`."""
+        optimum, index = self._fitted.optimum, self._index
+        if not np.isfinite(optimum.se[index]):
+            return min(1.0, self._range.reach / 4)
+        moved = self._range.spread(optimum.values[index], optimum.se[index] / 100)
+        return min(100 * abs(self._coordinate(moved) - self._centre), self._range.reach / 2)
+
+    def _crossing(self, side: int, target: float) -> tuple[float, bool]:
+        """Where the signed root reaches `target`, or else how far the search got, and which."""
+        from scipy.optimize import brentq
+
+        inside, unit, failures = self._centre, self._unit(), 0
+        step = unit * min(target, 1.0)
+        for _ in range(_MOST_STEPS):
+            t = max(inside + side * step, self._range.lower)
+            if t == inside:
+                return t, True
+            if not math.isfinite(self._coordinate(self._range.natural(t))):
+                return side * math.inf, True
+            try:
+                if self._signed_root(t) >= target:
+                    root = brentq(
+                        lambda t: self._signed_root(t) - target, inside, t, xtol=1e-8 * unit
+                    )
+                    return root, True
+                inside, step = t, step * (1.0 if failures else 1.5)
+            except _Failed:
+                step, failures = step / 3, failures + 1
+                if failures > 6:
+                    break
+        return (inside, False) if failures else (side * math.inf, True)
+
+    def limits(self, level: float) -> tuple[float, float]:
+        """The interval; the edge of the range where the profile never falls far enough."""
+        self._fitted.require_maximum("A profile interval")
+        limits = []
+        for side in (1, -1) if isinstance(self._range, Reciprocal) else (-1, 1):
+            t, found = self._crossing(side, float(critical_value(level)))
+            limits.append(self._range.natural(t) if found else math.nan)
+            if not found:
+                warn(
+                    f"The profile of {self.name!r} has no maximum beyond "
+                    f"{self._range.natural(t):.6g}, so that limit is NaN. The likelihood may be "
+                    "unbounded there; look at fit.profile(), or use the bootstrap."
+                )
+        return limits[0], limits[1]
+
+    def grid(self) -> list[float]:
+        """The estimate, and values either side that span any usual interval."""
+        self._fitted.require_maximum("A profile without `values`")
+        target, points = float(critical_value(_GRID_LEVEL)), [self._centre]
+        for side in (-1, 1):
+            end = self._crossing(side, target)[0]
+            end = end if math.isfinite(end) else self._centre + side * 6 * self._unit()
+            points += np.linspace(self._centre, end, _GRID_POINTS // 2 + 1)[1:].tolist()
+        return sorted({self._range.natural(t) for t in points})
+
+    def table(self, values: Sequence[float]) -> pd.DataFrame:
+        """The profile at `values`, worked outwards from the estimate."""
+        origin = self._centre if self._fitted.converged else max(self._range.lower, 0.0)
+        order = sorted(values, key=lambda value: abs(self._coordinate(value) - origin))
+        ends = {value: self.at(value) for value in order}
+        loglik = [ends[v].loglik if is_converged(ends[v].status) else np.nan for v in values]
+        peak = self._fitted.optimum.loglik if self._fitted.converged else np.nan
+        return pd.DataFrame(
+            {
+                "value": values,
+                "loglik": np.array(loglik, float),
+                "statistic": 2 * (peak - np.array(loglik, float)),
+                "status": [STATUSES[ends[value].status] for value in values],
+            }
+        )

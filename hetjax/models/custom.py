@@ -1,0 +1,78 @@
+"""A user's own log-likelihood, as an objective like any other."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.objective import Objective
+from hetjax.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """The user's functions. Compiled code is cached by the identity of this record, so that a
+    new model sees the current values of anything that they close over."""
+
+    loglik: Callable[[Any, Any], Any]
+    simulate: Callable[[Array, Any, Any], Any] | None
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Custom(Objective):
+    """`functions.loglik(params, data)`, with `cluster` codes for its terms if there are any."""
+
+    functions: Functions = field(metadata={"static": True})
+    cluster: Any = None
+
+    def _terms(self, params: Any, data: Any) -> Array:
+        terms = self.functions.loglik(params, data)
+        if not isinstance(terms, Array | np.ndarray | float) or np.ndim(terms) > 1:
+            got = f"shape {terms.shape}" if hasattr(terms, "shape") else type(terms).__name__
+            raise InputError(
+                f"loglik must return a scalar, or one term per independent unit; got {got}. "
+                "Look for a missing return or an unintended broadcast, or sum within units."
+            )
+        return jnp.asarray(terms, float)
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        return jnp.sum(self._terms(params, data))
+
+    def terms(self, x: Array, work: Any) -> Array:
+        return self._terms(self.space.unflatten(self.space.values(x)), work)
+
+    def simulate(self, key: Array, params: Any, data: Any) -> Any:
+        assert self.functions.simulate is not None
+        return self.functions.simulate(key, params, data)
+
+    def with_response(self, data: Any, response: Any) -> Any:
+        if isinstance(data, dict) and isinstance(response, dict):
+            return {**data, **response}
+        if isinstance(data, dict) and "y" in data:
+            return {**data, "y": response}
+        return response
+
+    @property
+    def can_simulate(self) -> bool:
+        return self.functions.simulate is not None
+
+    def drawn_information(self, key: Array, x: Array, work: Any) -> Array:
+        # The Hessian varies far less between draws than the square of the score does.
+        draw = self.simulate(key, self.space.unflatten(self.space.values(x)), work)
+        data = self.with_response(work, jax.tree.map(jnp.asarray, draw))
+        return self.expand(x, data, ("observed",)).information["observed"]
+
+    def clusters(self, work: Any) -> Array | None:
+        return self.cluster
+
+    def cluster_codes(self, data: Any) -> np.ndarray | None:
+        return self.cluster
+
+    def clustered(self, data: Any, codes: np.ndarray | None) -> tuple[Objective, Any]:
+        return replace(self, cluster=codes), data

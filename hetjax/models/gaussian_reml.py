@@ -1,0 +1,138 @@
+"""The restricted likelihood of the Gaussian location-scale model, with lme4's constant.
+
+    l(beta, lambda) - 1/2 log|X' diag(1 / sigma^2) X| + p/2 log(2 pi)
+
+The adjustment is free of beta, so maximising this over beta leaves the restricted likelihood of
+lambda, and maximising over both gives REML with its generalised least squares estimate. The
+solver therefore needs no inner solve, and a location coefficient has a profile too.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine import rows
+from hetjax.engine.linalg import free_inverse, logdet, restrict
+from hetjax.engine.objective import Expansion
+from hetjax.families.normal import HALF_LOG_2PI
+from hetjax.models.regression import Block, Regression, Row
+
+_LOCATION, _SCALE = 0, 1
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class GaussianREML(Regression):
+    """The objective above.
+
+    Attributes:
+        integrated: The columns of X that count in p and in the determinant. One whose
+            coefficient the user fixed is an offset, and does not.
+    """
+
+    integrated: Any
+
+    restricted = True
+
+    def degrees_of_freedom(self, data: Any) -> np.ndarray:
+        """n - p for the location, which is exact when the scale is constant."""
+        df = super().degrees_of_freedom(data)
+        df[self.parts[_LOCATION]] = len(data["y"]) - np.sum(self.integrated)
+        return df
+
+    def _log_variance(self, etas: Sequence[Array], row: Row) -> Array:
+        return 2 * self.arguments(etas, row)["sigma"]
+
+    def _precision(self, etas: Sequence[Array], row: Row) -> Array:
+        return jnp.where(row["used"], jnp.exp(-2 * self.arguments(etas, row)["sigma"]), 0.0)
+
+    def _gram(self, x: Array, work: Block) -> Array:
+        def one(block: Block) -> Array:
+            design = block.designs[_LOCATION]
+            return rows.moment(self._precision(self.etas(x, block), block.rows), design, design)
+
+        return rows.over_blocks(one, work)
+
+    def _adjustment(self, whitened_logdet: Array) -> Array:
+        whitening = self.space.leaf("coef")[0]
+        units = jnp.where(self.integrated, jnp.diagonal(whitening.cobasis), 1.0)
+        return jnp.sum(self.integrated * HALF_LOG_2PI - jnp.log(units)) - whitened_logdet / 2
+
+    def value(self, x: Array, work: Block) -> Array:
+        gram = restrict(self._gram(x, work), self.integrated)
+        return jnp.sum(self.terms(x, work)) + self._adjustment(logdet(gram))
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        """The restricted likelihood, which ignores `params["coef"]`."""
+        work, part = self.prepare(data), self.parts[_LOCATION]
+        flat = self.space.flatten({**params, "coef": jnp.zeros(len(self.integrated))})
+        x = self.space.coordinates(flat)
+        x = x.at[part].set(jnp.where(self.integrated, 0.0, self.space.start[part]))
+        # The likelihood is quadratic in beta, so one Newton step from anywhere reaches its peak.
+        slope = jax.grad(lambda x: jnp.sum(self.terms(x, work)))(x)[part]
+        step = free_inverse(self._gram(x, work), self.integrated) @ slope
+        return self.value(x.at[part].add(step), work)
+
+    # Derivatives: to first order the determinant is one more term in each row.
+
+    def _with_pull(self, determinant: rows.GramLogdet, block: Block) -> Block:
+        pull = -rows.quadratic(determinant.slope, block.designs[_LOCATION]) / 2
+        return block._replace(rows={**block.rows, "pull": pull})
+
+    def _adjusted_row(self, etas: Sequence[Array], row: Row) -> Array:
+        return self.row_loglik(etas, row) + row["pull"] * self._precision(etas, row)
+
+    def _expected_pull(self, etas: Sequence[Array], row: Row) -> Array:
+        """The determinant's share of expected information, in one row.
+
+        Replacing yy' by its expectation comes to the determinant's second derivative along a
+        path on which the variances are linear.
+        """
+        slope = rows.along(self._log_variance, _SCALE)(tuple(etas), row)[1]
+
+        def on_path(t: tuple[Array, ...], row: Row) -> Array:
+            return 1 / (1 + t[0] * slope)
+
+        bend = rows.along(rows.along(on_path, 0), 0)((jnp.zeros(()),), row)[1][1]
+        return row["pull"] * self._precision(etas, row) * bend
+
+    def expand(self, x: Array, work: Block, kinds: tuple[str, ...]) -> Expansion:
+        determinant = rows.GramLogdet.of(self._gram(x, work), self.integrated)
+
+        def one(block: Block) -> tuple[Array, Array, dict[str, Array], Array]:
+            block = self._with_pull(determinant, block)
+            layout, etas = rows.Layout(block.designs, self.parts), self.etas(x, block)
+            _, first, second = rows.derivatives(self._adjusted_row, etas, block.rows, self.active)
+            information = {}
+            if "observed" in kinds:
+                information["observed"] = -layout.matrix(second)
+            if "expected" in kinds:
+                pairs = self.row_information(etas, block.rows)
+                pairs[_SCALE, _SCALE] += rows.per_row(self._expected_pull, etas, block.rows)
+                information["expected"] = layout.matrix(pairs)
+            change = rows.per_row(rows.along(self._precision, _SCALE), etas, block.rows)[1]
+            location, scale = block.designs
+            value = jnp.sum(rows.per_row(self.row_loglik, etas, block.rows))
+            jacobian = rows.moment(change, scale, location, location)
+            return value, layout.gradient(first), information, jacobian
+
+        value, gradient, information, jacobian = rows.over_blocks(one, work)
+        part = self.parts[_SCALE]
+        bend = rows.placed(determinant.curvature(jacobian) / 2, part, part, len(x))
+        sign = {"observed": 1, "expected": -1}
+        return Expansion(
+            value + self._adjustment(determinant.value),
+            gradient,
+            {kind: matrix + sign[kind] * bend for kind, matrix in information.items()},
+        )
+
+    def scores(self, x: Array, work: Block) -> Array:
+        determinant = rows.GramLogdet.of(self._gram(x, work), self.integrated)
+        work = jax.vmap(lambda block: self._with_pull(determinant, block))(work)
+        return self.row_scores(self._adjusted_row, x, work)

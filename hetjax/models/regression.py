@@ -1,0 +1,273 @@
+"""Regression with independent rows: any family, with a linear predictor per parameter.
+
+    l = sum_i log f(y_i; mu_i, sigma_i / sqrt(w_i), ...),    link(mu) = X beta + offset,
+    link(sigma) = X_scale lambda,    and so on for the family's other parameters.
+
+`data` is a dict with a row per observation in each array: "y", each predictor's design, any
+columns that the density reads, and optionally "weights", "offset" and "cluster".
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine import rows
+from hetjax.engine.compiled import pad_rows, padded_size
+from hetjax.engine.constraints import Whitened
+from hetjax.engine.objective import Expansion, Objective, Stage
+from hetjax.families.density import Density, Values
+from hetjax.families.information import drawn_information, expected_information
+from hetjax.families.links import Link
+from hetjax.families.normal import NORMAL
+from hetjax.models.collapse import has_collapsed
+from hetjax.models.starts import regression_stages
+
+Row = dict[str, Array]
+
+
+class Predictor(NamedTuple):
+    """How one of the family's parameters is modelled.
+
+    Attributes:
+        key: Its entry in `params`.
+        design: Its design's entry in `data`; None for one number shared by all rows.
+        link: Its link, if it has a design.
+        constant: Whether it is held in every use, so that no derivative is needed.
+    """
+
+    key: str
+    design: str | None
+    link: Link
+    constant: bool = False
+
+
+class Block(NamedTuple):
+    """Some rows: a whitened, transposed design per predictor, and their other data."""
+
+    designs: tuple[Array, ...]
+    rows: Row
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Regression(Objective):
+    """The log-likelihood above. `predictors` are in the order of the density's parameters."""
+
+    density: Density = field(metadata={"static": True})
+    predictors: tuple[Predictor, ...] = field(metadata={"static": True})
+
+    # The model
+
+    def arguments(self, etas: Sequence[Array], row: Row) -> Values:
+        """What the density takes, from predictors. Elementwise, so also for many rows at once."""
+        values = {name: row[name] for name in self.density.columns}
+        for parameter, predictor, eta in zip(
+            self.density.parameters, self.predictors, etas, strict=True
+        ):
+            if predictor.design is not None:
+                values[parameter.name] = predictor.link.inverse(eta)
+            else:
+                values[parameter.name] = (
+                    eta if parameter.reciprocal else parameter.constraint.forward(eta)
+                )
+        if "log_weight" in row:
+            values["sigma"] = values["sigma"] - row["log_weight"] / 2
+        return values
+
+    def row_loglik(self, etas: Sequence[Array], row: Row) -> Array:
+        """One row's term."""
+        return jnp.where(row["used"], self.density.logpdf(row["y"], self.arguments(etas, row)), 0.0)
+
+    def terms(self, x: Array, work: Block) -> Array:
+        return jax.vmap(lambda b: rows.per_row(self.row_loglik, self.etas(x, b), b.rows))(
+            work
+        ).ravel()
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        return self.value(self.space.coordinates(self.space.flatten(params)), self.prepare(data))
+
+    def simulate(self, key: Array, params: Any, data: Any) -> Array:
+        sample, values = self.density.sample, self.row_arguments(params, data)
+        assert sample is not None
+        # A row's draw depends on its position alone, so padding changes nothing.
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(data["X"])))
+        return jax.vmap(sample)(keys, values).astype(float)
+
+    def with_response(self, data: Any, response: Any) -> Any:
+        return {**data, **response} if isinstance(response, dict) else {**data, "y": response}
+
+    @property
+    def can_simulate(self) -> bool:
+        return self.density.sample is not None
+
+    # From data and coefficients to predictors
+
+    @property
+    def parts(self) -> list[slice]:
+        """Where each predictor's coefficients lie in `x`."""
+        return [self.space.leaf(predictor.key)[1] for predictor in self.predictors]
+
+    @property
+    def active(self) -> list[int]:
+        """The predictors that derivatives are taken in."""
+        return [j for j, predictor in enumerate(self.predictors) if not predictor.constant]
+
+    def padded(self, data: Any, batched: bool = False) -> Any:
+        count = len(data["X"])
+        size = padded_size(count, batched)
+        padded = {name: pad_rows(np.asarray(array), size) for name, array in data.items()}
+        return {**padded, "used": np.arange(size) < count}
+
+    def padded_responses(self, responses: Any, data: Any) -> Any:
+        size = padded_size(len(data["X"]), True)
+        return jax.tree.map(lambda a: pad_rows(a, size, axis=1), responses)
+
+    def unpadded(self, response: Any, data: Any) -> Any:
+        return response[..., : len(data["X"])]
+
+    def _row_data(self, data: Any) -> Row:
+        designs = {predictor.design for predictor in self.predictors}
+        row = {name: jnp.asarray(array) for name, array in data.items() if name not in designs}
+        row.setdefault("used", jnp.ones(len(data["X"]), bool))
+        if "weights" in row:
+            weights = row.pop("weights")
+            row["used"] &= weights != 0
+            row["log_weight"] = jnp.log(jnp.where(weights != 0, weights, 1.0))
+        return row
+
+    def prepare(self, data: Any) -> Block:
+        """The data as blocks of rows, stacked along a first axis."""
+        split = rows.splitter(len(data["X"]), [part.stop - part.start for part in self.parts])
+        row = self._row_data(data)
+        used = split(row.pop("used"), "constant")
+        designs = []
+        for predictor in self.predictors:
+            constraint = self.space.leaf(predictor.key)[0]
+            if isinstance(constraint, Whitened):
+                design = split(data[predictor.design], "edge")
+                designs.append(jnp.einsum("ji,bnj->bin", constraint.basis, design))
+            else:
+                designs.append(jnp.ones((len(used), 1, used.shape[1])))
+        return Block(tuple(designs), {"used": used} | {k: split(a, "edge") for k, a in row.items()})
+
+    def etas(self, x: Array, block: Block) -> list[Array]:
+        """The predictors of a block of rows; a scalar for a parameter without a design."""
+        etas = []
+        for predictor, part, design in zip(self.predictors, self.parts, block.designs, strict=True):
+            if predictor.design is not None:
+                etas.append(x[part] @ design)
+            else:  # a constant is read from the space, so that a batch shares the work on it
+                etas.append(jnp.asarray(self.space.start if predictor.constant else x)[part.start])
+        return [etas[0] + block.rows["offset"], *etas[1:]] if "offset" in block.rows else etas
+
+    def row_etas(self, params: Any, data: Any) -> list[Array]:
+        """Every row's predictors at natural parameters."""
+        etas = []
+        for predictor in self.predictors:
+            constraint, value = self.space.leaf(predictor.key)[0], params[predictor.key]
+            if isinstance(constraint, Whitened):
+                etas.append(data[predictor.design] @ jnp.where(constraint.estimable, value, 0.0))
+            else:
+                eta = constraint.coordinates(jnp.asarray(value, dtype=float))
+                etas.append(jnp.full(len(data["X"]), eta))
+        return [etas[0] + data.get("offset", 0.0), *etas[1:]]
+
+    def row_arguments(self, params: Any, data: Any) -> Values:
+        """What the density takes for every row, at natural parameters."""
+        return self.arguments(self.row_etas(params, data), self._row_data(data))
+
+    # Derivatives, row by row
+
+    @property
+    def expected_route(self) -> str | None:
+        if self.density.nodes is None:
+            return super().expected_route
+        return "direct" if self.density is NORMAL else "quadrature"
+
+    def expand(self, x: Array, work: Block, kinds: tuple[str, ...]) -> Expansion:
+        simulated = "expected" in kinds and self.expected_route == "monte_carlo"
+        exact = tuple(kind for kind in kinds if not (simulated and kind == "expected"))
+        total = rows.over_blocks(lambda block: self.expand_block(x, block, exact), work)
+        if simulated:
+            total.information["expected"] = jnp.mean(self.simulated_information(x, work), axis=0)
+        return total
+
+    def expand_block(self, x: Array, block: Block, kinds: tuple[str, ...]) -> Expansion:
+        """`expand` for one block of rows."""
+        layout, etas = rows.Layout(block.designs, self.parts), self.etas(x, block)
+        value, first, second = rows.derivatives(self.row_loglik, etas, block.rows, self.active)
+        information = {}
+        if "observed" in kinds:
+            information["observed"] = -layout.matrix(second)
+        if "expected" in kinds:
+            information["expected"] = layout.matrix(self.row_information(etas, block.rows))
+        return Expansion(jnp.sum(value), layout.gradient(first), information)
+
+    def row_information(self, etas: Sequence[Array], row: Row) -> rows.Pairs:
+        """Each row's expected information about its predictors."""
+        return expected_information(self.density, self.arguments, etas, row, self.active)
+
+    def drawn_information(self, key: Array, x: Array, work: Block) -> Array:
+        def one(pair: tuple[Array, Block]) -> Array:
+            key, block = pair
+            pairs = drawn_information(
+                self.density, self.arguments, self.etas(x, block), block.rows, self.active, key
+            )
+            return rows.Layout(block.designs, self.parts).matrix(pairs)
+
+        return rows.over_blocks(one, (jax.random.split(key, len(work.rows["y"])), work))
+
+    def scores(self, x: Array, work: Block) -> Array:
+        return self.row_scores(self.row_loglik, x, work)
+
+    def row_scores(self, function: rows.RowFunction, x: Array, work: Block) -> Array:
+        """The gradient of `function` in every row."""
+
+        def one(block: Block) -> Array:
+            slopes = rows.gradients(function, self.active)
+            first = rows.per_row(slopes, self.etas(x, block), block.rows)
+            return rows.Layout(block.designs, self.parts).scores(first).T
+
+        return jax.vmap(one)(work).reshape(-1, len(x))
+
+    def clusters(self, work: Block) -> Array | None:
+        return work.rows["cluster"].ravel() if "cluster" in work.rows else None
+
+    def cluster_codes(self, data: Any) -> np.ndarray | None:
+        return data.get("cluster")
+
+    def clustered(self, data: Any, codes: np.ndarray | None) -> tuple[Objective, Any]:
+        rest = {name: array for name, array in data.items() if name != "cluster"}
+        return self, rest if codes is None else {**rest, "cluster": codes}
+
+    # Guidance for the search
+
+    def stages(self, work: Block) -> list[Stage]:
+        return regression_stages(self, work)
+
+    def reach(self, work: Block) -> Array:
+        reach = jnp.asarray(super().reach(work))
+        for predictor, part, design in zip(self.predictors, self.parts, work.designs, strict=True):
+            if predictor.design is not None and predictor.link.unit_free:
+                reach = reach.at[part].set(4 / jnp.max(jnp.abs(design), axis=(0, 2)))
+        return reach
+
+    def units(self, x: Array, work: Block) -> Array:
+        curvature = jnp.abs(
+            jnp.diagonal(self.expand(x, work, ("observed",)).information["observed"])
+        )
+        usable = jnp.isinf(self.reach(work)) & (curvature > 0)
+        return jnp.where(usable, jnp.sqrt(jnp.sum(work.rows["used"]) / curvature), 1.0)
+
+    def collapsed(self, x: Array, work: Block, failed: Array) -> Array:
+        if "sigma" not in self.density.names:
+            return jnp.asarray(False)
+        etas = jax.vmap(lambda block: self.etas(x, block))(work)
+        values = self.arguments([eta[:, None] if eta.ndim == 1 else eta for eta in etas], work.rows)
+        return has_collapsed(self.density, values, work.rows, failed)

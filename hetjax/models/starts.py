@@ -1,0 +1,154 @@
+"""Where a regression's search starts. Every choice is free of units and of row order."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hetjax.engine import rows
+from hetjax.engine.linalg import free_inverse
+from hetjax.engine.objective import Stage
+
+if TYPE_CHECKING:
+    from hetjax.models.regression import Block, Regression
+
+_OVER_MEAN_DEVIATION = 1.25
+"""A normal's sigma over its mean absolute deviation."""
+
+_TAIL = 0.25
+"""1 / nu for the start, when nu is to be estimated."""
+
+
+def _projector(
+    model: "Regression", work: "Block", j: int, weight: Array
+) -> Callable[[Array], Array]:
+    """Weighted least squares on predictor `j`'s design, keeping any coefficients given."""
+    given = model.space.start[model.parts[j]]
+    free, given = jnp.isnan(given), jnp.where(jnp.isnan(given), 0.0, given)
+    design = work.designs[j]
+    gram = rows.over_blocks(lambda b: rows.moment(b[0], b[1], b[1]), (weight, design))
+    inverse = free_inverse(gram, free)
+
+    def solve(target: Array) -> Array:
+        cross = rows.over_blocks(lambda b: rows.moment(*b), (weight * target, design))
+        return given + jnp.sum(inverse * (cross - jnp.sum(gram * given[None], 1))[None], 1)
+
+    return solve
+
+
+def _fitted(work: "Block", j: int, coefficients: Array) -> Array:
+    design = work.designs[j]
+    if len(design) == 1:
+        return (coefficients @ design[0])[None]
+    return lax.map(lambda block: coefficients @ block, design)
+
+
+def _default(model: "Regression", work: "Block", j: int) -> Array:
+    """A start for predictor `j` that takes no account of the other parameters."""
+    parameter, predictor = model.density.parameters[j], model.predictors[j]
+    if predictor.design is None:
+        value = np.full(1, np.nan if parameter.start is None else parameter.start)
+        given = model.space.start[model.parts[j]]
+        default = np.nan_to_num(parameter.constraint.inverse(value))
+        return jnp.where(jnp.isnan(given), default, given)
+    y, used, link = work.rows["y"], work.rows["used"].astype(float), predictor.link
+    if parameter.start is not None:
+        target = link.forward(parameter.argument(parameter.start))
+    elif j > 0:
+        target = link.forward(jnp.zeros(())) if parameter.name == "sigma" else jnp.zeros(())
+    elif link.name == "identity":
+        target = y
+    else:
+        target = link.forward((y + jnp.sum(used * y) / jnp.sum(used)) / 2)
+        target = jnp.where(jnp.isfinite(target), target, 0.0)
+    offset = work.rows.get("offset", 0.0) if j == 0 else 0.0
+    return _projector(model, work, j, used)(target - offset)
+
+
+def _location_and_scale(
+    model: "Regression", work: "Block", scale: int, others: dict[int, Array], trust: Array
+) -> dict[int, Array]:
+    """Two rounds of: least squares for the location, then its absolute residuals for the scale.
+
+    The second round is weighted by the first's scale, and by the family's outlier weights. It
+    saves about a third of the solver's steps, and most of its slowest cases.
+    """
+    row, link = work.rows, model.predictors[scale].link
+    y, used = row["y"] - row.get("offset", 0.0), row["used"].astype(float)
+    half_log_weight = row.get("log_weight", 0.0) / 2
+    fit_scale = _projector(model, work, scale, used)
+    shape = {
+        model.density.names[j]: value[0] if model.predictors[j].design is None else _TAIL
+        for j, value in others.items()
+    }
+
+    def outlier_weight(distance: Array) -> Array:
+        if model.density.outlier_weight is None:
+            return jnp.ones_like(distance)
+        return model.density.outlier_weight(distance, {**shape, "mu": 0.0, "sigma": 0.0})
+
+    def refine(step: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        weight, log_sigma = state[:2]
+        location = _projector(model, work, 0, weight)(y)
+        size = jnp.abs(y - _fitted(work, 0, location)) * jnp.exp(half_log_weight) + 1e-100
+        pooled = jnp.log(_OVER_MEAN_DEVIATION * jnp.sum(trust * size) / jnp.sum(trust))
+        if link.unit_free:
+            log_sigma = jnp.where(step == 0, pooled, log_sigma)
+            distance = size * jnp.exp(-log_sigma)
+            distance *= _OVER_MEAN_DEVIATION * jnp.sqrt(outlier_weight(distance))
+            coefficients = fit_scale(link.forward(log_sigma + jnp.minimum(distance, 4.0) - 1))
+            log_sigma = link.inverse(_fitted(work, scale, coefficients))
+        else:  # a tilted start could make some sigma negative
+            coefficients = fit_scale(link.forward(pooled))
+            log_sigma = jnp.full_like(size, pooled)
+        inverse = jnp.exp(-log_sigma)
+        weight = trust * jnp.exp(2 * half_log_weight) * inverse**2 * outlier_weight(size * inverse)
+        return weight, log_sigma, location, coefficients
+
+    empty = [jnp.zeros(len(work.designs[j][0])) for j in (0, scale)]
+    weight = trust * jnp.ones_like(y)
+    _, _, location, coefficients = lax.fori_loop(0, 2, refine, (weight, jnp.zeros_like(y), *empty))
+    return {0: location, scale: coefficients}
+
+
+def _start(model: "Regression", work: "Block", trust: Array) -> Array:
+    density, every = model.density, range(len(model.predictors))
+    scale = density.names.index("sigma") if "sigma" in density.names else None
+    from_residuals = (
+        scale is not None
+        and model.predictors[0].link.name == "identity"
+        and density.parameters[0].start is None
+        and density.parameters[scale].start is None
+    )
+    pieces = {
+        j: _default(model, work, j) for j in every if not (from_residuals and j in (0, scale))
+    }
+    if from_residuals and scale is not None:
+        pieces |= _location_and_scale(model, work, scale, pieces, trust)
+    return rows.Layout([design[0] for design in work.designs], model.parts).join(pieces)
+
+
+def regression_stages(model: "Regression", work: "Block") -> list[Stage]:
+    """The runs that search for a regression's maximum."""
+    size = model.space.size
+    start = _start(model, work, work.rows["used"].astype(float))
+    none = np.zeros(size, bool)
+    tails = [
+        part.start
+        for parameter, predictor, part in zip(
+            model.density.parameters, model.predictors, model.parts, strict=True
+        )
+        if parameter.reciprocal and predictor.design is None and not predictor.constant
+    ]
+    if not tails:
+        return [Stage(start, none)]
+    tail = np.isin(np.arange(size), tails)
+    resume = jnp.full(size, jnp.nan)
+    return [
+        Stage(jnp.where(tail, 0.0, start), tail),
+        Stage(resume, none),
+        Stage(jnp.where(tail, 1 / 3, start), tail),
+        Stage(resume, none),
+    ]
