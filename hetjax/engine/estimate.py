@@ -12,11 +12,13 @@ from hetjax.engine.first_order import climb
 from hetjax.engine.implicit import at_maximum
 from hetjax.engine.information import coordinate_covariance, natural_covariance
 from hetjax.engine.newton import Limits, Solution, newton
-from hetjax.engine.objective import Objective, Stage
+from hetjax.engine.objective import Objective
 from hetjax.engine.status import Status, is_converged
 
 HESSIAN_UP_TO = 4000
 """With more parameters than this no Hessian is formed, and there are no standard errors."""
+
+_TIE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -90,41 +92,50 @@ def _run(
 
 
 def _search(objective: Objective, work: Any, settings: Settings, budget: Any) -> Solution:
-    """Run every stage and keep the highest maximum, or failing that the first failure."""
-    space = objective.space
-    stages = objective.stages(work)
-    given = ~jnp.isnan(space.start)
-    if len(stages) == 1:
-        start = jnp.where(given, space.start, stages[0].start)
-        return _run(objective, work, start, jnp.asarray(space.held), settings, budget)
+    """Search from each start and keep the highest maximum, or failing that the first failure.
 
-    def attempt(carry: tuple[Array, Solution], stage: Stage) -> tuple[Any, None]:
-        previous, best = carry
-        fresh = ~jnp.isnan(stage.start)
-        start = jnp.where(fresh, jnp.where(given, space.start, stage.start), previous)
-        found = is_converged(best.status)
-        skip = stage.rescue & found
-        end = _run(
-            objective, work, start, space.held | stage.held, settings, jnp.where(skip, 0, budget)
-        )
-        higher = is_converged(end.status) & (~found | (end.value > best.value + 1e-7))
-        better = ~jnp.any(stage.held & ~space.held) & (higher | (best.status > len(Status)))
-        most = jnp.maximum(best.evaluations, end.evaluations)
-        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), end, best)
-        return (end.x, best._replace(evaluations=most)), None
-
+    Starts and warm-ups are loops around one call of the solver, which so compiles once.
+    """
+    space, starts = objective.space, objective.starts(work)
     size = space.size
-    dense = size <= HESSIAN_UP_TO
-    nothing = Solution(
+    blank = Solution(
         jnp.zeros(size),
         jnp.asarray(jnp.nan),
-        jnp.asarray(len(Status) + 1),
+        jnp.asarray(Status.NOT_FINITE.value),
         jnp.asarray(0),
         jnp.zeros(size, bool),
-        {_kinds(objective, settings)[-1]: jnp.zeros((size, size))} if dense else {},
+        {_kinds(objective, settings)[-1]: jnp.zeros((size, size))} if size <= HESSIAN_UP_TO else {},
     )
-    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *stages)
-    return lax.scan(attempt, (stages[0].start, nothing), stacked)[0][1]
+
+    def attempt(number: Any) -> Solution:
+        start = jnp.where(jnp.isnan(space.start), starts.at(number), space.start)
+        if starts.warm_up is None:
+            return _run(objective, work, start, jnp.asarray(space.held), settings, budget)
+
+        def phase(which: Array, before: Solution) -> Solution:
+            held = space.held | (starts.warm_up & (which == 0))
+            end = _run(objective, work, before.x, held, settings, budget)
+            return end._replace(evaluations=jnp.maximum(end.evaluations, before.evaluations))
+
+        return lax.fori_loop(0, 2, phase, blank._replace(x=start))
+
+    def more(state: tuple[Array, Solution]) -> Array:
+        number, best = state
+        wanted = (number < starts.certain) | ~is_converged(best.status)
+        return wanted & (number < starts.total)
+
+    def keep_best(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        number, best = state
+        end = attempt(number)
+        higher = ~is_converged(best.status) | (end.value > best.value + _TIE)
+        better = (number == 0) | (is_converged(end.status) & higher)
+        chosen = jax.tree.map(lambda a, b: jnp.where(better, a, b), end, best)
+        most = jnp.maximum(best.evaluations, end.evaluations)
+        return number + 1, chosen._replace(evaluations=most)
+
+    if starts.total == 1:
+        return attempt(0)
+    return lax.while_loop(more, keep_best, (jnp.asarray(0), blank))[1]
 
 
 def estimate(objective: Objective, data: Any, budget: Any, *, settings: Settings) -> Optimum:

@@ -1,6 +1,7 @@
 """What the engine needs of a model: one scalar objective, and a few facts about it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -24,19 +25,20 @@ class Expansion(NamedTuple):
     information: dict[str, Array]
 
 
-class Stage(NamedTuple):
-    """One run of the solver in a search for the best local maximum.
+class Starts(NamedTuple):
+    """Where to search for the highest local maximum.
 
     Attributes:
-        start: Coordinates; where NaN, the run takes over from the stage before.
-        held: Coordinates held for this stage only. A stage that holds any is a warm-up,
-            and cannot be the answer.
-        rescue: Whether to skip the stage once an earlier one has found a maximum.
+        at: The coordinates of a start, by its number, which may be traced.
+        total: How many starts there are.
+        certain: How many of them to try in any case. The rest are tried until one succeeds.
+        warm_up: Coordinates to hold at their start until the others have settled.
     """
 
-    start: Array
-    held: Any
-    rescue: Any = False
+    at: Callable[[Any], Array]
+    total: int = 1
+    certain: Any = 1
+    warm_up: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -154,9 +156,9 @@ class Objective(ABC):
         "quadrature" or "monte_carlo"; None if it cannot be."""
         return "monte_carlo" if self.can_simulate else None
 
-    def stages(self, work: Any) -> list[Stage]:
-        """Where to search from. The engine overrides these starts wherever the user gave one."""
-        return [Stage(jnp.asarray(self.space.start), np.zeros(self.space.size, bool))]
+    def starts(self, work: Any) -> Starts:
+        """Where to search from. The engine overrides these wherever the user gave a value."""
+        return Starts(lambda _: jnp.asarray(self.space.start))
 
     def reach(self, work: Any) -> Any:
         """The most that one step may move each coordinate."""

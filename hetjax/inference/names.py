@@ -11,6 +11,11 @@ from hetjax.engine.space import Space, representatives
 from hetjax.errors import InputError, listing, suggestion
 
 
+def _squeezed(name: Any) -> str:
+    """Formulas are respaced in column names, as in "I(x ** 2)", so spaces do not count."""
+    return str(name).replace(" ", "")
+
+
 class Names:
     """A path for each entry of a space's flat vector, as in "coef.days", "nu" or "beta[2]".
 
@@ -57,8 +62,11 @@ class Names:
         """The position of one number, from its path or a bare name that is unambiguous."""
         if isinstance(name, str) and name in self._index:
             return self._index[name]
+        wanted = _squeezed(name)
         bare = {
-            p: i for p, i in self._index.items() if name in (self.short[i], p.partition(".")[2])
+            path: i
+            for path, i in self._index.items()
+            if wanted in map(_squeezed, (path, path.partition(".")[2]))
         }
         if bare:
             return int(self._only(name, bare))

@@ -20,13 +20,13 @@ from jax.tree_util import register_dataclass
 from hetjax.engine import rows
 from hetjax.engine.compiled import pad_rows, padded_size
 from hetjax.engine.constraints import Whitened
-from hetjax.engine.objective import Expansion, Objective, Stage
+from hetjax.engine.objective import Expansion, Objective, Starts
 from hetjax.families.density import Density, Values
 from hetjax.families.information import drawn_information, expected_information
 from hetjax.families.links import Link
 from hetjax.families.normal import NORMAL
 from hetjax.models.collapse import has_collapsed
-from hetjax.models.starts import regression_stages
+from hetjax.models.starts import regression_starts
 
 Row = dict[str, Array]
 
@@ -248,8 +248,8 @@ class Regression(Objective):
 
     # Guidance for the search
 
-    def stages(self, work: Block) -> list[Stage]:
-        return regression_stages(self, work)
+    def starts(self, work: Block) -> Starts:
+        return regression_starts(self, work)
 
     def reach(self, work: Block) -> Array:
         reach = jnp.asarray(super().reach(work))

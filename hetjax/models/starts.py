@@ -1,15 +1,15 @@
 """Where a regression's search starts. Every choice is free of units and of row order."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from hetjax.engine import rows
-from hetjax.engine.linalg import free_inverse
-from hetjax.engine.objective import Stage
+from hetjax.engine.linalg import diagonal, free_inverse
+from hetjax.engine.objective import Starts
 
 if TYPE_CHECKING:
     from hetjax.models.regression import Block, Regression
@@ -18,7 +18,9 @@ _OVER_MEAN_DEVIATION = 1.25
 """A normal's sigma over its mean absolute deviation."""
 
 _TAIL = 0.25
-"""1 / nu for the start, when nu is to be estimated."""
+"""1 / nu for the outlier weights of a start, when nu has a formula."""
+
+_ROUNDS, _ROBUST_ROUNDS = 2, 6
 
 
 def _projector(
@@ -68,11 +70,11 @@ def _default(model: "Regression", work: "Block", j: int) -> Array:
 
 
 def _location_and_scale(
-    model: "Regression", work: "Block", scale: int, others: dict[int, Array], trust: Array
+    model: "Regression", work: "Block", scale: int, others: dict[int, Array], trust: Array, rounds: Any
 ) -> dict[int, Array]:
-    """Two rounds of: least squares for the location, then its absolute residuals for the scale.
+    """Rounds of: least squares for the location, then its absolute residuals for the scale.
 
-    The second round is weighted by the first's scale, and by the family's outlier weights. It
+    Each is weighted by the scale before it, and by the family's outlier weights. A second round
     saves about a third of the solver's steps, and most of its slowest cases.
     """
     row, link = work.rows, model.predictors[scale].link
@@ -109,11 +111,11 @@ def _location_and_scale(
 
     empty = [jnp.zeros(len(work.designs[j][0])) for j in (0, scale)]
     weight = trust * jnp.ones_like(y)
-    _, _, location, coefficients = lax.fori_loop(0, 2, refine, (weight, jnp.zeros_like(y), *empty))
+    _, _, location, coefficients = lax.fori_loop(0, rounds, refine, (weight, jnp.zeros_like(y), *empty))
     return {0: location, scale: coefficients}
 
 
-def _start(model: "Regression", work: "Block", trust: Array) -> Array:
+def _start(model: "Regression", work: "Block", trust: Array, rounds: Any) -> Array:
     density, every = model.density, range(len(model.predictors))
     scale = density.names.index("sigma") if "sigma" in density.names else None
     from_residuals = (
@@ -126,29 +128,50 @@ def _start(model: "Regression", work: "Block", trust: Array) -> Array:
         j: _default(model, work, j) for j in every if not (from_residuals and j in (0, scale))
     }
     if from_residuals and scale is not None:
-        pieces |= _location_and_scale(model, work, scale, pieces, trust)
+        pieces |= _location_and_scale(model, work, scale, pieces, trust, rounds)
     return rows.Layout([design[0] for design in work.designs], model.parts).join(pieces)
 
 
-def regression_stages(model: "Regression", work: "Block") -> list[Stage]:
-    """The runs that search for a regression's maximum."""
-    size = model.space.size
-    start = _start(model, work, work.rows["used"].astype(float))
-    none = np.zeros(size, bool)
-    tails = [
-        part.start
-        for parameter, predictor, part in zip(
-            model.density.parameters, model.predictors, model.parts, strict=True
-        )
-        if parameter.reciprocal and predictor.design is None and not predictor.constant
-    ]
+def _trust(work: "Block") -> tuple[Array, Array]:
+    """Weights that discount rows far out in the location design, and whether there are any.
+
+    A cluster of such rows can drag least squares, and the t fit that starts there, to a poor
+    local maximum. Repeated reweighting keeps the cluster from masking itself.
+    """
+    design, used = work.designs[0], work.rows["used"]
+    width = design.shape[1]
+
+    def concentrate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        weight = state[0]
+        gram = rows.over_blocks(lambda b: rows.moment(b[0], b[1], b[1]), (weight, design))
+        inverse = free_inverse(gram / jnp.sum(weight), diagonal(gram) > 0)
+        distance = used * lax.map(lambda block: rows.quadratic(inverse, block), design)
+        return used * (1e-4 + 1 / (1 + (distance / (1.5 * width)) ** 4)), distance
+
+    weight, distance = lax.fori_loop(0, 4, concentrate, (used.astype(float),) * 2)
+    return weight, jnp.max(distance) > 8 * width + 6 * jnp.log(jnp.sum(used))
+
+
+def regression_starts(model: "Regression", work: "Block") -> Starts:
+    """One start for a light-tailed family; for a heavy-tailed one, a robust one as well.
+
+    With nu estimated both are tried: the first works down from the normal fit, and the second
+    up from nu = 3. Otherwise the second is for awkward designs, and for when the first fails.
+    """
+    used = work.rows["used"].astype(float)
+    tails = [j for j, parameter in enumerate(model.density.parameters) if parameter.reciprocal]
     if not tails:
-        return [Stage(start, none)]
-    tail = np.isin(np.arange(size), tails)
-    resume = jnp.full(size, jnp.nan)
-    return [
-        Stage(jnp.where(tail, 0.0, start), tail),
-        Stage(resume, none),
-        Stage(jnp.where(tail, 1 / 3, start), tail),
-        Stage(resume, none),
-    ]
+        return Starts(lambda _: _start(model, work, used, _ROUNDS))
+    trust, awkward = _trust(work)
+    estimated = np.zeros(model.space.size, bool)
+    for j in tails:
+        predictor = model.predictors[j]
+        estimated[model.parts[j]] = predictor.design is None and not predictor.constant
+
+    def at(number: Array) -> Array:
+        plain = number == 0
+        rounds = jnp.where(plain, _ROUNDS, _ROBUST_ROUNDS)
+        start = _start(model, work, jnp.where(plain, used, trust), rounds)
+        return jnp.where(estimated, jnp.where(plain, 0.0, 1 / 3), start)
+
+    return Starts(at, 2, 2, estimated) if estimated.any() else Starts(at, 2, 1 + awkward)

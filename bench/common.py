@@ -1,0 +1,78 @@
+"""What the benchmarks share: simulated designs, timing, running R, and reporting."""
+
+import json
+import os
+import platform
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+HERE = Path(__file__).parent
+
+
+def design(rows, location, scale, rng):
+    """Columns x1, x2, ..., both formulas, and each row's mean and sigma."""
+    columns = {f"x{j}": rng.normal(size=rows) for j in range(1, location)}
+    names = list(columns)
+    mean = 1 + sum(columns.values())
+    sigma = np.exp(sum(columns[name] for name in names[: scale - 1]) * 0.5 / np.sqrt(scale - 1))
+    return columns, "y ~ " + " + ".join(names), "~ " + " + ".join(names[: scale - 1]), mean, sigma
+
+
+def timed(function):
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def median_time(function, repeats):
+    runs = [timed(function) for _ in range(repeats)]
+    return statistics.median(seconds for seconds, _ in runs), runs[-1][1]
+
+
+def run_r(script, folder, columns, responses, *arguments):
+    """Run a peer on the same numbers. Returns its seconds, and a row of results per response."""
+    if not shutil.which("Rscript"):
+        sys.exit("The peers need R: apt-get install r-cran-statmod r-cran-glmmtmb")
+    folder = Path(folder)
+    np.array(list(columns.values())).tofile(folder / "x.bin")
+    responses.tofile(folder / "y.bin")
+    command = ["Rscript", HERE / "peers.R", script, folder, responses.shape[1], *arguments]
+    done = subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True)
+    return float(done.stdout), np.fromfile(folder / "out.bin").reshape(len(responses), -1)
+
+
+def run_python(*arguments, environment=None):
+    """Run a fresh interpreter. Returns its wall time and what it printed, read as JSON."""
+    seconds, done = timed(
+        lambda: subprocess.run(
+            [sys.executable, *map(str, arguments)],
+            check=True,
+            stdout=subprocess.PIPE,
+            text=True,
+            env={**os.environ, **(environment or {})},
+        )
+    )
+    return seconds, json.loads(done.stdout or "null")
+
+
+def require_equal(what, gap, allowed):
+    print(f"  {what}: largest difference {gap:.1e}")
+    if not gap <= allowed:
+        sys.exit(f"The answers differ by more than {allowed:g}, so the timings mean nothing.")
+
+
+def verdict(ratio, floor, aim):
+    met = "aim met" if ratio >= aim else "floor met" if ratio >= floor else "FLOOR MISSED"
+    return f"{ratio:.1f}x (floor {floor}x, aim {aim}x: {met})"
+
+
+def heading(title):
+    machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+    print(f"\n{title}\n  [{machine}, jax {version('jax')}]")
