@@ -15,7 +15,8 @@ if (args[1] == "remlscore") {
   library(statmod)
   tolerance <- as.numeric(args[5])
   one <- function(y) {
-    fit <- remlscore(y, X, Z, tol = tolerance)
+    # At a very tight tolerance it warns that rounding error ended the search.
+    fit <- suppressWarnings(remlscore(y, X, Z, tol = tolerance))
     c(fit$beta, fit$gamma / 2)
   }
 } else {

@@ -49,7 +49,9 @@ def main():
         seconds, refits = ours(formula, columns, scale, hj.StudentT(nu=4), heavy)
         some, peer = run_r("glmmTMB", folder, columns, heavy[:CHECKED], 2)
         each = some / CHECKED
-        print(f"  glmmTMB: {each * 1e3:.0f} ms a fit over {CHECKED}, or {each * REPLICATES / seconds:,.0f}x")
+        print(
+            f"  glmmTMB: {each * 1e3:.0f} ms a fit, or {each * REPLICATES / seconds:,.0f}x our time"
+        )
         require_equal(f"{CHECKED} fits by glmmTMB, in standard errors", gap(refits, peer), 1e-3)
         print(f"  speed against the remlscore loop: {verdict(loop / seconds, 60, 200)}")
 

@@ -24,7 +24,7 @@ assert fit.converged and str(fit.summary())
 def main():
     heading("A new process: import, then the first fit")
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        cache = {"HETJAX_CACHE_DIR": folder}
         jobs = {
             "statsmodels, sleepstudy": (PEER, None),
             "hetjax, import alone": ("import hetjax", None),

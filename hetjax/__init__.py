@@ -3,15 +3,18 @@
 Start with `fit` for a formula model, or `maximize` for a likelihood of your own.
 """
 
-from hetjax import datasets
-from hetjax.api.formulas import fit, from_formula
-from hetjax.api.hypotheses import compare, score_test, wald_test
-from hetjax.api.model import Model, maximize
-from hetjax.api.result import Fit
-from hetjax.engine.constraints import covariance, interval, positive
-from hetjax.engine.status import STATUSES
-from hetjax.errors import FitWarning, InputError
-from hetjax.families.family import Family, StudentT
+from hetjax import collector
+
+with collector.paused():
+    from hetjax import datasets
+    from hetjax.api.formulas import fit, from_formula
+    from hetjax.api.hypotheses import compare, score_test, wald_test
+    from hetjax.api.model import Model, maximize
+    from hetjax.api.result import Fit
+    from hetjax.engine.constraints import covariance, interval, positive
+    from hetjax.engine.status import STATUSES
+    from hetjax.errors import FitWarning, InputError
+    from hetjax.families.family import Family, StudentT
 
 __version__ = "0.1.0"
 

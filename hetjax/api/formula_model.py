@@ -140,8 +140,8 @@ class FormulaModel(Model):
         unknown = [key for key in given if key not in self._data]
         if unknown:
             raise InputError(
-                f"model.data has no {listing(unknown)}; it holds {listing(self._data)}. To use other "
-                "columns, call hj.fit or hj.from_formula with them."
+                f"model.data has no {listing(unknown)}; it holds {listing(self._data)}. To use "
+                "other columns, call hj.fit or hj.from_formula with them."
             )
         return {key: arrays.as_array(key, value) for key, value in given.items()}
 
@@ -174,7 +174,7 @@ class FormulaModel(Model):
         first = next(iter(given.values()), np.empty(0))
         if first.ndim < 2 or not len(first):
             raise InputError(
-                f"refit needs a row for each replicate: shape (replicates, {len(self._data['y'])}); "
+                f"refit needs a row per replicate: shape (replicates, {len(self._data['y'])}); "
                 f"got {first.shape}."
             )
         self._check_shapes(given, first.shape[:1], len(self._data["y"]))

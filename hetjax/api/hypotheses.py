@@ -76,8 +76,8 @@ def _likelihood_ratio(smaller: Fit, larger: Fit) -> tuple[float, int, float]:
     inner, outer = smaller._fitted.problem, larger._fitted.problem
     if not nesting.same_data(inner, outer):
         raise InputError(
-            f"The fits have different rows or responses (nobs {smaller.nobs} and {larger.nobs}). Fit "
-            "both to the same response and rows, such as data.dropna(subset=[...])."
+            f"The fits have different rows or responses (nobs {smaller.nobs} and {larger.nobs}). "
+            "Fit both to the same response and rows, such as data.dropna(subset=[...])."
         )
     if inner.objective.restricted != outer.objective.restricted:
         raise InputError(

@@ -210,8 +210,8 @@ class Model:
         one = self._merged(jax.tree.map(lambda leaf: leaf[0], stack))
         if jax.tree.map(np.ndim, one) != jax.tree.map(np.ndim, self._data):
             raise InputError(
-                f"Each replicate must have the form of the data, {jax.tree.map(np.shape, self._data)}"
-                f"; got {jax.tree.map(np.shape, one)}."
+                "Each replicate must have the form of the data, "
+                f"{jax.tree.map(np.shape, self._data)}; got {jax.tree.map(np.shape, one)}."
             )
         return stack
 

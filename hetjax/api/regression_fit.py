@@ -174,8 +174,8 @@ class RegressionFit(Fit):
                         columns[name] = np.where(outside, np.nan, columns[name])
         if blank.any():
             warn(
-                f"Predictions for {rows.describe(np.flatnonzero(blank))} are not estimable, and are "
-                "NaN: they lie in an empty cell, or break a relation between aliased columns."
+                f"Predictions for {rows.describe(np.flatnonzero(blank))} are not estimable, and "
+                "are NaN: they lie in an empty cell, or break a relation between aliased columns."
             )
         if "sigma" in columns:
             negative = np.flatnonzero(np.isnan(columns["sigma"]) & ~blank)
@@ -185,7 +185,7 @@ class RegressionFit(Fit):
     def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
         specification, design = self._model._specification, self._model._design
         density, rows = specification.density, design.rows
-        family = _FAMILIES.get(density.name, density.name) if density.mixing else density.name
+        family = _FAMILIES.get(density.name, density.name) if density.built_in else density.name
         about: dict[str, str] = {}
         sections: dict[str, list[int]] = {}
         for j, predictor in enumerate(specification.predictors()):

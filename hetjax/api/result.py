@@ -126,7 +126,11 @@ class Fit:
         return self.converged and bool((matrices & self._fitted.optimum.stuck).any())
 
     def table(
-        self, part: str | None = None, information: str | None = None, *, cluster: Any = None
+        self,
+        part: str | Sequence[str] | None = None,
+        information: str | None = None,
+        *,
+        cluster: Any = None,
     ) -> pd.DataFrame:
         """Wald tests against zero, with columns estimate, se, df, statistic and p_value.
 
@@ -134,13 +138,15 @@ class Fit:
         Where expected information is simulated, se_error is the Monte Carlo error of se.
 
         Args:
-            part: An entry of `params`. By default "coef" for a formula model, and all otherwise.
+            part: An entry of `params`, or a list of names as in `confint`. By default "coef" for
+                a formula model, and everything otherwise.
             information: "expected", "observed" or "sandwich", if not the fit's own.
             cluster: Labels for clustered sandwich errors.
         """
         part = self._default_part if part is None else part
         indices = self._indices(part)
-        labels = self._names.short if part in self._names.leaves else self._names.paths
+        one_entry = isinstance(part, str) and part in self._names.leaves
+        labels = self._names.short if one_entry else self._names.paths
         fitted = self._with(information, cluster)
         return wald.table(fitted, indices, [labels[i] for i in indices])
 
@@ -267,7 +273,7 @@ class Fit:
     def _name_rows(self, which: np.ndarray) -> str:
         return str(which)
 
-    def _indices(self, part: str | None) -> list[int]:
+    def _indices(self, part: str | Sequence[str] | None) -> list[int]:
         return list(range(len(self._names.paths))) if part is None else self._names.indices(part)
 
     def _with(self, information: str | None, cluster: Any) -> Fitted:

@@ -3,7 +3,7 @@
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from hetjax.design.formula import Formula, parse
 from hetjax.design.table import Column, Table, as_column
 from hetjax.errors import InputError, listing, warn
 
-Source = str | Column
+Source: TypeAlias = str | Column
 """Where a per-row argument comes from: a column's name, or values."""
 
 
@@ -162,7 +162,7 @@ class Design:
         for name, column in named.items():
             if len(column) != len(self.rows.index) or checks.missing(column)[self.rows.used].any():
                 raise InputError(
-                    f"{name!r} lacks values in rows that the fit used. Fit again without those rows."
+                    f"{name!r} lacks values in rows that the fit used. Fit again without them."
                 )
         named = _take(named, self.rows.used)
         columns = _clean(named, list(changed.values()), self.rows, fitting=True)

@@ -188,7 +188,7 @@ class Encoder:
             else:
                 widths[name] = _numeric_width(name, values, rows)
         _check_size(formula, widths, set(levels), len(rows))
-        blank = ModelSpec(formula.terms, output="numpy", na_action="ignore")  # type: ignore[arg-type]
+        blank = ModelSpec(formula.terms, output="numpy", na_action="ignore")
         result = _materialise(blank, formula, columns, len(rows))
         names = tuple(result.model_spec.column_names)
         matrix = _as_floats(result, names, rows)

@@ -5,7 +5,7 @@ import builtins
 import copy
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -140,7 +140,11 @@ class _Names:
         value = self.caller[name]
         if callable(value) or isinstance(value, ModuleType):
             self.scope[name] = value
-        elif hasattr(value, "__len__") and getattr(value, "ndim", 1) and len(value) == self.rows:
+        elif (
+            isinstance(value, Sized)
+            and getattr(value, "ndim", None) != 0
+            and len(value) == self.rows
+        ):
             raise InputError(
                 f"{self._unknown(name)} Values that vary by row must be in the data, not in "
                 "variables outside it."

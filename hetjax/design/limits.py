@@ -18,6 +18,6 @@ def check_width(what: str, columns: int, rows: int, hint: str = "") -> None:
         )
     if columns * rows > CELLS:
         raise InputError(
-            f"{what} needs {rows:,} rows by {columns:,} columns, or {columns * rows * 8e-9:.1f} GB; "
+            f"{what} needs {rows:,} rows by {columns:,} columns ({columns * rows * 8e-9:.1f} GB); "
             f"the limit is {CELLS:,} cells. {hint}".strip()
         )

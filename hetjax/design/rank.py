@@ -1,6 +1,7 @@
 """Finding the columns of a design that earlier columns already account for."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Span:
         sound = np.isfinite(unit).all() and (size > 1e-140).all()
         if sound and np.linalg.eigvalsh(unit).min(initial=1) > _WELL_CONDITIONED:
             return cls(np.linalg.cholesky(unit).T * size, np.ones(width, bool), tolerance)
-        root = np.zeros((width, width))
+        root: Any = np.zeros((width, width))
         step = max(_BLOCK, 4 * width)
         for at in range(0, rows, step):
             root = np.linalg.qr(np.vstack([root, design[at : at + step]]), mode="r")

@@ -2,14 +2,14 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from hetjax.errors import InputError, suggestion
 
-Column = pd.Series | pd.DataFrame
+Column: TypeAlias = pd.Series | pd.DataFrame
 """A column indexed from zero. A matrix stored under one name is a DataFrame."""
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -51,7 +51,9 @@ def as_column(values: Any, name: str) -> Column:
     if isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
         return pd.Series(values)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan)
+        values = np.ma.filled(
+            values.astype(float if values.dtype.kind in "biuf" else object), np.nan
+        )
     array = (
         np.array(values, dtype=object) if isinstance(values, list | tuple) else np.asarray(values)
     )

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from hetjax.engine.compiled import call, size_of
+from hetjax.engine.compiled import bind, size_of
 from hetjax.engine.estimate import Settings, estimate
 from hetjax.engine.objective import Objective
 
@@ -67,7 +67,8 @@ def chunks(index: np.ndarray, size: int) -> list[np.ndarray]:
 def _workers() -> int:
     if jax.default_backend() != "cpu":
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return (cores or 1) + 1  # the extra one prepares a chunk while the others run
 
 
 def estimate_batch(
@@ -90,11 +91,12 @@ def estimate_batch(
     with jax.enable_x64(True):
         objective, data = jax.device_put((objective, data))
 
+    index = chunks(np.arange(min(count, size)), size)[0]
+    example = objective, data, responses(index), settings.budget
+    program = bind(estimate_chunk, *example, effort="batch", settings=settings)
+
     def fit(index: np.ndarray, budget: int) -> Batch:
-        stack = responses(index)
-        return call(
-            estimate_chunk, objective, data, stack, budget, effort="batch", settings=settings
-        )
+        return program(objective, data, responses(index), budget)
 
     def record(index: np.ndarray, part: Batch, budget: int) -> None:
         for whole, piece in zip(result, part, strict=True):
@@ -104,8 +106,7 @@ def estimate_batch(
         bar.update(len(done))
 
     pending = np.ones(count, bool)
-    index = chunks(np.arange(min(count, size)), size)[0]
-    pilot = fit(index, settings.budget)
+    pilot = program(*example)
     result = Batch(*(np.empty((count, *piece.shape[1:]), piece.dtype) for piece in pilot))
     usual = int(np.quantile(pilot.evaluations, 0.9, method="higher"))
     pool = ThreadPoolExecutor(_workers())

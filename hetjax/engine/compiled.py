@@ -8,6 +8,8 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from hetjax import collector
+from hetjax.engine import disk_cache
 from hetjax.errors import InputError
 
 Effort = Literal["quick", "large", "batch"]
@@ -18,8 +20,16 @@ _MATRIX_PRODUCTS_ONLY = {
 }
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     "quick": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    "large": {"xla_cpu_use_fusion_emitters": False, **_MATRIX_PRODUCTS_ONLY},
-    "batch": {"xla_cpu_prefer_vector_width": 512, **_MATRIX_PRODUCTS_ONLY},
+    "large": {
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_use_fusion_emitters": False,
+        **_MATRIX_PRODUCTS_ONLY,
+    },
+    "batch": {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        **_MATRIX_PRODUCTS_ONLY,
+    },
 }
 """For the CPU. They affect only speed, and any that this XLA does not know is left out."""
 
@@ -54,7 +64,16 @@ def _program(
     def hetjax_program(leaves: list[Any]) -> Any:
         return function(*structure.unflatten(leaves), **dict(static))
 
-    return _compile(jax.jit(hetjax_program).lower(list(shapes)), effort)
+    name = f"{function.__module__}.{function.__qualname__}"
+    path = disk_cache.entry((name, static, effort, structure, shapes))
+    program = None if path is None else disk_cache.load(path)
+    if program is None:
+        with collector.paused():
+            lowered = jax.jit(hetjax_program).lower(list(shapes))
+        program = _compile(lowered, effort)
+        if path is not None:
+            disk_cache.store(path, lowered, program)
+    return program
 
 
 def size_of(tree: Any) -> int:
@@ -67,14 +86,30 @@ def effort_for(data: Any, parameters: int) -> Effort:
     return "quick" if (size_of(data) + parameters**2) * parameters <= _QUICK_UP_TO else "large"
 
 
-def call(function: Callable[..., Any], *args: Any, effort: Effort = "quick", **static: Any) -> Any:
-    """`function(*args, **static)`, compiled, in 64-bit mode, with NumPy results."""
+def _flatten(args: Any) -> tuple[list[Any], Any]:
     leaves, structure = jax.tree.flatten(args)
-    leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
+    return [a if isinstance(a, jax.Array) else np.asarray(a) for a in leaves], structure
+
+
+def bind(
+    function: Callable[..., Any], *args: Any, effort: Effort = "quick", **static: Any
+) -> Callable[..., Any]:
+    """`function` compiled for arguments shaped like `args`. See `call`."""
+    leaves, structure = _flatten(args)
     with jax.enable_x64(True):
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         program = _program(function, tuple(static.items()), effort, structure, shapes)
-        return jax.tree.map(np.array, program(leaves))
+
+    def run(*args: Any) -> Any:
+        with jax.enable_x64(True):
+            return jax.tree.map(np.array, program(_flatten(args)[0]))
+
+    return run
+
+
+def call(function: Callable[..., Any], *args: Any, effort: Effort = "quick", **static: Any) -> Any:
+    """`function(*args, **static)`, compiled, in 64-bit mode, with NumPy results."""
+    return bind(function, *args, effort=effort, **static)(*args)
 
 
 def is_traced(tree: Any) -> bool:

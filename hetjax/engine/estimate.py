@@ -11,6 +11,7 @@ from jax import Array, lax
 from hetjax.engine.first_order import climb
 from hetjax.engine.implicit import at_maximum
 from hetjax.engine.information import coordinate_covariance, natural_covariance
+from hetjax.engine.looping import while_any
 from hetjax.engine.newton import Limits, Solution, newton
 from hetjax.engine.objective import Objective
 from hetjax.engine.status import Status, is_converged
@@ -107,35 +108,34 @@ def _search(objective: Objective, work: Any, settings: Settings, budget: Any) ->
         {_kinds(objective, settings)[-1]: jnp.zeros((size, size))} if size <= HESSIAN_UP_TO else {},
     )
 
-    def attempt(number: Any) -> Solution:
+    def attempt(number: Any, budget: Any) -> Solution:
         start = jnp.where(jnp.isnan(space.start), starts.at(number), space.start)
         if starts.warm_up is None:
             return _run(objective, work, start, jnp.asarray(space.held), settings, budget)
 
         def phase(which: Array, before: Solution) -> Solution:
-            held = space.held | (starts.warm_up & (which == 0))
+            held = space.held | jnp.where(which == 0, jnp.asarray(starts.warm_up), False)
             end = _run(objective, work, before.x, held, settings, budget)
             return end._replace(evaluations=jnp.maximum(end.evaluations, before.evaluations))
 
         return lax.fori_loop(0, 2, phase, blank._replace(x=start))
 
-    def more(state: tuple[Array, Solution]) -> Array:
-        number, best = state
-        wanted = (number < starts.certain) | ~is_converged(best.status)
-        return wanted & (number < starts.total)
+    def wanted(number: Array, best: Solution) -> Array:
+        # A fit cut short by a reduced budget will be run again, so it need go no further now.
+        postponed = (best.evaluations > budget) & (budget < settings.budget)
+        needed = (number < starts.certain) | ~is_converged(best.status)
+        return needed & ~postponed & (number < starts.total)
 
-    def keep_best(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
-        number, best = state
-        end = attempt(number)
+    def keep_best(number: Array, best: Solution) -> Solution:
+        end = attempt(number, jnp.where(wanted(number, best), budget, 0))
         higher = ~is_converged(best.status) | (end.value > best.value + _TIE)
-        better = (number == 0) | (is_converged(end.status) & higher)
+        better = (number == 0) | (is_converged(end.status) & higher & wanted(number, best))
         chosen = jax.tree.map(lambda a, b: jnp.where(better, a, b), end, best)
-        most = jnp.maximum(best.evaluations, end.evaluations)
-        return number + 1, chosen._replace(evaluations=most)
+        return chosen._replace(evaluations=jnp.maximum(best.evaluations, end.evaluations))
 
     if starts.total == 1:
-        return attempt(0)
-    return lax.while_loop(more, keep_best, (jnp.asarray(0), blank))[1]
+        return attempt(0, budget)
+    return while_any(wanted, keep_best, blank)
 
 
 def estimate(objective: Objective, data: Any, budget: Any, *, settings: Settings) -> Optimum:

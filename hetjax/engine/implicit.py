@@ -10,6 +10,8 @@ from jax import Array, lax
 from hetjax.engine.linalg import free_inverse
 from hetjax.engine.objective import Objective
 
+_CG_STEPS = 5000
+
 
 def solve_without_hessian(
     objective: Objective, x: Array, work: Any, free: Array, vector: Array
@@ -20,7 +22,10 @@ def solve_without_hessian(
     def product(v: Array) -> Array:
         return jnp.where(free, -linear(jnp.where(free, v, 0.0)), v)
 
-    return jax.scipy.sparse.linalg.cg(product, jnp.where(free, vector, 0.0), tol=1e-11)[0]
+    def solve(product: Callable[[Array], Array], vector: Array) -> Array:
+        return jax.scipy.sparse.linalg.cg(product, vector, tol=1e-11, maxiter=_CG_STEPS)[0]
+
+    return lax.custom_linear_solve(product, jnp.where(free, vector, 0.0), solve, symmetric=True)
 
 
 def _tangent(

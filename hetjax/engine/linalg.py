@@ -1,117 +1,116 @@
 """Symmetric matrices of the size of a parameter vector.
 
 LAPACK costs a call per matrix, which dominates a batch of tiny problems, and unrolled algebra
-costs compile time. Small matrices therefore go through one short elimination loop, which
-vectorises over a batch and compiles to a few kernels whatever the size.
+costs compile time. Small matrices therefore go through one short loop, which compiles to
+a few kernels whatever the size. The loop takes any trailing axes, and `vmap` puts its batch
+there, so that each step is vector arithmetic along the batch.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 SMALLEST_PIVOT = 1e-13
-"""With the diagonal scaled to one, a pivot below this is rounding error."""
+"""A pivot below this fraction of its diagonal entry is rounding error."""
 
 _LAPACK_FROM = 48
 _FUSED_UP_TO = 12
 
 
-class Factor(NamedTuple):
-    """A factorisation of a symmetric matrix A, made positive definite where it is not.
+def _batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Have `vmap` add its axis after all others, for a function that allows trailing axes."""
+    wrapped = custom_vmap(function)
 
-    Attributes:
-        root: W such that W'W is the inverse of the modified A.
-        pivots: Those of A with unit diagonal, before modification. Where one is negative,
-            that row of W is a direction of negative curvature.
-        logdet: The log-determinant of the modified A.
-    """
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[bool], *args: Array) -> tuple[Any, Any]:
+        moved = (
+            jnp.moveaxis(a, 0, -1) if has_axis else jnp.broadcast_to(a[..., None], (*a.shape, size))
+            for a, has_axis in zip(args, batched, strict=True)
+        )
+        result = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), wrapped(*moved))
+        return result, jax.tree.map(lambda _: True, result)
 
-    root: Array
-    pivots: Array
-    logdet: Array
+    return wrapped
 
-    @property
-    def definite(self) -> Array:
-        """Whether A was positive definite as it stood."""
-        return jnp.min(self.pivots) > SMALLEST_PIVOT
+
+def _indices(a: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Row and column numbers, shaped to broadcast against A."""
+    index = np.arange(len(a)).reshape(len(a), *[1] * (a.ndim - 2))
+    return index[:, None], index[None, :]
+
+
+def identity_like(a: Array) -> Array:
+    return jnp.equal(*_indices(a)).astype(a.dtype)
+
+
+def _row(a: Array, j: Array) -> Array:
+    return lax.dynamic_index_in_dim(a, j, keepdims=False, allow_negative_indices=False)
+
+
+def diagonal(a: Array) -> Array:
+    """The diagonal of the first two axes, as a strided slice, which fuses as a gather cannot."""
+    size = len(a)
+    return lax.slice_in_dim(a.reshape(size * size, *a.shape[2:]), 0, size * size, size + 1)
 
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` for matrices, as a fused sum when they are too small to repay a library call."""
-    if max(*a.shape[-2:], b.shape[-1]) > _FUSED_UP_TO:
+    if max(*a.shape, b.shape[1]) > _FUSED_UP_TO:
         return a @ b
-    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
+    return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
 
 
 def restrict(a: Array, free: Array) -> Array:
     """A with the identity in the rows and columns that are not `free`."""
-    return jnp.where(free[:, None] & free[None, :], a, np.eye(len(a)))
+    return jnp.where(free[:, None] & free[None, :], a, identity_like(a))
 
 
-def _eliminate(a: Array) -> tuple[Array, Array, Array]:
-    """The inverse of L, the raw pivots and the modified pivots D in A + E = L D L'.
+def _sweep(a: Array, floor: Array) -> tuple[Array, Array]:
+    """The inverse and log-determinant; NaN unless every pivot is above its `floor`."""
+    row, column = _indices(a)
 
-    The rule for D is that of Gill, Murray and Wright (Practical Optimization, 4.4.2.2). It keeps
-    E bounded, and leaves a definite matrix alone.
-    """
-    size = len(a)
-    index = np.arange(size)
-    bound = jnp.maximum(1.0, jnp.max(jnp.abs(a)) / size)
+    # The pivot's row is carried, not sliced out within the step, where it prevents vectorising.
+    def step(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        m, line, logdet = state
+        pivot = jnp.where(_row(line, j) > _row(floor, j), _row(line, j), jnp.nan)
+        left = jnp.where(row == j, -1.0, line[:, None])
+        right = jnp.where(column == j, -1.0, line[None, :])
+        m = jnp.where((row == j) | (column == j), 0.0, m) - left * (right * (1 / pivot)[None, None])
+        return m, _row(m, j + 1), logdet + jnp.log(pivot)
 
-    def modified(row: Array, j: Array) -> Array:
-        need = jnp.where(index == j, jnp.abs(row), jnp.where(index > j, row * row / bound, 0.0))
-        return jnp.maximum(jnp.max(need), SMALLEST_PIVOT)
-
-    def step(j: Array, m: Array) -> Array:
-        # The inverse of L grows below the diagonal, in the places that elimination has cleared.
-        row = lax.dynamic_index_in_dim(m, j, keepdims=False, allow_negative_indices=False)
-        multiple = (row / modified(row, j))[:, None]
-        reduced = jnp.where(index[None, :] == j, -multiple, m - multiple * row[None, :])
-        return jnp.where(index[:, None] > j, reduced, m)
-
-    m = lax.fori_loop(0, size - 1, step, a)
-    inverse = jnp.where(index[:, None] > index[None, :], m, np.eye(size))
-    return inverse, diagonal(m), jax.vmap(modified)(m, jnp.asarray(index))
+    m, _, logdet = lax.fori_loop(0, len(a), step, (a, a[0], jnp.zeros(a.shape[2:], a.dtype)))
+    return -m, logdet
 
 
-def _cholesky_first(a: Array) -> tuple[Array, Array, Array]:
-    """`_eliminate` for large matrices: LAPACK does the work unless A needs modifying."""
+def _by_cholesky(a: Array, floor: Array) -> tuple[Array, Array]:
+    """`_sweep` for one large matrix."""
     lower = jnp.linalg.cholesky(a)
-    pivots = jnp.diagonal(lower) ** 2
-
-    def invert() -> tuple[Array, Array, Array]:
-        unit = lower / jnp.diagonal(lower)[None, :]
-        inverse = lax.linalg.triangular_solve(unit, jnp.eye(len(a)), left_side=True, lower=True)
-        return inverse, pivots, pivots
-
-    usable = jnp.all(pivots > SMALLEST_PIVOT) | ~jnp.all(jnp.isfinite(a))
-    return lax.cond(usable, invert, lambda: _eliminate(a))
+    root = lax.linalg.triangular_solve(lower, jnp.eye(len(a)), left_side=True, lower=True)
+    poison = jnp.where(jnp.all(diagonal(lower) ** 2 > floor), 0.0, jnp.nan)
+    return root.T @ root + poison, 2 * jnp.sum(jnp.log(diagonal(lower))) + poison
 
 
-def diagonal(a: Array) -> Array:
-    """The diagonal, as a masked sum: it fuses with its neighbours, where a gather would not."""
-    return jnp.sum(jnp.where(np.eye(len(a), dtype=bool), a, 0.0), axis=1)
+def by_size(function: Callable[..., Any], size: int) -> Callable[..., Any]:
+    """`function(invert, *arrays)` with the `invert(matrix, floor)` that suits matrices this large.
 
-
-def factor(a: Array) -> Factor:
-    """Factor a symmetric matrix. Rescaling a row and its column rescales the result, no more."""
-    size = jnp.abs(diagonal(a))
-    scale = 1 / jnp.sqrt(jnp.where(size > 0, size, 1.0))
-    scaled = a * scale[:, None] * scale[None, :]
-    inverse, raw, pivots = (_eliminate if len(a) < _LAPACK_FROM else _cholesky_first)(scaled)
-    root = inverse * scale[None, :] / jnp.sqrt(pivots)[:, None]
-    return Factor(root, raw, jnp.sum(jnp.log(pivots / scale**2)))
+    `function` must allow trailing axes on its arrays, and must not be differentiated.
+    """
+    if size < _LAPACK_FROM:
+        return _batch_last(lambda *arrays: function(_sweep, *arrays))
+    return lambda *arrays: function(_by_cholesky, *arrays)
 
 
 @jax.custom_jvp
 def inverse_and_logdet(a: Array) -> tuple[Array, Array]:
     """The inverse and log-determinant of a positive definite matrix; NaN for any other."""
-    f = factor(a)
-    poison = jnp.where(f.definite, 0.0, jnp.nan)
-    return matmul(f.root.T, f.root) + poison, f.logdet + poison
+    if not len(a):
+        return a, jnp.zeros((), a.dtype)
+    return by_size(lambda invert, a: invert(a, SMALLEST_PIVOT * jnp.abs(diagonal(a))), len(a))(a)
 
 
 @inverse_and_logdet.defjvp

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from hetjax.engine.linalg import factor, restrict
+from hetjax.engine.direction import direction
+from hetjax.engine.looping import while_any
 from hetjax.engine.objective import Expansion
 from hetjax.engine.status import RUNNING, Status
 
-TOLERANCE = 1e-13
-"""The decrement at which a fit has converged: 3e-7 standard errors from the maximum."""
+TOLERANCE = 1e-11
+"""The decrement at which a fit has converged: 3e-6 standard errors from the maximum."""
 
 NOISE_TOLERANCE = 1e-7
 """A decrement that will do when rounding error prevents a smaller one."""
@@ -59,33 +60,11 @@ class Solution(NamedTuple):
     information: dict[str, Array]
 
 
-class Direction(NamedTuple):
-    """A Newton step, with what its quadratic model says about the point."""
-
-    step: Array
-    decrement: Array
-    definite: Array
-    variance: Array  # zero for a coordinate that may not move
-    escape: Array  # the direction of least curvature
-
-
 def free_coordinates(x: Array, gradient: Array, limits: Limits) -> Array:
     """Coordinates neither held nor pressed against their bound."""
     if np.isinf(limits.lower).all():
         return ~limits.held
     return ~limits.held & ((x > limits.lower) | (gradient > 0))
-
-
-def direction(gradient: Array, information: Array, free: Array) -> Direction:
-    """The step that solves the quadratic model, made concave where it is not."""
-    f = factor(restrict(information, free))
-    whitened = jnp.sum(f.root * jnp.where(free, gradient, 0.0)[None, :], axis=1)
-    weakest = jnp.where(f.pivots == jnp.min(f.pivots), jnp.where(whitened < 0, -1.0, 1.0), 0.0)
-    step, escape, variance = (
-        jnp.where(free, jnp.sum(f.root * weight, axis=0), 0.0)
-        for weight in (whitened[:, None], weakest[:, None], f.root)
-    )
-    return Direction(step, jnp.sum(whitened**2), f.definite, variance, escape)
 
 
 def _allowed(x: Array, step: Array, limits: Limits) -> Array:
@@ -128,41 +107,43 @@ def newton(
         budget: An integer, which may be traced.
     """
 
-    def advance(old: _State) -> _State:
-        first = old.evaluations == 0
+    def running(count: Array, state: _State) -> Array:
+        return (state.status == RUNNING) & (count < budget)
+
+    def advance(count: Array, old: _State) -> _State:
+        first, live = count == 0, running(count, old)
         x = jnp.maximum(old.x + old.length * old.step, limits.lower)
         value, gradient, information = expand(x)
         free = free_coordinates(x, gradient, limits)
-        new = direction(gradient, information[kinds[0]], free)
+        new = direction(gradient, information[kinds[0]], free, NOISE_TOLERANCE)
 
         # Close to a maximum the gain is lost in the value's rounding, so trust the gradient.
         gain, slack = value - old.value, 1e-14 * (jnp.abs(value) + 1)
         near = old.decrement < _NEAR
         closer = near & old.definite & new.definite & (gain > -_NEAR)
         closer &= (new.decrement < old.decrement) | (new.decrement < TOLERANCE)
-        accept = jnp.isfinite(value + new.decrement) & (first | closer | (gain > slack))
+        accept = live & jnp.isfinite(value + new.decrement) & (first | closer | (gain > slack))
 
         # At a true maximum, a step of a sliver of a standard error leaves the standard errors
         # as they were. Those that keep growing belong to a ridge or to an estimate at infinity.
-        same_bounds = jnp.all(free == (old.variance > 0))
-        drifting = (new.variance > _DRIFT * old.variance) & near & same_bounds & ~first
+        regular = old.definite & new.definite
+        comparable = near & regular & jnp.all(free == (old.variance > 0))
+        drifting = comparable & (new.variance > _DRIFT * old.variance)
         drifted = jnp.any(drifting) & (new.decrement < NOISE_TOLERANCE)
-        arrived = new.definite & (new.decrement < TOLERANCE) & ~first
+        arrived = regular & (new.decrement < TOLERANCE)
         on_bound = ~free & ~limits.held
-        saddle = ~new.definite & (new.decrement < NOISE_TOLERANCE)
-        weak = new.escape**2 > 1e-3 * new.variance
         moved = _State(
             x,
             value,
-            _allowed(x, jnp.where(saddle, new.escape, new.step), limits),
+            _allowed(x, new.step, limits),
             new.decrement,
             new.definite,
             new.variance,
-            on_bound | jnp.where(saddle, weak, drifting & drifted),
+            on_bound | new.weak | (drifting & drifted),
             {kinds[-1]: information[kinds[-1]]},
             jnp.asarray(1.0),
-            jnp.where(arrived | (drifted & new.definite), Status.CONVERGED, RUNNING),
-            old.evaluations + 1,
+            jnp.where(arrived | drifted, Status.CONVERGED, RUNNING),
+            old.evaluations + live,
         )
 
         level = old.decrement < NOISE_TOLERANCE
@@ -170,10 +151,11 @@ def newton(
         verdict = jnp.where(
             level, jnp.where(old.definite, Status.CONVERGED, Status.FLAT), Status.STALLED
         )
+        verdict = jnp.where(first, Status.NOT_FINITE, verdict)
         stayed = old._replace(
             length=old.length * jnp.where(jnp.isfinite(value), 0.35, 0.15),
-            status=jnp.where(first, Status.NOT_FINITE, jnp.where(spent, verdict, RUNNING)),
-            evaluations=old.evaluations + 1,
+            status=jnp.where(live & (first | spent), verdict, old.status),
+            evaluations=old.evaluations + live,
         )
         return jax.tree.map(lambda a, b: jnp.where(accept, a, b), moved, stayed)
 
@@ -191,9 +173,7 @@ def newton(
         status=jnp.asarray(RUNNING),
         evaluations=jnp.asarray(0),
     )
-    end = lax.while_loop(
-        lambda state: (state.status == RUNNING) & (state.evaluations < budget), advance, initial
-    )
+    end = while_any(running, advance, initial)
 
     done = end.status == Status.CONVERGED
     has_edge = limits.open_ended | np.isfinite(limits.lower)

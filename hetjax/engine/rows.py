@@ -5,6 +5,7 @@ to the coefficients. That is several times cheaper than a Hessian taken over the
 to run and to compile. Designs are stored transposed, with one column per row of data.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,9 +22,9 @@ RowFunction = Callable[[tuple[Array, ...], Any], Array]
 Pairs = dict[tuple[int, int], Array]
 """Per-row second derivatives by pairs j <= k of predictors. An absent pair is zero."""
 
-_BLOCK = 4096
+_BLOCK = 2048
 _BLOCK_ENTRIES = 2**22
-_PRODUCTS_UP_TO = 2**17
+_FEW_ROWS, _FEW_PRODUCTS = 512, 256
 
 
 def splitter(count: int, widths: Sequence[int]) -> Callable[[Array, str], Array]:
@@ -32,7 +33,7 @@ def splitter(count: int, widths: Sequence[int]) -> Callable[[Array, str], Array]
     Working a block at a time keeps intermediate results in the cache, and memory linear in the
     rows. `widths` are those of the designs.
     """
-    widest = int(np.prod(sorted(widths)[-2:]))
+    widest = math.prod(sorted(widths)[-2:])
     size = min(_BLOCK, max(64, 1 << (_BLOCK_ENTRIES // max(widest, 1)).bit_length()))
     blocks, size = (1, count) if count <= 2 * size else (-(-count // size), size)
 
@@ -57,6 +58,11 @@ def over_blocks(function: Callable[[Any], Any], blocks: Any) -> Any:
         return jax.tree.map(jnp.add, total, function(block)), None
 
     return lax.scan(add, zero, blocks)[0]
+
+
+def each_block(function: Callable[[Array], Array], blocks: Array) -> Array:
+    """`function` of each entry along the leading axis, stacked."""
+    return function(blocks[0])[None] if len(blocks) == 1 else lax.map(function, blocks)
 
 
 def per_row(function: Callable[..., Any], predictors: Sequence[Array], rows: Any) -> Any:
@@ -107,7 +113,7 @@ def _products(designs: Sequence[Array]) -> Array:
 
 
 def _is_small(designs: Sequence[Array]) -> bool:
-    return np.prod([len(d) for d in designs]) * designs[0].shape[1] <= _PRODUCTS_UP_TO
+    return designs[0].shape[1] < _FEW_ROWS and math.prod(map(len, designs)) <= _FEW_PRODUCTS
 
 
 def moment(weight: Array, *designs: Array) -> Array:
@@ -118,7 +124,7 @@ def moment(weight: Array, *designs: Array) -> Array:
     """
     shape = tuple(len(design) for design in designs)
     if len(designs) == 1 or _is_small(designs):
-        return (weight @ _products(designs).T).reshape(shape)
+        return (_products(designs) @ weight).reshape(shape)
     left = _products([designs[0] * weight[None, :], *designs[1:-1]])
     return (left @ designs[-1].T).reshape(shape)
 

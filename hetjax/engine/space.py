@@ -88,7 +88,7 @@ class Space:
                 estimable[part] = constraint.estimable
         return estimable
 
-    def values(self, x: Array) -> Array:
+    def values(self, x: Any) -> Array:
         """Flat natural values from coordinates."""
         return jnp.concatenate([c.forward(x[part]) for c, part, _ in self.leaves()])
 
@@ -163,7 +163,7 @@ def written_order(tree: Any) -> list[tuple[str, int]]:
                 rest = [jax.tree_util.keystr((key,), simple=True) for key in keys]
                 yield ".".join([*path, *rest]), position
 
-    structure = jax.tree.structure(tree)
+    structure: Any = jax.tree.structure(tree)
     return list(walk(tree, structure.unflatten(range(structure.num_leaves)), ()))
 
 

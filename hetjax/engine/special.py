@@ -24,6 +24,7 @@ def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
     return total + coefficients[0]
 
 
+@jax.jit
 def _log1p(x: Array) -> Array:
     """log(1 + x) for x >= 0, to rounding, in arithmetic that vectorises. Not differentiable.
 
@@ -41,6 +42,7 @@ def _log1p(x: Array) -> Array:
     return jnp.where(x < jnp.inf, exponent.astype(x.dtype) * math.log(2) + series, x)
 
 
+@jax.jit
 def log_gamma_half_ratio(s: Array) -> Array:
     """log Gamma(a + 1/2) - log Gamma(a) - log(a)/2 at a = 1/s, for s >= 0.
 
@@ -56,7 +58,7 @@ def log_gamma_half_ratio(s: Array) -> Array:
 
 
 @jax.custom_jvp
-def scaled_log1p(t: Array, u: Array) -> Array:
+def _scaled_log1p(t: Array, u: Array) -> Array:
     """log(1 + t u) / t for t, u >= 0, which is u at t = 0."""
     return jnp.where(t > 0, _log1p(t * u) / jnp.where(t > 0, t, 1.0), u)
 
@@ -78,4 +80,5 @@ def _scaled_log1p_jvp(
     return value, change
 
 
-scaled_log1p.defjvp(_scaled_log1p_jvp, symbolic_zeros=True)
+_scaled_log1p.defjvp(_scaled_log1p_jvp, symbolic_zeros=True)
+scaled_log1p = jax.jit(_scaled_log1p)  # so that each of its derivatives is traced once

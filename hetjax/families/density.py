@@ -62,10 +62,11 @@ class Density:
         nodes: `nodes(values)` gives responses and weights that integrate smooth functions
             against one row's density.
         columns: Data columns that the density reads besides the response.
-        symmetric_location_scale: Whether y is the first parameter plus sigma times a symmetric variate.
+        symmetric_location_scale: Whether y is mu plus sigma times a symmetric variate.
         mixing: For a scale mixture of normals, `mixing(values)` gives precisions and their
             probabilities, on the host, along a new first axis.
         outlier_weight: For the same, `outlier_weight(y, values)` is a row's expected precision.
+        built_in: Whether the package defines it, and not a user.
     """
 
     name: str
@@ -77,6 +78,11 @@ class Density:
     symmetric_location_scale: bool = False
     mixing: Callable[[Mapping[str, np.ndarray]], tuple[np.ndarray, np.ndarray]] | None = None
     outlier_weight: Callable[[Array, Values], Array] | None = None
+    built_in: bool = False
+
+    def __repr__(self) -> str:
+        # The disk cache takes an address as the mark of code that is not the package's own.
+        return f"<{self.name} density>" if self.built_in else f"<density at {id(self):#x}>"
 
     @property
     def names(self) -> tuple[str, ...]:

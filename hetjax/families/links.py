@@ -1,7 +1,7 @@
 """Links between a linear predictor and the value that a density takes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,10 @@ class Link:
     inverse: Callable[[Array], Array]
     forward: Callable[[Array], Array]
     unit_free: bool
-    range: Constraint = Constraint()
+    range: Constraint = field(default_factory=Constraint)
+
+    def __repr__(self) -> str:
+        return f"Link({self.name!r}, {self.range})"
 
 
 def _by_name(*links: Link) -> dict[str, Link]:

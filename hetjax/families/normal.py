@@ -44,6 +44,7 @@ NORMAL = Density(
     _sample,
     _nodes,
     symmetric_location_scale=True,
+    built_in=True,
     mixing=lambda values: (np.ones((1, 1)), np.ones(1)),
     outlier_weight=lambda y, values: jnp.ones_like(y),
 )

@@ -68,6 +68,7 @@ STUDENT_T = Density(
     _sample,
     _nodes,
     symmetric_location_scale=True,
+    built_in=True,
     mixing=_mixing,
     outlier_weight=_outlier_weight,
 )

@@ -87,9 +87,7 @@ def _isolated_rows(fitted: Fitted, name_rows: RowNamer) -> str | None:
 def _not_finite(fitted: Fitted) -> str:
     leaves = jax.tree.leaves(fitted.problem.data)
     if any(np.asarray(leaf).dtype.kind == "f" and np.isnan(leaf).any() for leaf in leaves):
-        return (
-            "The log-likelihood is not finite at the start, and the data hold NaN. Drop those rows."
-        )
+        return "The log-likelihood is not finite at the start, and the data hold NaN. Drop it."
     return (
         "The log-likelihood or its derivatives are not finite at the starting values. Check that "
         "the response lies in the model's support and that constraints are declared, or give "

@@ -90,7 +90,9 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
     inner, outer = smaller.objective, larger.objective
     if not (isinstance(inner, Regression) and isinstance(outer, Regression)):
         return 0
-    if inner.density is not outer.density and not (inner.density.mixing and outer.density.mixing):
+    if inner.density is not outer.density and not (
+        inner.density.built_in and outer.density.built_in
+    ):
         return 0
     advice = "Compare them by their aic or bic instead."
     weights = smaller.data.get("weights", 1.0) / larger.data.get("weights", 1.0)

@@ -14,10 +14,11 @@ from hetjax.engine.objective import Objective
 from hetjax.errors import InputError
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Functions:
     """The user's functions. Compiled code is cached by the identity of this record, so that a
-    new model sees the current values of anything that they close over."""
+    new model sees the current values of anything that they close over. Its repr is an address,
+    which keeps it out of the disk cache."""
 
     loglik: Callable[[Any, Any], Any]
     simulate: Callable[[Array, Any, Any], Any] | None

@@ -60,7 +60,7 @@ class GaussianREML(Regression):
         return rows.over_blocks(one, work)
 
     def _adjustment(self, whitened_logdet: Array) -> Array:
-        whitening = self.space.leaf("coef")[0]
+        whitening: Any = self.space.leaf("coef")[0]
         units = jnp.where(self.integrated, jnp.diagonal(whitening.cobasis), 1.0)
         return jnp.sum(self.integrated * HALF_LOG_2PI - jnp.log(units)) - whitened_logdet / 2
 

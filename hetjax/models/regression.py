@@ -9,6 +9,7 @@ columns that the density reads, and optionally "weights", "offset" and "cluster"
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -52,6 +53,10 @@ class Block(NamedTuple):
 
     designs: tuple[Array, ...]
     rows: Row
+
+
+def _whiten(basis: Any, design: Array) -> Array:
+    return basis.T @ design.T
 
 
 @register_dataclass
@@ -151,7 +156,7 @@ class Regression(Objective):
             constraint = self.space.leaf(predictor.key)[0]
             if isinstance(constraint, Whitened):
                 design = split(data[predictor.design], "edge")
-                designs.append(jnp.einsum("ji,bnj->bin", constraint.basis, design))
+                designs.append(rows.each_block(partial(_whiten, constraint.basis), design))
             else:
                 designs.append(jnp.ones((len(used), 1, used.shape[1])))
         return Block(tuple(designs), {"used": used} | {k: split(a, "edge") for k, a in row.items()})

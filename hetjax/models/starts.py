@@ -20,15 +20,15 @@ _OVER_MEAN_DEVIATION = 1.25
 _TAIL = 0.25
 """1 / nu for the outlier weights of a start, when nu has a formula."""
 
-_ROUNDS, _ROBUST_ROUNDS = 2, 6
+_ROUNDS, _HEAVY_TAILED_ROUNDS, _ROBUST_ROUNDS = 2, 3, 6
 
 
 def _projector(
     model: "Regression", work: "Block", j: int, weight: Array
 ) -> Callable[[Array], Array]:
     """Weighted least squares on predictor `j`'s design, keeping any coefficients given."""
-    given = model.space.start[model.parts[j]]
-    free, given = jnp.isnan(given), jnp.where(jnp.isnan(given), 0.0, given)
+    start = model.space.start[model.parts[j]]
+    free, given = jnp.isnan(start), jnp.where(jnp.isnan(start), 0.0, start)
     design = work.designs[j]
     gram = rows.over_blocks(lambda b: rows.moment(b[0], b[1], b[1]), (weight, design))
     inverse = free_inverse(gram, free)
@@ -41,10 +41,7 @@ def _projector(
 
 
 def _fitted(work: "Block", j: int, coefficients: Array) -> Array:
-    design = work.designs[j]
-    if len(design) == 1:
-        return (coefficients @ design[0])[None]
-    return lax.map(lambda block: coefficients @ block, design)
+    return rows.each_block(lambda design: coefficients @ design, work.designs[j])
 
 
 def _default(model: "Regression", work: "Block", j: int) -> Array:
@@ -70,26 +67,47 @@ def _default(model: "Regression", work: "Block", j: int) -> Array:
 
 
 def _location_and_scale(
-    model: "Regression", work: "Block", scale: int, others: dict[int, Array], trust: Array, rounds: Any
+    model: "Regression",
+    work: "Block",
+    scale: int,
+    others: dict[int, Array],
+    trust: Array,
+    rounds: Any,
 ) -> dict[int, Array]:
     """Rounds of: least squares for the location, then its absolute residuals for the scale.
 
-    Each is weighted by the scale before it, and by the family's outlier weights. A second round
-    saves about a third of the solver's steps, and most of its slowest cases.
+    Each is weighted by the scale before it, and by the family's outlier weights. The later rounds
+    save about a third of the solver's steps, and most of its slowest cases.
     """
     row, link = work.rows, model.predictors[scale].link
     y, used = row["y"] - row.get("offset", 0.0), row["used"].astype(float)
     half_log_weight = row.get("log_weight", 0.0) / 2
     fit_scale = _projector(model, work, scale, used)
-    shape = {
+    shape: dict[str, Any] = {
         model.density.names[j]: value[0] if model.predictors[j].design is None else _TAIL
         for j, value in others.items()
     }
 
+    standard = {"mu": jnp.zeros(()), "sigma": jnp.zeros(())}
+
     def outlier_weight(distance: Array) -> Array:
         if model.density.outlier_weight is None:
             return jnp.ones_like(distance)
-        return model.density.outlier_weight(distance, {**shape, "mu": 0.0, "sigma": 0.0})
+        return model.density.outlier_weight(distance, {**shape, **standard})
+
+    def correction(step: Array, distance: Array) -> Array:
+        """A bounded change to each row's log sigma, given its absolute scaled residual."""
+        rough = _OVER_MEAN_DEVIATION * distance * jnp.sqrt(outlier_weight(distance)) - 1
+        if not model.density.symmetric_location_scale:
+            return jnp.minimum(rough, 3.0)
+
+        def logpdf(etas: tuple[Array, ...], z: Array) -> Array:
+            return model.density.logpdf(z, {**shape, **standard, "sigma": etas[0]})
+
+        _, first, second = rows.derivatives(logpdf, [jnp.zeros(())], distance.ravel(), [0])
+        curvature = jnp.maximum(-jnp.sum(used.ravel() * second[0, 0]) / jnp.sum(used), 0.5)
+        newton = first[0].reshape(distance.shape) / curvature
+        return jnp.where(step == 0, jnp.minimum(rough, 3.0), jnp.minimum(newton, 8.0))
 
     def refine(step: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         weight, log_sigma = state[:2]
@@ -99,8 +117,7 @@ def _location_and_scale(
         if link.unit_free:
             log_sigma = jnp.where(step == 0, pooled, log_sigma)
             distance = size * jnp.exp(-log_sigma)
-            distance *= _OVER_MEAN_DEVIATION * jnp.sqrt(outlier_weight(distance))
-            coefficients = fit_scale(link.forward(log_sigma + jnp.minimum(distance, 4.0) - 1))
+            coefficients = fit_scale(link.forward(log_sigma + correction(step, distance)))
             log_sigma = link.inverse(_fitted(work, scale, coefficients))
         else:  # a tilted start could make some sigma negative
             coefficients = fit_scale(link.forward(pooled))
@@ -111,7 +128,9 @@ def _location_and_scale(
 
     empty = [jnp.zeros(len(work.designs[j][0])) for j in (0, scale)]
     weight = trust * jnp.ones_like(y)
-    _, _, location, coefficients = lax.fori_loop(0, rounds, refine, (weight, jnp.zeros_like(y), *empty))
+    _, _, location, coefficients = lax.fori_loop(
+        0, rounds, refine, (weight, jnp.zeros_like(y), *empty)
+    )
     return {0: location, scale: coefficients}
 
 
@@ -145,7 +164,7 @@ def _trust(work: "Block") -> tuple[Array, Array]:
         weight = state[0]
         gram = rows.over_blocks(lambda b: rows.moment(b[0], b[1], b[1]), (weight, design))
         inverse = free_inverse(gram / jnp.sum(weight), diagonal(gram) > 0)
-        distance = used * lax.map(lambda block: rows.quadratic(inverse, block), design)
+        distance = used * rows.each_block(lambda block: rows.quadratic(inverse, block), design)
         return used * (1e-4 + 1 / (1 + (distance / (1.5 * width)) ** 4)), distance
 
     weight, distance = lax.fori_loop(0, 4, concentrate, (used.astype(float),) * 2)
@@ -170,7 +189,7 @@ def regression_starts(model: "Regression", work: "Block") -> Starts:
 
     def at(number: Array) -> Array:
         plain = number == 0
-        rounds = jnp.where(plain, _ROUNDS, _ROBUST_ROUNDS)
+        rounds = jnp.where(plain, _HEAVY_TAILED_ROUNDS, _ROBUST_ROUNDS)
         start = _start(model, work, jnp.where(plain, used, trust), rounds)
         return jnp.where(estimated, jnp.where(plain, 0.0, 1 / 3), start)
 

@@ -1,0 +1,142 @@
+"""Precision, recompilation, lowering for a GPU, and the cache on disk."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hetjax as hj
+from hetjax.engine import compiled, disk_cache
+from hetjax.engine.batch import estimate_chunk
+from tests.support import MEAN, ROOT, SCALE, assert_same_fit, frame
+
+MODELS = {
+    "ml": {"method": "ml"},
+    "reml": {},
+    "t4": {"family": hj.StudentT(4)},
+    "t": {"family": "t"},
+}
+
+
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_a_nearby_row_count_does_not_recompile(model, compilations):
+    def analyse(data):
+        fit = hj.fit(MEAN, data, scale=SCALE, **model)
+        return str(fit.summary()), fit.predict(data[:5]), fit.profile("coef.z", [-1.0])
+
+    analyse(frame(100, nu=4))
+    before = len(compilations)
+    analyse(frame(131, seed=1, nu=4))
+    assert len(compilations) == before
+
+
+def test_new_values_of_nu_and_of_fixed_parameters_do_not_recompile(compilations):
+    hj.fit(MEAN, frame(), scale=SCALE, family=hj.StudentT(4))
+    before = len(compilations)
+    hj.fit(
+        MEAN, frame(), scale=SCALE, family=hj.StudentT(7), fixed={"coef.z": 0}, start={"coef.x": 1}
+    )
+    assert len(compilations) == before
+    hj.maximize(lambda p, _: -(p["x"] ** 2), {"x": 1.0})
+    assert len(compilations) > before
+
+
+def test_padding_wastes_little_and_has_few_sizes():
+    counts = np.unique(np.geomspace(40, 5e6, 3000).astype(int)).tolist()
+    tight = np.array([compiled.padded_size(n, True) for n in counts])
+    assert np.all((counts <= tight) & (tight <= 1.25 * np.array(counts)))
+    assert len({compiled.padded_size(n, False) for n in range(1, 8000)}) == 5
+
+
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_single_and_batched_fits_lower_for_cuda_without_callbacks(model, x64):
+    model = hj.from_formula(MEAN, frame(), scale=SCALE, **model)
+    problem, y = model._problem(model.data), model.data["y"]
+
+    def batch(Y):
+        return estimate_chunk(problem.objective, problem.data, Y, 50, settings=problem.settings)
+
+    for function, argument in ((model.estimate, y), (batch, np.stack([y, y]))):
+        exported = jax.export.export(jax.jit(function), platforms=["cuda"])(argument)
+        assert exported.platforms == ("cuda",)
+        assert "stablehlo.while" in exported.mlir_module()
+        assert "stablehlo.custom_call" not in exported.mlir_module()
+
+
+def test_float32_data_are_fitted_in_float64_and_jax_is_left_alone():
+    narrow = frame()[["y", "x", "z"]].astype("float32")
+    fit = hj.fit(MEAN, narrow, scale=SCALE)
+    assert_same_fit(fit, hj.fit(MEAN, narrow.astype(float), scale=SCALE), tolerance=1e-13)
+    assert isinstance(fit.params["coef"], np.ndarray)
+    assert fit.params["coef"].dtype == fit.model.estimate().loglik.dtype == np.float64
+    assert jax.numpy.ones(1).dtype == np.float32
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.grad])
+def test_tracing_in_32_bit_mode_is_refused(transform):
+    model = hj.from_formula(MEAN, frame())
+    with pytest.raises(hj.InputError, match="enable_x64"):
+        transform(lambda y: model.estimate(y).loglik)(model.data["y"])
+    with pytest.raises(hj.InputError, match="enable_x64"):
+        transform(model.objective)({"scale_coef": np.zeros(1)})
+
+
+@pytest.mark.parametrize("family", ["normal", "t"])
+def test_pure_functions_compose_under_strict_rank_promotion(family, x64):
+    model = hj.from_formula(MEAN, frame(nu=4), scale=SCALE, family=family)
+    params = model.estimate().params
+
+    def replicate(key):
+        covariates = jax.random.normal(key, (80, 3)).at[:, 0].set(1.0)
+        data = model.simulate(jax.random.fold_in(key, 1), params, {"X": covariates})
+        return data, model.estimate(data)
+
+    with jax.numpy_rank_promotion("raise"):
+        data, ends = jax.jit(jax.vmap(replicate))(jax.random.split(jax.random.key(0), 4))
+    assert ends.converged.all()
+    alone = model.fit({key: array[2] for key, array in data.items()})
+    assert ends.loglik[2] == pytest.approx(alone.loglik, abs=1e-9)
+    assert_allclose(ends.se["coef"][2], alone.coef_se, rtol=1e-5)
+
+
+def test_an_unknown_compiler_option_is_left_out(monkeypatch):
+    monkeypatch.setitem(compiled._OPTIONS, "quick", {"xla_cpu_no_such_option": True})
+    assert compiled.call(lambda x: x + 1, 1.0) == 2
+
+
+CHILD = """
+import jax, hetjax as hj
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+fit = hj.fit("volume ~ diameter", hj.datasets.trees(), method="ml")
+print(repr(fit.loglik), any("backend_compile" in event for event in events))
+"""
+
+
+def test_the_disk_cache_spares_a_new_process_and_survives_damage(tmp_path):
+    def run():
+        environment = {**os.environ, "HETJAX_CACHE_DIR": str(tmp_path)}
+        command = [sys.executable, "-c", CHILD]
+        return subprocess.check_output(command, env=environment, cwd=ROOT, text=True).split()
+
+    loglik, compiled_first = run()
+    assert (compiled_first, run()) == ("True", [loglik, "False"])
+    for path in tmp_path.iterdir():
+        path.write_bytes(path.read_bytes()[:1000])
+    assert run() == [loglik, "True"]
+
+
+def test_users_functions_stay_out_of_the_disk_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("HETJAX_CACHE_DIR", str(tmp_path))
+    lookalike = hj.Family(lambda y, mu: -((y - mu) ** 2), {"mu": "identity"}, name="normal")
+    for model, cached in (
+        (hj.from_formula(MEAN, frame()), True),
+        (hj.from_formula(MEAN, frame(), family=lookalike), False),
+        (hj.Model(np.add, {"x": 0.0}), False),
+    ):
+        structure = jax.tree.structure(model._template.objective)
+        assert (disk_cache.entry(structure) is not None) == cached

@@ -1,0 +1,69 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from hetjax.engine import linalg
+from hetjax.engine.direction import direction
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def definite(size, seed=0):
+    root = np.random.default_rng(seed).normal(size=(size + 3, size))
+    return root.T @ root
+
+
+@pytest.mark.parametrize("size", [1, 5, 60])
+def test_inverse_and_logdet_in_any_units(size):
+    a, units = definite(size), np.logspace(-8, 8, size)
+    function = jax.jit(linalg.inverse_and_logdet)
+    inverse, logdet = function(a * np.outer(units, units))
+    assert_allclose(inverse * np.outer(units, units), np.linalg.inv(a), rtol=1e-8)
+    assert logdet == pytest.approx(np.linalg.slogdet(a)[1] + 2 * np.log(units).sum())
+    assert np.isnan(function(-a)[1])
+
+
+def test_a_singular_matrix_has_no_inverse():
+    assert np.isnan(linalg.inverse_and_logdet(jnp.ones((3, 3)))[0]).all()
+
+
+def test_the_derivative_rule_equals_plain_autodiff():
+    a, b = definite(4), definite(4, 1)
+
+    def third(inverse_and_logdet):
+        def f(t):
+            inverse, logdet = inverse_and_logdet(a + jnp.sin(t) * b)
+            return inverse[0, 1] * logdet
+
+        return float(jax.jit(jax.grad(jax.jacfwd(jax.grad(f))))(0.3))
+
+    plain = third(lambda m: (jnp.linalg.inv(m), jnp.linalg.slogdet(m)[1]))
+    assert third(linalg.inverse_and_logdet) == pytest.approx(plain, rel=1e-9)
+
+
+@pytest.mark.parametrize("size", [6, 60])
+def test_directions(size):
+    a, gradient = definite(size), np.cos(np.arange(size))
+    free, step = np.arange(size) != 2, jax.jit(direction)
+    result = step(gradient, a, free, 1e-7)
+    inverse = np.linalg.inv(a[np.ix_(free, free)])
+    assert result.definite
+    assert result.step[2] == 0
+    assert_allclose(result.step[free], inverse @ gradient[free], rtol=1e-8)
+    assert_allclose(result.variance[free], np.diag(inverse), rtol=1e-8)
+
+    indefinite = a - 0.5 * np.trace(a) / size * np.eye(size)
+    result = step(gradient, indefinite, free, 1e-7)
+    assert not result.definite
+    assert result.step @ gradient == pytest.approx(result.decrement)
+    escape = step(1e-9 * gradient, indefinite, free, 1e-7).step
+    assert escape @ indefinite @ escape < 0 <= escape @ gradient
+
+
+def test_nested_batches_equal_single_calls():
+    matrices = np.array([[definite(3, 2 * i + j) for j in range(2)] for i in range(4)])
+    gradient, free = np.arange(3.0), np.ones(3, bool)
+    steps = jax.vmap(jax.vmap(lambda a: direction(gradient, a, free, 1e-7).step))(matrices)
+    assert_allclose(steps, np.linalg.solve(matrices, gradient), rtol=1e-10)
