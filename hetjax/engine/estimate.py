@@ -66,8 +66,8 @@ class Optimum(NamedTuple):
 def _kinds(objective: Objective, settings: Settings) -> tuple[str, ...]:
     """The information to step by, then that for standard errors if it comes nearly free."""
     steps = "expected" if settings.solver == "fisher" else "observed"
-    errors = settings.information
-    if errors == "expected" and errors != steps and objective.expected_route == "direct":
+    errors, cheap = settings.information, objective.expected_route == "direct"
+    if settings.solver == "newton" and errors == "expected" and cheap:
         return steps, errors
     return (steps,)
 

@@ -204,5 +204,5 @@ class GramLogdet(NamedTuple):
 
     def curvature(self, jacobian: Array) -> Array:
         """The second-order term, given the Gram matrix's derivative in each coefficient."""
-        flat = jacobian.reshape(len(jacobian), -1)
+        flat = jacobian.reshape(len(jacobian), self.slope.size)
         return matmul(flat, jax.vmap(self.bend)(jacobian).reshape(flat.shape).T)

@@ -118,8 +118,8 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
         case Status.STALLED:
             return (
                 "No step raises the likelihood, but this is not a maximum. The likelihood may "
-                "have a kink, an undeclared constraint or rounding noise here. Declare constraints, "
-                f"centre very large values, or try {other}."
+                "have a kink, an undeclared constraint or rounding noise here. Declare "
+                f"constraints, centre very large values, or try {other}."
             )
         case Status.NOT_FINITE:
             return _not_finite(fitted)

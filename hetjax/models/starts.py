@@ -20,7 +20,7 @@ _OVER_MEAN_DEVIATION = 1.25
 _TAIL = 0.25
 """1 / nu for the outlier weights of a start, when nu has a formula."""
 
-_ROUNDS, _HEAVY_TAILED_ROUNDS, _ROBUST_ROUNDS = 2, 3, 6
+_LEVEL, _ROUNDS, _HEAVY_TAILED_ROUNDS, _ROBUST_ROUNDS = 1, 2, 3, 6
 
 
 def _projector(
@@ -77,7 +77,8 @@ def _location_and_scale(
     """Rounds of: least squares for the location, then its absolute residuals for the scale.
 
     Each is weighted by the scale before it, and by the family's outlier weights. The later rounds
-    save about a third of the solver's steps, and most of its slowest cases.
+    save about a third of the solver's steps, and most of its slowest cases. A lone round leaves
+    the scale level.
     """
     row, link = work.rows, model.predictors[scale].link
     y, used = row["y"] - row.get("offset", 0.0), row["used"].astype(float)
@@ -117,7 +118,8 @@ def _location_and_scale(
         if link.unit_free:
             log_sigma = jnp.where(step == 0, pooled, log_sigma)
             distance = size * jnp.exp(-log_sigma)
-            coefficients = fit_scale(link.forward(log_sigma + correction(step, distance)))
+            tilt = jnp.where(rounds == _LEVEL, 0.0, correction(step, distance))
+            coefficients = fit_scale(link.forward(log_sigma + tilt))
             log_sigma = link.inverse(_fitted(work, scale, coefficients))
         else:  # a tilted start could make some sigma negative
             coefficients = fit_scale(link.forward(pooled))
@@ -172,15 +174,21 @@ def _trust(work: "Block") -> tuple[Array, Array]:
 
 
 def regression_starts(model: "Regression", work: "Block") -> Starts:
-    """One start for a light-tailed family; for a heavy-tailed one, a robust one as well.
+    """A start from the residuals, and a second one that is more cautious.
 
-    With nu estimated both are tried: the first works down from the normal fit, and the second
-    up from nu = 3. Otherwise the second is for awkward designs, and for when the first fails.
+    For a light-tailed family the second has a level scale, in case the first leaned towards a
+    pole. For a heavy-tailed one it is robust. With nu estimated both are tried: the first works
+    down from the normal fit, and the second up from nu = 3. Otherwise the second is for awkward
+    designs, and for when the first fails.
     """
     used = work.rows["used"].astype(float)
     tails = [j for j, parameter in enumerate(model.density.parameters) if parameter.reciprocal]
     if not tails:
-        return Starts(lambda _: _start(model, work, used, _ROUNDS))
+        sloped = "X_scale" in (p.design for p in model.predictors)
+        return Starts(
+            lambda number: _start(model, work, used, jnp.where(number == 0, _ROUNDS, _LEVEL)),
+            1 + sloped,
+        )
     trust, awkward = _trust(work)
     estimated = np.zeros(model.space.size, bool)
     for j in tails:

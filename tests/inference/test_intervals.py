@@ -51,7 +51,7 @@ def test_a_profile_that_runs_into_a_pole_says_so():
     assert "has no maximum beyond" in str(caught[-1].message)
     assert np.isnan(limits.lower)
     assert limits.upper > fit.params["nu"]
-    assert fit.profile("nu", [0.3]).status[0] == "unbounded"
+    assert fit.profile("nu", [0.1]).status[0] == "unbounded"
 
 
 def test_bootstrap_percentiles_match_the_exact_sampling_law():

@@ -50,7 +50,7 @@ def test_one_new_row_reuses_levels_and_transforms():
     fitted = fit.predict(interval="confidence")
     for row in (data[2:3], pl.from_pandas(data[2:3]), data[2:3].to_dict("list")):
         assert_allclose(fit.predict(row, interval="confidence"), fitted[2:3])
-    with pytest.raises(hj.InputError, match="bs.*cannot be evaluated"):
+    with pytest.raises(hj.InputError, match=r"bs.*cannot be evaluated"):
         fit.predict(data.assign(x=99.0))
     with pytest.raises(hj.InputError, match="'g' has levels that the fit has not seen: 'new'"):
         fit.predict(data.assign(g="new"))

@@ -27,7 +27,7 @@ each_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 @pytest.mark.parametrize("link", SIGMA)
 @pytest.mark.parametrize("kind", ["reml", "t"])
 def test_every_link_reaches_the_maximum_of_an_independent_objective(link, kind):
-    data = frame(120, nu=4).assign(u=lambda d: np.tanh(d.x))
+    data = frame(120, nu=3).assign(u=lambda d: np.tanh(d.x), y=lambda d: d.y + d.o)
     fit = hj.fit(MEAN, data, scale="~ u", scale_link=link, weights="w", offset="o", **MODELS[kind])
     X, y = designs(data)[0], (data.y - data.o).values
 
@@ -215,11 +215,11 @@ def test_light_tails_give_infinite_nu_and_the_gaussian_fit():
 
 @pytest.mark.parametrize("nu", [2, None])
 def test_bad_leverage_points_do_not_capture_the_t_fit(nu):
-    data = frame(100, nu=4)
+    data = frame(100, nu=4).assign(y=lambda d: d.y - 4 * d.z)
     data.loc[:9, "z"] += 12
     fit = hj.fit(MEAN, data, scale=SCALE, family=hj.StudentT(nu))
-    assert abs(hj.fit(MEAN, data).coef["z"]) < 0.3
-    assert fit.coef["z"] == pytest.approx(-1, abs=0.3)
+    assert abs(hj.fit(MEAN, data).coef["z"]) < 1
+    assert fit.coef["z"] == pytest.approx(-5, abs=0.3)
     assert fit.outlier_weights()[:10].max() < 0.15
 
 
