@@ -1,0 +1,41 @@
+# Each target installs what it needs into its own environment.
+# For another interpreter: make test PYTHON=python3.13 VENV=.venv-3.13
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+BENCHMARKS ?= refits large startup
+
+.PHONY: demo test lint bench package
+
+demo: $(VENV)/.has-base
+	@sed -n '/^```python$$/,/^```$$/{/^```$$/q;/^```/d;p;}' README.md > $(VENV)/demo.py
+	$(BIN)/python $(VENV)/demo.py
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m compileall -q hetjax
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python bench/$$name.py; done
+
+# Installs the built wheel, then the last commit, afresh, and runs the demo outside the checkout.
+package: demo
+	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir "$$away" .; \
+	$(PYTHON) -m venv "$$away/env"; cp $(VENV)/demo.py "$$away"; cd "$$away"; \
+	env/bin/pip install --quiet hetjax-*.whl; env/bin/python demo.py; \
+	env/bin/pip install --quiet --force-reinstall --no-deps "git+file://$(CURDIR)"; \
+	env/bin/python demo.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.$(if $(filter-out base,$*),[$*])'
+	@touch $@
