@@ -9,7 +9,7 @@ import tempfile
 import numpy as np
 from common import design, heading, require_equal, run_python, run_r, timed, verdict
 
-REPEATS = 3
+REPEATS = 5
 
 
 def simulate(rows):
@@ -45,13 +45,15 @@ def child(rows):
 def main():
     for rows in (100_000, 1_000_000):
         heading(f"One Gaussian REML fit of {rows:,} rows")
-        runs = [run_python(__file__, rows)[1] for _ in range(REPEATS)]
+        columns, _, _, y = simulate(rows)
+        runs, peers = [], []
+        with tempfile.TemporaryDirectory() as folder:
+            for _ in range(REPEATS):  # in turns, so that a busy moment falls on both
+                runs.append(run_python(__file__, rows)[1])
+                peers.append(run_r("remlscore", folder, columns, y[None], 5, 1e-5))
         cold, warm, peak = (statistics.median(r[k] for r in runs) for k in ("cold", "warm", "peak"))
         print(f"  hetjax, from a frame: {cold:.2f} s with compilation, {warm:.2f} s without")
         print(f"  {runs[0]['status']}; the process peaked at {peak:.2f} GB")
-        columns, _, _, y = simulate(rows)
-        with tempfile.TemporaryDirectory() as folder:
-            peers = [run_r("remlscore", folder, columns, y[None], 5, 1e-5) for _ in range(REPEATS)]
         peer = statistics.median(seconds for seconds, _ in peers)
         print(f"  statmod::remlscore, from matrices: {peer:.2f} s")
         gap = np.max(np.abs(peers[0][1][0] - runs[0]["estimates"]) / runs[0]["se"])

@@ -23,6 +23,7 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
     "large": {
         "xla_backend_optimization_level": 1,
         "xla_cpu_use_fusion_emitters": False,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
         **_MATRIX_PRODUCTS_ONLY,
     },
     "batch": {

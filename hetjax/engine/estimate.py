@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -130,7 +129,7 @@ def _search(objective: Objective, work: Any, settings: Settings, budget: Any) ->
         end = attempt(number, jnp.where(wanted(number, best), budget, 0))
         higher = ~is_converged(best.status) | (end.value > best.value + _TIE)
         better = (number == 0) | (is_converged(end.status) & higher & wanted(number, best))
-        chosen = jax.tree.map(lambda a, b: jnp.where(better, a, b), end, best)
+        chosen = lax.cond(better, lambda: end, lambda: best)
         return chosen._replace(evaluations=jnp.maximum(best.evaluations, end.evaluations))
 
     if starts.total == 1:

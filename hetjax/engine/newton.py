@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.direction import direction
+from hetjax.engine.direction import Direction, direction
 from hetjax.engine.looping import while_any
 from hetjax.engine.objective import Expansion
 from hetjax.engine.status import RUNNING, Status
@@ -90,6 +90,14 @@ class _State(NamedTuple):
     evaluations: Array
 
 
+def _foregone(old: _State, new: Direction) -> Array:
+    """Whether, at the present rate, the step in hand will converge and change no variance."""
+    rate = new.decrement / old.decrement
+    steady = (new.variance - old.variance) ** 2 * rate <= TOLERANCE / 10 * old.variance**2
+    close = (new.decrement < NOISE_TOLERANCE) & (new.decrement * rate < TOLERANCE / 100)
+    return (old.length == 1) & close & jnp.all(steady)
+
+
 def newton(
     expand: Callable[[Array], Expansion],
     kinds: tuple[str, ...],
@@ -127,10 +135,10 @@ def newton(
         # At a true maximum, a step of a sliver of a standard error leaves the standard errors
         # as they were. Those that keep growing belong to a ridge or to an estimate at infinity.
         regular = old.definite & new.definite
-        comparable = near & regular & jnp.all(free == (old.variance > 0))
-        drifting = comparable & (new.variance > _DRIFT * old.variance)
+        comparable = regular & jnp.all(free == (old.variance > 0))
+        drifting = near & comparable & (new.variance > _DRIFT * old.variance)
         drifted = jnp.any(drifting) & (new.decrement < NOISE_TOLERANCE)
-        arrived = regular & (new.decrement < TOLERANCE)
+        arrived = (regular & (new.decrement < TOLERANCE)) | (comparable & _foregone(old, new))
         on_bound = ~free & ~limits.held
         moved = _State(
             x,
@@ -152,8 +160,9 @@ def newton(
             level, jnp.where(old.definite, Status.CONVERGED, Status.FLAT), Status.STALLED
         )
         verdict = jnp.where(first, Status.NOT_FINITE, verdict)
+        shorter = old.length * jnp.where(jnp.isfinite(value), 0.35, 0.15)
         stayed = old._replace(
-            length=old.length * jnp.where(jnp.isfinite(value), 0.35, 0.15),
+            length=jnp.where(live, shorter, old.length),
             status=jnp.where(live & (first | spent), verdict, old.status),
             evaluations=old.evaluations + live,
         )
@@ -181,7 +190,8 @@ def newton(
     status = jnp.where(done & jnp.any(end.stuck), at_edge, end.status)
     status = jnp.where(end.status == RUNNING, Status.ITERATION_LIMIT, status)
     # The step in hand squares the remaining error, and needs no further evaluation.
-    polish = done & (end.decrement < TOLERANCE)
+    polish = done & (end.length == 1) & ~jnp.any(end.stuck & (end.variance > 0))
     x = jnp.maximum(jnp.where(polish, end.x + end.step, end.x), limits.lower)
     needed = end.evaluations + (end.status == RUNNING)
-    return Solution(x, end.value, status, needed, end.stuck, end.information)
+    value = end.value + jnp.where(polish, end.decrement / 2, 0.0)
+    return Solution(x, value, status, needed, end.stuck, end.information)
