@@ -11,6 +11,7 @@ with collector.paused():
     from hetjax.api.hypotheses import compare, score_test, wald_test
     from hetjax.api.model import Model, maximize
     from hetjax.api.result import Fit
+    from hetjax.design.series import AR1
     from hetjax.engine.constraints import covariance, interval, positive
     from hetjax.engine.status import STATUSES
     from hetjax.errors import FitWarning, InputError
@@ -19,6 +20,7 @@ with collector.paused():
 __version__ = "0.1.0"
 
 __all__ = [
+    "AR1",
     "STATUSES",
     "Family",
     "Fit",

@@ -1,5 +1,6 @@
 """Users' numbers, in whatever containers, as pytrees of 64-bit arrays."""
 
+import copy
 from collections.abc import Mapping
 from numbers import Number
 from typing import Any
@@ -71,3 +72,13 @@ def as_data(data: Any) -> Any:
         except InputError:
             continue
     return result
+
+
+def by_name(argument: str, matrices: Any) -> dict[str, Any]:
+    """A private copy of an argument that maps names to matrices."""
+    matrices = {} if matrices is None else matrices
+    if not isinstance(matrices, Mapping) or not all(isinstance(name, str) for name in matrices):
+        raise InputError(
+            f'{argument} must be a dict from a name to a matrix, as in {{"g": matrix}}.'
+        )
+    return copy.deepcopy(dict(matrices))

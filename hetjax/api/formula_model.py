@@ -6,21 +6,26 @@ from typing import Any, Self
 
 import numpy as np
 
-from hetjax.api import arrays
+from hetjax.api import arrays, dependence
+from hetjax.api.gaussian_fit import GaussianFit
 from hetjax.api.model import Model
 from hetjax.api.options import Options
 from hetjax.api.regression_fit import RegressionFit
-from hetjax.design.build import Design, Source, as_source, cluster_codes, source_name
+from hetjax.design.build import Design, cluster_codes
+from hetjax.design.rows import Source, as_source, source_name
+from hetjax.design.series import AR1
 from hetjax.design.table import is_frame
 from hetjax.engine.constraints import Constraint, Whitened
 from hetjax.engine.objective import Objective
-from hetjax.engine.space import Space
+from hetjax.engine.space import Space, written_order
 from hetjax.errors import InputError, listing
 from hetjax.families.density import Density
 from hetjax.families.links import Link
 from hetjax.families.normal import NORMAL
 from hetjax.inference.names import Names
 from hetjax.models.gaussian_reml import GaussianREML
+from hetjax.models.layout import Layout
+from hetjax.models.linear import as_mixed
 from hetjax.models.regression import Predictor, Regression
 
 _REML_ENTRIES = 200_000_000
@@ -65,7 +70,7 @@ class Specification:
 
 class FormulaModel(Model):
     """What `hj.from_formula` returns. Its `data` are a dict of arrays: "y", the designs "X",
-    "X_scale" and "X_<parameter>", and any "weights", "offset" and family columns."""
+    "X_scale", "X_<parameter>" and "Z_<factor>", and any "weights", "offset" and family columns."""
 
     _structured = True
 
@@ -86,11 +91,18 @@ class FormulaModel(Model):
                 span = design.spans[predictor.design]
                 template[predictor.key] = np.zeros(len(span.root))
                 constraints.append(Whitened.of(span.root, span.estimable))
+        self._layout = None
+        if design.effects or design.times is not None:
+            dependence.check(design, density, specification.method)
+            more, limits = dependence.parameters(design)
+            template, constraints = template | more, constraints + limits
+            self._layout = Layout.of(dependence.structure(design))
         space = Space.of(template, constraints)
         encoders = {p.key: design.encoders[p.design] for p in predictors if p.design is not None}
         labels = {key: encoder.names for key, encoder in encoders.items()}
         terms = {key: encoder.terms for key, encoder in encoders.items()}
-        self._names = Names(space, list(template), labels, terms)
+        labels |= {f"varcomp.{name}": factor.columns for name, factor in design.effects.items()}
+        self._names = Names(space, [key for key, _ in written_order(template)], labels, terms)
         self._objective = Regression(space, density, predictors)
         self._check_size()
 
@@ -103,7 +115,7 @@ class FormulaModel(Model):
                 f"The model has {free:,} parameters but only {rows:,} usable rows. Simplify the "
                 "formulas, and look for a factor with a level for nearly every row."
             )
-        if self._specification.method == "reml":
+        if self._specification.method == "reml" and self._layout is None:
             p, q = self._data["X"].shape[1], self._data["X_scale"].shape[1]
             if p * p * q > _REML_ENTRIES:
                 raise InputError(
@@ -125,9 +137,16 @@ class FormulaModel(Model):
             p._replace(constant=p.design is None and bool(held[part.start]))
             for p, part in zip(base.predictors, base.parts, strict=True)
         )
+        objective = Regression(space, base.density, predictors)
         if self._specification.method == "reml":
-            return GaussianREML(space, base.density, predictors, ~space.held[base.parts[0]])
-        return Regression(space, base.density, predictors)
+            objective = GaussianREML(space, base.density, predictors, ~space.held[base.parts[0]])
+        averaged = any(
+            isinstance(kind, str) and kind.endswith("average")
+            for kind in (self._options.solver, self._options.information)
+        )
+        if self._layout is None and not (averaged and base.density is NORMAL):
+            return objective
+        return as_mixed(objective, self._data, self._layout)
 
     def _replacements(self, data: Any) -> dict[str, Any]:
         """The arrays that `data` replaces."""
@@ -159,8 +178,9 @@ class FormulaModel(Model):
         if data is None:
             return self._data
         given = self._replacements(data)
-        # The number of rows may change only if every array does.
+        # The number of rows may change only if every array does, and no groups are tied to them.
         whole = given.keys() == self._data.keys() and given["y"].ndim == 1 and len(given["y"])
+        whole = whole and isinstance(self._template.objective, Regression)
         self._check_shapes(given, (), len((given if whole else self._data)["y"]))
         return {**self._data, **given}
 
@@ -200,13 +220,20 @@ class FormulaModel(Model):
         return {name: np.asarray(value) for name, value in self._specification.held.items()}
 
     def _fit(self) -> RegressionFit:
-        return RegressionFit(self, self._problem(self._data).fit())
+        kind = GaussianFit if self._specification.density is NORMAL else RegressionFit
+        return kind(self, self._problem(self._data).fit())
 
-    def _enlarged(self, formulas: Mapping[str, Any], scope: Mapping[str, Any], fixed: Any) -> Self:
+    def _enlarged(
+        self,
+        formulas: Mapping[str, Any],
+        correlation: AR1 | None,
+        scope: Mapping[str, Any],
+        fixed: Any,
+    ) -> Self:
         """This model with other formulas, on the same rows."""
         specification = self._specification
         specification = replace(specification, formulas={**specification.formulas, **formulas})
-        design = self._design.reformulated(specification.texts(), scope)
+        design = self._design.reformulated(specification.texts(), scope, correlation)
         return type(self)(specification, design, Options(fixed=fixed))
 
     def __repr__(self) -> str:

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from hetjax.api.arrays import by_name
 from hetjax.api.formula_model import FormulaModel, Specification
 from hetjax.api.options import Options
 from hetjax.api.regression_fit import RegressionFit
-from hetjax.design.build import as_source, build
+from hetjax.design.build import Dependence, build
+from hetjax.design.rows import as_source
+from hetjax.design.series import AR1
 from hetjax.design.table import Table, as_column, is_frame
 from hetjax.errors import InputError, caller, check_choice, suggestion
 from hetjax.families.density import Density
@@ -42,6 +45,13 @@ def other_formulas(
     return {**({} if scale is None else {"sigma": scale}), **(formulas or {})}
 
 
+def as_correlation(correlation: Any) -> AR1 | None:
+    """The `correlation` argument, checked."""
+    if correlation is None or isinstance(correlation, AR1):
+        return correlation
+    raise InputError(f'correlation must be like hj.AR1(time="t", by="g"); got {correlation!r}.')
+
+
 def _from_matrices(y: Any, design: Any, others: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
     """A response and plain matrices, as a formula and a table that hold the same."""
     if design is None or isinstance(design, Mapping):
@@ -68,6 +78,9 @@ def from_formula(
     method: str | None = None,
     weights: Any = None,
     offset: Any = None,
+    correlation: AR1 | None = None,
+    known_cov: Mapping[str, Any] | None = None,
+    Z: Mapping[str, Any] | None = None,
     start: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
     solver: Any = "auto",
@@ -105,7 +118,11 @@ def from_formula(
         method,
         {**sources, **{name: name for name in density.columns}},
     )
-    design = build(Table(data), specification.texts(), specification.sources, caller_scope())
+    dependence = Dependence(
+        as_correlation(correlation), by_name("Z", Z), by_name("known_cov", known_cov)
+    )
+    texts = specification.texts()
+    design = build(Table(data), texts, specification.sources, dependence, caller_scope())
     return FormulaModel(specification, design, options)
 
 
@@ -120,20 +137,24 @@ def fit(
     method: str | None = None,
     weights: Any = None,
     offset: Any = None,
+    correlation: AR1 | None = None,
+    known_cov: Mapping[str, Any] | None = None,
+    Z: Mapping[str, Any] | None = None,
     start: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
     solver: Any = "auto",
     information: str | None = None,
     cluster: Any = None,
 ) -> RegressionFit:
-    """Fit a regression with a model for its scale.
+    """Fit a regression or a linear mixed model, with a model for its scale.
 
-    Row i has location x_i'beta + offset_i and scale sigma_i / sqrt(weights_i), where
-    scale_link(sigma_i) = z_i'lambda. Rows with a missing value are dropped.
+    Row i has location x_i'beta + offset_i, plus any random effects, and scale sigma_i /
+    sqrt(weights_i), where scale_link(sigma_i) = z_i'lambda. Rows with a missing value are dropped.
 
     Args:
-        formula: Such as "y ~ x + C(g)". It is evaluated as Python, so trust its source. For plain
-            matrices pass the response here and its design as `data`; no intercept is added.
+        formula: Such as "y ~ x + C(f) + (x | g)". It is evaluated as Python, so trust its source.
+            For plain matrices pass the response here and its design as `data`; no intercept is
+            added.
         data: A pandas, polars or pyarrow frame, or a dict of arrays.
         scale: A formula for sigma, by default "~ 1". With plain matrices, a matrix.
         scale_link: "log_sigma", "log_variance", "sigma", "variance" or "precision" (1 / sigma^2).
@@ -142,11 +163,18 @@ def fit(
         method: "reml", the default for the normal family, or "ml", the default otherwise.
         weights: Precisions, as a column name or an array. A zero drops the row.
         offset: Added to the location's predictor, as a column name or an array.
+        correlation: `hj.AR1(time, by)`, for residuals that are correlated in time.
+        known_cov: For any grouping factors, the covariance among their levels, such as a kinship
+            matrix: a DataFrame labelled by level, or an array in the levels' sorted order.
+        Z: Your own designs for random effects, by name: dense or scipy.sparse matrices with a row
+            for each row of `data`. The columns of one share a variance.
         start: Starting values by name, as in {"nu": 3, "coef.x": 1.0}, or another fit's `params`.
         fixed: Values to hold, named likewise.
-        solver: "auto", "newton", "fisher" or an optax optimiser.
+        solver: "auto", "newton", "fisher" or an optax optimiser; for the normal family also
+            "average" or "exact_average".
         information: For standard errors: "expected", the default for the normal family;
-            "observed", the default otherwise; or "sandwich".
+            "observed", the default otherwise; "sandwich", for independent rows; or, for the normal
+            family, "average" or "exact_average".
         cluster: Labels of independent clusters for sandwich errors, as a column name or an array.
 
     Raises:
@@ -172,6 +200,9 @@ def fit(
         method=method,
         weights=weights,
         offset=offset,
+        correlation=correlation,
+        known_cov=known_cov,
+        Z=Z,
         start=start,
         fixed=fixed,
         solver=solver,

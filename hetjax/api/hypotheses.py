@@ -2,20 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from math import comb
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hetjax.api.formulas import caller_scope, other_formulas
+from hetjax.api.formulas import as_correlation, caller_scope, other_formulas
 from hetjax.api.options import Options
 from hetjax.api.regression_fit import RegressionFit
 from hetjax.api.result import Fit
+from hetjax.design.series import AR1
+from hetjax.engine.estimate import STEPS_BY
+from hetjax.engine.semidefinite import Semidefinite
 from hetjax.errors import InputError, check_choice, listing, warn
 from hetjax.inference import nesting, wald
+from hetjax.inference.contrasts import read_hypotheses
 from hetjax.inference.problem import require_expected
 from hetjax.inference.score import score_statistic
+from hetjax.models.mixed import Mixed
 
 _USE_ML = 'Fit with hj.fit(..., method="ml") to test location terms, or use hj.wald_test.'
 
@@ -26,17 +30,18 @@ def _require_fits(*fits: Any) -> None:
             raise InputError(f"Expected a fit; got {type(fit).__name__}.")
 
 
-def _result(name: str, statistic: float, df: int) -> pd.Series:
-    p_value = wald.chi_squared_tail(statistic, df)
+def _result(name: str, statistic: float, df: int, edges: int = 0) -> pd.Series:
+    p_value = wald.boundary_tail(statistic, df, edges)
     return pd.Series({"statistic": statistic, "df": df, "p_value": p_value}, name=name)
 
 
 def wald_test(
     fit: Fit,
-    hypotheses: str | Mapping[str, float] | Sequence[str | Mapping[str, float]],
+    hypotheses: Any,
     value: Any = 0.0,
     *,
     information: str | None = None,
+    df: str | None = None,
     cluster: Any = None,
 ) -> pd.Series:
     """Test jointly that some parameters, or combinations of them, equal `value`.
@@ -44,32 +49,22 @@ def wald_test(
     Args:
         fit: Any fit.
         hypotheses: One or a list. A string names a parameter, a term such as "scale_coef.g", or
-            an entry of `params`. A dict such as {"coef.a": 1, "coef.b": -1} is a combination.
+            an entry of `params`. A dict such as {"coef.a": 1, "coef.b": -1} is a combination. So
+            is each row of a DataFrame with such names for columns, or of an array over "coef".
         value: One number, or one for each parameter or combination.
         information: As in `Fit.table`.
-        cluster: Likewise.
+        df: As in `Fit.table`; giving it makes this an F test.
+        cluster: As in `Fit.table`.
 
     Returns:
-        The chi-squared statistic, its df and p_value.
+        The chi-squared statistic, its df and p_value; or the F statistic, df, den_df and p_value.
     """
     _require_fits(fit)
-    names, space = fit._names, fit._fitted.problem.space
-    rows = []
-    for hypothesis in [hypotheses] if isinstance(hypotheses, str | Mapping) else hypotheses:
-        if isinstance(hypothesis, Mapping):
-            rows.append(np.nan_to_num(names.read("hypotheses", hypothesis)))
-        else:
-            indices = names.indices([hypothesis])
-            indices = [i for i in indices if space.estimable[i]] or indices
-            rows += [np.arange(space.size) == i for i in indices]
-    if not rows or np.shape(value) not in ((), (len(rows),)):
-        raise InputError(
-            f"There are {len(rows)} hypotheses; give at least one, and a value for each."
-        )
-    contrasts = np.array(rows, float)
-    return _result(
-        "wald", *wald.test(fit._with(information, cluster), contrasts, np.asarray(value))
-    )
+    contrasts, value, _ = read_hypotheses(fit._fitted.problem, hypotheses, value)
+    fitted = fit._with(information, cluster)
+    if df is not None:
+        return pd.Series(wald.f_test(fitted, contrasts, value, df), name="wald")
+    return _result("wald", *wald.test(fitted, contrasts, value))
 
 
 def _likelihood_ratio(smaller: Fit, larger: Fit) -> tuple[float, int, float]:
@@ -100,16 +95,16 @@ def _likelihood_ratio(smaller: Fit, larger: Fit) -> tuple[float, int, float]:
         )
     elif statistic < 1e-9:
         statistic = 0.0
-    tails = (comb(edges, k) * wald.chi_squared_tail(statistic, df - k) for k in range(edges + 1))
-    return statistic, df, sum(tails) / 2**edges
+    return statistic, df, wald.boundary_tail(statistic, df, min(edges, df))
 
 
 def compare(*fits: Fit) -> pd.DataFrame:
     """Likelihood-ratio tests of nested fits, each against the next smaller.
 
-    Normal against t with nu estimated puts the null on a boundary, so its p-value is from an
-    equal mixture of chi-squared on df - 1 and on df. Formula models are checked to be nested;
-    custom likelihoods and families are taken on trust.
+    An added random effect, or t against normal, puts the null on a boundary, so its p-value is
+    from an equal mixture of chi-squared on df - 1 and on df. With several at once the mixture is
+    binomial, which is an approximation. Formula models are checked to be nested; custom
+    likelihoods and families are taken on trust.
 
     Returns:
         A row per fit, smallest first and indexed by its position among the arguments, with
@@ -135,9 +130,9 @@ def compare(*fits: Fit) -> pd.DataFrame:
 
 
 def _larger_model(
-    fit: Fit, formula: Any, scale: Any, formulas: Any, fixed: dict[str, float]
+    fit: Fit, formula: Any, scale: Any, formulas: Any, correlation: Any, fixed: dict[str, float]
 ) -> Any:
-    if formula is None and scale is None and formulas is None:
+    if all(change is None for change in (formula, scale, formulas, correlation)):
         return fit.model._configured(Options(fixed=fixed, information="observed"))
     if not isinstance(fit, RegressionFit):
         raise InputError(
@@ -151,7 +146,7 @@ def _larger_model(
         texts[specification.density.names[0]] = (
             f"{response}~{formula.rpartition('~')[2]}" if one_sided else formula
         )
-    return fit._model._enlarged(texts, caller_scope(), fixed)
+    return fit._model._enlarged(texts, as_correlation(correlation), caller_scope(), fixed)
 
 
 def score_test(
@@ -160,6 +155,7 @@ def score_test(
     *,
     scale: str | None = None,
     formulas: Mapping[str, str] | None = None,
+    correlation: AR1 | None = None,
     free: str | Sequence[str] | None = None,
     information: str | None = None,
 ) -> pd.Series:
@@ -167,12 +163,16 @@ def score_test(
 
     Args:
         fit: The null fit.
-        formula: The larger location formula, whole. Its response may be left out. Needs ML.
+        formula: The larger location formula, whole. Its response may be left out. New fixed
+            effects need ML. For new random effects the test is one-sided, with the mixture of
+            `hj.compare`.
         scale: The larger scale formula, whole. Against a constant scale, under normal ML, this is
             the test of Breusch and Pagan.
         formulas: Larger formulas for the family's other parameters.
+        correlation: An `hj.AR1` to add.
         free: Parameters that the fit held with `fixed`, to release. With no other argument, all.
-        information: "expected", the default where the model has it, or "observed".
+        information: "expected", the default where the model has it, or "observed"; for the normal
+            family also "average" or "exact_average".
 
     Returns:
         The chi-squared statistic, its df and p_value.
@@ -182,20 +182,21 @@ def score_test(
     null.require_maximum("A score test")
     held = names.read("fixed", fit.model._options.fixed)
     pinned = np.flatnonzero(~np.isnan(held)).tolist()
-    unchanged = formula is None and scale is None and formulas is None
+    unchanged = all(change is None for change in (formula, scale, formulas, correlation))
     released = names.indices(free) if free is not None else pinned if unchanged else []
     if set(released) - set(pinned):
         loose = [names.paths[i] for i in released if i not in pinned]
         raise InputError(f"free names {listing(loose)}, which the fit did not hold with `fixed`.")
     fixed = {names.paths[i]: held[i] for i in pinned if i not in released}
 
-    model = _larger_model(fit, formula, scale, formulas, fixed)
+    model = _larger_model(fit, formula, scale, formulas, correlation, fixed)
     larger = model._problem(model._data)
     if larger.objective.restricted and not nesting.same_restriction(null.problem, larger):
         raise InputError(
             f"Restricted likelihoods with different fixed effects do not compare. {_USE_ML}"
         )
-    if nesting.boundary_parameters(null.problem, larger):
+    edges = nesting.boundary_parameters(null.problem, larger)
+    if edges > nesting.added_variances(null.problem, larger):
         raise InputError(
             "The null value lies on a boundary. Fit the larger model and use hj.compare."
         )
@@ -206,9 +207,16 @@ def score_test(
         )
 
     default = "observed" if larger.objective.expected_route is None else "expected"
-    kind = check_choice("information", information or default, ("expected", "observed"))
+    kind = check_choice("information", information or default, STEPS_BY.values())
     if kind == "expected":
         require_expected(larger.objective, 'information="expected"')
     values = null.optimum.values if unchanged else nesting.embed(null, larger)
-    stuck = np.isin(larger.names.paths, np.array(names.paths)[null.optimum.stuck])
-    return _result("score", score_statistic(larger, values, ~larger.space.held & ~stuck, kind), df)
+    stuck = null.optimum.stuck & ~null.problem.space.each(lambda c: isinstance(c, Semidefinite))
+    moving = ~larger.space.held & ~np.isin(larger.names.paths, np.array(names.paths)[stuck])
+    if isinstance(larger.objective, Mixed) or kind.endswith("average"):
+        from hetjax.inference.linear import score
+
+        return _result(
+            "score", score.score_statistic(null, larger, values, moving, kind), df, edges
+        )
+    return _result("score", score_statistic(larger, values, moving, kind), df)

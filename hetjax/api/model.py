@@ -162,7 +162,7 @@ class Model:
         else:
             end = problem.fit().optimum
         unflatten = problem.space.unflatten
-        return Estimate(unflatten(end.values), unflatten(end.se), end.loglik, end.status)
+        return Estimate(unflatten(end.values), unflatten(end.se, np.nan), end.loglik, end.status)
 
     def simulate(self, key: Array, params: Any, data: Any = None) -> Any:
         """One draw from the model at `params`, in a form that `estimate` and `objective` take.
@@ -266,7 +266,7 @@ class Model:
         options, names = self._options, self._names
         start, fixed = names.read("start", options.start), names.read("fixed", options.fixed)
         objective = self._pinned(*combine(start, fixed))
-        solver = choose_solver(options.solver, objective.space.size, self._structured)
+        solver = choose_solver(options.solver, objective, self._structured)
         if solver == "fisher":
             require_expected(objective, 'solver="fisher"')
         problem = Problem(objective, {}, Settings(solver, self._default_information), names)

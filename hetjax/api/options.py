@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hetjax.engine.estimate import HESSIAN_UP_TO
+from hetjax.engine.estimate import HESSIAN_UP_TO, STEPS_BY
+from hetjax.engine.objective import Objective
 from hetjax.errors import InputError, listing
 
 _NEWTON_UP_TO = 1000
@@ -47,18 +48,20 @@ def _lbfgs() -> Any:
     return optax.lbfgs()
 
 
-def choose_solver(solver: Any, size: int, structured: bool) -> Any:
-    """The engine's solver for a `solver` argument, in a model of `size` parameters."""
+def choose_solver(solver: Any, objective: Objective, structured: bool) -> Any:
+    """The engine's solver for a `solver` argument."""
+    size = objective.space.size
     if callable(getattr(solver, "init", None)) and callable(getattr(solver, "update", None)):
         return solver
-    names = ("auto", "newton", "fisher")
+    names = ("auto", *(name for name, kind in STEPS_BY.items() if kind in objective.informations))
     if solver is not None and (not isinstance(solver, str) or solver not in names):
         raise InputError(
             f"solver must be {listing(names)} or an optax optimiser such as optax.lbfgs(); "
             f"got {solver!r}."
         )
     if solver in (None, "auto"):
-        return "newton" if size <= (HESSIAN_UP_TO if structured else _NEWTON_UP_TO) else _lbfgs()
+        small = size <= (HESSIAN_UP_TO if structured else _NEWTON_UP_TO)
+        return objective.best_solver if small else _lbfgs()
     if size > HESSIAN_UP_TO:
         raise InputError(
             f"solver={solver!r} forms a Hessian, whose limit is {HESSIAN_UP_TO:,} parameters; this "

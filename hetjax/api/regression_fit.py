@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hetjax.api.arrays import by_name
+from hetjax.api.dependence import new_codes
 from hetjax.api.result import Fit
-from hetjax.design.build import Rows, Source, as_source
+from hetjax.design.rows import Rows, Source, as_source
 from hetjax.design.table import Table, is_frame
 from hetjax.errors import InputError, check_choice, warn
 from hetjax.inference import prediction, wald
@@ -66,11 +68,13 @@ class RegressionFit(Fit):
     def predict(
         self,
         data: Any = None,
-        *,
+        random: str = "conditional",
         interval: str | None = None,
+        *,
         level: float = 0.95,
         weights: Any = None,
         offset: Any = None,
+        Z: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Predictions, with columns link, mean, sigma, any other parameter that has a formula,
         and on request lower and upper. A row that lacks a needed value, or has a weight of
@@ -79,24 +83,41 @@ class RegressionFit(Fit):
         Args:
             data: New rows, coded with the fitted levels and transforms; by default the fitted
                 rows. After a fit to plain matrices: X, or a dict of "X" and "X_scale".
-            interval: "confidence" for the mean, or "prediction" for a new response. The latter
-                allows for error in the mean, and takes sigma and nu as known.
+            random: "conditional" adds the predicted random effects. A level that the fit has not
+                seen gets zero, with a warning, and its variance widens the interval. "zero" sets
+                all effects to zero. "marginal" averages over them, so that its prediction
+                interval is for a new row of new groups.
+            interval: "confidence" for the mean, or "prediction" for a new response. Both allow
+                for error in the mean, and take variances and nu as known.
             level: The coverage.
             weights: For the new rows. By default the fit's column if the data have it, or else 1.
             offset: For the new rows. By default the fit's column; needed if it was an array.
+            Z: For the new rows, if the fit had any.
         """
         if interval is not None:
             check_choice("interval", interval, ("confidence", "prediction"))
+        check_choice("random", random, ("conditional", "zero", "marginal"))
         level, design = wald.check_level(level), self._model._design
-        if data is None and (weights is not None or offset is not None):
-            raise InputError("weights and offset describe new rows, so pass data with them.")
+        if data is None and any(extra is not None for extra in (weights, offset, Z)):
+            raise InputError("weights, offset and Z describe new rows, so pass data with them.")
         arrays, rows = self._model._data, design.rows
+        codes = {name: factor.codes for name, factor in design.effects.items()}
         if data is not None:
-            arrays, rows = self._new_rows(data, weights, offset, interval)
-        columns = prediction.predict(self._fitted, arrays, interval, level)
+            arrays, rows = self._new_rows(data, weights, offset, random, interval)
+            needed = random == "conditional" or (random, interval) == ("marginal", "prediction")
+            codes = new_codes(design, arrays, rows, by_name("Z", Z), needed)
+        if design.effects or design.times is not None:
+            columns = self._dependent_prediction(arrays, codes, random, interval, level)
+        else:
+            columns = prediction.predict(self._fitted, arrays, interval, level)
         if data is not None:
             self._blank_unsupported(columns, arrays, rows)
         return pd.DataFrame({name: rows.spread(c) for name, c in columns.items()}, rows.index)
+
+    def _dependent_prediction(
+        self, arrays: Any, codes: Any, random: str, interval: str | None, level: float
+    ) -> dict[str, np.ndarray]:
+        raise NotImplementedError
 
     def residuals(self, kind: str = "response") -> pd.Series:
         """y minus the fitted mean ("response"), or that over the row's own sigma ("scaled")."""
@@ -129,7 +150,7 @@ class RegressionFit(Fit):
         return self._model._design.rows.describe(which)
 
     def _new_rows(
-        self, data: Any, weights: Any, offset: Any, interval: str | None
+        self, data: Any, weights: Any, offset: Any, random: str, interval: str | None
     ) -> tuple[dict[str, np.ndarray], Rows]:
         design = self._model._design
         matrices = design.encoders["X"].formula.text == "y ~ 0 + X"
@@ -156,7 +177,9 @@ class RegressionFit(Fit):
         density = self._model._specification.density
         if interval == "prediction":
             sources |= {name: name for name in density.columns}
-        arrays, rows = design.new_arrays(table, sources)
+        levels = random == "conditional"
+        designs = levels or (random, interval) == ("marginal", "prediction")
+        arrays, rows = design.new_arrays(table, sources, designs, levels)
         return dict.fromkeys(density.columns, np.zeros(len(rows.used))) | arrays, rows
 
     def _blank_unsupported(

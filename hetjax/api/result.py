@@ -1,4 +1,4 @@
-"""`Fit` and `Refits`: estimates with their labels, and the inference that any model has."""
+"""`Fit`: estimates with their labels, and the inference that any model has."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,50 +8,20 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.options import Options
+from hetjax.api.refits import Refits
 from hetjax.api.summary import Summary
-from hetjax.engine.batch import Batch
 from hetjax.engine.constraints import Covariance
-from hetjax.engine.status import STATUSES, is_converged
-from hetjax.errors import InputError, check_choice, warn
+from hetjax.engine.semidefinite import Semidefinite
+from hetjax.engine.status import STATUSES
+from hetjax.errors import InputError, check_choice, listing, warn
 from hetjax.inference import diagnosis, resampling, wald
-from hetjax.inference.problem import Fitted, Problem
+from hetjax.inference.contrasts import read_hypotheses
+from hetjax.inference.derived import Quantity, quantities
+from hetjax.inference.problem import Fitted
 from hetjax.inference.profile import Profile
 
 if TYPE_CHECKING:
     from hetjax.api.model import Model
-
-
-class Refits:
-    """Many fits of one model. Every attribute has a leading axis, one entry a replicate.
-
-    Attributes:
-        params: The estimates, keyed like a fit's. A failed replicate holds its last values.
-        se: Their standard errors; NaN for a failed replicate.
-        loglik: The objective at each estimate.
-        converged: Whether each search ended at a maximum.
-        status: How each ended, by name.
-    """
-
-    def __init__(self, problem: Problem, batch: Batch) -> None:
-        self._paths, self._batch = problem.names.paths, batch
-        self.params = problem.space.unflatten(batch.values)
-        self.se = problem.space.unflatten(batch.se)
-        self.loglik: np.ndarray = batch.loglik
-        self.converged: np.ndarray = is_converged(batch.status)
-        self.status: np.ndarray = np.array(STATUSES)[batch.status]
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row per replicate: each parameter by its path, "se.<path>", and the verdict."""
-        columns = [*self._paths, *(f"se.{path}" for path in self._paths)]
-        numbers = pd.DataFrame(np.hstack([self._batch.values, self._batch.se]), columns=columns)
-        verdict = {"loglik": self.loglik, "converged": self.converged, "status": self.status}
-        return pd.concat([numbers, pd.DataFrame(verdict)], axis=1).rename_axis("replicate")
-
-    def __len__(self) -> int:
-        return len(self.loglik)
-
-    def __repr__(self) -> str:
-        return f"<{len(self):,} refits: {resampling.count_statuses(self._batch.status)}>"
 
 
 class Fit:
@@ -80,7 +50,7 @@ class Fit:
     @property
     def se(self) -> dict[str, Any]:
         """Standard errors, keyed like `params`. NaN where fixed, aliased or on a boundary."""
-        return dict(self._fitted.problem.space.unflatten(self._fitted.optimum.se.copy()))
+        return dict(self._fitted.problem.space.unflatten(self._fitted.optimum.se.copy(), np.nan))
 
     @property
     def vcov(self) -> pd.DataFrame:
@@ -122,13 +92,16 @@ class Fit:
     @property
     def singular(self) -> bool:
         """Whether an estimated covariance matrix is singular."""
-        matrices = self._fitted.problem.space.each(lambda c: isinstance(c, Covariance))
+        matrices = self._fitted.problem.space.each(
+            lambda c: isinstance(c, Covariance | Semidefinite)
+        )
         return self.converged and bool((matrices & self._fitted.optimum.stuck).any())
 
     def table(
         self,
         part: str | Sequence[str] | None = None,
         information: str | None = None,
+        df: str | None = None,
         *,
         cluster: Any = None,
     ) -> pd.DataFrame:
@@ -140,7 +113,10 @@ class Fit:
         Args:
             part: An entry of `params`, or a list of names as in `confint`. By default "coef" for
                 a formula model, and everything otherwise.
-            information: "expected", "observed" or "sandwich", if not the fit's own.
+            information: As in `hj.fit`, if not the fit's own.
+            df: For the coefficients of a Gaussian model: "satterthwaite", the default with random
+                effects or AR(1); "kenward_roger", which adjusts se too and needs REML; or
+                "asymptotic", a normal reference.
             cluster: Labels for clustered sandwich errors.
         """
         part = self._default_part if part is None else part
@@ -148,7 +124,29 @@ class Fit:
         one_entry = isinstance(part, str) and part in self._names.leaves
         labels = self._names.short if one_entry else self._names.paths
         fitted = self._with(information, cluster)
-        return wald.table(fitted, indices, [labels[i] for i in indices])
+        return wald.table(fitted, indices, [labels[i] for i in indices], df)
+
+    def contrast(
+        self,
+        hypotheses: Any,
+        value: Any = 0.0,
+        *,
+        level: float = 0.95,
+        information: str | None = None,
+        df: str | None = None,
+        cluster: Any = None,
+    ) -> pd.DataFrame:
+        """Linear combinations of parameters, a row each: the columns of `table`, lower and upper.
+
+        Args:
+            hypotheses: As in `hj.wald_test`, which tests them jointly.
+            value: What each is tested against.
+            level: The coverage.
+            information: As in `table`, and so are `df` and `cluster`.
+        """
+        contrasts, value, labels = read_hypotheses(self._fitted.problem, hypotheses, value)
+        fitted, level = self._with(information, cluster), wald.check_level(level)
+        return wald.contrast_table(fitted, contrasts, value, level, df).set_axis(labels)
 
     def confint(
         self,
@@ -157,6 +155,7 @@ class Fit:
         method: str = "wald",
         level: float = 0.95,
         information: str | None = None,
+        df: str | None = None,
         cluster: Any = None,
         replicates: int = 2000,
         seed: int = 0,
@@ -166,32 +165,43 @@ class Fit:
 
         Args:
             names: Parameters, terms or entries of `params`. By default, all that were estimated.
+                Also "sigma", if it is constant, and for random effects "sd" and "cor", whole or
+                as in "sd.subject.days" and "cor.subject.Intercept,days".
             method: "wald", on the log or logit scale for a constrained parameter; "profile",
                 which inverts the likelihood-ratio test; or "bootstrap", parametric percentiles.
             level: The coverage.
             information: For "wald", as in `table`.
+            df: Likewise.
             cluster: Likewise.
             replicates: For "bootstrap", how many data sets to simulate and fit.
             seed: Their seed.
             progress: Whether a long bootstrap shows a progress bar.
         """
         check_choice("method", method, ("wald", "profile", "bootstrap"))
-        if method != "wald" and (information is not None or cluster is not None):
-            raise InputError('information and cluster apply to method="wald" only.')
+        if method != "wald" and any(option is not None for option in (information, df, cluster)):
+            raise InputError('information, df and cluster apply to method="wald" only.')
         level, held = wald.check_level(level), self._fitted.problem.space.held
-        at = np.flatnonzero(~held).tolist() if names is None else self._names.indices(names)
+        wanted = [Quantity(self._names.paths[i], int(i)) for i in np.flatnonzero(~held)]
+        wanted = wanted if names is None else quantities(self._fitted, names)
+        fitted = self._with(information, cluster)
+
+        def alone(quantity: Quantity) -> Any:
+            if held[quantity.at]:
+                return np.nan, np.nan
+            if method == "wald":
+                ends: Any = wald.limits(quantity.view(fitted), quantity.at, level, df)
+            elif np.isnan(quantity.of(fitted.optimum.values)):
+                ends = -1.0, 1.0  # with a variance of zero, any correlation fits as well
+            else:
+                ends = Profile(quantity.view(fitted), quantity.at).limits(level)
+            return sorted(quantity.forward(np.array(ends)))
+
         limits: Any
-        if method == "wald":
-            limits = wald.limits(self._with(information, cluster), at, level)
-        elif method == "profile":
-            limits = [
-                (np.nan, np.nan) if held[i] else Profile(self._fitted, i).limits(level) for i in at
-            ]
+        if method == "bootstrap":
+            limits = resampling.bootstrap_limits(fitted, wanted, level, replicates, seed, progress)
         else:
-            limits = resampling.bootstrap_limits(
-                self._fitted, at, level, replicates, seed, progress
-            )
-        return pd.DataFrame(limits, [self._names.paths[i] for i in at], ["lower", "upper"])
+            limits = [alone(quantity) for quantity in wanted]
+        return pd.DataFrame(limits, [quantity.path for quantity in wanted], ["lower", "upper"])
 
     def profile(self, name: str, values: Sequence[float] | None = None) -> pd.DataFrame:
         """The objective maximised over the other parameters, with one held at each of `values`.
@@ -199,9 +209,15 @@ class Fit:
         The columns are value, loglik, statistic (twice the drop from the fit's loglik) and status.
         By default the values span the 99.5% interval. Where there is no maximum, loglik is NaN.
         """
-        profile = Profile(self._fitted, self._names.index(name))
-        return profile.table(
-            profile.grid() if values is None else np.ravel(values).astype(float).tolist()
+        quantity, *others = quantities(self._fitted, name)
+        if others:
+            choices = listing(each.path for each in (quantity, *others))
+            raise InputError(f"{name!r} holds several numbers; name one of {choices}.")
+        profile = Profile(quantity.view(self._fitted), quantity.at)
+        given = None if values is None else np.ravel(values).astype(float)
+        table = profile.table(profile.grid() if given is None else quantity.inverse(given).tolist())
+        return table.assign(
+            value=quantity.forward(table.value.to_numpy()) if given is None else given
         )
 
     def simulate(self, replicates: int, seed: int = 0) -> Any:
@@ -251,9 +267,13 @@ class Fit:
         if self.nobs is None:
             facts["AIC"] = facts.pop("AIC, BIC").partition(",")[0]
         facts["Standard errors"] = errors
+        if wald.default_df(fitted) and self.converged:
+            facts["Tests"] = "Satterthwaite's degrees of freedom"
         title, about, sections = self._description()
         whole = wald.table(fitted, range(len(self._names.paths)), self._names.short)
-        tables = {heading: whole.iloc[rows] for heading, rows in sections.items() if len(rows)}
+        tables = {
+            title: self._section(whole, rows) for title, rows in sections.items() if len(rows)
+        }
         notes = [self._trouble] if self._trouble else []
         return Summary(title, about | facts, tables, notes + diagnosis.remarks(fitted))
 
@@ -269,6 +289,10 @@ class Fit:
         """The summary's title, its opening facts, and the parameters under each heading."""
         about = {} if self.nobs is None else {"Units": f"{self.nobs:,}"}
         return "Maximum likelihood fit", about, {"Parameters": self._indices(None)}
+
+    def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
+        """The summary's table of some parameters."""
+        return whole.iloc[rows]
 
     def _name_rows(self, which: np.ndarray) -> str:
         return str(which)

@@ -18,13 +18,9 @@ def _cell(column: str, value: float) -> str:
         return f"{value:.4f}" if value >= 1e-4 else "<0.0001"
     if column == "statistic":
         return f"{value:.2f}" if abs(value) < 1e6 else f"{value:.3g}"
-    return (
-        f"{value:,.0f}"
-        if column == "df"
-        else f"{value:.2g}"
-        if column == "se_error"
-        else f"{value:.5g}"
-    )
+    if column == "df":
+        return f"{value:,.1f}".removesuffix(".0")
+    return format(value, {"se_error": ".2g", "cor": ".3f"}.get(column, ".5g"))
 
 
 def _grid(table: pd.DataFrame) -> list[list[str]]:

@@ -7,7 +7,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-__all__ = ["cats", "hills", "stackloss", "trees"]
+__all__ = ["cats", "hills", "orthodont", "sleepstudy", "stackloss", "trees"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -30,6 +30,22 @@ def hills() -> pd.DataFrame:
     doubtful time for Knock Hill, in row 17 counting from 0, is kept.
     """
     return _read("hills")
+
+
+def orthodont() -> pd.DataFrame:
+    """A distance in the skull (mm) of 16 boys and 11 girls, at ages 8, 10, 12 and 14.
+
+    From Potthoff and Roy (1964), Biometrika 51, 313-326, by way of the R package nlme.
+    """
+    return _read("orthodont")
+
+
+def sleepstudy() -> pd.DataFrame:
+    """Mean reaction time (ms) of 18 subjects on ten days of a study of restricted sleep.
+
+    From Belenky et al. (2003), Journal of Sleep Research 12, 1-12, by way of the R package lme4.
+    """
+    return _read("sleepstudy")
 
 
 def stackloss() -> pd.DataFrame:

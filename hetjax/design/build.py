@@ -1,99 +1,37 @@
 """All of a model's arrays, from its formulas and one table, under one mask of usable rows."""
 
 from collections import ChainMap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hetjax.design import columns as checks
-from hetjax.design import rank
+from hetjax.design import effects as random_effects
+from hetjax.design import groups, rank, series
+from hetjax.design.effects import Effects
 from hetjax.design.encoding import Columns, Encoder, response
 from hetjax.design.formula import Formula, parse
-from hetjax.design.table import Column, Table, as_column
-from hetjax.errors import InputError, listing, warn
-
-Source: TypeAlias = str | Column
-"""Where a per-row argument comes from: a column's name, or values."""
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Which rows of the input are in use.
-
-    Attributes:
-        index: The labels of all input rows.
-        used: The positions of those in use.
-        zero_weight: How many were left out for a weight of zero; the rest had missing values.
-    """
-
-    index: pd.Index
-    used: np.ndarray
-    zero_weight: int = 0
-
-    @property
-    def incomplete(self) -> int:
-        """How many rows were left out for missing values."""
-        return len(self.index) - len(self.used) - self.zero_weight
-
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """Values of the rows in use, laid out over all input rows with NaN in the others."""
-        full = np.full(len(self.index), np.nan)
-        full[self.used] = values
-        return full
-
-    def describe(self, which: np.ndarray) -> str:
-        """Some of the rows in use, as the user would find them in the input."""
-        text = checks.positions(self.used[which])
-        if self.index.equals(pd.RangeIndex(len(self.index))):
-            return text
-        return f"{text[:-1]}; labelled {listing(self.index[self.used[which]])})"
+from hetjax.design.rows import Rows, Source, gather, source_name, take
+from hetjax.design.series import AR1, Times
+from hetjax.design.table import Column, Table
+from hetjax.errors import InputError, listing, suggestion, warn
 
 
-def _gather(
-    table: Table, names: Iterable[str], sources: Mapping[str, Source]
-) -> tuple[dict[str, Column], dict[str, Column], Rows, list[str]]:
-    """The usable rows of the named columns and of the sources, and the columns with gaps."""
-    named = {name: table.column(name) for name in names}
-    extras = {k: table.column(s) if isinstance(s, str) else s for k, s in sources.items()}
-    everything = [*named.items(), *((source_name(k, sources[k]), c) for k, c in extras.items())]
-    count = len(everything[0][1]) if named else table.length()
-    absent, gaps = np.zeros(count, bool), []
-    for name, column in everything:
-        if len(column) != count:
-            raise InputError(f"{name!r} has {len(column):,} rows, but the data have {count:,}.")
-        mask = checks.missing(column)
-        absent |= mask
-        gaps += [name] * bool(mask.any())
-    used = complete = np.flatnonzero(~absent)
-    if "weights" in extras and len(complete):
-        name = source_name("weights", sources["weights"])
-        weights = checks.numeric(name, _take(extras, complete)["weights"], complete)
-        if (weights < 0).any():
-            where = checks.positions(complete[weights < 0])
-            raise InputError(f"The weights {name!r} are negative in {where}.")
-        used = complete[weights > 0]
-    rows = Rows(table.index(count), used, len(complete) - len(used))
-    return _take(named, used), _take(extras, used), rows, list(dict.fromkeys(gaps))
+class Dependence(NamedTuple):
+    """The arguments of `hj.fit`, beside its formula, that make rows depend on each other."""
 
+    correlation: AR1 | None
+    matrices: Mapping[str, Any]
+    known: Mapping[str, Any]
 
-def _take(columns: Mapping[str, Column], at: np.ndarray) -> dict[str, Column]:
-    return {
-        name: column if len(column) == len(at) else column.iloc[at].reset_index(drop=True)
-        for name, column in columns.items()
-    }
-
-
-def source_name(role: str, source: Source) -> str:
-    """What a message calls a per-row argument."""
-    return source if isinstance(source, str) else role
-
-
-def as_source(role: str, value: Any) -> Source:
-    """A per-row argument, checked and copied."""
-    return value if isinstance(value, str) else as_column(value, role).copy()
+    def columns(self, available: Sequence[str]) -> list[str]:
+        """The columns that these read."""
+        if self.correlation is None:
+            return []
+        return [self.correlation.time, *series.label_columns(self.correlation.by, available)]
 
 
 def cluster_codes(name: str, labels: Column) -> np.ndarray:
@@ -111,10 +49,12 @@ class Design:
     """A model's arrays, and what is needed to make them again for new data.
 
     Attributes:
-        arrays: "y", a matrix for each formula, and a vector for each source.
+        arrays: "y", a matrix for each formula and each of `effects`, and a vector for each source.
         encoders: By the key of their matrix.
         spans: Likewise.
         sources: The per-row arguments, by the key of their vector.
+        effects: The random effects, by name.
+        times: The series of correlated rows, if there are any.
     """
 
     arrays: dict[str, np.ndarray]
@@ -123,19 +63,53 @@ class Design:
     sources: dict[str, Source]
     rows: Rows
     table: Table = field(repr=False)
+    dependence: Dependence = field(repr=False)
+    effects: dict[str, Effects]
+    times: Times | None
 
     def new_arrays(
-        self, table: Table, sources: Mapping[str, Source]
+        self, table: Table, sources: Mapping[str, Source], designs: bool, levels: bool
     ) -> tuple[dict[str, np.ndarray], Rows]:
-        """The designs and `sources` for new data, which need no response."""
-        formulas = [encoder.formula for encoder in self.encoders.values()]
-        names = dict.fromkeys(name for formula in formulas for name in formula.columns)
-        named, extras, rows, _ = _gather(table, names, sources)
+        """The designs and `sources` for new data, which need no response.
+
+        Args:
+            table: The new data.
+            sources: Per-row inputs.
+            designs: Whether to add the design of each grouping factor.
+            levels: Whether to add "level_<factor>": each row's level, or -1 for a new one.
+        """
+        factors = [e for e in self.effects.values() if e.coding and designs]
+        terms = [term for factor in factors for term, _, _ in factor.coding]
+        formulas = [e.formula for e in self.encoders.values()] + [term.effects for term in terms]
+        read = formulas + [term.groups for term in terms if levels]
+        named, extras, rows, _ = gather(table, _columns(read), sources)
         if not len(rows.used):
             return {key: self.arrays[key][:0] for key in self.encoders}, rows
         columns = _clean(named, formulas, rows, fitting=False)
         arrays = {key: encoder.encode(columns, rows.used) for key, encoder in self.encoders.items()}
+        for factor in factors:
+            arrays[factor.key] = factor.encode(columns, rows.used)
+            if levels:
+                labels = factor.labels(named, rows.used)
+                arrays[f"level_{factor.name}"] = groups.match(factor.levels, labels, rows.used)
         return arrays | _vectors(extras, sources, rows), rows
+
+    def complete(self, names: Iterable[str]) -> dict[str, Column]:
+        """More columns of the table, in the rows of the fit."""
+        named = {name: self.table.column(name) for name in names}
+        for name, column in named.items():
+            if len(column) != len(self.rows.index) or checks.missing(column)[self.rows.used].any():
+                raise InputError(
+                    f"{name!r} lacks values in rows that the fit used. Fit again without them."
+                )
+        return take(named, self.rows.used)
+
+    def in_sum_coding(self) -> list[np.ndarray]:
+        """`Encoder.in_sum_coding` for the location."""
+        encoder = self.encoders["X"]
+        named = self.complete(encoder.formula.columns)
+        columns = _clean(named, [encoder.formula], self.rows, fitting=False)
+        return encoder.in_sum_coding(columns, self.rows.used)
 
     def replaced(self, arrays: Mapping[str, np.ndarray]) -> "Design":
         """This design with some arrays swapped for others of the same shape."""
@@ -149,36 +123,94 @@ class Design:
         }
         return replace(self, arrays={**self.arrays, **arrays}, spans={**self.spans, **spans})
 
-    def reformulated(self, texts: Mapping[str, Any], scope: Mapping[str, Any]) -> "Design":
+    def reformulated(
+        self, texts: Mapping[str, Any], scope: Mapping[str, Any], correlation: AR1 | None
+    ) -> "Design":
         """This design with other formulas, for the same response on the same rows."""
-        known = {name: v for e in self.encoders.values() for name, v in e.formula.scope.items()}
-        formulas = _parse_all(self.table, texts, self.sources, ChainMap(known, dict(scope)))
+        old = _with_effects(encoder.formula for encoder in self.encoders.values())
+        known = {name: value for formula in old for name, value in formula.scope.items()}
+        dependence = self.dependence._replace(
+            correlation=correlation or self.dependence.correlation
+        )
+        taken = [*self.sources.values(), *dependence.columns(self.table.names)]
+        formulas = _parse_all(self.table, texts, taken, ChainMap(known, dict(scope)))
         if formulas["X"].response != self.encoders["X"].formula.response:
             raise InputError("The larger formula must have the same response as the fit.")
         kept = {key: encoder.formula.text for key, encoder in self.encoders.items()}
         changed = {key: f for key, f in formulas.items() if f.text != kept.get(key)}
-        names = dict.fromkeys(name for formula in changed.values() for name in formula.columns)
-        named = {name: self.table.column(name) for name in names}
-        for name, column in named.items():
-            if len(column) != len(self.rows.index) or checks.missing(column)[self.rows.used].any():
-                raise InputError(
-                    f"{name!r} lacks values in rows that the fit used. Fit again without them."
-                )
-        named = _take(named, self.rows.used)
-        columns = _clean(named, list(changed.values()), self.rows, fitting=True)
+        named = self.complete(_read_by(changed.values(), dependence, self.table))
+        columns = _clean(named, _with_effects(changed.values()), self.rows, fitting=True)
         arrays, encoders, spans = _encode_all(changed, named, columns, self.rows)
+        effects, unchanged = self.effects, self.arrays
+        if "X" in changed:
+            unchanged = {k: a for k, a in unchanged.items() if k not in _keys(self.effects)}
+            effects, designs = _effects(changed["X"], dependence, named, columns, self.rows)
+            arrays |= designs
         return replace(
             self,
-            arrays=self.arrays | arrays,
+            arrays=unchanged | arrays,
             encoders=self.encoders | encoders,
             spans=self.spans | spans,
+            dependence=dependence,
+            effects=effects,
+            times=_times(dependence, self.table, named, self.rows),
         )
 
 
+def _keys(effects: Mapping[str, Effects]) -> list[str]:
+    return [factor.key for factor in effects.values()]
+
+
+def _with_effects(formulas: Iterable[Formula]) -> list[Formula]:
+    """Some formulas, and the left sides of their bar terms."""
+    return [part for f in formulas for part in (f, *(term.effects for term in f.random))]
+
+
+def _columns(formulas: Iterable[Formula]) -> list[str]:
+    return list(dict.fromkeys(name for formula in formulas for name in formula.columns))
+
+
+def _read_by(formulas: Iterable[Formula], dependence: Dependence, table: Table) -> list[str]:
+    """Every column that a model reads, but for its response and its sources."""
+    formulas = _with_effects(formulas)
+    labels = [term.groups for formula in formulas for term in formula.random]
+    return list(dict.fromkeys(_columns(formulas + labels) + dependence.columns(table.names)))
+
+
+def _effects(
+    formula: Formula,
+    dependence: Dependence,
+    raw: Mapping[str, Column],
+    columns: Columns,
+    rows: Rows,
+) -> tuple[dict[str, Effects], dict[str, np.ndarray]]:
+    found = random_effects.from_terms(formula.random, raw, columns, rows.used)
+    for name, matrix in dependence.matrices.items():
+        if name in (factor.name for factor, _ in found):
+            raise InputError(f"Z names {name!r}, which is a grouping factor. Choose another name.")
+        found.append(random_effects.from_matrix(name, matrix, len(rows.index), rows.used))
+    effects = {factor.name: factor for factor, _ in found}
+    for name, matrix in dependence.known.items():
+        if name not in effects:
+            hint = suggestion(name, effects)
+            raise InputError(f"known_cov names {name!r}, which has no random effects. {hint}")
+        effects[name] = random_effects.with_known(effects[name], matrix)
+    return effects, {factor.key: design for factor, design in found}
+
+
+def _times(
+    dependence: Dependence, table: Table, raw: Mapping[str, Column], rows: Rows
+) -> Times | None:
+    if dependence.correlation is None:
+        return None
+    time, *by = dependence.columns(table.names)
+    return series.times(time, raw[time], {name: raw[name] for name in by}, rows.used)
+
+
 def _parse_all(
-    table: Table, texts: Mapping[str, Any], sources: Mapping[str, Source], scope: Mapping[str, Any]
+    table: Table, texts: Mapping[str, Any], sources: Iterable[Source], scope: Mapping[str, Any]
 ) -> dict[str, Formula]:
-    taken = [source for source in sources.values() if isinstance(source, str)]
+    taken = [source for source in sources if isinstance(source, str)]
     formulas = {}
     for key, text in texts.items():
         formulas[key] = parse(
@@ -189,12 +221,15 @@ def _parse_all(
 
 
 def _clean(
-    named: Mapping[str, Column], formulas: Iterable[Formula], rows: Rows, fitting: bool
+    named: Mapping[str, Column], formulas: Sequence[Formula], rows: Rows, fitting: bool
 ) -> dict[str, Any]:
+    """The columns that some formulas read, as they are to see them."""
     labels = frozenset().union(*(formula.labels for formula in formulas))
+    read = {name for f in formulas for name in f.columns + f.response_columns * fitting}
     return {
         name: checks.clean(name, column, rows.used, label=name in labels, fitting=fitting)
         for name, column in named.items()
+        if name in read
     }
 
 
@@ -231,7 +266,11 @@ def _vectors(
 
 
 def build(
-    table: Table, texts: Mapping[str, Any], sources: Mapping[str, Source], scope: Mapping[str, Any]
+    table: Table,
+    texts: Mapping[str, Any],
+    sources: Mapping[str, Source],
+    dependence: Dependence,
+    scope: Mapping[str, Any],
 ) -> Design:
     """Evaluate formulas on a table.
 
@@ -240,19 +279,24 @@ def build(
         texts: A formula for each design matrix, by key. That for "X" has the response.
         sources: Other per-row inputs, by key. "weights" must not be negative, and drop the rows
             where they are zero; "cluster" only joins the mask; all others hold numbers.
+        dependence: Correlated residuals, and random effects that are not in the formula.
         scope: The caller's variables.
     """
-    formulas = _parse_all(table, texts, sources, scope)
-    names = dict.fromkeys(n for f in formulas.values() for n in f.response_columns + f.columns)
-    named, extras, rows, gaps = _gather(table, names, sources)
+    formulas = _parse_all(
+        table, texts, [*sources.values(), *dependence.columns(table.names)], scope
+    )
+    names = [*formulas["X"].response_columns, *_read_by(formulas.values(), dependence, table)]
+    named, extras, rows, gaps = gather(table, dict.fromkeys(names), sources)
     if not len(rows.used):
         cause = f"missing values in {listing(gaps)}" if gaps else "no rows or only zero weights"
         raise InputError(f"No rows are left to fit: the data have {cause}.")
 
-    columns = _clean(named, formulas.values(), rows, fitting=True)
+    columns = _clean(named, _with_effects(formulas.values()), rows, fitting=True)
     y = response(formulas["X"], columns, rows.used)
     designs, encoders, spans = _encode_all(formulas, named, columns, rows)
-    arrays = {"y": y, **designs, **_vectors(extras, sources, rows)}
+    effects, random = _effects(formulas["X"], dependence, named, columns, rows)
+    times = _times(dependence, table, named, rows)
+    arrays = {"y": y, **designs, **random, **_vectors(extras, sources, rows)}
     if rows.incomplete:
         warn(
             f"Dropped {rows.incomplete:,} of {len(rows.index):,} rows for missing values in "
@@ -260,4 +304,4 @@ def build(
         )
     for array in arrays.values():
         array.flags.writeable = False
-    return Design(arrays, encoders, spans, dict(sources), rows, table)
+    return Design(arrays, encoders, spans, dict(sources), rows, table, dependence, effects, times)

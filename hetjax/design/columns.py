@@ -81,9 +81,10 @@ def check_text(name: str, column: pd.Series) -> None:
     )
 
 
-def _check_lookalikes(name: str, levels: pd.Index) -> None:
+def check_lookalikes(name: str, levels: pd.Index) -> None:
+    """Warn of levels that are probably one level, typed in two ways."""
     groups = defaultdict(list)
-    for level in levels:
+    for level in levels.tolist():
         groups[str(level).strip().casefold()].append(level)
     alike = [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
     if alike:
@@ -151,7 +152,7 @@ def clean(name: str, column: Column, rows: np.ndarray, *, label: bool, fitting: 
     except TypeError:
         raise InputError(f"The column {name!r} holds neither numbers nor labels.") from None
     if fitting:
-        _check_lookalikes(name, factor.cat.categories)
+        check_lookalikes(name, factor.cat.categories)
     return factor
 
 

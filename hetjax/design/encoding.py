@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning
-from formulaic.parser.types import Factor
+from formulaic.parser.types import Factor, Term
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
@@ -61,6 +61,11 @@ def _evaluate(factor: Factor, formula: Formula, columns: Columns, rows: int, sta
         if np.ndim(part) not in (1, 2) or len(part) != rows:
             raise InputError(f"The term {factor.expr!r} does not give one value for each row.")
     return values
+
+
+def evaluated(factor: Factor, formula: Formula, columns: Columns, rows: int) -> Any:
+    """One factor's plain values, without formulaic's record of how to code them."""
+    return _unwrapped(_evaluate(factor, formula, columns, rows, {}))
 
 
 def _unwrapped(values: Any) -> Any:
@@ -200,6 +205,27 @@ class Encoder:
     def terms(self) -> dict[str, list[int]]:
         """The columns of each term."""
         return {str(term): list(index) for term, index in self.spec.term_indices.items()}
+
+    def in_sum_coding(self, columns: Columns, rows: np.ndarray) -> list[np.ndarray]:
+        """Each term's coefficients under sum-to-zero coding, as rows over the fitted ones."""
+        columns, swaps = dict(columns), {}
+        fitted = self.encode(columns, rows)
+        for number, factor in enumerate(factors_of(self.formula.terms)):
+            if factor.expr in self.levels:
+                name = f"_factor_{number}"
+                labels = pd.Series(evaluated(factor, self.formula, columns, len(rows)))
+                columns[name] = pd.Series(pd.factorize(labels)[0])
+                swaps[factor.expr] = Factor(f"C({name}, contr.sum)", eval_method="python")
+        terms = [Term([swaps.get(f.expr, f) for f in term.factors]) for term in self.formula.terms]
+        blank = ModelSpec(
+            SimpleFormula(terms, _ordering="none"), output="numpy", na_action="ignore"
+        )
+        result = _materialise(blank, self.formula, columns, len(rows))
+        summed = np.asarray(_unwrapped(result), dtype=float)
+        unit, size = np.linalg.norm(summed, axis=0), np.linalg.norm(fitted, axis=0)
+        change = np.linalg.lstsq(summed / unit, fitted / size)[0]
+        change = np.where(np.abs(change) > 1e-9, change, 0.0) * size / unit[:, None]
+        return [change[list(index)] for index in result.model_spec.term_indices.values()]
 
     def encode(self, columns: Columns, rows: np.ndarray) -> np.ndarray:
         """The design for new data."""

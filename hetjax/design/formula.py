@@ -8,17 +8,18 @@ import re
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from formulaic import SimpleFormula
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import ASTNode, Factor, Token
+from formulaic.parser.types import ASTNode, Factor, Term, Token
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
 from hetjax.design import limits
+from hetjax.design.bars import Bar, split_bars
 from hetjax.errors import InputError, suggestion
 
 FUNCTIONS: dict[str, Any] = {
@@ -43,6 +44,7 @@ class Formula:
         response_columns: Those that the left side reads.
         labels: The columns that appear inside `C(...)`.
         scope: Constants and functions taken from the caller, as they were at the time.
+        random: Its bar terms, which `terms` and `columns` leave out.
     """
 
     text: str
@@ -52,6 +54,25 @@ class Formula:
     response_columns: tuple[str, ...]
     labels: frozenset[str]
     scope: dict[str, Any]
+    random: tuple["RandomTerm", ...] = ()
+
+
+class RandomTerm(NamedTuple):
+    """Effects for each level of one grouping factor. `(x | a/b)` makes two such terms.
+
+    Attributes:
+        text: For messages.
+        effects: What is left of the bar.
+        groups: What is right of it.
+        group: The term of `groups` that this one is for.
+        correlated: False for a double bar.
+    """
+
+    text: str
+    effects: Formula
+    groups: Formula
+    group: Term
+    correlated: bool
 
 
 def factors_of(terms: Iterable[Any]) -> list[Factor]:
@@ -104,7 +125,7 @@ def _count_terms(node: Any, available: int) -> int:
 def _split(text: str, available: Sequence[str]) -> tuple[Any, SimpleFormula]:
     """The terms on the left of a formula, or None, and those on its right."""
     if any(t.kind is Token.Kind.OPERATOR and "|" in t.token for t in tokenize(text)):
-        raise InputError("terms with '|', such as random effects, are not supported")
+        raise InputError("a '|' belongs in a term of its own in brackets, as in y ~ x + (1 | g)")
     context = {"__formulaic_variables_available__": available}
     _count_terms(_PARSER.get_ast(text, context=dict(context)), len(available))
     parts: Any = _PARSER.get_terms(text, context=context)
@@ -212,7 +233,12 @@ def parse(
     shown = repr(text if len(text) <= 200 else text[:200] + "...")
     names = _Names(columns, scope, rows)
     try:
-        left, right = _split(text, [name for name in columns if name not in set(taken)])
+        fixed, bars = split_bars(text)
+        if bars and not response:
+            raise InputError("random effects are supported in the location formula only")
+        random = [term for bar in bars for term in _random_terms(bar, columns, scope, rows)]
+        taken = {*taken, *(name for term in random for name in term.groups.columns)}
+        left, right = _split(fixed, [name for name in columns if name not in taken])
         outcome = factors_of(left or ())
         for factor in outcome + factors_of(right):
             if factor.eval_method is Factor.EvalMethod.PYTHON:
@@ -235,4 +261,16 @@ def parse(
 
     on_left, on_right = read(outcome), read(factors_of(right))
     first = outcome[0] if response else None
-    return Formula(text, first, right, on_right, on_left, frozenset(names.labels), names.scope)
+    labels = frozenset(names.labels)
+    return Formula(text, first, right, on_right, on_left, labels, names.scope, tuple(random))
+
+
+def _random_terms(
+    bar: Bar, columns: Sequence[str], scope: Mapping[str, Any], rows: int
+) -> list[RandomTerm]:
+    text = f"({bar.effects} {'|' if bar.correlated else '||'} {bar.groups})"
+    effects = parse(f"~ {bar.effects}", columns, scope, rows, response=False)
+    groups = parse(f"~ 0 + {bar.groups}", columns, scope, rows, response=False)
+    if not groups.columns or not all(factors_of([term]) for term in groups.terms):
+        raise InputError(f"{text} needs a grouping factor right of its bar")
+    return [RandomTerm(text, effects, groups, term, bar.correlated) for term in groups.terms]

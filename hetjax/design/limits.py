@@ -8,6 +8,8 @@ INTERACTION_ORDER = 12
 EXPANSION_STEPS = 200_000
 COLUMNS = 2_000
 CELLS = 500_000_000
+EFFECTS = 60
+VARIANCES = 300
 
 
 def check_width(what: str, columns: int, rows: int, hint: str = "") -> None:
@@ -20,4 +22,15 @@ def check_width(what: str, columns: int, rows: int, hint: str = "") -> None:
         raise InputError(
             f"{what} needs {rows:,} rows by {columns:,} columns ({columns * rows * 8e-9:.1f} GB); "
             f"the limit is {CELLS:,} cells. {hint}".strip()
+        )
+
+
+def check_effects(name: str, blocks: tuple[int, ...]) -> None:
+    """Refuse a grouping factor with too many effects, given the sizes of their blocks."""
+    variances = sum(size * (size + 1) // 2 for size in blocks)
+    if sum(blocks) > EFFECTS or variances > VARIANCES:
+        raise InputError(
+            f"Each level of {name!r} has {sum(blocks):,} random effects, with {variances:,} "
+            f"variances and covariances; the limits are {EFFECTS} and {VARIANCES}. For a factor f "
+            f"with many levels, (1 | {name}:f) is probably what you want."
         )

@@ -129,15 +129,16 @@ def is_traced(tree: Any) -> bool:
     return traced
 
 
-def padded_size(count: int, tight: bool) -> int:
+def padded_size(count: int, tight: bool, least: int = 512) -> int:
     """The standard size that `count` rows are padded to.
 
-    Small single fits run in no time, so they share a few generous sizes. Where run time
+    Small single fits run in no time, so they share a few generous sizes, from `least` up.
+    Where run time
     matters the sizes are `tight`, four to each doubling.
     """
     power = 1 << max(count - 1, 1).bit_length()
     if not tight and count <= 2**15:
-        return max(power, 512)
+        return max(power, least)
     step = max(power // 8, 8)
     return -(-count // step) * step
 

@@ -6,7 +6,7 @@ held fixed depend on their own coordinates alone. Holding a parameter is then on
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,13 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from hetjax.errors import InputError
+
+
+def triangle(order: int) -> np.ndarray:
+    """For each element of a symmetric matrix, its place in the lower triangle taken by rows."""
+    rows, columns = np.indices((order, order))
+    high, low = np.maximum(rows, columns), np.minimum(rows, columns)
+    return high * (high + 1) // 2 + low
 
 
 @register_dataclass
@@ -40,7 +47,8 @@ class Constraint:
         return "finite"
 
     def entries(self, shape: tuple[int, ...]) -> np.ndarray:
-        """For each element of a parameter of this shape, its place in the flat vector."""
+        """For each element of a parameter of this shape, its place in the flat vector; -1 for
+        one that is always zero."""
         return np.arange(math.prod(shape)).reshape(shape)
 
     def forward(self, x: Array) -> Array:
@@ -60,9 +68,17 @@ class Constraint:
         """`inverse` for traced values, where a model's objective needs it."""
         return values
 
-    def arranged(self, given: np.ndarray, held: np.ndarray) -> "Constraint":
-        """This constraint in coordinates that isolate the `held` and the `given` entries."""
+    def implied(self, values: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`values` and `held`, with any other entries that the held ones leave no choice in."""
+        return values, held
+
+    def arranged(self, values: np.ndarray, held: np.ndarray) -> "Constraint":
+        """This constraint in coordinates that isolate the entries `held`, and those not NaN."""
         return self
+
+    def reported(self, free: Any, held: Any) -> Any:
+        """Which values have a standard error, given which coordinates are `free` to vary."""
+        return free
 
     def feasible(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
         """`values`, with entries not `held` moved if the held ones leave them no room."""
@@ -183,13 +199,10 @@ class Covariance(Constraint):
     def entries(self, shape: tuple[int, ...]) -> np.ndarray:
         if len(shape) != 2 or shape[0] != shape[1]:
             raise InputError(f"A covariance must be a square matrix; got shape {shape}.")
-        rows, columns = np.indices(shape)
-        high, low = np.maximum(rows, columns), np.minimum(rows, columns)
-        return high * (high + 1) // 2 + low
+        return triangle(shape[0])
 
     def _layout(self, size: int) -> np.ndarray:
-        order = math.isqrt(2 * size)
-        return self.entries((order, order))
+        return triangle(math.isqrt(2 * size))
 
     def forward(self, x: Array) -> Array:
         square = x[self._layout(len(x))]
@@ -210,7 +223,7 @@ class Covariance(Constraint):
         np.fill_diagonal(square, 2 * np.log(np.diagonal(lower)))
         return square[np.tril_indices(len(square))]
 
-    def arranged(self, given: np.ndarray, held: np.ndarray) -> "Covariance":
+    def arranged(self, values: np.ndarray, held: np.ndarray) -> "Covariance":
         return Covariance(entrywise=bool(held.any()))
 
     def marginal(self, position: int) -> Constraint:
@@ -250,7 +263,7 @@ class Whitened(Constraint):
     def of(cls, root: np.ndarray, estimable: np.ndarray) -> "Whitened":
         """The constraint for a design with this `root`."""
         none = np.zeros_like(estimable)
-        return cls(root, root, root, estimable, none).arranged(none, none)
+        return cls(root, root, root, estimable, none).arranged(np.full(len(none), np.nan), none)
 
     def forward(self, x: Array) -> Array:
         return jnp.where(self.estimable, jnp.sum(self.basis * x[None, :], axis=1), jnp.nan)
@@ -266,7 +279,8 @@ class Whitened(Constraint):
     def marginal(self, position: int) -> Constraint:
         return Constraint()
 
-    def arranged(self, given: np.ndarray, held: np.ndarray) -> "Whitened":
+    def arranged(self, values: np.ndarray, held: np.ndarray) -> "Whitened":
+        given = ~np.isnan(values)
         # The basis is triangular, so columns placed last depend on no earlier coordinate.
         order = np.argsort(given.astype(int) + held + (held & self.held), kind="stable")
         order = order[self.estimable[order]]

@@ -13,10 +13,19 @@ from hetjax.engine.information import coordinate_covariance, natural_covariance
 from hetjax.engine.looping import while_any
 from hetjax.engine.newton import Limits, Solution, newton
 from hetjax.engine.objective import Objective
+from hetjax.engine.singular import settle
 from hetjax.engine.status import Status, is_converged
 
 HESSIAN_UP_TO = 4000
 """With more parameters than this no Hessian is formed, and there are no standard errors."""
+
+STEPS_BY = {
+    "newton": "observed",
+    "fisher": "expected",
+    "average": "average",
+    "exact_average": "exact_average",
+}
+"""The information that each named solver steps by."""
 
 _TIE = 1e-7
 
@@ -26,7 +35,7 @@ class Settings:
     """How to estimate.
 
     Attributes:
-        solver: "newton", "fisher" or an optax optimiser.
+        solver: A key of `STEPS_BY`, or an optax optimiser.
         information: What standard errors come from.
     """
 
@@ -38,7 +47,7 @@ class Settings:
         """The most steps in one run of the solver."""
         if self.solver == "newton":
             return 300
-        return 2000 if self.solver == "fisher" else 20_000
+        return 2000 if isinstance(self.solver, str) else 20_000
 
 
 class Optimum(NamedTuple):
@@ -64,7 +73,7 @@ class Optimum(NamedTuple):
 
 def _kinds(objective: Objective, settings: Settings) -> tuple[str, ...]:
     """The information to step by, then that for standard errors if it comes nearly free."""
-    steps = "expected" if settings.solver == "fisher" else "observed"
+    steps = STEPS_BY[settings.solver] if isinstance(settings.solver, str) else "observed"
     errors, cheap = settings.information, objective.expected_route == "direct"
     if settings.solver == "newton" and errors == "expected" and cheap:
         return steps, errors
@@ -83,10 +92,11 @@ def _run(
     )
     if isinstance(settings.solver, str):
         kinds = _kinds(objective, settings)
-        end = newton(lambda x: objective.expand(x, work, kinds), kinds, start, limits, budget)
+        end = newton(lambda x: objective.foothold(x, work, kinds), kinds, start, limits, budget)
     else:
         dense = space.size <= HESSIAN_UP_TO
         end = climb(objective, work, settings.solver, start, limits, budget, dense)
+    end = settle(space, end) if space.size <= HESSIAN_UP_TO else end
     pole = objective.collapsed(end.x, work, ~is_converged(end.status))
     return end._replace(status=jnp.where(pole, Status.UNBOUNDED, end.status))
 

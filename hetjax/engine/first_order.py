@@ -92,6 +92,6 @@ def climb(
         return Solution(x, end.value, status, needed, (x <= limits.lower) & ~limits.held, {})
     arrived, kinds = status == Status.CONVERGED, ("observed",)
     last = newton(
-        lambda x: objective.expand(x, work, kinds), kinds, x, limits, jnp.where(arrived, 100, 1)
+        lambda x: objective.foothold(x, work, kinds), kinds, x, limits, jnp.where(arrived, 100, 1)
     )
     return last._replace(status=jnp.where(arrived, last.status, status), evaluations=needed)

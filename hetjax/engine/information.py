@@ -10,7 +10,7 @@ from hetjax.engine.linalg import diagonal, free_inverse, matmul
 from hetjax.engine.objective import Objective
 from hetjax.engine.space import Space
 
-KINDS = ("expected", "observed", "sandwich")
+KINDS = ("expected", "observed", "average", "exact_average", "sandwich")
 
 
 def coordinate_covariance(
@@ -40,9 +40,10 @@ def coordinate_covariance(
 
 
 def natural_covariance(
-    space: Space, x: Array, covariance: Array, reported: Array
+    space: Space, x: Array, covariance: Array, free: Array
 ) -> tuple[Array, Array]:
-    """The covariance and standard errors of natural values; NaN for those not `reported`."""
+    """The covariance and standard errors of natural values; NaN for those that have none."""
+    reported = space.reported(free)
     jacobian = jax.jacfwd(space.values)(x)
     vcov = matmul(matmul(jacobian, covariance), jacobian.T)
     se = jnp.sqrt(jnp.where(reported, diagonal(vcov), 1.0))

@@ -58,7 +58,7 @@ def diagonal(a: Array) -> Array:
     return lax.slice_in_dim(a.reshape(size * size, *a.shape[2:]), 0, size * size, size + 1)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Any, b: Any) -> Array:
     """`a @ b` for matrices, as a fused sum when they are too small to repay a library call."""
     if max(*a.shape, b.shape[1]) > _FUSED_UP_TO:
         return a @ b

@@ -99,7 +99,7 @@ def _foregone(old: _State, new: Direction) -> Array:
 
 
 def newton(
-    expand: Callable[[Array], Expansion],
+    expand: Callable[[Array], tuple[Array, Expansion]],
     kinds: tuple[str, ...],
     start: Array,
     limits: Limits,
@@ -108,7 +108,7 @@ def newton(
     """Maximise from `start`, evaluating the objective at most `budget` times.
 
     Args:
-        expand: The objective, with the information that `kinds` names.
+        expand: As `Objective.foothold`, with the information that `kinds` names.
         kinds: The first is the curvature for steps; the last is returned with the solution.
         start: Coordinates to start from.
         limits: Held coordinates, bounds and step limits.
@@ -121,9 +121,10 @@ def newton(
     def advance(count: Array, old: _State) -> _State:
         first, live = count == 0, running(count, old)
         x = jnp.maximum(old.x + old.length * old.step, limits.lower)
-        value, gradient, information = expand(x)
+        x, (value, gradient, information) = expand(x)
         free = free_coordinates(x, gradient, limits)
-        new = direction(gradient, information[kinds[0]], free, NOISE_TOLERANCE)
+        curvature = information.get("step", information[kinds[0]])
+        new = direction(gradient, curvature, free, NOISE_TOLERANCE)
 
         # Close to a maximum the gain is lost in the value's rounding, so trust the gradient.
         gain, slack = value - old.value, 1e-14 * (jnp.abs(value) + 1)

@@ -1,7 +1,7 @@
 """What the engine needs of a model: one scalar objective, and a few facts about it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -53,8 +53,13 @@ class Objective(ABC):
 
     space: Space
 
-    restricted: ClassVar[bool] = False
-    """Whether the location coefficients have been integrated out."""
+    informations: ClassVar[tuple[str, ...]] = ("expected", "observed", "sandwich")
+    """What its standard errors can come from."""
+
+    @property
+    def restricted(self) -> bool:
+        """Whether the location coefficients have been integrated out."""
+        return False
 
     def with_space(self, space: Space) -> Self:
         """This objective with other starting or held values."""
@@ -67,6 +72,10 @@ class Objective(ABC):
     @abstractmethod
     def terms(self, x: Array, work: Any) -> Array:
         """The objective at coordinates: a scalar, or one term per independent unit."""
+
+    def for_batch(self, data: Any, varying: Collection[str]) -> Self:
+        """This objective, suited to many fits that differ in the `varying` entries of `data`."""
+        return self
 
     def padded(self, data: Any, batched: bool = False) -> Any:
         """`data` in one of a few standard shapes, so that compiled code is reused. Host only."""
@@ -109,7 +118,7 @@ class Objective(ABC):
         raise NotImplementedError
 
     def expand(self, x: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
-        """Value, gradient and the named `kinds` of information: "observed" or "expected"."""
+        """Value, gradient and the named `kinds` of information."""
         (value, gradient), linear = jax.linearize(
             lambda x: jax.value_and_grad(self.value)(x, work), x
         )
@@ -120,6 +129,14 @@ class Objective(ABC):
         if "expected" in kinds:
             information["expected"] = jnp.mean(self.simulated_information(x, work), axis=0)
         return Expansion(value, gradient, information)
+
+    def foothold(self, x: Array, work: Any, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+        """The point that a solver steps from when it tries `x`, and the expansion there.
+
+        A model may first move coordinates whose best values have a closed form. It may also add
+        the matrix to step by, under the key "step", if that is not the first of `kinds`.
+        """
+        return x, self.expand(x, work, kinds)
 
     def simulated_information(self, x: Array, work: Any) -> Array:
         """Independent Monte Carlo estimates of expected information, stacked. The seed is fixed."""
@@ -153,8 +170,13 @@ class Objective(ABC):
     @property
     def expected_route(self) -> str | None:
         """How expected information is had: "direct" if about as cheaply as a gradient, else
-        "quadrature" or "monte_carlo"; None if it cannot be."""
+        "exact", "quadrature" or "monte_carlo"; None if it cannot be."""
         return "monte_carlo" if self.can_simulate else None
+
+    @property
+    def best_solver(self) -> str:
+        """The quickest of the solvers that form an information matrix."""
+        return "newton"
 
     def starts(self, work: Any) -> Starts:
         """Where to search from. The engine overrides these wherever the user gave a value."""

@@ -47,7 +47,8 @@ class Space:
         leaves, treedef = jax.tree.flatten(template)
         order = tuple(position for _, position in written_order(template))
         shapes = tuple(np.shape(leaves[position]) for position in order)
-        size = sum(len(np.unique(c.entries(s))) for c, s in zip(constraints, shapes, strict=True))
+        pairs = zip(constraints, shapes, strict=True)
+        size = sum(c.entries(shape).max(initial=-1) + 1 for c, shape in pairs)
         nothing = np.full(size, np.nan), np.zeros(size, bool)
         return cls(treedef, order, shapes, tuple(constraints), *nothing).pinned(*nothing)
 
@@ -65,10 +66,17 @@ class Space:
             yield constraint, slice(at, at + size), entries
             at += size
 
-    def leaf(self, key: str) -> tuple[Constraint, slice]:
-        """The constraint and the stretch of the flat vector of a top-level entry of `params`."""
-        position = self.treedef.unflatten(range(len(self.shapes)))[key]
+    def leaf(self, *keys: str) -> tuple[Any, slice]:
+        """The constraint and the stretch of the flat vector of the leaf that `keys` lead to."""
+        position = self.treedef.unflatten(range(len(self.shapes)))
+        for key in keys:
+            position = position[key]
         return list(self.leaves())[self.order.index(position)][:2]
+
+    def reported(self, free: Any) -> Any:
+        """Which values have a standard error, given which coordinates are `free` to vary."""
+        parts = [c.reported(free[part], self.held[part]) for c, part, _ in self.leaves()]
+        return (jnp if any(isinstance(part, Array) for part in parts) else np).concatenate(parts)
 
     def each(self, attribute: Callable[[Constraint], Any]) -> np.ndarray:
         """An attribute of the constraints, repeated for every entry of the flat vector."""
@@ -96,12 +104,17 @@ class Space:
         """Coordinates from flat natural values, traced."""
         return jnp.concatenate([c.coordinates(values[part]) for c, part, _ in self.leaves()])
 
-    def unflatten(self, values: Any) -> Any:
-        """The pytree for flat values, NumPy or JAX, with any leading axes."""
+    def unflatten(self, values: Any, zero: float = 0.0) -> Any:
+        """The pytree for flat values, NumPy or JAX, with any leading axes.
+
+        Elements that are always zero, and so have no flat value, are filled with `zero`.
+        """
+        xp: Any = jnp if isinstance(values, Array) else np
+        leading = values.shape[:-1]
         leaves = [
-            values[..., s].reshape(values.shape[:-1] + e.shape)
+            values[..., s].reshape(leading + e.shape)
             if e.size == s.stop - s.start
-            else values[..., s][..., e]
+            else xp.where(np.broadcast_to(e >= 0, leading + e.shape), values[..., s][..., e], zero)
             for _, s, e in self.leaves()
         ]
         return self.treedef.unflatten(leaves[i] for i in np.argsort(self.order))
@@ -128,8 +141,9 @@ class Space:
         values, held = np.where(estimable, values, 0.0), held | ~estimable
         constraints, start = [], np.empty(self.size)
         for constraint, part, _ in self.leaves():
+            values[part], held[part] = constraint.implied(values[part], held[part])
             given = ~np.isnan(values[part])
-            constraint = constraint.arranged(given, held[part])
+            constraint = constraint.arranged(values[part], held[part])
             with np.errstate(all="ignore"):
                 start[part] = constraint.inverse(constraint.feasible(values[part], held[part]))
             bad = np.flatnonzero(given & ~np.isfinite(start[part]))
@@ -170,5 +184,5 @@ def written_order(tree: Any) -> list[tuple[str, int]]:
 def representatives(entries: np.ndarray) -> np.ndarray:
     """For each flat value of a leaf, the last position in the raveled leaf that holds it."""
     last = np.zeros(int(entries.max(initial=-1)) + 1, int)
-    np.maximum.at(last, entries.ravel(), np.arange(entries.size))
+    np.maximum.at(last, entries[entries >= 0], np.flatnonzero(entries >= 0))
     return last

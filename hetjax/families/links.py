@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +24,8 @@ class Link:
     """
 
     name: str
-    inverse: Callable[[Array], Array]
-    forward: Callable[[Array], Array]
+    inverse: Callable[[Any], Array]
+    forward: Callable[[Any], Array]
     unit_free: bool
     range: Constraint = field(default_factory=Constraint)
 

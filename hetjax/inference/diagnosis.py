@@ -13,7 +13,10 @@ from hetjax.errors import listing
 from hetjax.inference.problem import Fitted
 from hetjax.inference.rowwise import row_values
 from hetjax.models import collapse
+from hetjax.models.mixed import Mixed
 from hetjax.models.regression import Regression
+
+_LARGEST_ERROR = 1e-4
 
 RowNamer = Callable[[np.ndarray], str]
 """From positions among the fitted rows to words for them."""
@@ -34,8 +37,8 @@ def _separating_columns(fitted: Fitted, rows: np.ndarray, coefficients: np.ndarr
 
 
 def _unbounded(fitted: Fitted, name_rows: RowNamer) -> str:
-    model: Any = fitted.problem.objective
-    data, params = fitted.problem.data, fitted.params
+    objective: Any = fitted.problem.objective
+    model, data, params = objective.regression, fitted.problem.data, fitted.params
     values = row_values(model, params, data)
     log_sigma = values.arguments["sigma"] + np.log(data.get("weights", 1.0)) / 2
     low = log_sigma < min(log_sigma.mean(), np.quantile(log_sigma, 0.75)) + math.log(
@@ -52,6 +55,12 @@ def _unbounded(fitted: Fitted, name_rows: RowNamer) -> str:
             f"The likelihood has no maximum{tail}: it keeps rising as sigma collapses to zero in "
             f"{name_rows(np.flatnonzero(low))}, which the scale column(s) {listing(columns)} set "
             f"apart. To fix it, {remedy}simplify the scale formula or merge small groups."
+        )
+    if "varcomp" in params:
+        return (
+            "The residual variance collapses to zero: the fixed effects and the random effects of "
+            f"{listing(params['varcomp'])} fit every row, exactly or to within rounding error. "
+            "Look for a response that is constant within groups, or for repeated rows."
         )
     residual = np.abs(data["y"] - values.natural[model.density.names[0]])
     exact = residual <= 1e3 * np.maximum(values.natural["sigma"], 1e-15 * np.abs(data["y"]))
@@ -81,6 +90,33 @@ def _isolated_rows(fitted: Fitted, name_rows: RowNamer) -> str | None:
         f"This is a local maximum of an unbounded likelihood: the scale column(s) "
         f"{listing(columns)} give {name_rows(np.flatnonzero(alone))} a sigma of its own, which "
         "rests on one residual and could collapse to zero. Merge it with other rows."
+    )
+
+
+def _lost_digits(fitted: Fitted) -> str | None:
+    """What rounding error has done to a mixed model, if it matters."""
+    model, optimum = fitted.problem.objective, fitted.optimum
+    if not isinstance(model, Mixed):
+        return None
+    if model.layout.gap is not None:
+        constraint, part = model.space.leaf("rho")
+        with np.errstate(all="ignore"):
+            lost = not np.abs(constraint.inverse(optimum.values[part]) - optimum.x[part]) < 1e-6
+        if lost and fitted.free[part]:
+            return (
+                "rho, the correlation across one unit of time, is too near 0 or 1 to hold as a "
+                "number. Rescale the time, so that neighbouring rows are about one unit apart."
+            )
+    data, scale = fitted.problem.data, np.nan_to_num(fitted.params["scale_coef"])
+    with jax.enable_x64(True):
+        precision = np.exp(-2 * np.asarray(model.link.inverse(data["X_scale"] @ scale)))
+    spread = sum(np.trace(c.matrix(optimum.values[part])) for c, part in model.varcomps)
+    error = 1e-16 * spread * np.sum(precision * data.get("weights", 1.0))
+    if error < _LARGEST_ERROR:
+        return None
+    return (
+        "The random effects are so much larger than the residuals that rounding error leaves the "
+        f"log-likelihood accurate to only about {error:.1g}."
     )
 
 
@@ -123,12 +159,15 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
             )
         case Status.NOT_FINITE:
             return _not_finite(fitted)
-    if optimum.vcov is not None and np.isnan(optimum.se[fitted.free]).any():
+    if (
+        optimum.vcov is not None
+        and np.isnan(optimum.se[fitted.problem.space.reported(fitted.free)]).any()
+    ):
         return (
             f"The {settings.information} information is singular at the maximum, so there are no "
             "standard errors. Try another kind of `information`."
         )
-    return _isolated_rows(fitted, name_rows)
+    return _isolated_rows(fitted, name_rows) or _lost_digits(fitted)
 
 
 def remarks(fitted: Fitted) -> list[str]:
@@ -136,7 +175,16 @@ def remarks(fitted: Fitted) -> list[str]:
     space, optimum = fitted.problem.space, fitted.optimum
     paths, notes = np.array(fitted.problem.names.paths), []
     if optimum.status == Status.BOUNDARY:
-        for path, value in zip(paths[optimum.stuck], optimum.values[optimum.stuck], strict=True):
+        stuck, model = optimum.stuck.copy(), fitted.problem.objective
+        for name in model.factors if isinstance(model, Mixed) else ():
+            part = space.leaf("varcomp", name)[1]
+            if stuck[part].any():
+                notes.append(
+                    f"The fit is singular: {name!r} has a variance of zero, or effects that are "
+                    "perfectly correlated. This is a valid maximum, and the coefficients stand."
+                )
+            stuck[part] = False
+        for path, value in zip(paths[stuck], optimum.values[stuck], strict=True):
             where = "infinite" if np.isinf(value) else "at the edge of its range"
             meaning = ": the errors look normal" if path == "nu" and np.isinf(value) else ""
             notes.append(f"{path} is {where}, and has no standard error{meaning}.")

@@ -22,7 +22,8 @@ class Names:
     Args:
         space: The parameters.
         keys: Each leaf's path, in the space's order.
-        labels: Names for the entries of any leaves that have them, by key.
+        labels: Names for the entries of any leaves that have them, by key. A matrix has those
+            of its rows: "a" is then a diagonal entry, and "a,b" another.
         terms: For such leaves, the entries that make up each term of the formula.
     """
 
@@ -38,13 +39,17 @@ class Names:
         self.leaves: dict[str, np.ndarray] = {}
         self._index: dict[str, int] = {}
         for key, (_, part, entries) in zip(keys, space.leaves(), strict=True):
-            self.leaves[key] = part.start + entries
-            if labels and key in labels:
+            self.leaves[key] = np.where(entries >= 0, part.start + entries, -1)
+            places = [",".join(map(str, place)) for place in np.ndindex(entries.shape)]
+            short = paths = numbered = [f"{key}[{place}]" if place else key for place in places]
+            if labels and key in labels and entries.ndim == 2:
+                pairs = [b if a == b else f"{b},{a}" for a in labels[key] for b in labels[key]]
+                paths = [f"{key}.{pair}" for pair in pairs]
+                short = [path.partition(".")[2] for path in paths]
+                self._add(numbered, self.leaves[key])
+            elif labels and key in labels:
                 short, paths = list(labels[key]), [f"{key}.{label}" for label in labels[key]]
-            else:
-                places = [",".join(map(str, place)) for place in np.ndindex(entries.shape)]
-                short = paths = [f"{key}[{place}]" if place else key for place in places]
-            self._index |= dict(zip(paths, self.leaves[key].ravel().tolist(), strict=True))
+            self._add(paths, self.leaves[key])
             self.paths += [paths[i] for i in representatives(entries)]
             self.short += [short[i] for i in representatives(entries)]
         self._terms = {
@@ -52,6 +57,14 @@ class Names:
             for key, groups in (terms or {}).items()
             for term, columns in groups.items()
         }
+
+    def _add(self, paths: Sequence[str], places: np.ndarray) -> None:
+        pairs = zip(paths, places.ravel().tolist(), strict=True)
+        self._index |= {path: place for path, place in pairs if place >= 0}
+
+    def aliases(self, index: int) -> list[str]:
+        """Every path of one number."""
+        return [path for path, place in self._index.items() if place == index]
 
     def _only(self, name: str, found: Mapping[str, Any]) -> Any:
         if len(found) > 1:
@@ -71,7 +84,7 @@ class Names:
         if bare:
             return int(self._only(name, bare))
         if isinstance(name, str) and name in self.leaves:
-            inside = [self.paths[i] for i in np.unique(self.leaves[name])]
+            inside = [self.paths[i] for i in np.unique(self.leaves[name]) if i >= 0]
             if len(inside) == 1:
                 return self._index[inside[0]]
             raise InputError(f"{name!r} holds several numbers; name one of {listing(inside)}.")
@@ -87,7 +100,7 @@ class Names:
             below = [a for k, a in self.leaves.items() if k == name or k.startswith(f"{name}.")]
             terms = {f"{k}.{t}": i for (k, t), i in self._terms.items() if name in (t, f"{k}.{t}")}
             if below:
-                found += [int(i) for leaf in below for i in np.unique(leaf)]
+                found += [int(i) for leaf in below for i in np.unique(leaf) if i >= 0]
             elif terms and name not in self._index:
                 found += self._only(name, terms)
             else:
@@ -122,6 +135,9 @@ class Names:
         except (TypeError, ValueError):
             wanted = f"numbers of shape {where.shape}" if where.ndim else "one number"
             raise InputError(f"{role} for {name!r} must be {wanted}; got {value!r}.") from None
+        if np.nan_to_num(array[where < 0]).any():
+            raise InputError(f"{role} for {name!r} must be zero between uncorrelated effects.")
+        where, array = where[where >= 0], array[where >= 0]
         values[where] = array
         if not np.allclose(values[where], array, rtol=1e-9, atol=0, equal_nan=True):
             raise InputError(f"{role} for {name!r} must be symmetric.")

@@ -7,20 +7,29 @@ import numpy as np
 
 from hetjax.engine.constraints import Reciprocal, Whitened
 from hetjax.errors import InputError
+from hetjax.inference.linear.nesting import added_effects, rho_on_boundary
 from hetjax.inference.problem import Fitted, Problem
 from hetjax.inference.rowwise import row_values
+from hetjax.models.mixed import Mixed
 from hetjax.models.regression import Regression
 
 _TOLERANCE = 1e-7
+
+
+def _is_formula(problem: Problem) -> bool:
+    return isinstance(problem.objective, Regression | Mixed)
+
+
+def _regression(problem: Problem) -> Regression:
+    model: Any = problem.objective
+    return model.regression
 
 
 def same_data(first: Problem, second: Problem) -> bool:
     """Whether two problems model the same observations."""
     a, b = first.data, second.data
     if isinstance(a, dict) and isinstance(b, dict):
-        formula = isinstance(first.objective, Regression) or isinstance(
-            second.objective, Regression
-        )
+        formula = _is_formula(first) or _is_formula(second)
         shared = a.keys() & b.keys() & ({"y"} if formula else a.keys())
         if not shared:
             return False
@@ -33,8 +42,7 @@ def same_data(first: Problem, second: Problem) -> bool:
 
 def _directions(problem: Problem, j: int) -> tuple[np.ndarray, np.ndarray]:
     """The values that predictor `j` can take: a point, and orthogonal directions from it."""
-    model: Any = problem.objective
-    predictor, rows = model.predictors[j], len(problem.data["y"])
+    predictor, rows = _regression(problem).predictors[j], len(problem.data["y"])
     constraint, part = problem.space.leaf(predictor.key)
     held = problem.space.held[part]
     basis = np.ones((rows, 1))
@@ -64,7 +72,7 @@ def _is_cellwise(basis: np.ndarray) -> bool:
 
 
 def _parameter_nested(smaller: Problem, larger: Problem, name: str) -> bool:
-    models: Any = smaller.objective, larger.objective
+    models = _regression(smaller), _regression(larger)
     places = [model.density.names.index(name) for model in models]
     a, b = (model.predictors[j] for model, j in zip(models, places, strict=True))
     inner, outer = _directions(smaller, places[0]), _directions(larger, places[1])
@@ -80,6 +88,13 @@ def _parameter_nested(smaller: Problem, larger: Problem, name: str) -> bool:
     return cellwise and _contains(outer, (0 * inner[0], groups))
 
 
+def added_variances(smaller: Problem, larger: Problem) -> int:
+    """How many random effects `larger` has that `smaller` has not."""
+    if not (_is_formula(smaller) and _is_formula(larger)):
+        return 0
+    return sum(directions.shape[1] for directions in added_effects(smaller, larger).values())
+
+
 def boundary_parameters(smaller: Problem, larger: Problem) -> int:
     """How many parameters of `larger` must lie on their boundary to give `smaller`.
 
@@ -87,9 +102,9 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
         InputError: If `smaller` can be seen not to be a special case of `larger`. That takes two
             formula models whose families are the same or built in; others are taken on trust.
     """
-    inner, outer = smaller.objective, larger.objective
-    if not (isinstance(inner, Regression) and isinstance(outer, Regression)):
+    if not (_is_formula(smaller) and _is_formula(larger)):
         return 0
+    inner, outer = _regression(smaller), _regression(larger)
     if inner.density is not outer.density and not (
         inner.density.built_in and outer.density.built_in
     ):
@@ -98,7 +113,7 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
     weights = smaller.data.get("weights", 1.0) / larger.data.get("weights", 1.0)
     if np.ptp(weights) > _TOLERANCE * np.max(weights):
         raise InputError(f"The models are not nested: their weights differ. {advice}")
-    count = 0
+    count = added_variances(smaller, larger) + rho_on_boundary(smaller, larger)
     for name in dict.fromkeys(inner.density.names + outer.density.names):
         if _at_limit(smaller, name):
             if _at_limit(larger, name):
@@ -115,7 +130,7 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
 
 def _at_limit(problem: Problem, name: str) -> bool:
     """Whether a model lacks a shape parameter or holds it at infinity, which comes to the same."""
-    model: Any = problem.objective
+    model = _regression(problem)
     if name not in model.density.names:
         return True
     constraint, part = problem.space.leaf(model.predictors[model.density.names.index(name)].key)
@@ -134,8 +149,11 @@ def same_restriction(first: Problem, second: Problem) -> bool:
 
 
 def embed(fitted: Fitted, larger: Problem) -> np.ndarray:
-    """The flat values at which a larger formula model equals a fitted one nested in it."""
-    model: Any = larger.objective
+    """The flat values at which a larger formula model equals a fitted one nested in it.
+
+    Those of "varcomp" are left out.
+    """
+    model = _regression(larger)
     arguments = row_values(fitted.problem.objective, fitted.params, fitted.problem.data).arguments
     x = larger.space.start.copy()
     for j, (predictor, part) in enumerate(zip(model.predictors, model.parts, strict=True)):
@@ -154,4 +172,7 @@ def embed(fitted: Fitted, larger: Problem) -> np.ndarray:
         point, basis = _directions(larger, j)
         x[part][free] = np.linalg.lstsq(basis, eta - point)[0]
     with jax.enable_x64(True):
-        return np.asarray(larger.space.values(x))
+        values = np.array(larger.space.values(x))
+    if isinstance(larger.objective, Mixed) and "rho" in larger.names.leaves:
+        values[larger.names.index("rho")] = fitted.params.get("rho", 0.0)
+    return values

@@ -77,13 +77,28 @@ def _simulated_limits(model: Regression, values: RowValues, se: np.ndarray, tail
     return limits
 
 
+def with_effects(
+    columns: dict[str, np.ndarray], shift: Any, variance: Any, interval: str | None, level: float
+) -> dict[str, np.ndarray]:
+    """A Gaussian prediction's `columns`, moved by `shift`, with limits for its `variance`."""
+    mean = columns["mean"] + shift
+    columns = {**columns, "link": mean, "mean": mean}
+    if interval is None:
+        return columns
+    half = critical_value(level) * np.sqrt(
+        variance + (interval == "prediction") * columns["sigma"] ** 2
+    )
+    return {**columns, "lower": mean - half, "upper": mean + half}
+
+
 def predict(
     fitted: Fitted, data: dict[str, np.ndarray], interval: str | None, level: float
 ) -> dict[str, np.ndarray]:
     """Columns "link", "mean", each other parameter with a formula, and any limits."""
     from scipy.special import ndtr
 
-    model: Any = fitted.problem.objective
+    objective: Any = fitted.problem.objective
+    model = objective.regression
     density, values = model.density, row_values(model, fitted.params, data)
     columns = {"link": values.link, "mean": values.natural[density.names[0]]}
     for name, predictor in list(zip(density.names, model.predictors, strict=True))[1:]:

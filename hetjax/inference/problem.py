@@ -1,7 +1,7 @@
 """An objective with its data and settings, and the same once it has been maximised."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from hetjax.engine.information import KINDS, covariance_at, monte_carlo_error
 from hetjax.engine.objective import Objective
 from hetjax.engine.space import Space
 from hetjax.engine.status import STATUSES, is_converged
-from hetjax.errors import InputError, check_choice
+from hetjax.errors import InputError, check_choice, listing
 from hetjax.inference.names import Names
 
 
@@ -55,7 +55,11 @@ class Problem:
 
     def with_information(self, kind: Any, clusters: np.ndarray | None) -> "Problem":
         """This problem with another kind of standard errors."""
-        check_choice("information", kind, KINDS)
+        if check_choice("information", kind, KINDS) not in self.objective.informations:
+            raise InputError(
+                f"information={kind!r} is not supported for this model; it has "
+                f"{listing(self.objective.informations)}."
+            )
         if kind == "expected":
             require_expected(self.objective, 'information="expected"')
         objective, data = self.objective.clustered(self.data, clusters)
@@ -73,10 +77,11 @@ def require_expected(objective: Objective, asked: str) -> None:
 
 @dataclass(frozen=True)
 class Fitted:
-    """A problem and its optimum, in NumPy arrays."""
+    """A problem and its optimum, in NumPy arrays. `memo` keeps costly results that follow."""
 
     problem: Problem
     optimum: Optimum
+    memo: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def converged(self) -> bool:
@@ -115,9 +120,10 @@ class Fitted:
         self.require_covariance("A standard error")
         problem = self.problem.with_information(kind, clusters)
         if not self.converged:
-            return Fitted(problem, self.optimum)
+            return Fitted(problem, self.optimum, self.memo)
         covariance, vcov, se = problem.run(covariance_at, self.optimum.x, self.free, kind=kind)
-        return Fitted(problem, self.optimum._replace(covariance=covariance, vcov=vcov, se=se))
+        optimum = self.optimum._replace(covariance=covariance, vcov=vcov, se=se)
+        return Fitted(problem, optimum, self.memo)
 
     def monte_carlo_error(self) -> np.ndarray | None:
         """The simulation error of each standard error; None unless they were simulated."""

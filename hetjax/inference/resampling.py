@@ -1,6 +1,6 @@
 """Simulating from a fit, refitting in bulk, and the parametric bootstrap that joins the two."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -9,8 +9,10 @@ import numpy as np
 
 from hetjax.engine.batch import Batch, chunk_size, chunks, estimate_batch, simulate_chunk
 from hetjax.engine.compiled import call
+from hetjax.engine.objective import Objective
 from hetjax.engine.status import STATUSES, is_converged
 from hetjax.errors import InputError, warn
+from hetjax.inference.derived import Quantity
 from hetjax.inference.problem import Fitted, Problem
 
 
@@ -33,34 +35,42 @@ def require_sampler(problem: Problem) -> None:
         )
 
 
-def _sampler(fitted: Fitted, data: Any, seed: Any) -> Callable[[np.ndarray], Any]:
-    """From replicate numbers to draws for the padded `data`."""
+def _batched(problem: Problem, varying: Collection[str] = ("y",)) -> tuple[Objective, Any]:
+    """The objective and the data, in the form that batches take."""
+    objective = problem.objective.for_batch(problem.data, varying)
+    return objective, objective.padded(problem.data, batched=True)
+
+
+def _sampler(
+    fitted: Fitted, objective: Objective, data: Any, seed: Any
+) -> Callable[[np.ndarray], Any]:
+    """From replicate numbers to draws for the `_batched` objective and data."""
     require_sampler(fitted.problem)
     fitted.require_maximum("Simulation")
-    arguments = fitted.problem.objective, data, fitted.params, _check_whole("seed", seed, 0)
+    arguments = objective, data, fitted.params, _check_whole("seed", seed, 0)
     return lambda index: call(simulate_chunk, *arguments, index, effort="large")
 
 
 def simulate(fitted: Fitted, replicates: Any, seed: Any) -> Any:
     """Draws from the fitted model, stacked. Each depends on the seed and its own number alone."""
     count, problem = _check_whole("replicates", replicates, 1), fitted.problem
-    data = problem.objective.padded(problem.data, batched=True)
-    draw = _sampler(fitted, data, seed)
+    objective, data = _batched(problem)
+    draw = _sampler(fitted, objective, data, seed)
     pieces = [
-        problem.objective.unpadded(draw(index), problem.data)
-        for index in chunks(np.arange(count), chunk_size(problem.objective, data))
+        objective.unpadded(draw(index), problem.data)
+        for index in chunks(np.arange(count), chunk_size(objective, data))
     ]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
 
 
 def refit(problem: Problem, responses: Any, progress: bool) -> Batch:
     """Fit each of a stack of responses, exactly as a single fit would."""
-    objective = problem.objective
+    objective, data = _batched(problem, responses if isinstance(responses, dict) else ())
 
     def take(index: np.ndarray) -> Any:
         return objective.padded_responses(jax.tree.map(lambda a: a[index], responses), problem.data)
 
-    count, data = len(jax.tree.leaves(responses)[0]), objective.padded(problem.data, batched=True)
+    count = len(jax.tree.leaves(responses)[0])
     return estimate_batch(objective, data, take, count, problem.settings, progress)
 
 
@@ -70,23 +80,30 @@ def count_statuses(codes: np.ndarray) -> str:
 
 
 def bootstrap_limits(
-    fitted: Fitted, indices: Sequence[int], level: float, replicates: Any, seed: Any, progress: bool
+    fitted: Fitted,
+    wanted: Sequence[Quantity],
+    level: float,
+    replicates: Any,
+    seed: Any,
+    progress: bool,
 ) -> np.ndarray:
     """Percentile limits. Draws are made a chunk at a time, so memory stays flat."""
     count, problem = _check_whole("replicates", replicates, 2), fitted.problem
-    data = problem.objective.padded(problem.data, batched=True)
-    draw = _sampler(fitted, data, seed)
-    batch = estimate_batch(problem.objective, data, draw, count, problem.settings, progress)
+    objective, data = _batched(problem)
+    draw = _sampler(fitted, objective, data, seed)
+    batch = estimate_batch(objective, data, draw, count, problem.settings, progress)
     good = is_converged(batch.status)
     if not good.all():
         warn(
             f"{(~good).sum():,} of {count:,} bootstrap fits failed and were left out "
             f"({count_statuses(batch.status[~good])}), so the intervals may be too narrow."
         )
-    if not good.any():
-        return np.full((len(indices), 2), np.nan)
-    # Order statistics, not interpolation, since an estimate can be infinite.
-    ordered = np.sort(batch.values[good][:, list(indices)], axis=0)
-    rank = max(int((len(ordered) + 1) * (1 - level) / 2 + 1e-9), 1)
-    limits = ordered[[rank - 1, -rank]].T
-    return np.where(problem.space.held[list(indices), None], np.nan, limits)
+    limits = np.full((len(wanted), 2), np.nan)
+    for row, quantity in zip(limits, wanted, strict=True):
+        draws = quantity.of(batch.values[good])
+        # Order statistics, not interpolation, since an estimate can be infinite.
+        ordered = np.sort(draws[~np.isnan(draws)])
+        rank = max(int((len(ordered) + 1) * (1 - level) / 2 + 1e-9), 1)
+        if len(ordered) and not problem.space.held[quantity.at]:
+            row[:] = ordered[[rank - 1, -rank]]
+    return limits

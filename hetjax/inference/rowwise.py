@@ -37,6 +37,7 @@ def _row_values(model: Regression, params: Any, data: Any) -> tuple[Any, ...]:
 
 def row_values(model: Any, params: Any, data: Any) -> RowValues:
     """Evaluate a regression's parameters for the rows of `data`."""
+    model = model.regression
     padded = model.padded(data)
     result = call(_row_values, model, params, padded, effort=effort_for(padded, 1))
     return RowValues(*jax.tree.map(lambda array: array[: len(data["X"])], result))

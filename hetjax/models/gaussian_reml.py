@@ -38,7 +38,9 @@ class GaussianREML(Regression):
 
     integrated: Any
 
-    restricted = True
+    @property
+    def restricted(self) -> bool:
+        return True
 
     def degrees_of_freedom(self, data: Any) -> np.ndarray:
         """n - p for the location, which is exact when the scale is constant."""

@@ -67,6 +67,11 @@ class Regression(Objective):
     density: Density = field(metadata={"static": True})
     predictors: tuple[Predictor, ...] = field(metadata={"static": True})
 
+    @property
+    def regression(self) -> "Regression":
+        """The model of a single row, which a mixed model has too."""
+        return self
+
     # The model
 
     def arguments(self, etas: Sequence[Array], row: Row) -> Values:

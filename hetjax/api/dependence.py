@@ -1,0 +1,90 @@
+"""From a design's random effects and series to the parameters and structure of a mixed model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hetjax.design import effects, identified
+from hetjax.design.build import Design
+from hetjax.design.rows import Rows
+from hetjax.engine.blocked.plan import Factor
+from hetjax.engine.constraints import Constraint
+from hetjax.engine.semidefinite import Semidefinite
+from hetjax.errors import InputError, listing, warn
+from hetjax.families.density import Density
+from hetjax.families.normal import NORMAL
+from hetjax.models.autoregressive import Series, rho_constraint
+from hetjax.models.layout import Structure
+
+
+def check(design: Design, density: Density, method: str) -> None:
+    """Refuse dependence that is not supported, or that the design cannot estimate."""
+    if density is not NORMAL:
+        what = "Random effects" if design.effects else "Correlated residuals"
+        raise InputError(
+            f"{what} are not supported for the {density.name} family, only the normal."
+        )
+    arrays = design.arrays
+    level = design.times is None and not np.ptp(arrays["X_scale"], axis=0).any()
+    for factor in design.effects.values():
+        if level:
+            weights = arrays.get("weights", np.ones(len(arrays["y"])))
+            identified.require_apart_from_residual(factor, arrays[factor.key], weights)
+        if method == "reml" or len(factor.levels) == 1:
+            identified.require_apart_from_fixed(factor, arrays[factor.key], arrays["X"])
+
+
+def parameters(design: Design) -> tuple[dict[str, Any], list[Constraint]]:
+    """A template of "varcomp" and "rho", as far as the model has them, and their constraints."""
+    template: dict[str, Any] = {}
+    typical = np.var(design.arrays["y"] - design.arrays.get("offset", 0.0)) / 4 or 1.0
+    constraints: list[Constraint] = []
+    for name, factor in design.effects.items():
+        template.setdefault("varcomp", {})[name] = np.zeros_like(factor.root)
+        constraints.append(Semidefinite.of(factor.blocks, factor.root, typical))
+    if design.times is not None:
+        template["rho"] = 0.0
+        constraints.append(rho_constraint(design.times.gap))
+    return template, constraints
+
+
+def structure(design: Design) -> Structure:
+    """Which rows depend on which."""
+    factors, roots = [], []
+    for name, factor in design.effects.items():
+        known, root = factor.known or (None, None)
+        factors.append(Factor(name, factor.codes, len(factor.levels), len(factor.columns), known))
+        roots.append(root)
+    series = None if design.times is None else Series(*design.times)
+    return Structure(len(design.rows.used), tuple(factors), tuple(roots), series)
+
+
+def new_codes(
+    design: Design, arrays: dict[str, Any], rows: Rows, matrices: Mapping[str, Any], needed: bool
+) -> dict[str, Any]:
+    """The levels of new rows, by factor. Their own `matrices` are added to their `arrays`."""
+    own = [name for name, factor in design.effects.items() if not factor.coding]
+    if set(matrices) - set(own) or (needed and set(own) - set(matrices)):
+        raise InputError(
+            f"The fit has its own Z for {listing(own) or 'nothing'}, but the new rows have it for "
+            f'{listing(matrices) or "nothing"}. Pass the same names, or use random="zero".'
+        )
+    codes: dict[str, Any] = {}
+    for name, factor in design.effects.items():
+        if name in matrices:
+            matrix, levels = effects.read_matrix(name, matrices[name], len(rows.index))
+            if len(levels) != len(factor.levels):
+                raise InputError(f"Z[{name!r}] must have {len(factor.levels):,} columns.")
+            if levels.is_unique and set(levels) == set(factor.levels):
+                matrix = matrix[:, levels.get_indexer(factor.levels)]
+            codes[name], arrays[factor.key] = effects.by_slots(name, matrix, rows.used)
+        elif f"level_{name}" in arrays:
+            codes[name] = arrays.pop(f"level_{name}")[None]
+            new = np.flatnonzero(codes[name] < 0)
+            if len(new):
+                warn(
+                    f"The fit has not seen the level of {name!r} in {rows.describe(new)}. Its "
+                    "effects are taken as zero, and their variance is added to any interval."
+                )
+    return codes

@@ -1,0 +1,60 @@
+"""Cutting terms such as `(1 + x | g)` out of a formula, which formulaic then reads as usual."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from hetjax.errors import InputError
+
+_PIECE = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|\|\||\S""")
+
+
+class Bar(NamedTuple):
+    """One such term.
+
+    Attributes:
+        effects: The text left of its bar.
+        groups: The text right of it.
+        correlated: False for a double bar.
+    """
+
+    effects: str
+    groups: str
+    correlated: bool
+
+
+def _outer_pieces(text: str) -> Iterator[tuple[int, int]]:
+    """Where each visible character starts and ends, taking anything bracketed or quoted whole."""
+    depth, opened = 0, 0
+    for match in _PIECE.finditer(text):
+        opened = opened if depth else match.start()
+        depth += (match[0] in ("(", "[", "{")) - (match[0] in (")", "]", "}"))
+        if depth == 0:
+            yield opened, match.end()
+
+
+def _as_bar(piece: str) -> Bar | None:
+    inside = piece[1:-1]
+    bars = [(a, b) for a, b in _outer_pieces(inside) if inside[a] == "|"] if piece[0] == "(" else []
+    if not bars:
+        return None
+    start, end = bars[0]
+    bar = Bar(inside[:start].strip(), inside[end:].strip(), end - start == 1)
+    if len(bars) > 1 or not bar.effects or not bar.groups:
+        raise InputError(f"{piece} needs effects, one bar and a grouping factor, as in (1 | g)")
+    return bar
+
+
+def split_bars(text: str) -> tuple[str, list[Bar]]:
+    """A formula without the bar terms that it adds, and those terms."""
+    spans = list(_outer_pieces(text)) if "|" in text else []
+    pieces = ["", *(text[start:end] for start, end in spans), ""]
+    rest, bars, done = "", [], 0
+    for i, (start, end) in enumerate(spans):
+        before, piece, after = pieces[i : i + 3]
+        bar = _as_bar(piece) if before in ("~", "+") and after in ("+", "-", "") else None
+        if bar is not None:
+            rest += text[done:start] + "1" if before == "~" else text[done : spans[i - 1][0]]
+            bars.append(bar)
+            done = end
+    return rest + text[done:], bars

@@ -1,0 +1,80 @@
+"""Group labels of any type, as integer codes, and the same codes for new data."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.design import columns as checks
+from hetjax.design.table import Column
+from hetjax.errors import InputError, listing
+
+
+def _labels(name: str, column: Column, rows: np.ndarray) -> pd.Series:
+    if isinstance(column, pd.DataFrame):
+        raise InputError(f"The grouping factor {name!r} must be one column of labels.")
+    if column.dtype.kind == "f":
+        checks.require_finite(f"The grouping factor {name!r}", column.to_numpy(float), rows)
+    return column
+
+
+def _factorise(name: str, column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Codes and levels: in a categorical's own order, or else sorted."""
+    try:
+        codes, levels = pd.factorize(column, sort=True)
+    except TypeError:
+        try:
+            codes, levels = pd.factorize(column)
+        except TypeError:
+            raise InputError(f"The grouping factor {name!r} does not hold labels.") from None
+        order = np.argsort([repr(level) for level in levels])
+        codes, levels = np.argsort(order)[codes], levels[order]
+    if (codes < 0).any():
+        raise InputError(f"The grouping factor {name!r} gives some rows no level.")
+    if isinstance(levels, pd.CategoricalIndex):
+        levels = levels.categories[levels.codes]
+    if levels.dtype.kind not in "biufmM":
+        checks.check_lookalikes(name, levels)
+    return codes, levels.rename(name)
+
+
+def encode(columns: Mapping[str, Column], rows: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    """Each row's group, and the groups: the combinations of `columns` that occur."""
+    parts = [_factorise(name, _labels(name, column, rows)) for name, column in columns.items()]
+    codes, levels = parts[0]
+    if len(parts) == 1:
+        return codes.astype(np.int32), levels
+    for more, labels in parts[1:]:
+        _, first, codes = np.unique(
+            codes * len(labels) + more, return_index=True, return_inverse=True
+        )
+    levels = pd.MultiIndex([p[1] for p in parts], [p[0][first] for p in parts], names=list(columns))
+    return codes.astype(np.int32), levels
+
+
+def _kind(label: Any) -> str:
+    """Labels of different kinds are never equal."""
+    if isinstance(label, Real | np.bool_):
+        return "numbers"
+    return "text" if isinstance(label, str) else "dates or other values"
+
+
+def match(levels: pd.Index, columns: Mapping[str, Column], rows: np.ndarray) -> np.ndarray:
+    """The position among `levels` of each row's group, by value; -1 for a new one."""
+    plain = []
+    for j, (name, column) in enumerate(columns.items()):
+        given = pd.Index(_labels(name, column, rows).astype(object), tupleize_cols=False)
+        known = levels.get_level_values(j).unique()
+        foreign = sorted(set(map(_kind, given.unique())) - set(map(_kind, known)))
+        if foreign:
+            raise InputError(
+                f"The grouping factor {name!r} was fitted with labels like {listing(known[:1])}, "
+                f"but has {' and '.join(foreign)} in the new data, which cannot match. Convert "
+                "them to the same type."
+            )
+        plain.append(given)
+    place = {level: i for i, level in enumerate(levels)}
+    keys = zip(*plain, strict=True) if len(plain) > 1 else plain[0]
+    return np.array([place.get(key, -1) for key in keys], int)

@@ -1,0 +1,56 @@
+"""Refusing random effects whose variance the design cannot tell from something else."""
+
+import numpy as np
+
+from hetjax.design.effects import Effects
+from hetjax.errors import InputError
+
+_TOLERANCE = 1e-9
+
+
+def _spans(basis: np.ndarray, vector: np.ndarray) -> bool:
+    size = np.linalg.norm(basis, axis=0)
+    basis = basis[:, size > 0] / size[size > 0]
+    residual = vector - basis @ np.linalg.lstsq(basis, vector)[0]
+    return bool(np.linalg.norm(residual) <= _TOLERANCE * np.linalg.norm(vector))
+
+
+def require_apart_from_residual(effects: Effects, design: np.ndarray, weights: np.ndarray) -> None:
+    """Raise if some covariance of these effects gives the rows just what a constant sigma does."""
+    if effects.codes is None or len(effects.codes) > 1 or effects.known is not None:
+        return
+    codes, width = effects.codes[0], design.shape[1]
+    if len(codes) > len(effects.levels) * width or np.bincount(codes).max() > width:
+        return
+    order = np.argsort(codes, kind="stable")
+    codes, white = codes[order], (design @ np.linalg.inv(effects.root))[order]
+    block = np.repeat(np.arange(len(effects.blocks)), effects.blocks)
+    a, b = np.nonzero(np.tril(block[:, None] == block[None, :]))
+    products, target = [], []
+    for lag in range(np.bincount(codes).max()):
+        rows = np.flatnonzero(codes[lag:] == codes[: len(codes) - lag])
+        first, second = white[rows], white[rows + lag]
+        products.append(first[:, a] * second[:, b] + first[:, b] * second[:, a])
+        target.append((lag == 0) / weights[order][rows])
+    if _spans(np.vstack(products), np.concatenate(target)):
+        raise InputError(
+            f"The variance of {effects.name!r} cannot be told apart from the residual's: no level "
+            f"has more rows than its {width} effect(s). Drop or simplify the term."
+        )
+
+
+def require_apart_from_fixed(effects: Effects, design: np.ndarray, fixed: np.ndarray) -> None:
+    """Raise if the `fixed` effects absorb one of these effects in every level."""
+    if effects.codes is None or not effects.coding:
+        return
+    levels = len(effects.levels)
+    if np.count_nonzero(np.bincount(effects.codes[0])) > fixed.shape[1]:
+        return
+    generic = 2 + np.cos(np.arange(levels))[effects.codes[0]]
+    for name, column in zip(effects.columns, design.T, strict=True):
+        if _spans(fixed, column * generic):
+            cause = "it has only one level" if levels == 1 else "it is also a fixed effect"
+            raise InputError(
+                f"The variance of {name!r} in {effects.name!r} cannot be estimated: {cause}, and "
+                "the fixed effects account for all of it. Drop one or the other."
+            )

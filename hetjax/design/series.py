@@ -1,0 +1,72 @@
+"""`hj.AR1`, and the series of rows that it describes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hetjax.design import columns as checks
+from hetjax.design import groups
+from hetjax.design.table import Column
+from hetjax.errors import InputError
+
+
+@dataclass(frozen=True)
+class AR1:
+    """Residuals of one series that lie d apart in time have correlation rho^d.
+
+    Times may have gaps, and rows may come in any order. rho can be negative if the gaps are whole
+    numbers, some of them odd.
+
+    Args:
+        time: The name of a numeric column.
+        by: The column that labels the series, or several, as a list or as "a:b". By default all
+            rows form one series.
+    """
+
+    time: str
+    by: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        by: Any = [] if self.by is None else [self.by] if isinstance(self.by, str) else self.by
+        names = [self.time, *by] if isinstance(by, Sequence) else [None]
+        if not all(isinstance(name, str) for name in names):
+            raise InputError(
+                'AR1 takes names of columns, as in hj.AR1(time="visit", by="subject").'
+            )
+        if not isinstance(self.by, str | None):
+            object.__setattr__(self, "by", tuple(by))
+
+
+class Times(NamedTuple):
+    """Rows sorted by series and time, and each one's time since the last; zero for a first."""
+
+    order: np.ndarray
+    gap: np.ndarray
+
+
+def label_columns(by: str | Sequence[str] | None, available: Sequence[str]) -> list[str]:
+    """The columns that a `by` argument names."""
+    if not isinstance(by, str):
+        return list(by or ())
+    return [by] if by in available else [name.strip() for name in by.split(":")]
+
+
+def times(name: str, time: Column, by: Mapping[str, Column], rows: np.ndarray) -> Times:
+    """The series of the rows at positions `rows` of the input."""
+    values = checks.numeric(name, time, rows)
+    series = groups.encode(by, rows)[0] if by else np.zeros(len(rows), int)
+    order = np.lexsort((values, series))
+    same, gap = np.diff(series[order]) == 0, np.diff(values[order])
+    repeated = np.flatnonzero(same & (gap == 0))
+    if len(repeated):
+        pair = order[repeated[0] : repeated[0] + 2]
+        where = f"within a level of {':'.join(by)!r}" if by else "and AR1 has no `by`"
+        raise InputError(
+            f"The time {name!r} repeats {where}: it is {values[pair[0]]:g} in "
+            f"{checks.positions(rows[pair])}. Each series needs distinct times."
+        )
+    if not same.any():
+        raise InputError(f"Every level of {':'.join(by)!r} has one row, so there is no rho to fit.")
+    return Times(order, np.append(0.0, np.where(same, gap, 0.0)))

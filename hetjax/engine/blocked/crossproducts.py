@@ -1,0 +1,100 @@
+"""From rows to the sums by group that elimination starts from.
+
+Every array has its rows, groups or cells along the last axis.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hetjax.engine.blocked.plan import Member, Plan
+
+
+class Rows(NamedTuple):
+    """The designs in the order of a plan; None where it has no such part.
+
+    Attributes:
+        chain: The effects of the chain, finest first.
+        sparse: The values that go with `Plan.columns`.
+        dense: The effects of `Plan.dense`, then the other columns W.
+    """
+
+    chain: Any
+    sparse: Any
+    dense: Array
+
+
+class Sums(NamedTuple):
+    """The cross-products of `Rows`.
+
+    Attributes:
+        chain: For each finest group, those of the chain with itself and then with `dense`.
+        cells: Those of the chain with the remainder.
+        sparse: Those of the remainder with itself.
+        between: Those of the remainder with `dense`.
+        dense: Those of `dense` with itself.
+    """
+
+    chain: Any
+    cells: Any
+    sparse: Any
+    between: Any
+    dense: Array
+
+
+def take(values: Array, index: Any) -> Array:
+    """`values` at some positions along its last axis."""
+    return (
+        jnp.asarray(values)
+        .at[..., index]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+
+
+def add_up(values: Array, index: Any, size: int) -> Array:
+    """Sums of `values` by `index`, which has the shape of its last axes."""
+    zeros = jnp.zeros((*values.shape[: values.ndim - index.ndim], size))
+    return zeros.at[..., index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _widened(member: Member, design: Array) -> Array:
+    """A design with a column for each effect of a block."""
+    if member.copy is None:
+        return design
+    slots, rows = member.copy.shape
+    hit = member.copy[:, None, None, :] == jnp.arange(member.copies)[None, :, None, None]
+    return jnp.sum(jnp.where(hit, design.reshape(slots, 1, -1, rows), 0.0), 0).reshape(-1, rows)
+
+
+def arrange(plan: Plan, designs: Sequence[Array], others: Array) -> Rows:
+    """Each factor's design, and the `others` columns W, in the order of `plan`."""
+
+    def stack(members: Sequence[Member], *more: Array) -> Any:
+        parts = [*(_widened(member, designs[member.index]) for member in members), *more]
+        return jnp.concatenate(parts) if parts else None
+
+    chain = [level.member for level in plan.chain]
+    return Rows(stack(chain), stack(plan.sparse), stack(plan.dense, others))
+
+
+def sums(plan: Plan, rows: Rows, width: int, weight: Any = None) -> Sums:
+    """The cross-products of `rows` under a `weight` for each, for a remainder of this `width`."""
+
+    def weighted(design: Array) -> Array:
+        return design if weight is None else design * weight[None, :]
+
+    chain = cells = sparse = between = None
+    if plan.chain:
+        finest, left = plan.chain[0], weighted(rows.chain)[:, None]
+        right = jnp.concatenate([rows.chain, rows.dense])
+        chain = add_up(left * right[None], finest.source, finest.member.groups)
+        if finest.cells is not None:
+            cells = add_up(left * rows.sparse[None], finest.cells.source, len(finest.cells.group))
+    if plan.sparse:
+        left, columns = weighted(rows.sparse), plan.columns
+        places = columns[:, None].astype(int) * width + columns[None]
+        sparse = add_up(left[:, None] * rows.sparse[None], places, width**2).reshape(width, width)
+        between = add_up(rows.dense[:, None] * left[None], columns, width).T
+    return Sums(chain, cells, sparse, between, weighted(rows.dense) @ rows.dense.T)

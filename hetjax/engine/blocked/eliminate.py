@@ -1,0 +1,130 @@
+"""log det(I + G Z'Z) and W'(I + Z G Z')^-1 W from sums by group, one factor at a time."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.blocked.crossproducts import Sums, add_up, take
+from hetjax.engine.blocked.plan import Cells, Member, Plan
+from hetjax.engine.blocked.solve import shrink, solve_large
+
+_FORMED_UP_TO = 200
+_UNROLLED_UP_TO = 4
+
+
+def inner(left: Array, right: Array) -> Array:
+    """L'R for matrices stacked along a last axis."""
+    if len(left) > _UNROLLED_UP_TO:
+        return jnp.einsum("abm,acm->bcm", left, right)
+    first, *rest = (a[:, None] * b[None] for a, b in zip(left, right, strict=True))
+    return sum(rest, first)
+
+
+class _Update(NamedTuple):
+    """What a level of the chain takes from the remainder: the sum of B'N B over its groups."""
+
+    cells: Cells
+    groups: int
+    plain: Array
+    shrunk: Array
+
+    def formed(self, width: int) -> Array:
+        if self.cells.pairs is None:
+            places = self.cells.group.astype(int) * width + self.cells.column
+            left, right = (
+                add_up(values, places, self.groups * width).reshape(-1, width)
+                for values in (self.plain, self.shrunk)
+            )
+            return left.T @ right
+        first, second, places = self.cells.pairs
+        products = jnp.sum(take(self.plain, first) * take(self.shrunk, second), axis=0)
+        lower = add_up(products, places, width**2).reshape(width, width)
+        return (lower + lower.T) * (1 - jnp.eye(width) / 2)
+
+    def times(self, vectors: Array) -> Array:
+        spread = self.shrunk[:, None] * take(vectors.T, self.cells.column)[None]
+        by_group = take(add_up(spread, self.cells.group, self.groups), self.cells.group)
+        back = jnp.sum(self.plain[:, None] * by_group, axis=0)
+        return add_up(back, self.cells.column, len(vectors)).T
+
+
+def remainder_width(plan: Plan, widths: Sequence[int]) -> int:
+    """The order of the sparse remainder, given each factor's effects per level."""
+    return sum(m.groups * m.copies * widths[m.index] for m in plan.sparse)
+
+
+def _covariance_times(
+    members: Sequence[Member], covariances: Sequence[Array]
+) -> Callable[[Array], Array]:
+    """Multiplication by the covariance of all the effects of some factors."""
+
+    def times(vectors: Array) -> Array:
+        parts, at = [], 0
+        for member in members:
+            g, levels = covariances[member.index], member.groups * member.copies
+            part = vectors[at : at + levels * len(g)]
+            at += len(part)
+            if member.known is not None:
+                part = (member.known @ part.reshape(levels, -1)).reshape(part.shape)
+            mixed = g[0, 0] * part if len(g) == 1 else g[None] @ part.reshape(levels, len(g), -1)
+            parts.append(mixed.reshape(part.shape))
+        return jnp.concatenate(parts)
+
+    return times
+
+
+def _remainder(
+    covariance: Callable[[Array], Array], gram: Array, updates: Sequence[_Update], between: Array
+) -> tuple[Array, Array]:
+    """A dense block's log-determinant, and what it takes from the columns after it."""
+    matrix = jnp.eye(len(gram)) + covariance(gram - sum(u.formed(len(gram)) for u in updates))
+
+    def times(vectors: Array) -> Array:
+        if len(gram) <= _FORMED_UP_TO or not updates:
+            return matrix @ vectors
+        return vectors + covariance(gram @ vectors - sum(u.times(vectors) for u in updates))
+
+    logdet, solution = solve_large(matrix, times, covariance(between))
+    return logdet, between.T @ solution
+
+
+def eliminate(plan: Plan, sums: Sums, covariances: Sequence[Array]) -> tuple[Array, Array]:
+    """log det(I + G Z'Z) and W'(I + Z G Z')^-1 W, given each factor's covariance within a level."""
+    chain, cells, sparse, between, dense = sums
+    logdet, updates = jnp.zeros(()), []
+    for depth, level in enumerate(plan.chain):
+        member = level.member
+        if depth:
+            chain = add_up(chain, level.source, member.groups)
+            if level.cells is not None:
+                cells = add_up(cells, level.cells.source, len(level.cells.group))
+        g = covariances[member.index]
+        g = g if member.copies == 1 else jnp.kron(np.eye(member.copies), g)
+        own, above = len(g), len(chain) - len(g)
+        logdets, inverse = shrink(chain[:own, :own], g)
+        plain = chain[:own, own:]
+        shrunk = inner(inverse, plain)
+        logdet += jnp.sum(logdets)
+        dense -= jnp.einsum("abm,acm->bc", plain[:, above:], shrunk[:, above:])
+        if above:
+            chain = chain[own:, own:] - inner(plain[:, :above], shrunk)
+        if level.cells is not None:
+            group, mine = level.cells.group, cells[:own, None]
+            taken = inner(take(shrunk, group), mine)[:, 0]
+            between -= add_up(taken[above:], level.cells.column, len(sparse)).T
+            scaled = inner(take(inverse, group), mine)[:, 0]
+            updates.append(_Update(level.cells, member.groups, cells[:own], scaled))
+            cells = cells[own:] - taken[:above]
+    if plan.sparse:
+        covariance = _covariance_times(plan.sparse, covariances)
+        part, taken = _remainder(covariance, sparse, updates, between)
+        logdet, dense = logdet + part, dense - taken
+    if plan.dense:
+        own = sum(m.copies * len(covariances[m.index]) for m in plan.dense)
+        covariance = _covariance_times(plan.dense, covariances)
+        part, taken = _remainder(covariance, dense[:own, :own], (), dense[:own, own:])
+        logdet, dense = logdet + part, dense[own:, own:] - taken
+    return logdet, (dense + dense.T) / 2

@@ -1,0 +1,110 @@
+"""The score test of a larger Gaussian linear model, one-sided in any variances that it adds.
+
+It is taken in the entries of G, since a variance of zero has no slope in G's factor. Observed
+information depends on the parameters chosen: as in Gumedze (2008), they are the ratios of G to
+the residual variance.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import linalg, optimize
+
+from hetjax.errors import InputError
+from hetjax.inference.linear import nesting
+from hetjax.inference.problem import Fitted, Problem
+from hetjax.models.linear import as_mixed
+from hetjax.models.mixed import Mixed
+
+_OBSERVED_SHARE = {"observed": 1.0, "exact_average": 0.5}
+
+
+def _in_ratios(model: Mixed, x: Array, data: Any, *, kind: str) -> tuple[Array, Array]:
+    work = model.prepare(data)
+    _, gradient, information = model.expand(x, work, (kind,))
+    entries = np.zeros(len(x), bool)
+    for _, part in model.varcomps:
+        entries[part] = True
+
+    def log_variance(x: Array) -> Array:
+        return jnp.sum(work.used * jnp.log(model.variance(x, work))) / jnp.sum(work.used)
+
+    bend = jnp.outer(jnp.where(entries, gradient, 0.0), jax.grad(log_variance)(x))
+    return gradient, information[kind] - _OBSERVED_SHARE.get(kind, 0.0) * (bend + bend.T)
+
+
+def _functional(
+    constraint: Any, part: slice, size: int, a: np.ndarray, b: np.ndarray
+) -> np.ndarray:
+    """a'G b as a linear function of all the coordinates."""
+    rows, columns = constraint.positions
+    weights = np.zeros(size)
+    weights[part] = a[rows] * b[columns] + (rows != columns) * a[columns] * b[rows]
+    return weights
+
+
+def score_statistic(
+    null: Fitted, larger: Problem, values: np.ndarray, free: np.ndarray, kind: str
+) -> float:
+    """The most that the larger model's quadratic expansion can gain, doubled.
+
+    Args:
+        null: The smaller model's fit.
+        larger: The larger model.
+        values: Its flat values at the null; those of "varcomp" are filled in here.
+        free: Its parameters that may move, but for variances that the null has at zero.
+        kind: The information.
+    """
+    model = as_mixed(larger.objective, larger.data).linearised()
+    found, added = (
+        nesting.matches(null.problem, larger),
+        nesting.added_effects(null.problem, larger),
+    )
+    x, size = np.empty(len(values)), len(values)
+    for constraint, part, _ in model.space.leaves():
+        with np.errstate(all="ignore"):
+            x[part] = constraint.inverse(np.nan_to_num(values[part]))
+    still, signed = list(np.eye(size)[~free]), []
+    for name, (constraint, part) in zip(model.factors, model.varcomps, strict=True):
+        x[part] = 0.0
+        signed += [_functional(constraint, part, size, v, v) for v in added[name].T]
+        if name in found:
+            own, at = null.problem.space.leaf("varcomp", found[name].name)
+            matrix, transform = own.matrix(null.optimum.values[at]), found[name].transform
+            x[part] = (transform @ matrix @ transform.T)[constraint.positions]
+            # What the null estimated at zero stays there, and so out of the information.
+            spread, axes = np.linalg.eigh(nesting.generic(null.problem, found[name].name))
+            possible = axes[:, spread > 1e-10 * spread[-1]]
+            if null.optimum.stuck[at].any():
+                vanished = possible @ nesting.null_space(possible.T @ matrix @ possible)
+                vanished = (np.linalg.pinv(transform).T @ vanished).T
+                still += [
+                    _functional(constraint, part, size, a, b) for a in vanished for b in vanished
+                ]
+
+    gradient, information = replace(larger, objective=model).run(_in_ratios, x, kind=kind)
+    unit = 1 / np.sqrt(np.where(np.diagonal(information) != 0, np.abs(np.diagonal(information)), 1))
+    moves = np.diag(unit)
+    if still:
+        fixed = np.array(still) * unit
+        moves = moves @ linalg.null_space(
+            fixed / np.linalg.norm(fixed, axis=1)[:, None].clip(1e-300)
+        )
+    gradient, information = gradient @ moves, moves.T @ information @ moves
+    if not np.linalg.eigvalsh(information)[0] > 1e-11:
+        raise InputError(
+            f"The larger model's {kind} information is not positive definite at this fit, so "
+            "there is no score test. Fit the larger model and use hj.compare."
+        )
+    step = np.linalg.solve(information, gradient)
+    statistic = float(gradient @ step)
+    if signed:
+        bounded = np.array(signed) @ moves
+        bounded /= np.linalg.norm(bounded, axis=1)[:, None]
+        root = np.linalg.inv(np.linalg.cholesky(bounded @ np.linalg.solve(information, bounded.T)))
+        statistic -= optimize.nnls(root, root @ bounded @ step)[1] ** 2
+    return statistic if statistic > 1e-7 else 0.0

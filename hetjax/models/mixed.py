@@ -1,0 +1,328 @@
+"""The linear mixed model, by ML or by REML with lme4's constant.
+
+    y ~ N(X beta + offset, V),    V = Z G Z' + R,    r = y - offset - X beta
+    l_ML   = -1/2 [ n log 2 pi + log|V| + r'V^-1 r ]
+    l_REML = l_ML - 1/2 [ log|X'V^-1 X| - p log 2 pi ]
+
+R has standard deviations sigma_i / sqrt(w_i), and may be autoregressive. As in `gaussian_reml`,
+beta stays a parameter under REML, and maximising over it leaves the restricted likelihood.
+
+`data` is that of a `Regression`, with a design "Z_<factor>" for each factor.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from hetjax.engine import gaussian
+from hetjax.engine.blocked import crossproducts
+from hetjax.engine.blocked.crossproducts import Rows, Sums
+from hetjax.engine.blocked.eliminate import eliminate, remainder_width
+from hetjax.engine.compiled import pad_rows, size_of
+from hetjax.engine.linalg import free_inverse, logdet, restrict
+from hetjax.engine.objective import Expansion, Objective, Starts
+from hetjax.engine.semidefinite import Semidefinite
+from hetjax.families.links import LINKS, Link
+from hetjax.families.normal import HALF_LOG_2PI, NORMAL
+from hetjax.models import autoregressive
+from hetjax.models.autoregressive import Errors
+from hetjax.models.layout import Layout
+from hetjax.models.mixed_sampling import draw_response
+from hetjax.models.mixed_starts import mixed_starts
+from hetjax.models.regression import Predictor, Regression
+
+_AT_ONCE_UP_TO = 4_000_000
+_NEWTON_UP_TO = 300
+_LOST = 1e-12
+"""A residual variance this small beside that of the response is lost in rounding error."""
+
+
+class Work(NamedTuple):
+    """The data in the solver's bases, times the square roots of the weights, a column per row.
+
+    Attributes:
+        designs: Each factor's.
+        rows: The same in the plan's order. The last column is y, less its least squares fit.
+        centre: The coordinates of that fit.
+        scale: The scale design; if that is constant, its first column alone.
+        sums: The cross-products of `rows`, if R is a multiple of a known diagonal matrix.
+        used: One for each row that counts, and zero for padding.
+        constant: n log 2 pi, less the logs of the weights.
+    """
+
+    designs: tuple[Array, ...]
+    rows: Rows
+    centre: Array
+    scale: Array
+    sums: Sums | None
+    used: Array
+    weight: Array
+    constant: Array
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Mixed(Objective):
+    """The objective above.
+
+    Attributes:
+        factors: Their names.
+        link: That of the scale.
+        level: Whether sigma is the same in every row.
+        integrated: As in `GaussianREML`; None under ML.
+    """
+
+    factors: tuple[str, ...] = field(metadata={"static": True})
+    link: Link = field(metadata={"static": True})
+    level: bool = field(metadata={"static": True})
+    layout: Layout
+    integrated: Any
+
+    informations = ("expected", "observed", "average", "exact_average")
+
+    @property
+    def restricted(self) -> bool:
+        return self.integrated is not None
+
+    @property
+    def regression(self) -> Regression:
+        """The model of a row given its random effects, with those at zero."""
+        location = Predictor("coef", "X", LINKS["identity"])
+        return Regression(
+            self.space, NORMAL, (location, Predictor("scale_coef", "X_scale", self.link))
+        )
+
+    @property
+    def varcomps(self) -> list[tuple[Semidefinite, slice]]:
+        """Each factor's constraint and place in `x`."""
+        return [self.space.leaf("varcomp", name) for name in self.factors]
+
+    # The model
+
+    def covariances(self, x: Array) -> list[Array]:
+        """Each factor's G."""
+        return [constraint.inner(x[part]) for constraint, part in self.varcomps]
+
+    def variance(self, x: Array, work: Work) -> Array:
+        """sigma^2, in each row unless it is `level`."""
+        coefficients = x[self.space.leaf("scale_coef")[1]]
+        eta = coefficients[0] * work.scale[0, 0] if self.level else coefficients @ work.scale
+        return jnp.exp(2 * self.link.inverse(eta))
+
+    def errors(self, x: Array, work: Work) -> Errors:
+        """R, if it is autoregressive."""
+        constraint, part = self.space.leaf("rho")
+        phi = autoregressive.correlations(constraint, x[part.start], self.layout.gap)
+        return Errors(jnp.sqrt(self.variance(x, work)) * jnp.ones_like(phi), phi)
+
+    def cross(self, rows: Rows, weight: Any = None) -> Sums:
+        """The cross-products of some rows."""
+        plan, widths = self.layout.plan, [constraint.order for constraint, _ in self.varcomps]
+        return crossproducts.sums(plan, rows, remainder_width(plan, widths), weight)
+
+    def reduce(
+        self, x: Array, step: Array, work: Work, straight: bool, nudge: Any = None
+    ) -> tuple[Array, Array]:
+        """log|V| and W'V^-1 W for W = [X y], at `x + step`; if `straight`, along V's tangent."""
+
+        def moved(function: Any) -> Any:
+            if not straight:
+                return function(x + step)
+            return jax.tree.map(jnp.add, *jax.jvp(function, (x,), (step,)))
+
+        plan, covariances = self.layout.plan, moved(self.covariances)
+        if nudge is not None:
+            covariances = jax.tree.map(jnp.add, covariances, nudge)
+        if self.layout.gap is not None:
+            residual, sums = self._correlated_sums(x, step, work, straight)
+        else:
+            variance = moved(lambda x: self.variance(x, work))
+            if work.sums is not None:
+                effects, gram = eliminate(plan, work.sums, [g / variance for g in covariances])
+                return jnp.sum(work.used) * jnp.log(variance) + effects, gram / variance
+            residual, sums = work.used @ jnp.log(variance), self.cross(work.rows, 1 / variance)
+        effects, gram = eliminate(plan, sums, covariances)
+        return residual + effects, gram
+
+    def _correlated_sums(
+        self, x: Array, step: Array, work: Work, straight: bool
+    ) -> tuple[Array, Sums]:
+        if not straight:
+            errors = self.errors(x + step, work)
+            return errors.logdet(work.used), self.cross(jax.tree.map(errors.whiten, work.rows))
+        residual, whiten = autoregressive.along_tangent(
+            lambda x: self.errors(x, work), x, step, work.used
+        )
+        present = [part for part in work.rows if part is not None]
+        ends = np.cumsum([len(part) for part in present])[:-1]
+        halves = [
+            self.cross(jax.tree.unflatten(jax.tree.structure(work.rows), jnp.split(half, ends)))
+            for half in whiten(jnp.concatenate(present))
+        ]
+        return residual, jax.tree.map(jnp.add, *halves)
+
+    def parts(
+        self, x: Array, step: Array, work: Work, straight: bool, nudge: Any = None, best: Any = None
+    ) -> gaussian.Parts:
+        """The two halves of the objective. Coefficients marked `best` take their GLS values."""
+        determinant, gram = self.reduce(x, step, work, straight, nudge)
+        whitening, part = self.space.leaf("coef")
+        precision, location = gram[:-1, :-1], x[part]
+        if best is not None:
+            matrix, target = lax.stop_gradient((precision, gram[:-1, -1]))
+            gap = target - jnp.sum(matrix * (location - work.centre)[None], axis=1)
+            location += jnp.sum(free_inverse(matrix, best) * gap[None], axis=1)
+        contrast = jnp.append(work.centre - location - step[part], 1.0)
+        quadratic = jnp.sum(contrast[:, None] * gram * contrast[None, :])
+        if self.restricted:
+            units = jnp.where(self.integrated, jnp.diagonal(whitening.cobasis), 1.0)
+            determinant += logdet(restrict(precision, self.integrated))
+            determinant += 2 * jnp.sum(jnp.log(units) - self.integrated * HALF_LOG_2PI)
+        return gaussian.Parts(work.constant + determinant, quadratic, precision, location)
+
+    def terms(self, x: Array, work: Work) -> Array:
+        parts = self.parts(x, jnp.zeros_like(x), work, False)
+        return -(parts.logdet + parts.quadratic) / 2
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        """Under REML this ignores `params["coef"]`."""
+        model = self.linearised()
+        x = model.space.coordinates(model.space.flatten(params))
+        if self.restricted:
+            part = self.space.leaf("coef")[1]
+            x = x.at[part].set(jnp.where(self.integrated, 0.0, self.space.start[part]))
+        work = model.prepare(data)
+        _, gram = model.reduce(x, jnp.zeros_like(x), work, False)
+        if self.restricted:  # the best coefficients move with the rest, so they are not constants
+            gap = gram[:-1, -1] - gram[:-1, :-1] @ (x[part] - work.centre)
+            x = x.at[part].add(free_inverse(gram[:-1, :-1], self.integrated) @ gap)
+        return model.value(x, work)
+
+    def linearised(self) -> Self:
+        """This objective with the entries of each G, and not its factor, as coordinates."""
+        constraints = tuple(
+            c.entrywise() if isinstance(c, Semidefinite) else c for c in self.space.constraints
+        )
+        return self.with_space(replace(self.space, constraints=constraints))
+
+    def simulate(self, key: Array, params: Any, data: Any) -> Array:
+        return draw_response(self, key, params, data)
+
+    def with_response(self, data: Any, response: Any) -> Any:
+        return self.regression.with_response(data, response)
+
+    @property
+    def can_simulate(self) -> bool:
+        return True
+
+    # From data to work
+
+    def for_batch(self, data: Any, varying: Collection[str]) -> Self:
+        return replace(self, layout=Layout.of(self.layout.structure, tight=True))
+
+    def padded(self, data: Any, batched: bool = False) -> Any:
+        size = len(self.layout.used)
+        return {name: pad_rows(np.asarray(array), size) for name, array in data.items()}
+
+    def padded_responses(self, responses: Any, data: Any) -> Any:
+        return jax.tree.map(lambda a: pad_rows(a, len(self.layout.used), axis=1), responses)
+
+    def unpadded(self, response: Any, data: Any) -> Any:
+        return response[..., : len(data["X"])]
+
+    def prepare(self, data: Any) -> Work:
+        data, used = self.layout.aligned(data), jnp.asarray(self.layout.used, float)
+        root, constant = used, jnp.zeros(())
+        if "weights" in data:
+            used *= data["weights"] != 0
+            weights = jnp.where(used > 0, data["weights"], 1.0)
+            root, constant = used * jnp.sqrt(weights), -jnp.sum(jnp.log(weights))
+        constant += 2 * HALF_LOG_2PI * jnp.sum(used)
+
+        whitening = self.space.leaf("coef")[0]
+        fixed = (whitening.basis.T @ data["X"].T) * root[None]
+        y = (data["y"] - data.get("offset", 0.0)) * root
+        centre = lax.stop_gradient(free_inverse(fixed @ fixed.T, whitening.estimable) @ (fixed @ y))
+        designs = tuple(
+            in_basis(constraint.basis, data[f"Z_{name}"]) * root[None]
+            for name, (constraint, _) in zip(self.factors, self.varcomps, strict=True)
+        )
+        others = jnp.concatenate([fixed, (y - centre @ fixed)[None]])
+        rows = crossproducts.arrange(self.layout.plan, designs, others)
+
+        scale = self.space.leaf("scale_coef")[0].basis.T @ data["X_scale"].T
+        if self.level:  # replaced by one that is not constant, it must not pass unnoticed
+            scale = jnp.where(jnp.all(scale == scale[:, :1]), scale[:, :1], jnp.nan)
+        sums = self.cross(rows) if self.level and self.layout.gap is None else None
+        return Work(designs, rows, centre, scale, sums, used, root**2, constant)
+
+    # Derivatives
+
+    @property
+    def expected_route(self) -> str:
+        return "exact"
+
+    @property
+    def best_solver(self) -> str:
+        """Average information needs no second derivative of a large determinant."""
+        plan, widths = self.layout.plan, [constraint.order for constraint, _ in self.varcomps]
+        order = remainder_width(plan, widths) + sum(m.copies * widths[m.index] for m in plan.dense)
+        return "average" if order > _NEWTON_UP_TO else "newton"
+
+    def in_turn(self, work: Work) -> bool:
+        """Whether derivatives in several directions would take too much memory at once."""
+        varying = work.sums or (work.rows, jax.eval_shape(self.cross, work.rows))
+        return size_of(varying) * (self.space.size - len(work.centre)) > _AT_ONCE_UP_TO
+
+    def _likelihood(self, x: Array, work: Work, best: Any) -> gaussian.Likelihood:
+        return gaussian.Likelihood(
+            lambda step, nudge, straight: self.parts(x, step, work, straight, nudge, best),
+            lambda step: self.covariances(x + step),
+            len(x),
+            self.integrated,
+            self.in_turn(work),
+        )
+
+    def expand(self, x: Array, work: Work, kinds: tuple[str, ...]) -> Expansion:
+        return gaussian.expansion(self._likelihood(x, work, None), kinds, False)[1]
+
+    def foothold(self, x: Array, work: Work, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+        part = self.space.leaf("coef")[1]
+        likelihood = self._likelihood(x, work, ~jnp.asarray(self.space.held)[part])
+        location, expansion = gaussian.expansion(likelihood, kinds, True)
+        return jnp.concatenate([location, x[part.stop :]]), expansion
+
+    def clustered(self, data: Any, codes: np.ndarray | None) -> tuple[Objective, Any]:
+        return self, data
+
+    # Guidance for the search
+
+    def starts(self, work: Work) -> Starts:
+        return mixed_starts(self, work)
+
+    def reach(self, work: Work) -> Array:
+        reach = jnp.asarray(super().reach(work))
+        if self.link.unit_free:
+            limit = 2 / jnp.max(jnp.abs(work.scale), axis=1)
+            reach = reach.at[self.space.leaf("scale_coef")[1]].set(limit)
+        return reach
+
+    def units(self, x: Array, work: Work) -> Array:
+        curvature = jnp.diagonal(self.expand(x, work, ("expected",)).information["expected"])
+        return jnp.where(curvature > 0, jnp.sqrt(jnp.sum(work.used) / curvature), 1.0)
+
+    def collapsed(self, x: Array, work: Work, failed: Array) -> Array:
+        spread = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.used)
+        size = spread + 1e-16 * jnp.sum(work.centre**2) * jnp.mean(work.weight)
+        return jnp.min(self.variance(x, work)) <= jnp.where(failed, 1e-8, _LOST) * size
+
+
+def in_basis(basis: Any, design: Array) -> Array:
+    """A factor's design, transposed. With one effect per level it may have any number of slots."""
+    return basis[0, 0] * design.T if len(basis) == 1 else basis.T @ design.T
