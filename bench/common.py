@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import resource
 import shutil
 import statistics
 import subprocess
@@ -14,6 +15,8 @@ from pathlib import Path
 import numpy as np
 
 HERE = Path(__file__).parent
+SLEEPSTUDY = HERE.parent / "hetjax" / "datasets" / "sleepstudy.csv"
+SLEEP = "reaction ~ days + (days | subject)"
 
 
 def design(rows, location, scale, rng):
@@ -36,19 +39,33 @@ def median_time(function, repeats):
     return statistics.median(seconds for seconds, _ in runs), runs[-1][1]
 
 
+def peak_gigabytes():
+    try:  # on Linux, ru_maxrss would count the parent's memory at the fork
+        with open("/proc/self/status") as status:
+            return next(int(s.split()[1]) for s in status if s.startswith("VmHWM")) * 1024e-9
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1e-9
+
+
+def rscript(script, *arguments):
+    """Run an R script of this folder, and return the numbers that it prints."""
+    if not shutil.which("Rscript"):
+        sys.exit("The peers need R: apt-get install r-cran-statmod r-cran-glmmtmb r-cran-lme4")
+    command = list(map(str, ["Rscript", HERE / script, *arguments]))
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True)
+    return [float(number) for number in done.stdout.split()]
+
+
 def run_r(script, folder, columns, responses, *arguments):
     """Run a peer on the same numbers. Returns its seconds, and a row of results per response."""
-    if not shutil.which("Rscript"):
-        sys.exit("The peers need R: apt-get install r-cran-statmod r-cran-glmmtmb")
     folder = Path(folder)
     np.array(list(columns.values())).tofile(folder / "x.bin")
     responses.tofile(folder / "y.bin")
-    command = ["Rscript", HERE / "peers.R", script, folder, responses.shape[1], *arguments]
-    done = subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True)
-    return float(done.stdout), np.fromfile(folder / "out.bin").reshape(len(responses), -1)
+    (seconds,) = rscript("peers.R", script, folder, responses.shape[1], *arguments)
+    return seconds, np.fromfile(folder / "out.bin").reshape(len(responses), -1)
 
 
-def run_python(*arguments, environment=None):
+def run_python(*arguments, environment=None, limit=None):
     """Run a fresh interpreter. Returns its wall time and what it printed, read as JSON."""
     seconds, done = timed(
         lambda: subprocess.run(
@@ -56,6 +73,7 @@ def run_python(*arguments, environment=None):
             check=True,
             stdout=subprocess.PIPE,
             text=True,
+            timeout=limit,
             env={**os.environ, **(environment or {})},
         )
     )

@@ -1,13 +1,12 @@
 """One Gaussian REML fit with 10 location and 5 scale coefficients, in a fresh process."""
 
 import json
-import resource
 import statistics
 import sys
 import tempfile
 
 import numpy as np
-from common import design, heading, require_equal, run_python, run_r, timed, verdict
+from common import design, heading, peak_gigabytes, require_equal, run_python, run_r, timed, verdict
 
 REPEATS = 5
 
@@ -16,14 +15,6 @@ def simulate(rows):
     rng = np.random.default_rng(0)
     columns, formula, scale, mean, sigma = design(rows, 10, 5, rng)
     return columns, formula, scale, mean + sigma * rng.normal(size=rows)
-
-
-def peak_gigabytes():
-    try:  # on Linux, ru_maxrss would count the parent's memory at the fork
-        with open("/proc/self/status") as status:
-            return next(int(s.split()[1]) for s in status if s.startswith("VmHWM")) * 1024e-9
-    except OSError:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1e-9
 
 
 def child(rows):

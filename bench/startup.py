@@ -3,13 +3,13 @@
 import statistics
 import tempfile
 
-from common import HERE, heading, run_python
+from common import SLEEP, SLEEPSTUDY, heading, run_python
 
 REPEATS = 9
 
 PEER = f"""
 import pandas as pd, statsmodels.formula.api as smf
-data = pd.read_csv({str(HERE / "sleepstudy.csv")!r})
+data = pd.read_csv({str(SLEEPSTUDY)!r})
 assert smf.mixedlm("reaction ~ days", data, groups="subject", re_formula="~days").fit().converged
 """
 
@@ -18,6 +18,12 @@ import hetjax as hj
 fit = hj.fit("I(volume**(1/3)) ~ diameter + height", hj.datasets.trees(),
              scale="~ diameter + I(diameter**2)", family={!r})
 assert fit.converged and str(fit.summary())
+"""
+
+MIXED = f"""
+import hetjax as hj
+fit = hj.fit({SLEEP!r}, hj.datasets.sleepstudy())
+assert fit.converged and fit.coef_se.all()
 """
 
 
@@ -30,8 +36,11 @@ def main():
             "hetjax, import alone": ("import hetjax", None),
             "hetjax, t ML": (OURS.format("t"), None),
             "hetjax, Gaussian REML": (OURS.format("normal"), None),
+            "hetjax, sleepstudy": (MIXED, None),
+            "hetjax, sleepstudy, cached": (MIXED, cache),
             "hetjax, t ML, cached": (OURS.format("t"), cache),
             "hetjax, Gaussian REML, cached": (OURS.format("normal"), cache),
+            "hetjax, sleepstudy and its Satterthwaite tests": (MIXED + "fit.table()", None),
         }
         # The jobs take turns, so that a busy moment falls on all. The first round fills caches.
         rounds = [
@@ -41,8 +50,8 @@ def main():
     times = [statistics.median(column) for column in zip(*rounds[1:], strict=True)]
     for name, seconds in zip(jobs, times, strict=True):
         print(f"  {name}: {seconds:.2f} s, {seconds / times[0]:.2f}x the peer's time")
-    print(f"  floor, at most 2x: {'met' if max(times[2:4]) <= 2 * times[0] else 'MISSED'}")
-    print(f"  aim, 1x with the cache: {'met' if max(times[4:]) <= times[0] else 'not met'}")
+    print(f"  floor, at most 2x: {'met' if max(times[2:5]) <= 2 * times[0] else 'MISSED'}")
+    print(f"  aim, 1x with the cache: {'met' if max(times[5:8]) <= times[0] else 'not met'}")
 
 
 if __name__ == "__main__":

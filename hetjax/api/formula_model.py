@@ -100,7 +100,7 @@ class FormulaModel(Model):
         space = Space.of(template, constraints)
         encoders = {p.key: design.encoders[p.design] for p in predictors if p.design is not None}
         labels = {key: encoder.names for key, encoder in encoders.items()}
-        terms = {key: encoder.terms for key, encoder in encoders.items()}
+        terms = {key: {str(t): at for t, at in e.terms.items()} for key, e in encoders.items()}
         labels |= {f"varcomp.{name}": factor.columns for name, factor in design.effects.items()}
         self._names = Names(space, [key for key, _ in written_order(template)], labels, terms)
         self._objective = Regression(space, density, predictors)

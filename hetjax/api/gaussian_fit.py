@@ -34,6 +34,13 @@ class GaussianFit(RegressionFit):
             for name, factor in self._model._design.effects.items()
         }
 
+    @property
+    def singular(self) -> bool:
+        """Whether a variance is zero, the residual's included, or effects are perfectly
+        correlated."""
+        scale = self._fitted.optimum.stuck[self._names.leaves["scale_coef"]]
+        return super().singular or (self.converged and bool(scale.any()))
+
     def ranef(self, kind: str = "mode") -> dict[str, pd.DataFrame]:
         """For each grouping factor, a row per level and a column per random effect.
 
@@ -134,7 +141,7 @@ class GaussianFit(RegressionFit):
     def anova(self, type: int = 3, *, df: str | None = None) -> pd.DataFrame:
         """An F test of each term of the location: columns statistic, df, den_df and p_value.
 
-        No result depends on how the factors were coded.
+        The statistics do not depend on how the factors were coded.
 
         Args:
             type: 3 tests a term after all others, with its factors averaged equally over any
@@ -146,7 +153,7 @@ class GaussianFit(RegressionFit):
             raise InputError(f"type must be 1, 2 or 3; got {type!r}.")
         self._fitted.require_maximum("An analysis of variance")
         encoder, optimum = self._model._design.encoders["X"], self._fitted.optimum
-        count, indices = len(encoder.names), encoder.spec.term_indices
+        count, indices = len(encoder.names), encoder.terms
         terms = {frozenset(f.expr for f in factors_of([t])): list(at) for t, at in indices.items()}
         estimated = self._fitted.free[:count]
         if type != 3:

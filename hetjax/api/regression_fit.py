@@ -101,7 +101,8 @@ class RegressionFit(Fit):
         if data is None and any(extra is not None for extra in (weights, offset, Z)):
             raise InputError("weights, offset and Z describe new rows, so pass data with them.")
         arrays, rows = self._model._data, design.rows
-        codes = {name: factor.codes for name, factor in design.effects.items()}
+        own = [f for f in design.effects.values() if random == "conditional" or not f.coding]
+        codes = {factor.name: factor.codes for factor in own}
         if data is not None:
             arrays, rows = self._new_rows(data, weights, offset, random, interval)
             needed = random == "conditional" or (random, interval) == ("marginal", "prediction")

@@ -121,7 +121,7 @@ class Fit:
         """
         part = self._default_part if part is None else part
         indices = self._indices(part)
-        one_entry = isinstance(part, str) and part in self._names.leaves
+        one_entry = any(f"{key}.".startswith(f"{part}.") for key in self._names.leaves)
         labels = self._names.short if one_entry else self._names.paths
         fitted = self._with(information, cluster)
         return wald.table(fitted, indices, [labels[i] for i in indices], df)

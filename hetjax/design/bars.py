@@ -1,5 +1,6 @@
 """Cutting terms such as `(1 + x | g)` out of a formula, which formulaic then reads as usual."""
 
+import functools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -45,7 +46,8 @@ def _as_bar(piece: str) -> Bar | None:
     return bar
 
 
-def split_bars(text: str) -> tuple[str, list[Bar]]:
+@functools.lru_cache(maxsize=256)
+def split_bars(text: str) -> tuple[str, tuple[Bar, ...]]:
     """A formula without the bar terms that it adds, and those terms."""
     spans = list(_outer_pieces(text)) if "|" in text else []
     pieces = ["", *(text[start:end] for start, end in spans), ""]
@@ -57,4 +59,4 @@ def split_bars(text: str) -> tuple[str, list[Bar]]:
             rest += text[done:start] + "1" if before == "~" else text[done : spans[i - 1][0]]
             bars.append(bar)
             done = end
-    return rest + text[done:], bars
+    return rest + text[done:], tuple(bars)

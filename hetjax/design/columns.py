@@ -26,7 +26,7 @@ def missing(column: Column) -> np.ndarray:
     """Which rows hold NaN, None, NA or null."""
     if isinstance(column.dtypes, pd.ArrowDtype) and column.dtypes.kind == "f":
         return np.isnan(column.to_numpy(float, na_value=np.nan))
-    absent = column.isna().to_numpy()
+    absent: Any = np.asarray(pd.isna(column.array if isinstance(column, pd.Series) else column))
     return absent if absent.ndim == 1 else absent.any(axis=1)
 
 
@@ -81,10 +81,10 @@ def check_text(name: str, column: pd.Series) -> None:
     )
 
 
-def check_lookalikes(name: str, levels: pd.Index) -> None:
+def check_lookalikes(name: str, levels: list[Any]) -> None:
     """Warn of levels that are probably one level, typed in two ways."""
     groups = defaultdict(list)
-    for level in levels.tolist():
+    for level in levels:
         groups[str(level).strip().casefold()].append(level)
     alike = [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
     if alike:
@@ -96,7 +96,7 @@ def check_lookalikes(name: str, levels: pd.Index) -> None:
 
 def _plain(column: pd.Series) -> pd.Series:
     """A column without missing values, as NumPy numbers if that is what it holds."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype in (float, int):
         return column
     if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
         return pd.Series(column.tolist(), dtype=object).astype("category")
@@ -142,7 +142,7 @@ def clean(name: str, column: Column, rows: np.ndarray, *, label: bool, fitting: 
         return column if column.dtype.kind == "b" else column.astype(np.int64)
     if column.dtype.kind in "iuf":
         require_finite(f"The column {name!r}", column.to_numpy(), rows)
-        return column.astype(float)
+        return column if column.dtype == float else pd.Series(column.to_numpy(float), copy=False)
     if _is_time(column):
         return column
     try:
@@ -152,7 +152,7 @@ def clean(name: str, column: Column, rows: np.ndarray, *, label: bool, fitting: 
     except TypeError:
         raise InputError(f"The column {name!r} holds neither numbers nor labels.") from None
     if fitting:
-        check_lookalikes(name, factor.cat.categories)
+        check_lookalikes(name, factor.cat.categories.tolist())
     return factor
 
 

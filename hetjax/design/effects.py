@@ -68,7 +68,8 @@ def _independent_blocks(
     """The columns of a term that are not aliased, and the root of each of its blocks."""
     if term.correlated:
         span = rank.Span.of(design, tolerance)
-        keep, roots = span.estimable, [np.linalg.qr(span.root[:, span.estimable], mode="r")]
+        keep = span.estimable
+        roots = [span.root if keep.all() else np.linalg.qr(span.root[:, keep], mode="r")]
     else:
         size = np.sqrt(np.mean(design**2, axis=0))
         keep = size > 0
@@ -93,10 +94,10 @@ def from_terms(
     terms: Sequence[RandomTerm], raw: Mapping[str, Column], columns: Columns, rows: np.ndarray
 ) -> list[tuple[Effects, np.ndarray]]:
     """The effects and the design of each grouping factor, in the order written."""
-    by_factor: dict[frozenset[str], dict[tuple[str, bool], RandomTerm]] = {}
+    by_factor: dict[frozenset[str], dict[tuple[Any, bool], RandomTerm]] = {}
     for term in terms:
         same = by_factor.setdefault(frozenset(f.expr for f in term.group.factors), {})
-        same.setdefault((str(term.effects.terms), term.correlated), term)
+        same.setdefault((tuple(term.effects.terms), term.correlated), term)
     result = []
     for same in by_factor.values():
         labels = _labels(next(iter(same.values())), raw, rows)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning
+from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor, Term
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
@@ -69,7 +70,7 @@ def evaluated(factor: Factor, formula: Formula, columns: Columns, rows: int) -> 
 
 
 def _unwrapped(values: Any) -> Any:
-    return getattr(values, "__wrapped__", values)
+    return values.__wrapped__ if type(values) is FactorValues else values
 
 
 def _parts(values: Any) -> list[Any]:
@@ -80,8 +81,10 @@ def _parts(values: Any) -> list[Any]:
 
 
 def _is_factor(values: Any) -> bool:
-    metadata = getattr(values, "__formulaic_metadata__", None)
-    if metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL:
+    if (
+        type(values) is FactorValues
+        and values.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
+    ):
         return True
     values = _unwrapped(values)
     if not isinstance(values, pd.Series | pd.Categorical):
@@ -138,8 +141,24 @@ def _materialise(spec: ModelSpec, formula: Formula, columns: Columns, rows: int)
         raise InputError(f"The formula {formula.text!r} cannot be coded: {reason}") from error
 
 
+def _is_plain(formula: Formula, evaluations: Columns) -> bool:
+    """Whether the design needs no coding. It is then far quicker to make without formulaic."""
+    literals = {f.expr for term in formula.terms for f in term.factors} - evaluations.keys()
+    vectors = (type(v) in (pd.Series, np.ndarray) and v.ndim == 1 for v in evaluations.values())
+    return literals <= {"1"} and all(vectors)
+
+
+def _products(formula: Formula, evaluations: Columns, rows: int) -> np.ndarray:
+    transposed = np.ones((len(formula.terms), rows))
+    with np.errstate(all="ignore"):
+        for column, term in zip(transposed, formula.terms, strict=True):
+            for factor in factors_of([term]):
+                column *= np.asarray(evaluations[factor.expr])
+    return transposed.T
+
+
 def _as_floats(result: Any, names: tuple[str, ...], rows: np.ndarray) -> np.ndarray:
-    matrix = np.asarray(_unwrapped(result), dtype=float)
+    matrix = np.asarray(result, dtype=float)
     if not np.isfinite(matrix.sum()):
         for name, column in zip(names, matrix.T, strict=True):
             require_finite(f"The column {name!r}", column, rows)
@@ -165,14 +184,18 @@ class Encoder:
     """The levels, columns and transforms that a formula had in the fitted data.
 
     Attributes:
+        spec: formulaic's record; None if every column is a plain product of numeric vectors.
         names: The design's column names.
+        terms: The columns of each term.
         levels: For each term that is a factor, its levels.
-        probe: A few fitted rows and their coding, which must not change when they stand alone.
+        probe: The fitted columns, and the coding of their first few rows, which must not change
+            when those stand alone.
     """
 
     formula: Formula
-    spec: ModelSpec
+    spec: ModelSpec | None
     names: tuple[str, ...]
+    terms: dict[Term, list[int]]
     levels: dict[str, list[Any]]
     probe: tuple[Columns, np.ndarray]
 
@@ -182,9 +205,11 @@ class Encoder:
     ) -> tuple["Encoder", np.ndarray]:
         """The encoder and the design. `rows` are positions in the input, for messages."""
         columns = {name: columns[name] for name in formula.columns}
-        widths, levels = {}, {}
+        widths, levels, evaluations = {}, {}, {}
+        state: dict[str, Any] = {}
         for factor in factors_of(formula.terms):
-            name, values = factor.expr, _evaluate(factor, formula, columns, len(rows), {})
+            name, values = factor.expr, _evaluate(factor, formula, columns, len(rows), state)
+            evaluations[name] = values
             if _is_factor(values):
                 levels[name] = _levels(name, values)
                 widths[name] = len(levels[name])
@@ -193,21 +218,23 @@ class Encoder:
             else:
                 widths[name] = _numeric_width(name, values, rows)
         _check_size(formula, widths, set(levels), len(rows))
-        blank = ModelSpec(formula.terms, output="numpy", na_action="ignore")
-        result = _materialise(blank, formula, columns, len(rows))
-        names = tuple(result.model_spec.column_names)
+        if not (levels or state) and _is_plain(formula, evaluations):
+            spec, result = None, _products(formula, evaluations, len(rows))
+            names = tuple(
+                ":".join(f.expr for f in factors_of([t])) or "Intercept" for t in formula.terms
+            )
+            terms = {term: [j] for j, term in enumerate(formula.terms)}
+        else:
+            blank = ModelSpec(formula.terms, output="numpy", na_action="ignore")
+            result = _materialise(blank, formula, columns, len(rows))
+            spec, names = result.model_spec, tuple(result.model_spec.column_names)
+            terms = {term: list(index) for term, index in spec.term_indices.items()}
         matrix = _as_floats(result, names, rows)
-        some = {name: column.iloc[:_PROBE_ROWS].copy() for name, column in columns.items()}
-        probe = some, matrix[:_PROBE_ROWS].copy()
-        return cls(formula, result.model_spec, names, levels, probe), matrix
-
-    @property
-    def terms(self) -> dict[str, list[int]]:
-        """The columns of each term."""
-        return {str(term): list(index) for term, index in self.spec.term_indices.items()}
+        probe = columns, matrix[:_PROBE_ROWS].copy()
+        return cls(formula, spec, names, terms, levels, probe), matrix
 
     def in_sum_coding(self, columns: Columns, rows: np.ndarray) -> list[np.ndarray]:
-        """Each term's coefficients under sum-to-zero coding, as rows over the fitted ones."""
+        """For each term, rows over the coefficients that span its own under sum-to-zero coding."""
         columns, swaps = dict(columns), {}
         fitted = self.encode(columns, rows)
         for number, factor in enumerate(factors_of(self.formula.terms)):
@@ -221,18 +248,21 @@ class Encoder:
             SimpleFormula(terms, _ordering="none"), output="numpy", na_action="ignore"
         )
         result = _materialise(blank, self.formula, columns, len(rows))
-        summed = np.asarray(_unwrapped(result), dtype=float)
+        summed = np.asarray(result, dtype=float)
         unit, size = np.linalg.norm(summed, axis=0), np.linalg.norm(fitted, axis=0)
         change = np.linalg.lstsq(summed / unit, fitted / size)[0]
         change = np.where(np.abs(change) > 1e-9, change, 0.0) * size / unit[:, None]
-        return [change[list(index)] for index in result.model_spec.term_indices.values()]
+        pairs = zip(result.model_spec.term_indices.values(), self.terms.values(), strict=True)
+        blocks = [(change[list(index)], own) for index, own in pairs]
+        return [np.linalg.solve(block[:, own], block) for block, own in blocks]
 
     def encode(self, columns: Columns, rows: np.ndarray) -> np.ndarray:
         """The design for new data."""
         columns = {
             name: self._like_fitted(name, columns[name], rows) for name in self.formula.columns
         }
-        some, expected = self.probe
+        some = {name: column.iloc[:_PROBE_ROWS] for name, column in self.probe[0].items()}
+        expected = self.probe[1]
         again = self._encode(some, np.arange(len(expected)))
         changed = ~np.isclose(
             again, expected, rtol=1e-9, atol=1e-12 * np.abs(expected).max(initial=0)
@@ -261,9 +291,10 @@ class Encoder:
         return column
 
     def _encode(self, columns: Columns, rows: np.ndarray) -> np.ndarray:
+        evaluations = {}
         for factor in factors_of(self.formula.terms):
-            name, state = factor.expr, copy.deepcopy(self.spec.transform_state)
-            values = _evaluate(factor, self.formula, columns, len(rows), state)
+            name, state = factor.expr, copy.deepcopy(getattr(self.spec, "transform_state", {}))
+            evaluations[name] = values = _evaluate(factor, self.formula, columns, len(rows), state)
             if name not in self.levels:
                 _numeric_width(name, values, rows)
                 continue
@@ -274,6 +305,12 @@ class Encoder:
                     f"The factor {name!r} has levels that the fit has not seen: {listing(new)}. "
                     f"It knows {listing(self.levels[name])}."
                 )
-        return _as_floats(
-            _materialise(self.spec, self.formula, columns, len(rows)), self.names, rows
-        )
+        if self.spec is not None:
+            result = _materialise(self.spec, self.formula, columns, len(rows))
+        elif _is_plain(self.formula, evaluations):
+            result = _products(self.formula, evaluations, len(rows))
+        else:
+            raise InputError(
+                f"The formula {self.formula.text!r} needs one number a row for each term."
+            )
+        return _as_floats(result, self.names, rows)

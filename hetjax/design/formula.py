@@ -3,6 +3,7 @@
 import ast
 import builtins
 import copy
+import functools
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence, Sized
@@ -122,11 +123,12 @@ def _count_terms(node: Any, available: int) -> int:
     return counts[id(node)]
 
 
-def _split(text: str, available: Sequence[str]) -> tuple[Any, SimpleFormula]:
-    """The terms on the left of a formula, or None, and those on its right."""
+@functools.lru_cache(maxsize=256)
+def _split(text: str, available: tuple[str, ...]) -> tuple[Any, SimpleFormula]:
+    """The terms on the left of a formula, or None, and those on its right. They are shared."""
     if any(t.kind is Token.Kind.OPERATOR and "|" in t.token for t in tokenize(text)):
         raise InputError("a '|' belongs in a term of its own in brackets, as in y ~ x + (1 | g)")
-    context = {"__formulaic_variables_available__": available}
+    context = {"__formulaic_variables_available__": list(available)}
     _count_terms(_PARSER.get_ast(text, context=dict(context)), len(available))
     parts: Any = _PARSER.get_terms(text, context=context)
     left, right = (parts.lhs, parts.rhs) if hasattr(parts, "lhs") else (None, parts.root)
@@ -238,7 +240,7 @@ def parse(
             raise InputError("random effects are supported in the location formula only")
         random = [term for bar in bars for term in _random_terms(bar, columns, scope, rows)]
         taken = {*taken, *(name for term in random for name in term.groups.columns)}
-        left, right = _split(fixed, [name for name in columns if name not in taken])
+        left, right = _split(fixed, tuple(name for name in columns if name not in taken))
         outcome = factors_of(left or ())
         for factor in outcome + factors_of(right):
             if factor.eval_method is Factor.EvalMethod.PYTHON:

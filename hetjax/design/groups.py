@@ -11,6 +11,8 @@ from hetjax.design import columns as checks
 from hetjax.design.table import Column
 from hetjax.errors import InputError, listing
 
+_MANY = 2000
+
 
 def _labels(name: str, column: Column, rows: np.ndarray) -> pd.Series:
     if isinstance(column, pd.DataFrame):
@@ -22,22 +24,37 @@ def _labels(name: str, column: Column, rows: np.ndarray) -> pd.Series:
 
 def _factorise(name: str, column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Codes and levels: in a categorical's own order, or else sorted."""
-    try:
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if categorical or column.dtype.kind in "biufmM":
         codes, levels = pd.factorize(column, sort=True)
-    except TypeError:
+        levels = levels.categories[levels.codes] if categorical else levels
+    else:
         try:
-            codes, levels = pd.factorize(column)
+            codes, labels = _first_seen(column)
         except TypeError:
             raise InputError(f"The grouping factor {name!r} does not hold labels.") from None
-        order = np.argsort([repr(level) for level in levels])
-        codes, levels = np.argsort(order)[codes], levels[order]
-    if (codes < 0).any():
+        order = _sorted(labels)
+        codes = np.append(np.argsort(order), -1)[codes]
+        levels = pd.Index([labels[i] for i in order], object, name=name, tupleize_cols=False)
+    if codes.min() < 0:
         raise InputError(f"The grouping factor {name!r} gives some rows no level.")
-    if isinstance(levels, pd.CategoricalIndex):
-        levels = levels.categories[levels.codes]
     if levels.dtype.kind not in "biufmM":
-        checks.check_lookalikes(name, levels)
-    return codes, levels.rename(name)
+        checks.check_lookalikes(name, levels.tolist())
+    return codes, levels if levels.name == name else levels.rename(name)
+
+
+def _first_seen(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Codes and labels in order of appearance. Arrow's hashing repays its overhead on many rows."""
+    array = column.array
+    codes, labels = array.factorize() if len(array) > _MANY else pd.factorize(np.asarray(array))
+    return codes, labels.tolist()
+
+
+def _sorted(labels: list[Any]) -> np.ndarray:
+    try:
+        return np.array(sorted(range(len(labels)), key=labels.__getitem__))
+    except TypeError:
+        return np.argsort([repr(label) for label in labels])
 
 
 def encode(columns: Mapping[str, Column], rows: np.ndarray) -> tuple[np.ndarray, pd.Index]:

@@ -33,10 +33,12 @@ class Span:
         rows, width = design.shape
         with np.errstate(all="ignore"):
             gram = design.T @ design / rows
-            size = np.sqrt(np.diagonal(gram))
-            unit = gram / np.outer(size, size)
+            size = np.sqrt(gram.diagonal())
+            unit = gram / size / size[:, None]
         # The cross-product is much cheaper than a QR, and will do if nothing is near collinear.
         sound = np.isfinite(unit).all() and (size > 1e-140).all()
+        if sound and width == 1:
+            return cls(size[None], np.ones(1, bool), tolerance)
         if sound and np.linalg.eigvalsh(unit).min(initial=1) > _WELL_CONDITIONED:
             return cls(np.linalg.cholesky(unit).T * size, np.ones(width, bool), tolerance)
         root: Any = np.zeros((width, width))

@@ -38,7 +38,9 @@ def _from_narwhals(series: Any) -> pd.Series:
 def as_column(values: Any, name: str) -> Column:
     """One column of any supported kind, or a matrix, in pandas form."""
     if isinstance(values, pd.Series | pd.DataFrame):
-        return values.reset_index(drop=True)
+        index = values.index
+        numbered = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+        return values if numbered else values.reset_index(drop=True)
     if type(values).__module__.partition(".")[0] in ("polars", "pyarrow", "narwhals"):
         import narwhals as nw
 
@@ -75,9 +77,9 @@ class Table:
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         if isinstance(data, pd.DataFrame):
-            self._source = data.copy(deep=not _COPY_ON_WRITE).rename(columns=str)
-            self._index = data.index
-            self.names = list(self._source.columns)
+            self._source, self._index = data.copy(deep=not _COPY_ON_WRITE), data.index
+            self._labels = data.columns.tolist()
+            self.names = [str(label) for label in self._labels]
         elif isinstance(data, Mapping):
             self._source = {str(name): _snapshot(values) for name, values in data.items()}
             first = next(iter(data.values()), None)
@@ -101,6 +103,8 @@ class Table:
             raise InputError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
         if self.names.count(name) > 1:
             raise InputError(f"The data have more than one column named {name!r}.")
+        if isinstance(self._source, pd.DataFrame):
+            return as_column(self._source[self._labels[self.names.index(name)]], name)
         return as_column(self._source[name], name)
 
     def length(self) -> int:

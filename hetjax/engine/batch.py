@@ -101,9 +101,9 @@ def estimate_batch(
     def record(index: np.ndarray, part: Batch, budget: int) -> None:
         for whole, piece in zip(result, part, strict=True):
             whole[index] = piece
-        done = np.unique(index[(part.evaluations <= budget) | (budget == settings.budget)])
+        done = index[(part.evaluations <= budget) | (budget == settings.budget)]
         pending[done] = False
-        bar.update(len(done))
+        bar.update(len(set(done.tolist())))
 
     pending = np.ones(count, bool)
     pilot = program(*example)

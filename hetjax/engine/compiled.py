@@ -19,7 +19,12 @@ _MATRIX_PRODUCTS_ONLY = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 }
 _OPTIONS: dict[Effort, dict[str, Any]] = {
-    "quick": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    "quick": {
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    },
     "large": {
         "xla_backend_optimization_level": 1,
         "xla_cpu_use_fusion_emitters": False,
@@ -58,7 +63,7 @@ def _program(
     static: tuple[tuple[str, Any], ...],
     effort: Effort,
     structure: Any,
-    shapes: tuple[jax.ShapeDtypeStruct, ...],
+    shapes: tuple[tuple[tuple[int, ...], Any], ...],
 ) -> Any:
     """Machine code for one structure and set of shapes. Leaving this cache frees it."""
 
@@ -70,7 +75,7 @@ def _program(
     program = None if path is None else disk_cache.load(path)
     if program is None:
         with collector.paused():
-            lowered = jax.jit(hetjax_program).lower(list(shapes))
+            lowered = jax.jit(hetjax_program).lower([jax.ShapeDtypeStruct(*s) for s in shapes])
         program = _compile(lowered, effort)
         if path is not None:
             disk_cache.store(path, lowered, program)
@@ -89,7 +94,9 @@ def effort_for(data: Any, parameters: int) -> Effort:
 
 def _flatten(args: Any) -> tuple[list[Any], Any]:
     leaves, structure = jax.tree.flatten(args)
-    return [a if isinstance(a, jax.Array) else np.asarray(a) for a in leaves], structure
+    return [
+        a if isinstance(a, np.ndarray | jax.Array) else np.asarray(a) for a in leaves
+    ], structure
 
 
 def bind(
@@ -98,7 +105,7 @@ def bind(
     """`function` compiled for arguments shaped like `args`. See `call`."""
     leaves, structure = _flatten(args)
     with jax.enable_x64(True):
-        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         program = _program(function, tuple(static.items()), effort, structure, shapes)
 
     def run(*args: Any) -> Any:

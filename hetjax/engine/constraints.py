@@ -4,6 +4,7 @@ Each map takes a flat vector to one of the same length, and can be arranged so t
 held fixed depend on their own coordinates alone. Holding a parameter is then only a mask.
 """
 
+import functools
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
@@ -17,6 +18,7 @@ from jax.tree_util import register_dataclass
 from hetjax.errors import InputError
 
 
+@functools.cache
 def triangle(order: int) -> np.ndarray:
     """For each element of a symmetric matrix, its place in the lower triangle taken by rows."""
     rows, columns = np.indices((order, order))
@@ -263,7 +265,9 @@ class Whitened(Constraint):
     def of(cls, root: np.ndarray, estimable: np.ndarray) -> "Whitened":
         """The constraint for a design with this `root`."""
         none = np.zeros_like(estimable)
-        return cls(root, root, root, estimable, none).arranged(np.full(len(none), np.nan), none)
+        if estimable.all() and (np.diagonal(root) > 0).all() and not np.tril(root, -1).any():
+            return cls(root, np.linalg.inv(root), root, estimable, none)
+        return cls(root, root, root, estimable, none)._ordered(np.arange(len(none)), none)
 
     def forward(self, x: Array) -> Array:
         return jnp.where(self.estimable, jnp.sum(self.basis * x[None, :], axis=1), jnp.nan)
@@ -282,13 +286,16 @@ class Whitened(Constraint):
     def arranged(self, values: np.ndarray, held: np.ndarray) -> "Whitened":
         given = ~np.isnan(values)
         # The basis is triangular, so columns placed last depend on no earlier coordinate.
-        order = np.argsort(given.astype(int) + held + (held & self.held), kind="stable")
+        rank = given.astype(int) + held + (held & self.held)
+        return self._ordered(np.argsort(rank, kind="stable"), held)
+
+    def _ordered(self, order: np.ndarray, held: np.ndarray) -> "Whitened":
         order = order[self.estimable[order]]
         upper = np.linalg.qr(self.root[:, order], mode="r")
         upper *= np.sign(np.diagonal(upper))[:, None]
-        basis, cobasis = np.zeros((2, len(given), len(given)))
-        basis[np.ix_(order, order)] = np.triu(np.linalg.inv(upper))
-        cobasis[np.ix_(order, order)] = upper
+        basis, cobasis = np.zeros((2, len(held), len(held)))
+        basis[order[:, None], order] = np.triu(np.linalg.inv(upper))
+        cobasis[order[:, None], order] = upper
         return replace(self, basis=basis, cobasis=cobasis, held=held)
 
 

@@ -40,18 +40,25 @@ def _times(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[:, None], axis=0)
 
 
-def direction(gradient: Array, information: Array, free: Array, level: float) -> Direction:
+def direction(
+    gradient: Array, information: Array, free: Array, level: float, peers: np.ndarray
+) -> Direction:
     """The step in the `free` coordinates. Rescaling a coordinate only rescales it.
 
     A point where the information is not definite and the decrement is below `level` counts as a
-    saddle or a ridge.
+    saddle or a ridge. Coordinates with the same label in `peers` share their units, and are
+    damped alike.
     """
 
     def solve(
         invert: Callable[..., tuple[Array, Array]], gradient: Array, information: Array, free: Array
     ) -> Direction:
         a, gradient = restrict(information, free), jnp.where(free, gradient, 0.0)
-        size = jnp.where(diagonal(a) == 0, 1.0, jnp.abs(diagonal(a)))
+        size = jnp.abs(diagonal(a))
+        if len(set(peers)) < len(peers):
+            alike = np.equal.outer(peers, peers).reshape(*a.shape[:2], *[1] * (a.ndim - 2))
+            size = jnp.max(jnp.where(alike & free[None], size[None], 0.0), axis=1)
+        size = jnp.where(size == 0, 1.0, size)
 
         def shifted(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             count, inverse, done, definite = state

@@ -1,6 +1,7 @@
 """From an objective and data to estimates, standard errors and a status, as one pure function."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from hetjax.engine.information import coordinate_covariance, natural_covariance
 from hetjax.engine.looping import while_any
 from hetjax.engine.newton import Limits, Solution, newton
 from hetjax.engine.objective import Objective
-from hetjax.engine.singular import settle
+from hetjax.engine.singular import folds, run_off, settle
 from hetjax.engine.status import Status, is_converged
 
 HESSIAN_UP_TO = 4000
@@ -74,10 +75,38 @@ class Optimum(NamedTuple):
 def _kinds(objective: Objective, settings: Settings) -> tuple[str, ...]:
     """The information to step by, then that for standard errors if it comes nearly free."""
     steps = STEPS_BY[settings.solver] if isinstance(settings.solver, str) else "observed"
-    errors, cheap = settings.information, objective.expected_route == "direct"
+    errors, cheap = settings.information, objective.expected_route in ("direct", "switched")
     if settings.solver == "newton" and errors == "expected" and cheap:
         return steps, errors
     return (steps,)
+
+
+def _blank(size: int, kind: str) -> Solution:
+    return Solution(
+        jnp.zeros(size),
+        jnp.asarray(jnp.nan),
+        jnp.zeros(size),
+        jnp.asarray(Status.NOT_FINITE.value),
+        jnp.asarray(0),
+        jnp.zeros(size, bool),
+        {kind: jnp.zeros((size, size))} if size <= HESSIAN_UP_TO else {},
+    )
+
+
+def _switched_run(
+    objective: Objective, work: Any, start: Array, limits: Limits, budget: Any
+) -> Solution:
+    """Newton's method, then one more pass through the same code for expected information."""
+
+    def phase(which: Array, before: Solution) -> Solution:
+        last = which == 1
+        expand = partial(objective.switched, work=work, expected=last)
+        end = newton(expand, ("switched",), before.x, limits, jnp.where(last, 1, budget))
+        kept = lax.cond(last, lambda: before, lambda: settle(objective.space, end))
+        return kept._replace(information=end.information)
+
+    end = lax.fori_loop(0, 2, phase, _blank(len(start), "switched")._replace(x=start))
+    return end._replace(information={"expected": end.information["switched"]})
 
 
 def _run(
@@ -89,14 +118,21 @@ def _run(
         space.each(lambda constraint: constraint.lower),
         objective.reach(work),
         space.each(lambda constraint: constraint.open_ended),
+        folds(space).governor == np.arange(space.size),
+        folds(space).row,
     )
-    if isinstance(settings.solver, str):
-        kinds = _kinds(objective, settings)
+    kinds = _kinds(objective, settings)
+    if len(kinds) == 2 and objective.expected_route == "switched":
+        end = _switched_run(objective, work, start, limits, budget)
+    elif isinstance(settings.solver, str):
         end = newton(lambda x: objective.foothold(x, work, kinds), kinds, start, limits, budget)
+        end = settle(space, end)
     else:
         dense = space.size <= HESSIAN_UP_TO
         end = climb(objective, work, settings.solver, start, limits, budget, dense)
-    end = settle(space, end) if space.size <= HESSIAN_UP_TO else end
+        end = settle(space, end) if dense else end
+    edge = objective.vanished(end.x, work)
+    end = end if edge is None else run_off(end, edge & ~held, held)
     pole = objective.collapsed(end.x, work, ~is_converged(end.status))
     return end._replace(status=jnp.where(pole, Status.UNBOUNDED, end.status))
 
@@ -107,15 +143,7 @@ def _search(objective: Objective, work: Any, settings: Settings, budget: Any) ->
     Starts and warm-ups are loops around one call of the solver, which so compiles once.
     """
     space, starts = objective.space, objective.starts(work)
-    size = space.size
-    blank = Solution(
-        jnp.zeros(size),
-        jnp.asarray(jnp.nan),
-        jnp.asarray(Status.NOT_FINITE.value),
-        jnp.asarray(0),
-        jnp.zeros(size, bool),
-        {_kinds(objective, settings)[-1]: jnp.zeros((size, size))} if size <= HESSIAN_UP_TO else {},
-    )
+    blank = _blank(space.size, _kinds(objective, settings)[-1])
 
     def attempt(number: Any, budget: Any) -> Solution:
         start = jnp.where(jnp.isnan(space.start), starts.at(number), space.start)

@@ -89,7 +89,8 @@ def climb(
     status = jnp.where(end.status == RUNNING, Status.ITERATION_LIMIT, end.status)
     needed = jnp.where(end.status == RUNNING, budget + 1, jnp.minimum(end.steps, budget))
     if not dense:
-        return Solution(x, end.value, status, needed, (x <= limits.lower) & ~limits.held, {})
+        stuck = (x <= limits.lower) & ~limits.held
+        return Solution(x, end.value, jnp.full_like(x, jnp.nan), status, needed, stuck, {})
     arrived, kinds = status == Status.CONVERGED, ("observed",)
     last = newton(
         lambda x: objective.foothold(x, work, kinds), kinds, x, limits, jnp.where(arrived, 100, 1)

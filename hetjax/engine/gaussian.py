@@ -21,6 +21,7 @@ from hetjax.engine.linalg import free_inverse, matmul
 from hetjax.engine.objective import Expansion
 
 _WEIGHTS = {"observed": (0.5, 0.5), "expected": (-0.5, 0.0), "average": (0.0, 0.25)}
+"""Of the Hessians of ld and q."""
 
 
 class Parts(NamedTuple):
@@ -52,30 +53,77 @@ class Likelihood(NamedTuple):
         in_turn: Whether to take one direction at a time, to save memory.
     """
 
-    path: Callable[[Array, Any, bool], Parts]
+    path: Callable[[Array, Any, Any], Parts]
     matrices: Callable[[Array], Any]
     size: int
     integrated: Any
     in_turn: bool
 
 
-def _hessian(likelihood: Likelihood, kind: str) -> tuple[Parts, Array, Array]:
-    """The parts, and the gradient and the variance parameters' rows of the Hessian of `kind`."""
+class _Pass(NamedTuple):
+    """One evaluation, with derivatives.
 
-    def total(step: Array) -> tuple[Array, Parts]:
-        parts = likelihood.path(step, None, kind != "observed")
-        first, *rest = (weight * parts[i] for i, weight in enumerate(_WEIGHTS[kind]) if weight)
-        return sum(rest, first), parts
+    Attributes:
+        gradient: That of the log-likelihood.
+        pull: Its gradient in the covariance matrices.
+        rows: The variance parameters' rows of a Hessian.
+    """
 
-    origin = jnp.zeros(likelihood.size)
-    slope, linear, parts = jax.linearize(jax.grad(total, has_aux=True), origin, has_aux=True)
-    directions = np.eye(likelihood.size)[len(parts.location) :]
+    parts: Parts
+    gradient: Array
+    pull: Any
+    rows: Array
+
+
+def _rows(likelihood: Likelihood, slope: Callable[[Array], tuple[Array, Any]]) -> tuple[Any, ...]:
+    """`slope` at no step, its other results, and its Jacobian in the variance parameters."""
+    value, linear, others = jax.linearize(slope, jnp.zeros(likelihood.size), has_aux=True)
+    directions = np.eye(likelihood.size)[len(others[0].location) :]
     rows = lax.map(linear, directions) if likelihood.in_turn else jax.vmap(linear)(directions)
-    return parts, slope, rows
+    return value, others, rows
+
+
+def _of_both(likelihood: Likelihood, weights: Any, straight: Any) -> _Pass:
+    """The Hessian of a weighted sum of the parts. The gradient is right if the weights are 1/2."""
+
+    def total(step: Array) -> tuple[Array, tuple[Parts]]:
+        parts = likelihood.path(step, None, straight)
+        return weights[0] * parts.logdet + weights[1] * parts.quadratic, (parts,)
+
+    slope, (parts,), rows = _rows(likelihood, jax.grad(total, has_aux=True))
+    return _Pass(parts, -slope, None, rows)
+
+
+def _of_one(likelihood: Likelihood, weights: tuple[float, float]) -> _Pass:
+    """The Hessian of a multiple of one part, along the tangent. That of the other costs nothing."""
+    which = int(weights[0] == 0)
+    nudge = jax.tree.map(jnp.zeros_like, likelihood.matrices(jnp.zeros(likelihood.size)))
+
+    def halves(step: Array, nudge: Any) -> tuple[tuple[Array, Array], Parts]:
+        parts = likelihood.path(step, nudge, True)
+        return (parts.logdet, parts.quadratic), parts
+
+    def slope(step: Array) -> tuple[Array, Any]:
+        _, linear, parts = jax.linearize(halves, step, nudge, has_aux=True)
+        one = jax.linear_transpose(lambda *move: linear(*move)[which], step, nudge)
+        both = jax.linear_transpose(lambda *move: jnp.add(*linear(*move)), step, nudge)
+        return one(np.float64(weights[which]))[0], (parts, *both(np.float64(-0.5)))
+
+    _, (parts, gradient, pull), rows = _rows(likelihood, slope)
+    return _Pass(parts, gradient, pull, rows)
 
 
 def _joined(precision: Array, cross: Any, own: Array) -> Array:
     return jnp.block([[precision, cross.T], [cross, (own + own.T) / 2]])
+
+
+def switched(likelihood: Likelihood, expected: Array) -> tuple[Array, Expansion]:
+    """`expansion` as `Objective.switched` needs it."""
+    weights = jnp.where(expected, np.array(_WEIGHTS["expected"]), np.array(_WEIGHTS["observed"]))
+    parts, gradient, _, rows = _of_both(likelihood, weights, expected)
+    information = _joined(parts.precision, *jnp.split(rows, [len(parts.location)], axis=1))
+    value = -(parts.logdet + parts.quadratic) / 2
+    return parts.location, Expansion(value, gradient, {"switched": information})
 
 
 def expansion(
@@ -87,23 +135,18 @@ def expansion(
     covariance matrices in their coordinates. Without that it would vanish at a singular one.
     """
     needed = [("observed", "expected") if kind == "exact_average" else (kind,) for kind in kinds]
-    passes = {kind: _hessian(likelihood, kind) for kind in dict.fromkeys(sum(needed, ()))}
-    parts, origin = next(iter(passes.values()))[0], jnp.zeros(likelihood.size)
-    count, scoring = len(parts.location), stepping and kinds[0] != "observed"
-
-    def value(step: Array, nudge: Any) -> Array:
-        parts = likelihood.path(step, nudge, "observed" not in passes)
-        return -(parts.logdet + parts.quadratic) / 2
-
-    if scoring or "observed" not in passes:
-        zeros = jax.tree.map(jnp.zeros_like, likelihood.matrices(origin))
-        gradient, pull = jax.grad(value, (0, 1))(origin, zeros)
-    else:
-        gradient = -passes["observed"][1]
+    passes = {
+        kind: _of_both(likelihood, _WEIGHTS[kind], False)
+        if kind == "observed"
+        else _of_one(likelihood, _WEIGHTS[kind])
+        for kind in dict.fromkeys(sum(needed, ()))
+    }
+    parts, gradient, pull, _ = passes[needed[0][-1]]
+    count = len(parts.location)
 
     def variances(kind: str) -> Array:
         """The variance parameters' block. Under REML the location follows them."""
-        cross, own = jnp.split(passes[kind][2], [count], axis=1)
+        cross, own = jnp.split(passes[kind].rows, [count], axis=1)
         if likelihood.integrated is None or kind == "expected":
             return own
         inverse = free_inverse(2 * _WEIGHTS[kind][1] * parts.precision, likelihood.integrated)
@@ -112,16 +155,16 @@ def expansion(
     information, apart = {}, np.zeros((likelihood.size - count, count))
     for kind, members in zip(kinds, needed, strict=True):
         if kind == "observed":
-            information[kind] = _joined(parts.precision, *jnp.split(passes[kind][2], [count], 1))
+            information[kind] = _joined(parts.precision, *jnp.split(passes[kind].rows, [count], 1))
         else:
             own = sum(variances(member) for member in members) / len(members)
             information[kind] = _joined(parts.precision, apart, jnp.asarray(own))
-    if scoring:
+    if stepping and kinds[0] != "observed":
 
         def paired(step: Array) -> Array:
             products = jax.tree.map(jnp.vdot, pull, likelihood.matrices(step))
             return sum(jax.tree.leaves(products), jnp.zeros(()))
 
-        bend = jax.hessian(paired)(origin) / len(needed[0])
+        bend = jax.hessian(paired)(jnp.zeros(likelihood.size)) / len(needed[0])
         information["step"] = information[kinds[0]] - bend
     return parts.location, Expansion(-(parts.logdet + parts.quadratic) / 2, gradient, information)

@@ -32,12 +32,20 @@ _SHORTEST = 1e-10
 
 
 class Limits(NamedTuple):
-    """Where the coordinates may go. See `Constraint` for all but `held`."""
+    """Where the coordinates may go. See `Constraint` for the rest.
+
+    Attributes:
+        held: Those that stay put.
+        folded: Those that the objective is even in, about a point where the model is singular.
+        peers: As in `direction`.
+    """
 
     held: Array
     lower: np.ndarray
     reach: Array
     open_ended: np.ndarray
+    folded: np.ndarray
+    peers: np.ndarray
 
 
 class Solution(NamedTuple):
@@ -46,6 +54,7 @@ class Solution(NamedTuple):
     Attributes:
         x: The coordinates.
         value: The objective there.
+        gradient: Its gradient, where last evaluated.
         status: A `Status` code.
         evaluations: How much of the budget was needed; more than all of it, if it ran out.
         stuck: Coordinates that ended on a bound, or along which the objective is flat.
@@ -54,6 +63,7 @@ class Solution(NamedTuple):
 
     x: Array
     value: Array
+    gradient: Array
     status: Array
     evaluations: Array
     stuck: Array
@@ -79,6 +89,7 @@ def _allowed(x: Array, step: Array, limits: Limits) -> Array:
 class _State(NamedTuple):
     x: Array
     value: Array
+    gradient: Array
     step: Array
     decrement: Array
     definite: Array
@@ -124,7 +135,7 @@ def newton(
         x, (value, gradient, information) = expand(x)
         free = free_coordinates(x, gradient, limits)
         curvature = information.get("step", information[kinds[0]])
-        new = direction(gradient, curvature, free, NOISE_TOLERANCE)
+        new = direction(gradient, curvature, free, NOISE_TOLERANCE, limits.peers)
 
         # Close to a maximum the gain is lost in the value's rounding, so trust the gradient.
         gain, slack = value - old.value, 1e-14 * (jnp.abs(value) + 1)
@@ -138,12 +149,15 @@ def newton(
         regular = old.definite & new.definite
         comparable = regular & jnp.all(free == (old.variance > 0))
         drifting = near & comparable & (new.variance > _DRIFT * old.variance)
-        drifted = jnp.any(drifting) & (new.decrement < NOISE_TOLERANCE)
+        # So does that of a lone coordinate nearing its fold, which is no fault.
+        lost = jnp.any(drifting & ~limits.folded) | (jnp.sum(drifting) > 1)
+        drifted = lost & (new.decrement < NOISE_TOLERANCE)
         arrived = (regular & (new.decrement < TOLERANCE)) | (comparable & _foregone(old, new))
         on_bound = ~free & ~limits.held
         moved = _State(
             x,
             value,
+            gradient,
             _allowed(x, new.step, limits),
             new.decrement,
             new.definite,
@@ -173,6 +187,7 @@ def newton(
     initial = _State(
         x=start,
         value=jnp.asarray(jnp.nan),
+        gradient=jnp.zeros(size),
         step=jnp.zeros(size),
         decrement=jnp.asarray(jnp.inf),
         definite=jnp.asarray(False),
@@ -195,4 +210,4 @@ def newton(
     x = jnp.maximum(jnp.where(polish, end.x + end.step, end.x), limits.lower)
     needed = end.evaluations + (end.status == RUNNING)
     value = end.value + jnp.where(polish, end.decrement / 2, 0.0)
-    return Solution(x, value, status, needed, end.stuck, end.information)
+    return Solution(x, value, end.gradient, status, needed, end.stuck, end.information)

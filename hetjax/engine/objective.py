@@ -138,6 +138,13 @@ class Objective(ABC):
         """
         return x, self.expand(x, work, kinds)
 
+    def switched(self, x: Array, work: Any, expected: Array) -> tuple[Array, Expansion]:
+        """`foothold` with observed information, or if the traced flag says so with `expected`,
+        under the key "switched". One compiled copy then serves for steps and standard errors.
+        With expected information the gradient need not be right.
+        """
+        raise NotImplementedError
+
     def simulated_information(self, x: Array, work: Any) -> Array:
         """Independent Monte Carlo estimates of expected information, stacked. The seed is fixed."""
 
@@ -170,7 +177,7 @@ class Objective(ABC):
     @property
     def expected_route(self) -> str | None:
         """How expected information is had: "direct" if about as cheaply as a gradient, else
-        "exact", "quadrature" or "monte_carlo"; None if it cannot be."""
+        "switched", "exact", "quadrature" or "monte_carlo"; None if it cannot be."""
         return "monte_carlo" if self.can_simulate else None
 
     @property
@@ -189,6 +196,11 @@ class Objective(ABC):
     def units(self, x: Array, work: Any) -> Array:
         """A typical size of each coordinate, for solvers that see no curvature."""
         return jnp.ones_like(x)
+
+    def vanished(self, x: Array, work: Any) -> Array | None:
+        """Coordinates so far out that a variance they set is nothing beside the others; None if
+        the likelihood could not stay finite there."""
+        return None
 
     def collapsed(self, x: Array, work: Any, failed: Array) -> Array:
         """Whether a search that ended at `x` was running into a pole of the likelihood."""

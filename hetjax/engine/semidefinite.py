@@ -5,6 +5,7 @@ The objective is even in each pivot, so a singular maximum is an ordinary one th
 reaches quadratically, with no bound to stick to on the way.
 """
 
+import functools
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -42,6 +43,15 @@ class Block(NamedTuple):
     def places(self) -> np.ndarray:
         """Each element's position in the flat vector."""
         return self.at + triangle(self.size)
+
+
+@functools.lru_cache
+def _layout(blocks: tuple[Block, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    places = np.full((blocks[-1].columns.stop,) * 2, -1)
+    for block in blocks:
+        places[block.columns, block.columns] = block.places
+    rows, columns = np.nonzero(np.tril(places >= 0))
+    return places, rows, columns
 
 
 @dataclass(frozen=True)
@@ -101,7 +111,7 @@ class Semidefinite(Constraint):
     basis: np.ndarray
     cobasis: np.ndarray
     typical: Any
-    pinned: Any = None
+    pinned: np.ndarray
 
     @classmethod
     def of(cls, sizes: tuple[int, ...], root: np.ndarray, typical: float) -> "Semidefinite":
@@ -109,7 +119,8 @@ class Semidefinite(Constraint):
         blocks = [Block(0, sizes[0], 0)]
         for size in sizes[1:]:
             blocks.append(Block(blocks[-1].columns.stop, size, blocks[-1].part.stop))
-        return cls(tuple(blocks), False, None, root, np.linalg.inv(root), root, np.float64(typical))
+        basis, pinned = np.linalg.inv(root), np.full(blocks[-1].part.stop, np.nan)
+        return cls(tuple(blocks), False, None, root, basis, root, np.float64(typical), pinned)
 
     @property
     def requirement(self) -> str:
@@ -121,16 +132,12 @@ class Semidefinite(Constraint):
         return self.blocks[-1].columns.stop
 
     def entries(self, shape: tuple[int, ...] = ()) -> np.ndarray:
-        places = np.full((self.order, self.order), -1)
-        for block in self.blocks:
-            places[block.columns, block.columns] = block.places
-        return places
+        return _layout(self.blocks)[0]
 
     @property
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and the column of each flat value."""
-        rows, columns = np.nonzero(np.tril(self.entries() >= 0))
-        return rows, columns
+        return _layout(self.blocks)[1:]
 
     def _square(self, flat: Any, keep: np.ndarray) -> Any:
         xp = jnp if isinstance(flat, Array) else np
@@ -218,6 +225,15 @@ class Semidefinite(Constraint):
             own = block.columns, block.columns
             natural[own] = self.cobasis[own] @ natural[own] @ self.cobasis[own].T
         return natural
+
+    def estimated(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """`matrix`, taken from `x` where it can be: values lose digits to uncentred columns."""
+        matrix = self.matrix(values)
+        for block in self.blocks:
+            if block.form == "root":
+                lower = np.tril(x[block.places])
+                matrix[block.columns, block.columns] = lower @ lower.T
+        return matrix
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         x, matrix = np.empty(len(values)), self.matrix(values)

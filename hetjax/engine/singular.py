@@ -4,8 +4,11 @@ A pivot of its factor then vanishes. That is judged in the pivot's own standard 
 choice of units matters, and a variance that is merely small is left alone.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from hetjax.engine.linalg import diagonal
 from hetjax.engine.newton import Solution
@@ -20,22 +23,51 @@ _VANISHING = 1e-5
 """The same for a search that closed in slowly, since the maximum is only just on the boundary."""
 
 
+class Folds(NamedTuple):
+    """`Semidefinite.folds` for a whole space, and labels for each coordinate's block and for its
+    row of a plain Cholesky factor."""
+
+    governor: np.ndarray
+    angle: np.ndarray
+    block: np.ndarray
+    row: np.ndarray
+
+
+def folds(space: Space) -> Folds:
+    """Where the covariance matrices of `space` become singular."""
+    size = space.size
+    found = Folds(np.full(size, -1), np.zeros(size, bool), np.arange(size), np.arange(size))
+    for constraint, part, _ in space.leaves():
+        if isinstance(constraint, Semidefinite):
+            own, found.angle[part] = constraint.folds()
+            found.governor[part] = np.where(own >= 0, own + part.start, -1)
+            for piece in constraint.blocks:
+                found.block[part][piece.part] = part.start + piece.at
+                if piece.form == "root":
+                    first = piece.places[:, 0]
+                    found.row[part][piece.part] = part.start + np.repeat(
+                        first, range(1, piece.size + 1)
+                    )
+    return found
+
+
+def run_off(end: Solution, edge: Array, held: Array) -> Solution:
+    """`end` as a maximum on a boundary, if it failed only in that the objective levels off along
+    the `edge` coordinates."""
+    (information,) = end.information.values()
+    allowed = jnp.where(edge, 1.0, jnp.abs(diagonal(information))) * _VANISHING
+    level = jnp.all(held | (end.gradient**2 <= allowed))
+    arrived = jnp.any(edge) & level & ((end.status == Status.FLAT) | (end.status == Status.STALLED))
+    return end._replace(
+        status=jnp.where(arrived, Status.BOUNDARY, end.status), stuck=end.stuck | (arrived & edge)
+    )
+
+
 def settle(space: Space, end: Solution) -> Solution:
     """`end` with vanished pivots set to zero, and marked as stuck on a boundary."""
-    matrices = [(c, part) for c, part, _ in space.leaves() if isinstance(c, Semidefinite)]
-    if not matrices:
+    governor, angle, block, _ = folds(space)
+    if (governor < 0).all():
         return end
-    governor, angle, block = (
-        np.full(space.size, -1),
-        np.zeros(space.size, bool),
-        np.arange(space.size),
-    )
-    for constraint, part in matrices:
-        own, angle[part] = constraint.folds()
-        governor[part] = np.where(own >= 0, own + part.start, -1)
-        for piece in constraint.blocks:
-            block[part][piece.part] = part.start + piece.at
-
     flat, (information,) = end.status == Status.FLAT, end.information.values()
     distance = jnp.where(angle, jnp.cos(end.x), end.x) ** 2 * jnp.abs(diagonal(information))
     vanished = ~space.held & (distance < jnp.where(flat, _VANISHING, _VANISHED))

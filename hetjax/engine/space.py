@@ -1,5 +1,6 @@
 """A model's parameters as one flat vector: names, constraints, starts and held values."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -50,28 +51,34 @@ class Space:
         pairs = zip(constraints, shapes, strict=True)
         size = sum(c.entries(shape).max(initial=-1) + 1 for c, shape in pairs)
         nothing = np.full(size, np.nan), np.zeros(size, bool)
-        return cls(treedef, order, shapes, tuple(constraints), *nothing).pinned(*nothing)
+        space = cls(treedef, order, shapes, tuple(constraints), *nothing)
+        return space if space.estimable.all() else space.pinned(*nothing)
 
     @property
     def size(self) -> int:
         """The length of the flat vector."""
         return len(self.held)
 
-    def leaves(self) -> Iterator[tuple[Constraint, slice, np.ndarray]]:
+    def leaves(self) -> list[tuple[Constraint, slice, np.ndarray]]:
         """For each leaf: its constraint, its stretch of the flat vector, and its `entries`."""
-        at = 0
+        return self._leaves
+
+    @functools.cached_property
+    def _leaves(self) -> list[tuple[Constraint, slice, np.ndarray]]:
+        at, leaves = 0, []
         for constraint, shape in zip(self.constraints, self.shapes, strict=True):
             entries = constraint.entries(shape)
             size = int(entries.max(initial=-1)) + 1
-            yield constraint, slice(at, at + size), entries
+            leaves.append((constraint, slice(at, at + size), entries))
             at += size
+        return leaves
 
     def leaf(self, *keys: str) -> tuple[Any, slice]:
         """The constraint and the stretch of the flat vector of the leaf that `keys` lead to."""
         position = self.treedef.unflatten(range(len(self.shapes)))
         for key in keys:
             position = position[key]
-        return list(self.leaves())[self.order.index(position)][:2]
+        return self.leaves()[self.order.index(position)][:2]
 
     def reported(self, free: Any) -> Any:
         """Which values have a standard error, given which coordinates are `free` to vary."""
@@ -138,6 +145,8 @@ class Space:
             InputError: If a value breaks its constraint; `names` label the entries.
         """
         estimable = self.estimable
+        if estimable.all() and np.isnan(values).all() and np.isnan(self.start).all():
+            return self
         values, held = np.where(estimable, values, 0.0), held | ~estimable
         constraints, start = [], np.empty(self.size)
         for constraint, part, _ in self.leaves():
@@ -183,6 +192,8 @@ def written_order(tree: Any) -> list[tuple[str, int]]:
 
 def representatives(entries: np.ndarray) -> np.ndarray:
     """For each flat value of a leaf, the last position in the raveled leaf that holds it."""
+    if entries.ndim < 2:
+        return np.arange(entries.size)
     last = np.zeros(int(entries.max(initial=-1)) + 1, int)
     np.maximum.at(last, entries[entries >= 0], np.flatnonzero(entries >= 0))
     return last

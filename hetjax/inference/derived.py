@@ -96,9 +96,7 @@ def derived(fitted: Fitted) -> dict[str, Quantity]:
     return {
         quantity.path.partition(".")[0] + alias.removeprefix("varcomp"): quantity
         for quantity in found
-        for alias in (
-            fitted.problem.names.aliases(quantity.at) if "." in quantity.path else [""]
-        )
+        for alias in (fitted.problem.names.aliases(quantity.at) if "." in quantity.path else [""])
     }
 
 

@@ -107,11 +107,14 @@ def _lost_digits(fitted: Fitted) -> str | None:
                 "rho, the correlation across one unit of time, is too near 0 or 1 to hold as a "
                 "number. Rescale the time, so that neighbouring rows are about one unit apart."
             )
-    data, scale = fitted.problem.data, np.nan_to_num(fitted.params["scale_coef"])
+    data, (whitening, part) = fitted.problem.data, model.space.leaf("scale_coef")
     with jax.enable_x64(True):
-        precision = np.exp(-2 * np.asarray(model.link.inverse(data["X_scale"] @ scale)))
-    spread = sum(np.trace(c.matrix(optimum.values[part])) for c, part in model.varcomps)
-    error = 1e-16 * spread * np.sum(precision * data.get("weights", 1.0))
+        eta = data["X_scale"][: 1 if model.level else None] @ (whitening.basis @ optimum.x[part])
+        precision = np.exp(-2 * np.asarray(model.link.inverse(eta)))
+    loss = 1e-16 * len(data["y"]) * np.mean(precision * data.get("weights", 1.0))
+    if loss * np.ptp(data["y"]) ** 2 < _LARGEST_ERROR:
+        return None
+    error = loss * sum(np.trace(fitted.effect_covariance(name)) for name in model.factors)
     if error < _LARGEST_ERROR:
         return None
     return (
@@ -159,10 +162,8 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
             )
         case Status.NOT_FINITE:
             return _not_finite(fitted)
-    if (
-        optimum.vcov is not None
-        and np.isnan(optimum.se[fitted.problem.space.reported(fitted.free)]).any()
-    ):
+    lacking = np.isnan(optimum.se) & (optimum.vcov is not None)
+    if lacking.any() and lacking[fitted.problem.space.reported(fitted.free)].any():
         return (
             f"The {settings.information} information is singular at the maximum, so there are no "
             "standard errors. Try another kind of `information`."
@@ -187,6 +188,8 @@ def remarks(fitted: Fitted) -> list[str]:
         for path, value in zip(paths[stuck], optimum.values[stuck], strict=True):
             where = "infinite" if np.isinf(value) else "at the edge of its range"
             meaning = ": the errors look normal" if path == "nu" and np.isinf(value) else ""
+            if path.startswith("scale_coef.") and isinstance(model, Mixed):
+                meaning = ": the residual variance is zero"
             notes.append(f"{path} is {where}, and has no standard error{meaning}.")
     if (space.held & space.estimable).any():
         notes.append(f"Held fixed: {listing(paths[space.held & space.estimable])}.")

@@ -103,6 +103,11 @@ class Fitted:
         """The estimates as a pytree."""
         return self.problem.space.unflatten(self.optimum.values.copy())
 
+    def effect_covariance(self, name: str) -> np.ndarray:
+        """The covariance of a factor's random effects, in the solver's basis."""
+        constraint, part = self.problem.space.leaf("varcomp", name)
+        return np.asarray(constraint.estimated(self.optimum.x[part], self.optimum.values[part]))
+
     def require_maximum(self, what: str) -> None:
         """Refuse `what` unless the fit converged."""
         if not self.converged:

@@ -12,6 +12,9 @@ from hetjax.engine.blocked.plan import FEWEST_GROUPS, Factor, Plan, plan
 from hetjax.engine.compiled import pad_rows, padded_size
 from hetjax.models.autoregressive import Series
 
+_FEWEST_ROWS = 256
+_THIN_ROWS, _THIN_LEVELS = 2000, 5
+
 
 class Structure(NamedTuple):
     """Which rows depend on which, in the data's own order.
@@ -38,7 +41,7 @@ class Structure(NamedTuple):
 @partial(
     register_dataclass,
     data_fields=["plan", "used", "order", "gap", "codes", "roots"],
-    meta_fields=["levels", "coarsest_first"],
+    meta_fields=["levels", "coarsest_first", "thin"],
     drop_fields=["structure"],
 )
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class Layout:
         codes: Each factor's.
         levels: Each factor's count.
         coarsest_first: The factors that divide the rows into independent groups.
+        thin: Whether the data are few, and some factor has few levels for its effects.
         structure: What this was made from. Compiled code does not see it.
     """
 
@@ -62,13 +66,14 @@ class Layout:
     roots: tuple[Any, ...]
     levels: tuple[int, ...]
     coarsest_first: tuple[int, ...]
+    thin: bool
     structure: Any = None
 
     @classmethod
     def of(cls, structure: Structure, tight: bool = False) -> "Layout":
         """The layout for single fits, or a `tight` one for batches."""
         count, factors, series = structure.rows, structure.factors, structure.series_codes
-        size, order, gap = padded_size(count, tight), None, None
+        size, order, gap = padded_size(count, tight, _FEWEST_ROWS), None, None
         if structure.series is not None and series is not None:
             order, gap = structure.series
             factors = tuple(
@@ -94,6 +99,7 @@ class Layout:
                 for f, keep in zip(factors, exact, strict=True)
             ),
             tuple(sorted(plain, key=lambda j: (factors[j].levels, factors[j].name))),
+            count <= _THIN_ROWS and any(f.levels < _THIN_LEVELS * (f.width + 1) for f in factors),
             structure,
         )
 

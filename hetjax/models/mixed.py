@@ -12,6 +12,7 @@ beta stays a parameter under REML, and maximising over it leaves the restricted 
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -127,14 +128,17 @@ class Mixed(Objective):
         return crossproducts.sums(plan, rows, remainder_width(plan, widths), weight)
 
     def reduce(
-        self, x: Array, step: Array, work: Work, straight: bool, nudge: Any = None
+        self, x: Array, step: Array, work: Work, straight: Any, nudge: Any = None
     ) -> tuple[Array, Array]:
         """log|V| and W'V^-1 W for W = [X y], at `x + step`; if `straight`, along V's tangent."""
 
         def moved(function: Any) -> Any:
-            if not straight:
+            if straight is False:
                 return function(x + step)
-            return jax.tree.map(jnp.add, *jax.jvp(function, (x,), (step,)))
+            tangent = jax.tree.map(jnp.add, *jax.jvp(function, (x,), (step,)))
+            if straight is True:
+                return tangent
+            return jax.tree.map(partial(jnp.where, straight), tangent, function(x + step))
 
         plan, covariances = self.layout.plan, moved(self.covariances)
         if nudge is not None:
@@ -168,7 +172,7 @@ class Mixed(Objective):
         return residual, jax.tree.map(jnp.add, *halves)
 
     def parts(
-        self, x: Array, step: Array, work: Work, straight: bool, nudge: Any = None, best: Any = None
+        self, x: Array, step: Array, work: Work, straight: Any, nudge: Any = None, best: Any = None
     ) -> gaussian.Parts:
         """The two halves of the objective. Coefficients marked `best` take their GLS values."""
         determinant, gram = self.reduce(x, step, work, straight, nudge)
@@ -266,7 +270,7 @@ class Mixed(Objective):
 
     @property
     def expected_route(self) -> str:
-        return "exact"
+        return "switched" if self.layout.gap is None else "exact"
 
     @property
     def best_solver(self) -> str:
@@ -292,11 +296,17 @@ class Mixed(Objective):
     def expand(self, x: Array, work: Work, kinds: tuple[str, ...]) -> Expansion:
         return gaussian.expansion(self._likelihood(x, work, None), kinds, False)[1]
 
-    def foothold(self, x: Array, work: Work, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+    def _profiled(self, x: Array, work: Work, expand: Any) -> tuple[Array, Expansion]:
+        """An expansion with the free coefficients at their best for these variances."""
         part = self.space.leaf("coef")[1]
-        likelihood = self._likelihood(x, work, ~jnp.asarray(self.space.held)[part])
-        location, expansion = gaussian.expansion(likelihood, kinds, True)
+        location, expansion = expand(self._likelihood(x, work, ~jnp.asarray(self.space.held)[part]))
         return jnp.concatenate([location, x[part.stop :]]), expansion
+
+    def foothold(self, x: Array, work: Work, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+        return self._profiled(x, work, partial(gaussian.expansion, kinds=kinds, stepping=True))
+
+    def switched(self, x: Array, work: Work, expected: Array) -> tuple[Array, Expansion]:
+        return self._profiled(x, work, partial(gaussian.switched, expected=expected))
 
     def clustered(self, data: Any, codes: np.ndarray | None) -> tuple[Objective, Any]:
         return self, data
@@ -316,6 +326,14 @@ class Mixed(Objective):
     def units(self, x: Array, work: Work) -> Array:
         curvature = jnp.diagonal(self.expand(x, work, ("expected",)).information["expected"])
         return jnp.where(curvature > 0, jnp.sqrt(jnp.sum(work.used) / curvature), 1.0)
+
+    def vanished(self, x: Array, work: Work) -> Array | None:
+        """With as many effects as rows, as under a kinship matrix, sigma may be zero."""
+        if not self.level or not self.factors:
+            return None
+        spread = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.used)
+        own = np.arange(len(x)) == self.space.leaf("scale_coef")[1].start
+        return own & (self.variance(x, work) < 1e-5 * spread)
 
     def collapsed(self, x: Array, work: Work, failed: Array) -> Array:
         spread = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.used)

@@ -1,6 +1,6 @@
 """Where a mixed model's search starts: moment estimates, free of units and of row order."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,29 +25,51 @@ _GUESS = 0.3
 _LEAST = 0.1
 """The least that a variance starts from, beside the sampling variance of a level's effect."""
 
+_OTHER_RATIOS = (3.0, 0.003)
 
-def _within_levels(
-    design: Array, codes: Array, levels: int, residual: Array, ridge: Array
-) -> tuple[Array, Array, Array, Array, Array]:
-    """Fit each level its own effects.
 
-    Returns:
-        The residuals left, the degrees of freedom used, the effects' sum of squares, its part
-        that is noise per unit of residual variance, and how many levels each effect is seen in.
+class _Levels(NamedTuple):
+    """A ridge regression within each level of a factor.
+
+    Attributes:
+        explained: How far it lowers the sum of squares.
+        spent: The degrees of freedom that it uses.
+        squares: The effects' sum of squares and products.
+        noise: The part of that which is noise, per unit of residual variance.
+        seen: For each effect, about how many levels it is seen in.
     """
-    width = len(design)
-    sums = add_up(design[:, None] * jnp.concatenate([design, residual[None]])[None], codes, levels)
-    inverse = shrink(sums[:, :width], ridge * np.eye(width))[1]
-    both = inner(inverse, sums)
-    smoother, effects = both[:, :width], both[:, width]
-    seen = jnp.sum(smoother**2, axis=(0, 2))
-    return (
-        residual - jnp.sum(design * take(effects, codes), axis=0),
-        jnp.sum(2 * diagonal(jnp.sum(smoother, axis=2)) - seen),
-        jnp.sum(effects[:, None] * effects[None], axis=2),
-        jnp.sum(inner(smoother, inverse), axis=2),
-        seen,
-    )
+
+    effects: Array
+    explained: Array
+    spent: Array
+    squares: Array
+    noise: Array
+    seen: Array
+
+    @classmethod
+    def of(cls, sums: Array, ridge: Array) -> "_Levels":
+        """From each level's cross-products of its design, with itself and then the residuals."""
+        width = len(sums)
+        inverse = shrink(sums[:, :width], ridge * np.eye(width))[1]
+        both = inner(inverse, sums)
+        smoother, effects = both[:, :width], both[:, width]
+        seen = jnp.sum(smoother**2, axis=(0, 2))
+        return cls(
+            effects,
+            jnp.sum(effects * (sums[:, width] + effects / ridge)),
+            jnp.sum(2 * diagonal(jnp.sum(smoother, axis=2)) - seen),
+            jnp.sum(effects[:, None] * effects[None], axis=2),
+            jnp.sum(inner(smoother, inverse), axis=2),
+            seen,
+        )
+
+
+def _level_sums(model: "Mixed", work: "Work", j: int, residual: Array) -> Array:
+    design, layout = work.designs[j], model.layout
+    if work.sums is not None and len(model.factors) == 1 and layout.plan.chain:
+        return jnp.concatenate([work.sums.chain[:, : len(design)], work.sums.chain[:, -1:]], axis=1)
+    products = design[:, None] * jnp.concatenate([design, residual[None]])[None]
+    return add_up(products, layout.codes[j][0], layout.levels[j])
 
 
 def _floored_root(matrix: Array, floor: Array, mask: np.ndarray) -> Array:
@@ -79,13 +101,13 @@ def _rho(model: "Mixed", residual: Array) -> Array:
 def mixed_starts(model: "Mixed", work: "Work") -> Starts:
     """Take each factor's effects out of the residuals in turn, the coarsest first."""
     layout, residual, count = model.layout, work.rows.dense[-1], jnp.sum(work.used)
-    weight, spent, moments = jnp.sum(work.weight) / count, jnp.zeros(()), {}
+    weight, squares, df, fits = jnp.sum(work.weight) / count, jnp.sum(residual**2), count, {}
+    least = 1e-14 * squares
     for j in layout.coarsest_first:
-        residual, used, *moments[j] = _within_levels(
-            work.designs[j], layout.codes[j][0], layout.levels[j], residual, _LOOSE / weight
-        )
-        spent += used
-    variance = jnp.sum(residual**2) / jnp.maximum(count - spent, count / 200)
+        fits[j] = _Levels.of(_level_sums(model, work, j, residual), _LOOSE / weight)
+        residual -= jnp.sum(work.designs[j] * take(fits[j].effects, layout.codes[j][0]), axis=0)
+        squares, df = squares - fits[j].explained, df - fits[j].spent
+    variance = jnp.maximum(squares, least) / jnp.maximum(df, count / 200)
 
     target = model.link.forward(jnp.log(variance) / 2)
     if model.level:
@@ -98,8 +120,8 @@ def mixed_starts(model: "Mixed", work: "Work") -> Starts:
         scale = free_inverse(design @ design.T, estimable) @ jnp.sum(design, axis=1) * target
     pieces = [work.centre, scale]
     for j, (constraint, _) in enumerate(model.varcomps):
-        if j in moments:
-            squares, noise, seen = moments[j]
+        if j in fits:
+            *_, squares, noise, seen = fits[j]
             matrix = (squares - variance * noise) / jnp.sqrt(seen[:, None] * seen[None, :])
             floor = _LEAST * variance * diagonal(noise) / seen
             lower = _floored_root(matrix, floor, np.tril(constraint.entries() >= 0))
@@ -111,4 +133,15 @@ def mixed_starts(model: "Mixed", work: "Work") -> Starts:
     if layout.gap is not None:
         pieces.append(_rho(model, residual)[None])
     start = jnp.concatenate(pieces)
-    return Starts(lambda _: start)
+    if not layout.thin:
+        return Starts(lambda _: start)
+
+    # So few levels can give several maxima: try large variances as well, and small ones.
+    total = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.weight)
+    others = []
+    for ratio in _OTHER_RATIOS:
+        for j, (constraint, _) in enumerate(model.varcomps):
+            pieces[2 + j] = jnp.sqrt(ratio * total) * np.eye(constraint.order)[constraint.positions]
+        others.append(jnp.concatenate(pieces))
+    starts = jnp.stack([start, *others])
+    return Starts(lambda number: starts[number], len(starts), len(starts))

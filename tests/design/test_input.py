@@ -228,7 +228,7 @@ def test_a_dot_means_the_other_columns():
         ({"formula": "y ~ log(g)"}, "'g' holds labels"),
         ({"formula": "g ~ x"}, "'g' must be numeric"),
         ({"formula": "y ~ day"}, "'day' holds dates"),
-        ({"formula": "y ~ x + (1 | g)"}, "random effects, are not supported"),
+        ({"formula": "y ~ x | g"}, "in brackets"),
         ({"formula": "y ~ x +"}, "cannot be used"),
         ({"formula": "~ x"}, "needs a response"),
         ({"formula": "y + z ~ x"}, "one response"),

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +48,7 @@ def test_the_derivative_rule_equals_plain_autodiff():
 @pytest.mark.parametrize("size", [6, 60])
 def test_directions(size):
     a, gradient = definite(size), np.cos(np.arange(size))
-    free, step = np.arange(size) != 2, jax.jit(direction)
+    free, step = np.arange(size) != 2, jax.jit(partial(direction, peers=np.arange(size)))
     result = step(gradient, a, free, 1e-7)
     inverse = np.linalg.inv(a[np.ix_(free, free)])
     assert result.definite
@@ -65,5 +67,7 @@ def test_directions(size):
 def test_nested_batches_equal_single_calls():
     matrices = np.array([[definite(3, 2 * i + j) for j in range(2)] for i in range(4)])
     gradient, free = np.arange(3.0), np.ones(3, bool)
-    steps = jax.vmap(jax.vmap(lambda a: direction(gradient, a, free, 1e-7).step))(matrices)
+    steps = jax.vmap(
+        jax.vmap(lambda a: direction(gradient, a, free, 1e-7, np.arange(len(free))).step)
+    )(matrices)
     assert_allclose(steps, np.linalg.solve(matrices, gradient), rtol=1e-10)

@@ -129,7 +129,9 @@ def test_dental_models(name):
         assert_allclose(ours[key], expect[key], rtol=0, atol=1e-6 if key == "loglik" else 1e-4)
     if "blup" in expect:
         for column, key in zip(modes, ("intercept", "slope"), strict=False):
-            assert_allclose(modes.loc[expect["blup"]["subject"], column], expect["blup"][key], atol=1e-4)
+            assert_allclose(
+                modes.loc[expect["blup"]["subject"], column], expect["blup"][key], atol=1e-4
+            )
     if "first_subject" in expect:
         first = expect["first_subject"]
         for kind, key in (("conditional_sd", "cond_sd"), ("prediction_sd", "prediction_sd")):
@@ -170,7 +172,9 @@ def test_informations_away_from_the_optimum(x64):
     bend = np.tensordot(gradient, jax.hessian(coordinates)(at, np.zeros(4)), 1)
     assert_allclose(gradient @ jacobian, expect["score"], atol=1e-6)
     observed = information["observed"]
-    information["observed"] = observed - observed[:, :4] @ np.linalg.solve(observed[:4, :4], observed[:4])
+    information["observed"] = observed - observed[:, :4] @ np.linalg.solve(
+        observed[:4, :4], observed[:4]
+    )
     for kind, share in (("observed", 1), ("expected", 0), ("average", 0), ("exact_average", 0.5)):
         found = jacobian.T @ information[kind] @ jacobian - share * bend
         assert_allclose(found, expect[kind], rtol=1e-6, atol=1e-6)
@@ -185,14 +189,18 @@ def test_standard_errors_of_variance_components(dental):
 
 def test_wald_likelihood_ratio_and_score_tests(dental):
     expect, wald = THESIS["inference"], hj.wald_test(dental, "age_c:male")
-    assert_allclose(wald[["statistic", "p_value"]], [expect["wald_interaction"], expect["wald_p"]], atol=1e-5)
+    assert_allclose(
+        wald[["statistic", "p_value"]], [expect["wald_interaction"], expect["wald_p"]], atol=1e-5
+    )
     adjusted = hj.wald_test(dental, "age_c:male", df="kenward_roger").drop("df")
     assert_allclose(adjusted, list(expect["kenward_roger"].values()), atol=1e-5)
     ratio = hj.compare(dental, hj.fit(BOYS, hj.datasets.orthodont())).iloc[1]
     assert ratio.statistic == pytest.approx(expect["lrt_boys"], abs=1e-6)
     assert ratio.p_value == pytest.approx(expect["lrt_boys_p_mixture"], rel=1e-5)
     for kind, statistic in expect["score_boys"].items():
-        assert hj.score_test(dental, BOYS, information=kind).statistic == pytest.approx(statistic, rel=1e-6)
+        assert hj.score_test(dental, BOYS, information=kind).statistic == pytest.approx(
+            statistic, rel=1e-6
+        )
 
 
 def test_residuals_and_leverages(dental):
@@ -231,7 +239,9 @@ def test_residuals_and_leverages(dental):
                 found = dental.leverage(kind.removeprefix("leverage_"), by)
             else:
                 found = dental.residuals(kind, by)
-            assert_allclose(found[subjects] if by else found, wanted, rtol=1e-6, atol=2e-6, err_msg=key)
+            assert_allclose(
+                found[subjects] if by else found, wanted, rtol=1e-6, atol=2e-6, err_msg=key
+            )
     assert dental.leverage().sum() == pytest.approx(expect["trace_joint"], abs=1e-5)
     assert dental.leverage("random").sum() == pytest.approx(expect["trace_random"], abs=1e-5)
     assert dental.residuals("lack_of_fit").sum() == pytest.approx(104)

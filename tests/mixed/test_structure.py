@@ -101,12 +101,19 @@ def test_the_route_follows_the_data_and_not_the_order_written():
     assert routes("(1 | b) + (1 | mid) + (1 | low)") == [["low", "mid"], ["b"], []]
     assert routes("(1 | a) + (1 | b) + (1 | a:b)") == [["a:b", "a"], ["b"], []]
     assert routes("(x | a) + (1 | mid)") == [["a"], ["mid"], []]
-    assert routes("(1 | obs) + (1 | top)", correlation=hj.AR1("t", "mid")) == [["obs", "top"], [], []]
+    assert routes("(1 | obs) + (1 | top)", correlation=hj.AR1("t", "mid")) == [
+        ["obs", "top"],
+        [],
+        [],
+    ]
 
 
 def test_a_remainder_too_large_for_memory_is_refused_with_its_size():
     rng = np.random.default_rng(0)
-    codes = {name: rng.permutation(np.arange(400_000) % m) for name, m in (("a", 200_000), ("b", 190_000))}
+    codes = {
+        name: rng.permutation(np.arange(400_000) % m)
+        for name, m in (("a", 200_000), ("b", 190_000))
+    }
     with pytest.raises(hj.InputError, match=r"'b'.*190,000 by 190,000.*GB"):
         hj.fit("y ~ (1 | a) + (1 | b)", {"y": rng.normal(size=400_000), **codes})
 
@@ -117,4 +124,6 @@ def test_no_array_is_quadratic_in_the_rows_or_in_nested_levels(x64):
     model = hj.from_formula("y ~ (1 | top/mid/low)", data.assign(y=data.y + np.sin(data.index)))
     text = jax.jit(lambda y: model.estimate(y).se).lower(model.data["y"]).as_text()
     shapes = {piece.partition(">")[0] for piece in text.split("tensor<")[1:]}
-    assert max(np.prod([int(n) for n in shape.split("x")[:-1]]) for shape in shapes) < 100 * len(low)
+    assert max(np.prod([int(n) for n in shape.split("x")[:-1]]) for shape in shapes) < 100 * len(
+        low
+    )

@@ -3,13 +3,18 @@
 Every array has its rows, groups or cells along the last axis.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hetjax.engine.blocked.plan import Member, Plan
+
+_FEW, _LONG = 12, 50_000
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Rows(NamedTuple):
@@ -33,7 +38,7 @@ class Sums(NamedTuple):
         chain: For each finest group, those of the chain with itself and then with `dense`.
         cells: Those of the chain with the remainder.
         sparse: Those of the remainder with itself.
-        between: Those of the remainder with `dense`.
+        between: Those of `dense` with the remainder.
         dense: Those of `dense` with itself.
     """
 
@@ -44,19 +49,29 @@ class Sums(NamedTuple):
     dense: Array
 
 
+def _by_vectors(function: Callable[[Array], Array], values: Array, index: Any, axes: int) -> Array:
+    """`function`, which acts on the last `axes`. XLA would first move those to the front, which
+    for a few long vectors takes longer than the work itself, so they go one at a time."""
+    leading = values.shape[: values.ndim - axes]
+    if index.size < _LONG or not 1 < math.prod(leading) <= _FEW:
+        return function(values)
+    results = jnp.stack([function(values[place]) for place in np.ndindex(leading)])
+    return results.reshape(*leading, *results.shape[1:])
+
+
 def take(values: Array, index: Any) -> Array:
     """`values` at some positions along its last axis."""
-    return (
-        jnp.asarray(values)
-        .at[..., index]
-        .get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    return _by_vectors(lambda v: v.at[..., index].get(**_UNCHECKED), jnp.asarray(values), index, 1)
 
 
 def add_up(values: Array, index: Any, size: int) -> Array:
     """Sums of `values` by `index`, which has the shape of its last axes."""
-    zeros = jnp.zeros((*values.shape[: values.ndim - index.ndim], size))
-    return zeros.at[..., index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def scatter(values: Array) -> Array:
+        zeros = jnp.zeros((*values.shape[: values.ndim - index.ndim], size))
+        return zeros.at[..., index].add(values, **_UNCHECKED)
+
+    return _by_vectors(scatter, values, index, index.ndim)
 
 
 def _widened(member: Member, design: Array) -> Array:
@@ -96,5 +111,5 @@ def sums(plan: Plan, rows: Rows, width: int, weight: Any = None) -> Sums:
         left, columns = weighted(rows.sparse), plan.columns
         places = columns[:, None].astype(int) * width + columns[None]
         sparse = add_up(left[:, None] * rows.sparse[None], places, width**2).reshape(width, width)
-        between = add_up(rows.dense[:, None] * left[None], columns, width).T
+        between = add_up(rows.dense[:, None] * left[None], columns, width)
     return Sums(chain, cells, sparse, between, weighted(rows.dense) @ rows.dense.T)

@@ -13,6 +13,7 @@ from hetjax.engine.blocked.solve import shrink, solve_large
 
 _FORMED_UP_TO = 200
 _UNROLLED_UP_TO = 4
+_FUSED_UP_TO = 6
 
 
 def inner(left: Array, right: Array) -> Array:
@@ -21,6 +22,13 @@ def inner(left: Array, right: Array) -> Array:
         return jnp.einsum("abm,acm->bcm", left, right)
     first, *rest = (a[:, None] * b[None] for a, b in zip(left, right, strict=True))
     return sum(rest, first)
+
+
+def _total(left: Array, right: Array) -> Array:
+    """The sum of `inner` over the stack."""
+    if len(left) > _UNROLLED_UP_TO or left.shape[1] > _FUSED_UP_TO:
+        return jnp.einsum("abm,acm->bc", left, right)
+    return jnp.sum(inner(left, right), axis=-1)
 
 
 class _Update(NamedTuple):
@@ -45,10 +53,10 @@ class _Update(NamedTuple):
         return (lower + lower.T) * (1 - jnp.eye(width) / 2)
 
     def times(self, vectors: Array) -> Array:
-        spread = self.shrunk[:, None] * take(vectors.T, self.cells.column)[None]
+        spread = self.shrunk[:, None] * take(vectors, self.cells.column)[None]
         by_group = take(add_up(spread, self.cells.group, self.groups), self.cells.group)
         back = jnp.sum(self.plain[:, None] * by_group, axis=0)
-        return add_up(back, self.cells.column, len(vectors)).T
+        return add_up(back, self.cells.column, vectors.shape[1])
 
 
 def remainder_width(plan: Plan, widths: Sequence[int]) -> int:
@@ -59,19 +67,18 @@ def remainder_width(plan: Plan, widths: Sequence[int]) -> int:
 def _covariance_times(
     members: Sequence[Member], covariances: Sequence[Array]
 ) -> Callable[[Array], Array]:
-    """Multiplication by the covariance of all the effects of some factors."""
+    """Multiplication of row vectors by the covariance of all the effects of some factors."""
 
     def times(vectors: Array) -> Array:
         parts, at = [], 0
         for member in members:
             g, levels = covariances[member.index], member.groups * member.copies
-            part = vectors[at : at + levels * len(g)]
-            at += len(part)
+            part = vectors[:, at : at + levels * len(g)].reshape(-1, levels, len(g))
+            at += levels * len(g)
             if member.known is not None:
-                part = (member.known @ part.reshape(levels, -1)).reshape(part.shape)
-            mixed = g[0, 0] * part if len(g) == 1 else g[None] @ part.reshape(levels, len(g), -1)
-            parts.append(mixed.reshape(part.shape))
-        return jnp.concatenate(parts)
+                part = jnp.einsum("vlk,lm->vmk", part, member.known)
+            parts.append((g[0, 0] * part if len(g) == 1 else part @ g[None]).reshape(len(part), -1))
+        return jnp.concatenate(parts, axis=1)
 
     return times
 
@@ -84,11 +91,11 @@ def _remainder(
 
     def times(vectors: Array) -> Array:
         if len(gram) <= _FORMED_UP_TO or not updates:
-            return matrix @ vectors
-        return vectors + covariance(gram @ vectors - sum(u.times(vectors) for u in updates))
+            return vectors @ matrix
+        return vectors + covariance(vectors @ gram - sum(u.times(vectors) for u in updates))
 
     logdet, solution = solve_large(matrix, times, covariance(between))
-    return logdet, between.T @ solution
+    return logdet, solution @ between.T
 
 
 def eliminate(plan: Plan, sums: Sums, covariances: Sequence[Array]) -> tuple[Array, Array]:
@@ -108,13 +115,13 @@ def eliminate(plan: Plan, sums: Sums, covariances: Sequence[Array]) -> tuple[Arr
         plain = chain[:own, own:]
         shrunk = inner(inverse, plain)
         logdet += jnp.sum(logdets)
-        dense -= jnp.einsum("abm,acm->bc", plain[:, above:], shrunk[:, above:])
+        dense -= _total(plain[:, above:], shrunk[:, above:])
         if above:
             chain = chain[own:, own:] - inner(plain[:, :above], shrunk)
         if level.cells is not None:
             group, mine = level.cells.group, cells[:own, None]
             taken = inner(take(shrunk, group), mine)[:, 0]
-            between -= add_up(taken[above:], level.cells.column, len(sparse)).T
+            between -= add_up(taken[above:], level.cells.column, len(sparse))
             scaled = inner(take(inverse, group), mine)[:, 0]
             updates.append(_Update(level.cells, member.groups, cells[:own], scaled))
             cells = cells[own:] - taken[:above]
@@ -125,6 +132,6 @@ def eliminate(plan: Plan, sums: Sums, covariances: Sequence[Array]) -> tuple[Arr
     if plan.dense:
         own = sum(m.copies * len(covariances[m.index]) for m in plan.dense)
         covariance = _covariance_times(plan.dense, covariances)
-        part, taken = _remainder(covariance, dense[:own, :own], (), dense[:own, own:])
+        part, taken = _remainder(covariance, dense[:own, :own], (), dense[own:, :own])
         logdet, dense = logdet + part, dense[own:, own:] - taken
     return logdet, (dense + dense.T) / 2

@@ -4,6 +4,7 @@ The chain of nested factors with most effects is eliminated group by group, from
 up, without fill. The others are the remainder, which is updated sparsely and factored densely.
 """
 
+import functools
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -21,7 +22,7 @@ _PAIR_IN_FLOPS = 250
 _DENSE_COPIES = 12
 """How many matrices of the remainder's size are alive while second derivatives are taken."""
 
-FEWEST_GROUPS = 64
+FEWEST_GROUPS = 32
 """A single fit's factors are padded to at least this many levels."""
 
 
@@ -166,6 +167,7 @@ def chain_of(factors: Sequence[Factor], series: np.ndarray | None) -> list[tuple
     return result
 
 
+@functools.cache
 def available_memory() -> float:
     """The bytes of memory that this process may use, as far as the system tells."""
     try:
@@ -232,7 +234,7 @@ def plan(factors: Sequence[Factor], series: np.ndarray | None, rows: int, tight:
         block, groups = blocks[i], blocks[i].groups
         if i in chain:
             groups = groups if tight else padded_size(groups, False, FEWEST_GROUPS)
-        elif i in sparse and not tight and groups < FEWEST_GROUPS and factors[i].known is None:
+        elif i in sparse and not tight and groups < 2 * FEWEST_GROUPS and factors[i].known is None:
             groups = padded_size(groups, True)
         copy = None if block.copy is None else _padded(block.copy, rows)
         return Member(i, groups, block.copies, copy, factors[i].known)

@@ -35,26 +35,37 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
     return _logdet(*primals), jnp.sum(slope * tangents[0], axis=(-2, -1))
 
 
-def _factor(matrix: Array) -> tuple[tuple[Array, Array], Array, Array]:
-    """The LU factors, the log-determinant and the inverse. Only derivatives may need the last."""
-    factors = lu_factor(lax.stop_gradient(matrix))
+def _factor(matrix: Array) -> tuple[Array, Array]:
+    """The log-determinant, and the inverse as a constant."""
+    # LAPACK stores by columns, so working on the transpose spares copies on the way in and out.
+    factors = lu_factor(jnp.swapaxes(lax.stop_gradient(matrix), -1, -2))
     value = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors[0], axis1=-2, axis2=-1))), axis=-1)
     inverse = lu_solve(factors, jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape))
-    return factors, _logdet(matrix, value, inverse), _inverse(matrix, inverse)
+    inverse = jnp.swapaxes(inverse, -1, -2)
+    return _logdet(matrix, value, inverse), inverse
 
 
 def solve_large(
     matrix: Array, times: Callable[[Array], Array], right: Array
 ) -> tuple[Array, Array]:
-    """log det M and M^-1 `right`, where `times` multiplies by M.
+    """log det M and the rows `right` times M^-1, where `times` multiplies rows by M.
 
     The solution is differentiated through `times`, so that only the determinant's derivatives
     involve whole matrices.
     """
-    factors, logdet, _ = _factor(matrix)
-    return logdet, lax.custom_linear_solve(
-        times, right, lambda _, b: lu_solve(factors, b), lambda _, b: lu_solve(factors, b, trans=1)
-    )
+    logdet, inverse = _factor(matrix)
+
+    def refined(rough: Callable[[Array], Array]) -> Callable[..., Array]:
+        """One correction makes a product with the inverse as accurate as a solve."""
+
+        def solve(times: Callable[[Array], Array], right: Array) -> Array:
+            first = rough(right)
+            return first + rough(right - times(first))
+
+        return solve
+
+    solvers = refined(lambda b: b @ inverse), refined(lambda b: b @ inverse.T)
+    return logdet, lax.custom_linear_solve(times, right, *solvers)
 
 
 def shrink(a: Array, g: Array) -> tuple[Array, Array]:
@@ -72,5 +83,6 @@ def shrink(a: Array, g: Array) -> tuple[Array, Array]:
         off = g01 - area * a01
         top = jnp.stack([g00 + area * a11, off, off, g11 + area * a00]).reshape(a.shape)
         return jnp.log(determinant), top / determinant[None, None]
-    _, logdet, inverse = _factor(jnp.eye(len(g))[None] + g[None] @ jnp.moveaxis(a, -1, 0))
-    return logdet, jnp.moveaxis(inverse @ g[None], 0, -1)
+    matrix = jnp.eye(len(g))[None] + g[None] @ jnp.moveaxis(a, -1, 0)
+    logdet, inverse = _factor(matrix)
+    return logdet, jnp.moveaxis(_inverse(matrix, inverse) @ g[None], 0, -1)

@@ -93,10 +93,10 @@ class Covariance:
 
         self.effects: list[Effects] = []
         designs, at = [sparse.csr_array((rows, 0))], 0
-        for factor, level_root, (constraint, part) in zip(
+        for factor, level_root, (constraint, _) in zip(
             structure.factors, structure.roots, model.varcomps, strict=True
         ):
-            root = semidefinite_root(constraint.matrix(fitted.optimum.values[part]), strict=False)
+            root = semidefinite_root(fitted.effect_covariance(factor.name), strict=False)
             columns = slice(at, at + factor.levels * factor.width)
             self.effects.append(Effects(factor, constraint.basis, root, level_root, columns))
             designs.append(self.effects[-1].design(data[f"Z_{factor.name}"], factor.codes))

@@ -73,8 +73,8 @@ def score_statistic(
         x[part] = 0.0
         signed += [_functional(constraint, part, size, v, v) for v in added[name].T]
         if name in found:
-            own, at = null.problem.space.leaf("varcomp", found[name].name)
-            matrix, transform = own.matrix(null.optimum.values[at]), found[name].transform
+            at = null.problem.space.leaf("varcomp", found[name].name)[1]
+            matrix, transform = null.effect_covariance(found[name].name), found[name].transform
             x[part] = (transform @ matrix @ transform.T)[constraint.positions]
             # What the null estimated at zero stays there, and so out of the information.
             spread, axes = np.linalg.eigh(nesting.generic(null.problem, found[name].name))

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from hetjax.engine.linalg import free_inverse
-from hetjax.engine.semidefinite import Semidefinite
 from hetjax.errors import InputError
 from hetjax.inference.problem import Fitted
 from hetjax.models.linear import as_mixed
@@ -75,10 +74,9 @@ class Reference:
             if not model.restricted:
                 raise InputError('df="kenward_roger" needs a fit with method="reml".')
             model = model.linearised()
-            for constraint, part, _ in model.space.leaves():
-                if isinstance(constraint, Semidefinite):
-                    x[part] = constraint.inverse(fitted.optimum.values[part])
-                    free[part] = ~model.space.held[part]
+            for name, (constraint, part) in zip(model.factors, model.varcomps, strict=True):
+                x[part] = fitted.effect_covariance(name)[constraint.positions]
+                free[part] = ~model.space.held[part]
         run = replace(problem, objective=model).run
         precision, slopes, spread, bend = run(_expansion, x, free, second=second)
         whitening, part = model.space.leaf("coef")
