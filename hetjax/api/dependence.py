@@ -65,11 +65,11 @@ def new_codes(
 ) -> dict[str, Any]:
     """The levels of new rows, by factor. Their own `matrices` are added to their `arrays`."""
     own = [name for name, factor in design.effects.items() if not factor.coding]
-    if set(matrices) - set(own) or (needed and set(own) - set(matrices)):
-        raise InputError(
-            f"The fit has its own Z for {listing(own) or 'nothing'}, but the new rows have it for "
-            f'{listing(matrices) or "nothing"}. Pass the same names, or use random="zero".'
-        )
+    for name in matrices.keys() - own:
+        raise InputError(f"Z names {name!r}, but the fit has no such matrix.")
+    lacking = [name for name in own if name not in matrices]
+    if needed and lacking:
+        raise InputError(f'Pass Z for the new rows, with {listing(lacking)}, or use random="zero".')
     codes: dict[str, Any] = {}
     for name, factor in design.effects.items():
         if name in matrices:

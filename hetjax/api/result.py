@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hetjax.api.arrays import as_array
 from hetjax.api.options import Options
 from hetjax.api.refits import Refits
 from hetjax.api.summary import Summary
@@ -193,7 +194,7 @@ class Fit:
             elif np.isnan(quantity.of(fitted.optimum.values)):
                 ends = -1.0, 1.0  # with a variance of zero, any correlation fits as well
             else:
-                ends = Profile(quantity.view(fitted), quantity.at).limits(level)
+                ends = Profile(fitted, quantity).limits(level)
             return sorted(quantity.forward(np.array(ends)))
 
         limits: Any
@@ -213,8 +214,8 @@ class Fit:
         if others:
             choices = listing(each.path for each in (quantity, *others))
             raise InputError(f"{name!r} holds several numbers; name one of {choices}.")
-        profile = Profile(quantity.view(self._fitted), quantity.at)
-        given = None if values is None else np.ravel(values).astype(float)
+        profile = Profile(self._fitted, quantity)
+        given = None if values is None else np.ravel(as_array("values", values))
         table = profile.table(profile.grid() if given is None else quantity.inverse(given).tolist())
         return table.assign(
             value=quantity.forward(table.value.to_numpy()) if given is None else given

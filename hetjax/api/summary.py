@@ -18,6 +18,8 @@ def _cell(column: str, value: float) -> str:
         return f"{value:.4f}" if value >= 1e-4 else "<0.0001"
     if column == "statistic":
         return f"{value:.2f}" if abs(value) < 1e6 else f"{value:.3g}"
+    if column == "estimate" and 0 < 1 - abs(value) < 1e-4:
+        return f"{value:.9g}"
     if column == "df":
         return f"{value:,.1f}".removesuffix(".0")
     return format(value, {"se_error": ".2g", "cor": ".3f"}.get(column, ".5g"))

@@ -209,5 +209,5 @@ def with_known(effects: Effects, matrix: Any) -> Effects:
     spread, axes = np.linalg.eigh(matrix)
     if spread[0] < -1e-7 * spread[-1]:
         raise InputError(f"{what} is not positive semidefinite: it has eigenvalue {spread[0]:.3g}.")
-    root = axes * np.sqrt(np.maximum(spread, 0))
+    root = axes * np.sqrt(np.where(spread > 1e-13 * spread[-1], spread, 0.0))
     return replace(effects, levels=levels, codes=codes, known=(root @ root.T, root))

@@ -249,7 +249,8 @@ def parse(
         reason = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
         spaced = [c for c in columns if not c.isidentifier() and c in text and f"`{c}`" not in text]
         hint = f" Write the column {spaced[0]!r} in backticks: `{spaced[0]}`." if spaced else ""
-        raise InputError(f"The formula {shown} cannot be used: {reason}.{hint}") from None
+        reason += "" if reason.endswith("?") else "."
+        raise InputError(f"The formula {shown} cannot be used: {reason}{hint}") from None
     if (left is not None) != response:
         need = "needs a response on the left of '~'" if response else "must have no left side"
         raise InputError(f"The formula {shown} {need}, as in {example}.")

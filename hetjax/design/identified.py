@@ -41,14 +41,19 @@ def require_apart_from_residual(effects: Effects, design: np.ndarray, weights: n
 
 def require_apart_from_fixed(effects: Effects, design: np.ndarray, fixed: np.ndarray) -> None:
     """Raise if the `fixed` effects absorb one of these effects in every level."""
-    if effects.codes is None or not effects.coding:
+    levels, codes = len(effects.levels), effects.codes
+    if effects.coding and effects.known is None and levels > fixed.shape[1]:
         return
-    levels = len(effects.levels)
-    if np.count_nonzero(np.bincount(effects.codes[0])) > fixed.shape[1]:
-        return
-    generic = 2 + np.cos(np.arange(levels))[effects.codes[0]]
-    for name, column in zip(effects.columns, design.T, strict=True):
-        if _spans(fixed, column * generic):
+    generic = 2 + np.cos(np.arange(levels) ** 2.0)
+    generic = generic if effects.known is None else effects.known[1] @ generic
+    if effects.coding and codes is not None:
+        vectors = design * generic[codes[0], None]
+    else:
+        vectors = np.sum(
+            design * (generic if codes is None else generic[codes.T]), 1, keepdims=True
+        )
+    for name, vector in zip(effects.columns, vectors.T, strict=True):
+        if _spans(fixed, vector):
             cause = "it has only one level" if levels == 1 else "it is also a fixed effect"
             raise InputError(
                 f"The variance of {name!r} in {effects.name!r} cannot be estimated: {cause}, and "

@@ -55,7 +55,7 @@ def simulate_chunk(objective: Objective, data: Any, params: Any, seed: Array, in
 def chunk_size(objective: Objective, data: Any) -> int:
     """Replicates per compiled call. It ignores how many there are, so one program serves all."""
     numbers, most = (2**18, 256) if jax.default_backend() == "cpu" else (2**26, 16384)
-    fitting = numbers // (size_of(data) + 4 * objective.space.size**2)
+    fitting = numbers // (size_of(data) + objective.footprint + 4 * objective.space.size**2)
     return min(most, 1 << max(fitting.bit_length() - 1, 0))
 
 

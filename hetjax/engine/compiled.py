@@ -87,9 +87,10 @@ def size_of(tree: Any) -> int:
     return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
 
 
-def effort_for(data: Any, parameters: int) -> Effort:
+def effort_for(data: Any, parameters: int, footprint: int = 0) -> Effort:
     """Whether a single fit will spend longer compiling or running."""
-    return "quick" if (size_of(data) + parameters**2) * parameters <= _QUICK_UP_TO else "large"
+    numbers = size_of(data) + footprint + parameters**2
+    return "quick" if numbers * parameters <= _QUICK_UP_TO else "large"
 
 
 def _flatten(args: Any) -> tuple[list[Any], Any]:

@@ -37,6 +37,9 @@ class Constraint:
     lower: ClassVar[float] = -math.inf
     """The lowest coordinate, which a solver may reach."""
 
+    upper: ClassVar[float] = math.inf
+    """The highest, which only a profile heeds."""
+
     reach: ClassVar[float] = math.inf
     """The most that one step may move a coordinate."""
 

@@ -73,6 +73,11 @@ class Objective(ABC):
     def terms(self, x: Array, work: Any) -> Array:
         """The objective at coordinates: a scalar, or one term per independent unit."""
 
+    @property
+    def footprint(self) -> int:
+        """About how many numbers one evaluation works on, beyond the data and a Hessian."""
+        return 0
+
     def for_batch(self, data: Any, varying: Collection[str]) -> Self:
         """This objective, suited to many fits that differ in the `varying` entries of `data`."""
         return self

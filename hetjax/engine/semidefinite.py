@@ -14,13 +14,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.constraints import Constraint, Interval, Positive, triangle
+from hetjax.engine.constraints import Constraint, triangle
 from hetjax.engine.held_cholesky import Pattern, coordinates_of, factor_at, semidefinite_root
 from hetjax.engine.linalg import matmul
+from hetjax.engine.marginals import Correlation, Scaled, Variance
 
 Form = Literal["root", "entries"] | Pattern
 """A block's coordinates: those of its Cholesky factor, its entries, or a factor that keeps some
 entries held."""
+
+_ALMOST_ONE = 1 - 1e-6
+"""What a correlation of one is held at. At one itself, later rows of the factor are not unique."""
 
 
 class Block(NamedTuple):
@@ -52,41 +56,6 @@ def _layout(blocks: tuple[Block, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarr
         places[block.columns, block.columns] = block.places
     rows, columns = np.nonzero(np.tril(places >= 0))
     return places, rows, columns
-
-
-@dataclass(frozen=True)
-class Scaled(Constraint):
-    """One covariance taken alone, in multiples of a `unit`."""
-
-    unit: float
-
-    reach = 1.0
-
-    def forward(self, x: Array) -> Array:
-        return self.unit * x
-
-    def inverse(self, values: np.ndarray) -> np.ndarray:
-        return values / self.unit
-
-
-@dataclass(frozen=True)
-class Variance(Positive):
-    """One variance taken alone. Its coordinate is a standard deviation, which may be zero."""
-
-    unit: float
-
-    lower = 0.0
-    reach = 1.0
-
-    @property
-    def requirement(self) -> str:
-        return "zero or more"
-
-    def forward(self, x: Array) -> Array:
-        return self.unit * x**2
-
-    def inverse(self, values: np.ndarray) -> np.ndarray:
-        return np.sqrt(values / self.unit)
 
 
 @register_dataclass
@@ -246,7 +215,12 @@ class Semidefinite(Constraint):
                 square = own + 0 * square
             x[block.part] = square[np.tril_indices(block.size)]
             if isinstance(block.form, Pattern) and block.form.correlation:
-                x[self.correlation] = values[self.correlation]
+                x[self.correlation] = np.clip(values[self.correlation], -_ALMOST_ONE, _ALMOST_ONE)
+            # A pivot of exactly zero has no slope, so a search could not leave it.
+            pivots = np.diagonal(block.places)
+            pivots = pivots[(x[pivots] == 0) & np.isnan(self.pinned[pivots])]
+            if block.form != "entries":
+                x[pivots] = np.sqrt(np.trace(own) or self.typical) / 100
         return x
 
     def implied(self, values: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -288,5 +262,5 @@ class Semidefinite(Constraint):
         i, j = (index[position] for index in self.positions)
         spread = np.sqrt(self.usual)
         if position == self.correlation:
-            return Interval(-1.0, 1.0)
+            return Correlation()
         return Variance(spread[i] ** 2) if i == j else Scaled(spread[i] * spread[j])

@@ -12,7 +12,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.constraints import Constraint, Whitened
-from hetjax.errors import InputError
+from hetjax.errors import InputError, listing
 
 
 @register_dataclass
@@ -149,7 +149,7 @@ class Space:
             return self
         values, held = np.where(estimable, values, 0.0), held | ~estimable
         constraints, start = [], np.empty(self.size)
-        for constraint, part, _ in self.leaves():
+        for constraint, part, entries in self.leaves():
             values[part], held[part] = constraint.implied(values[part], held[part])
             given = ~np.isnan(values[part])
             constraint = constraint.arranged(values[part], held[part])
@@ -158,8 +158,11 @@ class Space:
             bad = np.flatnonzero(given & ~np.isfinite(start[part]))
             if bad.size:
                 at = part.start + bad[np.argmin(np.isfinite(values[part][bad]))]
-                name = repr(names[at]) if names else "The parameter"
-                raise InputError(f"{name} must be {constraint.requirement}; got {values[at]:g}.")
+                jointly = np.ndim(entries) == 2 and np.isfinite(values[at])
+                culprits = part.start + bad if jointly else [at]
+                name = listing(names[i] for i in culprits) if names else "The parameter"
+                got = listing(f"{values[i]:g}" for i in culprits).replace("'", "")
+                raise InputError(f"{name} must be {constraint.requirement}; got {got}.")
             constraints.append(constraint)
         return replace(self, constraints=tuple(constraints), start=start, held=held)
 

@@ -55,7 +55,7 @@ class Quantity(NamedTuple):
         if np.isfinite(se[at]).all():
             slope = [np.prod(values[at[1:]]) ** -0.5, *(-correlation / values[at[1:]] / 2)]
             se[self.at] = np.sqrt(slope @ optimum.vcov[np.ix_(at, at)] @ slope)
-        values[self.at] = np.clip(correlation, -1 + 1e-9, 1 - 1e-9)
+        values[self.at] = correlation
         objective = problem.objective.with_space(replace(space, constraints=tuple(constraints)))
         return Fitted(replace(problem, objective=objective), optimum._replace(values=values, se=se))
 

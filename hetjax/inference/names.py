@@ -38,6 +38,7 @@ class Names:
         self.short: list[str] = []
         self.leaves: dict[str, np.ndarray] = {}
         self._index: dict[str, int] = {}
+        self._labels = labels or {}
         for key, (_, part, entries) in zip(keys, space.leaves(), strict=True):
             self.leaves[key] = np.where(entries >= 0, part.start + entries, -1)
             places = [",".join(map(str, place)) for place in np.ndindex(entries.shape)]
@@ -91,6 +92,11 @@ class Names:
         hint = suggestion(name, dict.fromkeys(self.paths + self.short))
         if name == "sigma" and "scale_coef" in self.leaves:
             hint = "The scale is set by 'scale_coef', as in 'scale_coef.Intercept'."
+        if str(name).startswith(("sd.", "cor.")):
+            hint = (
+                "Only confint and profile know 'sd' and 'cor', as in 'sd.g.x' and 'cor.g.x,z'. "
+                "Elsewhere name a variance or covariance in 'varcomp'."
+            )
         raise InputError(f"There is no parameter {name!r}. {hint}")
 
     def indices(self, names: str | Sequence[str]) -> list[int]:
@@ -130,6 +136,15 @@ class Names:
         where = self.leaves[name] if name in self.leaves else np.asarray(self.index(name))
         if is_traced(value):
             raise InputError(f"{role} cannot be traced; pass {name!r} as a plain number.")
+        labels = list(self._labels.get(name, ()))
+        if (
+            labels
+            and isinstance(value, pd.DataFrame)
+            and not isinstance(value.index, pd.RangeIndex)
+        ):
+            if any(sorted(map(str, axis)) != sorted(labels) for axis in value.axes):
+                raise InputError(f"{role} for {name!r} must be labelled {listing(labels)}.")
+            value = value.loc[labels, labels]
         try:
             array = np.broadcast_to(np.asarray(value, float), where.shape)
         except (TypeError, ValueError):

@@ -33,13 +33,13 @@ class Problem:
     def run(self, function: Callable[..., Any], x: Any, *args: Any, **static: Any) -> Any:
         """`function(objective, x, data, *args)`, compiled."""
         data = self.objective.padded(self.data)
-        effort = effort_for(data, self.space.size)
+        effort = effort_for(data, self.space.size, self.objective.footprint)
         return call(function, self.objective, x, data, *args, effort=effort, **static)
 
     def solver(self) -> Callable[[Space], Optimum]:
         """A function that fits with any starting and held values, without compiling again."""
         data, settings = self.objective.padded(self.data), self.settings
-        effort = effort_for(data, self.space.size)
+        effort = effort_for(data, self.space.size, self.objective.footprint)
 
         def solve(space: Space) -> Optimum:
             objective = self.objective.with_space(space)

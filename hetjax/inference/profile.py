@@ -10,6 +10,7 @@ from hetjax.engine.constraints import Reciprocal
 from hetjax.engine.estimate import Optimum
 from hetjax.engine.status import STATUSES, is_converged
 from hetjax.errors import InputError, warn
+from hetjax.inference.derived import Quantity
 from hetjax.inference.problem import Fitted
 from hetjax.inference.wald import critical_value
 
@@ -25,9 +26,9 @@ class _Failed(Exception):
 class Profile:
     """One parameter's profile. Searches run in its unconstrained coordinate, called `t`."""
 
-    def __init__(self, fitted: Fitted, index: int) -> None:
-        problem = fitted.problem
-        self.name = problem.names.paths[index]
+    def __init__(self, fitted: Fitted, quantity: Quantity) -> None:
+        fitted, index = quantity.view(fitted), quantity.at
+        problem, self.name, self._shown = fitted.problem, quantity.path, quantity.forward
         if problem.space.held[index]:
             raise InputError(f"{self.name!r} is fixed or aliased, so it has no profile.")
         self._fitted, self._index, self._solve = fitted, index, problem.solver()
@@ -44,7 +45,7 @@ class Profile:
         """The fit with the parameter held at `value`, started from the nearest one so far."""
         t, space, index = self._coordinate(value), self._fitted.problem.space, self._index
         if not math.isfinite(t):
-            raise InputError(f"{self.name!r} must be {self._range.requirement}; got {value}.")
+            raise InputError(f"{self.name!r} must be {self._range.requirement}.")
         if t in self._solved:
             return self._solved[t]
         end = None
@@ -64,8 +65,8 @@ class Profile:
         if self._fitted.converged and gain > 1e-5 and not self._warned:
             self._warned = True
             warn(
-                f"At {self.name} = {value:.6g} the log-likelihood is {gain:.3g} above the fit's, "
-                "so the fit is only a local maximum. Intervals describe that one."
+                f"At {self.name} = {self._shown(value):.6g} the log-likelihood is {gain:.3g} above "
+                "the fit's, so the fit is only a local maximum. Intervals describe that one."
             )
 
     def _signed_root(self, t: float) -> float:
@@ -90,7 +91,7 @@ class Profile:
         inside, unit, failures = self._centre, self._unit(), 0
         step = unit * min(target, 1.0)
         for _ in range(_MOST_STEPS):
-            t = max(inside + side * step, self._range.lower)
+            t = min(max(inside + side * step, self._range.lower), self._range.upper)
             if t == inside:
                 return t, True
             if not math.isfinite(self._coordinate(self._range.natural(t))):
@@ -118,8 +119,9 @@ class Profile:
             if not found:
                 warn(
                     f"The profile of {self.name!r} has no maximum beyond "
-                    f"{self._range.natural(t):.6g}, so that limit is NaN. The likelihood may be "
-                    "unbounded there; look at fit.profile(), or use the bootstrap."
+                    f"{self._shown(self._range.natural(t)):.6g}, so that limit is NaN. The "
+                    "likelihood may be unbounded there; look at fit.profile(), or use the "
+                    "bootstrap."
                 )
         return limits[0], limits[1]
 

@@ -273,11 +273,18 @@ class Mixed(Objective):
         return "switched" if self.layout.gap is None else "exact"
 
     @property
+    def _dense_order(self) -> int:
+        plan, widths = self.layout.plan, [constraint.order for constraint, _ in self.varcomps]
+        return remainder_width(plan, widths) + sum(m.copies * widths[m.index] for m in plan.dense)
+
+    @property
+    def footprint(self) -> int:
+        return self._dense_order**2
+
+    @property
     def best_solver(self) -> str:
         """Average information needs no second derivative of a large determinant."""
-        plan, widths = self.layout.plan, [constraint.order for constraint, _ in self.varcomps]
-        order = remainder_width(plan, widths) + sum(m.copies * widths[m.index] for m in plan.dense)
-        return "average" if order > _NEWTON_UP_TO else "newton"
+        return "average" if self._dense_order > _NEWTON_UP_TO else "newton"
 
     def in_turn(self, work: Work) -> bool:
         """Whether derivatives in several directions would take too much memory at once."""

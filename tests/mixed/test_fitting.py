@@ -165,6 +165,21 @@ def test_held_entries_give_the_constrained_maximum(fixed):
     assert_allclose(differences(loss, np.zeros(1 + free.sum())), 0, atol=1e-4)
 
 
+def test_a_labelled_matrix_is_matched_and_a_singular_start_is_left(fit):
+    held = fit.model.fit(fixed={"varcomp.subject": fit.varcomp["subject"].iloc[::-1, ::-1]})
+    assert held.loglik == pytest.approx(fit.loglik, abs=1e-9)
+    far = fit.model.fit(start={"varcomp.subject": np.full((2, 2), 1e4)})
+    assert far.loglik == pytest.approx(fit.loglik, abs=1e-9)
+
+
+def test_the_profile_of_a_correlation_of_one_spans_its_interval(fit, bootstrap):
+    alone = fit.model.fit(bootstrap[0][np.flatnonzero(bootstrap[1].status == "boundary")[0]])
+    lower, upper = alone.confint("cor", method="profile").iloc[0]
+    profile = alone.profile("cor")
+    assert profile.value.min() < lower < upper == profile.value.max() == 1
+    assert alone.profile("cor", [lower]).statistic[0] == pytest.approx(3.841459, abs=1e-5)
+
+
 def test_any_pattern_of_held_entries_has_coordinates(x64):
     rng = np.random.default_rng(0)
     for _ in range(6):

@@ -79,6 +79,10 @@ def test_the_fixed_part_is_what_is_left(formula, columns):
         ("y ~ (1 | obs)", {}, "'obs' cannot be told apart from the residual's"),
         ("y ~ (1 | I(0 * a))", {}, "only one level"),
         ("y ~ f + (1 | f)", {}, "also a fixed effect"),
+        ("y ~ x", {"Z": {"m": DATA[["x"]].assign(one=1)}}, "'m' cannot be estimated"),
+        ("y ~ (1 | a)", {"known_cov": {"a": np.full((8, 8), 0.3)}}, "'a' cannot be estimated"),
+        ("y ~ (1 | a)", {"fixed": {"sd.a.Intercept": 1}}, "Only confint and profile"),
+        ("y ~ (1 | a)", {"fixed": {"varcomp.a": pd.DataFrame(1, ["x"], ["x"])}}, "be labelled"),
         ("y ~ (1 | a)", {"family": "t"}, "not supported for the t family"),
         ("y ~ x", {"scale": "~ (1 | a)"}, "location formula only"),
         ("y ~ (1 | a)", {"information": "sandwich"}, "not supported for this model"),
@@ -97,7 +101,7 @@ def test_the_fixed_part_is_what_is_left(formula, columns):
         ("y ~ x", {"Z": np.ones((150, 2))}, "must be a dict"),
         ("y ~ (x | a)", {"fixed": {"varcomp.a": [[1, 2], [2, 1]]}}, "positive semidefinite"),
         ("y ~ (x || a)", {"fixed": {"varcomp.a": [[2, 1], [1, 2]]}}, "must be zero between"),
-        ("y ~ (x | a)", {"start": {"varcomp.a.x": -1}}, "'varcomp.a.x' must be"),
+        ("y ~ (x | a)", {"start": {"varcomp.a.x": -1}}, "'varcomp.a.x' must be part"),
     ],
 )
 def test_bad_models_are_refused_by_name(formula, options, message):
