@@ -8,7 +8,7 @@ from scipy import stats
 
 import hetjax as hj
 from tests.mixed.dense import ONE, SLEEP, Case, table
-from tests.support import load
+from tests.support import differences, load
 
 STUDY, DATA = hj.datasets.sleepstudy(), table()
 INTERCEPTS = "reaction ~ days + (1 | subject)"
@@ -50,6 +50,8 @@ def test_types_1_and_2_are_differences_in_sums_of_squares():
     data = DATA[(DATA.f != "p") | (DATA.top > 0)].assign(g=lambda d: np.where(d.top > 0, "u", "v"))
     with pytest.warns(hj.FitWarning, match="Dropped"):
         fit = hj.fit("y ~ f * g", data)
+    # Information comes from just before the last step, so start at the maximum to have it there.
+    fit = fit.model.fit(start={"scale_coef": fit.params["scale_coef"], "coef": fit.coef.dropna()})
 
     def squares(*columns):
         X = pd.get_dummies(data.assign(one="1", fg=data.f + data.g)[["one", *columns]]).to_numpy(
@@ -58,7 +60,7 @@ def test_types_1_and_2_are_differences_in_sums_of_squares():
         return np.sum((data.y - X @ np.linalg.lstsq(X, data.y)[0]) ** 2) / fit.sigma**2
 
     rest = [squares("f") - squares("f", "g"), squares("f", "g") - squares("fg")]
-    assert_allclose(fit.anova(1).statistic, [(squares() - squares("f")) / 2, *rest], rtol=1e-6)
+    assert_allclose(fit.anova(1).statistic, [(squares() - squares("f")) / 2, *rest])
     assert_allclose(
         fit.anova(2).statistic, [(squares("g") - squares("f", "g")) / 2, *rest], rtol=1e-6
     )
@@ -159,3 +161,36 @@ def test_bootstrap_intervals_for_standard_deviations_and_sigma(fits):
     sd = np.sqrt((between * stats.chi2.ppf([0.025, 0.975], 17) - fits[1].sigma ** 2) / 10)
     assert_allclose(found, [sd, sigma], rtol=0.03)
     assert_allclose(fits[1].confint("sigma").iloc[0], sigma, rtol=0.01)
+
+
+def test_kenward_roger_with_weights_a_scale_model_and_autocorrelation():
+    options = {"weights": "w", "scale": "~ z", "correlation": hj.AR1("t", "mid")}
+    case = Case(" + (1 | mid)", {"mid": ONE}, options)
+    fit, (X, _) = case.model(DATA).fit(), case.fixed(DATA)
+
+    def covariance(t):
+        params = {"scale_coef": t[:2], "varcomp": {"mid": t[2:3, None]}, "rho": t[3]}
+        return case.covariance(params, DATA, np)
+
+    at = np.array([*fit.scale_coef, fit.varcomp["mid"].iloc[0, 0], fit.params["rho"]])
+    slopes, W = np.moveaxis(differences(covariance, at), -1, 0), np.linalg.inv(covariance(at))
+    spread = np.linalg.inv(dense_score(case, fit.params, slopes)[1])
+    plain, moved = np.linalg.inv(X.T @ W @ X), slopes @ W @ X
+    P = X.T @ W @ moved
+    second = np.einsum("ij,ina,jnb->ab", spread, moved, W @ moved)
+    second -= np.einsum("ij,iab,jbc->ac", spread, P @ plain, P)
+    change = np.diagonal(plain @ P @ plain, axis1=1, axis2=2) / np.diagonal(plain)
+    table = fit.table(df="kenward_roger")
+    assert_allclose(table.se**2, np.diagonal(plain + 2 * plain @ second @ plain), rtol=1e-6)
+    assert_allclose(table.df, 2 / np.sum(change * (spread @ change), axis=0), rtol=1e-6)
+
+
+def test_exact_average_errors_lie_at_the_mean_of_observed_and_expected(pups):
+    names = ["scale_coef.Intercept", "varcomp.litter.Intercept"]
+
+    def information(kind):
+        fit = pups.model.fit(information=kind)
+        return np.linalg.inv(fit.vcov.loc[names, names])
+
+    mean = (information("observed") + information("expected")) / 2
+    assert_allclose(information("exact_average"), mean, rtol=1e-5)
