@@ -27,7 +27,7 @@ def check(design: Design, density: Density, method: str) -> None:
         )
     arrays = design.arrays
     level = design.times is None and not np.ptp(arrays["X_scale"], axis=0).any()
-    for factor in design.effects.values():
+    for factor in (factor for factor in design.effects.values() if factor.role == "own"):
         if level:
             weights = arrays.get("weights", np.ones(len(arrays["y"])))
             identified.require_apart_from_residual(factor, arrays[factor.key], weights)
@@ -57,14 +57,19 @@ def structure(design: Design) -> Structure:
         factors.append(Factor(name, factor.codes, len(factor.levels), len(factor.columns), known))
         roots.append(root)
     series = None if design.times is None else Series(*design.times)
-    return Structure(len(design.rows.used), tuple(factors), tuple(roots), series)
+    errors = tuple(name for name, factor in design.effects.items() if factor.role == "error")
+    return Structure(len(design.rows.used), tuple(factors), tuple(roots), series, errors)
 
 
 def new_codes(
     design: Design, arrays: dict[str, Any], rows: Rows, matrices: Mapping[str, Any], needed: bool
 ) -> dict[str, Any]:
     """The levels of new rows, by factor. Their own `matrices` are added to their `arrays`."""
-    own = [name for name, factor in design.effects.items() if not factor.coding]
+    own = [
+        name
+        for name, factor in design.effects.items()
+        if not factor.coding and factor.role == "own"
+    ]
     for name in matrices.keys() - own:
         raise InputError(f"Z names {name!r}, but the fit has no such matrix.")
     lacking = [name for name in own if name not in matrices]

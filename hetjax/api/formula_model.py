@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from hetjax.api.gaussian_fit import GaussianFit
 from hetjax.api.model import Model
 from hetjax.api.options import Options
 from hetjax.api.regression_fit import RegressionFit
+from hetjax.design import shifts
 from hetjax.design.build import Design, cluster_codes
 from hetjax.design.rows import Source, as_source, source_name
 from hetjax.design.series import AR1
@@ -23,10 +24,14 @@ from hetjax.families.density import Density
 from hetjax.families.links import Link
 from hetjax.families.normal import NORMAL
 from hetjax.inference.names import Names
+from hetjax.inference.problem import Problem
 from hetjax.models.gaussian_reml import GaussianREML
 from hetjax.models.layout import Layout
 from hetjax.models.linear import as_mixed
 from hetjax.models.regression import Predictor, Regression
+
+if TYPE_CHECKING:
+    from hetjax.inference.outliers.scanner import Statistics
 
 _REML_ENTRIES = 200_000_000
 
@@ -234,7 +239,45 @@ class FormulaModel(Model):
         specification = self._specification
         specification = replace(specification, formulas={**specification.formulas, **formulas})
         design = self._design.reformulated(specification.texts(), scope, correlation)
+        design = shifts.with_shifts(design, design.shifts) if design.shifts else design
         return type(self)(specification, design, Options(fixed=fixed))
+
+    def _redesigned(self, design: Design) -> Self:
+        """This model with other rows or shifts."""
+        return type(self)(self._specification, design, self._options)
+
+    def _by_reml(self, data: Any) -> Problem:
+        """This model's problem if it is by REML, or else the same by REML."""
+        if self._specification.method == "reml":
+            return self._problem(data)
+        options = Options(self._options.start, self._options.fixed)
+        return type(self)(
+            replace(self._specification, method="reml"), self._design, options
+        )._problem(data)
+
+    def scan(
+        self,
+        data: Any = None,
+        by: Any = None,
+        shift: str | None = None,
+        term: Any = None,
+        test: str = "lrt",
+        *,
+        information: str | None = None,
+    ) -> "Statistics":
+        """The pure form of `fit(data).outliers(...)`, for the normal family. It never warns.
+
+        The result has the columns of `scan.table` as arrays, for the rows in use. If the null
+        model cannot be fitted they are NaN, and every unit has that fit's status.
+        """
+        from hetjax.api.units import Units, read_test
+        from hetjax.inference.outliers import pure
+
+        if self._specification.density is not NORMAL:
+            raise InputError("An outlier scan needs the normal family.")
+        selection = Units.of(self._design, by, shift, term).selection
+        chosen = read_test(test, information, selection)
+        return pure.scan(self._by_reml(self._merged(data)), self._data, selection, chosen)
 
     def __repr__(self) -> str:
         return f"<hetjax model {self._design.encoders['X'].formula.text!r}>"

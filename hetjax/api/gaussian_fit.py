@@ -1,4 +1,4 @@
-"""The fit of a Gaussian model: random effects, analysis of variance, residuals and leverage.
+"""The fit of a Gaussian model: random effects, analysis of variance, diagnostics and outliers.
 
 The modules for these are imported on first use, since they bring in much of SciPy.
 """
@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hetjax.api import downweighting
 from hetjax.api.regression_fit import RegressionFit
-from hetjax.design import groups, series
 from hetjax.design.formula import factors_of
 from hetjax.errors import InputError, check_choice, listing
 from hetjax.inference import prediction, wald
 from hetjax.inference.derived import derived
 from hetjax.inference.linear import anova
+from hetjax.inference.problem import Fitted
 
 if TYPE_CHECKING:
+    from hetjax.api.scan import Scan
     from hetjax.inference.linear.equations import Equations
 
 _ESTIMATED = {"conditional": False, "prediction": True}
@@ -117,7 +119,7 @@ class GaussianFit(RegressionFit):
             check_choice("For this kind, by", by, self._model._design.effects)
             _, factor, own = next(each for each in self._factors() if each[0] == by)
             return pd.Series(effects.distances(self._equations, own), factor.levels, name=kind)
-        codes, levels = self._groups(by)
+        codes, levels = self._model._design.groups(by)
         return pd.Series(residuals.by_group(self._equations, kind, codes), levels, name=kind)
 
     def leverage(self, kind: str = "joint", by: Any = None) -> pd.Series:
@@ -135,8 +137,83 @@ class GaussianFit(RegressionFit):
         )
         if by is None:
             return self._per_row(values, kind)
-        codes, levels = self._groups(by)
+        codes, levels = self._model._design.groups(by)
         return pd.Series(np.bincount(codes, values) / np.bincount(codes), levels, name=kind)
+
+    def outliers(
+        self,
+        by: Any = None,
+        shift: str | None = None,
+        term: Any = None,
+        test: str = "lrt",
+        *,
+        information: str | None = None,
+        progress: bool = True,
+    ) -> "Scan":
+        """Test each observation, or each group, for a variance of its own, by REML.
+
+        Args:
+            by: Groups, as in `residuals`, or the name of a matrix in `Z`.
+            shift: What a group may have: a larger variance of its random "effect", the default;
+                one "correlated" effect that its rows share, which stands in for the default if
+                `by` has no random effects; one "common" larger variance for its rows; or a
+                "separate" one for each.
+            term: For "effect", one of the factor's effects, or a list of them with a variance
+                each. By default the intercept.
+            test: "lrt", with all variance parameters estimated again; "partial_lrt", with only
+                their overall scale; "score" or "partial_score"; "one_step_a" or "one_step_b";
+                or "t2", the squared studentized residual.
+            information: For score and one-step tests: "expected", the default, "observed",
+                "average" or "exact_average".
+            progress: Whether a run of more than two seconds shows a progress bar.
+        """
+        from hetjax.api.scan import Scan
+        from hetjax.api.units import Units, read_test
+
+        units = Units.of(self._model._design, by, shift, term)
+        return Scan(self, units, read_test(test, information, units.selection), progress)
+
+    def cooks_distance(
+        self,
+        kind: str = "fixed",
+        by: Any = None,
+        *,
+        information: str = "expected",
+        progress: bool = True,
+    ) -> pd.Series:
+        """How far the REML estimates move if an observation, or a group, is deleted and every
+        parameter is estimated again. It is NaN where that fit has no maximum.
+
+        Args:
+            kind: "fixed", for the coefficients; "variance", for the variance components; or
+                "variance_ratio", for the residual variance and the others' ratios to it.
+            by: As in `residuals`.
+            information: What measures a change in variances, as in `outliers`.
+            progress: Likewise.
+        """
+        from hetjax.api.units import Units
+        from hetjax.inference.outliers import cook, scanner, statistics
+
+        check_choice("kind", kind, cook.KINDS)
+        check_choice("information", information, statistics.INFORMATIONS)
+        units = Units.to_delete(self._model._design, by)
+        own = scanner.Scanner(self._restricted("Cook's distance"), units.selection)
+        key, memo = ("deletions", units.by), own.fitted.memo
+        if key not in memo:
+            memo[key] = cook.deletions(own, progress)
+        values = cook.distances(own, memo[key], kind, information)
+        return pd.Series(units.spread(values), units.index, name="cooks_distance")
+
+    @property
+    def shifts(self) -> pd.DataFrame:
+        """A row for each shift that `Scan.downweight` added: its variance and se, omega, and the
+        weight that is left to the unit, which is its usual variance over that with the shift."""
+        return downweighting.shift_table(self)
+
+    def outlier_weights(self) -> pd.Series:
+        """Each row's residual variance over that with its shifts, so 1 unless `Scan.downweight`
+        gave its error one."""
+        return self._per_row(downweighting.row_weights(self), "outlier_weight")
 
     def anova(self, type: int = 3, *, df: str | None = None) -> pd.DataFrame:
         """An F test of each term of the location: columns statistic, df, den_df and p_value.
@@ -192,20 +269,16 @@ class GaussianFit(RegressionFit):
         pairs = zip(named.items(), self._equations.model.effects if named else (), strict=True)
         return [(name, factor, own) for (name, factor), own in pairs]
 
-    def _groups(self, by: Any) -> tuple[np.ndarray, pd.Index]:
-        design = self._model._design
-        factor = design.effects.get(by) if isinstance(by, str) else None
-        if factor is not None and factor.coding and factor.codes is not None:
-            present, codes = np.unique(factor.codes[0], return_inverse=True)
-            return codes, factor.levels[present]
-        names = (
-            series.label_columns(by, design.table.names)
-            if isinstance(by, str | list | tuple)
-            else []
-        )
-        if not names:
-            raise InputError(f"by must name a column, or several; got {by!r}.")
-        return groups.encode(design.complete(names), design.rows.used)
+    def _restricted(self, what: str) -> Fitted:
+        """These estimates if they are by REML, or else the same model's by REML."""
+        fitted = self._fitted
+        fitted.require_maximum(what)
+        if not fitted.problem.objective.restricted:
+            if "reml" not in fitted.memo:
+                fitted.memo["reml"] = self._model._by_reml(self._model._data).fit()
+            fitted = fitted.memo["reml"]
+            fitted.require_maximum(f"{what} is by REML. That")
+        return fitted
 
     def _dependent_prediction(
         self, arrays: Any, codes: Any, random: str, interval: str | None, level: float
@@ -222,17 +295,21 @@ class GaussianFit(RegressionFit):
     def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
         title, about, sections = super()._description()
         design = self._model._design
-        if design.effects:
+        own = {name: factor for name, factor in design.effects.items() if factor.role == "own"}
+        if own:
             title = title.replace("Gaussian regression", "Linear mixed model")
             about["Levels"] = ", ".join(
                 f"{name} {len(factor.levels):,}" + " (known covariance)" * bool(factor.known)
-                for name, factor in design.effects.items()
+                for name, factor in own.items()
             )
-            sections["Random effects"] = self._indices("varcomp")
+            sections["Random effects"] = self._indices([f"varcomp.{name}" for name in own])
         if design.dependence.correlation is not None:
             time, *by = design.dependence.columns(design.table.names)
             about["Residuals"] = f"AR(1) in {time}" + f", by {':'.join(by)}" * bool(by)
             sections["Correlation"] = self._indices("rho")
+        if design.shifts:
+            title += ", with variance shifts"
+            sections["Variance shifts"] = downweighting.positions(self)
         sigma = derived(self._fitted).get("sigma")
         if sigma is not None and wald.default_df(self._fitted):
             about["Sigma"] = f"{sigma.of(self._fitted.optimum.values):.5g}"
@@ -241,6 +318,8 @@ class GaussianFit(RegressionFit):
     def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
         if not self._names.paths[rows[0]].startswith("varcomp."):
             return super()._section(whole, rows)
+        if rows == downweighting.positions(self):
+            return self.shifts
         extra = {name: np.full(len(whole), np.nan) for name in ("sd", "cor")}
         for quantity in derived(self._fitted).values():
             if quantity.at in rows:

@@ -10,6 +10,7 @@ import pandas as pd
 from hetjax.api.arrays import by_name
 from hetjax.api.dependence import new_codes
 from hetjax.api.result import Fit
+from hetjax.design import shifts
 from hetjax.design.rows import Rows, Source, as_source
 from hetjax.design.table import Table, is_frame
 from hetjax.errors import InputError, check_choice, warn
@@ -107,6 +108,8 @@ class RegressionFit(Fit):
             arrays, rows = self._new_rows(data, weights, offset, random, interval)
             needed = random == "conditional" or (random, interval) == ("marginal", "prediction")
             codes = new_codes(design, arrays, rows, by_name("Z", Z), needed)
+        if design.shifts:
+            arrays, codes = shifts.for_prediction(design, arrays, codes, random == "conditional")
         if design.effects or design.times is not None:
             columns = self._dependent_prediction(arrays, codes, random, interval, level)
         else:
@@ -133,7 +136,6 @@ class RegressionFit(Fit):
         """Each row's t weight, (nu + 1) / (nu + u) for a squared scaled residual u.
 
         It is the row's expected precision given its response, so small values mark outliers.
-        Under the normal family it is 1.
         """
         if self._rows.outlier_weight is None:
             raise InputError("Outlier weights exist for the t and normal families only.")
@@ -230,6 +232,7 @@ class RegressionFit(Fit):
                 source = design.sources[role]
                 about[role.capitalize()] = source if isinstance(source, str) else "as given"
         reasons = {"with missing values": rows.incomplete, "of zero weight": rows.zero_weight}
+        reasons["as outliers"] = rows.deleted
         dropped = " and ".join(f"{count:,} {why}" for why, count in reasons.items() if count)
         about["Rows"] = f"{len(rows.used):,}" + (f" (dropped {dropped})" if dropped else "")
         return f"{family} regression by {specification.method.upper()}", about, sections

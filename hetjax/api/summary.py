@@ -9,20 +9,21 @@ import pandas as pd
 
 _WIDTH = 88
 _MOST_ROWS = 200
+_FORMATS = {"se_error": ".2g", "threshold_se": ".2g", "cor": ".3f", "weight": ".3g"}
 
 
 def _cell(column: str, value: float) -> str:
     if math.isnan(value):
         return "NaN" if column == "estimate" else ""
-    if column == "p_value":
+    if column in ("p_value", "p_adjusted"):
         return f"{value:.4f}" if value >= 1e-4 else "<0.0001"
-    if column == "statistic":
+    if column in ("statistic", "t2", "threshold"):
         return f"{value:.2f}" if abs(value) < 1e6 else f"{value:.3g}"
     if column == "estimate" and 0 < 1 - abs(value) < 1e-4:
         return f"{value:.9g}"
     if column == "df":
         return f"{value:,.1f}".removesuffix(".0")
-    return format(value, {"se_error": ".2g", "cor": ".3f"}.get(column, ".5g"))
+    return format(value, _FORMATS.get(column, ".5g"))
 
 
 def _grid(table: pd.DataFrame) -> list[list[str]]:

@@ -11,7 +11,7 @@ import pandas as pd
 from hetjax.design import columns as checks
 from hetjax.design import effects as random_effects
 from hetjax.design import groups, rank, series
-from hetjax.design.effects import Effects
+from hetjax.design.effects import Effects, Shift
 from hetjax.design.encoding import Columns, Encoder, response
 from hetjax.design.formula import Formula, parse
 from hetjax.design.rows import Rows, Source, gather, source_name, take
@@ -55,6 +55,7 @@ class Design:
         sources: The per-row arguments, by the key of their vector.
         effects: The random effects, by name.
         times: The series of correlated rows, if there are any.
+        shifts: Those of a down-weighted fit, which are among `effects` too.
     """
 
     arrays: dict[str, np.ndarray]
@@ -66,6 +67,7 @@ class Design:
     dependence: Dependence = field(repr=False)
     effects: dict[str, Effects]
     times: Times | None
+    shifts: tuple[Shift, ...] = ()
 
     def new_arrays(
         self, table: Table, sources: Mapping[str, Source], designs: bool, levels: bool
@@ -104,6 +106,18 @@ class Design:
                 )
         return take(named, self.rows.used)
 
+    def groups(self, by: Any) -> tuple[np.ndarray, pd.Index]:
+        """Each row's group and the groups' labels, for a grouping factor or any columns."""
+        factor = self.effects.get(by) if isinstance(by, str) else None
+        if factor is not None and factor.coding and factor.codes is not None:
+            present, codes = np.unique(factor.codes[0], return_inverse=True)
+            return codes, factor.levels[present]
+        named = isinstance(by, str | list | tuple)
+        names = series.label_columns(by, self.table.names) if named else []
+        if not names:
+            raise InputError(f"by must name a column, or several; got {by!r}.")
+        return groups.encode(self.complete(names), self.rows.used)
+
     def in_sum_coding(self) -> list[np.ndarray]:
         """`Encoder.in_sum_coding` for the location."""
         encoder = self.encoders["X"]
@@ -119,7 +133,7 @@ class Design:
         if "weights" in arrays and not (arrays["weights"] > 0).all():
             raise InputError("'weights' that replace a model's own must be positive.")
         spans = {
-            k: _span(arrays[k], e, rank.DOUBLE) for k, e in self.encoders.items() if k in arrays
+            k: span_of(arrays[k], e, rank.DOUBLE) for k, e in self.encoders.items() if k in arrays
         }
         return replace(self, arrays={**self.arrays, **arrays}, spans={**self.spans, **spans})
 
@@ -153,7 +167,7 @@ class Design:
             spans=self.spans | spans,
             dependence=dependence,
             effects=effects,
-            times=_times(dependence, self.table, named, self.rows),
+            times=series_of(dependence, self.table, named, self.rows),
         )
 
 
@@ -198,9 +212,10 @@ def _effects(
     return effects, {factor.key: design for factor, design in found}
 
 
-def _times(
+def series_of(
     dependence: Dependence, table: Table, raw: Mapping[str, Column], rows: Rows
 ) -> Times | None:
+    """The series of correlated rows, from the `raw` columns of the rows in use."""
     if dependence.correlation is None:
         return None
     time, *by = dependence.columns(table.names)
@@ -233,7 +248,8 @@ def _clean(
     }
 
 
-def _span(matrix: np.ndarray, encoder: Encoder, tolerance: float) -> rank.Span:
+def span_of(matrix: np.ndarray, encoder: Encoder, tolerance: float) -> rank.Span:
+    """That of a design, with a warning if some columns are aliased."""
     span = rank.Span.of(matrix, tolerance)
     aliased = np.array(encoder.names)[~span.estimable]
     if len(aliased):
@@ -251,7 +267,7 @@ def _encode_all(
     for key, formula in formulas.items():
         encoders[key], arrays[key] = Encoder.fit(formula, columns, rows.used)
         single = any(checks.is_single_precision(raw[name]) for name in formula.columns)
-        spans[key] = _span(arrays[key], encoders[key], rank.SINGLE if single else rank.DOUBLE)
+        spans[key] = span_of(arrays[key], encoders[key], rank.SINGLE if single else rank.DOUBLE)
     return arrays, encoders, spans
 
 
@@ -295,7 +311,7 @@ def build(
     y = response(formulas["X"], columns, rows.used)
     designs, encoders, spans = _encode_all(formulas, named, columns, rows)
     effects, random = _effects(formulas["X"], dependence, named, columns, rows)
-    times = _times(dependence, table, named, rows)
+    times = series_of(dependence, table, named, rows)
     arrays = {"y": y, **designs, **random, **_vectors(extras, sources, rows)}
     if rows.incomplete:
         warn(

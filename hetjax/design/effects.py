@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,23 @@ from hetjax.design.encoding import Columns, Encoder, evaluated
 from hetjax.design.formula import RandomTerm, factors_of
 from hetjax.design.table import Column, as_column
 from hetjax.errors import InputError, listing, warn
+
+
+class Shift(NamedTuple):
+    """A variance that a down-weighted fit adds along one direction.
+
+    Attributes:
+        rows: The positions in the input that it touches.
+        values: The direction, in those rows.
+        common: Whether each row has that variance on its own, and not along the direction.
+        effect: The factor, level and column of the random effect that gains it; None for errors.
+    """
+
+    label: str
+    rows: np.ndarray
+    values: np.ndarray
+    common: bool = False
+    effect: tuple[str, Any, str] | None = None
 
 
 @dataclass(frozen=True)
@@ -28,6 +45,7 @@ class Effects:
         root: Block by block, as in `rank.Span`.
         coding: Each term, its encoder and the columns kept. Empty for a matrix.
         known: The covariance among levels and a root of it, if the user gave one.
+        role: Whether they are the user's own, or variance shifts of errors or of effects.
     """
 
     name: str
@@ -38,6 +56,7 @@ class Effects:
     root: np.ndarray
     coding: tuple[tuple[RandomTerm, Encoder, np.ndarray], ...] = ()
     known: tuple[np.ndarray, np.ndarray] | None = None
+    role: Literal["own", "error", "effect"] = "own"
 
     @property
     def key(self) -> str:

@@ -22,17 +22,19 @@ class Rows:
     Attributes:
         index: The labels of all input rows.
         used: The positions of those in use.
-        zero_weight: How many were left out for a weight of zero; the rest had missing values.
+        zero_weight: How many were left out for a weight of zero.
+        deleted: How many were left out as outliers. The rest had missing values.
     """
 
     index: pd.Index
     used: np.ndarray
     zero_weight: int = 0
+    deleted: int = 0
 
     @property
     def incomplete(self) -> int:
         """How many rows were left out for missing values."""
-        return len(self.index) - len(self.used) - self.zero_weight
+        return len(self.index) - len(self.used) - self.zero_weight - self.deleted
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Values of the rows in use, laid out over all input rows with NaN in the others."""

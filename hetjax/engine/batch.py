@@ -64,11 +64,19 @@ def chunks(index: np.ndarray, size: int) -> list[np.ndarray]:
     return [np.resize(index[at : at + size], size) for at in range(0, len(index), size)]
 
 
-def _workers() -> int:
+def workers() -> int:
+    """How many threads to run chunks on."""
     if jax.default_backend() != "cpu":
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return (cores or 1) + 1  # the extra one prepares a chunk while the others run
+
+
+def progress_bar(total: int, unit: str, shown: bool) -> Any:
+    """A bar that appears only if the work takes a while."""
+    from tqdm import tqdm
+
+    return tqdm(total=total, unit=unit, delay=_PROGRESS_AFTER_SECONDS, disable=not shown)
 
 
 def estimate_batch(
@@ -85,8 +93,6 @@ def estimate_batch(
     steps most replicates need, the rest get that many, and those that need more are fitted
     again from their start, together, on a larger budget.
     """
-    from tqdm import tqdm
-
     size = chunk_size(objective, data)
     with jax.enable_x64(True):
         objective, data = jax.device_put((objective, data))
@@ -109,8 +115,8 @@ def estimate_batch(
     pilot = program(*example)
     result = Batch(*(np.empty((count, *piece.shape[1:]), piece.dtype) for piece in pilot))
     usual = int(np.quantile(pilot.evaluations, 0.9, method="higher"))
-    pool = ThreadPoolExecutor(_workers())
-    bar = tqdm(total=count, unit="fit", delay=_PROGRESS_AFTER_SECONDS, disable=not progress)
+    pool = ThreadPoolExecutor(workers())
+    bar = progress_bar(count, "fit", progress)
     try:
         record(index, pilot, settings.budget)
         for budget in (min(b, settings.budget) for b in (usual, 4 * usual, settings.budget)):

@@ -1,20 +1,28 @@
 """Derivatives of a maximum with respect to whatever the objective depends on."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from hetjax.engine.linalg import free_inverse
-from hetjax.engine.objective import Objective
+from hetjax.engine.objective import Expansion
 
 _CG_STEPS = 5000
 
 
+class Smooth(Protocol):
+    """As much of an `Objective` as its maximum's derivatives need."""
+
+    def value(self, x: Array, work: Any) -> Array: ...
+
+    def expand(self, x: Array, work: Any, kinds: tuple[str, ...]) -> Expansion: ...
+
+
 def solve_without_hessian(
-    objective: Objective, x: Array, work: Any, free: Array, vector: Array
+    objective: Smooth, x: Array, work: Any, free: Array, vector: Array
 ) -> Array:
     """The observed information's inverse times `vector`, by conjugate gradients."""
     linear = jax.linearize(lambda x: jax.grad(objective.value)(x, work), x)[1]
@@ -29,7 +37,7 @@ def solve_without_hessian(
 
 
 def _tangent(
-    primals: tuple[Objective, Any], tangents: tuple[Any, Any], x: Array, free: Array, dense: bool
+    primals: tuple[Smooth, Any], tangents: tuple[Any, Any], x: Array, free: Array, dense: bool
 ) -> Array:
     """The implicit function theorem: the gradient stays zero as the inputs move."""
     objective, work = primals
@@ -41,8 +49,8 @@ def _tangent(
 
 
 def at_maximum(
-    report: Callable[[Objective, Any, Array], Any],
-    objective: Objective,
+    report: Callable[[Any, Any, Array], Any],
+    objective: Smooth,
     work: Any,
     found: tuple[Array, Any],
     free: Array,
@@ -67,7 +75,7 @@ def at_maximum(
     """
 
     @jax.custom_jvp
-    def attach(objective: Objective, work: Any, found: Any, free: Array) -> Any:
+    def attach(objective: Smooth, work: Any, found: Any, free: Array) -> Any:
         return found
 
     @attach.defjvp

@@ -1,13 +1,15 @@
-"""A `while` loop whose counter a whole batch shares.
+"""Loops for batches: a `while` whose counter all members share, and a map by blocks.
 
 Under `vmap`, `lax.while_loop` makes every part of its state differ by member, and masks every
 update. With one condition for the batch, work that depends on the counter alone is done once.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -36,3 +38,14 @@ def while_any(
         lambda carry: (carry[0] + 1, body(*carry)),
         (jnp.asarray(0), state),
     )[1]
+
+
+def in_blocks(function: Callable[[Array], Any], index: Array, size: int) -> Any:
+    """`function` of each of `index`, `size` at a time. The last block is filled up with repeats,
+    since a shorter one would be compiled apart."""
+    blocks = -(-len(index) // size)
+    filled = index[np.arange(blocks * size) % len(index)].reshape(blocks, size)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(blocks * size, *leaf.shape[2:])[: len(index)],
+        lax.map(jax.vmap(function), filled),
+    )

@@ -25,6 +25,25 @@ class Expansion(NamedTuple):
     information: dict[str, Array]
 
 
+def plain_expansion(
+    function: Callable[[Array], Array], x: Array, kinds: tuple[str, ...], in_turn: bool = False
+) -> Expansion:
+    """By plain autodiff, with observed information if that is among `kinds`."""
+    (value, gradient), linear = jax.linearize(jax.value_and_grad(function), x)
+    if "observed" not in kinds:
+        return Expansion(value, gradient, {})
+    hessian = along_axes(lambda direction: linear(direction)[1], len(x), in_turn)
+    return Expansion(value, gradient, {"observed": -(hessian + hessian.T) / 2})
+
+
+def along_axes(linear: Callable[[Any], Any], size: int, in_turn: bool) -> Any:
+    """A linear map of each unit vector, stacked; `in_turn`, one at a time to save memory."""
+    if not size:
+        shapes = jax.eval_shape(linear, jnp.zeros(0))
+        return jax.tree.map(lambda each: jnp.zeros((0, *each.shape)), shapes)
+    return jax.lax.map(linear, np.eye(size)) if in_turn else jax.vmap(linear)(np.eye(size))
+
+
 class Starts(NamedTuple):
     """Where to search for the highest local maximum.
 
@@ -124,13 +143,7 @@ class Objective(ABC):
 
     def expand(self, x: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
         """Value, gradient and the named `kinds` of information."""
-        (value, gradient), linear = jax.linearize(
-            lambda x: jax.value_and_grad(self.value)(x, work), x
-        )
-        information = {}
-        if "observed" in kinds:
-            hessian = jax.vmap(lambda direction: linear(direction)[1])(jnp.eye(len(x)))
-            information["observed"] = -(hessian + hessian.T) / 2
+        value, gradient, information = plain_expansion(lambda x: self.value(x, work), x, kinds)
         if "expected" in kinds:
             information["expected"] = jnp.mean(self.simulated_information(x, work), axis=0)
         return Expansion(value, gradient, information)

@@ -4,7 +4,7 @@ A pivot of its factor then vanishes. That is judged in the pivot's own standard 
 choice of units matters, and a variance that is merely small is left alone.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,15 +63,16 @@ def run_off(end: Solution, edge: Array, held: Array) -> Solution:
     )
 
 
-def settle(space: Space, end: Solution) -> Solution:
-    """`end` with vanished pivots set to zero, and marked as stuck on a boundary."""
-    governor, angle, block, _ = folds(space)
+def settle(space: Space, end: Solution, held: Any = None) -> Solution:
+    """`end` with vanished pivots set to zero, and marked as stuck on a boundary. What is `held`
+    is by default as in `space`."""
+    (governor, angle, block, _), held = folds(space), space.held if held is None else held
     if (governor < 0).all():
         return end
     flat, (information,) = end.status == Status.FLAT, end.information.values()
     distance = jnp.where(angle, jnp.cos(end.x), end.x) ** 2 * jnp.abs(diagonal(information))
-    vanished = ~space.held & (distance < jnp.where(flat, _VANISHING, _VANISHED))
-    idle = (governor >= 0) & vanished[governor] & ~space.held
+    vanished = ~held & (distance < jnp.where(flat, _VANISHING, _VANISHED))
+    idle = (governor >= 0) & vanished[governor] & ~held
     singular = jnp.any((block[:, None] == block[None, :]) & idle[None, :], axis=1)
     # A singular matrix can have many factors, so a ridge among them is no ridge of the model.
     settled = jnp.any(idle) & (is_converged(end.status) | (flat & jnp.all(singular | ~end.stuck)))

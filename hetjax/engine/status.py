@@ -14,6 +14,8 @@ class Status(IntEnum):
     ITERATION_LIMIT = 4
     STALLED = 5
     NOT_FINITE = 6
+    NOT_ESTIMABLE = 7
+    STEP_FAILED = 8
 
 
 STATUSES: tuple[str, ...] = tuple(status.name.lower() for status in Status)

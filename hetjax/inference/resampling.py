@@ -16,7 +16,8 @@ from hetjax.inference.derived import Quantity
 from hetjax.inference.problem import Fitted, Problem
 
 
-def _check_whole(name: str, value: Any, least: int) -> int:
+def check_whole(name: str, value: Any, least: int) -> int:
+    """`value`, if it is a whole number of at least `least`."""
     if (
         not isinstance(value, Integral)
         or isinstance(value, bool)
@@ -35,27 +36,27 @@ def require_sampler(problem: Problem) -> None:
         )
 
 
-def _batched(problem: Problem, varying: Collection[str] = ("y",)) -> tuple[Objective, Any]:
+def batched(problem: Problem, varying: Collection[str] = ("y",)) -> tuple[Objective, Any]:
     """The objective and the data, in the form that batches take."""
     objective = problem.objective.for_batch(problem.data, varying)
     return objective, objective.padded(problem.data, batched=True)
 
 
-def _sampler(
+def sampler(
     fitted: Fitted, objective: Objective, data: Any, seed: Any
 ) -> Callable[[np.ndarray], Any]:
-    """From replicate numbers to draws for the `_batched` objective and data."""
+    """From replicate numbers to draws for the `batched` objective and data."""
     require_sampler(fitted.problem)
     fitted.require_maximum("Simulation")
-    arguments = objective, data, fitted.params, _check_whole("seed", seed, 0)
+    arguments = objective, data, fitted.params, check_whole("seed", seed, 0)
     return lambda index: call(simulate_chunk, *arguments, index, effort="large")
 
 
 def simulate(fitted: Fitted, replicates: Any, seed: Any) -> Any:
     """Draws from the fitted model, stacked. Each depends on the seed and its own number alone."""
-    count, problem = _check_whole("replicates", replicates, 1), fitted.problem
-    objective, data = _batched(problem)
-    draw = _sampler(fitted, objective, data, seed)
+    count, problem = check_whole("replicates", replicates, 1), fitted.problem
+    objective, data = batched(problem)
+    draw = sampler(fitted, objective, data, seed)
     pieces = [
         objective.unpadded(draw(index), problem.data)
         for index in chunks(np.arange(count), chunk_size(objective, data))
@@ -65,7 +66,7 @@ def simulate(fitted: Fitted, replicates: Any, seed: Any) -> Any:
 
 def refit(problem: Problem, responses: Any, progress: bool) -> Batch:
     """Fit each of a stack of responses, exactly as a single fit would."""
-    objective, data = _batched(problem, responses if isinstance(responses, dict) else ())
+    objective, data = batched(problem, responses if isinstance(responses, dict) else ())
 
     def take(index: np.ndarray) -> Any:
         return objective.padded_responses(jax.tree.map(lambda a: a[index], responses), problem.data)
@@ -88,9 +89,9 @@ def bootstrap_limits(
     progress: bool,
 ) -> np.ndarray:
     """Percentile limits. Draws are made a chunk at a time, so memory stays flat."""
-    count, problem = _check_whole("replicates", replicates, 2), fitted.problem
-    objective, data = _batched(problem)
-    draw = _sampler(fitted, objective, data, seed)
+    count, problem = check_whole("replicates", replicates, 2), fitted.problem
+    objective, data = batched(problem)
+    draw = sampler(fitted, objective, data, seed)
     batch = estimate_batch(objective, data, draw, count, problem.settings, progress)
     good = is_converged(batch.status)
     if not good.all():

@@ -105,6 +105,18 @@ class Errors(NamedTuple):
         scaled = rows / self.sigma[None]
         return (scaled - self.phi[None] * _before(scaled)) / self._innovation[None]
 
+    def solve(self, rows: Array) -> Array:
+        """R^-1 times each of `rows`."""
+        white, transpose = jax.vjp(self.whiten, rows)
+        return transpose(white)[0]
+
+    def shares(self, values: Array, codes: Array) -> Array:
+        """Each row's share of d'R^-1 d, where d holds the `values` of the rows with its code."""
+        own = values / self.sigma
+        past, joined = self.phi * _before(own), codes == _before(codes)
+        onward = _after(jnp.where(joined, 0.0, past / self._innovation))
+        return ((own - jnp.where(joined, past, 0.0)) / self._innovation) ** 2 + onward**2
+
     def colour(self, rows: Array) -> Array:
         """The inverse of `whiten`."""
         return self.sigma[None] * _filter(self.phi, self._innovation[None] * rows)
@@ -140,8 +152,7 @@ def along_tangent(
     divergence = moved.logdet(used) - logdet + moved.trace_with(base, used) - jnp.sum(used)
 
     def whiten(rows: Array) -> tuple[Array, Array]:
-        white, transpose = jax.vjp(base.whiten, rows)
-        (solved,) = transpose(white)
+        white, solved = base.whiten(rows), base.solve(rows)
         change = base.whiten(jax.jvp(lambda x: errors(x).times(solved), (x,), (step,))[1])
         return white - change / 2, change * np.sqrt(0.75)
 

@@ -21,12 +21,14 @@ class Structure(NamedTuple):
 
     Attributes:
         roots: For each factor with a known covariance among levels, a root of it.
+        errors: The factors that count as part of the residuals, not of the mean.
     """
 
     rows: int
     factors: tuple[Factor, ...] = ()
     roots: tuple[np.ndarray | None, ...] = ()
     series: Series | None = None
+    errors: tuple[str, ...] = ()
 
     @property
     def series_codes(self) -> np.ndarray | None:

@@ -128,9 +128,12 @@ class Mixed(Objective):
         return crossproducts.sums(plan, rows, remainder_width(plan, widths), weight)
 
     def reduce(
-        self, x: Array, step: Array, work: Work, straight: Any, nudge: Any = None
+        self, x: Array, step: Array, work: Work, straight: Any, nudge: Any = None, extra: Any = None
     ) -> tuple[Array, Array]:
-        """log|V| and W'V^-1 W for W = [X y], at `x + step`; if `straight`, along V's tangent."""
+        """log|V| and W'V^-1 W for W = [X y], at `x + step`; if `straight`, along V's tangent.
+
+        Any `nudge` is added to the covariances, and any `extra` to the cross-products under R.
+        """
 
         def moved(function: Any) -> Any:
             if straight is False:
@@ -148,9 +151,13 @@ class Mixed(Objective):
         else:
             variance = moved(lambda x: self.variance(x, work))
             if work.sums is not None:
-                effects, gram = eliminate(plan, work.sums, [g / variance for g in covariances])
+                sums = work.sums
+                if extra is not None:
+                    sums = jax.tree.map(lambda own, more: own + variance * more, sums, extra)
+                effects, gram = eliminate(plan, sums, [g / variance for g in covariances])
                 return jnp.sum(work.used) * jnp.log(variance) + effects, gram / variance
             residual, sums = work.used @ jnp.log(variance), self.cross(work.rows, 1 / variance)
+        sums = sums if extra is None else jax.tree.map(jnp.add, sums, extra)
         effects, gram = eliminate(plan, sums, covariances)
         return residual + effects, gram
 

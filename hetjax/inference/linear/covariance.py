@@ -79,6 +79,8 @@ class Covariance:
         sigma: Each row's residual standard deviation.
         marginal: y less its fixed part.
         whitener: A sparse L with L'L the inverse of R.
+        mean: Z, with zeros for the variance shifts that belong to the errors.
+        shifts: Those shifts' design times a root of their covariance, which they add to R.
     """
 
     def __init__(self, fitted: Fitted) -> None:
@@ -103,6 +105,11 @@ class Covariance:
             at = columns.stop
         self.Z = sparse.hstack(designs, "csr")
         self.root = block_diagonal([effects.whole_root() for effects in self.effects])
+        errors = np.zeros(at, bool)
+        for effects in self.effects:
+            errors[effects.columns] = effects.factor.name in structure.errors
+        self.mean = self.Z.multiply(~errors).tocsr() if errors.any() else self.Z
+        self.shifts = self.Z[:, errors] @ self.root[errors][:, errors]
 
         self.order, self._rho = np.arange(rows), float(params.get("rho", 0.0))
         self.whitener = sparse.diags_array(1 / self.sigma, format="csr")
@@ -119,6 +126,20 @@ class Covariance:
     def precision_times(self, vectors: Any) -> Any:
         """R^-1 `vectors`."""
         return self.whitener.T @ (self.whitener @ vectors)
+
+    @property
+    def error_variances(self) -> np.ndarray:
+        """The diagonal of R, with the shifts."""
+        return self.sigma**2 + row_sums(self.shifts, self.shifts)
+
+    def whiten(self, errors: np.ndarray) -> np.ndarray:
+        """`errors`, made independent with unit variance, under R with the shifts."""
+        white, scaled = self.whitener @ errors, self.whitener @ self.shifts
+        spread, axes = np.linalg.eigh((scaled.T @ scaled).toarray())
+        root = np.sqrt(1 + spread)
+        return np.asarray(
+            white - scaled @ (axes @ (axes.T @ (scaled.T @ white) / (root + root**2)))
+        )
 
     def residual_block(self, rows: np.ndarray) -> np.ndarray:
         """R among some rows."""

@@ -46,12 +46,15 @@ class Equations:
     """The equations of a fitted model; or, if `as_fixed`, with no shrinkage of its effects.
 
     Attributes:
-        design: [Z X], whose rows say what combination of the unknowns each fitted value is.
+        design: [Z X].
+        mean: The same without shifts of the errors. Its rows say what combination of the unknowns
+            each fitted value is.
     """
 
     def __init__(self, model: Covariance, as_fixed: bool = False) -> None:
         self.model, self._count = model, model.Z.shape[1]
         self.design = sparse.hstack([model.Z, sparse.csr_array(model.X)], "csr")
+        self.mean = self.design if model.mean is model.Z else self.rows(model.mean, model.X)
         white = model.whitener @ self.design
         gram, size = (white.T @ white).tocsr(), self.design.shape[1]
         floor = _NULL * gram.diagonal() if as_fixed else np.full(size, 0.5)

@@ -52,28 +52,29 @@ def _without_own_share(equations: Equations, squares: np.ndarray, size: Any) -> 
 def by_row(equations: Equations, kind: str) -> np.ndarray:
     """One of `ROW_KINDS`."""
     model = equations.model
-    marginal, random = model.marginal, model.Z @ equations.effects_for(model.marginal)
+    marginal, effects = model.marginal, equations.effects_for(model.marginal)
+    random, projected = model.mean @ effects, model.precision_times(marginal - model.Z @ effects)
     conditional = marginal - random
     match kind:
         case "response":
             return np.asarray(conditional)
         case "scaled":
-            return np.asarray(conditional / model.sigma)
+            return np.asarray(conditional / np.sqrt(model.error_variances))
         case "studentized" | "external":
-            t = standardised(conditional, model.sigma**2, equations.variances(equations.design))
+            t = standardised(
+                conditional, model.error_variances, equations.variances(equations.mean)
+            )
             return (
                 t if kind == "studentized" else t * np.sqrt(_without_own_share(equations, t**2, 1))
             )
         case "whitened":
-            return np.asarray(model.whitener @ conditional)
+            return model.whiten(conditional)
         case "deletion":
             whole = row_sums(model.whitener.T, model.whitener.T)
             left = whole - equations.variances(model.precision_times(equations.design).tocsr())
-            return model.precision_times(conditional) / np.where(left > _NULL * whole, left, np.nan)
+            return projected / np.where(left > _NULL * whole, left, np.nan)
         case "orthogonal":
-            return np.asarray(
-                model.precision_times(conditional) * np.exp(2 * np.log(model.sigma).mean())
-            )
+            return np.asarray(projected * np.exp(2 * np.log(model.sigma).mean()))
         case "marginal":
             return np.asarray(marginal)
         case "marginal_scaled" | "marginal_studentized":
@@ -86,9 +87,9 @@ def by_row(equations: Equations, kind: str) -> np.ndarray:
         case "effects":
             return np.asarray(random)
         case "effects_studentized":
-            errors = equations.variances(equations.rows(model.Z))
-            return standardised(random, model.effect_variances(model.Z), errors)
-    return np.asarray(marginal * model.precision_times(conditional))
+            errors = equations.variances(equations.rows(model.mean))
+            return standardised(random, model.effect_variances(model.mean), errors)
+    return np.asarray(marginal * projected)
 
 
 def leverage(equations: Equations, kind: str) -> np.ndarray:
@@ -102,7 +103,7 @@ def leverage(equations: Equations, kind: str) -> np.ndarray:
         return np.asarray(np.sum((left @ equations.coefficient_covariance) * right, axis=1))
     equations = Equations(model, as_fixed=True) if kind == "effects_as_fixed" else equations
     weighted = model.precision_times(equations.design).tocsr()
-    return equations.variances(equations.design, weighted, estimated=kind != "random")
+    return equations.variances(equations.mean, weighted, estimated=kind != "random")
 
 
 def _packs(codes: np.ndarray) -> Iterator[tuple[np.ndarray, list[tuple[int, slice]]]]:
@@ -133,7 +134,8 @@ def by_group(equations: Equations, kind: str, codes: np.ndarray) -> np.ndarray:
     for rows, parts in _packs(codes):
         matrix = model.residual_block(rows)
         if conditional:
-            matrix -= equations.covariance(equations.design[rows])
+            shifts = model.shifts[rows]
+            matrix += (shifts @ shifts.T).toarray() - equations.covariance(equations.mean[rows])
         else:
             scaled = model.Z[rows] @ model.root
             matrix += (scaled @ scaled.T).toarray()

@@ -1,0 +1,1 @@
+"""Outlier scans by the variance shift model of Gumedze (2008)."""

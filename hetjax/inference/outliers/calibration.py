@@ -1,0 +1,134 @@
+"""The parametric bootstrap of a scan's largest statistics (Gumedze 2008, sections 5.4 and 6.5)."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hetjax.engine.batch import chunk_size, chunks, progress_bar
+from hetjax.engine.status import Status, is_converged
+from hetjax.errors import InputError, warn
+from hetjax.inference import resampling
+from hetjax.inference.outliers.run import Runner
+from hetjax.inference.outliers.scanner import Scanner
+from hetjax.inference.outliers.statistics import Test, statistics
+from hetjax.models.linear import as_mixed
+from hetjax.models.shifted import shifted_model
+
+_NUMBERS_AT_ONCE = 2**22
+_MOST_DRAWS = 1024
+_SEARCH_FAILURES = Status.ITERATION_LIMIT, Status.STALLED, Status.NOT_FINITE
+
+
+class Plan(NamedTuple):
+    """The arguments of `Scan.calibrate`, checked."""
+
+    draws: int
+    ranks: int
+    seed: Any
+    alpha: float
+    refit: str
+    screen: bool
+    chunk_size: int | None
+
+
+def largest_statistics(scanner: Scanner, test: Test, plan: Plan, progress: bool) -> np.ndarray:
+    """A row for each draw that could be fitted, with its largest statistics in falling order."""
+    fitted, problem, count = scanner.fitted, scanner.fitted.problem, scanner.selection.total
+    objective, data = resampling.batched(problem)
+    draw, at_once = (
+        resampling.sampler(fitted, objective, data, plan.seed),
+        chunk_size(objective, data),
+    )
+    model = as_mixed(problem.objective, problem.data).for_batch(problem.data, ("y",))
+    shifted = shifted_model(model, problem.data, scanner.selection).refitting(plan.refit)
+    runner, rows = (
+        Runner(shifted, model.padded(problem.data), count, "batch"),
+        len(problem.data["y"]),
+    )
+    numbers = rows + count * (model.space.size + 8 * shifted.units.variances + 16)
+    size = plan.chunk_size or min(max(_NUMBERS_AT_ONCE // numbers, 1), _MOST_DRAWS)
+
+    largest, failed, doubtful = np.full((plan.draws, plan.ranks), np.nan), [], 0
+    with progress_bar(plan.draws, "draw", progress) as bar:
+        for first in range(0, plan.draws, size):
+            index = np.arange(first, min(first + size, plan.draws))
+            Y = np.concatenate([draw(piece) for piece in chunks(index, at_once)])[: len(index)]
+            Y = model.padded_responses(Y[:, :rows], problem.data)
+            X, good = np.tile(fitted.optimum.x, (len(Y), 1)), np.ones(len(Y), bool)
+            if shifted.free:
+                null = runner.null_fits(Y, fitted.optimum.x)
+                X, good = null.x, is_converged(null.status)
+                failed += null.status[~good].tolist()
+            if good.any():
+                ranks = plan.ranks if plan.screen else None
+                values, status = statistics(
+                    test, *runner.scan(shifted, test, Y[good], X[good], ranks)
+                )
+                doubtful += int(np.isin(status, _SEARCH_FAILURES).any(axis=1).sum())
+                values = np.partition(-np.where(np.isnan(values), 0.0, values), plan.ranks - 1)
+                largest[index[good]] = -np.sort(values[:, : plan.ranks])
+            bar.update(len(index))
+    if failed:
+        warn(
+            f"The null model could not be fitted to {len(failed):,} of {plan.draws:,} draws "
+            f"({resampling.count_statuses(np.array(failed))}), which were left out."
+        )
+    if doubtful:
+        warn(
+            f"In {doubtful:,} of {plan.draws:,} draws the search failed for some unit, which then "
+            "counted as no outlier. The thresholds may be too low."
+        )
+    return largest[~np.isnan(largest[:, 0])]
+
+
+def position(draws: int, alpha: float) -> int:
+    """Which of `draws` sorted values is the threshold, counting from zero.
+
+    Raises:
+        InputError: If they are too few for any statistic to be significant.
+    """
+    place = math.ceil((1 - alpha) * (draws + 1) - 1e-9) - 1
+    if place >= draws:
+        least = math.ceil(1 / alpha - 1 - 1e-9)
+        raise InputError(f"alpha={alpha:g} needs at least {least:,} usable draws; got {draws:,}.")
+    return place
+
+
+class Calibration(NamedTuple):
+    """What the draws say of a scan.
+
+    Attributes:
+        thresholds: By rank.
+        errors: Their Monte Carlo standard errors.
+        p_adjusted: For each unit, the chance that some unit has so large a statistic.
+        flagged: For each unit.
+    """
+
+    plan: Plan
+    thresholds: np.ndarray
+    errors: np.ndarray
+    p_adjusted: np.ndarray
+    flagged: np.ndarray
+
+    @classmethod
+    def of(cls, plan: Plan, largest: np.ndarray, statistic: np.ndarray) -> "Calibration":
+        """Go down the ranks of `statistic` to the first that does not exceed its threshold."""
+        ordered, draws = np.sort(largest, axis=0), len(largest)
+        place, spread = (
+            position(draws, plan.alpha),
+            math.sqrt(draws * plan.alpha * (1 - plan.alpha)),
+        )
+        reach = math.ceil(2 * spread)
+        low, high = max(place - reach, 0), min(place + reach, draws - 1)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            errors = (ordered[high] - ordered[low]) / np.float64(high - low) * spread
+
+        above = draws - np.searchsorted(ordered[:, 0], statistic)
+        p_adjusted = np.where(np.isnan(statistic), np.nan, (above + 1) / (draws + 1))
+        order, flagged = (
+            np.argsort(-statistic, kind="stable")[: plan.ranks],
+            np.zeros(len(statistic), bool),
+        )
+        flagged[order] = np.logical_and.accumulate(statistic[order] > ordered[place])
+        return cls(plan, ordered[place], errors, p_adjusted, flagged)

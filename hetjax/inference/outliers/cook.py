@@ -1,0 +1,79 @@
+"""Cook's distances: how far deleting or shifting a unit moves the estimates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.compiled import call
+from hetjax.engine.status import is_converged
+from hetjax.inference.linear.equations import Equations
+from hetjax.inference.outliers.information import null_information
+from hetjax.inference.outliers.refit import Profile, Refit
+from hetjax.inference.outliers.scanner import Scanner
+from hetjax.inference.problem import Fitted
+from hetjax.models.shifted import Shifted
+
+KINDS = ("fixed", "variance", "variance_ratio")
+
+
+def deletions(scanner: Scanner, progress: bool) -> Refit:
+    """The fit without each unit, with every parameter estimated again."""
+    (runner, Y, X), shifted = scanner.start(progress), scanner.shifted
+    found = runner.survey(shifted, Y, X, None)
+    fits = runner.all_maxima(Profile(shifted, deletes=True), Y, X, found)
+    return jax.tree.map(lambda leaf: leaf[0], fits)
+
+
+def fixed_distances(fitted: Fitted, x: np.ndarray) -> np.ndarray:
+    """(b' - b)' var(b)^-1 (b' - b) / p, for the coefficients b' in each row of coordinates `x`."""
+    space = fitted.problem.space
+    own = np.flatnonzero(~space.held[space.leaf("coef")[1]])
+    steps = (x - fitted.optimum.x)[:, own]
+    solved = np.linalg.solve(Equations.of(fitted).coefficient_covariance, steps.T).T
+    return np.asarray(np.sum(steps * solved, axis=1) / max(len(own), 1))
+
+
+def _variance_distances(
+    shifted: Shifted, data: Any, null: Array, x: Array, scale: Array, *, kind: str, ratios: bool
+) -> Array:
+    linear, at, free = (
+        shifted.linearised(),
+        shifted.linear_coordinates(null),
+        np.array(shifted.free, int),
+    )
+    work = linear.prepare(data)
+
+    def moments(step: Array, straight: bool) -> Any:
+        return linear.moments(at, step, work, straight)
+
+    information = null_information(
+        linear, moments, kind, jnp.ones(()), linear.df(work), linear.model.in_turn(work)
+    )
+    steps = jax.vmap(shifted.linear_coordinates)(x) - at[None]
+    # At the null fit, where s is one, a component moves as its ratio would by s times as much.
+    for _, part in () if ratios else shifted.model.varcomps:
+        steps = steps.at[:, part].multiply(scale[:, None])
+    steps = jnp.concatenate([scale[:, None] - 1, steps[:, free]], axis=1)
+    return jnp.sum((steps @ information) * steps, axis=1)
+
+
+def distances(scanner: Scanner, fits: Refit, kind: str, information: str) -> np.ndarray:
+    """One of `KINDS`, from `deletions`; NaN where the fit without a unit has no maximum."""
+    fitted, shifted = scanner.fitted, scanner.shifted
+    if kind == "fixed":
+        values = fixed_distances(fitted, fits.x)
+    else:
+        arguments = shifted.model.padded(fitted.problem.data), fitted.optimum.x, fits.x, fits.scale
+        ratios = kind == "variance_ratio"
+        values = call(
+            _variance_distances,
+            shifted,
+            *arguments,
+            effort=scanner.effort,
+            kind=information,
+            ratios=ratios,
+        )
+    return np.where(is_converged(fits.status), values, np.nan)

@@ -1,0 +1,147 @@
+"""The score and information of a shifted model at a shift of zero, by autodiff of its two parts.
+
+The parameters are those of Gumedze (2008): the overall scale s, and then the free coordinates and
+the added variances as ratios to s. As in `engine.gaussian`, expected and average information are
+Hessians of the log-determinant and of the quadratic form along the tangent of V.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.linalg import diagonal, matmul, restrict
+from hetjax.engine.objective import along_axes
+from hetjax.models.mixed import Work
+from hetjax.models.shifted import Moments, Shifted
+
+_NEGLIGIBLE = 1e-5
+"""A variance ratio that counts as zero."""
+
+Parts = Callable[[Array, bool], tuple[Array, Array]]
+"""From a step in the ratios, and whether V moves along its tangent, to ld and q."""
+
+
+def _potential(
+    parts: Parts, kind: str, scale: Array, df: Array | float
+) -> Callable[[Array], Array]:
+    """A function of a step in all the parameters, whose Hessian at zero is the information."""
+    if kind == "exact_average":
+        halves = [_potential(parts, half, scale, df) for half in ("observed", "expected")]
+        return lambda step: (halves[0](step) + halves[1](step)) / 2
+
+    def function(step: Array) -> Array:
+        moved, straight = scale + step[0], kind != "observed"
+        logdet, square = parts(step[1:] * scale / moved if straight else step[1:], straight)
+        logdet, square = logdet + df * jnp.log(moved), square / moved
+        return {"observed": (logdet + square) / 2, "expected": -logdet / 2, "average": square / 4}[
+            kind
+        ]
+
+    return function
+
+
+def null_information(
+    shifted: Shifted,
+    moments: Callable[[Array, bool], Moments],
+    kind: str,
+    scale: Array,
+    df: Array,
+    in_turn: bool,
+) -> Array:
+    """That about s and the free coordinates. `moments` takes the arguments of `Parts`."""
+    size = 1 + len(shifted.free)
+    potential = _potential(lambda *path: moments(*path)[:2], kind, scale, df)
+    matrix = along_axes(jax.linearize(jax.grad(potential), jnp.zeros(size))[1], size, in_turn)
+    return (matrix + matrix.T) / 2
+
+
+class Rows(NamedTuple):
+    """What the added variances contribute.
+
+    Attributes:
+        score: Theirs.
+        cross: Their information with s and the free coordinates.
+        own: That among themselves.
+    """
+
+    score: Array
+    cross: Array
+    own: Array
+
+
+def shift_rows(
+    shifted: Shifted, moments: Moments, slopes: Moments, kind: str, scale: Array
+) -> Rows:
+    """From a unit's moments, and their `slopes` along each free coordinate."""
+    count, variances = len(shifted.free), shifted.units.variances
+
+    def parts(step: Array, _: bool) -> tuple[Array, Array]:
+        """The update of `models.shifted`, to second order."""
+        move, added = step[:count], step[count:] * jnp.ones_like(moments.residual)
+        gram = diagonal(moments.gram) + jnp.sum(
+            move[:, None] * jax.vmap(diagonal)(slopes.gram), axis=0
+        )
+        residual = moments.residual + jnp.sum(move[:, None] * slopes.residual, axis=0)
+        pulled, pairs = added * moments.residual, added[:, None] * added[None, :]
+        logdet = jnp.sum(added * gram) - jnp.sum(pairs * moments.gram**2) / 2
+        bend = jnp.sum(pulled[:, None] * moments.gram * pulled[None, :])
+        return logdet, bend - jnp.sum(added * residual**2)
+
+    zero = jnp.zeros(1 + count + variances)
+    score = -jax.grad(_potential(parts, "observed", scale, 0.0))(zero)[1 + count :]
+    linear = jax.linearize(jax.grad(_potential(parts, kind, scale, 0.0)), zero)[1]
+    rows = jax.vmap(linear)(np.eye(len(zero))[1 + count :])
+    return Rows(score, rows[:, : 1 + count], rows[:, 1 + count :])
+
+
+def movable(shifted: Shifted, x: Array, work: Work) -> tuple[Array, Array]:
+    """Which of s and the free coordinates count in the information at linear coordinates `x`, and
+    which of all the coordinates do: not a variance of zero, nor its covariances."""
+    model = shifted.model
+    typical = jnp.sum(work.used * model.variance(x, work)) / jnp.sum(work.weight)
+    moving = ~zeroed(shifted, x, _NEGLIGIBLE * typical)
+    return jnp.append(shifted.scalable, moving[np.array(shifted.free, int)]), moving
+
+
+def zeroed(shifted: Shifted, x: Array, floor: Any) -> Array:
+    """The entries of each G in the row or column of a variance that adds at most `floor` to the
+    rows' on average."""
+    flags = jnp.zeros(len(x), bool)
+    for constraint, part in shifted.model.varcomps:
+        rows, columns = constraint.positions
+        variances = constraint.forward(x[part])[rows == columns]
+        low = variances * jnp.sum(constraint.root**2, axis=0) <= floor
+        flags = flags.at[part].set(low[rows] | low[columns])
+    return flags
+
+
+def axes(shifted: Shifted, x: Array, moving: Array) -> Array:
+    """As columns, the steps that move one parameter each, and zero for those not `moving`.
+
+    The coordinates of G are whitened. Where an entry must stay put, they give way to G's own.
+    """
+    matrix, free = jnp.eye(len(x)), np.array(shifted.free, int)
+    still = shifted.embedded(~moving[1:]) > 0
+    for constraint, part in shifted.model.varcomps:
+        natural = jax.jacfwd(constraint.coordinates)(x[part])
+        matrix = matrix.at[part, part].set(
+            jnp.where(jnp.any(still[part]), natural, matrix[part, part])
+        )
+    return jax.scipy.linalg.block_diag(jnp.ones((1, 1)), matrix[np.ix_(free, free)]) * moving[None]
+
+
+def inverse_along(information: Array, steps: Array, moving: Array) -> Array:
+    """The inverse of an information, definite or not, within the span of `axes`."""
+    inner = restrict(steps.T @ information @ steps, moving)
+    unit = 1 / jnp.sqrt(jnp.abs(diagonal(inner)))
+    steps = steps * unit[None]
+    return steps @ jnp.linalg.inv(unit[:, None] * inner * unit[None]) @ steps.T
+
+
+def efficient(rows: Rows, inverse: Array) -> Array:
+    """The information about the added variances, allowing for the other parameters."""
+    return rows.own - matmul(matmul(rows.cross, inverse), rows.cross.T)

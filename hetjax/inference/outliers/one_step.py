@@ -1,0 +1,98 @@
+"""One-step likelihood ratios: Gumedze's (2008) schemes A and B, for a shift of one column.
+
+Scheme A steps the added variance, the ratios and the scale s together. Scheme B first sets s to
+its value in the partial fit. If a variance turns negative, it is held at zero and the step is
+taken again from there.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.objective import along_axes
+from hetjax.engine.status import Status
+from hetjax.inference.outliers.information import (
+    axes,
+    efficient,
+    inverse_along,
+    movable,
+    null_information,
+    shift_rows,
+    zeroed,
+)
+from hetjax.inference.outliers.refit import Refit
+from hetjax.models.shifted import Moments, Shifted, coefficients, restored
+
+
+class _Step(NamedTuple):
+    """Where a step ends, in linear coordinates, and which of those it held at zero."""
+
+    x: Array
+    scale: Array
+    variance: Array
+    held: Array
+
+
+def _without(shifted: Shifted, x: Array, held: Array) -> Array:
+    """Linear coordinates `x`, with some entries of G at zero."""
+    for constraint, part in shifted.model.varcomps:
+        entries = jnp.where(held[part], 0.0, constraint.forward(x[part]))
+        x = x.at[part].set(jnp.where(jnp.any(held[part]), constraint.coordinates(entries), x[part]))
+    return x
+
+
+def one_step(
+    shifted: Shifted, data: Any, y: Array, x: Array, index: Array, *, scheme: str, kind: str
+) -> Refit:
+    """One unit's model after the step. Its `x` holds linear coordinates."""
+    linear, at, zero = (
+        shifted.linearised(),
+        shifted.linear_coordinates(x),
+        jnp.zeros(len(shifted.free)),
+    )
+    work = linear.prepare({**data, "y": y})
+    unit, df, in_turn = linear.unit(work, index), linear.df(work), linear.model.in_turn(work)
+
+    def moments(x: Array, step: Array, straight: bool = False) -> Moments:
+        return restored(linear.unit_moments(x, step, unit, straight), unit.taken)
+
+    null = moments(at, zero)
+    scale = null.square / df if shifted.scalable else jnp.ones(())
+    if scheme == "b":
+        scale = linear.one_column(null, jnp.zeros(1), df).scale
+
+    def advance(before: _Step, number: Array) -> tuple[_Step, None]:
+        negative = zeroed(linear, before.x, 0.0) & ~before.held
+        held = before.held | negative
+        start = _without(linear, at, held)
+        moving = jnp.append(shifted.scalable and scheme == "a", ~held[np.array(shifted.free, int)])
+        here, slope = jax.linearize(lambda step: moments(start, step), zero)
+        rows = shift_rows(linear, here, along_axes(slope, len(zero), in_turn), kind, scale)
+        information = null_information(
+            linear, lambda *path: moments(start, *path), kind, scale, df, in_turn
+        )
+        inverse = inverse_along(information, axes(linear, start, moving), moving)
+        variance = rows.score / efficient(rows, inverse)[0]
+        step = -inverse @ rows.cross[0] * variance[0]
+        after = _Step(start + linear.embedded(step[1:]), scale + step[0], variance, held)
+        wanted = (number == 0) | jnp.any(negative)
+        return jax.tree.map(lambda a, b: jnp.where(wanted, a, b), after, before), None
+
+    vanished = ~movable(linear, at, work)[1]
+    end = jax.lax.scan(advance, _Step(at, scale, jnp.zeros(1), vanished), jnp.arange(2))[0]
+    there = linear.unit_moments(end.x, zero, unit)
+    shift = linear.one_column(there, unit.taken, df, (end.variance[0], end.scale))
+    failed = (end.variance[0] < 0) | jnp.any(zeroed(linear, end.x, 0.0) & ~end.held)
+    status = jnp.where(jnp.any(end.held & ~vanished), Status.BOUNDARY, Status.CONVERGED)
+    return Refit(
+        shift.deviance,
+        linear.unshifted(null, df),
+        jnp.concatenate([coefficients(there, shift), end.x[len(work.centre) :]]),
+        end.scale,
+        end.variance,
+        there.spread,
+        jnp.where(failed | jnp.isnan(shift.deviance), Status.STEP_FAILED, status),
+    )

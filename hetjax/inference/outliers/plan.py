@@ -1,0 +1,103 @@
+"""Which searches a likelihood-ratio scan runs for each unit.
+
+The functions here take NumPy or JAX arrays, with any leading axes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hetjax.engine.status import is_converged
+from hetjax.inference.outliers.refit import Profile, Start
+from hetjax.inference.outliers.survey import Survey, starts_for
+
+_SENSITIVE = 0.5
+"""With t^2 below one, a second maximum needs a `Survey.sensitivity` of 0.71 if t is linear in the
+parameters and the null deviance quadratic. This leaves room for both to be curved."""
+
+_CURVATURE, _LEAST_SLOPE, _SLACK = 1.5, 0.05, 0.25
+_DISTANCES = np.linspace(0.0, 6.0, 13)
+_TIE = 1e-6
+
+
+class Stage(NamedTuple):
+    """One search, for the units that need it.
+
+    Attributes:
+        need: 1 for every unit that may have a shift, 2 for those that may have several maxima.
+        start: A `Start` code.
+        root: Which of `Survey.roots` to start from.
+        deleting: Whether it deletes the unit, to give the next stage its start.
+        chained: Whether it starts where the last one ended, and not from the null model.
+    """
+
+    need: Any
+    start: Any = Start.NUDGE.value
+    root: Any = 0
+    deleting: Any = False
+    chained: Any = False
+
+
+def stages(profile: Profile) -> list[Stage]:
+    """The searches, in order."""
+    shifted, model = profile.shifted, profile.shifted.model
+    if profile.roots:
+        found = [Stage(1, root=root) for root in range(starts_for(profile.roots))]
+    elif shifted.free and not profile.deletes:
+        found = [Stage(1), Stage(2, deleting=True), Stage(2, chained=True)]
+    else:
+        found = [Stage(1)]
+    root = int(profile.roots > 0)
+    if shifted.free and model.factors:
+        found.append(Stage(2, Start.LARGE.value, root))
+    if shifted.free and model.link.unit_free and not model.level:
+        found.append(Stage(2, Start.TIGHT.value, root))
+    return found
+
+
+def needs(profile: Profile, survey: Survey) -> Any:
+    """For each unit, the highest `Stage.need` that it has; zero if its partial fit is final."""
+    shifted, possible = profile.shifted, survey.estimable.any(axis=-1)
+    doubtful = (~(survey.sensitivity < _SENSITIVE) | shifted.thin) & bool(shifted.free)
+    if profile.deletes:
+        return 1 + doubtful
+    if profile.roots:
+        return possible * (1 + doubtful)
+    # The survey finds what the other rows leave by subtraction, which a gross outlier spoils.
+    least = 1.0 if shifted.free else (1 - 1e-5) * survey.df if shifted.scalable else np.inf
+    return possible * (((survey.t2 > least) | doubtful) * 1 + doubtful)
+
+
+def improves(new: Any, old: Any) -> Any:
+    """Whether to keep a `new` result, with a deviance and a status, in place of an `old` one."""
+    rescued = is_converged(new.status) & ~is_converged(old.status)
+    return (new.deviance < old.deviance - _TIE) | (rescued & ~(new.deviance > old.deviance + _TIE))
+
+
+def ceiling(survey: Survey, scalable: bool) -> np.ndarray:
+    """More than a unit's likelihood ratio should be, from its t and how fast that can change.
+
+    Moving the variance parameters by r standard errors costs about r^2 and raises |t| by about r
+    times the sensitivity. Both are approximations, so the bound has generous margins.
+    """
+    slope = _CURVATURE * survey.sensitivity + _LEAST_SLOPE
+    t, best = np.sqrt(np.abs(survey.t2)), np.zeros(np.shape(survey.t2))
+    for distance in _DISTANCES:
+        t2 = np.maximum((t + slope * distance) ** 2, 1.0)
+        gain = t2 - 1
+        if scalable:
+            gain = (survey.df - 1) * np.log((survey.df - 1) / np.maximum(survey.df - t2, 1e-200))
+        best = np.maximum(best, gain - np.log(t2) - distance**2)
+    return best + _SLACK
+
+
+def contenders(survey: Survey, need: np.ndarray, ranks: int, scalable: bool) -> np.ndarray:
+    """`need`, but zero for the units of one column that cannot be among the largest `ranks`.
+
+    A partial likelihood ratio never exceeds the full one, so the `ranks`-th largest of those is a
+    bar that a unit's `ceiling` must reach.
+    """
+    partial = survey.partial
+    lower = np.where(survey.estimable[..., 0], partial.unshifted - partial.deviance, 0.0)
+    bar = np.partition(lower, -ranks, axis=-1)[..., -ranks, None]
+    return np.where((need > 1) | ~(ceiling(survey, scalable) < bar), need, 0)

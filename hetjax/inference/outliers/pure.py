@@ -1,0 +1,110 @@
+"""A whole scan as one pure function, for `jit`, `vmap` and `grad`."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hetjax.engine.compiled import is_traced
+from hetjax.engine.estimate import Settings, estimate
+from hetjax.engine.looping import in_blocks
+from hetjax.engine.objective import Objective
+from hetjax.engine.status import Status, is_converged
+from hetjax.errors import InputError
+from hetjax.inference.outliers import plan
+from hetjax.inference.outliers.one_step import one_step
+from hetjax.inference.outliers.refit import BUDGET, Found, Profile, Refit, Task, report, search
+from hetjax.inference.outliers.scanner import Scanner, Statistics, columns
+from hetjax.inference.outliers.statistics import Test, chosen
+from hetjax.inference.outliers.survey import lanes, survey
+from hetjax.inference.problem import Problem
+from hetjax.models.linear import as_mixed
+from hetjax.models.mixed import Mixed, Work
+from hetjax.models.shifted import Shifted, shifted_model
+from hetjax.models.units import Selection
+
+
+def _maximum(
+    profile: Profile, work: Work, x: Array, unit: Array, roots: Array, need: Array
+) -> Refit:
+    """The best of one unit's searches. They share one copy of the solver."""
+    free, roots = np.array(profile.shifted.free, int), roots[:, : profile.roots]
+    stages = jax.tree.map(lambda *fields: np.array(fields), *plan.stages(profile))
+
+    def run(state: tuple[Array, Found], stage: plan.Stage) -> tuple[tuple[Array, Found], None]:
+        last, best = state
+        start = x.at[free].set(jnp.where(stage.chained, last[: len(free)], x[free]))
+        task, wanted = (
+            Task(unit, start, roots[stage.root], stage.start, stage.deleting),
+            need >= stage.need,
+        )
+        end = search(profile, work, task, jnp.where(wanted, BUDGET, 0))
+        better = wanted & ~stage.deleting & (jnp.isinf(best.deviance) | plan.improves(end, best))
+        return (end.z, chosen(better, end, best)), None
+
+    z = lax.stop_gradient(jnp.concatenate([x[free], 0 * roots[0]]))
+    best = Found(
+        z, jnp.zeros(len(z), bool), jnp.asarray(np.inf), jnp.asarray(Status.CONVERGED.value)
+    )
+    if len(z):
+        best = lax.stop_gradient(lax.scan(run, (z, best), stages)[0][1])
+    return report(profile, work, Task(unit, x, roots[0], 0, False), best)
+
+
+@partial(jax.jit, static_argnames=("settings", "test", "count"))
+def _scan(
+    objective: Objective, shifted: Shifted, data: Any, *, settings: Settings, test: Test, count: int
+) -> Statistics:
+    """Fit the null `objective`, and scan the first `count` units. If the fit fails, all of them
+    get its status."""
+    null = estimate(objective, data, settings.budget, settings=settings)
+    shifted, y, x = test.model(shifted), data["y"], null.x
+    found = survey(shifted, data, y, x, kind=test.score)
+    found = jax.tree.map(lambda leaf: leaf[:count] if leaf.ndim else leaf, found)
+    profile, fits = Profile(shifted), found.partial
+    if test.maximises or test.scheme:
+        need = plan.needs(profile, found) if test.maximises else 1 * (found.t2 > 1)
+        order, work = jnp.argsort(-need), shifted.prepare(data)  # blocks of idle units end at once
+
+        def one(unit: Array) -> Refit:
+            if test.scheme:
+                return one_step(
+                    shifted, data, y, x, unit, scheme=test.scheme, kind=str(test.information)
+                )
+            return _maximum(profile, work, x, unit, found.roots[unit], need[unit])
+
+        ends = in_blocks(one, order, lanes(shifted, data, 8))
+        fits = chosen(need > 0, jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], ends), fits)
+    blank = Statistics(np.nan, np.nan, np.nan, np.nan, np.nan, null.status)
+    return chosen(is_converged(null.status), columns(shifted, test, found, fits), blank)
+
+
+def scan(problem: Problem, own: Any, selection: Selection, test: Test) -> Statistics:
+    """Scan the data of a restricted `problem`, traced or not, whose model's `own` data they may
+    replace."""
+    if len(problem.data["y"]) != len(own["y"]):
+        raise InputError(
+            f"A scan needs the model's {len(own['y']):,} rows; got {len(problem.data['y']):,}."
+        )
+    if not is_traced(problem.data):
+        fitted = problem.fit()
+        scanner = Scanner(fitted, selection)
+        if fitted.converged:
+            return columns(scanner.shifted, test, *scanner.scan(test, False))
+        variances, blank = scanner.shifted.units.variances, np.full(selection.total, np.nan)
+        wide = np.tile(blank[:, None], variances) if variances > 1 else blank
+        status = np.full(len(blank), fitted.optimum.status)
+        return jax.tree.map(np.copy, Statistics(blank, wide, wide, blank, blank, status))
+    shifted = shifted_model(as_mixed(problem.objective, own).for_batch(own, ()), own, selection)
+    objective = shifted.model if isinstance(problem.objective, Mixed) else problem.objective
+    return _scan(
+        objective,
+        shifted,
+        problem.data,
+        settings=problem.settings,
+        test=test,
+        count=selection.total,
+    )

@@ -1,0 +1,229 @@
+"""The maximum of one unit's shifted or deleted model, from one start."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.implicit import at_maximum
+from hetjax.engine.newton import Limits, Solution, newton
+from hetjax.engine.objective import Expansion, plain_expansion
+from hetjax.engine.singular import folds, settle
+from hetjax.engine.status import Status, is_converged
+from hetjax.models.mixed import Work
+from hetjax.models.shifted import Moments, Shift, Shifted, Unit, coefficients, restored
+
+BUDGET = 300
+
+
+class Start(IntEnum):
+    """What to do before a search: nothing; move variances off zero; make the random effects
+    large; or make the residuals small in rows like the unit's."""
+
+    KEEP = 0
+    NUDGE = 1
+    LARGE = 2
+    TIGHT = 3
+
+
+_FACTOR = 10.0
+"""How much larger or smaller those two make a standard deviation."""
+
+
+class Task(NamedTuple):
+    """One search.
+
+    Attributes:
+        x: The null model's coordinates to start from.
+        root: Those of the added variances, unless they are profiled out. A zero stays there.
+        start: A `Start` code.
+        deleting: Whether the shift is infinite. Several columns need a `Profile` that deletes.
+    """
+
+    unit: Any
+    x: Any
+    root: Any
+    start: Any
+    deleting: Any
+
+
+class Refit(NamedTuple):
+    """Where a search ended.
+
+    Attributes:
+        deviance: As in `Shift`, and so are `scale` and `variance`.
+        unshifted: The null model's deviance at the same ratios.
+        x: The coordinates, with the shifted model's coefficients.
+        spread: As in `Moments`.
+    """
+
+    deviance: Any
+    unshifted: Any
+    x: Any
+    scale: Any
+    variance: Any
+    spread: Any
+    status: Any
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Profile:
+    """A unit's objective in the free coordinates, followed by any roots of its added variances.
+
+    Its work is the `Unit`, the coordinates that are not free, and `Task.deleting`.
+
+    Attributes:
+        deletes: Whether the unit is deleted in every task.
+    """
+
+    shifted: Shifted
+    deletes: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def roots(self) -> int:
+        """How many added variances are searched for."""
+        units = self.shifted.units
+        return 0 if self.deletes or units.width == 1 else units.variances
+
+    def shift(self, z: Array, work: tuple[Unit, Array, Array]) -> tuple[Moments, Shift]:
+        """The model at `z`."""
+        shifted, (unit, x, deleting) = self.shifted, work
+        moments = shifted.unit_moments(x, z[: len(shifted.free)], unit)
+        df = shifted.df(unit.work)
+        if self.roots:
+            return moments, shifted.several_columns(moments, unit.taken, df, z[-self.roots :])
+        deleted = shifted.deleted(moments, unit.kept, df)
+        if self.deletes:
+            return moments, deleted
+        pairs = zip(deleted, shifted.one_column(moments, unit.taken, df), strict=True)
+        return moments, Shift(*(jnp.where(deleting, *pair) for pair in pairs))
+
+    def value(self, z: Array, work: Any) -> Array:
+        """The restricted log-likelihood, but for a constant."""
+        return -self.shift(z, work)[1].deviance / 2
+
+    def expand(self, z: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
+        """As `Objective.expand`."""
+        in_turn = self.shifted.model.in_turn(work[0].work)
+        return plain_expansion(lambda z: self.value(z, work), z, kinds, in_turn)
+
+
+def _started(shifted: Shifted, unit: Unit, task: Task) -> Array:
+    """`task.x`, moved as `task.start` says. A pivot of zero has no slope, so it must move."""
+    model, work, x = shifted.model, unit.work, task.x
+    governor, angle, _, _ = folds(model.space)
+    moves = np.isin(np.arange(len(x)), shifted.free) & (governor >= 0) & ~angle
+    pivot, rows = moves & (governor == np.arange(len(x))), jnp.sum(work.used)
+    size = jnp.sqrt(jnp.sum(work.used * model.variance(x, work)) / jnp.sum(work.weight))
+    least, typical = jnp.zeros(len(x)), jnp.zeros(len(x))
+    for (_, part), levels, root in zip(
+        model.varcomps, model.layout.levels, model.layout.roots, strict=True
+    ):
+        own = size if root is None else size / jnp.sqrt(jnp.sum(root**2) / len(root))
+        typical = typical.at[part].set(own)
+        least = least.at[part].set(0.3 * own * jnp.sqrt(levels / rows) / levels**0.25)
+    x = jnp.where(pivot & (jnp.abs(x) < least) & (task.start != Start.KEEP), least, x)
+    if model.link.unit_free and not model.level:
+        row = work.scale @ unit.rows / jnp.maximum(jnp.sum(unit.rows), 1.0)
+        step = row * model.link.forward(-np.log(_FACTOR)) / jnp.maximum(row @ row, 1.0)
+        x = x.at[model.space.leaf("scale_coef")[1]].add(step * (task.start == Start.TIGHT))
+    return jnp.where(moves & (task.start == Start.LARGE), pivot * _FACTOR * typical, x)
+
+
+def _settled(shifted: Shifted, end: Solution) -> Solution:
+    """`engine.singular.settle`, for the free coordinates."""
+    free, count = np.array(shifted.free, int), len(shifted.free)
+    curvature = shifted.embedded(jnp.diagonal(end.information["observed"])[:count])
+    whole = end._replace(
+        x=shifted.embedded(end.x[:count]),
+        stuck=shifted.embedded(end.stuck[:count]) > 0,
+        information={"observed": jnp.diag(curvature)},
+    )
+    held = ~np.isin(np.arange(len(curvature)), free)
+    whole = settle(shifted.model.space, whole, held)
+    return end._replace(
+        x=jnp.concatenate([whole.x[free], end.x[count:]]),
+        stuck=jnp.concatenate([whole.stuck[free], end.stuck[count:]]),
+        status=whole.status,
+    )
+
+
+class Found(NamedTuple):
+    """A search's coordinates `z`, those in which it is stationary, and how it ended."""
+
+    z: Any
+    free: Any
+    deviance: Any
+    status: Any
+
+
+def _work(profile: Profile, work: Work, task: Task) -> tuple[Unit, Array, Array]:
+    free = np.isin(np.arange(len(task.x)), profile.shifted.free)
+    return profile.shifted.unit(work, task.unit), jnp.where(free, 0.0, task.x), task.deleting
+
+
+def search(profile: Profile, work: Work, task: Task, budget: Any) -> Found:
+    """Run Newton's method."""
+    shifted, space, roots = profile.shifted, profile.shifted.model.space, profile.roots
+    free = np.array(shifted.free, int)
+    if not len(free) + roots:
+        return Found(jnp.zeros(0), jnp.zeros(0, bool), jnp.nan, jnp.asarray(Status.CONVERGED.value))
+    profile, work, task = lax.stop_gradient((profile, work, task))
+    own, fold = _work(profile, work, task), folds(space)
+    held = jnp.concatenate([np.zeros(len(free), bool), task.root == 0])
+    limits = Limits(
+        held,
+        np.full(len(held), -np.inf),
+        jnp.append(shifted.model.reach(work)[free], np.full(roots, np.inf)),
+        np.append(space.each(lambda constraint: constraint.open_ended)[free], np.ones(roots, bool)),
+        np.append(fold.governor[free] == free, np.ones(roots, bool)),
+        np.append(fold.row[free], space.size + np.arange(roots)),
+    )
+    start = jnp.concatenate([_started(shifted, own[0], task)[free], task.root])
+    kinds = ("observed",)
+    end = newton(lambda z: (z, profile.expand(z, own, kinds)), kinds, start, limits, budget)
+    end = _settled(shifted, end)
+    vanished = end.x**2 * jnp.abs(jnp.diagonal(end.information["observed"])) < 1e-9
+    vanished &= (np.arange(len(held)) >= len(free)) & is_converged(end.status)
+    # A ridge leaves the parameters open, but not the statistic.
+    status = jnp.where(end.status == Status.FLAT, Status.BOUNDARY, end.status)
+    free = ~(held | end.stuck | vanished)
+    return Found(jnp.where(vanished, 0.0, end.x), free, -2 * end.value, status)
+
+
+def report(profile: Profile, work: Work, task: Task, found: Found) -> Refit:
+    """The model where a search ended. It can be differentiated in the data."""
+    shifted, own, z = profile.shifted, _work(profile, work, task), found.z
+    if len(z):
+        z = at_maximum(lambda *_: (), profile, own, (z, ()), found.free)[0]
+    (moments, shift), (unit, x, _) = profile.shift(z, own), own
+    x += shifted.embedded(z[: len(shifted.free)])
+
+    # Rounding error is all that is left of the residuals where the other rows fit exactly.
+    y, failed = unit.work.rows.dense[-1], ~is_converged(found.status)
+    size = jnp.sum(y**2) + 1e-16 * jnp.sum(
+        work.rows.dense[-1] ** 2 + jnp.sum(work.centre**2) * work.weight
+    )
+    least = shift.scale * jnp.min(shifted.model.variance(x, work)) * jnp.sum(work.used)
+    stopped = found.status != Status.ITERATION_LIMIT
+    pole = stopped & (least <= jnp.where(failed, 1e-8, 1e-12) * size)
+    return Refit(
+        shift.deviance,
+        shifted.unshifted(restored(moments, unit.taken), shifted.df(work)),
+        jnp.concatenate([coefficients(moments, shift), x[len(work.centre) :]]),
+        shift.scale,
+        shift.variance,
+        moments.spread,
+        jnp.where(pole, Status.UNBOUNDED, found.status),
+    )
+
+
+def refit(profile: Profile, data: Any, y: Array, task: Task, budget: Any) -> Refit:
+    """Search and report, for the response `y`."""
+    work = profile.shifted.prepare({**data, "y": y})
+    return report(profile, work, task, search(profile, work, task, budget))

@@ -1,0 +1,186 @@
+"""Scans from the host: searches are pooled across units and responses, and run on all cores.
+
+Every program has a fixed number of lanes, and a search depends on its own response alone, so no
+result depends on what it is run with.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from hetjax.engine.batch import chunks, progress_bar, workers
+from hetjax.engine.compiled import Effort, bind, call
+from hetjax.engine.status import Status
+from hetjax.inference.outliers import plan, taylor
+from hetjax.inference.outliers.one_step import one_step
+from hetjax.inference.outliers.refit import BUDGET, Profile, Refit, Start, Task, refit
+from hetjax.inference.outliers.statistics import Test, chosen
+from hetjax.inference.outliers.survey import Survey, lanes, survey
+from hetjax.models.shifted import Shifted
+from hetjax.models.units import NOBODY
+
+_BUDGETS = (5, 6, 20, BUDGET)
+"""Searches run together until the slowest ends, so slow ones are set aside and continued."""
+
+_EXPAND_FROM = 1000
+"""With this many rows, a Taylor expansion serves most units."""
+
+
+def _surveys(shifted: Shifted, data: Any, each: Any, *, kind: str | None) -> Survey:
+    return jax.vmap(partial(survey, shifted, data, kind=kind))(*each)
+
+
+def _refits(profile: Profile, data: Any, each: Any, budget: Array) -> Refit:
+    return jax.vmap(partial(refit, profile, data, budget=budget))(*each)
+
+
+def _steps(shifted: Shifted, data: Any, each: Any, *, scheme: str, kind: str) -> Refit:
+    return jax.vmap(partial(one_step, shifted, data, scheme=scheme, kind=kind))(*each)
+
+
+def _part(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _put(tree: Any, index: Any, values: Any) -> None:
+    for whole, piece in zip(tree, values, strict=True):
+        whole[index] = piece
+
+
+class Runner:
+    """Scans of stacked responses `Y`, padded like `data`, from the null model's coordinates `X`.
+
+    Results have an axis of responses and then one of `count` units.
+    """
+
+    def __init__(
+        self, shifted: Shifted, data: Any, count: int, effort: Effort, progress: bool = False
+    ) -> None:
+        self.shifted, self.count, self._effort, self._progress = shifted, count, effort, progress
+        with jax.enable_x64(True):
+            self._data = jax.device_put(data)
+        self._lanes = lanes(shifted, data, 64 if effort == "batch" else 8)
+
+    def _map(
+        self,
+        function: Any,
+        model: Any,
+        each: Callable[[np.ndarray], Any],
+        count: int,
+        size: int,
+        *more: Any,
+        **static: Any,
+    ) -> Any:
+        """`function` for members numbered up to `count`, whose own arguments `each` gives."""
+        with jax.enable_x64(True):
+            model = jax.device_put(model)
+        pieces = chunks(np.arange(count), size)
+        program = bind(
+            function, model, self._data, each(pieces[0]), *more, effort=self._effort, **static
+        )
+        pool, parts = ThreadPoolExecutor(workers()), []
+        bar = progress_bar(len(pieces), "block", self._progress)
+        try:
+            for part in pool.map(
+                lambda index: program(model, self._data, each(index), *more), pieces
+            ):
+                parts.append(part)
+                bar.update()
+        finally:
+            pool.shutdown(cancel_futures=True)
+            bar.close()
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+    def survey(self, shifted: Shifted, Y: np.ndarray, X: np.ndarray, kind: str | None) -> Survey:
+        """Every unit at the null estimates."""
+        together = self._effort == "batch" and shifted.units.first is not None
+        size = max(self._lanes // 4, 1) if together else 1
+        found = self._map(_surveys, shifted, lambda at: (Y[at], X[at]), len(Y), size, kind=kind)
+        return jax.tree.map(lambda a: a[:, None] if a.ndim == 1 else a[:, : self.count], found)
+
+    def _search(self, profile: Profile, Y: np.ndarray, draw: np.ndarray, task: Task) -> Refit:
+        """Run each task on its own `draw` of `Y`."""
+        pending, fits = np.arange(len(draw)), None
+        for budget in _BUDGETS if self._lanes > 1 else _BUDGETS[-1:]:
+
+            def each(at: np.ndarray, pending: np.ndarray = pending, task: Task = task) -> Any:
+                return Y[draw[pending[at]]], _part(task, at)
+
+            ends = self._map(_refits, profile, each, len(pending), self._lanes, budget)
+            fits = ends if fits is None else fits
+            _put(fits, pending, ends)
+            going = ends.status == Status.ITERATION_LIMIT
+            if not going.any():
+                break
+            root, start = np.sqrt(ends.variance[:, : profile.roots]), np.zeros_like(task.start)
+            task = _part(task._replace(x=ends.x, root=root, start=start), going)
+            pending = pending[going]
+        assert fits is not None
+        return fits
+
+    def null_fits(self, Y: np.ndarray, x: np.ndarray) -> Refit:
+        """The null model of each response, searched for from `x`."""
+        profile, ones = Profile(self.shifted), np.ones(len(Y), int)
+        root = np.zeros((len(Y), profile.roots))
+        task = Task(NOBODY * ones, np.tile(x, (len(Y), 1)), root, Start.NUDGE * ones, ones < 0)
+        return self._search(profile, Y, np.arange(len(Y)), task)
+
+    def maxima(
+        self, profile: Profile, Y: np.ndarray, X: np.ndarray, found: Survey, need: np.ndarray
+    ) -> Refit:
+        """The best of each unit's searches; or its partial fit, if it has no `need` of any."""
+        best, last = jax.tree.map(np.copy, found.partial), np.empty(0)
+        for number, stage in enumerate(plan.stages(profile)):
+            at = draw, unit = np.nonzero(need >= stage.need)
+            if not len(draw):
+                continue
+            root, ones = found.roots[draw, unit, stage.root, : profile.roots], np.ones_like(draw)
+            x = last if stage.chained else X[draw]
+            task = Task(unit, x, root, stage.start * ones, stage.deleting & (ones > 0))
+            ends = self._search(profile, Y, draw, task)
+            last = ends.x
+            if number == 0:
+                _put(best, at, ends)
+            elif not stage.deleting:
+                old = _part(best, at)
+                _put(best, at, chosen(plan.improves(ends, old), ends, old))
+        return best
+
+    def all_maxima(self, profile: Profile, Y: np.ndarray, X: np.ndarray, found: Survey) -> Refit:
+        """`maxima` of every unit for one response. Large data are spared most of the searches."""
+        shifted, need = profile.shifted, plan.needs(profile, found)
+        if not shifted.free or shifted.units.first is None or Y.shape[1] <= _EXPAND_FROM:
+            return self.maxima(profile, Y, X, found, need)
+        expanded = call(taylor.expanded, profile, self._data, Y[0], X[0], effort=self._effort)
+        fits, accurate = _part(expanded, (None, slice(self.count)))
+        accurate &= need == 1
+        return chosen(accurate, fits, self.maxima(profile, Y, X, found, need * ~accurate))
+
+    def scan(
+        self, shifted: Shifted, test: Test, Y: np.ndarray, X: np.ndarray, ranks: int | None
+    ) -> tuple[Survey, Refit]:
+        """What `test` needs of each unit. Given `ranks`, only that many of the largest matter."""
+        shifted = test.model(shifted)
+        found, profile = self.survey(shifted, Y, X, test.score), Profile(shifted)
+        if test.maximises and ranks is None and self._effort != "batch":
+            return found, self.all_maxima(profile, Y, X, found)
+        if test.maximises:
+            need = plan.needs(profile, found)
+            if ranks is not None and shifted.free and not profile.roots:
+                need = plan.contenders(found, need, ranks, shifted.scalable)
+            return found, self.maxima(profile, Y, X, found, need)
+        fits, at = found.partial, np.nonzero((found.t2 > 1) & found.estimable[..., 0])
+        if test.scheme and len(at[0]):
+            fits, (draw, unit) = jax.tree.map(np.copy, fits), at
+            static = {"scheme": test.scheme, "kind": test.information}
+
+            def each(at: np.ndarray) -> Any:
+                return Y[draw[at]], X[draw[at]], unit[at]
+
+            _put(fits, at, self._map(_steps, shifted, each, len(draw), self._lanes, **static))
+        return found, fits

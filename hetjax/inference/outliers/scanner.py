@@ -1,0 +1,94 @@
+"""A restricted fit with some units to scan, and the columns that a scan of them gives."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from hetjax.engine.compiled import Effort, call, effort_for
+from hetjax.inference.outliers.laws import p_values
+from hetjax.inference.outliers.refit import Refit
+from hetjax.inference.outliers.run import Runner
+from hetjax.inference.outliers.statistics import Test, namespace, statistics
+from hetjax.inference.outliers.survey import Survey
+from hetjax.inference.problem import Fitted
+from hetjax.models.linear import as_mixed
+from hetjax.models.shifted import Shifted, shifted_model
+from hetjax.models.units import Selection
+
+
+class Statistics(NamedTuple):
+    """What `model.scan` returns: a pytree with the columns of `scan.table`, an entry a unit.
+
+    Attributes:
+        variance: With a last axis if a unit has several added variances, and so is `omega`.
+        status: Integers; `hj.STATUSES[status]` is the name of each.
+    """
+
+    t2: Any
+    variance: Any
+    omega: Any
+    statistic: Any
+    p_value: Any
+    status: Any
+
+
+def columns(shifted: Shifted, test: Test, survey: Survey, fits: Refit) -> Statistics:
+    """From NumPy or JAX arrays. A value that does not exist is NaN."""
+    xp, (statistic, status) = namespace(fits.deviance), statistics(test, survey, fits)
+    known = survey.estimable & ~xp.isnan(statistic)[..., None]
+    spread = xp.where(fits.spread > 0, fits.spread, 1.0)
+    variance = xp.where(known, fits.variance * fits.scale[..., None], np.nan)
+    omega = xp.where(known, fits.variance / spread[..., None], np.nan)
+    if shifted.units.variances == 1:
+        variance, omega = variance[..., 0], omega[..., 0]
+    t2 = xp.where(survey.estimable.any(axis=-1), survey.t2, np.nan)
+    p_value = p_values(shifted, test, survey, statistic)
+    return Statistics(t2, variance, omega, statistic, p_value, status)
+
+
+def _values(shifted: Shifted, x: Array, scale: Array) -> Array:
+    return jax.vmap(shifted.values)(x, scale)
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """A converged REML fit of a Gaussian model, and a selection of units."""
+
+    fitted: Fitted
+    selection: Selection
+
+    @functools.cached_property
+    def shifted(self) -> Shifted:
+        """The model of each unit."""
+        problem = self.fitted.problem
+        return shifted_model(
+            as_mixed(problem.objective, problem.data), problem.data, self.selection
+        )
+
+    @property
+    def effort(self) -> Effort:
+        """As for a fit, but a scan runs longer."""
+        model = self.shifted.model
+        work = model.footprint + 8 * len(model.layout.used) * self.shifted.units.width
+        return effort_for(self.fitted.problem.data, model.space.size, work)
+
+    def start(self, progress: bool) -> tuple[Runner, np.ndarray, np.ndarray]:
+        """A runner, and the fit's own response and coordinates for it."""
+        data = self.shifted.model.padded(self.fitted.problem.data)
+        runner = Runner(self.shifted, data, self.selection.total, self.effort, progress)
+        return runner, data["y"][None], self.fitted.optimum.x[None]
+
+    def scan(self, test: Test, progress: bool) -> tuple[Survey, Refit]:
+        """Every unit of the fit's own data."""
+        runner, Y, X = self.start(progress)
+        found = runner.scan(self.shifted, test, Y, X, None)
+        return jax.tree.map(lambda leaf: leaf[0], found)
+
+    def values(self, test: Test, fits: Refit) -> np.ndarray:
+        """The flat natural values of the null model's parameters in each unit's fit."""
+        shifted = self.shifted.linearised() if test.scheme else self.shifted
+        return np.asarray(call(_values, shifted, fits.x, fits.scale))

@@ -1,0 +1,87 @@
+"""The tests of a variance shift, and their columns of a scan, from NumPy or JAX arrays."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.status import Status, is_converged
+from hetjax.inference.outliers.refit import Refit
+from hetjax.inference.outliers.survey import Survey
+from hetjax.models.shifted import Shifted
+
+TESTS = {
+    "lrt": "likelihood ratio",
+    "partial_lrt": "partial likelihood ratio",
+    "score": "score",
+    "partial_score": "partial score",
+    "one_step_a": "one-step likelihood ratio, scheme A",
+    "one_step_b": "one-step likelihood ratio, scheme B",
+    "t2": "squared studentized residual",
+}
+
+INFORMATIONS = ("expected", "observed", "average", "exact_average")
+
+
+class Test(NamedTuple):
+    """A key of `TESTS`, and one of `INFORMATIONS` if it uses any."""
+
+    name: str
+    information: str | None
+
+    @property
+    def maximises(self) -> bool:
+        """Whether it is a likelihood ratio at a maximum."""
+        return self.name.endswith("lrt")
+
+    @property
+    def scheme(self) -> str | None:
+        """That of a one-step test."""
+        return self.name[-1] if self.name.startswith("one_step") else None
+
+    @property
+    def score(self) -> str | None:
+        """The information of a score test."""
+        return self.information if self.name.endswith("score") else None
+
+    def model(self, shifted: Shifted) -> Shifted:
+        """`shifted`, with the ratios held if this test holds them."""
+        return shifted.refitting("scale") if self.name.startswith("partial") else shifted
+
+
+def namespace(array: Any) -> Any:
+    """NumPy or its JAX counterpart, as suits `array`."""
+    return jnp if isinstance(array, Array) else np
+
+
+def chosen(flags: Any, yes: Any, no: Any) -> Any:
+    """Field by field, `yes` for the flagged units and `no` for the others."""
+    xp = namespace(flags)
+
+    def pick(a: Any, b: Any) -> Any:
+        return xp.where(flags.reshape(flags.shape + (1,) * (xp.ndim(a) - flags.ndim)), a, b)
+
+    return type(no)(*map(pick, yes, no))
+
+
+def null_deviance(survey: Survey, fits: Refit) -> Any:
+    """The lowest that was seen: a unit's search can chance on a better fit of the null model."""
+    xp = namespace(fits.unshifted)
+    seen = xp.where(fits.unshifted < survey.deviance - 1e-6, fits.unshifted, survey.deviance)
+    return xp.min(seen, axis=-1, keepdims=True)
+
+
+def statistics(test: Test, survey: Survey, fits: Refit) -> tuple[Any, Any]:
+    """Each unit's statistic and status. Without a maximum, the statistic is NaN or infinite."""
+    xp = namespace(fits.deviance)
+    status = xp.where(survey.estimable.any(axis=-1), fits.status, Status.NOT_ESTIMABLE.value)
+    if test.maximises:
+        gain = xp.maximum(null_deviance(survey, fits) - fits.deviance, 0.0)
+        values = xp.where((fits.variance > 0).any(axis=-1), gain, 0.0)
+        values = xp.where(status == Status.UNBOUNDED, np.inf, values)
+    elif test.scheme:
+        values = xp.where(survey.t2 > 1, fits.unshifted - fits.deviance, 0.0)
+    else:
+        values = survey.score if test.score else survey.t2
+    return xp.where(is_converged(status) | (status == Status.UNBOUNDED), values, np.nan), status
