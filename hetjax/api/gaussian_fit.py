@@ -192,10 +192,11 @@ class GaussianFit(RegressionFit):
             progress: Likewise.
         """
         from hetjax.api.units import Units
-        from hetjax.inference.outliers import cook, scanner, statistics
+        from hetjax.inference.outliers import cook, scanner
+        from hetjax.inference.outliers.information import INFORMATIONS
 
         check_choice("kind", kind, cook.KINDS)
-        check_choice("information", information, statistics.INFORMATIONS)
+        check_choice("information", information, INFORMATIONS)
         units = Units.to_delete(self._model._design, by)
         own = scanner.Scanner(self._restricted("Cook's distance"), units.selection)
         key, memo = ("deletions", units.by), own.fitted.memo

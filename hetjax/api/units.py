@@ -11,7 +11,8 @@ from hetjax.design.effects import Effects, Shift
 from hetjax.design.series import label_columns
 from hetjax.design.shifts import effect_column
 from hetjax.errors import InputError, check_choice, listing, suggestion
-from hetjax.inference.outliers.statistics import INFORMATIONS, TESTS, Test
+from hetjax.inference.outliers.information import INFORMATIONS
+from hetjax.inference.outliers.statistics import TESTS, Test
 from hetjax.models.units import Selection
 
 _SHIFTS = {
@@ -26,12 +27,11 @@ _MOST_SEPARATE, _MOST_ROWS, _MOST_CELLS = 40, 1000, 50_000_000
 
 def read_test(test: Any, information: Any, selection: Selection) -> Test:
     """The test that these arguments name."""
-    found = Test(check_choice("test", test, TESTS), information or "expected")
-    if not (found.score or found.scheme):
+    if not check_choice("test", test, TESTS).endswith(("score", "_a", "_b")):
         if information is not None:
             raise InputError(f"information applies to score and one-step tests, not to {test!r}.")
         return Test(test, None)
-    check_choice("information", found.information, INFORMATIONS)
+    found = Test(test, check_choice("information", information or "expected", INFORMATIONS))
     if found.scheme and (selection.shift in ("common", "separate") or len(selection.columns) > 1):
         raise InputError(
             "One-step tests are for a shift in one direction: an observation, one random effect, "

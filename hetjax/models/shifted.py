@@ -20,6 +20,8 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.linalg import diagonal, free_inverse, inverse_and_logdet, matmul, restrict
+from hetjax.engine.singular import folds
+from hetjax.engine.status import Status
 from hetjax.models.mixed import Mixed, Work
 from hetjax.models.units import Selection, Units
 
@@ -147,6 +149,12 @@ class Shifted:
             values = values.at[part].multiply(scale)
         return values
 
+    def status(self, x: Array) -> Array:
+        """That of a maximum at `x`: on the boundary if a pivot is zero."""
+        (governor, angle, _, _), space = folds(self.model.space), self.model.space
+        pivot = (governor == np.arange(len(x))) & ~angle & ~space.held
+        return jnp.where(jnp.any(pivot & (x == 0)), Status.BOUNDARY, Status.CONVERGED)
+
     def linearised(self) -> Self:
         """As `Mixed.linearised`."""
         return replace(self, model=self.model.linearised())
@@ -248,7 +256,9 @@ class Shifted:
 
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(model.cross, work.rows))
         (gradient, cotangent), null = jax.grad(deviance, (0, 1), has_aux=True)(step, nothing)
-        x, direction = x + self.embedded(step), units.direction(model, work)
+        direction = units.direction(model, work)
+        if not all(any(p.start <= i < p.stop for _, p in model.varcomps) for i in self.free):
+            x = x + self.embedded(step)  # otherwise R is constant, which spares much work
         if model.layout.gap is None:
             precision = jnp.ones_like(direction) / model.variance(x, work)
             solved = jax.tree.map(lambda part: part * precision[None], work.rows)

@@ -52,9 +52,9 @@ class Units:
 
     shift: str = field(metadata={"static": True})
     factor: int = field(metadata={"static": True})
-    columns: tuple[int, ...] = field(metadata={"static": True})
     size: int = field(metadata={"static": True})
     width: int = field(metadata={"static": True})
+    columns: Any
     codes: Any
     place: Any
     first: Any
@@ -91,7 +91,7 @@ class Units:
             first[codes[0]] = np.arange(rows)
         # Padding rows are zero in every design, so they can belong to any unit.
         codes = np.pad(codes.astype(np.int32), [(0, 0), (0, padded - rows)])
-        return cls(shift, factor, columns, size, width, codes, place, first)
+        return cls(shift, factor, size, width, np.array(columns, int), codes, place, first)
 
     @property
     def variances(self) -> int:
@@ -104,7 +104,7 @@ class Units:
             cobasis, design = model.varcomps[self.factor][0].cobasis, work.designs[self.factor]
             if len(cobasis) == 1:
                 return cobasis[0, 0] * design[None]
-            return (cobasis.T @ design)[np.array(self.columns), None]
+            return (jnp.asarray(cobasis).T[self.columns] @ design)[:, None]
         root = (work.used * jnp.sqrt(jnp.where(work.used > 0, work.weight, 1.0)))[None, None]
         if self.place is None:
             return root

@@ -14,6 +14,7 @@ CASES = {case["id"]: case for case in cases("outliers.json")}
 DATA = hj.datasets.orthodont().set_index("obs", drop=False)
 INFORMATIONS = ("observed", "expected", "average", "exact_average")
 SUBJECTS = DATA.subject.unique()
+FIRST_BOY_LAST = pd.Categorical(DATA.subject, [*sorted(SUBJECTS[1:]), SUBJECTS[0]])
 COMPONENTS = {"subject": (0, 0), "cov": (0, 1), "subject_age": (1, 1)}
 
 
@@ -22,7 +23,9 @@ def fitted(name):
     match name:
         case "lm":
             with pytest.warns(hj.FitWarning, match="aliased"):
-                return hj.fit("distance ~ age_c * male + subject", DATA)
+                return hj.fit(
+                    "distance ~ age_c * male + subject", DATA.assign(subject=FIRST_BOY_LAST)
+                )
         case "m0":
             return hj.fit(DENTAL, DATA)
         case "m1":
@@ -32,7 +35,9 @@ def fitted(name):
         case "m3":
             return scanned("m2", by="subject").downweight(SUBJECTS[[9, 25, 26]])
         case "m4":
-            return scanned("m3", by="subject", term="age_c", test="t2").downweight(SUBJECTS[[3, 17]])
+            return scanned("m3", by="subject", term="age_c", test="t2").downweight(
+                SUBJECTS[[3, 17]]
+            )
         case "lm-m1":
             return scanned("lm").downweight([34, 35, 49, 52])
 
@@ -157,7 +162,9 @@ def path_of(component, fit):
     if component in subject:
         return f"varcomp.subject.{subject[component]}"
     if component == "boys":
-        return "varcomp.obs.male" if "obs" in fit.varcomp else "varcomp.shift sex male common.effect"
+        return (
+            "varcomp.obs.male" if "obs" in fit.varcomp else "varcomp.shift sex male common.effect"
+        )
     kind, number = component[0], int(component[1:])
     if kind == "d":
         return f"varcomp.shift.row {number}"
@@ -187,7 +194,9 @@ def test_null_downweighted_and_deleted_fits(name):
 
 def test_a_distant_maximum_is_found_though_t2_is_below_one():
     case = CASES["second-mode"]
-    scan = hj.fit("y ~ 1 + (1 | group)", pd.DataFrame({k: case[k] for k in ("y", "group")})).outliers()
+    scan = hj.fit(
+        "y ~ 1 + (1 | group)", pd.DataFrame({k: case[k] for k in ("y", "group")})
+    ).outliers()
     first = scan.table.iloc[0]
     close([first.t2, first.statistic], [case["t2"], case["lrt_global"]], rtol=0)
     close(first.omega, case["omega"], rtol=1e-4)

@@ -36,16 +36,11 @@ def largest_statistics(scanner: Scanner, test: Test, plan: Plan, progress: bool)
     """A row for each draw that could be fitted, with its largest statistics in falling order."""
     fitted, problem, count = scanner.fitted, scanner.fitted.problem, scanner.selection.total
     objective, data = resampling.batched(problem)
-    draw, at_once = (
-        resampling.sampler(fitted, objective, data, plan.seed),
-        chunk_size(objective, data),
-    )
+    draw = resampling.sampler(fitted, objective, data, plan.seed)
     model = as_mixed(problem.objective, problem.data).for_batch(problem.data, ("y",))
     shifted = shifted_model(model, problem.data, scanner.selection).refitting(plan.refit)
-    runner, rows = (
-        Runner(shifted, model.padded(problem.data), count, "batch"),
-        len(problem.data["y"]),
-    )
+    own, x, rows = model.padded(problem.data), fitted.optimum.x, len(problem.data["y"])
+    runner, ranks = Runner(shifted, own, count, "batch"), plan.ranks if plan.screen else None
     numbers = rows + count * (model.space.size + 8 * shifted.units.variances + 16)
     size = plan.chunk_size or min(max(_NUMBERS_AT_ONCE // numbers, 1), _MOST_DRAWS)
 
@@ -53,18 +48,15 @@ def largest_statistics(scanner: Scanner, test: Test, plan: Plan, progress: bool)
     with progress_bar(plan.draws, "draw", progress) as bar:
         for first in range(0, plan.draws, size):
             index = np.arange(first, min(first + size, plan.draws))
-            Y = np.concatenate([draw(piece) for piece in chunks(index, at_once)])[: len(index)]
-            Y = model.padded_responses(Y[:, :rows], problem.data)
-            X, good = np.tile(fitted.optimum.x, (len(Y), 1)), np.ones(len(Y), bool)
+            Y = np.concatenate([draw(at) for at in chunks(index, chunk_size(objective, data))])
+            Y = model.padded_responses(Y[: len(index), :rows], problem.data)
+            X, good = np.tile(x, (len(Y), 1)), np.ones(len(Y), bool)
             if shifted.free:
-                null = runner.null_fits(Y, fitted.optimum.x)
+                null = runner.null_fits(Y, x)
                 X, good = null.x, is_converged(null.status)
                 failed += null.status[~good].tolist()
             if good.any():
-                ranks = plan.ranks if plan.screen else None
-                values, status = statistics(
-                    test, *runner.scan(shifted, test, Y[good], X[good], ranks)
-                )
+                values, status = statistics(test, *runner.scan(test, Y[good], X[good], ranks))
                 doubtful += int(np.isin(status, _SEARCH_FAILURES).any(axis=1).sum())
                 values = np.partition(-np.where(np.isnan(values), 0.0, values), plan.ranks - 1)
                 largest[index[good]] = -np.sort(values[:, : plan.ranks])

@@ -10,7 +10,7 @@ from jax import Array
 from hetjax.engine.compiled import call
 from hetjax.engine.status import is_converged
 from hetjax.inference.linear.equations import Equations
-from hetjax.inference.outliers.information import null_information
+from hetjax.inference.outliers.information import null_information, weights
 from hetjax.inference.outliers.refit import Profile, Refit
 from hetjax.inference.outliers.scanner import Scanner
 from hetjax.inference.problem import Fitted
@@ -22,8 +22,8 @@ KINDS = ("fixed", "variance", "variance_ratio")
 def deletions(scanner: Scanner, progress: bool) -> Refit:
     """The fit without each unit, with every parameter estimated again."""
     (runner, Y, X), shifted = scanner.start(progress), scanner.shifted
-    found = runner.survey(shifted, Y, X, None)
-    fits = runner.all_maxima(Profile(shifted, deletes=True), Y, X, found)
+    profile = Profile(shifted, deletes=True)
+    fits = runner.all_maxima(profile, Y, X, runner.survey(shifted, Y, X, None))
     return jax.tree.map(lambda leaf: leaf[0], fits)
 
 
@@ -37,7 +37,7 @@ def fixed_distances(fitted: Fitted, x: np.ndarray) -> np.ndarray:
 
 
 def _variance_distances(
-    shifted: Shifted, data: Any, null: Array, x: Array, scale: Array, *, kind: str, ratios: bool
+    shifted: Shifted, data: Any, null: Array, x: Array, scale: Array, kind: Array, ratios: Array
 ) -> Array:
     linear, at, free = (
         shifted.linearised(),
@@ -54,8 +54,8 @@ def _variance_distances(
     )
     steps = jax.vmap(shifted.linear_coordinates)(x) - at[None]
     # At the null fit, where s is one, a component moves as its ratio would by s times as much.
-    for _, part in () if ratios else shifted.model.varcomps:
-        steps = steps.at[:, part].multiply(scale[:, None])
+    for _, part in shifted.model.varcomps:
+        steps = steps.at[:, part].multiply(jnp.where(ratios, 1.0, scale[:, None]))
     steps = jnp.concatenate([scale[:, None] - 1, steps[:, free]], axis=1)
     return jnp.sum((steps @ information) * steps, axis=1)
 
@@ -67,13 +67,6 @@ def distances(scanner: Scanner, fits: Refit, kind: str, information: str) -> np.
         values = fixed_distances(fitted, fits.x)
     else:
         arguments = shifted.model.padded(fitted.problem.data), fitted.optimum.x, fits.x, fits.scale
-        ratios = kind == "variance_ratio"
-        values = call(
-            _variance_distances,
-            shifted,
-            *arguments,
-            effort=scanner.effort,
-            kind=information,
-            ratios=ratios,
-        )
+        choices = weights(information), kind == "variance_ratio"
+        values = call(_variance_distances, shifted, *arguments, *choices, effort=scanner.effort)
     return np.where(is_converged(fits.status), values, np.nan)

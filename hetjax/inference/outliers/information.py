@@ -18,6 +18,8 @@ from hetjax.engine.objective import along_axes
 from hetjax.models.mixed import Work
 from hetjax.models.shifted import Moments, Shifted
 
+INFORMATIONS = ("expected", "observed", "average", "exact_average")
+
 _NEGLIGIBLE = 1e-5
 """A variance ratio that counts as zero."""
 
@@ -25,21 +27,30 @@ Parts = Callable[[Array, bool], tuple[Array, Array]]
 """From a step in the ratios, and whether V moves along its tangent, to ld and q."""
 
 
+def weights(kind: str) -> np.ndarray:
+    """One of `INFORMATIONS`, as a mixture of the first three. As data, all share one program."""
+    return np.vstack([np.eye(3), [0.5, 0.5, 0.0]])[INFORMATIONS.index(kind)]
+
+
 def _potential(
-    parts: Parts, kind: str, scale: Array, df: Array | float
+    parts: Parts, kind: Any, scale: Array, df: Array | float
 ) -> Callable[[Array], Array]:
-    """A function of a step in all the parameters, whose Hessian at zero is the information."""
-    if kind == "exact_average":
-        halves = [_potential(parts, half, scale, df) for half in ("observed", "expected")]
-        return lambda step: (halves[0](step) + halves[1](step)) / 2
+    """A function of a step in all the parameters, whose Hessian at zero is the information.
+
+    Its `kind` is "expected", "observed", or any `weights`.
+    """
+
+    def halves(step: Array, straight: bool) -> tuple[Array, Array]:
+        moved = scale + step[0]
+        logdet, square = parts(step[1:] * scale / moved if straight else step[1:], straight)
+        return (logdet + df * jnp.log(moved)) / 2, square / moved / 2
 
     def function(step: Array) -> Array:
-        moved, straight = scale + step[0], kind != "observed"
-        logdet, square = parts(step[1:] * scale / moved if straight else step[1:], straight)
-        logdet, square = logdet + df * jnp.log(moved), square / moved
-        return {"observed": (logdet + square) / 2, "expected": -logdet / 2, "average": square / 4}[
-            kind
-        ]
+        if isinstance(kind, str):
+            logdet, square = halves(step, kind == "expected")
+            return -logdet if kind == "expected" else logdet + square
+        logdet, square = halves(step, True)
+        return -kind[0] * logdet + kind[1] * sum(halves(step, False)) + kind[2] * square / 2
 
     return function
 
@@ -47,7 +58,7 @@ def _potential(
 def null_information(
     shifted: Shifted,
     moments: Callable[[Array, bool], Moments],
-    kind: str,
+    kind: Any,
     scale: Array,
     df: Array,
     in_turn: bool,
@@ -74,7 +85,7 @@ class Rows(NamedTuple):
 
 
 def shift_rows(
-    shifted: Shifted, moments: Moments, slopes: Moments, kind: str, scale: Array
+    shifted: Shifted, moments: Moments, slopes: Moments, kind: Any, scale: Array
 ) -> Rows:
     """From a unit's moments, and their `slopes` along each free coordinate."""
     count, variances = len(shifted.free), shifted.units.variances

@@ -27,6 +27,13 @@ from hetjax.inference.outliers.refit import Refit
 from hetjax.models.shifted import Moments, Shifted, coefficients, restored
 
 
+class Scheme(NamedTuple):
+    """Whether s moves with the rest, as in scheme A, and the `weights` of the information."""
+
+    joint: Any
+    kind: Any
+
+
 class _Step(NamedTuple):
     """Where a step ends, in linear coordinates, and which of those it held at zero."""
 
@@ -45,7 +52,7 @@ def _without(shifted: Shifted, x: Array, held: Array) -> Array:
 
 
 def one_step(
-    shifted: Shifted, data: Any, y: Array, x: Array, index: Array, *, scheme: str, kind: str
+    shifted: Shifted, data: Any, y: Array, x: Array, index: Array, scheme: Scheme
 ) -> Refit:
     """One unit's model after the step. Its `x` holds linear coordinates."""
     linear, at, zero = (
@@ -61,14 +68,14 @@ def one_step(
 
     null = moments(at, zero)
     scale = null.square / df if shifted.scalable else jnp.ones(())
-    if scheme == "b":
-        scale = linear.one_column(null, jnp.zeros(1), df).scale
+    scale = jnp.where(scheme.joint, scale, linear.one_column(null, jnp.zeros(1), df).scale)
+    kind = scheme.kind
 
     def advance(before: _Step, number: Array) -> tuple[_Step, None]:
         negative = zeroed(linear, before.x, 0.0) & ~before.held
         held = before.held | negative
         start = _without(linear, at, held)
-        moving = jnp.append(shifted.scalable and scheme == "a", ~held[np.array(shifted.free, int)])
+        moving = jnp.append(shifted.scalable & scheme.joint, ~held[np.array(shifted.free, int)])
         here, slope = jax.linearize(lambda step: moments(start, step), zero)
         rows = shift_rows(linear, here, along_axes(slope, len(zero), in_turn), kind, scale)
         information = null_information(
@@ -86,7 +93,7 @@ def one_step(
     there = linear.unit_moments(end.x, zero, unit)
     shift = linear.one_column(there, unit.taken, df, (end.variance[0], end.scale))
     failed = (end.variance[0] < 0) | jnp.any(zeroed(linear, end.x, 0.0) & ~end.held)
-    status = jnp.where(jnp.any(end.held & ~vanished), Status.BOUNDARY, Status.CONVERGED)
+    status = jnp.where(jnp.any(end.held & ~vanished), Status.BOUNDARY, shifted.status(x))
     return Refit(
         shift.deviance,
         linear.unshifted(null, df),

@@ -62,7 +62,7 @@ def _scan(
     get its status."""
     null = estimate(objective, data, settings.budget, settings=settings)
     shifted, y, x = test.model(shifted), data["y"], null.x
-    found = survey(shifted, data, y, x, kind=test.score)
+    found = survey(shifted, data, y, x, test.score)
     found = jax.tree.map(lambda leaf: leaf[:count] if leaf.ndim else leaf, found)
     profile, fits = Profile(shifted), found.partial
     if test.maximises or test.scheme:
@@ -71,9 +71,7 @@ def _scan(
 
         def one(unit: Array) -> Refit:
             if test.scheme:
-                return one_step(
-                    shifted, data, y, x, unit, scheme=test.scheme, kind=str(test.information)
-                )
+                return one_step(shifted, data, y, x, unit, test.scheme)
             return _maximum(profile, work, x, unit, found.roots[unit], need[unit])
 
         ends = in_blocks(one, order, lanes(shifted, data, 8))

@@ -172,7 +172,7 @@ def search(profile: Profile, work: Work, task: Task, budget: Any) -> Found:
     shifted, space, roots = profile.shifted, profile.shifted.model.space, profile.roots
     free = np.array(shifted.free, int)
     if not len(free) + roots:
-        return Found(jnp.zeros(0), jnp.zeros(0, bool), jnp.nan, jnp.asarray(Status.CONVERGED.value))
+        return Found(jnp.zeros(0), jnp.zeros(0, bool), jnp.nan, shifted.status(task.x))
     profile, work, task = lax.stop_gradient((profile, work, task))
     own, fold = _work(profile, work, task), folds(space)
     held = jnp.concatenate([np.zeros(len(free), bool), task.root == 0])

@@ -17,7 +17,7 @@ from hetjax.engine.batch import chunks, progress_bar, workers
 from hetjax.engine.compiled import Effort, bind, call
 from hetjax.engine.status import Status
 from hetjax.inference.outliers import plan, taylor
-from hetjax.inference.outliers.one_step import one_step
+from hetjax.inference.outliers.one_step import Scheme, one_step
 from hetjax.inference.outliers.refit import BUDGET, Profile, Refit, Start, Task, refit
 from hetjax.inference.outliers.statistics import Test, chosen
 from hetjax.inference.outliers.survey import Survey, lanes, survey
@@ -31,7 +31,7 @@ _EXPAND_FROM = 1000
 """With this many rows, a Taylor expansion serves most units."""
 
 
-def _surveys(shifted: Shifted, data: Any, each: Any, *, kind: str | None) -> Survey:
+def _surveys(shifted: Shifted, data: Any, each: Any, kind: Any) -> Survey:
     return jax.vmap(partial(survey, shifted, data, kind=kind))(*each)
 
 
@@ -39,8 +39,8 @@ def _refits(profile: Profile, data: Any, each: Any, budget: Array) -> Refit:
     return jax.vmap(partial(refit, profile, data, budget=budget))(*each)
 
 
-def _steps(shifted: Shifted, data: Any, each: Any, *, scheme: str, kind: str) -> Refit:
-    return jax.vmap(partial(one_step, shifted, data, scheme=scheme, kind=kind))(*each)
+def _steps(shifted: Shifted, data: Any, each: Any, scheme: Scheme) -> Refit:
+    return jax.vmap(partial(one_step, shifted, data, scheme=scheme))(*each)
 
 
 def _part(tree: Any, index: Any) -> Any:
@@ -73,22 +73,17 @@ class Runner:
         each: Callable[[np.ndarray], Any],
         count: int,
         size: int,
-        *more: Any,
-        **static: Any,
+        setting: Any,
     ) -> Any:
-        """`function` for members numbered up to `count`, whose own arguments `each` gives."""
+        """`function` for `count` members, `size` at a time. `each` gives their own arguments."""
         with jax.enable_x64(True):
             model = jax.device_put(model)
-        pieces = chunks(np.arange(count), size)
-        program = bind(
-            function, model, self._data, each(pieces[0]), *more, effort=self._effort, **static
-        )
-        pool, parts = ThreadPoolExecutor(workers()), []
+        pieces, parts = chunks(np.arange(count), size), []
+        program = bind(function, model, self._data, each(pieces[0]), setting, effort=self._effort)
+        pool = ThreadPoolExecutor(workers())
         bar = progress_bar(len(pieces), "block", self._progress)
         try:
-            for part in pool.map(
-                lambda index: program(model, self._data, each(index), *more), pieces
-            ):
+            for part in pool.map(lambda at: program(model, self._data, each(at), setting), pieces):
                 parts.append(part)
                 bar.update()
         finally:
@@ -96,11 +91,11 @@ class Runner:
             bar.close()
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
-    def survey(self, shifted: Shifted, Y: np.ndarray, X: np.ndarray, kind: str | None) -> Survey:
+    def survey(self, shifted: Shifted, Y: np.ndarray, X: np.ndarray, kind: Any) -> Survey:
         """Every unit at the null estimates."""
         together = self._effort == "batch" and shifted.units.first is not None
         size = max(self._lanes // 4, 1) if together else 1
-        found = self._map(_surveys, shifted, lambda at: (Y[at], X[at]), len(Y), size, kind=kind)
+        found = self._map(_surveys, shifted, lambda at: (Y[at], X[at]), len(Y), size, kind)
         return jax.tree.map(lambda a: a[:, None] if a.ndim == 1 else a[:, : self.count], found)
 
     def _search(self, profile: Profile, Y: np.ndarray, draw: np.ndarray, task: Task) -> Refit:
@@ -157,15 +152,15 @@ class Runner:
         if not shifted.free or shifted.units.first is None or Y.shape[1] <= _EXPAND_FROM:
             return self.maxima(profile, Y, X, found, need)
         expanded = call(taylor.expanded, profile, self._data, Y[0], X[0], effort=self._effort)
-        fits, accurate = _part(expanded, (None, slice(self.count)))
-        accurate &= need == 1
+        fits, error = _part(expanded, (None, slice(self.count)))
+        accurate = (error < taylor.TOLERANCE) & (need == 1)
         return chosen(accurate, fits, self.maxima(profile, Y, X, found, need * ~accurate))
 
     def scan(
-        self, shifted: Shifted, test: Test, Y: np.ndarray, X: np.ndarray, ranks: int | None
+        self, test: Test, Y: np.ndarray, X: np.ndarray, ranks: int | None
     ) -> tuple[Survey, Refit]:
         """What `test` needs of each unit. Given `ranks`, only that many of the largest matter."""
-        shifted = test.model(shifted)
+        shifted = test.model(self.shifted)
         found, profile = self.survey(shifted, Y, X, test.score), Profile(shifted)
         if test.maximises and ranks is None and self._effort != "batch":
             return found, self.all_maxima(profile, Y, X, found)
@@ -177,10 +172,9 @@ class Runner:
         fits, at = found.partial, np.nonzero((found.t2 > 1) & found.estimable[..., 0])
         if test.scheme and len(at[0]):
             fits, (draw, unit) = jax.tree.map(np.copy, fits), at
-            static = {"scheme": test.scheme, "kind": test.information}
 
             def each(at: np.ndarray) -> Any:
                 return Y[draw[at]], X[draw[at]], unit[at]
 
-            _put(fits, at, self._map(_steps, shifted, each, len(draw), self._lanes, **static))
+            _put(fits, at, self._map(_steps, shifted, each, len(draw), self._lanes, test.scheme))
         return found, fits

@@ -16,6 +16,7 @@ from hetjax.inference.outliers.statistics import Test, namespace, statistics
 from hetjax.inference.outliers.survey import Survey
 from hetjax.inference.problem import Fitted
 from hetjax.models.linear import as_mixed
+from hetjax.models.mixed import Mixed
 from hetjax.models.shifted import Shifted, shifted_model
 from hetjax.models.units import Selection
 
@@ -64,17 +65,21 @@ class Scanner:
     @functools.cached_property
     def shifted(self) -> Shifted:
         """The model of each unit."""
-        problem = self.fitted.problem
-        return shifted_model(
-            as_mixed(problem.objective, problem.data), problem.data, self.selection
-        )
+        data, model = self.fitted.problem.data, self._model
+        model = model if self.effort == "quick" else model.for_batch(data, ("y",))
+        return shifted_model(model, data, self.selection)
+
+    @functools.cached_property
+    def _model(self) -> Mixed:
+        return as_mixed(self.fitted.problem.objective, self.fitted.problem.data)
 
     @property
     def effort(self) -> Effort:
         """As for a fit, but a scan runs longer."""
-        model = self.shifted.model
-        work = model.footprint + 8 * len(model.layout.used) * self.shifted.units.width
-        return effort_for(self.fitted.problem.data, model.space.size, work)
+        model, selection = self._model, self.selection
+        whole = selection.shift in ("common", "separate")
+        work = 8 * len(model.layout.used) * (np.bincount(selection.codes).max() if whole else 1)
+        return effort_for(self.fitted.problem.data, model.space.size, model.footprint + int(work))
 
     def start(self, progress: bool) -> tuple[Runner, np.ndarray, np.ndarray]:
         """A runner, and the fit's own response and coordinates for it."""
@@ -85,7 +90,7 @@ class Scanner:
     def scan(self, test: Test, progress: bool) -> tuple[Survey, Refit]:
         """Every unit of the fit's own data."""
         runner, Y, X = self.start(progress)
-        found = runner.scan(self.shifted, test, Y, X, None)
+        found = runner.scan(test, Y, X, None)
         return jax.tree.map(lambda leaf: leaf[0], found)
 
     def values(self, test: Test, fits: Refit) -> np.ndarray:

@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.status import Status, is_converged
+from hetjax.inference.outliers.information import weights
+from hetjax.inference.outliers.one_step import Scheme
 from hetjax.inference.outliers.refit import Refit
 from hetjax.inference.outliers.survey import Survey
 from hetjax.models.shifted import Shifted
@@ -21,11 +23,9 @@ TESTS = {
     "t2": "squared studentized residual",
 }
 
-INFORMATIONS = ("expected", "observed", "average", "exact_average")
-
 
 class Test(NamedTuple):
-    """A key of `TESTS`, and one of `INFORMATIONS` if it uses any."""
+    """A key of `TESTS`, and a kind of information if it uses any."""
 
     name: str
     information: str | None
@@ -36,14 +36,16 @@ class Test(NamedTuple):
         return self.name.endswith("lrt")
 
     @property
-    def scheme(self) -> str | None:
+    def scheme(self) -> Scheme | None:
         """That of a one-step test."""
-        return self.name[-1] if self.name.startswith("one_step") else None
+        if not self.name.startswith("one_step"):
+            return None
+        return Scheme(np.bool_(self.name == "one_step_a"), weights(str(self.information)))
 
     @property
-    def score(self) -> str | None:
-        """The information of a score test."""
-        return self.information if self.name.endswith("score") else None
+    def score(self) -> np.ndarray | None:
+        """The `weights` of a score test's information."""
+        return weights(str(self.information)) if self.name.endswith("score") else None
 
     def model(self, shifted: Shifted) -> Shifted:
         """`shifted`, with the ratios held if this test holds them."""
@@ -83,5 +85,5 @@ def statistics(test: Test, survey: Survey, fits: Refit) -> tuple[Any, Any]:
     elif test.scheme:
         values = xp.where(survey.t2 > 1, fits.unshifted - fits.deviance, 0.0)
     else:
-        values = survey.score if test.score else survey.t2
+        values = survey.t2 if test.score is None else survey.score
     return xp.where(is_converged(status) | (status == Status.UNBOUNDED), values, np.nan), status

@@ -68,6 +68,7 @@ class _Null(NamedTuple):
     scale: Array
     expected: Array
     chosen: Any
+    status: Array
 
 
 def _score(rows: Rows, inverse: Array, estimable: Array) -> Array:
@@ -108,7 +109,7 @@ def _roots(shifted: Shifted, moments: Moments, errors: Array, scale: Array, step
 
 
 def _describe(
-    shifted: Shifted, null: _Null, moments: Moments, slopes: Moments, columns: Any, kind: str | None
+    shifted: Shifted, null: _Null, moments: Moments, slopes: Moments, columns: Any, kind: Any
 ) -> Survey:
     """One unit. `columns` says which are estimable, and which are kept, as in `Unit`."""
     (estimable, kept), variances = columns, shifted.units.variances
@@ -148,15 +149,16 @@ def _describe(
             shift_rows(shifted, moments, slopes, kind, null.scale), null.chosen, possible
         )
     x = jnp.concatenate([coefficients(safe, shift), null.x[len(moments.coef) :]])
-    status = jnp.where(jnp.any(possible), Status.CONVERGED, Status.NOT_ESTIMABLE)
+    status = jnp.where(jnp.any(possible), null.status, Status.NOT_ESTIMABLE)
     partial = Refit(
         shift.deviance, deviance, x, shift.scale, shift.variance, moments.spread, status
     )
     return Survey(None, None, t2, possible, rank, pooled, sensitivity, score, roots, partial)
 
 
-def survey(shifted: Shifted, data: Any, y: Array, x: Array, *, kind: str | None) -> Survey:
-    """Look at every unit at the null model's coordinates `x`, with a score test of this `kind`."""
+def survey(shifted: Shifted, data: Any, y: Array, x: Array, kind: Any) -> Survey:
+    """Look at every unit at the null model's coordinates `x`, with a score test if its
+    information has `weights` of some `kind`."""
     linear, at, count = shifted.linearised(), shifted.linear_coordinates(x), len(shifted.free)
     work, zero = linear.prepare({**data, "y": y}), jnp.zeros(count)
     df, in_turn, moments = (
@@ -166,7 +168,7 @@ def survey(shifted: Shifted, data: Any, y: Array, x: Array, *, kind: str | None)
     )
     scale = moments.square / df if shifted.scalable else jnp.ones(())
 
-    def information(kind: str) -> Array:
+    def information(kind: Any) -> Array:
         return null_information(
             linear,
             lambda step, straight: linear.moments(at, step, work, straight),
@@ -179,11 +181,10 @@ def survey(shifted: Shifted, data: Any, y: Array, x: Array, *, kind: str | None)
     expected, chosen = information("expected"), None
     if kind is not None:
         moving = movable(linear, at, work)[0]
-        matrix = expected if kind == "expected" else information(kind)
-        chosen = inverse_along(matrix, axes(linear, at, moving), moving)
+        chosen = inverse_along(information(kind), axes(linear, at, moving), moving)
     every = jnp.append(shifted.scalable, np.ones(count, bool))
     ridge = 1 + 1e-12 * np.eye(1 + count)
-    null = _Null(x, df, scale, free_inverse(expected * ridge, every), chosen)
+    null = _Null(x, df, scale, free_inverse(expected * ridge, every), chosen, shifted.status(x))
 
     if shifted.units.first is not None:
         every_unit, slope, estimable = jax.linearize(

@@ -13,14 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from hetjax.engine.linalg import inverse_and_logdet
-from hetjax.engine.status import Status
 from hetjax.inference.outliers.refit import Profile, Refit
 from hetjax.models.shifted import BY_UNIT, Moments, Shift, coefficients
 
-TOLERANCE = 1e-7
-"""The largest estimated error in a deviance that is accepted."""
-
-_STEPS = 4
+TOLERANCE = 1e-6
+"""The largest estimated error in a deviance to accept. True errors are several times less."""
 
 
 def _expansion(function: Any, size: int) -> tuple[Any, Any, Any]:
@@ -46,7 +43,7 @@ def _along(step: Array, derivative: Array) -> Array:
 
 
 def expanded(profile: Profile, data: Any, y: Array, x: Array) -> tuple[Refit, Array]:
-    """The refits of units with a `first` row, and which of them are accurate."""
+    """The refits of units with a `first` row, and the estimated error in each deviance."""
     shifted, size = profile.shifted, len(profile.shifted.free)
     work = shifted.prepare({**data, "y": y})
     df = shifted.df(work)
@@ -62,6 +59,8 @@ def expanded(profile: Profile, data: Any, y: Array, x: Array) -> tuple[Refit, Ar
     def one(*own: Moments) -> tuple[Refit, Array]:
         def at(step: Array) -> tuple[Array, tuple[Moments, Shift, Array]]:
             here = jax.tree.map(lambda a, b, c: a + _along(step, b + _along(step, c) / 2), *own)
+            # The pull is the largest of the moments, and only the coefficients need it.
+            here = here._replace(pull=own[0].pull + _along(step, own[1].pull))
             if profile.deletes:
                 shift = shifted.deleted(here, jnp.ones(1, bool), df)
             else:
@@ -69,24 +68,27 @@ def expanded(profile: Profile, data: Any, y: Array, x: Array) -> tuple[Refit, Ar
             rise = _along(step, gradient + _along(step, hessian + _along(step, third) / 3) / 2)
             return rise + shift.deviance - shifted.unshifted(here, df), (here, shift, rise)
 
-        def advance(_: Array, steps: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            move = -_along(jax.grad(at, has_aux=True)(steps[0])[0], inverse)
-            return steps[0] + move, move, jnp.where(_ == 1, move, steps[2])
-
         def squared(step: Array) -> Array:
             return _along(step, _along(step, hessian)) / 2
 
-        step, last, second = lax.fori_loop(0, _STEPS, advance, (jnp.zeros(size),) * 3)
+        # One step by the null model's curvature, and one by the unit's, which must be positive.
+        slope = jax.grad(lambda step: at(step)[0])
+        first = -_along(slope(jnp.zeros(size)), inverse)
+        left, linear = jax.linearize(slope, first)
+        second = -_along(left, inverse_and_logdet(jax.vmap(linear)(np.eye(size)))[0])
+        step = first + second
         change, (here, shift, rise) = at(step)
-        length = squared(step)
-        error = skew * length * (skew * length + jnp.sqrt(squared(second))) + squared(last)
+        length, correction = squared(step), squared(second)
+        error = skew * length * (skew * length + jnp.sqrt(correction)) + correction**2 / (
+            length + 1e-100
+        )
         point = (x + shifted.embedded(step))[len(here.coef) :]
         point = jnp.concatenate([coefficients(here, shift), point])
-        status = jnp.asarray(Status.CONVERGED.value)
+        status = shifted.status(x)
         fit = Refit(
             null + change, null + rise, point, shift.scale, shift.variance, here.spread, status
         )
-        return fit, error < TOLERANCE
+        return fit, error
 
     axes = [Moments(*(None if axis is None else order for axis in BY_UNIT)) for order in range(3)]  # type: ignore[arg-type]
     return jax.vmap(one, axes)(*moments)
