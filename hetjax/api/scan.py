@@ -37,6 +37,11 @@ class Scan:
     def __init__(self, fit: "GaussianFit", units: Units, test: Test, progress: bool) -> None:
         self._fit, self._units, self._test = fit, units, test
         self._scanner = scanner = Scanner(fit._restricted("An outlier scan"), units.selection)
+        if test.information and scanner.without_residuals:
+            raise InputError(
+                f"test={test.name!r} needs ratios to the residual variance, which this fit "
+                'estimates as zero. Use test="lrt".'
+            )
         self._survey, self._fits = survey, fits = scanner.scan(test, progress)
         self._columns = columns(scanner.shifted, test, survey, fits)
         self._calibration: Calibration | None = None

@@ -28,9 +28,8 @@ from hetjax.models.units import Selection, Units
 _ABSORBED = 1e-10
 """A column of D lies in the span of X if less than this share of it is outside."""
 
-_FEW, _LEVERAGE = 4.4, 0.1
-"""Data are thin with fewer units than about this for each variance parameter, or if a row has
-more leverage than this in the scale model."""
+_FEW_ROWS, _FEW_GROUPS, _LEVERAGE = 48, 12, 0.1
+"""Data are thin with no more units than these, or if a row has more leverage in the scale model."""
 
 _TINY = 1e-280
 
@@ -318,9 +317,11 @@ class Shifted:
         deviance, scale = self._profiled(logdet, square, df, None if given is None else given[1])
         return Shift(deviance, scale, ((growth - 1) / a)[None], (error / growth - e / a)[None])
 
-    def several_columns(self, moments: Moments, taken: Array, df: Array, root: Array) -> Shift:
-        """The shift whose added variances are the squares of `root`."""
-        gram, residual, lower = moments.gram, moments.residual, root * jnp.ones_like(taken)
+    def several_columns(
+        self, moments: Moments, taken: Array, df: Array, root: Array, estimable: Array
+    ) -> Shift:
+        """The shift whose added variances are the squares of `root`, where `estimable`."""
+        gram, residual, lower = moments.gram, moments.residual, root * estimable
         inverse, part = inverse_and_logdet(np.eye(len(gram)) + lower[:, None] * gram * lower[None])
         standard = _times(inverse, lower * (residual + _times(gram, taken)))
         left = taken - lower * standard
@@ -369,7 +370,8 @@ def shifted_model(model: Mixed, data: Any, selection: Selection) -> Shifted:
     if scalable:
         del free[np.argmax(np.abs(constant))]
     own_sigma = np.max(np.sum(design**2, axis=1)) > _LEVERAGE * len(design) and not model.level
-    thin = own_sigma or selection.total < _FEW * (len(free) + 3)
+    few = _FEW_ROWS if selection.shift == "observation" else _FEW_GROUPS
+    thin = own_sigma or selection.total <= max(few, 4 * len(free))
     whole = np.zeros(len(loose))
     whole[loose] = constant
     return Shifted(model, Units.of(selection, model), tuple(free), scalable, whole, thin)

@@ -14,6 +14,9 @@ from jax import Array
 from hetjax.engine.blocked.plan import Member, Plan
 
 _FEW, _LONG = 12, 50_000
+_AS_PRODUCT = 2**13
+"""Up to this many rows times groups, a matrix product is quicker than a scatter and its gather."""
+
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -66,6 +69,8 @@ def take(values: Array, index: Any) -> Array:
 
 def add_up(values: Array, index: Any, size: int) -> Array:
     """Sums of `values` by `index`, which has the shape of its last axes."""
+    if index.ndim == 1 and len(index) * size <= _AS_PRODUCT:
+        return values @ (index[:, None] == jnp.arange(size)[None]).astype(values.dtype)
 
     def scatter(values: Array) -> Array:
         zeros = jnp.zeros((*values.shape[: values.ndim - index.ndim], size))

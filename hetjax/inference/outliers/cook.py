@@ -66,7 +66,7 @@ def distances(scanner: Scanner, fits: Refit, kind: str, information: str) -> np.
     if kind == "fixed":
         values = fixed_distances(fitted, fits.x)
     else:
-        arguments = shifted.model.padded(fitted.problem.data), fitted.optimum.x, fits.x, fits.scale
+        arguments = shifted.model.padded(fitted.problem.data), scanner.x, fits.x, fits.scale
         choices = weights(information), kind == "variance_ratio"
         values = call(_variance_distances, shifted, *arguments, *choices, effort=scanner.effort)
     return np.where(is_converged(fits.status), values, np.nan)

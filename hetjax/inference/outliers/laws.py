@@ -31,12 +31,10 @@ def _special(xp: Any) -> Any:
 
 def _variance_ratio(statistic: Any, m: Any, df: Any, xp: Any) -> Any:
     """The F at which the likelihood ratio df log(1 + m (F - 1) / df) - m log F is `statistic`."""
-    if df is None:
-        u = xp.log1p(xp.sqrt(2 * statistic / m) + statistic / m)
-    else:
-        u = (statistic + df * xp.log(df / m)) / (df - m)
-        near = statistic * df / (m * (df - m))
-        u = xp.where(near < 0.1, xp.sqrt(2 * near), xp.minimum(u, near + xp.log(3 + 2 * near)))
+    size = statistic / m if df is None else statistic * df / (m * (df - m))
+    u = xp.log1p(xp.sqrt(2 * size) + size)
+    if df is not None:
+        u = xp.minimum(u + statistic / (df - m), (statistic + df * xp.log(df / m)) / (df - m))
     for _ in range(_NEWTON_STEPS):
         excess = m * xp.expm1(u)
         if df is None:

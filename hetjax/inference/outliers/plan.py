@@ -41,13 +41,10 @@ class Stage(NamedTuple):
 def stages(profile: Profile) -> list[Stage]:
     """The searches, in order."""
     shifted, model = profile.shifted, profile.shifted.model
-    if profile.roots:
-        found = [Stage(1, root=root) for root in range(starts_for(profile.roots))]
-    elif shifted.free and not profile.deletes:
-        found = [Stage(1), Stage(2, deleting=True), Stage(2, chained=True)]
-    else:
-        found = [Stage(1)]
     root = int(profile.roots > 0)
+    found = [Stage(1, root=each) for each in range(starts_for(profile.roots) if root else 1)]
+    if shifted.free and not profile.deletes:
+        found += [Stage(2, root=root, deleting=True), Stage(2, root=root, chained=True)]
     if shifted.free and model.factors:
         found.append(Stage(2, Start.LARGE.value, root))
     if shifted.free and model.link.unit_free and not model.level:

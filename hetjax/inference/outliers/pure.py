@@ -16,7 +16,16 @@ from hetjax.engine.status import Status, is_converged
 from hetjax.errors import InputError
 from hetjax.inference.outliers import plan
 from hetjax.inference.outliers.one_step import one_step
-from hetjax.inference.outliers.refit import BUDGET, Found, Profile, Refit, Task, report, search
+from hetjax.inference.outliers.refit import (
+    BUDGET,
+    Found,
+    Profile,
+    Refit,
+    Task,
+    interior,
+    report,
+    search,
+)
 from hetjax.inference.outliers.scanner import Scanner, Statistics, columns
 from hetjax.inference.outliers.statistics import Test, chosen
 from hetjax.inference.outliers.survey import lanes, survey
@@ -61,7 +70,7 @@ def _scan(
     """Fit the null `objective`, and scan the first `count` units. If the fit fails, all of them
     get its status."""
     null = estimate(objective, data, settings.budget, settings=settings)
-    shifted, y, x = test.model(shifted), data["y"], null.x
+    shifted, y, x = test.model(shifted), data["y"], interior(shifted, data, null.x, null.stuck)
     found = survey(shifted, data, y, x, test.score)
     found = jax.tree.map(lambda leaf: leaf[:count] if leaf.ndim else leaf, found)
     profile, fits = Profile(shifted), found.partial

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.implicit import at_maximum
+from hetjax.engine.linalg import diagonal
 from hetjax.engine.newton import Limits, Solution, newton
 from hetjax.engine.objective import Expansion, plain_expansion
 from hetjax.engine.singular import folds, settle
@@ -18,6 +19,7 @@ from hetjax.models.mixed import Work
 from hetjax.models.shifted import Moments, Shift, Shifted, Unit, coefficients, restored
 
 BUDGET = 300
+_POLE = 1e12
 
 
 class Start(IntEnum):
@@ -41,7 +43,7 @@ class Task(NamedTuple):
         x: The null model's coordinates to start from.
         root: Those of the added variances, unless they are profiled out. A zero stays there.
         start: A `Start` code.
-        deleting: Whether the shift is infinite. Several columns need a `Profile` that deletes.
+        deleting: Whether the shift is infinite; or for several columns, held very large.
     """
 
     unit: Any
@@ -70,6 +72,16 @@ class Refit(NamedTuple):
     status: Any
 
 
+def _contrast(shifted: Shifted, work: Work, x: Array) -> Array:
+    """About how many times the variance of a response exceeds the least residual variance."""
+    model, rows = shifted.model, jnp.sum(work.used)
+    variance, whole = model.variance(x, work), jnp.zeros(())
+    for covariance, root in zip(model.covariances(x), model.layout.roots, strict=True):
+        among = 1.0 if root is None else jnp.sum(root**2) / len(root)
+        whole += jnp.sum(diagonal(covariance)) * among * jnp.sum(work.weight) / rows
+    return (whole + jnp.mean(variance)) * jnp.mean(1 / variance)
+
+
 @register_dataclass
 @dataclass(frozen=True)
 class Profile:
@@ -96,7 +108,9 @@ class Profile:
         moments = shifted.unit_moments(x, z[: len(shifted.free)], unit)
         df = shifted.df(unit.work)
         if self.roots:
-            return moments, shifted.several_columns(moments, unit.taken, df, z[-self.roots :])
+            return moments, shifted.several_columns(
+                moments, unit.taken, df, z[-self.roots :], unit.estimable
+            )
         deleted = shifted.deleted(moments, unit.kept, df)
         if self.deletes:
             return moments, deleted
@@ -104,8 +118,19 @@ class Profile:
         return moments, Shift(*(jnp.where(deleting, *pair) for pair in pairs))
 
     def value(self, z: Array, work: Any) -> Array:
-        """The restricted log-likelihood, but for a constant."""
-        return -self.shift(z, work)[1].deviance / 2
+        """The restricted log-likelihood, but for a constant and a barrier.
+
+        Where a residual variance tends to zero, rounding error would soon make false maxima. If
+        the likelihood levels off, the barrier stops the search about 1e-6 short of its limit. If
+        it rises without bound, the search stops near `_POLE`.
+        """
+        deviance, shifted = self.shift(z, work)[1].deviance, self.shifted
+        if shifted.free:
+            ratio = _contrast(
+                shifted, work[0].work, work[1] + shifted.embedded(z[: len(shifted.free)])
+            )
+            deviance += ratio / (10 * _POLE) + (ratio / _POLE) ** 2
+        return -deviance / 2
 
     def expand(self, z: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
         """As `Objective.expand`."""
@@ -113,20 +138,25 @@ class Profile:
         return plain_expansion(lambda z: self.value(z, work), z, kinds, in_turn)
 
 
-def _started(shifted: Shifted, unit: Unit, task: Task) -> Array:
+def _sizes(shifted: Shifted, work: Work, x: Array) -> tuple[Array, Array]:
+    """For the coordinates of G: the size of the residuals, and a third of a pivot's standard error
+    near zero. Both are zero for other coordinates."""
+    model, rows = shifted.model, jnp.sum(work.used)
+    size = jnp.sqrt(jnp.sum(work.used * model.variance(x, work)) / jnp.sum(work.weight))
+    typical, least, layout = jnp.zeros(len(x)), jnp.zeros(len(x)), model.layout
+    for (_, part), levels, root in zip(model.varcomps, layout.levels, layout.roots, strict=True):
+        own = size if root is None else size / jnp.sqrt(jnp.sum(root**2) / len(root))
+        typical = typical.at[part].set(own)
+        least = least.at[part].set(0.3 * own * jnp.sqrt(levels / rows) / levels**0.25)
+    return typical, least
+
+
+def _started(shifted: Shifted, unit: Unit, task: Task, typical: Array, least: Array) -> Array:
     """`task.x`, moved as `task.start` says. A pivot of zero has no slope, so it must move."""
     model, work, x = shifted.model, unit.work, task.x
     governor, angle, _, _ = folds(model.space)
     moves = np.isin(np.arange(len(x)), shifted.free) & (governor >= 0) & ~angle
-    pivot, rows = moves & (governor == np.arange(len(x))), jnp.sum(work.used)
-    size = jnp.sqrt(jnp.sum(work.used * model.variance(x, work)) / jnp.sum(work.weight))
-    least, typical = jnp.zeros(len(x)), jnp.zeros(len(x))
-    for (_, part), levels, root in zip(
-        model.varcomps, model.layout.levels, model.layout.roots, strict=True
-    ):
-        own = size if root is None else size / jnp.sqrt(jnp.sum(root**2) / len(root))
-        typical = typical.at[part].set(own)
-        least = least.at[part].set(0.3 * own * jnp.sqrt(levels / rows) / levels**0.25)
+    pivot = moves & (governor == np.arange(len(x)))
     x = jnp.where(pivot & (jnp.abs(x) < least) & (task.start != Start.KEEP), least, x)
     if model.link.unit_free and not model.level:
         row = work.scale @ unit.rows / jnp.maximum(jnp.sum(unit.rows), 1.0)
@@ -135,10 +165,14 @@ def _started(shifted: Shifted, unit: Unit, task: Task) -> Array:
     return jnp.where(moves & (task.start == Start.LARGE), pivot * _FACTOR * typical, x)
 
 
-def _settled(shifted: Shifted, end: Solution) -> Solution:
-    """`engine.singular.settle`, for the free coordinates."""
+def _settled(shifted: Shifted, end: Solution, near: Array) -> Solution:
+    """`engine.singular.settle`, for the free coordinates. Only those `near` zero can vanish: the
+    objective levels off at infinity too, where the residual variance is nothing beside G."""
     free, count = np.array(shifted.free, int), len(shifted.free)
-    curvature = shifted.embedded(jnp.diagonal(end.information["observed"])[:count])
+    curvature = jnp.where(
+        jnp.abs(end.x) > near, 1 / near**2, jnp.diagonal(end.information["observed"])
+    )
+    curvature = shifted.embedded(curvature[:count])
     whole = end._replace(
         x=shifted.embedded(end.x[:count]),
         stuck=shifted.embedded(end.stuck[:count]) > 0,
@@ -175,7 +209,11 @@ def search(profile: Profile, work: Work, task: Task, budget: Any) -> Found:
         return Found(jnp.zeros(0), jnp.zeros(0, bool), jnp.nan, shifted.status(task.x))
     profile, work, task = lax.stop_gradient((profile, work, task))
     own, fold = _work(profile, work, task), folds(space)
-    held = jnp.concatenate([np.zeros(len(free), bool), task.root == 0])
+    held = jnp.concatenate([np.zeros(len(free), bool), (task.root == 0) | task.deleting])
+    typical, least = _sizes(shifted, work, task.x)
+    near = jnp.append(
+        jnp.where(typical > 0, _FACTOR * typical, np.inf)[free], np.full(roots, np.inf)
+    )
     limits = Limits(
         held,
         np.full(len(held), -np.inf),
@@ -184,10 +222,11 @@ def search(profile: Profile, work: Work, task: Task, budget: Any) -> Found:
         np.append(fold.governor[free] == free, np.ones(roots, bool)),
         np.append(fold.row[free], space.size + np.arange(roots)),
     )
-    start = jnp.concatenate([_started(shifted, own[0], task)[free], task.root])
+    root = task.root * jnp.where(task.deleting & (task.start != Start.KEEP), _FACTOR**2, 1.0)
+    start = jnp.concatenate([_started(shifted, own[0], task, typical, least)[free], root])
     kinds = ("observed",)
     end = newton(lambda z: (z, profile.expand(z, own, kinds)), kinds, start, limits, budget)
-    end = _settled(shifted, end)
+    end = _settled(shifted, end, near)
     vanished = end.x**2 * jnp.abs(jnp.diagonal(end.information["observed"])) < 1e-9
     vanished &= (np.arange(len(held)) >= len(free)) & is_converged(end.status)
     # A ridge leaves the parameters open, but not the statistic.
@@ -205,13 +244,13 @@ def report(profile: Profile, work: Work, task: Task, found: Found) -> Refit:
     x += shifted.embedded(z[: len(shifted.free)])
 
     # Rounding error is all that is left of the residuals where the other rows fit exactly.
-    y, failed = unit.work.rows.dense[-1], ~is_converged(found.status)
+    y = unit.work.rows.dense[-1]
     size = jnp.sum(y**2) + 1e-16 * jnp.sum(
         work.rows.dense[-1] ** 2 + jnp.sum(work.centre**2) * work.weight
     )
     least = shift.scale * jnp.min(shifted.model.variance(x, work)) * jnp.sum(work.used)
-    stopped = found.status != Status.ITERATION_LIMIT
-    pole = stopped & (least <= jnp.where(failed, 1e-8, 1e-12) * size)
+    pole = (least <= size / _POLE) | (_contrast(shifted, work, x) > _POLE / 10)
+    pole &= found.status != Status.ITERATION_LIMIT
     return Refit(
         shift.deviance,
         shifted.unshifted(restored(moments, unit.taken), shifted.df(work)),
@@ -221,6 +260,20 @@ def report(profile: Profile, work: Work, task: Task, found: Found) -> Refit:
         moments.spread,
         jnp.where(pole, Status.UNBOUNDED, found.status),
     )
+
+
+def interior(shifted: Shifted, data: Any, x: Array, stuck: Array) -> Array:
+    """A null fit's `x`. If its residual variance is `stuck` at zero, where no digits are left to
+    find a unit's moments by, that is raised to where the barrier would hold it."""
+    model, work = shifted.model, shifted.prepare(data)
+    if not model.level:
+        return x
+    at, excess = (
+        model.space.leaf("scale_coef")[1].start,
+        _contrast(shifted, work, x) / _POLE**0.5 / 10,
+    )
+    raised = model.link.forward(jnp.log(model.variance(x, work) * excess) / 2) / work.scale[0, 0]
+    return x.at[at].set(jnp.where(stuck[at] & (excess > 1), raised, x[at]))
 
 
 def refit(profile: Profile, data: Any, y: Array, task: Task, budget: Any) -> Refit:

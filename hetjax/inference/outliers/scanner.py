@@ -10,7 +10,7 @@ from jax import Array
 
 from hetjax.engine.compiled import Effort, call, effort_for
 from hetjax.inference.outliers.laws import p_values
-from hetjax.inference.outliers.refit import Refit
+from hetjax.inference.outliers.refit import Refit, interior
 from hetjax.inference.outliers.run import Runner
 from hetjax.inference.outliers.statistics import Test, namespace, statistics
 from hetjax.inference.outliers.survey import Survey
@@ -81,11 +81,25 @@ class Scanner:
         work = 8 * len(model.layout.used) * (np.bincount(selection.codes).max() if whole else 1)
         return effort_for(self.fitted.problem.data, model.space.size, model.footprint + int(work))
 
+    @property
+    def without_residuals(self) -> bool:
+        """Whether the null model's residual variance is zero."""
+        return bool(self.fitted.optimum.stuck[self._model.space.leaf("scale_coef")[1]].any())
+
+    @functools.cached_property
+    def x(self) -> np.ndarray:
+        """The null model's coordinates."""
+        optimum, model = self.fitted.optimum, self.shifted.model
+        if not self.without_residuals:
+            return np.asarray(optimum.x)
+        data = model.padded(self.fitted.problem.data)
+        return np.asarray(call(interior, self.shifted, data, optimum.x, optimum.stuck))
+
     def start(self, progress: bool) -> tuple[Runner, np.ndarray, np.ndarray]:
         """A runner, and the fit's own response and coordinates for it."""
         data = self.shifted.model.padded(self.fitted.problem.data)
         runner = Runner(self.shifted, data, self.selection.total, self.effort, progress)
-        return runner, data["y"][None], self.fitted.optimum.x[None]
+        return runner, data["y"][None], self.x[None]
 
     def scan(self, test: Test, progress: bool) -> tuple[Survey, Refit]:
         """Every unit of the fit's own data."""

@@ -118,7 +118,7 @@ def _describe(
     rows = shift_rows(shifted, moments, slopes, "expected", null.scale)
     left = diagonal(efficient(rows, null.expected))
     possible = jnp.any(estimable, keepdims=True) if variances == 1 else estimable
-    possible &= left > _CONFOUNDED * diagonal(rows.own)
+    possible &= ~(jnp.abs(left) < _CONFOUNDED * diagonal(rows.own))
 
     def studentized(gram: Array, residual: Array, square: Array) -> Array:
         return residual / jnp.sqrt(diagonal(gram) * (square / null.df if shifted.scalable else 1.0))
@@ -138,7 +138,9 @@ def _describe(
         shift, roots, pooled = shifted.one_column(safe, nothing, null.df), jnp.zeros((1, 0)), t2
     else:
         step = jnp.maximum(rows.score, 0.0) / jnp.where(possible, diagonal(rows.own), jnp.inf)
-        shift = shifted.several_columns(safe, nothing, null.df, jnp.sqrt(lax.stop_gradient(step)))
+        shift = shifted.several_columns(
+            safe, nothing, null.df, jnp.sqrt(lax.stop_gradient(step)), estimable
+        )
         roots = lax.stop_gradient(_roots(shifted, safe, errors, null.scale, step)) * possible[None]
         trace = jnp.maximum(jnp.sum(diagonal(moments.gram)), 1e-100)
         rank = trace**2 / jnp.maximum(jnp.sum(moments.gram**2), 1e-200) if variances == 1 else rank
