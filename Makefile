@@ -3,7 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS ?= refits large mixed startup
+BENCHMARKS ?= refits large mixed outliers startup
 
 .PHONY: demo test lint bench package
 

@@ -184,20 +184,15 @@ class Scan:
             )
         if not len(numbers):
             return self._fit
-        shifts, variances = [], []
+        shifts, starts, fits = [], [], self._fits
         for number in numbers:
             for j, shift in enumerate(self._units.shifts(number)):
                 if self._survey.estimable[number, j]:
+                    least = fits.spread[number] / np.mean(shift.values**2)
                     shifts.append(shift)
-                    fits = self._fits
-                    variances.append(
-                        max(
-                            fits.variance[number, j], fits.spread[number] / np.mean(shift.values**2)
-                        )
-                        * fits.scale[number]
-                    )
+                    starts.append(max(fits.variance[number, j], least) * fits.scale[number])
         largest = numbers[np.argmax(np.nan_to_num(self._columns.statistic[numbers]))]
-        return downweighting.with_shifts(self._fit, shifts, variances, self._values[largest])
+        return downweighting.with_shifts(self._fit, shifts, starts, self._values[largest])
 
     def delete(self, units: Any = None) -> "GaussianFit":
         """The fit without the rows of some units, named as in `downweight`."""

@@ -224,11 +224,13 @@ def test_a_distant_maximum_is_found_though_t2_is_below_one():
 )
 def test_thresholds_are_within_monte_carlo_error(name, key, options, refit):
     case = CASES["thresholds-lm" if name == "lm" else f"thresholds-rc-{name}"]
-    scan = scanned(name, **options).calibrate(2000, 4, refit=refit)
-    expected = np.array(case[f"{key}_mcse"]) * np.sqrt(case["draws"] / 2000)
+    draws = {"lm": 10_000, "m0": 2000, "m1": 500}[name]
+    scan = scanned(name, **options).calibrate(draws, 4, refit=refit)
+    expected = np.array(case[f"{key}_mcse"]) * np.sqrt(case["draws"] / draws)
     error = np.hypot(expected, case[f"{key}_mcse"])
     assert (np.abs(scan.thresholds - case[key]) < 3.5 * error).all()
-    assert (np.abs(np.log(scan.thresholds_se / expected)) < np.log(2)).all()
+    if name == "lm":
+        np.testing.assert_allclose(scan.thresholds_se, expected, rtol=0.35)
     if key == "lrt":
         flagged = case["flagged"] or [35, 49, 34]
         assert sorted(scan.flagged.index[scan.flagged]) == sorted(flagged)

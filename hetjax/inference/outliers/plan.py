@@ -11,9 +11,9 @@ from hetjax.engine.status import is_converged
 from hetjax.inference.outliers.refit import Profile, Start
 from hetjax.inference.outliers.survey import Survey, starts_for
 
-_SENSITIVE = 0.5
+_SENSITIVE, _VERY_SENSITIVE = 0.5, 0.7
 """With t^2 below one, a second maximum needs a `Survey.sensitivity` of 0.71 if t is linear in the
-parameters and the null deviance quadratic. This leaves room for both to be curved."""
+parameters and the null deviance quadratic. The first limit leaves room for both to be curved."""
 
 _CURVATURE, _LEAST_SLOPE, _SLACK = 1.5, 0.05, 0.25
 _DISTANCES = np.linspace(0.0, 6.0, 13)
@@ -24,7 +24,8 @@ class Stage(NamedTuple):
     """One search, for the units that need it.
 
     Attributes:
-        need: 1 for every unit that may have a shift, 2 for those that may have several maxima.
+        need: 1 for every unit that may have a shift; 2 for those that may have a second maximum;
+            3 for those that may have one far from their deletion too.
         start: A `Start` code.
         root: Which of `Survey.roots` to start from.
         deleting: Whether it deletes the unit, to give the next stage its start.
@@ -46,23 +47,24 @@ def stages(profile: Profile) -> list[Stage]:
     if shifted.free and not profile.deletes:
         found += [Stage(2, root=root, deleting=True), Stage(2, root=root, chained=True)]
     if shifted.free and model.factors:
-        found.append(Stage(2, Start.LARGE.value, root))
+        found.append(Stage(3, Start.LARGE.value, root))
     if shifted.free and model.link.unit_free and not model.level:
-        found.append(Stage(2, Start.TIGHT.value, root))
+        found.append(Stage(3, Start.TIGHT.value, root))
     return found
 
 
 def needs(profile: Profile, survey: Survey) -> Any:
     """For each unit, the highest `Stage.need` that it has; zero if its partial fit is final."""
     shifted, possible = profile.shifted, survey.estimable.any(axis=-1)
-    doubtful = (~(survey.sensitivity < _SENSITIVE) | shifted.thin) & bool(shifted.free)
+    limits = (_SENSITIVE, _VERY_SENSITIVE) if shifted.free else ()
+    doubt = sum((~(survey.sensitivity < limit) | shifted.thin for limit in limits), 0 * possible)
     if profile.deletes:
-        return 1 + doubtful
+        return 1 + doubt
     if profile.roots:
-        return possible * (1 + doubtful)
+        return possible * (1 + doubt)
     # The survey finds what the other rows leave by subtraction, which a gross outlier spoils.
     least = 1.0 if shifted.free else (1 - 1e-5) * survey.df if shifted.scalable else np.inf
-    return possible * (((survey.t2 > least) | doubtful) * 1 + doubtful)
+    return possible * (((survey.t2 > least) | (doubt > 0)) + doubt)
 
 
 def improves(new: Any, old: Any) -> Any:
