@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from hetjax.design import rank
 from hetjax.design import shifts as designs
 from hetjax.design.build import Design
 from hetjax.design.effects import Shift
@@ -90,12 +91,27 @@ def row_weights(fit: "GaussianFit") -> np.ndarray:
     return np.asarray(usual / whole)
 
 
+def _redefined(fit: "GaussianFit", original: "GaussianFit") -> np.ndarray:
+    """The coefficients of `original` that the rows of `fit` do not determine, such as all the
+    contrasts with a baseline level that has gone."""
+    found = []
+    for key, name in (("X", "coef"), ("X_scale", "scale_coef")):
+        own = original._model._design.spans[key].estimable
+        span = rank.Span.of(fit._model._data[key][:, own], rank.DOUBLE)
+        found.append(fit._names.leaves[name][own][~span.covers(np.eye(own.sum()))])
+    return np.concatenate(found)
+
+
 def side_by_side(fits: Mapping[str, "GaussianFit"]) -> pd.DataFrame:
-    """Estimates and standard errors, a row per parameter; and sigma, where it is constant."""
-    frames = {}
+    """Estimates and standard errors, a row per parameter; and sigma, where it is constant.
+
+    A coefficient is NaN where it cannot mean what it does in the first fit.
+    """
+    frames, first = {}, next(iter(fits.values()))
     for name, fit in fits.items():
         optimum = fit._fitted.optimum
         frame = pd.DataFrame({"estimate": optimum.values, "se": optimum.se}, fit._names.paths)
+        frame.iloc[_redefined(fit, first)] = np.nan
         if fit.sigma is not None:
             frame.loc["sigma"] = fit.sigma, np.nan
         frames[name] = frame

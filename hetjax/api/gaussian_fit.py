@@ -182,7 +182,8 @@ class GaussianFit(RegressionFit):
         progress: bool = True,
     ) -> pd.Series:
         """How far the REML estimates move if an observation, or a group, is deleted and every
-        parameter is estimated again. It is NaN where that fit has no maximum.
+        parameter is estimated again. It is NaN where that fit has no maximum, and for
+        "fixed" where some coefficient rests on the unit alone.
 
         Args:
             kind: "fixed", for the coefficients; "variance", for the variance components; or

@@ -8,8 +8,8 @@ import pandas as pd
 
 from hetjax.design.build import Design
 from hetjax.design.effects import Effects, Shift
-from hetjax.design.series import label_columns
 from hetjax.design.shifts import effect_column
+from hetjax.engine.blocked.plan import parents
 from hetjax.errors import InputError, check_choice, listing, suggestion
 from hetjax.inference.outliers.information import INFORMATIONS
 from hetjax.inference.outliers.statistics import TESTS, Test
@@ -40,12 +40,22 @@ def read_test(test: Any, information: Any, selection: Selection) -> Test:
     return found
 
 
-def _factor(design: Design, by: Any) -> Effects | None:
+def _factor(design: Design, by: Any) -> tuple[Effects, pd.Index] | None:
+    """The factor that `by` names, or that has the same groups, and its levels under that name."""
     own = {name: factor for name, factor in design.effects.items() if factor.role == "own"}
     if isinstance(by, str) and by in own:
-        return own[by]
-    names = label_columns(by, design.table.names) if isinstance(by, str | list | tuple) else []
-    return next((f for name, f in own.items() if set(name.split(":")) == set(names)), None)
+        return own[by], own[by].levels
+    codes, levels = design.groups(by)
+    for factor in own.values():
+        if factor.coding and factor.codes is not None and len(factor.levels) == len(levels):
+            same = parents(factor.codes[0], len(levels), codes)
+            if same is not None:
+                return factor, levels[same]
+    return None
+
+
+def _name(levels: pd.Index) -> str:
+    return ":".join(map(str, levels.names))
 
 
 def _columns(factor: Effects, term: Any) -> tuple[int, ...]:
@@ -88,31 +98,30 @@ class Units:
             if shift is not None or term is not None:
                 raise InputError("shift and term describe groups, so they need `by`.")
             return cls(design, Selection("observation", len(design.rows.used)), design.rows.index)
-        shift, factor = (
-            check_choice("shift", "effect" if shift is None else shift, _SHIFTS),
-            _factor(design, by),
-        )
-        if term is not None and (shift != "effect" or factor is None):
+        shift = check_choice("shift", "effect" if shift is None else shift, _SHIFTS)
+        found = _factor(design, by) if shift == "effect" else None
+        if found is not None:
+            (factor, levels), default = found, _INTERCEPT
+            if len(factor.columns) == 1:
+                default = factor.columns[0]
+            elif term is None and _INTERCEPT not in factor.columns:
+                raise InputError(
+                    f"{factor.name!r} has no intercept. Name a term: {listing(factor.columns)}."
+                )
+            place, columns = (
+                list(design.effects).index(factor.name),
+                _columns(factor, default if term is None else term),
+            )
+            return cls(
+                design, Selection(shift, len(levels), None, place, columns), levels, _name(levels)
+            )
+        if term is not None:
             raise InputError(
                 f'term names a random effect, so it needs shift="effect" and a grouping factor of '
                 f"the model as `by`; got shift={shift!r} and by={by!r}."
             )
-        if shift == "effect" and factor is not None:
-            if term is None and _INTERCEPT not in factor.columns and len(factor.columns) > 1:
-                raise InputError(
-                    f"{factor.name!r} has no intercept. Name a term: {listing(factor.columns)}."
-                )
-            default = _INTERCEPT if len(factor.columns) > 1 else factor.columns[0]
-            columns = _columns(factor, default if term is None else term)
-            place = list(design.effects).index(factor.name)
-            selection = Selection(shift, len(factor.levels), None, place, columns)
-            return cls(design, selection, factor.levels, factor.name)
-
-        (codes, levels), shift = design.groups(by), "correlated" if shift == "effect" else shift
-        units = cls(
-            design, Selection(shift, len(levels), codes), levels, ":".join(map(str, levels.names))
-        )
-        if shift != "correlated":
+        units = cls._of_rows(design, by, "correlated" if shift == "effect" else shift)
+        if shift in ("common", "separate"):
             units.require_rows(
                 _MOST_SEPARATE if shift == "separate" else _MOST_ROWS, f"shift={shift!r}"
             )
@@ -123,15 +132,14 @@ class Units:
         """Observations, or groups with a column for each row."""
         if by is None:
             return cls.of(design, None, None, None)
-        codes, levels = design.groups(by)
-        units = cls(
-            design,
-            Selection("common", len(levels), codes),
-            levels,
-            ":".join(map(str, levels.names)),
-        )
+        units = cls._of_rows(design, by, "common")
         units.require_rows(_MOST_ROWS, "deletion")
         return units
+
+    @classmethod
+    def _of_rows(cls, design: Design, by: Any, shift: str) -> "Units":
+        codes, levels = design.groups(by)
+        return cls(design, Selection(shift, len(levels), codes), levels, _name(levels))
 
     def require_rows(self, most: int, what: str) -> None:
         """Refuse groups that are too large for a dense column per row."""
@@ -147,7 +155,7 @@ class Units:
     @property
     def factor(self) -> Effects:
         """The one whose effects shift."""
-        return self.design.effects[str(self.by)]
+        return list(self.design.effects.values())[self.selection.factor]
 
     @property
     def terms(self) -> list[str]:
@@ -180,28 +188,39 @@ class Units:
         full[self.places] = values
         return full
 
+    def _masked(self, mask: Any) -> np.ndarray:
+        if isinstance(mask, pd.Series) and not mask.index.equals(self.index):
+            return self._labelled(mask.index[mask.to_numpy(bool)].tolist())
+        if np.shape(mask) != self.index.shape:
+            raise InputError(
+                f"A mask needs {len(self.index):,} entries, one a unit; got {np.size(mask):,}."
+            )
+        return np.flatnonzero(mask)
+
+    def _labelled(self, given: list[Any]) -> np.ndarray:
+        labels = self.index.tolist()
+        unknown = [label for label in given if label not in labels]
+        if unknown:
+            raise InputError(
+                f"The scan has no unit {listing(unknown)}; its labels are like "
+                f"{listing(labels[:2])}."
+            )
+        at = np.flatnonzero(self.index.isin(given))
+        if len(at) > len(set(given)):
+            raise InputError("Several rows share such a label, so pass a boolean mask.")
+        if len(at) < len(given):
+            raise InputError("units repeats a label. If it is meant as a mask, make it boolean.")
+        return at
+
     def named(self, units: Any) -> np.ndarray:
         """The numbers of the units with some labels, or that a boolean mask marks."""
-        given = list(units) if pd.api.types.is_list_like(units) else [units]
-        given = [units] if isinstance(units, tuple) and self.index.nlevels > 1 else given
-        if len(given) == len(self.index) and all(isinstance(u, bool | np.bool_) for u in given):
-            mask = (
-                units.reindex(self.index, fill_value=False)
-                if isinstance(units, pd.Series) and not units.index.equals(self.index)
-                else given
-            )
-            at = np.flatnonzero(mask)
-        else:
-            labels = self.index.tolist()
-            unknown = [u for u in given if u not in labels]
-            if unknown:
-                raise InputError(
-                    f"The scan has no unit {listing(unknown)}; its labels are like "
-                    f"{listing(labels[:2])}."
-                )
-            at = np.flatnonzero(self.index.isin(given))
-            if len(at) > len(set(given)):
-                raise InputError("Several rows share such a label, so pass a boolean mask.")
+        one = not pd.api.types.is_list_like(units) or (
+            isinstance(units, tuple) and self.index.nlevels > 1
+        )
+        given = [units] if one else list(units)
+        mask = bool(given) and all(isinstance(each, bool | np.bool_) for each in given)
+        mask &= isinstance(units, pd.Series) or self.index.inferred_type != "boolean"
+        at = self._masked(units) if mask else self._labelled(given)
         dropped = np.setdiff1d(at, self.places)
         if len(dropped):
             raise InputError(f"The fit does not use the row(s) {listing(self.index[dropped])}.")

@@ -192,6 +192,24 @@ def test_units_that_cannot_be_estimated_get_a_status():
         scan.downweight(102)
 
 
+def test_what_rests_on_a_deleted_level_is_not_reported():
+    fit = hj.fit("y ~ x + C(g == 0)", DATA)
+    assert list(fit.cooks_distance(by="g").isna()) == [True] + [False] * 15
+    scan = fit.outliers(test="t2")
+    with pytest.warns(hj.FitWarning, match="aliased"):
+        deleted = scan.compare(DATA.g == 0)["deleted"].estimate
+    assert list(deleted.filter(regex="^coef").isna()) == [False, False, True]
+
+
+def test_units_are_named_by_label_by_mask_or_by_an_equal_grouping():
+    scan, data = calibrated(), DATA.assign(name=DATA.g.map(lambda g: f"n{15 - g:02}"))
+    assert scan.delete(scan.table.statistic[[107, 101]] > 5).residuals().isna().idxmax() == 107
+    by_name = hj.fit(FORMULA, data).outliers(by="name").table
+    np.testing.assert_allclose(
+        by_name.omega.sort_index()[::-1], hj.fit(FORMULA, data).outliers(by="g").table.omega
+    )
+
+
 @pytest.mark.parametrize("formula", ["y ~ x + z", FORMULA])
 def test_a_gross_outlier_keeps_its_digits_and_an_exact_fit_is_unbounded(formula):
     clean = simulated()
@@ -201,7 +219,7 @@ def test_a_gross_outlier_keeps_its_digits_and_an_exact_fit_is_unbounded(formula)
         hj.fit(formula, clean.drop(105)).sigma ** 2, rel=1e-4
     )
     row = hj.fit(formula, clean.assign(y=clean.x + (clean.index == 105))).outliers().table.loc[105]
-    assert (row.status, row.statistic, row.p_value) == ("unbounded", np.inf, 0)
+    assert (row.status, row.statistic, row.omega, row.p_value) == ("unbounded", np.inf, np.inf, 0)
 
 
 @pytest.mark.parametrize("df", [3.0, 30.0, 1e6, None])
@@ -239,6 +257,8 @@ def test_the_index_plot_shows_statistics_thresholds_and_flags():
         (lambda fit, _: fit.outliers().downweight(), "Name the units"),
         (lambda fit, _: fit.cooks_distance("random"), "kind must be one of"),
         (lambda _, scan: scan.downweight([7]), "no unit 7"),
+        (lambda _, scan: scan.delete([True, False]), "needs 64 entries"),
+        (lambda _, scan: scan.delete([101, 101]), "repeats a label"),
         (lambda _, scan: scan.calibrate(10), "at least 19"),
         (lambda _, scan: scan.calibrate(ranks=0), "ranks must be"),
         (lambda _, scan: scan.calibrate(alpha=5), "alpha must"),

@@ -18,6 +18,8 @@ from hetjax.models.shifted import Shifted
 
 KINDS = ("fixed", "variance", "variance_ratio")
 
+_WHOLE = 1 - 1e-10
+
 
 def deletions(scanner: Scanner, progress: bool) -> Refit:
     """The fit without each unit, with every parameter estimated again."""
@@ -34,6 +36,17 @@ def fixed_distances(fitted: Fitted, x: np.ndarray) -> np.ndarray:
     steps = (x - fitted.optimum.x)[:, own]
     solved = np.linalg.solve(Equations.of(fitted).coefficient_covariance, steps.T).T
     return np.asarray(np.sum(steps * solved, axis=1) / max(len(own), 1))
+
+
+def _indispensable(scanner: Scanner) -> np.ndarray:
+    """The units without whose rows X loses rank."""
+    basis = np.linalg.qr(Equations.of(scanner.fitted).model.X)[0]
+    codes = scanner.selection.codes
+    codes = np.arange(len(basis)) if codes is None else codes
+    flags = np.bincount(codes, np.sum(basis**2, axis=1)) > _WHOLE
+    for unit in np.flatnonzero(flags):
+        flags[unit] = np.linalg.norm(basis[codes == unit], 2) > _WHOLE
+    return flags
 
 
 def _variance_distances(
@@ -64,7 +77,7 @@ def distances(scanner: Scanner, fits: Refit, kind: str, information: str) -> np.
     """One of `KINDS`, from `deletions`; NaN where the fit without a unit has no maximum."""
     fitted, shifted = scanner.fitted, scanner.shifted
     if kind == "fixed":
-        values = fixed_distances(fitted, fits.x)
+        values = np.where(_indispensable(scanner), np.nan, fixed_distances(fitted, fits.x))
     else:
         arguments = shifted.model.padded(fitted.problem.data), scanner.x, fits.x, fits.scale
         choices = weights(information), kind == "variance_ratio"

@@ -44,6 +44,7 @@ def columns(shifted: Shifted, test: Test, survey: Survey, fits: Refit) -> Statis
     spread = xp.where(fits.spread > 0, fits.spread, 1.0)
     variance = xp.where(known, fits.variance * fits.scale[..., None], np.nan)
     omega = xp.where(known, fits.variance / spread[..., None], np.nan)
+    omega = xp.where(xp.isinf(statistic)[..., None] & (omega > 0), np.inf, omega)
     if shifted.units.variances == 1:
         variance, omega = variance[..., 0], omega[..., 0]
     t2 = xp.where(survey.estimable.any(axis=-1), survey.t2, np.nan)
