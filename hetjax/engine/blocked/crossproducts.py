@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from hetjax.engine.blocked.plan import Member, Plan
@@ -58,7 +57,10 @@ def _by_vectors(function: Callable[[Array], Array], values: Array, index: Any, a
     leading = values.shape[: values.ndim - axes]
     if index.size < _LONG or not 1 < math.prod(leading) <= _FEW:
         return function(values)
-    results = jnp.stack([function(values[place]) for place in np.ndindex(leading)])
+    vectors = [values]
+    for _ in leading:  # unlike indexing, this has a cheap transpose
+        vectors = [part for whole in vectors for part in jnp.unstack(whole)]
+    results = jnp.stack([function(vector) for vector in vectors])
     return results.reshape(*leading, *results.shape[1:])
 
 

@@ -15,8 +15,8 @@ from hetjax.inference.outliers.statistics import Test, statistics
 from hetjax.models.linear import as_mixed
 from hetjax.models.shifted import shifted_model
 
-_NUMBERS_AT_ONCE = 2**22
-_MOST_DRAWS = 1024
+_NUMBERS_AT_ONCE = 2**23
+_MOST_DRAWS = 2048
 _SEARCH_FAILURES = Status.ITERATION_LIMIT, Status.STALLED, Status.NOT_FINITE
 
 

@@ -24,7 +24,7 @@ from hetjax.inference.outliers.survey import Survey, lanes, survey
 from hetjax.models.shifted import Shifted
 from hetjax.models.units import NOBODY
 
-_BUDGETS = (5, 6, 20, BUDGET)
+_BUDGETS = (4, 4, 8, 20, BUDGET)
 """Searches run together until the slowest ends, so slow ones are set aside and continued."""
 
 _EXPAND_FROM = 1000
