@@ -65,7 +65,8 @@ def grouped(groups, rows, seed=0):
     )
     effects = rng.normal(size=(2, groups))[:, g]
     y = 1 + x + effects[0] + 0.5 * effects[1] * x + rng.normal(size=rows)
-    return pd.DataFrame({"g": g, "x": x, "y": y, "t": rng.permutation(rows) / groups})
+    data = pd.DataFrame({"g": g, "x": x, "y": y})
+    return data.assign(t=data.groupby("g").cumcount())
 
 
 def one_large(rows):

@@ -22,6 +22,7 @@ from jax.tree_util import register_dataclass
 from hetjax.engine.linalg import diagonal, free_inverse, inverse_and_logdet, matmul, restrict
 from hetjax.engine.singular import folds
 from hetjax.engine.status import Status
+from hetjax.models.autoregressive import Decay
 from hetjax.models.mixed import Mixed, Work
 from hetjax.models.units import Selection, Units
 
@@ -147,6 +148,15 @@ class Shifted:
         for _, part in model.varcomps:
             values = values.at[part].multiply(scale)
         return values
+
+    @property
+    def decay(self) -> int | None:
+        """The coordinate of a free rho that must be positive, if there is one. Near zero it can
+        have several maxima, each for the pairs of rows that are some small time apart."""
+        if self.model.layout.gap is None:
+            return None
+        constraint, part = self.model.space.leaf("rho")
+        return part.start if isinstance(constraint, Decay) and part.start in self.free else None
 
     def status(self, x: Array) -> Array:
         """That of a maximum at `x`: on the boundary if a pivot is zero."""

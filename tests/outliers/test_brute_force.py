@@ -161,6 +161,15 @@ def test_a_residual_variance_of_zero_is_a_boundary_and_no_pole():
     assert found == {True, False}
 
 
+def test_a_shift_can_revive_a_rho_that_the_fit_has_at_zero():
+    data = table(ROWS, seed=3).assign(y=np.random.default_rng(21).standard_t(4, ROWS))
+    fit = CASES["series"].model(data).fit()
+    scan, dense = fit.outliers(), Dense(CASES["series"], data, fit.params | {"rho": 0.3})
+    gain = dense.best(extra_terms(data, 35))[0] - dense.at(fit.params)[0]
+    assert fit.params["rho"] < 1e-9 < 0.1 < scan.params["rho"][35]
+    assert scan.table.statistic[35] == pytest.approx(2 * gain, abs=1e-6)
+
+
 def test_the_series_for_large_data_equals_exact_searches(monkeypatch):
     data = table(1100, seed=4).assign(g=np.arange(1100) % 137)
     rng = np.random.default_rng(0)

@@ -50,6 +50,8 @@ def stages(profile: Profile) -> list[Stage]:
         found.append(Stage(3, Start.LARGE.value, root))
     if shifted.free and model.link.unit_free and not model.level:
         found.append(Stage(3, Start.TIGHT.value, root))
+    if shifted.decay is not None:
+        found += [Stage(3, start.value, root) for start in (Start.HIGH, Start.LOW)]
     return found
 
 

@@ -24,16 +24,21 @@ _POLE = 1e12
 
 class Start(IntEnum):
     """What to do before a search: nothing; move variances off zero; make the random effects
-    large; or make the residuals small in rows like the unit's."""
+    large; make the residuals small in rows like the unit's; or give a `Shifted.decay` a high or a
+    low value."""
 
     KEEP = 0
     NUDGE = 1
     LARGE = 2
     TIGHT = 3
+    HIGH = 4
+    LOW = 5
 
 
 _FACTOR = 10.0
-"""How much larger or smaller those two make a standard deviation."""
+"""How much larger or smaller a start makes a standard deviation."""
+
+_HIGH, _LOW = 0.0, -12.0
 
 
 class Task(NamedTuple):
@@ -158,6 +163,9 @@ def _started(shifted: Shifted, unit: Unit, task: Task, typical: Array, least: Ar
     moves = np.isin(np.arange(len(x)), shifted.free) & (governor >= 0) & ~angle
     pivot = moves & (governor == np.arange(len(x)))
     x = jnp.where(pivot & (jnp.abs(x) < least) & (task.start != Start.KEEP), least, x)
+    if shifted.decay is not None:
+        reset = jnp.where(task.start == Start.HIGH, _HIGH, _LOW)
+        x = x.at[shifted.decay].set(jnp.where(task.start >= Start.HIGH, reset, x[shifted.decay]))
     if model.link.unit_free and not model.level:
         row = work.scale @ unit.rows / jnp.maximum(jnp.sum(unit.rows), 1.0)
         step = row * model.link.forward(-np.log(_FACTOR)) / jnp.maximum(row @ row, 1.0)

@@ -123,7 +123,11 @@ class Runner:
         profile, ones = Profile(self.shifted), np.ones(len(Y), int)
         root = np.zeros((len(Y), profile.roots))
         task = Task(NOBODY * ones, np.tile(x, (len(Y), 1)), root, Start.NUDGE * ones, ones < 0)
-        return self._search(profile, Y, np.arange(len(Y)), task)
+        best = self._search(profile, Y, np.arange(len(Y)), task)
+        for start in () if self.shifted.decay is None else (Start.HIGH, Start.LOW):
+            ends = self._search(profile, Y, np.arange(len(Y)), task._replace(start=start * ones))
+            best = chosen(plan.improves(ends, best), ends, best)
+        return best
 
     def maxima(
         self, profile: Profile, Y: np.ndarray, X: np.ndarray, found: Survey, need: np.ndarray

@@ -28,6 +28,9 @@ from hetjax.models.shifted import BY_UNIT, Moments, Shifted, coefficients, resto
 _CONFOUNDED = 1e-8
 """A shift is one of the model's own variances if it keeps under this share of its information."""
 
+_FAINT, _FAINT_UP_TO = 3.0, 1000
+"""A correlation within this many standard errors of zero is faint, in up to this many rows."""
+
 _AT_ONCE = 2**20
 _SWEEPS = 200
 _SINGLE_STARTS = 3
@@ -209,6 +212,9 @@ def survey(shifted: Shifted, data: Any, y: Array, x: Array, kind: Any) -> Survey
             return _describe(linear, null, own, slopes, (unit.estimable, unit.kept), kind)
 
         result = in_blocks(one, jnp.arange(shifted.units.size), lanes(shifted, data, 8))
+    if shifted.decay is not None:  # t is then far from linear, so its slope says little
+        faint = (jax.nn.sigmoid(x[shifted.decay]) ** 2 * df < _FAINT**2) & (df <= _FAINT_UP_TO)
+        result = result._replace(sensitivity=jnp.where(faint, np.inf, result.sensitivity))
     return result._replace(deviance=shifted.unshifted(moments, df), df=df)
 
 
