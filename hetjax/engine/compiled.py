@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -43,6 +44,18 @@ _QUICK_UP_TO = 500_000
 _PROGRAMS_KEPT = 96
 _unknown_options: set[str] = set()
 
+_LAPACK = threading.Lock()
+"""A stack of LAPACK calls is shared out among XLA's threads, and its own thread waits for them.
+Several programs doing so at once can leave every thread waiting, so they take turns."""
+
+
+def _in_turn(program: Any) -> Any:
+    def run(leaves: list[Any]) -> Any:
+        with _LAPACK:
+            return jax.block_until_ready(program(leaves))
+
+    return run
+
 
 def _compile(lowered: Any, effort: Effort) -> Any:
     wanted = _OPTIONS[effort] if jax.default_backend() == "cpu" else {}
@@ -79,6 +92,8 @@ def _program(
         program = _compile(lowered, effort)
         if path is not None:
             disk_cache.store(path, lowered, program)
+        if "@lapack_" in lowered.as_text():
+            return _in_turn(program)
     return program
 
 

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from unittest.mock import MagicMock
 
 import jax
 import numpy as np
@@ -140,3 +141,12 @@ def test_users_functions_stay_out_of_the_disk_cache(tmp_path, monkeypatch):
     ):
         structure = jax.tree.structure(model._template.objective)
         assert (disk_cache.entry(structure) is not None) == cached
+
+
+def test_programs_that_call_lapack_take_turns(monkeypatch):
+    lock, stack = MagicMock(), np.tile(2 * np.eye(3), (4, 1, 1))
+    monkeypatch.setattr(compiled, "_LAPACK", lock)
+    assert_allclose(compiled.call(lambda a: -a, stack), -stack)
+    assert not lock.__enter__.called
+    assert_allclose(compiled.call(jax.numpy.linalg.inv, stack), stack / 4)
+    assert lock.__enter__.call_count == 1
