@@ -2,16 +2,19 @@
 
 import functools
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from jax.flatten_util import ravel_pytree
+from scipy import optimize, stats
 
 import hetjax as hj
 from hetjax.inference.outliers import taylor
 from hetjax.inference.outliers.run import Runner
 from tests.mixed.dense import ONE, TWO, Case, kinship, memberships, table
 from tests.outliers.brute import Dense, of_unit
+from tests.support import differences
 
 ROWS = 70
 CASES = {
@@ -98,6 +101,34 @@ def test_deletion_equals_a_refit_without_the_rows(name, by):
             dense.best(rows=np.asarray((data.index if by is None else data[by]) != label))[1] - beta
         )
         assert distances[label] == pytest.approx(step @ precision @ step / 3, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("series", {}),
+        ("scale", {"by": "a", "shift": "common"}),
+        ("scale", {"by": "low", "shift": "separate"}),
+    ],
+    ids=str,
+)
+def test_score_statistics_match_dense_traces(name, options, x64):
+    data, fit, dense = prepared(name)
+    start, unravel = ravel_pytree({k: v for k, v in fit.params.items() if k != "coef"})
+    slopes = differences(lambda z: dense.covariance(jax.tree.map(np.asarray, unravel(z))), start)
+    slopes = slopes[..., np.asarray(start) != 0]  # a variance of zero stays out of the information
+    inverse, X = np.linalg.inv(dense.covariance(fit.params)), dense.X
+    P = inverse - inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
+    for label, statistic in fit.outliers(**options, test="score").table.statistic.items():
+        extra, residual = extra_terms(data, label, **options), P @ dense.y
+        score = np.array([residual @ D @ residual - np.sum(P * D) for D in extra]) / 2
+        products = P @ np.array([*extra, *np.moveaxis(slopes, -1, 0)])
+        information = np.einsum("aij,bji->ab", products, products) / 2
+        root = np.linalg.cholesky(np.linalg.inv(information)[: len(extra), : len(extra)])
+        gap = optimize.nnls(np.linalg.inv(root), root.T @ score)[1]
+        assert statistic == pytest.approx(
+            np.sum((root.T @ score) ** 2) - gap**2, rel=1e-5, abs=1e-7
+        )
 
 
 def test_regression_has_its_textbook_forms():

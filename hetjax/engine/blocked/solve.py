@@ -35,6 +35,14 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
     return _logdet(*primals), jnp.sum(slope * tangents[0], axis=(-2, -1))
 
 
+def at_identity(matrix: Array) -> tuple[Array, Array]:
+    """The log-determinant and inverse of a matrix whose value is I, for their derivatives."""
+    if len(matrix) == 1:
+        return jnp.log(matrix[0, 0]), 1 / matrix
+    known = jnp.eye(len(matrix))
+    return _logdet(matrix, jnp.zeros(()), known), _inverse(matrix, known)
+
+
 def _factor(matrix: Array) -> tuple[Array, Array]:
     """The log-determinant, and the inverse as a constant."""
     # LAPACK stores by columns, so working on the transpose spares copies on the way in and out.

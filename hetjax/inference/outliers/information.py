@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.blocked.solve import at_identity
 from hetjax.engine.linalg import diagonal, matmul, restrict
 from hetjax.engine.objective import along_axes
 from hetjax.models.mixed import Work
@@ -91,16 +92,12 @@ def shift_rows(
     count, variances = len(shifted.free), shifted.units.variances
 
     def parts(step: Array, _: bool) -> tuple[Array, Array]:
-        """The update of `models.shifted`, to second order."""
+        """The update of `models.shifted`. Only its derivatives at a step of zero are used."""
         move, added = step[:count], step[count:] * jnp.ones_like(moments.residual)
-        gram = diagonal(moments.gram) + jnp.sum(
-            move[:, None] * jax.vmap(diagonal)(slopes.gram), axis=0
-        )
+        gram = moments.gram + jnp.sum(move[:, None, None] * slopes.gram, axis=0)
         residual = moments.residual + jnp.sum(move[:, None] * slopes.residual, axis=0)
-        pulled, pairs = added * moments.residual, added[:, None] * added[None, :]
-        logdet = jnp.sum(added * gram) - jnp.sum(pairs * moments.gram**2) / 2
-        bend = jnp.sum(pulled[:, None] * moments.gram * pulled[None, :])
-        return logdet, bend - jnp.sum(added * residual**2)
+        logdet, inverse = at_identity(jnp.eye(len(gram)) + added[:, None] * gram)
+        return logdet, -jnp.sum(residual[:, None] * inverse * (added * residual)[None, :])
 
     zero = jnp.zeros(1 + count + variances)
     score = -jax.grad(_potential(parts, "observed", scale, 0.0))(zero)[1 + count :]
