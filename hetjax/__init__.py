@@ -9,24 +9,34 @@ with collector.paused():
     from hetjax import datasets
     from hetjax.api.formulas import fit, from_formula
     from hetjax.api.hypotheses import compare, score_test, wald_test
+    from hetjax.api.marginal import marginalize
     from hetjax.api.model import Model, maximize
     from hetjax.api.result import Fit
+    from hetjax.api.volatility import volatility
     from hetjax.design.series import AR1
     from hetjax.engine.constraints import covariance, interval, positive
+    from hetjax.engine.latent.points import Importance, Quadrature
+    from hetjax.engine.latent.structures import Banded, Blocks, Factors
     from hetjax.engine.status import STATUSES
     from hetjax.errors import FitWarning, InputError
-    from hetjax.families.family import Family, StudentT
+    from hetjax.families.family import Binomial, Family, StudentT
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AR1",
     "STATUSES",
+    "Banded",
+    "Binomial",
+    "Blocks",
+    "Factors",
     "Family",
     "Fit",
     "FitWarning",
+    "Importance",
     "InputError",
     "Model",
+    "Quadrature",
     "StudentT",
     "compare",
     "covariance",
@@ -34,8 +44,10 @@ __all__ = [
     "fit",
     "from_formula",
     "interval",
+    "marginalize",
     "maximize",
     "positive",
     "score_test",
+    "volatility",
     "wald_test",
 ]

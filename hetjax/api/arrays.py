@@ -54,6 +54,11 @@ def _convert(name: str, tree: Any, keep_integers: bool) -> Any:
     )
 
 
+def as_floats(role: str, tree: Any) -> Any:
+    """Any pytree, with float64 leaves."""
+    return _convert(role, tree, keep_integers=False)
+
+
 def as_params(role: str, params: Any) -> dict[str, Any]:
     """A dict of parameters with float64 leaves, in the order written."""
     if not isinstance(params, Mapping) or not jax.tree.leaves(dict(params)):

@@ -9,40 +9,56 @@ from hetjax.design import effects, identified
 from hetjax.design.build import Design
 from hetjax.design.rows import Rows
 from hetjax.engine.blocked.plan import Factor
-from hetjax.engine.constraints import Constraint
+from hetjax.engine.constraints import Constraint, Reciprocal
 from hetjax.engine.semidefinite import Semidefinite
 from hetjax.errors import InputError, listing, warn
+from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density
-from hetjax.families.normal import NORMAL
 from hetjax.models.autoregressive import Series, rho_constraint
 from hetjax.models.layout import Structure
 
 
-def check(design: Design, density: Density, method: str) -> None:
-    """Refuse dependence that is not supported, or that the design cannot estimate."""
-    if density is not NORMAL:
-        what = "Random effects" if design.effects else "Correlated residuals"
+def check(design: Design, density: Density, method: str, gaussian: bool) -> None:
+    """Refuse dependence that is not supported, or that the design cannot estimate. `gaussian` says
+    whether the model is a linear mixed one."""
+    if design.times is not None and not gaussian:
         raise InputError(
-            f"{what} are not supported for the {density.name} family, only the normal."
+            "Correlated residuals are not supported for this model, only for the normal family "
+            "with normal effects in its location."
         )
     arrays = design.arrays
-    level = design.times is None and not np.ptp(arrays["X_scale"], axis=0).any()
+    level = gaussian and design.times is None and not np.ptp(arrays["X_scale"], axis=0).any()
+    binary = density in BINOMIAL.values() and np.max(arrays.get("trials", 1)) == 1
     for factor in (factor for factor in design.effects.values() if factor.role == "own"):
         if level:
             weights = arrays.get("weights", np.ones(len(arrays["y"])))
             identified.require_apart_from_residual(factor, arrays[factor.key], weights)
-        if method == "reml" or len(factor.levels) == 1:
+        if binary and factor.coding and not factor.known and len(factor.levels) == len(arrays["y"]):
+            raise InputError(
+                f"The variance of {factor.name!r} cannot be estimated: each of its levels has one "
+                "binary response. Drop the term."
+            )
+        if (method == "reml" and factor.in_location) or len(factor.levels) == 1:
             identified.require_apart_from_fixed(factor, arrays[factor.key], arrays["X"])
 
 
-def parameters(design: Design) -> tuple[dict[str, Any], list[Constraint]]:
-    """A template of "varcomp" and "rho", as far as the model has them, and their constraints."""
+def parameters(
+    design: Design, density: Density, heavy: bool
+) -> tuple[dict[str, Any], list[Constraint]]:
+    """A template of "varcomp", "effects_nu" and "rho", as far as the model has them, and their
+    constraints."""
     template: dict[str, Any] = {}
-    typical = np.var(design.arrays["y"] - design.arrays.get("offset", 0.0)) / 4 or 1.0
     constraints: list[Constraint] = []
+    spread = np.var(design.arrays["y"] - design.arrays.get("offset", 0.0)) / 4 or 1.0
     for name, factor in design.effects.items():
+        in_units = "X" in factor.designs and density.parameters[0].link.name == "identity"
         template.setdefault("varcomp", {})[name] = np.zeros_like(factor.root)
-        constraints.append(Semidefinite.of(factor.blocks, factor.root, typical))
+        constraints.append(
+            Semidefinite.of(factor.blocks, factor.root, spread if in_units else 0.25)
+        )
+    if heavy:
+        template["effects_nu"] = dict.fromkeys(design.effects, 0.0)
+        constraints += [Reciprocal()] * len(design.effects)
     if design.times is not None:
         template["rho"] = 0.0
         constraints.append(rho_constraint(design.times.gap))

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from hetjax.api import arrays, dependence
+from hetjax.api import arrays, dependence, integration, support
 from hetjax.api.gaussian_fit import GaussianFit
 from hetjax.api.model import Model
+from hetjax.api.multilevel_fit import MultilevelFit
 from hetjax.api.options import Options
 from hetjax.api.regression_fit import RegressionFit
 from hetjax.design import shifts
@@ -22,12 +23,12 @@ from hetjax.engine.space import Space, written_order
 from hetjax.errors import InputError, listing
 from hetjax.families.density import Density
 from hetjax.families.links import Link
-from hetjax.families.normal import NORMAL
 from hetjax.inference.names import Names
 from hetjax.inference.problem import Problem
 from hetjax.models.gaussian_reml import GaussianREML
 from hetjax.models.layout import Layout
 from hetjax.models.linear import as_mixed
+from hetjax.models.multilevel import Multilevel, layout_of
 from hetjax.models.regression import Predictor, Regression
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ class Specification:
         formulas: By the name of the parameter that each models.
         held: The family's own fixed parameters.
         sources: Per-row arguments, by their key in the model's data.
+        tails: What `effects` holds fixed, if they are t.
+        rule: As `integration.choose_rule` gives it.
     """
 
     formulas: Mapping[str, Any]
@@ -52,6 +55,8 @@ class Specification:
     scale_link: Link
     method: str
     sources: Mapping[str, Source]
+    tails: Mapping[str, float] | None = None
+    rule: Any = None
 
     def predictors(self) -> tuple[Predictor, ...]:
         """How each of the family's parameters is modelled."""
@@ -75,7 +80,8 @@ class Specification:
 
 class FormulaModel(Model):
     """What `hj.from_formula` returns. Its `data` are a dict of arrays: "y", the designs "X",
-    "X_scale", "X_<parameter>" and "Z_<factor>", and any "weights", "offset" and family columns."""
+    "X_scale", "X_<parameter>" and "Z_<factor>", any "weights", "offset" and "trials", and the
+    family's columns."""
 
     _structured = True
 
@@ -83,8 +89,11 @@ class FormulaModel(Model):
         self._specification, self._design, self._options = specification, design, options
         self._data = design.arrays
         density, predictors = specification.density, specification.predictors()
-        if density is NORMAL:
+        heavy, self._rule = specification.tails is not None, specification.rule
+        self._gaussian = integration.is_linear(design, density) and not heavy
+        if self._gaussian:
             self._default_information = "expected"
+        support.check_response(design, density)
 
         template: dict[str, Any] = {}
         constraints: list[Constraint] = []
@@ -98,9 +107,10 @@ class FormulaModel(Model):
                 constraints.append(Whitened.of(span.root, span.estimable))
         self._layout = None
         if design.effects or design.times is not None:
-            dependence.check(design, density, specification.method)
-            more, limits = dependence.parameters(design)
+            dependence.check(design, density, specification.method, self._gaussian)
+            more, limits = dependence.parameters(design, density, heavy)
             template, constraints = template | more, constraints + limits
+        if self._gaussian and (design.effects or design.times is not None):
             self._layout = Layout.of(dependence.structure(design))
         space = Space.of(template, constraints)
         encoders = {p.key: design.encoders[p.design] for p in predictors if p.design is not None}
@@ -120,7 +130,7 @@ class FormulaModel(Model):
                 f"The model has {free:,} parameters but only {rows:,} usable rows. Simplify the "
                 "formulas, and look for a factor with a level for nearly every row."
             )
-        if self._specification.method == "reml" and self._layout is None:
+        if self._specification.method == "reml" and self._gaussian and self._layout is None:
             p, q = self._data["X"].shape[1], self._data["X_scale"].shape[1]
             if p * p * q > _REML_ENTRIES:
                 raise InputError(
@@ -130,28 +140,45 @@ class FormulaModel(Model):
 
     def _pinned(self, values: np.ndarray, held: np.ndarray) -> Objective:
         base: Any = self._objective
-        for name, value in self._specification.held.items():
-            index = self._names.index(name)
-            if held[index] and values[index] != value:
-                raise InputError(
-                    f"fixed gives {name} = {values[index]:g}, but the family has {value:g}."
-                )
-            values[index], held[index] = value, True
+        implied = self._names.read("fixed", self._implied_params())
+        values, held = self._with_held(implied, values, held)
         space = base.space.pinned(values, held, self._names.paths)
         predictors = tuple(
             p._replace(constant=p.design is None and bool(held[part.start]))
             for p, part in zip(base.predictors, base.parts, strict=True)
         )
         objective = Regression(space, base.density, predictors)
-        if self._specification.method == "reml":
+        restricted = self._specification.method == "reml"
+        if not self._gaussian:
+            return self._multilevel(objective) if restricted or self._design.effects else objective
+        if restricted:
             objective = GaussianREML(space, base.density, predictors, ~space.held[base.parts[0]])
         averaged = any(
             isinstance(kind, str) and kind.endswith("average")
             for kind in (self._options.solver, self._options.information)
         )
-        if self._layout is None and not (averaged and base.density is NORMAL):
+        if self._layout is None and not averaged:
             return objective
         return as_mixed(objective, self._data, self._layout)
+
+    def _multilevel(self, model: Regression) -> Multilevel:
+        specification, factors = self._specification, self._design.effects
+        integrated = ~model.space.held[model.parts[0]] if specification.method == "reml" else None
+        count, keys = (
+            0 if integrated is None else len(integrated),
+            [p.design for p in model.predictors],
+        )
+        objective = Multilevel(
+            model.space,
+            tuple(factors),
+            layout_of(dependence.structure(self._design), count, self._rule is not None),
+            integrated,
+            model.density,
+            model.predictors,
+            tuple(tuple(map(keys.index, factor.designs)) for factor in factors.values()),
+            specification.tails is not None,
+        )
+        return objective if self._rule is None else objective.by(self._rule)
 
     def _replacements(self, data: Any) -> dict[str, Any]:
         """The arrays that `data` replaces."""
@@ -222,10 +249,14 @@ class FormulaModel(Model):
         return cluster_codes(source_name("cluster", source), labels)
 
     def _implied_params(self) -> dict[str, Any]:
-        return {name: np.asarray(value) for name, value in self._specification.held.items()}
+        implied: Any = {name: np.asarray(value) for name, value in self._specification.held.items()}
+        for nu in (self._specification.tails or {}).values():
+            implied["effects_nu"] = dict.fromkeys(self._design.effects, np.asarray(nu))
+        return implied
 
     def _fit(self) -> RegressionFit:
-        kind = GaussianFit if self._specification.density is NORMAL else RegressionFit
+        kind = MultilevelFit if self._design.effects else RegressionFit
+        kind = GaussianFit if self._gaussian else kind
         return kind(self, self._problem(self._data).fit())
 
     def _enlarged(
@@ -273,8 +304,8 @@ class FormulaModel(Model):
         from hetjax.api.units import Units, read_test
         from hetjax.inference.outliers import pure
 
-        if self._specification.density is not NORMAL:
-            raise InputError("An outlier scan needs the normal family.")
+        if not self._gaussian:
+            raise InputError("An outlier scan needs the normal family, in a linear model.")
         selection = Units.of(self._design, by, shift, term).selection
         chosen = read_test(test, information, selection)
         return pure.scan(self._by_reml(self._merged(data)), self._data, selection, chosen)

@@ -2,10 +2,12 @@
 
 from collections import ChainMap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from hetjax.api import integration
 from hetjax.api.arrays import by_name
 from hetjax.api.formula_model import FormulaModel, Specification
 from hetjax.api.options import Options
@@ -14,11 +16,12 @@ from hetjax.design.build import Dependence, build
 from hetjax.design.rows import as_source
 from hetjax.design.series import AR1
 from hetjax.design.table import Table, as_column, is_frame
+from hetjax.engine.latent.points import read_rule
 from hetjax.errors import InputError, caller, check_choice, suggestion
+from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density
 from hetjax.families.family import Family, resolve
 from hetjax.families.links import SCALE_LINKS
-from hetjax.families.normal import NORMAL
 
 
 def caller_scope() -> Mapping[str, Any]:
@@ -78,7 +81,10 @@ def from_formula(
     method: str | None = None,
     weights: Any = None,
     offset: Any = None,
+    trials: Any = None,
     correlation: AR1 | None = None,
+    effects: str | Family = "normal",
+    integrate: Any = "auto",
     known_cov: Mapping[str, Any] | None = None,
     Z: Mapping[str, Any] | None = None,
     start: Mapping[str, Any] | None = None,
@@ -93,37 +99,42 @@ def from_formula(
     that replaces some of those arrays.
     """
     density, held = resolve(family)
-    default = "reml" if density is NORMAL else "ml"
-    method = check_choice("method", default if method is None else method, ("ml", "reml"))
-    if method == "reml" and density is not NORMAL:
-        raise InputError(f'method="reml" is not supported for the {density.name} family; use "ml".')
+    if method is not None:
+        check_choice("method", method, ("ml", "reml"))
     check_choice("scale_link", scale_link, SCALE_LINKS)
     if "sigma" not in density.names and (weights is not None or scale_link != "log_sigma"):
+        hint = " Give binomial totals as trials, and log exposures as offset." * density.discrete
         raise InputError(
             f"The {density.name} family has no parameter 'sigma', so it takes no scale_link and "
-            "no weights, which are precisions."
+            f"no weights, which are precisions.{hint}"
         )
+    if trials is not None and density not in BINOMIAL.values():
+        raise InputError(f"trials are for the binomial family, not the {density.name}.")
+    tails, integrate = integration.read_effects(effects), read_rule(integrate, "auto", "laplace")
     others = other_formulas(density, held, scale, formulas)
     if not isinstance(formula, str):
         formula, data, others = _from_matrices(formula, data, others)
     options = Options().updated(Options(start, fixed, solver, information, cluster))
 
-    given = {"weights": weights, "offset": offset, "cluster": cluster}
+    given = {"weights": weights, "offset": offset, "trials": trials, "cluster": cluster}
     sources = {role: as_source(role, value) for role, value in given.items() if value is not None}
     specification = Specification(
         {density.names[0]: formula, "sigma": "~ 1", **others},
         density,
         held,
         SCALE_LINKS[scale_link],
-        method,
+        method or "ml",
         {**sources, **{name: name for name in density.columns}},
+        tails,
     )
     dependence = Dependence(
         as_correlation(correlation), by_name("Z", Z), by_name("known_cov", known_cov)
     )
     texts = specification.texts()
     design = build(Table(data), texts, specification.sources, dependence, caller_scope())
-    return FormulaModel(specification, design, options)
+    rule = integration.choose_rule(design, density, tails is not None, integrate)
+    method = integration.choose_method(method, density, tails is not None, rule)
+    return FormulaModel(replace(specification, method=method, rule=rule), design, options)
 
 
 def fit(
@@ -137,7 +148,10 @@ def fit(
     method: str | None = None,
     weights: Any = None,
     offset: Any = None,
+    trials: Any = None,
     correlation: AR1 | None = None,
+    effects: str | Family = "normal",
+    integrate: Any = "auto",
     known_cov: Mapping[str, Any] | None = None,
     Z: Mapping[str, Any] | None = None,
     start: Mapping[str, Any] | None = None,
@@ -146,24 +160,33 @@ def fit(
     information: str | None = None,
     cluster: Any = None,
 ) -> RegressionFit:
-    """Fit a regression or a linear mixed model, with a model for its scale.
+    """Fit a regression or a mixed model, with a model for its scale.
 
-    Row i has location x_i'beta + offset_i, plus any random effects, and scale sigma_i /
-    sqrt(weights_i), where scale_link(sigma_i) = z_i'lambda. Rows with a missing value are dropped.
+    Row i has location x_i'beta + offset_i, plus any random effects, on the family's link. Its scale
+    is sigma_i / sqrt(weights_i), where scale_link(sigma_i) = z_i'lambda. Rows with a missing value
+    are dropped.
 
     Args:
         formula: Such as "y ~ x + C(f) + (x | g)". It is evaluated as Python, so trust its source.
             For plain matrices pass the response here and its design as `data`; no intercept is
             added.
         data: A pandas, polars or pyarrow frame, or a dict of arrays.
-        scale: A formula for sigma, by default "~ 1". With plain matrices, a matrix.
+        scale: A formula for sigma, by default "~ 1". It may have random effects. With plain
+            matrices, a matrix.
         scale_link: "log_sigma", "log_variance", "sigma", "variance" or "precision" (1 / sigma^2).
-        family: "normal", "t", `hj.StudentT(nu=4)` or your own `hj.Family`.
+        family: "normal", "t", `hj.StudentT(nu=4)`, "binomial", `hj.Binomial(link="probit")`,
+            "poisson", "negbin", "gamma" or your own `hj.Family`.
         formulas: Models for the family's other parameters, as in {"nu": "~ x"} for log nu.
-        method: "reml", the default for the normal family, or "ml", the default otherwise.
+        method: "reml" or "ml". The default is "reml" for the normal family, but "ml" for any
+            other, and with t effects, quadrature or sampling.
         weights: Precisions, as a column name or an array. A zero drops the row.
         offset: Added to the location's predictor, as a column name or an array.
+        trials: For the binomial family, the totals that the response counts successes out of.
         correlation: `hj.AR1(time, by)`, for residuals that are correlated in time.
+        effects: The law of the random effects: "normal", "t" or `hj.StudentT(nu=4)`.
+        integrate: "laplace", `hj.Quadrature(nodes)` or `hj.Importance(draws, seed)`. "auto" is
+            Laplace's method for normal effects, and quadrature or sampling for t effects. A linear
+            mixed model is always exact.
         known_cov: For any grouping factors, the covariance among their levels, such as a kinship
             matrix: a DataFrame labelled by level, or an array in the levels' sorted order.
         Z: Your own designs for random effects, by name: dense or scipy.sparse matrices with a row
@@ -200,7 +223,10 @@ def fit(
         method=method,
         weights=weights,
         offset=offset,
+        trials=trials,
         correlation=correlation,
+        effects=effects,
+        integrate=integrate,
         known_cov=known_cov,
         Z=Z,
         start=start,

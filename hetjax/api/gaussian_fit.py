@@ -1,4 +1,4 @@
-"""The fit of a Gaussian model: random effects, analysis of variance, diagnostics and outliers.
+"""The fit of a Gaussian model: diagnostics and outliers.
 
 The modules for these are imported on first use, since they bring in much of SciPy.
 """
@@ -9,32 +9,21 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api import downweighting
-from hetjax.api.regression_fit import RegressionFit
-from hetjax.design.formula import factors_of
-from hetjax.errors import InputError, check_choice, listing
+from hetjax.api.effects_fit import EffectsFit
+from hetjax.errors import InputError, check_choice
 from hetjax.inference import prediction, wald
 from hetjax.inference.derived import derived
-from hetjax.inference.linear import anova
 from hetjax.inference.problem import Fitted
 
 if TYPE_CHECKING:
     from hetjax.api.scan import Scan
     from hetjax.inference.linear.equations import Equations
 
-_ESTIMATED = {"conditional": False, "prediction": True}
 
-
-class GaussianFit(RegressionFit):
+class GaussianFit(EffectsFit):
     """What `hj.fit` returns for the normal family, with random effects or without."""
 
-    @property
-    def varcomp(self) -> dict[str, pd.DataFrame]:
-        """For each grouping factor, the covariance matrix of one level's effects."""
-        matrices = self.params.get("varcomp", {})
-        return {
-            name: pd.DataFrame(matrices[name], list(factor.columns), list(factor.columns))
-            for name, factor in self._model._design.effects.items()
-        }
+    _effect_kinds = (*EffectsFit._effect_kinds, "studentized")
 
     @property
     def singular(self) -> bool:
@@ -42,52 +31,6 @@ class GaussianFit(RegressionFit):
         correlated."""
         scale = self._fitted.optimum.stuck[self._names.leaves["scale_coef"]]
         return super().singular or (self.converged and bool(scale.any()))
-
-    def ranef(self, kind: str = "mode") -> dict[str, pd.DataFrame]:
-        """For each grouping factor, a row per level and a column per random effect.
-
-        Args:
-            kind: "mode", the predicted effects; "conditional_sd" or "prediction_sd", from the
-                diagonal of `ranef_cov`; or "studentized", each mode over its own standard
-                deviation.
-        """
-        from hetjax.inference.linear import effects
-
-        check_choice("kind", kind, ("mode", "conditional_sd", "prediction_sd", "studentized"))
-        result = {}
-        for name, factor, own in self._factors():
-            if kind.endswith("_sd"):
-                matrices = effects.covariances(self._equations, own, _ESTIMATED[kind[:-3]])
-                values = np.sqrt(np.maximum(np.diagonal(matrices, axis1=1, axis2=2), 0.0))
-            else:
-                values = (effects.modes if kind == "mode" else effects.studentized)(
-                    self._equations, own
-                )
-            result[name] = pd.DataFrame(values, factor.levels, list(factor.columns))
-        return result
-
-    def ranef_cov(self, kind: str = "conditional") -> dict[str, pd.DataFrame]:
-        """For each grouping factor, the uncertainty in each level's effects: `.loc[level]` of its
-        frame is a covariance matrix. The variance parameters are taken as known.
-
-        Args:
-            kind: "conditional", that of the effects given the data and the coefficients, as in
-                lme4; or "prediction", that of the prediction errors, which allows for the
-                coefficients being estimated.
-        """
-        from hetjax.inference.linear import effects
-
-        estimated, result = _ESTIMATED[check_choice("kind", kind, _ESTIMATED)], {}
-        for name, factor, own in self._factors():
-            columns, matrices = (
-                list(factor.columns),
-                effects.covariances(self._equations, own, estimated),
-            )
-            frame = pd.DataFrame(
-                matrices.reshape(-1, len(columns)), factor.levels.repeat(len(columns)), columns
-            )
-            result[name] = frame.set_index(pd.Index(columns * len(factor.levels)), append=True)
-        return result
 
     def residuals(self, kind: str | None = None, by: Any = None) -> pd.Series:
         """Residuals for each row, or statistics for each group of rows. The manual's page on
@@ -217,46 +160,6 @@ class GaussianFit(RegressionFit):
         gave its error one."""
         return self._per_row(downweighting.row_weights(self), "outlier_weight")
 
-    def anova(self, type: int = 3, *, df: str | None = None) -> pd.DataFrame:
-        """An F test of each term of the location: columns statistic, df, den_df and p_value.
-
-        The statistics do not depend on how the factors were coded.
-
-        Args:
-            type: 3 tests a term after all others, with its factors averaged equally over any
-                that they interact with; 2, after those that do not contain it; 1, after those
-                before it.
-            df: As in `table`.
-        """
-        if type not in (1, 2, 3):
-            raise InputError(f"type must be 1, 2 or 3; got {type!r}.")
-        self._fitted.require_maximum("An analysis of variance")
-        encoder, optimum = self._model._design.encoders["X"], self._fitted.optimum
-        count, indices = len(encoder.names), encoder.terms
-        terms = {frozenset(f.expr for f in factors_of([t])): list(at) for t, at in indices.items()}
-        estimated = self._fitted.free[:count]
-        if type != 3:
-            rows = anova.by_term(type, terms, optimum.vcov[:count, :count], estimated)
-        elif not any(len(factors) > 1 and factors & encoder.levels.keys() for factors in terms):
-            rows = [np.eye(count)[[i for i in at if estimated[i]]] for at in terms.values()]
-        elif estimated.all():
-            rows = self._model._design.in_sum_coding()
-        else:
-            raise InputError(
-                "Tests of type 3 need every cell, but "
-                f"{listing(np.array(encoder.names)[~estimated])} is aliased or fixed. Use type=2."
-            )
-        tests = {
-            str(term): wald.f_test(
-                self._fitted, np.pad(own, [(0, 0), (0, len(optimum.x) - count)]), 0.0, df
-            )
-            if len(own)
-            else {"df": 0}
-            for term, factors, own in zip(indices, terms, rows, strict=True)
-            if factors
-        }
-        return pd.DataFrame(tests.values(), list(tests), ["statistic", "df", "den_df", "p_value"])
-
     @property
     def _equations(self) -> "Equations":
         from hetjax.inference.linear.equations import Equations
@@ -265,11 +168,11 @@ class GaussianFit(RegressionFit):
             self._fitted.require_maximum("This")
         return Equations.of(self._fitted)
 
-    def _factors(self) -> list[tuple[str, Any, Any]]:
-        """Each factor's name, labels and numbers."""
-        named = self._model._design.effects
-        pairs = zip(named.items(), self._equations.model.effects if named else (), strict=True)
-        return [(name, factor, own) for (name, factor), own in pairs]
+    def _predicted(self, j: int, kind: str) -> np.ndarray:
+        from hetjax.inference.linear import effects
+
+        function = effects.modes if kind == "mode" else effects.studentized
+        return function(self._equations, self._equations.model.effects[j])
 
     def _restricted(self, what: str) -> Fitted:
         """These estimates if they are by REML, or else the same model's by REML."""
@@ -296,15 +199,7 @@ class GaussianFit(RegressionFit):
 
     def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
         title, about, sections = super()._description()
-        design = self._model._design
-        own = {name: factor for name, factor in design.effects.items() if factor.role == "own"}
-        if own:
-            title = title.replace("Gaussian regression", "Linear mixed model")
-            about["Levels"] = ", ".join(
-                f"{name} {len(factor.levels):,}" + " (known covariance)" * bool(factor.known)
-                for name, factor in own.items()
-            )
-            sections["Random effects"] = self._indices([f"varcomp.{name}" for name in own])
+        title, design = title.replace("Gaussian mixed", "Linear mixed"), self._model._design
         if design.dependence.correlation is not None:
             time, *by = design.dependence.columns(design.table.names)
             about["Residuals"] = f"AR(1) in {time}" + f", by {':'.join(by)}" * bool(by)
@@ -318,14 +213,5 @@ class GaussianFit(RegressionFit):
         return title, about, sections
 
     def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
-        if not self._names.paths[rows[0]].startswith("varcomp."):
-            return super()._section(whole, rows)
-        if rows == downweighting.positions(self):
-            return self.shifts
-        extra = {name: np.full(len(whole), np.nan) for name in ("sd", "cor")}
-        for quantity in derived(self._fitted).values():
-            if quantity.at in rows:
-                extra[quantity.path.partition(".")[0]][quantity.at] = quantity.of(
-                    self._fitted.optimum.values
-                )
-        return whole[["estimate", "se"]].assign(**extra).iloc[rows]
+        shifted = self._model._design.shifts and rows == downweighting.positions(self)
+        return self.shifts if shifted else super()._section(whole, rows)

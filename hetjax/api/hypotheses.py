@@ -17,6 +17,7 @@ from hetjax.engine.semidefinite import Semidefinite
 from hetjax.errors import InputError, check_choice, listing, warn
 from hetjax.inference import nesting, wald
 from hetjax.inference.contrasts import read_hypotheses
+from hetjax.inference.names import Names
 from hetjax.inference.problem import require_expected
 from hetjax.inference.score import score_statistic
 from hetjax.models.mixed import Mixed
@@ -149,6 +150,10 @@ def _larger_model(
     return fit._model._enlarged(texts, as_correlation(correlation), caller_scope(), fixed)
 
 
+def _variances(names: Names) -> list[str]:
+    return [path for path in names.paths if path.startswith("varcomp.")]
+
+
 def score_test(
     fit: Fit,
     formula: str | None = None,
@@ -164,8 +169,8 @@ def score_test(
     Args:
         fit: The null fit.
         formula: The larger location formula, whole. Its response may be left out. New fixed
-            effects need ML. For new random effects the test is one-sided, with the mixture of
-            `hj.compare`.
+            effects need ML. For new random effects, in a linear mixed model only, the test is
+            one-sided, with the mixture of `hj.compare`.
         scale: The larger scale formula, whole. Against a constant scale, under normal ML, this is
             the test of Breusch and Pagan.
         formulas: Larger formulas for the family's other parameters.
@@ -196,7 +201,9 @@ def score_test(
             f"Restricted likelihoods with different fixed effects do not compare. {_USE_ML}"
         )
     edges = nesting.boundary_parameters(null.problem, larger)
-    if edges > nesting.added_variances(null.problem, larger):
+    linear = isinstance(larger.objective, Mixed)
+    regrouped = not linear and _variances(larger.names) != _variances(names)
+    if regrouped or edges > nesting.added_variances(null.problem, larger) * linear:
         raise InputError(
             "The null value lies on a boundary. Fit the larger model and use hj.compare."
         )
@@ -211,9 +218,11 @@ def score_test(
     if kind == "expected":
         require_expected(larger.objective, 'information="expected"')
     values = null.optimum.values if unchanged else nesting.embed(null, larger)
-    stuck = null.optimum.stuck & ~null.problem.space.each(lambda c: isinstance(c, Semidefinite))
+    stuck = null.optimum.stuck & ~null.problem.space.each(
+        lambda c: linear and isinstance(c, Semidefinite)
+    )
     moving = ~larger.space.held & ~np.isin(larger.names.paths, np.array(names.paths)[stuck])
-    if isinstance(larger.objective, Mixed) or kind.endswith("average"):
+    if linear or kind.endswith("average"):
         from hetjax.inference.linear import score
 
         return _result(

@@ -17,6 +17,7 @@ from hetjax.design.table import as_column
 from hetjax.engine.compiled import call, effort_for, is_traced
 from hetjax.engine.constraints import Constraint
 from hetjax.engine.estimate import Settings, estimate
+from hetjax.engine.latent.marginal import Marginal
 from hetjax.engine.objective import Objective
 from hetjax.engine.space import Space, written_order
 from hetjax.engine.status import is_converged
@@ -87,6 +88,7 @@ class Model:
 
     _default_information = "observed"
     _structured = False
+    _rule: Any = None
 
     def __init__(
         self,
@@ -104,6 +106,7 @@ class Model:
         space = Space.of(init, _leaf_constraints(keys, constraints))
         self._objective: Objective = Custom(space, Functions(loglik, simulate))
         self._names = Names(space, keys)
+        self._rule = loglik._rule if isinstance(loglik, Marginal) else None
         leaves = jax.tree.leaves(init)
         self._init = self._names.read("init", {k: leaves[i] for k, i in written_order(init)})
         for path in np.array(self._names.paths)[np.isnan(self._init)]:
@@ -243,9 +246,25 @@ class Model:
         return {}
 
     def _fit(self) -> Fit:
-        return Fit(self, self._problem(self._data).fit())
+        fitted = self._problem(self._data).fit()
+        if not fitted.converged:
+            objective: Any = fitted.problem.objective
+            objective.call_directly(fitted.optimum.x, self._data)
+        return Fit(self, fitted)
 
     # Shared machinery
+
+    def _with_held(
+        self, implied: np.ndarray, values: np.ndarray, held: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`values` and `held`, with the values that a family holds; NaN marks the others."""
+        given = ~np.isnan(implied)
+        for index in np.flatnonzero(given & held & (values != implied)):
+            raise InputError(
+                f"fixed gives {self._names.paths[index]} = {values[index]:g}, but the family has "
+                f"{implied[index]:g}."
+            )
+        return np.where(given, implied, values), held | given
 
     def _copy(self) -> Self:
         model = copy.copy(self)

@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.arrays import as_array
+from hetjax.api.marginal import checked
 from hetjax.api.options import Options
 from hetjax.api.refits import Refits
 from hetjax.api.summary import Summary
 from hetjax.engine.constraints import Covariance
+from hetjax.engine.latent.points import Importance, rule_to_check
 from hetjax.engine.semidefinite import Semidefinite
 from hetjax.engine.status import STATUSES
 from hetjax.errors import InputError, check_choice, listing, warn
 from hetjax.inference import diagnosis, resampling, wald
 from hetjax.inference.contrasts import read_hypotheses
 from hetjax.inference.derived import Quantity, quantities
+from hetjax.inference.latent import check
 from hetjax.inference.problem import Fitted
 from hetjax.inference.profile import Profile
 
@@ -35,6 +38,10 @@ class Fit:
     def __init__(self, model: "Model", fitted: Fitted) -> None:
         self._model, self._fitted, self._names = model, fitted, fitted.problem.names
         self._trouble = diagnosis.problem_with(fitted, self._name_rows)
+        self._sampling = None
+        if isinstance(model._rule, Importance) and fitted.converged:
+            self._sampling = check.sampled(fitted, model._rule)
+            self._trouble = self._trouble or check.too_few(self._sampling)
         if self._trouble:
             warn(self._trouble)
 
@@ -256,6 +263,20 @@ class Fit:
         problem = model._problem(model._data)
         return Refits(problem, resampling.refit(problem, model._responses(Y), progress))
 
+    def check_laplace(self, draws: int | None = None, seed: int | None = None) -> pd.Series:
+        """Measure the error of Laplace's approximation at the estimates, by importance sampling.
+
+        Args:
+            draws: As in `hj.Importance`, and so is `seed`. By default the fit's own, if it has any.
+
+        Returns:
+            laplace, the approximation; loglik, the sampled value; error, the first less the second;
+            mc_error, its Monte Carlo standard error; and effective_size, the least of any
+            independent block.
+        """
+        self._fitted.require_maximum("This check")
+        return checked(check.sampled(self._fitted, rule_to_check(self._model._rule, draws, seed)))
+
     def summary(self) -> Summary:
         """The fit at a glance, as text, or as HTML in a notebook."""
         fitted = self._fitted
@@ -268,6 +289,12 @@ class Fit:
         if self.nobs is None:
             facts["AIC"] = facts.pop("AIC, BIC").partition(",")[0]
         facts["Standard errors"] = errors
+        if self._sampling:
+            size, error = self._sampling["effective_size"], self._sampling["mc_error"]
+            facts["Integration"] = (
+                f"{self._model._rule.draws:,} draws, at least {size:,.0f} effective; "
+                f"Monte Carlo error {error:.2g}"
+            )
         if wald.default_df(fitted) and self.converged:
             facts["Tests"] = "Satterthwaite's degrees of freedom"
         title, about, sections = self._description()

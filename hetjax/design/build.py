@@ -137,6 +137,9 @@ class Design:
         }
         return replace(self, arrays={**self.arrays, **arrays}, spans={**self.spans, **spans})
 
+    def _had_effects(self, key: str) -> bool:
+        return any(key in factor.designs for factor in self.effects.values())
+
     def reformulated(
         self, texts: Mapping[str, Any], scope: Mapping[str, Any], correlation: AR1 | None
     ) -> "Design":
@@ -152,13 +155,15 @@ class Design:
             raise InputError("The larger formula must have the same response as the fit.")
         kept = {key: encoder.formula.text for key, encoder in self.encoders.items()}
         changed = {key: f for key, f in formulas.items() if f.text != kept.get(key)}
-        named = self.complete(_read_by(changed.values(), dependence, self.table))
-        columns = _clean(named, _with_effects(changed.values()), self.rows, fitting=True)
+        regrouped = any(k == "X" or f.random or self._had_effects(k) for k, f in changed.items())
+        read = [f for key, f in formulas.items() if key in changed or (regrouped and f.random)]
+        named = self.complete(_read_by(read, dependence, self.table))
+        columns = _clean(named, _with_effects(read), self.rows, fitting=True)
         arrays, encoders, spans = _encode_all(changed, named, columns, self.rows)
         effects, unchanged = self.effects, self.arrays
-        if "X" in changed:
+        if regrouped:
             unchanged = {k: a for k, a in unchanged.items() if k not in _keys(self.effects)}
-            effects, designs = _effects(changed["X"], dependence, named, columns, self.rows)
+            effects, designs = _effects(formulas, dependence, named, columns, self.rows)
             arrays |= designs
         return replace(
             self,
@@ -192,13 +197,14 @@ def _read_by(formulas: Iterable[Formula], dependence: Dependence, table: Table) 
 
 
 def _effects(
-    formula: Formula,
+    formulas: Mapping[str, Formula],
     dependence: Dependence,
     raw: Mapping[str, Column],
     columns: Columns,
     rows: Rows,
 ) -> tuple[dict[str, Effects], dict[str, np.ndarray]]:
-    found = random_effects.from_terms(formula.random, raw, columns, rows.used)
+    terms = [term._replace(design=key) for key, f in formulas.items() for term in f.random]
+    found = random_effects.from_terms(terms, raw, columns, rows.used)
     for name, matrix in dependence.matrices.items():
         if name in (factor.name for factor, _ in found):
             raise InputError(f"Z names {name!r}, which is a grouping factor. Choose another name.")
@@ -310,7 +316,7 @@ def build(
     columns = _clean(named, _with_effects(formulas.values()), rows, fitting=True)
     y = response(formulas["X"], columns, rows.used)
     designs, encoders, spans = _encode_all(formulas, named, columns, rows)
-    effects, random = _effects(formulas["X"], dependence, named, columns, rows)
+    effects, random = _effects(formulas, dependence, named, columns, rows)
     times = series_of(dependence, table, named, rows)
     arrays = {"y": y, **designs, **random, **_vectors(extras, sources, rows)}
     if rows.incomplete:

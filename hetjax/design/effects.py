@@ -46,6 +46,7 @@ class Effects:
         coding: Each term, its encoder and the columns kept. Empty for a matrix.
         known: The covariance among levels and a root of it, if the user gave one.
         role: Whether they are the user's own, or variance shifts of errors or of effects.
+        designs: For each column, the key of the formula that it is in.
     """
 
     name: str
@@ -57,6 +58,12 @@ class Effects:
     coding: tuple[tuple[RandomTerm, Encoder, np.ndarray], ...] = ()
     known: tuple[np.ndarray, np.ndarray] | None = None
     role: Literal["own", "error", "effect"] = "own"
+    designs: tuple[str, ...] = ("X",)
+
+    @property
+    def in_location(self) -> bool:
+        """Whether they are all in the location formula."""
+        return set(self.designs) == {"X"}
 
     @property
     def key(self) -> str:
@@ -113,15 +120,15 @@ def from_terms(
     terms: Sequence[RandomTerm], raw: Mapping[str, Column], columns: Columns, rows: np.ndarray
 ) -> list[tuple[Effects, np.ndarray]]:
     """The effects and the design of each grouping factor, in the order written."""
-    by_factor: dict[frozenset[str], dict[tuple[Any, bool], RandomTerm]] = {}
+    by_factor: dict[frozenset[str], dict[Any, RandomTerm]] = {}
     for term in terms:
         same = by_factor.setdefault(frozenset(f.expr for f in term.group.factors), {})
-        same.setdefault((tuple(term.effects.terms), term.correlated), term)
+        same.setdefault((tuple(term.effects.terms), term.correlated, term.design), term)
     result = []
     for same in by_factor.values():
         labels = _labels(next(iter(same.values())), raw, rows)
         name, (codes, levels) = ":".join(labels), groups.encode(labels, rows)
-        coding, designs, names, roots = [], [], [], []
+        coding, designs, names, roots, keys = [], [], [], [], []
         for term in same.values():
             encoder, design = Encoder.fit(term.effects, columns, rows)
             single = any(checks.is_single_precision(raw[c]) for c in term.effects.columns)
@@ -130,7 +137,9 @@ def from_terms(
             )
             coding.append((term, encoder, keep))
             designs.append(design if keep.all() else design[:, keep])
-            names += np.array(encoder.names)[keep].tolist()
+            prefix = "" if term.design == "X" else term.design.removeprefix("X_") + "."
+            names += [prefix + column for column in np.array(encoder.names)[keep].tolist()]
+            keys += [term.design] * int(keep.sum())
             roots += blocks
         twice = [column for column in dict.fromkeys(names) if names.count(column) > 1]
         if twice:
@@ -141,7 +150,14 @@ def from_terms(
         sizes = tuple(map(len, roots))
         limits.check_effects(name, sizes)
         effects = Effects(
-            name, levels, codes[None], tuple(names), sizes, _block_diagonal(roots), tuple(coding)
+            name,
+            levels,
+            codes[None],
+            tuple(names),
+            sizes,
+            _block_diagonal(roots),
+            tuple(coding),
+            designs=tuple(keys),
         )
         result.append((effects, designs[0] if len(designs) == 1 else np.hstack(designs)))
     return result

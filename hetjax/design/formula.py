@@ -67,6 +67,7 @@ class RandomTerm(NamedTuple):
         groups: What is right of it.
         group: The term of `groups` that this one is for.
         correlated: False for a double bar.
+        design: The key of the formula that it is in.
     """
 
     text: str
@@ -74,6 +75,7 @@ class RandomTerm(NamedTuple):
     groups: Formula
     group: Term
     correlated: bool
+    design: str = "X"
 
 
 def factors_of(terms: Iterable[Any]) -> list[Factor]:
@@ -236,8 +238,6 @@ def parse(
     names = _Names(columns, scope, rows)
     try:
         fixed, bars = split_bars(text)
-        if bars and not response:
-            raise InputError("random effects are supported in the location formula only")
         random = [term for bar in bars for term in _random_terms(bar, columns, scope, rows)]
         taken = {*taken, *(name for term in random for name in term.groups.columns)}
         left, right = _split(fixed, tuple(name for name in columns if name not in taken))
@@ -274,6 +274,8 @@ def _random_terms(
     text = f"({bar.effects} {'|' if bar.correlated else '||'} {bar.groups})"
     effects = parse(f"~ {bar.effects}", columns, scope, rows, response=False)
     groups = parse(f"~ 0 + {bar.groups}", columns, scope, rows, response=False)
+    if effects.random or groups.random:
+        raise InputError(f"{text} has another term with a bar inside it")
     if not groups.columns or not all(factors_of([term]) for term in groups.terms):
         raise InputError(f"{text} needs a grouping factor right of its bar")
     return [RandomTerm(text, effects, groups, term, bar.correlated) for term in groups.terms]

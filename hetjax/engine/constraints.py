@@ -148,6 +148,14 @@ class Reciprocal(Positive):
 
 @register_dataclass
 @dataclass(frozen=True)
+class Dispersion(Reciprocal):
+    """The same, where the reciprocal is a variance that may well be large."""
+
+    reach = 4.0
+
+
+@register_dataclass
+@dataclass(frozen=True)
 class Interval(Constraint):
     """Values strictly between two limits, moved on the logit scale."""
 

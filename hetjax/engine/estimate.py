@@ -134,7 +134,9 @@ def _run(
     edge = objective.vanished(end.x, work)
     end = end if edge is None else run_off(end, edge & ~held, held)
     pole = objective.collapsed(end.x, work, ~is_converged(end.status))
-    return end._replace(status=jnp.where(pole, Status.UNBOUNDED, end.status))
+    status, apart = jnp.where(pole, Status.UNBOUNDED, end.status), objective.separated(end.x, work)
+    status = status if apart is None else jnp.where(apart, Status.SEPARATION, status)
+    return end._replace(status=status)
 
 
 def _search(objective: Objective, work: Any, settings: Settings, budget: Any) -> Solution:

@@ -203,6 +203,15 @@ class Objective(ABC):
         """The quickest of the solvers that form an information matrix."""
         return "newton"
 
+    def draws(self, rule: Any, sets: Any, data: Any) -> Any:
+        """Some `sets` of an `Importance` rule's draws of the latent values, for the form of this
+        objective that batches take; None if it has none. Host only."""
+        return None
+
+    def tally(self, x: Array, work: Any, draws: Any) -> Any:
+        """The `Tally` of one set of `draws`."""
+        raise NotImplementedError
+
     def starts(self, work: Any) -> Starts:
         """Where to search from. The engine overrides these wherever the user gave a value."""
         return Starts(lambda _: jnp.asarray(self.space.start))
@@ -223,3 +232,7 @@ class Objective(ABC):
     def collapsed(self, x: Array, work: Any, failed: Array) -> Array:
         """Whether a search that ended at `x` was running into a pole of the likelihood."""
         return jnp.asarray(False)
+
+    def separated(self, x: Array, work: Any) -> Array | None:
+        """Whether it was instead driving some probabilities to one; None if it could not."""
+        return None

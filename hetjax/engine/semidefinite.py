@@ -126,6 +126,13 @@ class Semidefinite(Constraint):
                 lower = lower.at[block.columns, block.columns].set(own)
         return lower
 
+    def root_at(self, x: Array) -> Array:
+        """A root of `inner`."""
+        root = self.factor(x)
+        for block in (block for block in self.blocks if block.form == "entries"):
+            root = root.at[block.columns, block.columns].set(semidefinite_root(x[block.places]))
+        return root
+
     def inner(self, x: Array) -> Array:
         """The covariance of the effects of the design `Z @ basis`."""
         lower = self.factor(x)

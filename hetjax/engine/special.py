@@ -13,6 +13,10 @@ from jax.custom_derivatives import SymbolicZero
 
 _SHIFT = 12
 _STIRLING = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432, 691 / 180224)
+_BERNOULLI = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+_RISING = tuple(np.poly(-np.arange(1.0, 8)).tolist())
+"""The coefficients of (1 + s)(1 + 2s)...(1 + 7s)."""
+
 _SERIES_BELOW = 0.02
 _SERIES_TERMS = 11
 
@@ -82,3 +86,39 @@ def _scaled_log1p_jvp(
 
 _scaled_log1p.defjvp(_scaled_log1p_jvp, symbolic_zeros=True)
 scaled_log1p = jax.jit(_scaled_log1p)  # so that each of its derivatives is traced once
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x))."""
+    return jnp.maximum(x, 0.0) + _log1p(jnp.exp(-jnp.abs(x)))
+
+
+softplus.defjvp(lambda x, dx: (softplus(*x), jax.nn.sigmoid(*x) * dx[0]))
+
+
+@jax.jit
+def stirling_remainder(s: Array) -> Array:
+    """log Gamma(a) - (a - 1/2) log a + a - log(2 pi)/2 at a = 1/s, for s >= 0.
+
+    As in `log_gamma_half_ratio`, the recurrence first moves a up.
+    """
+    steps = len(_RISING)
+    shifted = s / (1 + steps * s)
+    series = shifted * _horner(_BERNOULLI, shifted**2)
+    moved = (1 + (steps - 0.5) * s) * scaled_log1p(s, jnp.full_like(s, steps)) - steps
+    return series + moved - jnp.log(_horner(_RISING, s))
+
+
+def log_gamma_ratio(s: Array, y: Array) -> Array:
+    """log Gamma(a + y) - log Gamma(a) - y log a at a = 1/s, for s, y >= 0."""
+    leading = (1 + s * (y - 0.5)) * scaled_log1p(s, y) - y
+    return leading + stirling_remainder(s / (1 + s * y)) - stirling_remainder(s)
+
+
+def exp_remainder(x: Array) -> Array:
+    """exp(x) - 1 - x, to full precision near zero."""
+    small = jnp.abs(x) < _SERIES_BELOW
+    near = jnp.where(small, x, 0.0)
+    series = near**2 * _horner(tuple(1 / math.factorial(j) for j in range(2, 9)), near)
+    return jnp.where(small, series, jnp.expm1(x) - x)

@@ -16,6 +16,7 @@ class Status(IntEnum):
     NOT_FINITE = 6
     NOT_ESTIMABLE = 7
     STEP_FAILED = 8
+    SEPARATION = 9
 
 
 STATUSES: tuple[str, ...] = tuple(status.name.lower() for status in Status)

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hetjax.engine.constraints import Constraint, Reciprocal
-from hetjax.families.links import Link
+from hetjax.families.links import LINKS, Link
 
 Values = Mapping[str, Array]
-"""A density's arguments by name: "sigma" holds log sigma, and a `reciprocal` parameter one
-over its value. Any extra data columns are there too."""
+"""A density's arguments by name: "sigma" holds log sigma, a `reciprocal` parameter one over
+its value, and one `taken_on` a link that link of its value. Any data columns are there too."""
 
 
 @dataclass(frozen=True)
@@ -24,30 +24,63 @@ class Parameter:
         name: "sigma" marks the scale, which takes the scale formula, its link and the weights.
         link: Its link when it has a formula.
         start: Its natural value at the start of a fit, where the data suggest none.
-        reciprocal: Whether infinity is one of its values, so that the density takes 1 / value.
+        reciprocal: Its range if infinity is one of its values, so that the density takes 1 / value.
+        taken_on: The link on whose scale the density takes it, if any.
     """
 
     name: str
     link: Link
     start: float | None = None
-    reciprocal: bool = False
+    reciprocal: Reciprocal | None = None
+    taken_on: Link | None = None
 
     @property
     def constraint(self) -> Constraint:
         """Its range when it is one number for all rows."""
-        return Reciprocal() if self.reciprocal else self.link.range
+        return self.reciprocal or self.link.range
 
     def argument(self, value: Any) -> Array:
         """What the density takes for a natural value."""
         if self.name == "sigma":
             return jnp.log(value)
+        if self.taken_on:
+            return self.taken_on.forward(value)
         return jnp.asarray(1 / value if self.reciprocal else value)
 
     def natural(self, argument: Array) -> Array:
         """The natural value of what the density takes."""
         if self.name == "sigma":
             return jnp.exp(argument)
+        if self.taken_on:
+            return self.taken_on.inverse(argument)
         return 1 / argument if self.reciprocal else argument
+
+
+LOG_MEAN = Parameter("mu", LINKS["log"].as_is(unit_free=True), taken_on=LINKS["log"])
+
+
+class Support(NamedTuple):
+    """The responses that a density allows.
+
+    Attributes:
+        holds: `holds(y, row)`, for NumPy or JAX arrays.
+        requirement: The same in words.
+        discrete: Whether the density is a probability, which a fit can drive to one.
+    """
+
+    holds: Callable[[Any, Mapping[str, Any]], Any]
+    requirement: str
+    discrete: bool
+
+
+def two_point_rule(moments: Callable[[Values], Any]) -> Callable[[Values], tuple[Any, Any]]:
+    """`nodes` for a density whose score is linear in y, so that two moments are all it needs."""
+
+    def nodes(values: Values) -> tuple[Array, Array]:
+        mean, variance = moments(values)
+        return mean + jnp.sqrt(variance) * np.array([-1.0, 1.0]), jnp.full(2, 0.5)
+
+    return nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +90,7 @@ class Density:
     Attributes:
         name: For summaries.
         parameters: The first takes the main formula and the offset.
-        logpdf: `logpdf(y, values)` for one row, with all constants.
+        logpdf: `logpdf(y, values)` for one row, with all constants but `constant`.
         sample: `sample(key, values)` for one row.
         nodes: `nodes(values)` gives responses and weights that integrate smooth functions
             against one row's density.
@@ -67,6 +100,12 @@ class Density:
             probabilities, on the host, along a new first axis.
         outlier_weight: For the same, `outlier_weight(y, values)` is a row's expected precision.
         built_in: Whether the package defines it, and not a user.
+        constant: `constant(y, row)` is the part of the log-density that no parameter changes.
+        support: If not every response is possible.
+        moments: `moments(values)` gives the response's mean and variance.
+        fitting: `fitting(y, row, prior)` is the predictor that fits one row best, once `prior` is
+            added to each count.
+        guide: A stand-in for `logpdf` that is concave in the location, if `logpdf` is not.
     """
 
     name: str
@@ -79,10 +118,20 @@ class Density:
     mixing: Callable[[Mapping[str, np.ndarray]], tuple[np.ndarray, np.ndarray]] | None = None
     outlier_weight: Callable[[Array, Values], Array] | None = None
     built_in: bool = False
+    constant: Callable[[Array, Values], Array] | None = None
+    support: Support | None = None
+    moments: Callable[[Values], tuple[Array, Array]] | None = None
+    fitting: Callable[[Array, Values, float], Array] | None = None
+    guide: Callable[[Array, Values], Array] | None = None
 
     def __repr__(self) -> str:
         # The disk cache takes an address as the mark of code that is not the package's own.
         return f"<{self.name} density>" if self.built_in else f"<density at {id(self):#x}>"
+
+    @property
+    def discrete(self) -> bool:
+        """As in `Support`."""
+        return self.support is not None and self.support.discrete
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""The public face of families: a user's own, the t, and the names of built-in ones."""
+"""The public face of families: a user's own, the t, the binomial, and the built-in names."""
 
 import inspect
 import math
@@ -11,12 +11,16 @@ import numpy as np
 from jax import Array
 
 from hetjax.errors import InputError, check_choice, listing, suggestion
+from hetjax.families.binomial import BINOMIAL
+from hetjax.families.counts import NEGATIVE_BINOMIAL, POISSON
 from hetjax.families.density import Density, Parameter, Values
+from hetjax.families.gamma import GAMMA
 from hetjax.families.links import LINKS, SCALE_LINKS
 from hetjax.families.normal import NORMAL
 from hetjax.families.student_t import STUDENT_T
 
-_RESERVED = ("y", "X", "weights", "offset", "cluster", "used", "log_weight", "pull", "coef")
+_RESERVED = {"y", "X", "weights", "offset", "cluster", "used", "log_weight", "pull", "coef"}
+_RESERVED |= {"constant", "effects", "varcomp", "effects_nu"}
 
 
 class Family:
@@ -63,7 +67,9 @@ class Family:
         columns = (columns,) if isinstance(columns, str) else tuple(columns)
         parameters = _parameters(links, init or {})
         names = [*links, *columns]
-        clashes = [n for n in names if n in _RESERVED or n.startswith("X_") or names.count(n) > 1]
+        clashes = [
+            n for n in names if n in _RESERVED or n[:2] in ("X_", "Z_") or names.count(n) > 1
+        ]
         if clashes:
             raise InputError(f"Rename {listing(clashes)}: the name is reserved or used twice.")
         _check_signature("logpdf", logpdf, ["y"], names)
@@ -117,7 +123,29 @@ class StudentT(Family):
         return f"StudentT(nu={self.nu})"
 
 
-_BY_NAME = {"normal": NORMAL, "t": STUDENT_T}
+class Binomial(Family):
+    """Successes out of `trials`, with a choice of link. The mean is the probability of one.
+
+    Args:
+        link: "logit", "probit" or "cloglog".
+    """
+
+    def __init__(self, link: str = "logit") -> None:
+        self._density = BINOMIAL[check_choice("link", link, BINOMIAL)]
+
+    @property
+    def link(self) -> str:
+        """The link's name."""
+        return self._density.parameters[0].link.name
+
+    def __repr__(self) -> str:
+        return f"Binomial(link={self.link!r})"
+
+
+_BY_NAME = {
+    density.name: density
+    for density in (NORMAL, STUDENT_T, BINOMIAL["logit"], POISSON, NEGATIVE_BINOMIAL, GAMMA)
+}
 
 
 def resolve(family: str | Family) -> tuple[Density, Mapping[str, float]]:
@@ -128,7 +156,7 @@ def resolve(family: str | Family) -> tuple[Density, Mapping[str, float]]:
         return _BY_NAME[family], {}
     raise InputError(
         f"The family {family!r} is not supported. Use {listing(_BY_NAME)}, "
-        "hj.StudentT(nu=...) or your own hj.Family(...)."
+        "hj.StudentT(nu=...), hj.Binomial(link=...) or your own hj.Family(...)."
     )
 
 

@@ -32,6 +32,10 @@ class Link:
     def __repr__(self) -> str:
         return f"Link({self.name!r}, {self.range})"
 
+    def as_is(self, unit_free: bool) -> "Link":
+        """The link for a density that takes the predictor itself."""
+        return Link(self.name, lambda eta: eta, lambda eta: eta, unit_free)
+
 
 def _by_name(*links: Link) -> dict[str, Link]:
     return {link.name: link for link in links}

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.constraints import Reciprocal
 from hetjax.engine.special import log_gamma_half_ratio, scaled_log1p
 from hetjax.families.density import Density, Parameter, Values
 from hetjax.families.links import LOG_OF_RECIPROCAL
@@ -21,6 +22,15 @@ def _logpdf(y: Array, values: Values) -> Array:
     tail = values["nu"]
     kernel = 0.5 * (1 + tail) * scaled_log1p(tail, squared_distance(y, values))
     return log_gamma_half_ratio(2 * tail) - HALF_LOG_2PI - values["sigma"] - kernel
+
+
+def concave_kernel(tail: Array, square: Array) -> Array:
+    """Like minus the t's log-density near its centre, but linear in the tails."""
+    return (1 + tail) * square / (1 + jnp.sqrt(1 + 2 * tail * square))
+
+
+def _guide(y: Array, values: Values) -> Array:
+    return -values["sigma"] - concave_kernel(values["nu"], squared_distance(y, values))
 
 
 def _sample(key: Array, values: Values) -> Array:
@@ -63,7 +73,7 @@ def _outlier_weight(y: Array, values: Values) -> Array:
 
 STUDENT_T = Density(
     "t",
-    (*LOCATION_AND_SCALE, Parameter("nu", LOG_OF_RECIPROCAL, start=5.0, reciprocal=True)),
+    (*LOCATION_AND_SCALE, Parameter("nu", LOG_OF_RECIPROCAL, start=5.0, reciprocal=Reciprocal())),
     _logpdf,
     _sample,
     _nodes,
@@ -71,4 +81,5 @@ STUDENT_T = Density(
     built_in=True,
     mixing=_mixing,
     outlier_weight=_outlier_weight,
+    guide=_guide,
 )

@@ -10,13 +10,21 @@ import numpy as np
 from hetjax.engine.estimate import HESSIAN_UP_TO
 from hetjax.engine.status import Status
 from hetjax.errors import listing
+from hetjax.families.binomial import BINOMIAL
 from hetjax.inference.problem import Fitted
 from hetjax.inference.rowwise import row_values
 from hetjax.models import collapse
+from hetjax.models.grouped import Grouped
 from hetjax.models.mixed import Mixed
+from hetjax.models.multilevel import Multilevel
 from hetjax.models.regression import Regression
 
 _LARGEST_ERROR = 1e-4
+_LIMITS = {
+    "nu": ": the errors look normal",
+    "effects_nu": ": the effects look normal",
+    "theta": ": the counts look Poisson",
+}
 
 RowNamer = Callable[[np.ndarray], str]
 """From positions among the fitted rows to words for them."""
@@ -123,6 +131,50 @@ def _lost_digits(fitted: Fitted) -> str | None:
     )
 
 
+def _separation(fitted: Fitted, name_rows: RowNamer) -> str:
+    objective: Any = fitted.problem.objective
+    data, (whitening, part) = fitted.problem.data, objective.space.leaf("coef")
+    deviance = row_values(objective, fitted.params, data).residuals["deviance"] ** 2
+    edge = (data["y"] == 0) | (
+        data["y"] == data.get("trials", objective.density.name == "binomial")
+    )
+    certain, basis = (
+        edge & (deviance < -2 * collapse.CERTAIN),
+        whitening.basis[:, ~objective.space.held[part]],
+    )
+    others = data["X"][~certain] @ basis
+    spread, axes = np.linalg.eigh(others.T @ others)
+    loose = basis @ axes[:, spread <= max(spread[0], 2 * collapse.UNDETERMINED * len(edge))]
+    shares = np.linalg.norm(loose, axis=1) * np.linalg.norm(data["X"], axis=0)
+    columns = np.array(fitted.problem.names.short[part])[shares > 1e-3 * shares.max()]
+    where = "every row" if certain.all() else name_rows(np.flatnonzero(certain))
+    return (
+        f"The data are separated: {listing(columns)} can predict {where} perfectly, so the "
+        "likelihood keeps rising as coefficients run to infinity. Drop or merge these terms, or "
+        "hold one with `fixed`."
+    )
+
+
+def _constant_levels(fitted: Fitted) -> str | None:
+    """Where every level has only successes or only failures, the likelihood rises with their
+    variance for ever. Any maximum is made by the approximation."""
+    model, data = fitted.problem.objective, fitted.problem.data
+    if not isinstance(model, Multilevel) or model.density not in BINOMIAL.values():
+        return None
+    failures = data.get("trials", 1.0) - data["y"]
+    for factor, (_, part) in zip(model.layout.structure.factors, model.varcomps, strict=True):
+        if factor.codes is None or len(factor.codes) > 1 or not fitted.free[part].any():
+            continue
+        counts = [np.bincount(factor.codes[0], each) for each in (data["y"], failures)]
+        if not np.minimum(*counts).any() and np.maximum(*counts).max() > 1:
+            return (
+                f"The response is constant within every level of {factor.name!r}, so its variance "
+                "has no finite estimate, and this maximum comes from the approximation alone. "
+                "Model the levels' outcomes, one row each."
+            )
+    return None
+
+
 def _not_finite(fitted: Fitted) -> str:
     leaves = jax.tree.leaves(fitted.problem.data)
     if any(np.asarray(leaf).dtype.kind == "f" and np.isnan(leaf).any() for leaf in leaves):
@@ -130,18 +182,20 @@ def _not_finite(fitted: Fitted) -> str:
     return (
         "The log-likelihood or its derivatives are not finite at the starting values. Check that "
         "the response lies in the model's support and that constraints are declared, or give "
-        "`start` values at which every scale is positive."
+        "`start` values at which every scale is positive and any latent values have a mode."
     )
 
 
 def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
     """What is wrong with a fit, if anything."""
-    optimum, settings = fitted.optimum, fitted.problem.settings
+    optimum, settings, model = fitted.optimum, fitted.problem.settings, fitted.problem.objective
     paths = np.array(fitted.problem.names.paths)
     other = 'solver="newton"' if settings.solver != "newton" else "other `start` values"
     match optimum.status:
         case Status.UNBOUNDED:
             return _unbounded(fitted, name_rows)
+        case Status.SEPARATION:
+            return _separation(fitted, name_rows)
         case Status.FLAT:
             return (
                 f"The likelihood is flat along {listing(paths[optimum.stuck])}, so there is no "
@@ -153,6 +207,14 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
                 f"The fit reached its limit of {settings.budget:,} steps short of a maximum. The "
                 "likelihood may be unbounded or badly scaled. Continue with start=fit.params, or "
                 f"try {other}."
+            )
+        case Status.STALLED if (
+            isinstance(model, Multilevel) and model.rule is None and model.factors
+        ):
+            return (
+                "No step raises the likelihood, but this is not a maximum. Laplace's approximation "
+                "jumps where the random effects have several modes, as under a t. Try "
+                "integrate=hj.Quadrature() or hj.Importance()."
             )
         case Status.STALLED:
             return (
@@ -168,7 +230,7 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
             f"The {settings.information} information is singular at the maximum, so there are no "
             "standard errors. Try another kind of `information`."
         )
-    return _isolated_rows(fitted, name_rows) or _lost_digits(fitted)
+    return _isolated_rows(fitted, name_rows) or _lost_digits(fitted) or _constant_levels(fitted)
 
 
 def remarks(fitted: Fitted) -> list[str]:
@@ -177,7 +239,7 @@ def remarks(fitted: Fitted) -> list[str]:
     paths, notes = np.array(fitted.problem.names.paths), []
     if optimum.status == Status.BOUNDARY:
         stuck, model = optimum.stuck.copy(), fitted.problem.objective
-        for name in model.factors if isinstance(model, Mixed) else ():
+        for name in model.factors if isinstance(model, Grouped) else ():
             part = space.leaf("varcomp", name)[1]
             if stuck[part].any():
                 notes.append(
@@ -187,7 +249,7 @@ def remarks(fitted: Fitted) -> list[str]:
             stuck[part] = False
         for path, value in zip(paths[stuck], optimum.values[stuck], strict=True):
             where = "infinite" if np.isinf(value) else "at the edge of its range"
-            meaning = ": the errors look normal" if path == "nu" and np.isinf(value) else ""
+            meaning = _LIMITS.get(path.partition(".")[0], "") if np.isinf(value) else ""
             if path.startswith("scale_coef.") and isinstance(model, Mixed):
                 meaning = ": the residual variance is zero"
             notes.append(f"{path} is {where}, and has no standard error{meaning}.")

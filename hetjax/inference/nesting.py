@@ -7,17 +7,20 @@ import numpy as np
 
 from hetjax.engine.constraints import Reciprocal, Whitened
 from hetjax.errors import InputError
-from hetjax.inference.linear.nesting import added_effects, rho_on_boundary
+from hetjax.families.density import Density
+from hetjax.inference.linear.nesting import added_effects, rho_on_boundary, structure_of
 from hetjax.inference.problem import Fitted, Problem
 from hetjax.inference.rowwise import row_values
+from hetjax.models.grouped import Grouped
 from hetjax.models.mixed import Mixed
+from hetjax.models.multilevel import Multilevel
 from hetjax.models.regression import Regression
 
 _TOLERANCE = 1e-7
 
 
 def _is_formula(problem: Problem) -> bool:
-    return isinstance(problem.objective, Regression | Mixed)
+    return isinstance(problem.objective, Regression | Grouped)
 
 
 def _regression(problem: Problem) -> Regression:
@@ -30,7 +33,7 @@ def same_data(first: Problem, second: Problem) -> bool:
     a, b = first.data, second.data
     if isinstance(a, dict) and isinstance(b, dict):
         formula = _is_formula(first) or _is_formula(second)
-        shared = a.keys() & b.keys() & ({"y"} if formula else a.keys())
+        shared = a.keys() & b.keys() & ({"y", "trials"} if formula else a.keys())
         if not shared:
             return False
         a, b = [a[key] for key in shared], [b[key] for key in shared]
@@ -103,17 +106,21 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
             formula models whose families are the same or built in; others are taken on trust.
     """
     if not (_is_formula(smaller) and _is_formula(larger)):
-        return 0
+        alike = type(smaller.objective) is type(larger.objective)
+        return _freed_tails(smaller, larger, "nu") if alike else 0
     inner, outer = _regression(smaller), _regression(larger)
     if inner.density is not outer.density and not (
         inner.density.built_in and outer.density.built_in
     ):
         return 0
     advice = "Compare them by their aic or bic instead."
+    if _kin(inner.density) != _kin(outer.density):
+        raise InputError(f"The models are not nested: their families or links differ. {advice}")
     weights = smaller.data.get("weights", 1.0) / larger.data.get("weights", 1.0)
     if np.ptp(weights) > _TOLERANCE * np.max(weights):
         raise InputError(f"The models are not nested: their weights differ. {advice}")
     count = added_variances(smaller, larger) + rho_on_boundary(smaller, larger)
+    count += _freed_tails(smaller, larger, "effects_nu")
     for name in dict.fromkeys(inner.density.names + outer.density.names):
         if _at_limit(smaller, name):
             if _at_limit(larger, name):
@@ -126,6 +133,34 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
         if not nested:
             raise InputError(f"The models are not nested: they differ in {name}. {advice}")
     return count
+
+
+def _kin(density: Density) -> tuple[Any, ...]:
+    """What built-in families share if one is a limit of the other."""
+    return density.parameters[0].link.name, density.support
+
+
+def _freed_tails(smaller: Problem, larger: Problem, key: str) -> int:
+    """How many tails under `key` are infinite in `smaller`, and estimated in `larger`."""
+
+    def held(problem: Problem) -> dict[str, float]:
+        space = problem.space
+        tails = np.flatnonzero(space.each(lambda constraint: isinstance(constraint, Reciprocal)))
+        paths = {problem.names.paths[i]: i for i in tails}
+        own = {path: i for path, i in paths.items() if path.partition(".")[0] == key}
+        return {path: space.start[i] if space.held[i] else np.nan for path, i in own.items()}
+
+    inner, outer = held(smaller), held(larger)
+    if key == "effects_nu":
+        present = {f"{key}.{factor.name}" for factor in structure_of(smaller).factors}
+        outer = {path: value for path, value in outer.items() if path in present}
+    for path in inner.keys() | outer.keys():
+        if not np.isnan(outer.get(path, 0.0)) and inner.get(path, 0.0) != outer.get(path, 0.0):
+            raise InputError(
+                f"The models are not nested: they differ in {path}. Compare them by their aic or "
+                "bic instead."
+            )
+    return sum(bool(np.isnan(value)) and inner.get(path, 0.0) == 0 for path, value in outer.items())
 
 
 def _at_limit(problem: Problem, name: str) -> bool:
@@ -151,7 +186,7 @@ def same_restriction(first: Problem, second: Problem) -> bool:
 def embed(fitted: Fitted, larger: Problem) -> np.ndarray:
     """The flat values at which a larger formula model equals a fitted one nested in it.
 
-    Those of "varcomp" are left out.
+    Those of "varcomp" are left out of a linear mixed model.
     """
     model = _regression(larger)
     arguments = row_values(fitted.problem.objective, fitted.params, fitted.problem.data).arguments
@@ -175,4 +210,9 @@ def embed(fitted: Fitted, larger: Problem) -> np.ndarray:
         values = np.array(larger.space.values(x))
     if isinstance(larger.objective, Mixed) and "rho" in larger.names.leaves:
         values[larger.names.index("rho")] = fitted.params.get("rho", 0.0)
+    if isinstance(larger.objective, Multilevel):
+        shared = {
+            key: fitted.params[key] for key in ("varcomp", "effects_nu") if key in fitted.params
+        }
+        values = np.where(np.isnan(given := larger.names.read("start", shared)), values, given)
     return values

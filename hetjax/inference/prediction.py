@@ -1,5 +1,6 @@
 """Predictions from a regression, with confidence and prediction intervals."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,15 +11,15 @@ from jax import Array
 from hetjax.engine.compiled import call
 from hetjax.errors import InputError
 from hetjax.inference.problem import Fitted
-from hetjax.inference.rowwise import RowValues, row_values
+from hetjax.inference.rowwise import row_values
 from hetjax.inference.wald import critical_value, degrees_of_freedom
 from hetjax.models.regression import Regression
 
-_DRAWS = 20_000
+DRAWS = 2**15
 _ROWS_AT_ONCE = 64
 
 
-def _link_se(fitted: Fitted, design: np.ndarray) -> np.ndarray:
+def link_se(fitted: Fitted, design: np.ndarray) -> np.ndarray:
     """In whitened coordinates, where uncentred columns cause no cancellation."""
     whitening: Any
     whitening, part = fitted.problem.space.leaf("coef")
@@ -61,19 +62,22 @@ def _draws(model: Regression, arguments: dict[str, Array], link: Array, se: Arra
         moved = model.predictors[0].link.inverse(link + se * jax.random.normal(error))
         return jnp.asarray(sample(noise, {**values, first: moved}), float)
 
-    keys = jax.random.split(jax.random.key(0), _DRAWS)
+    keys = jax.random.split(jax.random.key(0), DRAWS)
     return jax.vmap(jax.vmap(draw, (0, None, None, None)), (None, 0, 0, 0))(
         keys, arguments, link, se
     )
 
 
-def _simulated_limits(model: Regression, values: RowValues, se: np.ndarray, tail: float) -> Any:
-    limits = np.empty((2, len(se)))
-    for at in range(0, len(se), _ROWS_AT_ONCE):
-        rows = np.resize(np.arange(at, min(at + _ROWS_AT_ONCE, len(se))), _ROWS_AT_ONCE)
-        arguments = {name: array[rows] for name, array in values.arguments.items()}
-        draws = call(_draws, model, arguments, values.link[rows], se[rows], effort="large")
-        limits[:, rows] = np.quantile(draws, [tail, 1 - tail], axis=1, method="inverted_cdf")
+def simulated_limits(
+    model: Regression, draws: Callable[[np.ndarray], np.ndarray], count: int, level: float
+) -> np.ndarray:
+    """Prediction limits for `count` rows, given a function that draws responses for some."""
+    if not model.can_simulate:
+        raise InputError("A prediction interval needs the family's `sample` function.")
+    limits, tails = np.empty((2, count)), [(1 - level) / 2, (1 + level) / 2]
+    for at in range(0, count, _ROWS_AT_ONCE):
+        rows = np.resize(np.arange(at, min(at + _ROWS_AT_ONCE, count)), _ROWS_AT_ONCE)
+        limits[:, rows] = np.quantile(draws(rows), tails, axis=1, method="inverted_cdf")
     return limits
 
 
@@ -108,18 +112,23 @@ def predict(
         return columns
 
     fitted.require_maximum("An interval")
-    se = _link_se(fitted, data["X"])
+    se = link_se(fitted, data["X"])
     quantile = float(critical_value(level, degrees_of_freedom(fitted)[0]))
     if interval == "confidence":
         ends = values.link + np.array([[-quantile], [quantile]]) * se
         with jax.enable_x64(True):
-            limits = np.asarray(model.predictors[0].link.inverse(ends))
+            limits = np.asarray(
+                density.parameters[0].natural(model.predictors[0].link.inverse(ends))
+            )
     elif density.mixing is not None:
         mixing, tail = density.mixing(values.arguments), ndtr(-quantile)
         half = _mixture_half_width(values.natural["sigma"], se, mixing, tail)
         limits = values.link + np.stack([-half, half])
-    elif model.can_simulate:
-        limits = _simulated_limits(model, values, se, (1 - level) / 2)
     else:
-        raise InputError("A prediction interval needs the family's `sample` function.")
+
+        def draws(rows: np.ndarray) -> Any:
+            arguments = {name: array[rows] for name, array in values.arguments.items()}
+            return call(_draws, model, arguments, values.link[rows], se[rows], effort="large")
+
+        limits = simulated_limits(model, draws, len(se), level)
     return {**columns, "lower": limits[0], "upper": limits[1]}

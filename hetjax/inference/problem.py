@@ -68,6 +68,8 @@ class Problem:
 
 def require_expected(objective: Objective, asked: str) -> None:
     """Refuse a request for expected information that the model cannot meet."""
+    if "expected" not in objective.informations:
+        raise InputError(f"{asked} is not supported for this model, which has only observed.")
     if objective.expected_route is None:
         raise InputError(
             f"{asked} needs expected information, which needs a sampler: give hj.Model a "

@@ -3,10 +3,12 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hetjax.engine.compiled import call, effort_for
+from hetjax.families.density import Values
 from hetjax.models.regression import Regression
 
 
@@ -14,16 +16,34 @@ class RowValues(NamedTuple):
     """Every row's parameters.
 
     Attributes:
-        link: The first parameter's linear predictor, offset included.
+        etas: The linear predictors, a column each, with any offset.
         natural: Each parameter by name. Sigma allows for the row's weight.
         arguments: The same as the density takes them.
         outlier_weight: If the family has one, and the data a response.
+        residuals: By kind, likewise, if the family has `moments`.
     """
 
-    link: np.ndarray
+    etas: np.ndarray
     natural: dict[str, np.ndarray]
     arguments: dict[str, np.ndarray]
     outlier_weight: np.ndarray | None
+    residuals: dict[str, np.ndarray]
+
+    @property
+    def link(self) -> np.ndarray:
+        """The first parameter's predictor."""
+        return self.etas[:, 0]
+
+
+def _residuals(density: Any, y: Array, arguments: Values) -> dict[str, Array]:
+    mean, variance = density.moments(arguments)
+    best = {**arguments, density.names[0]: density.fitting(y, arguments, 0.0)}
+    deviance = 2 * jnp.maximum(density.logpdf(y, best) - density.logpdf(y, arguments), 0.0)
+    return {
+        "response": y - mean,
+        "pearson": jnp.where(y == mean, 0.0, (y - mean) / jnp.sqrt(variance)),
+        "deviance": jnp.sign(y - mean) * jnp.sqrt(deviance),
+    }
 
 
 def _row_values(model: Regression, params: Any, data: Any) -> tuple[Any, ...]:
@@ -32,7 +52,14 @@ def _row_values(model: Regression, params: Any, data: Any) -> tuple[Any, ...]:
     weight = None
     if density.outlier_weight is not None and "y" in data:
         weight = density.outlier_weight(data["y"], arguments)
-    return model.row_etas(params, data)[0], natural, dict(arguments), weight
+    residuals = _residuals(density, data["y"], arguments) if density.moments and "y" in data else {}
+    return (
+        jnp.stack(model.row_etas(params, data), axis=1),
+        natural,
+        dict(arguments),
+        weight,
+        residuals,
+    )
 
 
 def row_values(model: Any, params: Any, data: Any) -> RowValues:

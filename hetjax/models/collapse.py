@@ -1,11 +1,14 @@
-"""Recognising a search that has run into a pole, where some row's sigma goes to zero."""
+"""Recognising an endless search: some row's sigma goes to zero, or its probability to one."""
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from hetjax.engine import rows
+from hetjax.engine.linalg import logdet, restrict
 from hetjax.families.density import Density, Values
 
 ROUNDING = 1e-13
@@ -13,6 +16,12 @@ ROUNDING = 1e-13
 
 SPREAD = 1e-3
 """A search that fails with some sigma this small beside the typical one was heading for zero."""
+
+CERTAIN = -1e-5
+"""A row with a log-probability above this is fitted perfectly."""
+
+UNDETERMINED = 1e-10
+"""A direction with this share of its sum of squares in the other rows rests on perfect ones."""
 
 
 def rounding_floor(density: Density, row: Mapping[str, Array]) -> Array:
@@ -31,3 +40,12 @@ def has_collapsed(
     log_sigma = log_sigma + row.get("log_weight", 0.0) / 2
     typical = jnp.sum(jnp.where(used, log_sigma, 0.0)) / jnp.sum(used)
     return vanished | (failed & jnp.any(used & (log_sigma < typical + math.log(SPREAD))))
+
+
+def is_separated(terms: Array, design: Array, free: Any) -> Array:
+    """Whether some combination of the `free` coefficients touches only rows that are fitted
+    perfectly. The `terms` and the whitened `design` are by block, as in `Regression`."""
+    weight = (terms <= CERTAIN).astype(float)
+    gram = rows.over_blocks(lambda b: rows.moment(b[0], b[1], b[1]), (weight, design))
+    margin = UNDETERMINED * (1 + jnp.sum(weight)) * jnp.eye(len(gram))
+    return jnp.isnan(logdet(restrict(gram - margin, free))) & ~jnp.isnan(jnp.sum(terms))

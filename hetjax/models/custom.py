@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.objective import Objective
+from hetjax.engine.latent.marginal import Marginal
+from hetjax.engine.objective import Expansion, Objective, plain_expansion
 from hetjax.errors import InputError
 
 
@@ -47,6 +48,32 @@ class Custom(Objective):
 
     def terms(self, x: Array, work: Any) -> Array:
         return self._terms(self.space.unflatten(self.space.values(x)), work)
+
+    def foothold(self, x: Array, work: Any, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+        marginal, space = self.functions.loglik, self.space
+        if not isinstance(marginal, Marginal) or kinds != ("observed",):
+            return super().foothold(x, work, kinds)
+
+        def value(x: Array) -> Array:
+            return jnp.sum(marginal._evaluate(space.unflatten(space.values(x)), work, True)[0])
+
+        return x, plain_expansion(value, x, kinds)
+
+    def call_directly(self, x: np.ndarray, data: Any) -> None:
+        """Evaluate outside compiled code, at `x` and nearby, where a marginal likelihood can say
+        that its structure is wrong. A special value, such as a zero slope, may hide that."""
+        with jax.enable_x64(True):
+            for shift in (0.0, 0.1):
+                moved = x + shift * np.cos(np.arange(len(x))) * ~self.space.held
+                self.terms(jnp.asarray(moved), jax.tree.map(jnp.asarray, data))
+
+    def draws(self, rule: Any, sets: Any, data: Any) -> Any:
+        marginal = self.functions.loglik
+        return marginal._draws(rule, sets) if isinstance(marginal, Marginal) else None
+
+    def tally(self, x: Array, work: Any, draws: Any) -> Any:
+        marginal: Any = self.functions.loglik
+        return marginal._tally(self.space.unflatten(self.space.values(x)), work, draws)
 
     def simulate(self, key: Array, params: Any, data: Any) -> Any:
         assert self.functions.simulate is not None

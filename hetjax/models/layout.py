@@ -1,5 +1,6 @@
 """A mixed model's groups and series: as the data give them, and padded for compiled code."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -72,8 +73,11 @@ class Layout:
     structure: Any = None
 
     @classmethod
-    def of(cls, structure: Structure, tight: bool = False) -> "Layout":
-        """The layout for single fits, or a `tight` one for batches."""
+    def of(
+        cls, structure: Structure, tight: bool = False, eliminated: Sequence[Factor] | None = None
+    ) -> "Layout":
+        """The layout for single fits, or a `tight` one for batches. Its plan is for the factors to
+        be `eliminated`, by default those of the structure."""
         count, factors, series = structure.rows, structure.factors, structure.series_codes
         size, order, gap = padded_size(count, tight, _FEWEST_ROWS), None, None
         if structure.series is not None and series is not None:
@@ -90,7 +94,7 @@ class Layout:
             if f.codes is not None and len(f.codes) == 1 and f.known is None
         ]
         return cls(
-            plan(factors, series, size, tight),
+            plan(eliminated or factors, series, size, tight),
             np.arange(size) < count,
             order,
             gap,

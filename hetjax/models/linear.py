@@ -22,8 +22,8 @@ def as_mixed(model: Any, data: Any, layout: Layout | None = None) -> Mixed:
     return Mixed(
         model.space,
         tuple(factor.name for factor in layout.structure.factors),
-        model.predictors[1].link,
-        scale.shape[1] == 1 and not np.ptp(scale),
         layout,
         getattr(model, "integrated", None),
+        model.predictors[1].link,
+        scale.shape[1] == 1 and not np.ptp(scale),
     )

@@ -6,8 +6,6 @@
 
 R has standard deviations sigma_i / sqrt(w_i), and may be autoregressive. As in `gaussian_reml`,
 beta stays a parameter under REML, and maximising over it leaves the restricted likelihood.
-
-`data` is that of a `Regression`, with a design "Z_<factor>" for each factor.
 """
 
 from collections.abc import Collection
@@ -25,14 +23,14 @@ from hetjax.engine import gaussian
 from hetjax.engine.blocked import crossproducts
 from hetjax.engine.blocked.crossproducts import Rows, Sums
 from hetjax.engine.blocked.eliminate import eliminate, remainder_width
-from hetjax.engine.compiled import pad_rows, size_of
+from hetjax.engine.compiled import size_of
 from hetjax.engine.linalg import free_inverse, logdet, restrict
-from hetjax.engine.objective import Expansion, Objective, Starts
-from hetjax.engine.semidefinite import Semidefinite
+from hetjax.engine.objective import Expansion, Starts
 from hetjax.families.links import LINKS, Link
 from hetjax.families.normal import HALF_LOG_2PI, NORMAL
 from hetjax.models import autoregressive
 from hetjax.models.autoregressive import Errors
+from hetjax.models.grouped import Grouped, in_basis
 from hetjax.models.layout import Layout
 from hetjax.models.mixed_sampling import draw_response
 from hetjax.models.mixed_starts import mixed_starts
@@ -69,40 +67,25 @@ class Work(NamedTuple):
 
 @register_dataclass
 @dataclass(frozen=True)
-class Mixed(Objective):
+class Mixed(Grouped):
     """The objective above.
 
     Attributes:
-        factors: Their names.
         link: That of the scale.
         level: Whether sigma is the same in every row.
-        integrated: As in `GaussianREML`; None under ML.
     """
 
-    factors: tuple[str, ...] = field(metadata={"static": True})
     link: Link = field(metadata={"static": True})
     level: bool = field(metadata={"static": True})
-    layout: Layout
-    integrated: Any
 
     informations = ("expected", "observed", "average", "exact_average")
 
     @property
-    def restricted(self) -> bool:
-        return self.integrated is not None
-
-    @property
     def regression(self) -> Regression:
-        """The model of a row given its random effects, with those at zero."""
         location = Predictor("coef", "X", LINKS["identity"])
         return Regression(
             self.space, NORMAL, (location, Predictor("scale_coef", "X_scale", self.link))
         )
-
-    @property
-    def varcomps(self) -> list[tuple[Semidefinite, slice]]:
-        """Each factor's constraint and place in `x`."""
-        return [self.space.leaf("varcomp", name) for name in self.factors]
 
     # The model
 
@@ -215,37 +198,13 @@ class Mixed(Objective):
             x = x.at[part].add(free_inverse(gram[:-1, :-1], self.integrated) @ gap)
         return model.value(x, work)
 
-    def linearised(self) -> Self:
-        """This objective with the entries of each G, and not its factor, as coordinates."""
-        constraints = tuple(
-            c.entrywise() if isinstance(c, Semidefinite) else c for c in self.space.constraints
-        )
-        return self.with_space(replace(self.space, constraints=constraints))
-
     def simulate(self, key: Array, params: Any, data: Any) -> Array:
         return draw_response(self, key, params, data)
-
-    def with_response(self, data: Any, response: Any) -> Any:
-        return self.regression.with_response(data, response)
-
-    @property
-    def can_simulate(self) -> bool:
-        return True
 
     # From data to work
 
     def for_batch(self, data: Any, varying: Collection[str]) -> Self:
         return replace(self, layout=Layout.of(self.layout.structure, tight=True))
-
-    def padded(self, data: Any, batched: bool = False) -> Any:
-        size = len(self.layout.used)
-        return {name: pad_rows(np.asarray(array), size) for name, array in data.items()}
-
-    def padded_responses(self, responses: Any, data: Any) -> Any:
-        return jax.tree.map(lambda a: pad_rows(a, len(self.layout.used), axis=1), responses)
-
-    def unpadded(self, response: Any, data: Any) -> Any:
-        return response[..., : len(data["X"])]
 
     def prepare(self, data: Any) -> Work:
         data, used = self.layout.aligned(data), jnp.asarray(self.layout.used, float)
@@ -322,9 +281,6 @@ class Mixed(Objective):
     def switched(self, x: Array, work: Work, expected: Array) -> tuple[Array, Expansion]:
         return self._profiled(x, work, partial(gaussian.switched, expected=expected))
 
-    def clustered(self, data: Any, codes: np.ndarray | None) -> tuple[Objective, Any]:
-        return self, data
-
     # Guidance for the search
 
     def starts(self, work: Work) -> Starts:
@@ -353,8 +309,3 @@ class Mixed(Objective):
         spread = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.used)
         size = spread + 1e-16 * jnp.sum(work.centre**2) * jnp.mean(work.weight)
         return jnp.min(self.variance(x, work)) <= jnp.where(failed, 1e-8, _LOST) * size
-
-
-def in_basis(basis: Any, design: Array) -> Array:
-    """A factor's design, transposed. With one effect per level it may have any number of slots."""
-    return basis[0, 0] * design.T if len(basis) == 1 else basis.T @ design.T

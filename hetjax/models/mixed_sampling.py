@@ -8,15 +8,10 @@ from jax import Array
 
 from hetjax.engine.held_cholesky import semidefinite_root
 from hetjax.models import autoregressive
+from hetjax.models.grouped import normals
 
 if TYPE_CHECKING:
     from hetjax.models.mixed import Mixed
-
-
-def _normals(key: Array, count: int, shape: tuple[int, ...] = ()) -> Array:
-    """Each draw depends on its position alone, so padding changes nothing."""
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count))
-    return jax.vmap(lambda key: jax.random.normal(key, shape))(keys)
 
 
 def draw_response(model: "Mixed", key: Array, params: Any, data: Any) -> Array:
@@ -24,7 +19,7 @@ def draw_response(model: "Mixed", key: Array, params: Any, data: Any) -> Array:
     layout, count = model.layout, len(data["X"])
     data, keys = layout.aligned(data), jax.random.split(key, 1 + len(model.factors))
     values = model.regression.row_arguments(params, data)
-    sigma, noise = jnp.exp(values["sigma"]), _normals(keys[0], len(layout.used))
+    sigma, noise = jnp.exp(values["sigma"]), normals(keys[0], len(layout.used))
     if layout.gap is None:
         y = values["mu"] + sigma * noise
     else:
@@ -37,7 +32,7 @@ def draw_response(model: "Mixed", key: Array, params: Any, data: Any) -> Array:
 
     for j, (name, (constraint, _)) in enumerate(zip(model.factors, model.varcomps, strict=True)):
         inner = constraint.cobasis @ jnp.asarray(params["varcomp"][name]) @ constraint.cobasis.T
-        effects = _normals(keys[j + 1], layout.levels[j], (len(inner),))
+        effects = normals(keys[j + 1], layout.levels[j], (len(inner),))
         effects = effects @ (constraint.basis @ semidefinite_root(inner)).T
         effects = effects if layout.roots[j] is None else layout.roots[j] @ effects
         design = data[f"Z_{name}"]

@@ -4,7 +4,7 @@
     link(sigma) = X_scale lambda,    and so on for the family's other parameters.
 
 `data` is a dict with a row per observation in each array: "y", each predictor's design, any
-columns that the density reads, and optionally "weights", "offset" and "cluster".
+columns that the density reads, and optionally "weights", "offset", "trials" and "cluster".
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ from hetjax.families.density import Density, Values
 from hetjax.families.information import drawn_information, expected_information
 from hetjax.families.links import Link
 from hetjax.families.normal import NORMAL
-from hetjax.models.collapse import has_collapsed
+from hetjax.models.collapse import has_collapsed, is_separated
 from hetjax.models.starts import regression_starts
 
 Row = dict[str, Array]
@@ -77,6 +77,8 @@ class Regression(Objective):
     def arguments(self, etas: Sequence[Array], row: Row) -> Values:
         """What the density takes, from predictors. Elementwise, so also for many rows at once."""
         values = {name: row[name] for name in self.density.columns}
+        if "trials" in row and self.density.built_in:
+            values["trials"] = row["trials"]
         for parameter, predictor, eta in zip(
             self.density.parameters, self.predictors, etas, strict=True
         ):
@@ -92,7 +94,8 @@ class Regression(Objective):
 
     def row_loglik(self, etas: Sequence[Array], row: Row) -> Array:
         """One row's term."""
-        return jnp.where(row["used"], self.density.logpdf(row["y"], self.arguments(etas, row)), 0.0)
+        value = self.density.logpdf(row["y"], self.arguments(etas, row))
+        return jnp.where(row["used"], value + row["constant"] if "constant" in row else value, 0.0)
 
     def terms(self, x: Array, work: Block) -> Array:
         return jax.vmap(lambda b: rows.per_row(self.row_loglik, self.etas(x, b), b.rows))(
@@ -141,9 +144,13 @@ class Regression(Objective):
     def unpadded(self, response: Any, data: Any) -> Any:
         return response[..., : len(data["X"])]
 
-    def _row_data(self, data: Any) -> Row:
-        designs = {predictor.design for predictor in self.predictors}
-        row = {name: jnp.asarray(array) for name, array in data.items() if name not in designs}
+    def row_data(self, data: Any) -> Row:
+        """What `row_loglik` takes. A response outside the support has a NaN "constant"."""
+        row = {name: jnp.asarray(array) for name, array in data.items() if array.ndim == 1}
+        constant, support = self.density.constant, self.density.support
+        if constant and support and "y" in row:
+            y = row["y"]
+            row["constant"] = jnp.where(support.holds(y, row), constant(y, row), jnp.nan)
         row.setdefault("used", jnp.ones(len(data["X"]), bool))
         if "weights" in row:
             weights = row.pop("weights")
@@ -154,7 +161,7 @@ class Regression(Objective):
     def prepare(self, data: Any) -> Block:
         """The data as blocks of rows, stacked along a first axis."""
         split = rows.splitter(len(data["X"]), [part.stop - part.start for part in self.parts])
-        row = self._row_data(data)
+        row = self.row_data(data)
         used = split(row.pop("used"), "constant")
         designs = []
         for predictor in self.predictors:
@@ -177,7 +184,7 @@ class Regression(Objective):
         return [etas[0] + block.rows["offset"], *etas[1:]] if "offset" in block.rows else etas
 
     def row_etas(self, params: Any, data: Any) -> list[Array]:
-        """Every row's predictors at natural parameters."""
+        """Every row's predictors at natural parameters, plus its column of any "effects"."""
         etas = []
         for predictor in self.predictors:
             constraint, value = self.space.leaf(predictor.key)[0], params[predictor.key]
@@ -186,11 +193,13 @@ class Regression(Objective):
             else:
                 eta = constraint.coordinates(jnp.asarray(value, dtype=float))
                 etas.append(jnp.full(len(data["X"]), eta))
+        if "effects" in data:
+            etas = [eta + data["effects"][:, j] for j, eta in enumerate(etas)]
         return [etas[0] + data.get("offset", 0.0), *etas[1:]]
 
     def row_arguments(self, params: Any, data: Any) -> Values:
         """What the density takes for every row, at natural parameters."""
-        return self.arguments(self.row_etas(params, data), self._row_data(data))
+        return self.arguments(self.row_etas(params, data), self.row_data(data))
 
     # Derivatives, row by row
 
@@ -281,3 +290,9 @@ class Regression(Objective):
         etas = jax.vmap(lambda block: self.etas(x, block))(work)
         values = self.arguments([eta[:, None] if eta.ndim == 1 else eta for eta in etas], work.rows)
         return has_collapsed(self.density, values, work.rows, failed)
+
+    def separated(self, x: Array, work: Block) -> Array | None:
+        if not self.density.discrete:
+            return None
+        terms = self.terms(x, work).reshape(work.rows["y"].shape)
+        return is_separated(terms, work.designs[0], ~self.space.held[self.parts[0]])

@@ -12,6 +12,7 @@ from hetjax.engine.linalg import diagonal, free_inverse
 from hetjax.engine.objective import Starts
 
 if TYPE_CHECKING:
+    from hetjax.models.multilevel import Multilevel
     from hetjax.models.regression import Block, Regression
 
 _OVER_MEAN_DEVIATION = 1.25
@@ -57,6 +58,8 @@ def _default(model: "Regression", work: "Block", j: int) -> Array:
         target = link.forward(parameter.argument(parameter.start))
     elif j > 0:
         target = link.forward(jnp.zeros(())) if parameter.name == "sigma" else jnp.zeros(())
+    elif model.density.fitting is not None:
+        target = model.density.fitting(y, work.rows, 0.5)
     elif link.name == "identity":
         target = y
     else:
@@ -183,7 +186,7 @@ def regression_starts(model: "Regression", work: "Block") -> Starts:
     """
     used = work.rows["used"].astype(float)
     tails = [j for j, parameter in enumerate(model.density.parameters) if parameter.reciprocal]
-    if not tails:
+    if not tails or model.density.outlier_weight is None:
         sloped = "X_scale" in (p.design for p in model.predictors)
         return Starts(
             lambda number: _start(model, work, used, jnp.where(number == 0, _ROUNDS, _LEVEL)),
@@ -202,3 +205,25 @@ def regression_starts(model: "Regression", work: "Block") -> Starts:
         return jnp.where(estimated, jnp.where(plain, 0.0, 1 / 3), start)
 
     return Starts(at, 2, 2, estimated) if estimated.any() else Starts(at, 2, 1 + awkward)
+
+
+def multilevel_start(model: "Multilevel", work: "Block") -> Array:
+    """The start without random effects, and effects of a size that suits their predictor."""
+    regression, used = model.regression, work.rows["used"].astype(float)
+    fixed = _start(regression, work, used, _LEVEL)
+
+    def size(j: int) -> Any:
+        link, eta = model.predictors[j].link, _fitted(work, j, fixed[regression.parts[j]])
+        if link.unit_free or model.density.discrete:
+            return 0.3 if j else 0.8
+        around = work.rows["y"] - work.rows.get("offset", 0.0) - eta if j == 0 else eta / 4
+        return 0.7 * jnp.sqrt(jnp.sum(used * around**2) / jnp.sum(used)) + 1e-100
+
+    pieces = [fixed]
+    for targets, (constraint, _), root in zip(
+        model.targets, model.varcomps, model.layout.roots, strict=True
+    ):
+        sizes = jnp.array([size(j) / targets.count(j) ** 0.5 for j in targets])
+        among = 1.0 if root is None else jnp.sum(root**2) / len(root)
+        pieces.append(jnp.diag(sizes / among**0.5)[constraint.positions])
+    return jnp.concatenate([*pieces, jnp.full(len(model.tail_places), _TAIL / 2)])

@@ -24,14 +24,14 @@ def inner(left: Array, right: Array) -> Array:
     return sum(rest, first)
 
 
-def _total(left: Array, right: Array) -> Array:
+def total(left: Array, right: Array) -> Array:
     """The sum of `inner` over the stack."""
     if len(left) > _UNROLLED_UP_TO or left.shape[1] > _FUSED_UP_TO:
         return jnp.einsum("abm,acm->bc", left, right)
     return jnp.sum(inner(left, right), axis=-1)
 
 
-class _Update(NamedTuple):
+class Update(NamedTuple):
     """What a level of the chain takes from the remainder: the sum of B'N B over its groups."""
 
     cells: Cells
@@ -84,7 +84,7 @@ def _covariance_times(
 
 
 def _remainder(
-    covariance: Callable[[Array], Array], gram: Array, updates: Sequence[_Update], between: Array
+    covariance: Callable[[Array], Array], gram: Array, updates: Sequence[Update], between: Array
 ) -> tuple[Array, Array]:
     """A dense block's log-determinant, and what it takes from the columns after it."""
     matrix = jnp.eye(len(gram)) + covariance(gram - sum(u.formed(len(gram)) for u in updates))
@@ -115,7 +115,7 @@ def eliminate(plan: Plan, sums: Sums, covariances: Sequence[Array]) -> tuple[Arr
         plain = chain[:own, own:]
         shrunk = inner(inverse, plain)
         logdet += jnp.sum(logdets)
-        dense -= _total(plain[:, above:], shrunk[:, above:])
+        dense -= total(plain[:, above:], shrunk[:, above:])
         if above:
             chain = chain[own:, own:] - inner(plain[:, :above], shrunk)
         if level.cells is not None:
@@ -123,7 +123,7 @@ def eliminate(plan: Plan, sums: Sums, covariances: Sequence[Array]) -> tuple[Arr
             taken = inner(take(shrunk, group), mine)[:, 0]
             between -= add_up(taken[above:], level.cells.column, len(sparse))
             scaled = inner(take(inverse, group), mine)[:, 0]
-            updates.append(_Update(level.cells, member.groups, cells[:own], scaled))
+            updates.append(Update(level.cells, member.groups, cells[:own], scaled))
             cells = cells[own:] - taken[:above]
     if plan.sparse:
         covariance = _covariance_times(plan.sparse, covariances)

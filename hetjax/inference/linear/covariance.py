@@ -81,7 +81,10 @@ class Covariance:
         whitener: A sparse L with L'L the inverse of R.
         mean: Z, with zeros for the variance shifts that belong to the errors.
         shifts: Those shifts' design times a root of their covariance, which they add to R.
+        floor: No eigenvalue of the standardised effects' precision is this small.
     """
+
+    floor = 0.5
 
     def __init__(self, fitted: Fitted) -> None:
         problem, params = fitted.problem, fitted.params
@@ -122,6 +125,11 @@ class Covariance:
             innovation = np.sqrt((1 - phi) * (1 + phi))[np.argsort(self.order)]
             whitener = (sparse.eye_array(rows) - before) @ self.whitener
             self.whitener = (sparse.diags_array(1 / innovation) @ whitener).tocsr()
+
+    def gram(self, design: Any) -> Any:
+        """D'R^-1 D for a sparse design D."""
+        white = self.whitener @ design
+        return (white.T @ white).tocsr()
 
     def precision_times(self, vectors: Any) -> Any:
         """R^-1 `vectors`."""

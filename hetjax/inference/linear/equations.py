@@ -55,9 +55,8 @@ class Equations:
         self.model, self._count = model, model.Z.shape[1]
         self.design = sparse.hstack([model.Z, sparse.csr_array(model.X)], "csr")
         self.mean = self.design if model.mean is model.Z else self.rows(model.mean, model.X)
-        white = model.whitener @ self.design
-        gram, size = (white.T @ white).tocsr(), self.design.shape[1]
-        floor = _NULL * gram.diagonal() if as_fixed else np.full(size, 0.5)
+        gram, size = model.gram(self.design), self.design.shape[1]
+        floor = _NULL * gram.diagonal() if as_fixed else np.full(size, model.floor)
         roots = [e.whole_root(np.eye(len(e.root)) if as_fixed else None) for e in model.effects]
         carry, left = sparse.eye_array(size, format="csr"), np.arange(size)
         chain, eliminated = chain_of(model.structure.factors, model.structure.series_codes), []

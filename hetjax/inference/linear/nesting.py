@@ -8,8 +8,8 @@ from hetjax.engine.blocked.plan import Factor, parents
 from hetjax.errors import InputError
 from hetjax.inference.problem import Problem
 from hetjax.models.autoregressive import Decay
+from hetjax.models.grouped import Grouped
 from hetjax.models.layout import Structure
-from hetjax.models.mixed import Mixed
 
 _TOLERANCE = 1e-7
 
@@ -17,7 +17,9 @@ _TOLERANCE = 1e-7
 def structure_of(problem: Problem) -> Structure:
     """A formula model's dependence, of which it may have none."""
     model = problem.objective
-    return model.layout.structure if isinstance(model, Mixed) else Structure(len(problem.data["y"]))
+    return (
+        model.layout.structure if isinstance(model, Grouped) else Structure(len(problem.data["y"]))
+    )
 
 
 class Match(NamedTuple):
@@ -41,9 +43,14 @@ def _same_groups(a: Factor, b: Factor) -> bool:
     return np.array_equal(a.codes, b.codes) and np.array_equal(a.known, b.known)  # type: ignore[arg-type]
 
 
-def _design(problem: Problem, factor: Factor) -> np.ndarray:
+def _design(problem: Problem, factor: Factor, names: list[str]) -> np.ndarray:
+    """That in the solver's basis, with rows of its own for each of `names`, the parameters."""
+    model: Any = problem.objective
     values = problem.data[f"Z_{factor.name}"].reshape(-1, factor.width)
-    return np.asarray(values @ problem.space.leaf("varcomp", factor.name)[0].basis)
+    design = values @ problem.space.leaf("varcomp", factor.name)[0].basis
+    targets = model.targets[model.factors.index(factor.name)] if hasattr(model, "targets") else [0]
+    modelled = np.array(model.regression.density.names)[list(targets)]
+    return np.vstack([design * (modelled == name) for name in names])
 
 
 def generic(problem: Problem, name: str) -> np.ndarray:
@@ -67,11 +74,13 @@ def _refuse(what: str) -> InputError:
 def matches(smaller: Problem, larger: Problem) -> dict[str, Match]:
     """For each factor of `larger` that `smaller` has too, how the two correspond."""
     found: dict[str, Match] = {}
+    models: Any = smaller.objective, larger.objective
+    names = sorted({name for model in models for name in model.regression.density.names})
     for inner in structure_of(smaller).factors:
-        design = _design(smaller, inner)
+        design = _design(smaller, inner, names)
         for outer in sorted(structure_of(larger).factors, key=lambda f: f.name != inner.name):
             if outer.name not in found and _same_groups(inner, outer):
-                basis = _design(larger, outer)
+                basis = _design(larger, outer, names)
                 if len(basis) != len(design):
                     continue
                 transform = np.linalg.lstsq(basis, design)[0]

@@ -1,0 +1,69 @@
+"""Choosing how a formula model's random effects are integrated out, and refusing what cannot be."""
+
+from typing import Any
+
+from hetjax.design.build import Design
+from hetjax.engine.latent.points import Importance, Quadrature
+from hetjax.errors import InputError, listing, warn
+from hetjax.families.density import Density
+from hetjax.families.family import Family, resolve
+from hetjax.families.normal import NORMAL
+from hetjax.families.student_t import STUDENT_T
+
+_NODES = {1: 25, 2: 9, 3: 5}
+"""Under t effects, by the number of effects in a level."""
+
+
+def read_effects(effects: Any) -> dict[str, float] | None:
+    """What an `effects` argument holds fixed, if it is a t; None if it is normal."""
+    if isinstance(effects, Family) or (isinstance(effects, str) and effects in ("normal", "t")):
+        density, held = resolve(effects)
+        if density in (NORMAL, STUDENT_T):
+            return None if density is NORMAL else dict(held)
+    raise InputError(f'effects must be "normal", "t" or hj.StudentT(nu=...); got {effects!r}.')
+
+
+def is_linear(design: Design, density: Density) -> bool:
+    """Whether the rows are Gaussian, with any random effects in their location."""
+    return density is NORMAL and all(factor.in_location for factor in design.effects.values())
+
+
+def choose_rule(design: Design, density: Density, heavy: bool, asked: Any) -> Any:
+    """A `Quadrature` or an `Importance`; None for Laplace's method, which may be exact."""
+    factors = list(design.effects.values())
+    if not factors and (heavy or not isinstance(asked, str)):
+        raise InputError("effects and integrate are for random effects, and this model has none.")
+    known = [factor.name for factor in factors if factor.known]
+    if heavy and known:
+        raise InputError(f"t effects are not supported with known_cov, as for {listing(known)}.")
+    if not factors or (is_linear(design, density) and not heavy):
+        return None
+    first = factors[0]
+    alone = len(factors) == 1 and not known and first.codes is not None and len(first.codes) == 1
+    alone = alone and len(first.levels) > 1
+    if isinstance(asked, Quadrature) and not alone:
+        raise InputError(
+            "Quadrature needs one grouping factor, whose levels are independent. For "
+            f'{listing(design.effects)} use integrate="laplace" or hj.Importance().'
+        )
+    if asked == "auto" and heavy:
+        if alone and is_linear(design, density):
+            return Quadrature(1)  # given a level's precision, the integrand is normal
+        width = len(first.columns)
+        return Quadrature(_NODES[width]) if alone and width in _NODES else Importance()
+    if heavy and asked == "laplace":
+        warn(
+            "Laplace's method is poor for t effects: the log-likelihood can be off by several "
+            'units. integrate="auto" is accurate, and fit.check_laplace() measures the error.'
+        )
+    return None if isinstance(asked, str) or (asked == Quadrature(1) and not heavy) else asked
+
+
+def choose_method(method: str | None, density: Density, heavy: bool, rule: Any) -> str:
+    """The method, if it is supported."""
+    if method == "reml" and (heavy or rule is not None):
+        raise InputError(
+            'method="reml" is Laplace\'s method over the coefficients and normal effects, so it is '
+            'not supported with t effects, quadrature or sampling. Use method="ml".'
+        )
+    return method or ("reml" if density is NORMAL and not heavy and rule is None else "ml")

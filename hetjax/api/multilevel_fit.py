@@ -1,0 +1,83 @@
+"""The fit of a mixed model whose random effects are integrated out numerically.
+
+The modules for its inference are imported on first use, since they bring in much of SciPy.
+"""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.effects_fit import EffectsFit
+from hetjax.engine.latent.points import Quadrature
+from hetjax.errors import check_choice
+from hetjax.inference.rowwise import RowValues, row_values
+
+if TYPE_CHECKING:
+    from hetjax.inference.linear.equations import Equations
+
+
+class MultilevelFit(EffectsFit):
+    """What `hj.fit` returns for random effects, unless the model is linear and Gaussian.
+
+    Residuals and the weights of rows are those at the mode of the effects.
+    """
+
+    def outlier_weights(self, by: str | None = None) -> pd.Series:
+        """Expected precisions given the data, so that small values mark outliers.
+
+        Args:
+            by: A grouping factor, for the weight of each of its levels under t effects. By
+                default the weights are those of the rows, under t errors.
+        """
+        from hetjax.inference.latent import effects
+
+        if by is None:
+            return super().outlier_weights()
+        factors = self._model._design.effects
+        weights = effects.precisions(self._fitted)[
+            list(factors).index(check_choice("by", by, factors))
+        ]
+        return pd.Series(weights, factors[by].levels, name="outlier_weight", copy=True)
+
+    @property
+    def _equations(self) -> "Equations":
+        from hetjax.inference.latent import effects
+
+        return effects.equations(self._fitted)
+
+    def _predicted(self, j: int, kind: str) -> np.ndarray:
+        from hetjax.inference.latent.effects import Working
+
+        return Working.of(self._fitted).modes[j]
+
+    @functools.cached_property
+    def _rows(self) -> RowValues:
+        from hetjax.inference.latent.prediction import contribution
+
+        data, factors = self._model._data, self._model._design.effects.values()
+        shifts = contribution(
+            self._fitted, data, {f.name: f.codes for f in factors}, "conditional"
+        )[0]
+        return row_values(self._fitted.problem.objective, self.params, {**data, "effects": shifts})
+
+    def _dependent_prediction(
+        self, arrays: Any, codes: Any, random: str, interval: str | None, level: float
+    ) -> dict[str, np.ndarray]:
+        from hetjax.inference.latent.prediction import predict
+
+        return predict(self._fitted, arrays, codes, random, interval, level)
+
+    def _needs_designs(self, random: str, interval: str | None) -> bool:
+        return random != "zero"
+
+    def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
+        title, about, sections = super()._description()
+        rule, about["Integration"] = self._model._rule, "Laplace"
+        if isinstance(rule, Quadrature):
+            about["Integration"] = f"adaptive quadrature, {rule.nodes} nodes"
+        if "effects_nu" in self.params:
+            title += ", with t effects"
+            sections["Their tails"] = self._indices("effects_nu")
+        return title, about, sections

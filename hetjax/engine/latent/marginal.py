@@ -1,0 +1,109 @@
+"""A user's own joint density, with its latent values integrated out."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.latent import points, rules
+from hetjax.engine.latent.mode import Joint, misfit, search
+from hetjax.engine.latent.points import Importance, Points, Quadrature
+from hetjax.engine.latent.rules import Normal, Tally
+from hetjax.engine.latent.sparse import Vector
+from hetjax.engine.latent.structures import Packing
+from hetjax.errors import InputError
+
+MISFIT = 1e-6
+"""A larger `misfit` means that the declared structure is wrong."""
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Traced(Joint):
+    """A density as JAX traced it. Whatever it read, by argument or by closure, is in `inputs`."""
+
+    pattern: Any
+    inputs: list[Any]
+    jaxpr: Any = field(metadata={"static": True})
+
+    def terms(self, u: Vector) -> Array:
+        return jax.core.eval_jaxpr(self.jaxpr, self.inputs, *u)[0]
+
+
+class Marginal:
+    """The log of the integral of exp(joint(params, u, data)) over u. Every method is pure."""
+
+    def __init__(self, joint: Callable[[Any, Any, Any], Any], packing: Packing, rule: Any) -> None:
+        self._joint, self._packing, self._rule = joint, packing, rule
+        self._points = None
+        if isinstance(rule, Importance):
+            self._points = self._draws(rule, range(points.SETS))
+        elif isinstance(rule, Quadrature):
+            if not packing.pattern.separable:
+                raise InputError(
+                    "Quadrature needs independent blocks, or a few latent values with no "
+                    'structure. Use integrate="laplace" or hj.Importance().'
+                )
+            self._points = points.hermite(rule.nodes, packing.pattern.widths[0])
+
+    def _draws(self, rule: Importance, sets: Sequence[int]) -> Points:
+        pattern = self._packing.pattern
+        blocks = [np.indices(shape)[1] * pattern.separable for shape in pattern.shapes]
+        return points.draws(rule, blocks, sets=sets)
+
+    def _traced(self, params: Any, data: Any) -> Traced:
+        pattern = self._packing.pattern
+
+        def terms(*u: Array) -> Array:
+            value = self._joint(params, self._packing.unpack(u), data)
+            if not isinstance(value, Array | np.ndarray | float) or np.ndim(value) > 1:
+                got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+                raise InputError(f"joint must return a scalar or a vector of terms; got {got}.")
+            value = jnp.asarray(value, float)
+            by_block = pattern.separable and value.shape == (pattern.shapes[0][1],)
+            return value if by_block else jnp.sum(value)
+
+        closed = jax.make_jaxpr(terms)(*(np.zeros(shape) for shape in pattern.shapes))
+        return Traced(pattern, list(closed.consts), closed.jaxpr)
+
+    def _normal(self, params: Any, data: Any, twice: bool) -> tuple[Traced, Normal, Vector]:
+        """The density, its normal approximation, and the `misfit` of its structure."""
+        joint = self._traced(params, data)
+        peak = search(joint, twice, self._packing.start)
+        wrong = misfit(joint, peak) if self._packing.declared else ()
+        return joint, Normal.of(joint, peak, twice), wrong
+
+    def _weights(self, joint: Traced, normal: Normal, at: Points) -> Array:
+        if joint.pattern.separable and normal.terms.size < joint.pattern.shapes[0][1]:
+            raise InputError(
+                "Quadrature and sampling need joint to return one term for each of the "
+                f"{joint.pattern.shapes[0][1]:,} blocks. jax.ops.segment_sum adds rows up by block."
+            )
+        cost = max(math.prod(v.aval.shape) for e in joint.jaxpr.eqns for v in e.outvars)
+        terms = rules.guarded(joint.terms, normal.mode)
+        return rules.log_weights(terms, joint.pattern, normal, at, cost)
+
+    def _evaluate(self, params: Any, data: Any, twice: bool = False) -> tuple[Array, Vector]:
+        """The result, which is NaN if the structure is wrong, and the `misfit`."""
+        joint, normal, wrong = self._normal(params, data, twice)
+        if self._points is None:
+            value = normal.laplace()
+        else:
+            value = rules.integral(normal, self._weights(joint, normal, self._points))
+        value *= jnp.where(sum(jnp.sum(each > MISFIT) for each in wrong) > 0, jnp.nan, 1.0)
+        return (value if self._packing.declared else jnp.sum(value)), wrong
+
+    def _mode(self, params: Any, data: Any) -> tuple[Any, Vector]:
+        _, normal, wrong = self._normal(params, data, False)
+        sound = jnp.where(sum(jnp.sum(each > MISFIT) for each in wrong) > 0, jnp.nan, 1.0)
+        return self._packing.unpack(tuple(sound * x for x in normal.mode)), wrong
+
+    def _tally(self, params: Any, data: Any, at: Points) -> Tally:
+        joint, normal, _ = self._normal(params, data, True)
+        return Tally.of(normal, self._weights(joint, normal, at), normal.laplace())

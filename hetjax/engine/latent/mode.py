@@ -1,0 +1,222 @@
+"""Where a joint log-density peaks in its latent values, and how that point moves with the rest."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from hetjax.engine.latent.sparse import Vector
+from hetjax.engine.looping import while_any
+
+_PASSES = 200
+_CLOSE, _EXACT = 1e-12, 1e-22
+"""Decrements at which the search stops: with Newton steps to follow, and without."""
+
+_NEAR = 1e-6
+_SHORTEST = 1e-14
+
+
+class Joint(ABC):
+    """A log-density as a function of its latent values.
+
+    Subclasses are pytrees whose leaves are all that the density depends on.
+
+    Attributes:
+        pattern: Where its curvature can be nonzero: a `Sparse` or a `Band`.
+    """
+
+    pattern: Any
+
+    @abstractmethod
+    def terms(self, u: Vector) -> Array:
+        """A scalar; or, if the pattern is separable, it may be one term for each block."""
+
+    def origin(self) -> Vector:
+        """Where the search for the mode starts."""
+        return tuple(jnp.zeros(shape) for shape in self.pattern.shapes)
+
+    def slope(self, u: Vector) -> Vector:
+        """The gradient."""
+        return jax.grad(lambda u: jnp.sum(self.terms(u)))(u)
+
+    def local(self, u: Vector) -> tuple[Array, Vector, Any]:
+        """`terms`, `slope` and minus the Hessian."""
+        slope, linear = jax.linearize(self.slope, u)
+        return self.terms(u), slope, self.pattern.probed(lambda v: linear(tuple(-x for x in v)))
+
+
+class Peak(NamedTuple):
+    """Where a search for the mode ended. Nothing here has derivatives.
+
+    Attributes:
+        factored: The curvature there, plus `shift` on its diagonal.
+        found: Whether it is a maximum, by block if the terms are, with a first axis of one.
+        size: The magnitude of the curvature's diagonal.
+    """
+
+    u: Vector
+    factored: Any
+    found: Array
+    shift: Vector
+    size: Vector
+
+
+class _State(NamedTuple):
+    u: Vector
+    step: Vector
+    value: Array
+    decrement: Array
+    length: Array
+    damping: Array
+    done: Array
+    peak: Peak
+
+
+def _by_block(vector: Any, terms: Array) -> Array:
+    """Sums that go with the `terms`, shaped to broadcast against a vector."""
+    return jnp.asarray(sum(jnp.sum(x, 0 if terms.ndim else None, keepdims=True) for x in vector))
+
+
+@jax.jit
+def _look(joint: Joint, u: Vector, damping: Any) -> tuple[Array, Vector, Array, Peak]:
+    """The value, Newton step and decrement at `u`, under a curvature made definite if need be."""
+    pattern = joint.pattern
+    value, slope, matrix = joint.local(u)
+    diagonal = pattern.diagonal(matrix)
+    size = tuple(jnp.where(d == 0, 1.0, jnp.abs(d)) for d in diagonal)
+    shift = tuple(s - d + damping * s for s, d in zip(size, diagonal, strict=True))
+    factored = pattern.factor(pattern.shifted(matrix, shift))
+    # A push keeps the search from resting at a minimum, where symmetry may have started it.
+    slope = tuple(
+        g + jnp.where(d < 0, jnp.copysign(jnp.sqrt(s) / 10, g), 0.0)
+        for g, d, s in zip(slope, diagonal, size, strict=True)
+    )
+    step = pattern.solve(factored, slope)
+    decrement = _by_block(
+        [*map(jnp.multiply, slope, step), 0 * factored.logdet.reshape(1, -1)], value
+    )
+    peak = Peak(u, factored, _by_block(shift, value) == 0, shift, size)
+    return value.reshape(1, -1), step, decrement, peak
+
+
+def search(joint: Joint, twice: bool, start: Vector | None = None) -> Peak:
+    """Damped Newton steps, with a length and a damping for each block if the terms are by block.
+
+    A block that is done stays where it is, so the last pass has every block's curvature.
+    `twice` is as in `mode`.
+    """
+    joint, start = lax.stop_gradient((joint, start))
+    start = joint.origin() if start is None else start
+    blocks = jax.eval_shape(joint.terms, start).size if joint.pattern.separable else 1
+    zero, tolerance = jnp.zeros((1, blocks)), _CLOSE if twice else _EXACT
+
+    def advance(count: Array, old: _State) -> _State:
+        u = tuple(x + old.length * step for x, step in zip(old.u, old.step, strict=True))
+        value, step, decrement, peak = _look(joint, u, old.damping)
+        near = old.decrement < _NEAR
+        slack = 1e-13 * jnp.abs(old.value) + jnp.where(near, _NEAR, 0.0)
+        accept = jnp.isfinite(value) & (value >= old.value - slack)
+        usable = jnp.isfinite(decrement)
+        level = (decrement < tolerance) | (near & (decrement > old.decrement / 2))
+        arrived = accept & usable & peak.found & level & (decrement < _NEAR)
+        hopeless = (~accept & ((count == 0) | (old.length < _SHORTEST))) | (old.damping > 1e12)
+        done = old.done | arrived | hopeless
+        eased = jnp.where(old.damping > 2e-3, old.damping / 5, 0.0)
+        damping = jnp.where(usable, eased, jnp.maximum(8 * old.damping, 1e-2))
+        moved = accept & ~old.done
+        return _State(
+            tuple(jnp.where(moved, new, x) for new, x in zip(u, old.u, strict=True)),
+            tuple(
+                jnp.where(done | (moved & ~usable), 0.0, jnp.where(moved, new, x))
+                for new, x in zip(step, old.step, strict=True)
+            ),
+            jnp.where(moved, value, old.value),
+            jnp.where(moved, jnp.where(peak.found & usable, decrement, jnp.inf), old.decrement),
+            jnp.where(accept, 1.0, old.length / 4),
+            jnp.where(moved & ~done, damping, old.damping),
+            done,
+            peak._replace(found=jnp.where(old.done, old.peak.found, arrived)),
+        )
+
+    shapes = jax.eval_shape(_look, joint, start, zero)[3]
+    peak = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
+    still = tuple(map(jnp.zeros_like, start))
+    first = _State(start, still, zero - jnp.inf, zero + jnp.inf, zero + 1, zero, zero > 0, peak)
+    return while_any(lambda count, s: ~jnp.all(s.done) & (count < _PASSES), advance, first).peak
+
+
+@jax.custom_jvp
+def _following(joint: Joint, u: Vector, factored: Any) -> Vector:
+    return u
+
+
+def _following_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Vector, Vector]:
+    """The implicit function theorem. The rule calls what it differentiates, so it holds to every
+    order; the factors serve only to solve with, so they need no derivatives."""
+    joint, _, factored = primals
+    u = _following(*primals)
+    structure: Any
+    leaves, structure = jax.tree.flatten(joint)
+    changes = structure.flatten_up_to(tangents[0])
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def slope(*values: Array) -> Vector:
+        given = dict(zip(moving, values, strict=True))
+        return structure.unflatten(given.get(i, x) for i, x in enumerate(leaves)).slope(u)
+
+    push = jax.jvp(slope, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+    linear = jax.linearize(joint.slope, u)[1]
+    return u, lax.custom_linear_solve(
+        lambda v: linear(tuple(-x for x in v)),
+        push,
+        lambda _, v: joint.pattern.solve(factored, v),
+        symmetric=True,
+    )
+
+
+_following.defjvp(_following_jvp, symbolic_zeros=True)
+
+
+@jax.jit
+def _chord(joint: Joint, u: Vector, factored: Any) -> Vector:
+    return tuple(map(jnp.add, u, joint.pattern.solve(factored, joint.slope(u))))
+
+
+def mode(joint: Joint, peak: Peak, twice: bool) -> Vector:
+    """The mode that a search found, with its derivatives; NaN where it found none.
+
+    With `twice`, only the first two derivatives are right, and they compile much faster: each
+    step from the mode under its fixed curvature gains one order.
+    """
+    u = tuple(jnp.where(peak.found, x, jnp.nan) for x in peak.u)
+    if twice:
+        return _chord(joint, _chord(joint, u, peak.factored), peak.factored)
+    return _following(joint, u, peak.factored)
+
+
+def _generic(like: Array) -> Array:
+    return 2 + jnp.cos(jnp.arange(like.size, dtype=float).reshape(like.shape) ** 2)
+
+
+def misfit(joint: Joint, peak: Peak) -> Vector:
+    """How far each row of the true curvature departs from the pattern's, on a scale of one; or,
+    if the terms are by block, how far a block's term is from holding all that its values touch."""
+    joint, roots = lax.stop_gradient(joint), tuple(map(jnp.sqrt, peak.size))
+    right = tuple(root * _generic(root) for root in roots)
+    solution = joint.pattern.solve(peak.factored, right)
+    product = jax.jvp(joint.slope, (peak.u,), (solution,))[1]
+    scale = 1 + sum(jnp.max(jnp.abs(r * s)) for r, s in zip(roots, solution, strict=True))
+    errors = tuple(
+        jnp.abs(shift * s - p - b) / root / scale
+        for shift, s, p, b, root in zip(peak.shift, solution, product, right, roots, strict=True)
+    )
+    step = _generic(roots[0]) / roots[0] / 8
+    moved = (peak.u[0] + step, *peak.u[1:])
+    if not joint.pattern.separable or not jax.eval_shape(joint.terms, moved).ndim:
+        return errors
+    own = jnp.sum(joint.slope(moved)[0] * step, axis=0)
+    stray = jnp.abs(jax.jvp(joint.terms, (moved,), ((step,),))[1] - own) / (1 + jnp.abs(own))
+    return (jnp.fmax(errors[0], stray[None]),)

@@ -1,0 +1,143 @@
+"""What a user declares about which latent values interact, and their place in a pattern."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hetjax.engine.blocked.plan import Factor, plan
+from hetjax.engine.latent.banded import Band
+from hetjax.engine.latent.points import check_whole
+from hetjax.engine.latent.sparse import Sparse, Vector
+from hetjax.errors import InputError, listing
+
+_DENSE_UP_TO = 4000
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Latent values that interact only if they share an index along their first axis."""
+
+
+@dataclass(frozen=True)
+class Banded:
+    """Latent values that interact only if they are close along their first axis, as in time.
+
+    Args:
+        bandwidth: How close: 1 for a Markov chain, and p for an autoregression of order p.
+    """
+
+    bandwidth: int = 1
+
+    def __post_init__(self) -> None:
+        check_whole("bandwidth", self.bandwidth, 1, 1000)
+
+
+class Factors:
+    """Latent values that interact only through rows of data, as nested or crossed effects do.
+
+    Args:
+        codes: For entries of `latent`, which must be a dict: each row's index along that entry's
+            first axis. Any other entry may interact with everything.
+    """
+
+    def __init__(self, codes: Mapping[str, Any]) -> None:
+        arrays = {k: np.array(v) for k, v in codes.items()} if isinstance(codes, Mapping) else {}
+        shapes = {array.shape for array in arrays.values()}
+        whole = all(a.dtype.kind in "iu" and a.ndim == 1 and a.size for a in arrays.values())
+        if len(shapes) != 1 or not whole:
+            raise InputError(
+                'Factors takes a dict such as {"a": codes}, of integer vectors of one length.'
+            )
+        self._codes = arrays
+
+    def __repr__(self) -> str:
+        return f"Factors({listing(self._codes)})"
+
+
+class Packing(NamedTuple):
+    """A pytree of latent values as a vector of a pattern.
+
+    Attributes:
+        start: The values that the user gave.
+        unpack: From a vector to the pytree.
+        declared: The structure; None for a dense one, which cannot be wrong.
+    """
+
+    pattern: Any
+    start: Vector
+    unpack: Callable[[Vector], Any]
+    declared: Any
+
+
+def _side_by_side(latent: Any, count: int) -> tuple[np.ndarray, Callable[[Any], Any]]:
+    """The leaves as one matrix of `count` rows, and the way back."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(latent)
+    ends = np.cumsum([leaf.size // count for leaf in leaves])[:-1]
+
+    def unpack(matrix: Any) -> Any:
+        pieces = (np if isinstance(matrix, np.ndarray) else jnp).split(matrix, ends, axis=1)
+        return structure.unflatten(p.reshape(a.shape) for p, a in zip(pieces, leaves, strict=True))
+
+    return np.hstack([leaf.reshape(count, -1) for leaf in leaves]), unpack
+
+
+def _by_factor(latent: Any, structure: Factors) -> Packing:
+    codes = structure._codes
+    if not isinstance(latent, dict) or codes.keys() - latent.keys():
+        raise InputError(f"latent must be a dict with the entries {listing(codes)}.")
+    factors, pieces = [], []
+    for name, part in latent.items():
+        own, size = codes.get(name), sum(leaf.size for leaf in jax.tree.leaves(part))
+        count = 1 if own is None else _first_axis(part, structure)
+        if own is not None and not 0 <= own.min() <= own.max() < count:
+            raise InputError(f"The codes of {name!r} must lie from 0 to {count - 1:,}.")
+        pieces.append(_side_by_side(part, count))
+        factors.append(Factor(name, None if own is None else own[None], count, size // count))
+    rows = len(next(iter(codes.values())))
+
+    def unpack(u: Vector) -> Any:
+        return {name: back(x.T) for name, (_, back), x in zip(latent, pieces, u, strict=True)}
+
+    pattern = Sparse(plan(factors, None, rows, True), tuple(f.width for f in factors))
+    return Packing(pattern, tuple(matrix.T for matrix, _ in pieces), unpack, structure)  # type: ignore[misc]
+
+
+def _first_axis(latent: Any, structure: Any) -> int:
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(latent)}
+    if len(lengths) != 1 or () in lengths:
+        shapes = jax.tree.map(np.shape, latent)
+        raise InputError(f"{structure} needs latent arrays with one first axis; got {shapes}.")
+    return int(lengths.pop()[0])
+
+
+def packing(latent: Any, structure: Any) -> Packing:
+    """That of a pytree of NumPy arrays, under a `structure` argument."""
+    size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(latent))
+    if not size or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(latent)):
+        raise InputError("latent must hold finite starting values, such as jnp.zeros(q).")
+    if isinstance(structure, Factors):
+        return _by_factor(latent, structure)
+    if structure is not None and not isinstance(structure, Blocks | Banded):
+        raise InputError(
+            "structure must be None, hj.Blocks(), hj.Banded(bandwidth) or hj.Factors(codes); "
+            f"got {structure!r}."
+        )
+    count = 1 if structure is None else _first_axis(latent, structure)
+    matrix: Any
+    (matrix, back), width = _side_by_side(latent, count), size // count
+    if width > _DENSE_UP_TO:
+        raise InputError(
+            f"{width:,} latent values would form one dense matrix; the limit is {_DENSE_UP_TO:,}. "
+            "Declare a `structure`."
+        )
+    if isinstance(structure, Banded):
+        band = Band(size, max(min((structure.bandwidth + 1) * width, size) - 1, 1))
+        start = (matrix.reshape(1, -1),)
+        return Packing(band, start, lambda u: back(u[0].reshape(count, width)), structure)
+    return Packing(Sparse.of_blocks(count, width), (matrix.T,), lambda u: back(u[0].T), structure)

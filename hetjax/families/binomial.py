@@ -1,0 +1,97 @@
+"""The binomial family: y successes in a number of trials, which is one unless the data give it.
+
+`values["mu"]` holds the linear predictor, so that a probability near 0 or 1 keeps its digits.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
+
+from hetjax.engine.special import softplus
+from hetjax.families.density import Density, Parameter, Support, Values, two_point_rule
+from hetjax.families.links import LINKS, Link
+
+
+def _trials(values: Values) -> Any:
+    return values.get("trials", 1.0)
+
+
+def _logit(y: Array, values: Values) -> Array:
+    return y * values["mu"] - _trials(values) * softplus(values["mu"])
+
+
+def _probit(y: Array, values: Values) -> Array:
+    return y * log_ndtr(values["mu"]) + (_trials(values) - y) * log_ndtr(-values["mu"])
+
+
+def _cloglog(y: Array, values: Values) -> Array:
+    # Beyond these limits nothing changes but that derivatives would overflow.
+    eta = values["mu"]
+    inside = jnp.where(eta < -36, -36.0, jnp.where(eta > 6, 6.0, eta))
+    success = jnp.where(eta < -36, eta, jnp.log(-jnp.expm1(-jnp.exp(inside))))
+    return y * success - (_trials(values) - y) * jnp.exp(jnp.where(eta > 150, 150.0, eta))
+
+
+def _constant(y: Array, row: Values) -> Array:
+    if "trials" not in row:
+        return jnp.zeros_like(y)
+    return gammaln(row["trials"] + 1) - gammaln(y + 1) - gammaln(row["trials"] - y + 1)
+
+
+_SUPPORT = Support(
+    lambda y, row: (y >= 0) & (y <= _trials(row)) & (y % 1 == 0),
+    "a whole number of successes from 0 to `trials`, which is 1 unless given",
+    discrete=True,
+)
+
+
+def _density(link: Link, logpdf: Callable[[Array, Values], Array]) -> Density:
+    def moments(values: Values) -> tuple[Array, Array]:
+        p = link.inverse(values["mu"])
+        return _trials(values) * p, _trials(values) * p * (1 - p)
+
+    def sample(key: Array, values: Values) -> Array:
+        p = link.inverse(values["mu"])
+        if "trials" not in values:
+            return jax.random.bernoulli(key, p)
+        return jax.random.binomial(key, values["trials"], p)
+
+    def fitting(y: Array, row: Values, prior: float) -> Array:
+        share = (y + prior) / jnp.maximum(_trials(row) + 2 * prior, 1e-300)
+        return link.forward(jnp.clip(share, 1e-300, 1 - 2e-16))
+
+    return Density(
+        "binomial",
+        (Parameter("mu", link.as_is(unit_free=False), taken_on=link),),
+        logpdf,
+        sample,
+        two_point_rule(moments),
+        built_in=True,
+        constant=_constant,
+        support=_SUPPORT,
+        moments=moments,
+        fitting=fitting,
+    )
+
+
+BINOMIAL = {
+    link.name: _density(link, logpdf)
+    for link, logpdf in [
+        (LINKS["logit"], _logit),
+        (Link("probit", ndtr, ndtri, True), _probit),
+        (
+            Link(
+                "cloglog",
+                lambda eta: -jnp.expm1(-jnp.exp(eta)),
+                lambda p: jnp.log(-jnp.log1p(-p)),
+                True,
+            ),
+            _cloglog,
+        ),
+    ]
+}
+"""By link."""

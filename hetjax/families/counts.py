@@ -1,0 +1,74 @@
+"""The Poisson family, and the negative binomial, whose variance is mu + mu^2 / theta.
+
+`values["mu"]` holds log mu, and `values["theta"]` holds 1 / theta. The Poisson is then the
+negative binomial's ordinary point zero.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from hetjax.engine.constraints import Dispersion
+from hetjax.engine.special import log_gamma_ratio, scaled_log1p
+from hetjax.families.density import LOG_MEAN, Density, Parameter, Support, Values, two_point_rule
+from hetjax.families.links import LOG_OF_RECIPROCAL
+
+_TRIALS, _NORMAL_FROM = 2.0**36, 1e5
+
+
+def _poisson(y: Array, values: Values) -> Array:
+    return y * values["mu"] - jnp.exp(values["mu"])
+
+
+def _negative_binomial(y: Array, values: Values) -> Array:
+    excess = values["theta"]
+    kernel = y * values["mu"] - (1 + excess * y) * scaled_log1p(excess, jnp.exp(values["mu"]))
+    return log_gamma_ratio(excess, y) + kernel
+
+
+def _count(key: Array, mean: Array) -> Array:
+    """A Poisson draw. JAX's own works in single precision, which distorts large means, so this
+    is a binomial of very many trials or a Cornish-Fisher expansion, each right to about 1e-5."""
+    few = jax.random.binomial(key, _TRIALS, jnp.minimum(mean, _NORMAL_FROM) / _TRIALS)
+    z = jax.random.normal(key)
+    return jnp.where(mean < _NORMAL_FROM, few, jnp.round(mean + mean**0.5 * z + (z**2 - 1) / 6))
+
+
+def _mixed_count(key: Array, values: Values) -> Array:
+    first, second = jax.random.split(key)
+    shape = 1 / jnp.maximum(values["theta"], 1e-12)
+    return _count(second, jnp.exp(values["mu"]) * jax.random.gamma(first, shape) / shape)
+
+
+def _moments(values: Values) -> tuple[Array, Array]:
+    mean = jnp.exp(values["mu"])
+    return mean, mean + values.get("theta", 0.0) * mean**2
+
+
+_SHARED = {
+    "built_in": True,
+    "constant": lambda y, row: -gammaln(y + 1),
+    "support": Support(
+        lambda y, row: (y >= 0) & (y % 1 == 0), "a whole number of at least 0", discrete=True
+    ),
+    "moments": _moments,
+    "fitting": lambda y, row, prior: jnp.log(y + prior + 1e-300),
+}
+
+POISSON = Density(
+    "poisson",
+    (LOG_MEAN,),
+    _poisson,
+    lambda key, values: _count(key, jnp.exp(values["mu"])),
+    two_point_rule(_moments),
+    **_SHARED,  # type: ignore[arg-type]
+)
+
+NEGATIVE_BINOMIAL = Density(
+    "negbin",
+    (LOG_MEAN, Parameter("theta", LOG_OF_RECIPROCAL, start=2.0, reciprocal=Dispersion())),
+    _negative_binomial,
+    _mixed_count,
+    **_SHARED,  # type: ignore[arg-type]
+)

@@ -1,0 +1,1 @@
+"""What follows from a fit whose latent values were integrated out."""

@@ -1,0 +1,178 @@
+"""Predictions from a `Multilevel` fit: given the random effects, or averaged over them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import sparse
+
+from hetjax.engine.compiled import call, pad_rows, padded_size
+from hetjax.inference import prediction
+from hetjax.inference.latent.effects import Working, equations
+from hetjax.inference.problem import Fitted
+from hetjax.inference.rowwise import row_values
+from hetjax.inference.wald import critical_value
+from hetjax.models.regression import Regression
+
+_T_POINTS = 2**14
+
+
+class Contribution(NamedTuple):
+    """What the random effects do to some rows.
+
+    Attributes:
+        shifts: Of shape (rows, predictors): what the predicted ones add.
+        location: Their design in the location.
+        spreads: Of shape (rows, predictors, factors): the scale of those that are not predicted.
+    """
+
+    shifts: np.ndarray
+    location: Any
+    spreads: np.ndarray
+
+
+def contribution(
+    fitted: Fitted, data: Mapping[str, np.ndarray], codes: Mapping[str, Any], random: str
+) -> Contribution:
+    """`codes` are by factor, as in `Effects.design`. `random` is "conditional" or "marginal"."""
+    model: Any = fitted.problem.objective
+    working, rows, count = Working.of(fitted), len(data["X"]), len(model.predictors)
+    shifts, designs = np.zeros((rows, count)), []
+    spreads = np.zeros((rows, count, len(working.effects)))
+    for f, (effects, modes) in enumerate(zip(working.effects, working.modes, strict=True)):
+        factor = effects.factor
+        values, own = data[f"Z_{factor.name}"], codes.get(factor.name, np.full((1, rows), -1))
+        design, new = effects.design(values, own), np.zeros(rows) if own is None else own[0] < 0
+        for j in set(model.targets[f]):
+            mine = np.equal(model.targets[f], j)
+            among = 1.0 if factor.known is None else np.diagonal(factor.known).mean()
+            variance = np.zeros(rows)
+            if new.any():
+                scaled = (values * mine) @ effects.basis @ effects.root
+                variance += new * among * np.sum(scaled**2, axis=1)
+            if random == "conditional":
+                shifts[:, j] += design @ np.linalg.solve(effects.basis, (modes * mine).T).T.ravel()
+            elif not new.all():
+                level_root = model.layout.structure.roots[f]
+                unweighted = effects._replace(level_root=level_root, root=effects.root * mine)
+                scaled = design @ unweighted.whole_root()
+                variance += scaled.multiply(scaled).sum(axis=1)
+            spreads[:, j, f] = np.sqrt(variance)
+        designs.append(design)
+    location = sparse.hstack(designs, "csr").multiply(working.targets == 0).tocsr()
+    return Contribution(shifts, location, spreads)
+
+
+def _variates(tails: np.ndarray, count: int) -> np.ndarray:
+    """Sobol points for a standard t or normal effect of each factor."""
+    from scipy.special import stdtrit
+    from scipy.stats import qmc
+
+    nu = 1 / np.maximum(tails, 1e-12)
+    return np.asarray(stdtrit(nu, qmc.Sobol(len(nu), scramble=False).random(count) + 0.5 / count))
+
+
+def _mean_over(
+    model: Regression, etas: Array, spreads: Array, points: Array, weights: Array, *, j: int
+) -> Array:
+    def one(row: tuple[Array, Array]) -> Array:
+        argument = model.predictors[j].link.inverse(row[0] + points @ row[1])
+        return weights @ model.density.parameters[j].natural(argument)
+
+    return lax.map(one, (etas, spreads), batch_size=32)
+
+
+def _averaged(
+    model: Regression, j: int, etas: np.ndarray, spreads: np.ndarray, tails: np.ndarray
+) -> np.ndarray:
+    """The mean of parameter `j` over effects with these `spreads`, a column per factor."""
+    link = model.predictors[j].link.name
+    if link == "identity":
+        return np.where((spreads[:, tails >= 1] > 0).any(axis=1), np.nan, etas)
+    endless = (spreads[:, tails > 0] > 0).any(axis=1) & (link == "log" or link.startswith("log_"))
+    if ((spreads[:, tails > 0] > 0).any(axis=1) & ~endless).any():
+        points, weights = _variates(tails, _T_POINTS), np.full(_T_POINTS, 1 / _T_POINTS)
+    else:
+        points, spreads = np.linspace(-14, 14, 561)[:, None], np.hypot.reduce(spreads, 1)[:, None]
+        weights = np.exp(-(points[:, 0] ** 2) / 2) / np.exp(-(points**2) / 2).sum()
+    size = padded_size(len(etas), False)
+    padded = pad_rows(etas, size), pad_rows(spreads, size)
+    mean = call(_mean_over, model, *padded, points, weights, effort="large", j=j)
+    return np.where(endless, np.inf, mean[: len(etas)])
+
+
+def _draws(model: Regression, row: Any, etas: Array, spreads: Array, variates: Array) -> Array:
+    """New responses for some rows, under each of some `variates`. The seed is fixed."""
+    sample = model.density.sample
+    assert sample is not None
+
+    def draw(key: Array, variate: Array, row: Any, etas: Array, spreads: Array) -> Array:
+        moved = etas + jnp.sum(spreads * variate, axis=1)
+        return jnp.asarray(sample(key, model.arguments(list(moved), row)), float)
+
+    keys = jax.random.split(jax.random.key(0), len(variates))
+    over_draws = jax.vmap(draw, (0, 0, None, None, None))
+    return jax.vmap(over_draws, (None, None, 0, 0, 0))(
+        keys, variates, model.row_data(row), etas, spreads
+    )
+
+
+def predict(
+    fitted: Fitted,
+    data: dict[str, np.ndarray],
+    codes: Mapping[str, Any],
+    random: str,
+    interval: str | None,
+    level: float,
+) -> dict[str, np.ndarray]:
+    """As `prediction.predict`. The arguments are those of `Fit.predict`."""
+    if random == "zero" or not len(data["X"]):
+        return prediction.predict(fitted, data, interval, level)
+    objective: Any = fitted.problem.objective
+    model, (shifts, location, spreads) = (
+        objective.regression,
+        contribution(fitted, data, codes, random),
+    )
+    tails = np.zeros(spreads.shape[2])
+    tails[: len(objective.tail_places)] = fitted.optimum.x[objective.tail_places]
+    columns = prediction.predict(fitted, {**data, "effects": shifts}, None, level)
+    etas = row_values(model, fitted.params, {**data, "effects": shifts}).etas
+
+    def mean(j: int, etas: np.ndarray) -> np.ndarray:
+        own = spreads[:, j] * (random == "marginal")
+        return _averaged(model, j, etas, own, tails * (random == "marginal"))
+
+    for j in np.flatnonzero(spreads.any(axis=(0, 2))).tolist() if random == "marginal" else ():
+        name = model.density.names[j] if j else "mean"
+        weight = data.get("weights", 1.0) if name == "sigma" else 1.0
+        columns[name] = mean(j, etas[:, j]) / np.sqrt(weight)
+    if interval is None:
+        return columns
+
+    se = prediction.link_se(fitted, data["X"])
+    if random == "conditional":
+        known = equations(fitted)
+        se = np.sqrt(known.variances(known.rows(location, data["X"] @ known.model.basis)))
+    if interval == "confidence":
+        se = np.hypot(se, np.hypot.reduce(spreads[:, 0], 1) * (random == "conditional"))
+        ends = [mean(0, etas[:, 0] + side * critical_value(level) * se) for side in (-1, 1)]
+        return {**columns, "lower": ends[0], "upper": ends[1]}
+
+    # Each predictor has variates of its own for each factor, and the location one for its error.
+    count, factors = spreads.shape[1:]
+    variates = _variates(np.tile(np.append(tails, 0.0), count), prediction.DRAWS)
+    spreads = np.concatenate([spreads, se[:, None, None] * np.eye(count, 1)], axis=2)
+    row = {name: array for name, array in data.items() if array.ndim == 1 and name != "y"}
+    row["X"], variates = data["X"][:, :0], variates.reshape(-1, count, factors + 1)
+
+    def draws(at: np.ndarray) -> np.ndarray:
+        some = {name: array[at] for name, array in row.items()}
+        return np.asarray(
+            call(_draws, model, some, etas[at], spreads[at], variates, effort="large")
+        )
+
+    limits = prediction.simulated_limits(model, draws, len(se), level)
+    return {**columns, "lower": limits[0], "upper": limits[1]}

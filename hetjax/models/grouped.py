@@ -1,0 +1,85 @@
+"""What all models with random effects share: their covariance matrices, and padded rows."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.compiled import pad_rows
+from hetjax.engine.objective import Objective
+from hetjax.engine.semidefinite import Semidefinite
+from hetjax.models.layout import Layout
+from hetjax.models.regression import Regression
+
+
+@dataclass(frozen=True)
+class Grouped(Objective):
+    """`data` is that of a `Regression`, with a design "Z_<factor>" for each factor.
+
+    Attributes:
+        factors: Their names.
+        integrated: As in `GaussianREML`; None under ML.
+    """
+
+    factors: tuple[str, ...] = field(metadata={"static": True})
+    layout: Layout
+    integrated: Any
+
+    @property
+    def restricted(self) -> bool:
+        return self.integrated is not None
+
+    @property
+    def regression(self) -> Regression:
+        """The model of a row given its random effects, with those at zero."""
+        raise NotImplementedError
+
+    @property
+    def varcomps(self) -> list[tuple[Semidefinite, slice]]:
+        """Each factor's constraint and place in `x`."""
+        return [self.space.leaf("varcomp", name) for name in self.factors]
+
+    def linearised(self) -> Self:
+        """This objective with the entries of each G, and not its factor, as coordinates."""
+        constraints = tuple(
+            c.entrywise() if isinstance(c, Semidefinite) else c for c in self.space.constraints
+        )
+        return self.with_space(replace(self.space, constraints=constraints))
+
+    def with_response(self, data: Any, response: Any) -> Any:
+        return self.regression.with_response(data, response)
+
+    @property
+    def can_simulate(self) -> bool:
+        return self.regression.can_simulate
+
+    def padded(self, data: Any, batched: bool = False) -> Any:
+        size = len(self.layout.used)
+        return {name: pad_rows(np.asarray(array), size) for name, array in data.items()}
+
+    def padded_responses(self, responses: Any, data: Any) -> Any:
+        return jax.tree.map(lambda a: pad_rows(a, len(self.layout.used), axis=1), responses)
+
+    def unpadded(self, response: Any, data: Any) -> Any:
+        return response[..., : len(data["X"])]
+
+    def clustered(self, data: Any, codes: np.ndarray | None) -> tuple[Objective, Any]:
+        return self, data
+
+
+def in_basis(basis: Any, design: Array) -> Array:
+    """A factor's design, transposed. With one effect per level it may have any number of slots."""
+    return basis[0, 0] * design.T if len(basis) == 1 else basis.T @ design.T
+
+
+def keys_by_position(key: Array, count: int) -> Array:
+    """Each depends on its position alone, so padding changes no draw."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count))
+
+
+def normals(key: Array, count: int, shape: tuple[int, ...] = ()) -> Array:
+    """`count` standard normal arrays."""
+    return jax.vmap(lambda key: jax.random.normal(key, shape))(keys_by_position(key, count))

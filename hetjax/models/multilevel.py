@@ -1,0 +1,273 @@
+"""Regression of any family, with normal or t random effects in any of its predictors.
+
+    l = log of the integral of exp j(z) over z,
+
+for the joint density j of `multilevel_joint`. Under REML the location coefficients are integrated
+too, by Laplace's method under a flat prior. They stay parameters, through
+
+    l - 1/2 (beta - beta*)' S (beta - beta*),
+
+where beta* is their joint mode and S their precision there. The maximum is that of l, and the
+covariance of beta then allows for the other parameters being estimated.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.blocked.plan import Factor
+from hetjax.engine.latent.mode import Peak
+from hetjax.engine.latent.points import SETS, Importance, Quadrature
+from hetjax.engine.latent.rowwise import Columns
+from hetjax.engine.latent.rules import Normal, Tally
+from hetjax.engine.latent.sparse import Sparse
+from hetjax.engine.linalg import free_inverse
+from hetjax.engine.objective import Expansion, Starts, plain_expansion
+from hetjax.families.density import Density
+from hetjax.models.grouped import Grouped, in_basis, keys_by_position, normals
+from hetjax.models.layout import Layout, Structure
+from hetjax.models.multilevel_joint import Effects
+from hetjax.models.multilevel_rules import Rule
+from hetjax.models.regression import Block, Predictor, Regression
+from hetjax.models.starts import multilevel_start
+
+_AT_ONCE_UP_TO = 1_000_000
+
+
+class Work(NamedTuple):
+    """The rows as a `Regression` has them, and each factor's design in the solver's basis."""
+
+    blocks: Block
+    designs: tuple[Array, ...]
+
+
+def _latent_factors(structure: Structure, coefficients: int) -> list[Factor]:
+    """The factors of the standardised effects, and any `coefficients` integrated with them. A
+    known covariance spreads each row over all levels."""
+    factors = [
+        f if f.known is None else f._replace(codes=None, known=None) for f in structure.factors
+    ]
+    return factors + [Factor("coef", None, coefficients, 1)] * bool(coefficients)
+
+
+def layout_of(structure: Structure, coefficients: int, tight: bool) -> Layout:
+    """The layout for a `Multilevel` that integrates this many coefficients."""
+    return Layout.of(structure, tight, _latent_factors(structure, coefficients))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Multilevel(Grouped):
+    """The objective above.
+
+    Attributes:
+        targets: For each factor, the predictor that each of its effects enters.
+        heavy: Whether the effects are t.
+        rule: How they are integrated out; None for Laplace's method.
+    """
+
+    density: Density = field(metadata={"static": True})
+    predictors: tuple[Predictor, ...] = field(metadata={"static": True})
+    targets: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
+    heavy: bool = field(metadata={"static": True})
+    rule: Rule | None = None
+
+    informations = ("observed",)
+
+    @property
+    def regression(self) -> Regression:
+        return Regression(self.space, self.density, self.predictors)
+
+    @property
+    def _coefficients(self) -> int:
+        return len(self.integrated) if self.restricted else 0
+
+    @property
+    def pattern(self) -> Sparse:
+        """That of the joint density."""
+        return Sparse(self.layout.plan, (*map(len, self.targets), *[1] * bool(self._coefficients)))
+
+    # The model
+
+    def joint(self, x: Array, work: Work) -> Effects:
+        """The joint density at some coordinates."""
+        count, blocks, model = len(self.layout.used), work.blocks, self.regression
+        etas = jax.vmap(lambda block: model.etas(x, block))(blocks)
+        dense = {member.index for member in self.layout.plan.dense}
+        designs, codes = [], []
+        for j, ((constraint, part), design) in enumerate(
+            zip(self.varcomps, work.designs, strict=True)
+        ):
+            root = constraint.root_at(x[part])
+            copies = design.reshape(-1, 1, len(root), count)
+            values = jnp.sum(root.T[None, :, :, None] * copies, axis=2).reshape(design.shape)
+            designs.append(Columns(values, self.targets[j] * len(copies)))
+            codes.append(None if j in dense else self.layout.codes[j])
+        if self._coefficients:
+            fixed = jnp.moveaxis(blocks.designs[0], 0, 1).reshape(self._coefficients, -1)
+            values = jnp.where(self.integrated[:, None], fixed[:, :count], 0.0)
+            designs.append(Columns(values, (0,) * len(values)))
+        return Effects(
+            self.pattern,
+            Regression(None, self.density, self.predictors),  # type: ignore[arg-type]
+            tuple(eta[0] if eta.ndim == 1 else eta.ravel()[:count] for eta in etas),
+            {name: array.ravel()[:count] for name, array in blocks.rows.items()},
+            tuple(designs),
+            (*codes, *[None] * bool(self._coefficients)),
+            tuple(x[at] for at in self.tail_places) if self.heavy else None,
+            self.integrated if self._coefficients else None,
+        )
+
+    @property
+    def tail_places(self) -> list[int]:
+        """Where each factor's 1 / nu lies in `x`."""
+        return [self.space.leaf("effects_nu", name)[1].start for name in self.factors * self.heavy]
+
+    def _volume(self) -> Any:
+        """What turns a flat prior on coordinates into one on coefficients."""
+        if not self._coefficients:
+            return 0.0
+        units = jnp.diagonal(self.space.leaf("coef")[0].cobasis)
+        return -jnp.sum(jnp.log(jnp.where(self.integrated, units, 1.0)))
+
+    def _value(self, x: Array, work: Work, twice: bool, peak: Peak | None = None) -> Array:
+        joint = self.joint(x, work)
+        if self.rule is not None:
+            return self.rule.integral(joint, twice)
+        normal = Normal.of(joint, peak or joint.peak(twice), twice)
+        value = jnp.sum(normal.laplace()) + self._volume()
+        if not self._coefficients:
+            return value
+        own, gap = slice(-self._coefficients, None), normal.mode[-1][0]
+        covariance = (normal.peak if twice else normal).factored.tail[own, own]
+        return value - gap @ free_inverse(covariance, self.integrated) @ gap / 2
+
+    def terms(self, x: Array, work: Work) -> Array:
+        return self._value(x, work, False)
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        """Under REML this ignores `params["coef"]`."""
+        model = self.linearised()
+        x, work = model.space.coordinates(model.space.flatten(params)), model.prepare(data)
+        if not self._coefficients:
+            return model.value(x, work)
+        part = self.space.leaf("coef")[1]
+        start = jnp.where(self.integrated, model.starts(work).at(0)[part], self.space.start[part])
+        joint = model.joint(x.at[part].set(lax.stop_gradient(start)), work)
+        return Normal.of(joint, joint.peak(False), False).laplace() + self._volume()
+
+    def simulate(self, key: Array, params: Any, data: Any) -> Array:
+        model, sample = self.linearised(), self.density.sample
+        assert sample is not None
+        joint = model.joint(
+            model.space.coordinates(model.space.flatten(params)), model.prepare(data)
+        )
+        keys, u = jax.random.split(key, 1 + 2 * len(self.factors)), list(joint.origin())
+        for j, (width, levels) in enumerate(self.pattern.shapes[: len(self.factors)]):
+            u[j] = normals(keys[2 * j + 1], levels, (width,)).T
+            if self.heavy:
+                shape = 0.5 / jnp.maximum(joint.tails[j], 1e-12)
+                draw = jax.vmap(jax.random.gamma, (0, None))
+                u[j] *= (draw(keys_by_position(keys[2 * j + 2], levels), shape) / shape)[
+                    None
+                ] ** -0.5
+        count = len(self.layout.used)
+        etas = [jnp.broadcast_to(eta, count) for eta in joint.predictors(tuple(u))]
+        values = joint.model.arguments(etas, joint.rows)
+        return jax.vmap(sample)(keys_by_position(keys[0], count), values)[: len(data["X"])].astype(
+            float
+        )
+
+    # How the effects are integrated out
+
+    def _rule_for(self, asked: Quadrature | Importance, sets: Any) -> Rule:
+        factors = _latent_factors(self.layout.structure, self._coefficients)
+        rule = Rule.of(asked, factors, self.pattern, self.heavy)
+        return (
+            rule.drawn(asked, self.pattern, self.heavy, sets)
+            if isinstance(asked, Importance)
+            else rule
+        )
+
+    def by(self, asked: Quadrature | Importance) -> Self:
+        """This objective under another rule. Its layout must be tight. Host only."""
+        return replace(self, rule=self._rule_for(asked, range(SETS)))
+
+    def draws(self, rule: Any, sets: Any, data: Any) -> Rule:
+        return self._rule_for(rule, sets)
+
+    def tally(self, x: Array, work: Work, draws: Rule) -> Tally:
+        joint, volume = self.joint(x, work), self._volume()
+        laplace = Normal.of(joint, joint.peak(True), True).laplace()
+        tally = Tally.of(*draws.weights(joint, True), laplace)
+        return tally._replace(offset=tally.offset + volume, laplace=tally.laplace + volume)
+
+    # From data to work
+
+    def for_batch(self, data: Any, varying: Collection[str]) -> Self:
+        return replace(self, layout=layout_of(self.layout.structure, self._coefficients, True))
+
+    def prepare(self, data: Any) -> Work:
+        data, designs = self.layout.aligned(data), []
+        for j, (name, (constraint, _)) in enumerate(zip(self.factors, self.varcomps, strict=True)):
+            design, root = in_basis(constraint.basis, data.pop(f"Z_{name}")), self.layout.roots[j]
+            if root is not None and self.layout.codes[j] is None:
+                design = root.T @ design
+            elif root is not None:
+                among = jnp.asarray(root.T)[:, self.layout.codes[j]]
+                slots = design.reshape(among.shape[1], constraint.order, -1)
+                design = jnp.einsum("lsn,sen->len", among, slots).reshape(-1, design.shape[1])
+            designs.append(design)
+        return Work(self.regression.prepare({**data, "used": self.layout.used}), tuple(designs))
+
+    # Derivatives
+
+    @property
+    def expected_route(self) -> None:
+        return None
+
+    @property
+    def footprint(self) -> int:
+        rows = len(self.layout.used)
+        points = 0 if self.rule is None else self.rule.evaluations
+        return self.pattern.order**2 + rows * (8 + points)
+
+    def _expansion(self, x: Array, work: Work, kinds: tuple[str, ...], *how: Any) -> Expansion:
+        in_turn = (len(self.layout.used) + self.pattern.order**2) * len(x) > _AT_ONCE_UP_TO
+        return plain_expansion(lambda x: self._value(x, work, *how), x, kinds, in_turn)
+
+    def expand(self, x: Array, work: Work, kinds: tuple[str, ...]) -> Expansion:
+        return self._expansion(x, work, kinds, False)
+
+    def foothold(self, x: Array, work: Work, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+        peak = None if self.rule is not None else self.joint(x, work).peak(True)
+        if peak is not None and self._coefficients:
+            x = x.at[self.space.leaf("coef")[1]].add(peak.u[-1][0])
+            peak = peak._replace(u=(*peak.u[:-1], jnp.zeros_like(peak.u[-1])))
+        return x, self._expansion(x, work, kinds, True, peak)
+
+    # Guidance for the search
+
+    def starts(self, work: Work) -> Starts:
+        start = multilevel_start(self, work.blocks)
+        return Starts(lambda _: start)
+
+    def reach(self, work: Work) -> Array:
+        reach = self.regression.reach(work.blocks)
+        for targets, (constraint, part) in zip(self.targets, self.varcomps, strict=True):
+            links = [self.predictors[targets[row]].link for row in constraint.positions[0]]
+            bounded = [link.unit_free or self.density.discrete for link in links]
+            reach = reach.at[part].set(np.where(bounded, 2.0, np.inf))
+        return reach
+
+    def collapsed(self, x: Array, work: Work, failed: Array) -> Array:
+        return self.regression.collapsed(x, work.blocks, failed)
+
+    def separated(self, x: Array, work: Work) -> Array | None:
+        return self.regression.separated(x, work.blocks)

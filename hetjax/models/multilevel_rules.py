@@ -1,0 +1,176 @@
+"""Integrating random effects out by quadrature or by sampling, as their law and layout allow."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.blocked.crossproducts import add_up
+from hetjax.engine.blocked.plan import Factor
+from hetjax.engine.latent import points, rules
+from hetjax.engine.latent.mode import search
+from hetjax.engine.latent.points import Importance, Quadrature
+from hetjax.engine.latent.rules import Normal
+from hetjax.engine.latent.sparse import Sparse, Vector
+from hetjax.families.binomial import BINOMIAL
+from hetjax.families.gamma import log_gamma_variate
+from hetjax.models.multilevel_joint import Effects
+
+_PRECISIONS = 48
+
+
+def components(factors: list[Factor], pattern: Sparse) -> list[np.ndarray]:
+    """For each level of each factor, its set of levels that rows tie together."""
+    from scipy.sparse import coo_array, csgraph
+
+    if pattern.plan.dense:
+        return [np.zeros(levels, int) for _, levels in pattern.shapes]
+    starts = np.cumsum([0, *(factor.levels for factor in factors)])
+    touched = np.concatenate([f.codes + at for f, at in zip(factors, starts, strict=False)])
+    ends = np.broadcast_to(touched[0], touched.shape).ravel(), touched.ravel()
+    links = coo_array((np.ones(touched.size), ends), (starts[-1],) * 2)
+    return np.split(csgraph.connected_components(links, directed=False)[1], starts[1:-1])
+
+
+def _precisions(tail: Array) -> tuple[Array, Array]:
+    """Logs of nodes and weights for the gamma variate that makes a normal into a t.
+
+    A trapezoid rule in its logarithm, which leans to the left, where outliers draw on it.
+    """
+    variance = 2 * tail + 2e-8
+    spread = jnp.sqrt(variance / (1 + tail))
+    steps = np.arange(_PRECISIONS) - (_PRECISIONS - 1) / 2 - 10 * jnp.tanh(6 * spread)
+    nodes = 0.65 * spread * steps
+    return nodes, jnp.log(0.65 * spread) + log_gamma_variate(nodes, jnp.log(variance) / 2)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Rule:
+    """A `Quadrature` or an `Importance`, laid out for some factors.
+
+    Attributes:
+        kind: "plain" puts every effect at the `points`. For t effects, "mixture" does so under
+            each precision of a level. "crossed" leaves the finest factor out of the draws, and
+            integrates it level by level, given each draw.
+        count: The number of independent blocks.
+        blocks: That of each level of each factor.
+        row_blocks: That of each row.
+    """
+
+    kind: Literal["plain", "mixture", "crossed"] = field(metadata={"static": True})
+    count: int = field(metadata={"static": True})
+    points: Any
+    blocks: Any = None
+    row_blocks: Any = None
+
+    @classmethod
+    def of(
+        cls, asked: Quadrature | Importance, factors: list[Factor], pattern: Sparse, heavy: bool
+    ) -> "Rule":
+        """For t effects if `heavy`. Draws are left to `drawn`. The pattern must be tight."""
+        if isinstance(asked, Quadrature):
+            at = points.hermite(asked.nodes, pattern.widths[0])
+            return cls("mixture" if heavy else "plain", factors[0].levels, at)
+        blocks, chain = components(factors, pattern), pattern.plan.chain
+        crossed = heavy and len(factors) > 1 and chain and factors[chain[0].member.index].width == 1
+        count = int(max(own.max() for own in blocks)) + 1
+        row_blocks = blocks[0][factors[0].codes[0]] if count > 1 else None  # type: ignore[index]
+        return cls("crossed" if crossed else "plain", count, None, tuple(blocks), row_blocks)
+
+    def drawn(self, asked: Importance, pattern: Sparse, heavy: bool, sets: Any) -> "Rule":
+        """This rule with some `sets` of its draws."""
+        places = list(map(np.broadcast_to, self.blocks, pattern.shapes))
+        if self.kind == "crossed":
+            finest = pattern.plan.chain[0].member.index
+            places[finest] = np.full(pattern.shapes[finest], -1)
+        return replace(self, points=points.draws(asked, places, heavy, sets))
+
+    @property
+    def evaluations(self) -> int:
+        """How many times it evaluates each row."""
+        inner = {"plain": 1, "mixture": _PRECISIONS, "crossed": len(points.heavy_tailed()[1])}
+        return inner[self.kind] * len(self.points.log_weight)
+
+    def _gathered(self, values: Array, blocks: Any) -> Array:
+        if self.count == 1:
+            return jnp.sum(values)[None]
+        return add_up(values[: len(blocks)], blocks, self.count)
+
+    def _terms(self, joint: Effects, tilts: Any, u: Vector) -> Array:
+        """By block."""
+        terms = joint.row_terms(u)
+        if joint.pattern.separable:
+            return joint.by_level(terms, u[0]) + _tilt(joint, tilts, 0, u[0])
+        priors = [joint.prior(j, z) + _tilt(joint, tilts, j, z) for j, z in enumerate(u)]
+        return self._gathered(terms, self.row_blocks) + sum(
+            map(self._gathered, priors, self.blocks)
+        )
+
+    def _crossed_terms(self, joint: Effects, tilts: Any, normal: Normal, u: Vector) -> Array:
+        """By block, with the finest factor integrated over standard points."""
+        finest = joint.pattern.plan.chain[0].member.index
+        spread, nodes = jnp.sqrt(normal.factored.inverses[0][0]), points.heavy_tailed()
+
+        def at_node(noise: Array) -> Array:
+            z = u[finest] + spread * noise
+            terms = joint.row_terms((*u[:finest], z, *u[finest + 1 :]))
+            return joint.by_level(terms, z) + _tilt(joint, tilts, finest, z)
+
+        own = jax.nn.logsumexp(jax.vmap(at_node)(nodes.noise[0]) + nodes.log_weight, axis=0)
+        parts = [
+            own if j == finest else joint.prior(j, z) + _tilt(joint, tilts, j, z)
+            for j, z in enumerate(u)
+        ]
+        return jnp.asarray(sum(map(self._gathered, parts, self.blocks)))
+
+    def weights(self, joint: Effects, twice: bool, tilts: Any = None) -> tuple[Normal, Array]:
+        """The normal approximation that places the points, and their `rules.log_weights`."""
+        normal = Normal.of(joint.guide, search(joint.guide, twice), twice)
+        cost, at = len(joint.rows["y"]), self.points
+
+        def terms(u: Vector) -> Array:
+            if self.kind == "crossed":
+                return self._crossed_terms(joint, tilts, normal, u)
+            return self._terms(joint, tilts, u)
+
+        if self.kind == "crossed":
+            cost *= len(points.heavy_tailed().log_weight)
+        if joint.model.density is BINOMIAL["logit"]:  # finite everywhere, so it needs no guard
+            return normal, rules.log_weights(terms, joint.pattern, normal, at, cost)
+        safe = rules.guarded(terms, normal.mode, self.blocks)
+        return normal, rules.log_weights(safe, joint.pattern, normal, at, cost)
+
+    def integral(self, joint: Effects, twice: bool, tilts: Any = None) -> Array:
+        """The log-likelihood.
+
+        Its slope in `tilts`, a zero for each level of each factor, is that level's expected
+        precision given the data.
+        """
+        if self.kind != "mixture":
+            return jnp.sum(rules.integral(*self.weights(joint, twice, tilts)))
+
+        def given(log_precision: Array) -> Array:
+            (design,) = joint.designs
+            scaled = replace(design, values=design.values * jnp.exp(-log_precision / 2))
+            value = rules.integral(
+                *self.weights(replace(joint, designs=(scaled,), tails=None), twice)
+            )
+            return value if tilts is None else value + tilts[0] * jnp.exp(log_precision)
+
+        nodes, weights = _precisions(joint.tails[0])
+        values = rules.over_points(given, nodes, len(joint.rows["y"]) * len(self.points.log_weight))
+        return jnp.sum(jax.nn.logsumexp(values + weights[:, None], axis=0))
+
+
+def level_weights(tail: Array, z: Array) -> Array:
+    """The expected precision of each level, given its t effects."""
+    return (1 + len(z) * tail) / (1 + tail * jnp.sum(z**2, axis=0))
+
+
+def _tilt(joint: Effects, tilts: Any, j: int, z: Array) -> Any:
+    return 0.0 if tilts is None else tilts[j] * level_weights(joint.tails[j], z)

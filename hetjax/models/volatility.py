@@ -1,0 +1,158 @@
+"""Stochastic volatility, by Laplace's method.
+
+    y_t = beta exp(h_t / 2) e_t,    h = sigma z,    z_t = phi z_(t-1) + a standard normal
+
+z is stationary, and e is normal or a t of unit scale. `data["y"]` is NaN on a missing day.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.compiled import padded_size
+from hetjax.engine.latent import points, rules
+from hetjax.engine.latent.banded import Band
+from hetjax.engine.latent.mode import Joint, search
+from hetjax.engine.latent.points import Points
+from hetjax.engine.latent.rules import Normal, Tally
+from hetjax.engine.latent.sparse import Vector
+from hetjax.engine.objective import Expansion, Objective, Starts, plain_expansion
+from hetjax.families.density import Density
+from hetjax.families.normal import HALF_LOG_2PI
+from hetjax.models.grouped import keys_by_position, normals
+
+_USUAL = {"phi": 0.9, "sigma": 0.3, "beta": 1.0, "nu": 10.0}
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Path(Joint):
+    """The joint density of y and z, times exp(`tilt` @ h). `tail` is 1 / nu."""
+
+    density: Density = field(metadata={"static": True})
+    y: Array
+    phi: Array
+    sigma: Array
+    log_beta: Array
+    tail: Any
+    tilt: Any = 0.0
+
+    @property
+    def pattern(self) -> Band:
+        return Band(len(self.y), 1)
+
+    def arguments(self, z: Array) -> dict[str, Any]:
+        """What the density of y takes."""
+        return {"mu": 0.0, "sigma": self.log_beta + self.sigma * z / 2, "nu": self.tail}
+
+    def terms(self, u: Vector) -> Array:
+        z, seen, memory = u[0][0], ~jnp.isnan(self.y), (1 - self.phi) * (1 + self.phi)
+        days = self.density.logpdf(jnp.where(seen, self.y, 1.0), self.arguments(z))
+        squares = memory * z[0] ** 2 + jnp.sum((z[1:] - self.phi * z[:-1]) ** 2)
+        prior = (jnp.log(memory) - squares) / 2 - len(z) * HALF_LOG_2PI
+        return jnp.sum(jnp.where(seen, days, 0.0) + self.tilt * self.sigma * z) + prior
+
+    def normal(self, twice: bool) -> Normal:
+        """Its normal approximation. The density is concave, for t errors too."""
+        return Normal.of(self, search(self, twice), twice)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Volatility(Objective):
+    """The log-likelihood of the model above. Padding adds missing days, which change nothing."""
+
+    density: Density = field(metadata={"static": True})
+
+    informations = ("observed",)
+
+    def joint(self, x: Array, data: Any) -> Path:
+        """The joint density at some coordinates."""
+        phi, sigma = self.space.values(x)[:2]
+        return Path(
+            self.density, jnp.asarray(data["y"]), phi, sigma, x[2], x[3] if len(x) > 3 else None
+        )
+
+    def terms(self, x: Array, work: Any) -> Array:
+        return self.joint(x, work).normal(False).laplace()
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        return self.value(self.space.coordinates(self.space.flatten(params)), data)
+
+    def foothold(self, x: Array, work: Any, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+        peak = search(self.joint(x, work), True)
+        return x, plain_expansion(
+            lambda x: Normal.of(self.joint(x, work), peak, True).laplace(), x, kinds
+        )
+
+    def moments(self, x: Array, data: Any) -> tuple[Array, Array]:
+        """The mean and variance of each h_t given all of y.
+
+        The mean is the slope of the log-likelihood in a tilt (Tierney and Kadane, 1986), which
+        corrects the mode for skewness. The variance is that of the normal approximation.
+        """
+        joint = self.joint(x, data)
+        peak, zero = search(joint, True), jnp.zeros_like(joint.y)
+        mean = jax.grad(lambda t: Normal.of(replace(joint, tilt=t), peak, True).laplace())(zero)
+        band, matrix = joint.pattern, joint.local(peak.u)[2]
+        variance = jax.grad(lambda s: band.factor(band.shifted(matrix, (s[None],))).logdet)(zero)
+        return mean, joint.sigma**2 * variance
+
+    def draws(self, rule: Any, sets: Any, data: Any) -> Points:
+        return points.draws(rule, [np.zeros((1, len(data["y"])), int)], sets=sets)
+
+    def tally(self, x: Array, work: Any, draws: Points) -> Tally:
+        joint = self.joint(x, work)
+        normal = joint.normal(True)
+        weights = rules.log_weights(joint.terms, joint.pattern, normal, draws, len(joint.y))
+        return Tally.of(normal, weights, normal.laplace())
+
+    def simulate(self, key: Array, params: Any, data: Any) -> Array:
+        joint = self.joint(self.space.coordinates(self.space.flatten(params)), data)
+        count, (first, second), sample = len(joint.y), jax.random.split(key), self.density.sample
+        assert sample is not None
+        noise = normals(first, count).at[0].divide(jnp.sqrt(1 - joint.phi**2))
+        z = jax.lax.scan(lambda last, e: (joint.phi * last + e,) * 2, jnp.zeros(()), noise)[1]
+        y = jax.vmap(lambda key, z: sample(key, joint.arguments(z)))(
+            keys_by_position(second, count), z
+        )
+        return jnp.where(jnp.isnan(joint.y), jnp.nan, y)
+
+    @property
+    def can_simulate(self) -> bool:
+        return True
+
+    @property
+    def expected_route(self) -> None:
+        return None
+
+    def with_response(self, data: Any, response: Any) -> Any:
+        return {**data, **response} if isinstance(response, dict) else {"y": response}
+
+    def padded(self, data: Any, batched: bool = False) -> Any:
+        return {"y": _lengthened(np.asarray(data["y"]))}
+
+    def padded_responses(self, responses: Any, data: Any) -> Any:
+        return jax.tree.map(_lengthened, responses)
+
+    def unpadded(self, response: Any, data: Any) -> Any:
+        return response[..., : len(data["y"])]
+
+    def clustered(self, data: Any, codes: np.ndarray | None) -> tuple[Objective, Any]:
+        return self, data
+
+    def starts(self, work: Any) -> Starts:
+        usual = self.space.coordinates(jnp.array(list(_USUAL.values()))[: self.space.size])
+        logs = jnp.log(jnp.abs(work["y"]))
+        level = jnp.nanmean(jnp.where(jnp.isinf(logs), jnp.nan, logs)) + 0.6
+        return Starts(lambda _: usual.at[2].set(level))
+
+
+def _lengthened(y: np.ndarray) -> np.ndarray:
+    extra = padded_size(y.shape[-1], True) - y.shape[-1]
+    return np.pad(y, [(0, 0)] * (y.ndim - 1) + [(0, extra)], constant_values=np.nan)
