@@ -13,8 +13,9 @@ from hetjax import collector
 from hetjax.engine import disk_cache
 from hetjax.errors import InputError
 
-Effort = Literal["quick", "large", "batch"]
-"""What a program is tuned for: compile time, one long run, or many runs of small arrays."""
+Effort = Literal["quick", "large", "sums", "batch"]
+"""What a program is tuned for: compile time; one long run; one that mostly sums over the leading
+axes of arrays; or many runs of small arrays."""
 
 _MATRIX_PRODUCTS_ONLY = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
@@ -30,6 +31,11 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
         "xla_backend_optimization_level": 1,
         "xla_cpu_use_fusion_emitters": False,
         "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+        **_MATRIX_PRODUCTS_ONLY,
+    },
+    "sums": {
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_use_fusion_emitters": False,
         **_MATRIX_PRODUCTS_ONLY,
     },
     "batch": {

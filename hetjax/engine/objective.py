@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.compiled import Effort, effort_for
 from hetjax.engine.space import Space
 
 MONTE_CARLO_BATCHES = 20
@@ -96,6 +97,10 @@ class Objective(ABC):
     def footprint(self) -> int:
         """About how many numbers one evaluation works on, beyond the data and a Hessian."""
         return 0
+
+    def effort(self, data: Any) -> Effort:
+        """How to compile a single fit to `padded` data."""
+        return effort_for(data, self.space.size, self.footprint)
 
     def for_batch(self, data: Any, varying: Collection[str]) -> Self:
         """This objective, suited to many fits that differ in the `varying` entries of `data`."""

@@ -39,7 +39,7 @@ class Problem:
     def solver(self) -> Callable[[Space], Optimum]:
         """A function that fits with any starting and held values, without compiling again."""
         data, settings = self.objective.padded(self.data), self.settings
-        effort = effort_for(data, self.space.size, self.objective.footprint)
+        effort = self.objective.effort(data)
 
         def solve(space: Space) -> Optimum:
             objective = self.objective.with_space(space)

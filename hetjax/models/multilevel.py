@@ -13,6 +13,7 @@ covariance of beta then allows for the other parameters being estimated.
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -22,11 +23,14 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.plan import Factor
-from hetjax.engine.latent.mode import Peak
+from hetjax.engine.compiled import Effort
+from hetjax.engine.latent import rules
+from hetjax.engine.latent.expansion import expansion
+from hetjax.engine.latent.mode import search
 from hetjax.engine.latent.points import SETS, Importance, Quadrature
 from hetjax.engine.latent.rowwise import Columns
 from hetjax.engine.latent.rules import Normal, Tally
-from hetjax.engine.latent.sparse import Sparse
+from hetjax.engine.latent.sparse import Sparse, Vector
 from hetjax.engine.linalg import free_inverse
 from hetjax.engine.objective import Expansion, Starts, plain_expansion
 from hetjax.families.density import Density
@@ -136,20 +140,20 @@ class Multilevel(Grouped):
         units = jnp.diagonal(self.space.leaf("coef")[0].cobasis)
         return -jnp.sum(jnp.log(jnp.where(self.integrated, units, 1.0)))
 
-    def _value(self, x: Array, work: Work, twice: bool, peak: Peak | None = None) -> Array:
-        joint = self.joint(x, work)
-        if self.rule is not None:
-            return self.rule.integral(joint, twice)
-        normal = Normal.of(joint, peak or joint.peak(twice), twice)
-        value = jnp.sum(normal.laplace()) + self._volume()
+    def _offset(self, u: Vector, factored: Any) -> Any:
+        """What REML adds to Laplace's approximation, at its mode `u`."""
         if not self._coefficients:
-            return value
-        own, gap = slice(-self._coefficients, None), normal.mode[-1][0]
-        covariance = (normal.peak if twice else normal).factored.tail[own, own]
-        return value - gap @ free_inverse(covariance, self.integrated) @ gap / 2
+            return 0.0
+        own, gap = slice(-self._coefficients, None), u[-1][0]
+        precision = free_inverse(factored.tail[own, own], self.integrated)
+        return self._volume() - gap @ precision @ gap / 2
 
     def terms(self, x: Array, work: Work) -> Array:
-        return self._value(x, work, False)
+        joint = self.joint(x, work)
+        if self.rule is not None:
+            return self.rule.integral(joint, False)
+        normal = Normal.of(joint, joint.peak(False), False)
+        return jnp.sum(normal.laplace()) + self._offset(normal.mode, normal.factored)
 
     def loglik(self, params: Any, data: Any) -> Array:
         """Under REML this ignores `params["coef"]`."""
@@ -238,19 +242,42 @@ class Multilevel(Grouped):
         points = 0 if self.rule is None else self.rule.evaluations
         return self.pattern.order**2 + rows * (8 + points)
 
-    def _expansion(self, x: Array, work: Work, kinds: tuple[str, ...], *how: Any) -> Expansion:
-        in_turn = (len(self.layout.used) + self.pattern.order**2) * len(x) > _AT_ONCE_UP_TO
-        return plain_expansion(lambda x: self._value(x, work, *how), x, kinds, in_turn)
+    def effort(self, data: Any) -> Effort:
+        usual = super().effort(data)
+        if self.rule is not None and usual == "large":
+            return "sums"
+        # A search within a search repays optimising, while the program is short.
+        short = len(self.predictors) == 1 and not (self.heavy or self.restricted)
+        return "large" if short else usual
+
+    def _in_turn(self, x: Array) -> bool:
+        return (len(self.layout.used) + self.pattern.order**2) * len(x) > _AT_ONCE_UP_TO
 
     def expand(self, x: Array, work: Work, kinds: tuple[str, ...]) -> Expansion:
-        return self._expansion(x, work, kinds, False)
+        return plain_expansion(partial(self.terms, work=work), x, kinds, self._in_turn(x))
 
     def foothold(self, x: Array, work: Work, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
-        peak = None if self.rule is not None else self.joint(x, work).peak(True)
-        if peak is not None and self._coefficients:
+        rule, joint_at, in_turn = self.rule, partial(self.joint, work=work), self._in_turn(x)
+        if rule is not None and rule.kind == "mixture":
+            return x, plain_expansion(lambda x: rule.integral(joint_at(x), True), x, kinds, in_turn)
+        if rule is not None:
+            peak = search(joint_at(x).guide, True)
+            return x, expansion(
+                lambda x, normal: rules.integral(normal, rule.log_weights(joint_at(x), normal)),
+                lambda x: joint_at(x).guide,
+                x,
+                peak,
+                in_turn,
+            )
+        peak = joint_at(x).peak(True)
+        if self._coefficients:
             x = x.at[self.space.leaf("coef")[1]].add(peak.u[-1][0])
             peak = peak._replace(u=(*peak.u[:-1], jnp.zeros_like(peak.u[-1])))
-        return x, self._expansion(x, work, kinds, True, peak)
+
+        def integral(x: Array, normal: Normal) -> Array:
+            return jnp.sum(normal.laplace()) + self._offset(normal.mode, peak.factored)
+
+        return x, expansion(integral, joint_at, x, peak, in_turn)
 
     # Guidance for the search
 

@@ -21,7 +21,7 @@ from hetjax.engine.latent.mode import Joint, Peak, search
 from hetjax.engine.latent.rowwise import Columns, added, curvature
 from hetjax.engine.latent.sparse import Matrix, Sparse, Vector
 from hetjax.engine.rows import Pairs
-from hetjax.engine.special import log_gamma_ratio, scaled_log1p
+from hetjax.engine.special import log_gamma_half_ratio, scaled_log1p
 from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.families.student_t import concave_kernel
 from hetjax.models.regression import Regression, Row
@@ -72,9 +72,9 @@ class Effects(Joint):
             return self.model.row_loglik(etas, row)
         return jnp.where(row["used"], guide(row["y"], self.model.arguments(etas, row)), 0.0)
 
-    def row_terms(self, u: Vector) -> Array:
-        """Each row's log-density."""
-        return rows.per_row(self._row, self.predictors(u), self.rows)
+    def row_terms(self, etas: list[Array]) -> Array:
+        """Each row's log-density, at some `predictors`."""
+        return rows.per_row(self._row, etas, self.rows)
 
     def prior(self, j: int, z: Array) -> Array:
         """The log-density of each level of factor `j`."""
@@ -86,7 +86,8 @@ class Effects(Joint):
         tail = self.tails[j]
         if self.guided:
             return -concave_kernel(tail, square)
-        constant = log_gamma_ratio(2 * tail, jnp.asarray(width / 2)) - width * HALF_LOG_2PI
+        constant = sum(jnp.log1p(k * tail) for k in range(width - 2, 0, -2)) - width * HALF_LOG_2PI
+        constant += log_gamma_half_ratio(2 * tail) if width % 2 else 0.0
         return constant - (1 + width * tail) / 2 * scaled_log1p(jnp.full_like(square, tail), square)
 
     def by_level(self, row_terms: Array, z: Array) -> Array:
@@ -100,7 +101,7 @@ class Effects(Joint):
         return jnp.sum(row_terms) + sum(jnp.sum(self.prior(j, z)) for j, z in enumerate(u))
 
     def terms(self, u: Vector) -> Array:
-        return self._total(self.row_terms(u), u)
+        return self._total(self.row_terms(self.predictors(u)), u)
 
     # Derivatives, row by row
 

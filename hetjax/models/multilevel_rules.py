@@ -14,6 +14,7 @@ from hetjax.engine.blocked.plan import Factor
 from hetjax.engine.latent import points, rules
 from hetjax.engine.latent.mode import search
 from hetjax.engine.latent.points import Importance, Quadrature
+from hetjax.engine.latent.rowwise import added
 from hetjax.engine.latent.rules import Normal
 from hetjax.engine.latent.sparse import Sparse, Vector
 from hetjax.families.binomial import BINOMIAL
@@ -103,7 +104,7 @@ class Rule:
 
     def _terms(self, joint: Effects, tilts: Any, u: Vector) -> Array:
         """By block."""
-        terms = joint.row_terms(u)
+        terms = joint.row_terms(joint.predictors(u))
         if joint.pattern.separable:
             return joint.by_level(terms, u[0]) + _tilt(joint, tilts, 0, u[0])
         priors = [joint.prior(j, z) + _tilt(joint, tilts, j, z) for j, z in enumerate(u)]
@@ -116,9 +117,13 @@ class Rule:
         finest = joint.pattern.plan.chain[0].member.index
         spread, nodes = jnp.sqrt(normal.factored.inverses[0][0]), points.heavy_tailed()
 
+        centre = joint.predictors(u)
+        moves = added(joint.designs[finest], joint.codes[finest], spread)
+
         def at_node(noise: Array) -> Array:
             z = u[finest] + spread * noise
-            terms = joint.row_terms((*u[:finest], z, *u[finest + 1 :]))
+            etas = [e + moves[j] * noise[0, 0] if j in moves else e for j, e in enumerate(centre)]
+            terms = joint.row_terms(etas)
             return joint.by_level(terms, z) + _tilt(joint, tilts, finest, z)
 
         own = jax.nn.logsumexp(jax.vmap(at_node)(nodes.noise[0]) + nodes.log_weight, axis=0)
@@ -129,8 +134,12 @@ class Rule:
         return jnp.asarray(sum(map(self._gathered, parts, self.blocks)))
 
     def weights(self, joint: Effects, twice: bool, tilts: Any = None) -> tuple[Normal, Array]:
-        """The normal approximation that places the points, and their `rules.log_weights`."""
+        """The normal approximation to the joint's guide, and the `log_weights` under it."""
         normal = Normal.of(joint.guide, search(joint.guide, twice), twice)
+        return normal, self.log_weights(joint, normal, tilts)
+
+    def log_weights(self, joint: Effects, normal: Normal, tilts: Any = None) -> Array:
+        """As `rules.log_weights`."""
         cost, at = len(joint.rows["y"]), self.points
 
         def terms(u: Vector) -> Array:
@@ -140,10 +149,9 @@ class Rule:
 
         if self.kind == "crossed":
             cost *= len(points.heavy_tailed().log_weight)
-        if joint.model.density is BINOMIAL["logit"]:  # finite everywhere, so it needs no guard
-            return normal, rules.log_weights(terms, joint.pattern, normal, at, cost)
-        safe = rules.guarded(terms, normal.mode, self.blocks)
-        return normal, rules.log_weights(safe, joint.pattern, normal, at, cost)
+        finite = joint.model.density is BINOMIAL["logit"]
+        safe = terms if finite else rules.guarded(terms, normal.mode, self.blocks)
+        return rules.log_weights(safe, joint.pattern, normal, at, cost)
 
     def integral(self, joint: Effects, twice: bool, tilts: Any = None) -> Array:
         """The log-likelihood.

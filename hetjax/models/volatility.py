@@ -6,6 +6,7 @@ z is stationary, and e is normal or a t of unit scale. `data["y"]` is NaN on a m
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,11 +18,12 @@ from jax.tree_util import register_dataclass
 from hetjax.engine.compiled import padded_size
 from hetjax.engine.latent import points, rules
 from hetjax.engine.latent.banded import Band
+from hetjax.engine.latent.expansion import expansion
 from hetjax.engine.latent.mode import Joint, search
 from hetjax.engine.latent.points import Points
 from hetjax.engine.latent.rules import Normal, Tally
 from hetjax.engine.latent.sparse import Vector
-from hetjax.engine.objective import Expansion, Objective, Starts, plain_expansion
+from hetjax.engine.objective import Expansion, Objective, Starts
 from hetjax.families.density import Density
 from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.models.grouped import keys_by_position, normals
@@ -85,10 +87,9 @@ class Volatility(Objective):
         return self.value(self.space.coordinates(self.space.flatten(params)), data)
 
     def foothold(self, x: Array, work: Any, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
-        peak = search(self.joint(x, work), True)
-        return x, plain_expansion(
-            lambda x: Normal.of(self.joint(x, work), peak, True).laplace(), x, kinds
-        )
+        joint_at = partial(self.joint, data=work)
+        peak = search(joint_at(x), True)
+        return x, expansion(lambda _, normal: normal.laplace(), joint_at, x, peak)
 
     def moments(self, x: Array, data: Any) -> tuple[Array, Array]:
         """The mean and variance of each h_t given all of y.

@@ -52,12 +52,14 @@ class Peak(NamedTuple):
     """Where a search for the mode ended. Nothing here has derivatives.
 
     Attributes:
+        step: The Newton step from there.
         factored: The curvature there, plus `shift` on its diagonal.
         found: Whether it is a maximum, by block if the terms are, with a first axis of one.
         size: The magnitude of the curvature's diagonal.
     """
 
     u: Vector
+    step: Vector
     factored: Any
     found: Array
     shift: Vector
@@ -98,7 +100,7 @@ def _look(joint: Joint, u: Vector, damping: Any) -> tuple[Array, Vector, Array, 
     decrement = _by_block(
         [*map(jnp.multiply, slope, step), 0 * factored.logdet.reshape(1, -1)], value
     )
-    peak = Peak(u, factored, _by_block(shift, value) == 0, shift, size)
+    peak = Peak(u, step, factored, _by_block(shift, value) == 0, shift, size)
     return value.reshape(1, -1), step, decrement, peak
 
 

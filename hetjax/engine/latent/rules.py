@@ -30,20 +30,22 @@ class Normal(NamedTuple):
     Attributes:
         terms: The joint's, at the `mode`.
         factored: Its curvature there.
-        peak: How the search ended.
     """
 
     mode: Vector
     terms: Array
     factored: Any
-    peak: Peak
+
+    @classmethod
+    def at(cls, joint: Joint, u: Vector) -> "Normal":
+        """Around a mode `u`."""
+        terms, _, matrix = joint.local(u)
+        return cls(u, terms, joint.pattern.factor(matrix))
 
     @classmethod
     def of(cls, joint: Joint, peak: Peak, twice: bool) -> "Normal":
         """The arguments are as in `mode`."""
-        u = mode(joint, peak, twice)
-        terms, _, matrix = joint.local(u)
-        return cls(u, terms, joint.pattern.factor(matrix), peak)
+        return cls.at(joint, mode(joint, peak, twice))
 
     def rescaled(self, terms: Array) -> Array:
         """An integral over standard points as one over the latent values; by block if both the
