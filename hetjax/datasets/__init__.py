@@ -7,7 +7,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-__all__ = ["cats", "hills", "orthodont", "sleepstudy", "stackloss", "trees"]
+__all__ = ["cats", "cbpp", "eustocks", "hills", "orthodont", "sleepstudy", "stackloss", "trees"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -21,6 +21,23 @@ def cats() -> pd.DataFrame:
     From Fisher (1947), Biometrics 3, 65-68, by way of the R package MASS.
     """
     return _read("cats")
+
+
+def cbpp() -> pd.DataFrame:
+    """New cases of bovine pleuropneumonia, out of a herd's size, in 15 herds and four periods.
+
+    From Lesnoff et al. (2004), Preventive Veterinary Medicine 64, 27-40, by way of the R package
+    lme4.
+    """
+    return _read("cbpp")
+
+
+def eustocks() -> pd.DataFrame:
+    """Daily closes of four European stock indices, 1991-1998. Holidays repeat the last close.
+
+    From Erste Bank AG, Vienna, by way of R's datasets package.
+    """
+    return _read("eustocks")
 
 
 def hills() -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
 
@@ -60,6 +61,11 @@ def _density(link: Link, logpdf: Callable[[Array, Values], Array]) -> Density:
             return jax.random.bernoulli(key, p)
         return jax.random.binomial(key, values["trials"], p)
 
+    def host_sample(rng: np.random.Generator, values: Any) -> np.ndarray:
+        with jax.enable_x64(True):
+            p = np.asarray(link.inverse(values["mu"]))
+        return rng.binomial(np.asarray(_trials(values), int), p)
+
     def fitting(y: Array, row: Values, prior: float) -> Array:
         share = (y + prior) / jnp.maximum(_trials(row) + 2 * prior, 1e-300)
         return link.forward(jnp.clip(share, 1e-300, 1 - 2e-16))
@@ -75,6 +81,7 @@ def _density(link: Link, logpdf: Callable[[Array, Values], Array]) -> Density:
         support=_SUPPORT,
         moments=moments,
         fitting=fitting,
+        host_sample=host_sample,
     )
 
 

@@ -4,8 +4,11 @@
 negative binomial's ordinary point zero.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -41,6 +44,13 @@ def _mixed_count(key: Array, values: Values) -> Array:
     return _count(second, jnp.exp(values["mu"]) * jax.random.gamma(first, shape) / shape)
 
 
+def _host_sample(rng: np.random.Generator, values: Any) -> np.ndarray:
+    shape = 1 / np.maximum(values.get("theta", 0.0), 1e-12)
+    mean = np.exp(np.minimum(values["mu"], 600))
+    mean *= rng.gamma(shape, 1 / shape) if "theta" in values else 1.0
+    return np.where(mean < 1e15, rng.poisson(np.minimum(mean, 1e15)), mean)
+
+
 def _moments(values: Values) -> tuple[Array, Array]:
     mean = jnp.exp(values["mu"])
     return mean, mean + values.get("theta", 0.0) * mean**2
@@ -53,6 +63,7 @@ _SHARED = {
         lambda y, row: (y >= 0) & (y % 1 == 0), "a whole number of at least 0", discrete=True
     ),
     "moments": _moments,
+    "host_sample": _host_sample,
     "fitting": lambda y, row, prior: jnp.log(y + prior + 1e-300),
 }
 

@@ -106,6 +106,7 @@ class Density:
         fitting: `fitting(y, row, prior)` is the predictor that fits one row best, once `prior` is
             added to each count.
         guide: A stand-in for `logpdf` that is concave in the location, if `logpdf` is not.
+        host_sample: `host_sample(rng, values)` draws many rows in NumPy, if `sample` is far slower.
     """
 
     name: str
@@ -123,6 +124,7 @@ class Density:
     moments: Callable[[Values], tuple[Array, Array]] | None = None
     fitting: Callable[[Array, Values, float], Array] | None = None
     guide: Callable[[Array, Values], Array] | None = None
+    host_sample: Callable[[np.random.Generator, Any], np.ndarray] | None = None
 
     def __repr__(self) -> str:
         # The disk cache takes an address as the mark of code that is not the package's own.

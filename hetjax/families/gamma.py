@@ -3,6 +3,8 @@
 `values` hold log mu and log sigma.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +28,11 @@ def _sample(key: Array, values: Values) -> Array:
     return jnp.exp(jnp.maximum(log_y, -700))
 
 
+def _host_sample(rng: np.random.Generator, values: Any) -> np.ndarray:
+    shape = np.exp(-2 * values["sigma"])
+    return np.asarray(rng.gamma(shape, np.exp(np.minimum(values["mu"], 600)) / shape))
+
+
 def _nodes(values: Values) -> tuple[Array, Array]:
     spacing, sigma = 1 / 20, jnp.exp(values["sigma"])
     t = spacing * np.arange(-120, 61)
@@ -45,4 +52,5 @@ GAMMA = Density(
     support=Support(lambda y, row: y > 0, "positive", discrete=False),
     moments=lambda v: (jnp.exp(v["mu"]), jnp.exp(2 * (v["mu"] + v["sigma"]))),
     fitting=lambda y, row, prior: jnp.log(y),
+    host_sample=_host_sample,
 )

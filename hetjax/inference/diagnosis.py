@@ -18,6 +18,7 @@ from hetjax.models.grouped import Grouped
 from hetjax.models.mixed import Mixed
 from hetjax.models.multilevel import Multilevel
 from hetjax.models.regression import Regression
+from hetjax.models.volatility import Volatility
 
 _LARGEST_ERROR = 1e-4
 _LIMITS = {
@@ -247,6 +248,9 @@ def remarks(fitted: Fitted) -> list[str]:
                     "perfectly correlated. This is a valid maximum, and the coefficients stand."
                 )
             stuck[part] = False
+        if isinstance(model, Volatility) and stuck[1]:
+            notes.append("sigma is zero: the volatility looks constant, so phi has no meaning.")
+            stuck[:2] = False
         for path, value in zip(paths[stuck], optimum.values[stuck], strict=True):
             where = "infinite" if np.isinf(value) else "at the edge of its range"
             meaning = _LIMITS.get(path.partition(".")[0], "") if np.isinf(value) else ""

@@ -1,22 +1,14 @@
 """Predictions from a regression, with confidence and prediction intervals."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from hetjax.engine.compiled import call
-from hetjax.errors import InputError
 from hetjax.inference.problem import Fitted
 from hetjax.inference.rowwise import row_values
+from hetjax.inference.simulated_limits import simulated_limits
 from hetjax.inference.wald import critical_value, degrees_of_freedom
-from hetjax.models.regression import Regression
-
-DRAWS = 2**15
-_ROWS_AT_ONCE = 64
 
 
 def link_se(fitted: Fitted, design: np.ndarray) -> np.ndarray:
@@ -50,35 +42,6 @@ def _mixture_half_width(
             break
         t = np.where((t + step >= low) & (t + step <= high), t + step, (low + high) / 2)
     return unit * np.exp(t)
-
-
-def _draws(model: Regression, arguments: dict[str, Array], link: Array, se: Array) -> Array:
-    """New responses for some rows, with the error in their linear predictor. The seed is fixed."""
-    sample, first = model.density.sample, model.density.names[0]
-    assert sample is not None
-
-    def draw(key: Array, values: dict[str, Array], link: Array, se: Array) -> Array:
-        error, noise = jax.random.split(key)
-        moved = model.predictors[0].link.inverse(link + se * jax.random.normal(error))
-        return jnp.asarray(sample(noise, {**values, first: moved}), float)
-
-    keys = jax.random.split(jax.random.key(0), DRAWS)
-    return jax.vmap(jax.vmap(draw, (0, None, None, None)), (None, 0, 0, 0))(
-        keys, arguments, link, se
-    )
-
-
-def simulated_limits(
-    model: Regression, draws: Callable[[np.ndarray], np.ndarray], count: int, level: float
-) -> np.ndarray:
-    """Prediction limits for `count` rows, given a function that draws responses for some."""
-    if not model.can_simulate:
-        raise InputError("A prediction interval needs the family's `sample` function.")
-    limits, tails = np.empty((2, count)), [(1 - level) / 2, (1 + level) / 2]
-    for at in range(0, count, _ROWS_AT_ONCE):
-        rows = np.resize(np.arange(at, min(at + _ROWS_AT_ONCE, count)), _ROWS_AT_ONCE)
-        limits[:, rows] = np.quantile(draws(rows), tails, axis=1, method="inverted_cdf")
-    return limits
 
 
 def with_effects(
@@ -125,10 +88,5 @@ def predict(
         half = _mixture_half_width(values.natural["sigma"], se, mixing, tail)
         limits = values.link + np.stack([-half, half])
     else:
-
-        def draws(rows: np.ndarray) -> Any:
-            arguments = {name: array[rows] for name, array in values.arguments.items()}
-            return call(_draws, model, arguments, values.link[rows], se[rows], effort="large")
-
-        limits = simulated_limits(model, draws, len(se), level)
+        limits = simulated_limits(model, data, values.etas, se, level)
     return {**columns, "lower": limits[0], "upper": limits[1]}

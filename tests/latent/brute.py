@@ -29,14 +29,20 @@ def by_level(row_logpdf, codes, law, limit=12.0, count=2001):
     return special.logsumexp(logs, axis=0), nodes, special.softmax(logs, axis=0)
 
 
-def dense_laplace(row_logpdf, designs):
+def dense_laplace(row_logpdf, designs, flat=0):
     """Laplace's approximation for standard normal u, with its mode and curvature.
 
-    `row_logpdf` takes one predictor for each of the `designs`, which all multiply u.
+    `row_logpdf` takes one predictor for each of the `designs`, which all multiply u. The last
+    `flat` values of u have a flat prior instead.
     """
+    prior = 1.0 * (np.arange(designs[0].shape[1]) < designs[0].shape[1] - flat)
 
     def joint(u):
-        return row_logpdf(*(Z @ u for Z in designs)).sum() - u @ u / 2
+        return (
+            row_logpdf(*(Z @ u for Z in designs)).sum()
+            - prior @ u**2 / 2
+            + flat * np.log(2 * np.pi) / 2
+        )
 
     def derivatives(u, h=2e-3):
         etas, steps = np.array([Z @ u for Z in designs]), h * np.eye(len(designs))[:, :, None]
@@ -45,7 +51,7 @@ def dense_laplace(row_logpdf, designs):
             at = [row_logpdf(*(etas + k * step)) for k in (-2, -1, 1, 2)]
             return (at[0] - 8 * at[1] + 8 * at[2] - at[3]) / (12 * h)
 
-        gradient, curvature = -u, np.eye(len(u))
+        gradient, curvature = -prior * u, np.diag(prior)
         for Z, step in zip(designs, steps, strict=True):
             gradient = gradient + Z.T @ slope(etas, step)
             for W, other in zip(designs, steps, strict=True):

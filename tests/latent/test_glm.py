@@ -87,7 +87,8 @@ def test_draws_and_prediction_intervals_follow_the_law(case):
     below = own.cdf(Y) if name == "gamma" else own.cdf(Y) - RNG.random(Y.shape) * own.pmf(Y)
     assert stats.kstest(below.ravel(), "uniform").pvalue > 1e-3
     limits = fit.predict(interval="prediction", level=0.9)
-    assert own.cdf(limits.upper).min() > 0.93 and own.cdf(limits.lower - 1e-9).max() < 0.07
+    assert own.cdf(limits.upper).min() > 0.93
+    assert own.cdf(limits.lower - 1e-9).max() < 0.07
     assert (limits.upper <= own.ppf(0.975)).all()
 
 
@@ -96,9 +97,8 @@ def test_large_and_tiny_means_are_drawn_right(x64):
     for mean in (1e-3, 40.0, 9e4, 3e9):
         y = model.simulate(jax.random.key(0), {"coef": [np.log(mean)]})
         z = (y - mean) / mean**0.5
-        assert abs(z.mean()) < 0.025 and z.var() == pytest.approx(
-            1, abs=3 * (1e-4 + 5e-5 / mean) ** 0.5
-        )
+        assert abs(z.mean()) < 0.025
+        assert z.var() == pytest.approx(1, abs=3 * (1e-4 + 5e-5 / mean) ** 0.5)
 
 
 def test_special_functions(x64):
@@ -125,7 +125,7 @@ def test_overdispersion_is_tested_on_the_boundary():
     data = FRAME.assign(y=law("negbin", np.array([0.3, 0.6, 8.0])).rvs(random_state=2))
     plain, wide = (hj.fit("y ~ x", data, family=name) for name in ("poisson", "negbin"))
     expected = stats.chi2.sf(2 * (wide.loglik - plain.loglik), 1) / 2
-    assert hj.compare(plain, wide).p_value == pytest.approx(expected)
+    assert hj.compare(plain, wide).p_value[1] == pytest.approx(expected)
 
 
 BINARY = RNG.random(240) < special.expit(FRAME.x)

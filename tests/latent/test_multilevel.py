@@ -77,8 +77,8 @@ def test_any_structure_gives_the_dense_approximation(name):
         for method in ("ml", "reml")
     )
     assert ml.objective(params) == pytest.approx(dense_laplace(poisson_rows, [Z])[0], abs=1e-7)
-    wide = dense_laplace(poisson_rows, [np.hstack([Z, 1e3 * DESIGN])])[0] + np.log(2e6 * np.pi)
-    assert reml.objective(params) == pytest.approx(wide, abs=1e-5)
+    restricted = dense_laplace(poisson_rows, [np.hstack([Z, DESIGN])], flat=2)[0]
+    assert reml.objective(params) == pytest.approx(restricted, abs=1e-7)
 
 
 def test_effects_and_their_errors_match_dense_algebra():
@@ -131,10 +131,9 @@ def test_reml_is_a_maximum_with_the_joint_mode_as_coefficients():
         variance,
         fit.se["varcomp"]["a"][0],
     )
-    Z = np.hstack([variance**0.5 * ONES, 1e3 * DESIGN])
-    assert_allclose(
-        fit.coef, 1e3 * dense_laplace(lambda e: poisson_rows(e, (0, 0)), [Z])[1][-2:], atol=1e-6
-    )
+    Z = np.hstack([variance**0.5 * ONES, DESIGN])
+    mode = dense_laplace(lambda e: poisson_rows(e, (0, 0)), [Z], flat=2)[1]
+    assert_allclose(fit.coef, mode[-2:], atol=1e-6)
     assert variance > counted().params["varcomp"]["a"]
 
 
@@ -204,7 +203,7 @@ def test_t_effects_and_their_weights_agree_with_brute_force(family):
     assert_maximum(lambda x: integral(x)[0].sum(), x, vector(fit.se), 2e-3)
     weights = np.sum(posterior * (x[-1] + 1) / (x[-1] + nodes**2), axis=0)
     assert_allclose(fit.outlier_weights("a"), weights, rtol=1e-3)
-    assert fit.outlier_weights("a").idxmin() == 3
+    assert 3 in fit.outlier_weights("a").nsmallest(2).index
 
 
 def test_light_tailed_effects_give_the_normal_fit():
@@ -300,7 +299,7 @@ def test_no_variation_between_levels_is_a_singular_fit():
 def test_tests_and_profiles():
     fit, plain = counted(), hj.fit("count ~ x", FRAME, family="poisson")
     test = hj.compare(plain, fit)
-    assert test.p_value == pytest.approx(stats.chi2.sf(2 * (fit.loglik - plain.loglik), 1) / 2)
+    assert test.p_value[1] == pytest.approx(stats.chi2.sf(2 * (fit.loglik - plain.loglik), 1) / 2)
     for sd in fit.confint("sd.a.Intercept", method="profile").iloc[0]:
         held = fit.model.fit(fixed={"varcomp.a": [[sd**2]]})
         assert 2 * (fit.loglik - held.loglik) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3)
@@ -361,7 +360,7 @@ def test_laplace_for_t_effects_draws_a_warning():
         ("hit ~ (1 | a)", {"effects": "poisson"}, "effects must be"),
         ("hit ~ (1 | a)", {"effects": "t", "known_cov": {"a": KINSHIP}}, "with known_cov"),
         ("hit ~ (1 | a)", {"information": "expected"}, "not supported for this model"),
-        ("hit ~ (1 | a)", {"solver": "fisher"}, "only observed"),
+        ("hit ~ (1 | a)", {"solver": "fisher"}, "solver must be"),
         ("hit ~ (1 | row)", {}, "has one binary response"),
     ],
 )

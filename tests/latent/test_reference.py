@@ -92,7 +92,8 @@ def test_exact_maximum_likelihood(part):
     fit = model.fit()
     check = fit.check_laplace()
     assert check.loglik == pytest.approx(fit.loglik, abs=1e-8)
-    assert check.mc_error < 0.02 and check.effective_size > 0.45 * 8192
+    assert check.mc_error < 0.02
+    assert check.effective_size > 0.45 * 8192
     assert_matches(fit, expect, 0.01 + check.mc_error, 0.01 + check.mc_error)
     cells = fit.predict({"wsf": [1, 1, 0, 0], "wsm": [1, 0, 1, 0]}, "marginal")
     assert_allclose(cells["mean"], list(expect["marginal_probability"].values()), atol=2e-3)

@@ -32,12 +32,17 @@ def test_the_fit_is_close_to_exact_maximum_likelihood(case):
         )
 
     covariance = np.linalg.inv(-differences(slope, 0 * x, 0.01))
-    assert_allclose(covariance @ slope(0 * x), 0, atol=0.1)
+    assert slope(0 * x) @ covariance @ slope(0 * x) / 2 < 0.02  # what exact ML would gain
     assert_allclose(np.diag(covariance) ** 0.5, 1, atol=0.05)
     assert (fit.status, fit.nobs) == ("converged", 995)
     assert fit.loglik == pytest.approx(loglik, abs=0.5)
-    check = fit.check_laplace(16384)
-    assert abs(check.loglik - loglik) < 3 * check.mc_error < 0.15
+
+
+def test_sampling_recovers_the_exact_likelihood_of_a_short_series():
+    y = returns(200, sigma=0.4)[0]
+    fit = hj.volatility(y)
+    check, error = fit.check_laplace(32768), fit.loglik - grid_filter(y, **fit.params)[0]
+    assert abs(check.error - error) < 3 * check.mc_error < abs(error)
 
 
 def test_smoothing(case):
@@ -85,7 +90,7 @@ def test_normal_against_t_is_tested_on_the_boundary():
     y = returns(1000, nu=6)[0]
     plain, heavy = hj.volatility(y), hj.volatility(y, "t")
     expected = stats.chi2.sf(2 * (heavy.loglik - plain.loglik), 1) / 2
-    assert hj.compare(plain, heavy).p_value == pytest.approx(expected)
+    assert hj.compare(plain, heavy).p_value[1] == pytest.approx(expected)
 
 
 def test_draws_follow_the_model_and_refit_as_they_would_alone():
@@ -102,7 +107,8 @@ def test_draws_follow_the_model_and_refit_as_they_would_alone():
 def test_constant_volatility_is_reported():
     y = np.random.default_rng(0).uniform(-1, 1, 1000)
     fit = hj.volatility(y)
-    assert fit.status == "boundary" and "constant" in str(fit)
+    assert fit.status == "boundary"
+    assert "constant" in str(fit)
     assert fit.loglik == pytest.approx(
         stats.norm.logpdf(y, 0, np.mean(y**2) ** 0.5).sum(), abs=1e-6
     )
@@ -120,7 +126,7 @@ def test_exact_zeros_draw_a_warning():
     [
         (np.ones(5), {}, "at least 10"),
         (np.full(50, np.nan), {}, "at least 10"),
-        (np.append(np.ones(20), np.inf), {}, "'returns'.*infinite"),
+        (np.append(np.ones(20), np.inf), {}, "'returns' is not finite"),
         (np.ones((20, 2)), {}, "returns"),
         (["a"] * 20, {}, "'returns' must be numeric"),
         (np.ones(20), {"family": "poisson"}, "errors must be"),

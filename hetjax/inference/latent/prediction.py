@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import sparse
@@ -14,6 +12,7 @@ from hetjax.inference import prediction
 from hetjax.inference.latent.effects import Working, equations
 from hetjax.inference.problem import Fitted
 from hetjax.inference.rowwise import row_values
+from hetjax.inference.simulated_limits import simulated_limits, variates
 from hetjax.inference.wald import critical_value
 from hetjax.models.regression import Regression
 
@@ -66,15 +65,6 @@ def contribution(
     return Contribution(shifts, location, spreads)
 
 
-def _variates(tails: np.ndarray, count: int) -> np.ndarray:
-    """Sobol points for a standard t or normal effect of each factor."""
-    from scipy.special import stdtrit
-    from scipy.stats import qmc
-
-    nu = 1 / np.maximum(tails, 1e-12)
-    return np.asarray(stdtrit(nu, qmc.Sobol(len(nu), scramble=False).random(count) + 0.5 / count))
-
-
 def _mean_over(
     model: Regression, etas: Array, spreads: Array, points: Array, weights: Array, *, j: int
 ) -> Array:
@@ -94,7 +84,7 @@ def _averaged(
         return np.where((spreads[:, tails >= 1] > 0).any(axis=1), np.nan, etas)
     endless = (spreads[:, tails > 0] > 0).any(axis=1) & (link == "log" or link.startswith("log_"))
     if ((spreads[:, tails > 0] > 0).any(axis=1) & ~endless).any():
-        points, weights = _variates(tails, _T_POINTS), np.full(_T_POINTS, 1 / _T_POINTS)
+        points, weights = variates(tails, _T_POINTS), np.full(_T_POINTS, 1 / _T_POINTS)
     else:
         points, spreads = np.linspace(-14, 14, 561)[:, None], np.hypot.reduce(spreads, 1)[:, None]
         weights = np.exp(-(points[:, 0] ** 2) / 2) / np.exp(-(points**2) / 2).sum()
@@ -102,22 +92,6 @@ def _averaged(
     padded = pad_rows(etas, size), pad_rows(spreads, size)
     mean = call(_mean_over, model, *padded, points, weights, effort="large", j=j)
     return np.where(endless, np.inf, mean[: len(etas)])
-
-
-def _draws(model: Regression, row: Any, etas: Array, spreads: Array, variates: Array) -> Array:
-    """New responses for some rows, under each of some `variates`. The seed is fixed."""
-    sample = model.density.sample
-    assert sample is not None
-
-    def draw(key: Array, variate: Array, row: Any, etas: Array, spreads: Array) -> Array:
-        moved = etas + jnp.sum(spreads * variate, axis=1)
-        return jnp.asarray(sample(key, model.arguments(list(moved), row)), float)
-
-    keys = jax.random.split(jax.random.key(0), len(variates))
-    over_draws = jax.vmap(draw, (0, 0, None, None, None))
-    return jax.vmap(over_draws, (None, None, 0, 0, 0))(
-        keys, variates, model.row_data(row), etas, spreads
-    )
 
 
 def predict(
@@ -160,19 +134,5 @@ def predict(
         se = np.hypot(se, np.hypot.reduce(spreads[:, 0], 1) * (random == "conditional"))
         ends = [mean(0, etas[:, 0] + side * critical_value(level) * se) for side in (-1, 1)]
         return {**columns, "lower": ends[0], "upper": ends[1]}
-
-    # Each predictor has variates of its own for each factor, and the location one for its error.
-    count, factors = spreads.shape[1:]
-    variates = _variates(np.tile(np.append(tails, 0.0), count), prediction.DRAWS)
-    spreads = np.concatenate([spreads, se[:, None, None] * np.eye(count, 1)], axis=2)
-    row = {name: array for name, array in data.items() if array.ndim == 1 and name != "y"}
-    row["X"], variates = data["X"][:, :0], variates.reshape(-1, count, factors + 1)
-
-    def draws(at: np.ndarray) -> np.ndarray:
-        some = {name: array[at] for name, array in row.items()}
-        return np.asarray(
-            call(_draws, model, some, etas[at], spreads[at], variates, effort="large")
-        )
-
-    limits = prediction.simulated_limits(model, draws, len(se), level)
+    limits = simulated_limits(model, data, etas, se, level, (spreads, tails))
     return {**columns, "lower": limits[0], "upper": limits[1]}
