@@ -239,7 +239,7 @@ class FormulaModel(Model):
         if cluster is None:
             return None
         source, rows = as_source("cluster", cluster), self._design.rows
-        labels = self._design.table.column(source) if isinstance(source, str) else source
+        labels: Any = self._design.table.column(source) if isinstance(source, str) else source
         if len(labels) == len(rows.index):
             labels = labels.iloc[rows.used]
         if len(labels) != len(data["y"]):

@@ -44,7 +44,10 @@ def other_formulas(
             hint = "Use scale= for sigma." if name == "sigma" else suggestion(name, shapes)
             raise InputError(f"The {density.name} family has no other parameter {name!r}. {hint}")
     if scale is not None and "sigma" not in density.names:
-        raise InputError(f"The {density.name} family has no parameter 'sigma' for scale to model.")
+        hint = f' Use formulas={{"{shapes[0]}": ...}}.' if shapes else ""
+        raise InputError(
+            f"The {density.name} family has no parameter 'sigma' for scale to model.{hint}"
+        )
     return {**({} if scale is None else {"sigma": scale}), **(formulas or {})}
 
 
@@ -180,8 +183,8 @@ def fit(
         method: "reml" or "ml". The default is "reml" for the normal family, but "ml" for any
             other, and with t effects, quadrature or sampling.
         weights: Precisions, as a column name or an array. A zero drops the row.
-        offset: Added to the location's predictor, as a column name or an array.
-        trials: For the binomial family, the totals that the response counts successes out of.
+        offset: Added to the location's predictor, as a column name, an array or a number.
+        trials: Likewise, the totals of a binomial response. A row with none is dropped.
         correlation: `hj.AR1(time, by)`, for residuals that are correlated in time.
         effects: The law of the random effects: "normal", "t" or `hj.StudentT(nu=4)`.
         integrate: "laplace", `hj.Quadrature(nodes)` or `hj.Importance(draws, seed)`. "auto" is

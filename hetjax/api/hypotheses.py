@@ -183,6 +183,8 @@ def score_test(
         The chi-squared statistic, its df and p_value.
     """
     _require_fits(fit)
+    if isinstance(formula, Fit):
+        raise InputError("score_test takes the larger model's formulas. For two fits use compare.")
     null, names = fit._fitted, fit._names
     null.require_maximum("A score test")
     held = names.read("fixed", fit.model._options.fixed)

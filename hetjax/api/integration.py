@@ -13,6 +13,8 @@ from hetjax.families.student_t import STUDENT_T
 _NODES = {1: 25, 2: 9, 3: 5}
 """Under t effects, by the number of effects in a level."""
 
+_ROWS_AN_EFFECT = 4
+
 
 def read_effects(effects: Any) -> dict[str, float] | None:
     """What an `effects` argument holds fixed, if it is a t; None if it is normal."""
@@ -55,6 +57,13 @@ def choose_rule(design: Design, density: Density, heavy: bool, asked: Any) -> An
         warn(
             "Laplace's method is poor for t effects: the log-likelihood can be off by several "
             'units. integrate="auto" is accurate, and fit.check_laplace() measures the error.'
+        )
+    rows, count = len(design.rows.used), sum(len(f.levels) * len(f.columns) for f in factors)
+    if asked == "auto" and density is STUDENT_T and rows < _ROWS_AN_EFFECT * count:
+        warn(
+            f"Laplace's method is poor for t errors with under {_ROWS_AN_EFFECT} rows for each "
+            "random effect, and can make heavy tails look normal. Use "
+            f'integrate=hj.{"Quadrature" if alone else "Importance"}(), or "laplace" to keep it.'
         )
     return None if isinstance(asked, str) or (asked == Quadrature(1) and not heavy) else asked
 

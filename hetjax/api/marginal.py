@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api import arrays
-from hetjax.engine.compiled import call, effort_for, is_traced
+from hetjax.engine.compiled import Effort, call, effort_for, is_traced
 from hetjax.engine.latent.marginal import MISFIT, Marginal
 from hetjax.engine.latent.points import read_rule, rule_to_check
 from hetjax.engine.latent.rules import Tally, accuracy
@@ -32,12 +32,12 @@ class MarginalLoglik(Marginal):
         self, params: Any, data: Any = None, draws: int | None = None, seed: int | None = None
     ) -> pd.Series:
         """As `Fit.check_laplace`, at any `params`."""
-        self(params, data)
+        if np.isnan(self(params, data)).any():
+            raise InputError("The joint density is not finite at `latent`, or has no mode here.")
         given, rule = _as_arrays(params, data), rule_to_check(self._rule, draws, seed)
 
         def tally(sets: Sequence[int]) -> Tally:
-            arguments = *given, self._draws(rule, sets)
-            return call(_apply, *arguments, effort="large", marginal=self, method=Marginal._tally)
+            return self._call(Marginal._tally, (*given, self._draws(rule, sets)), "large")
 
         return checked(accuracy(tally))
 
@@ -45,15 +45,29 @@ class MarginalLoglik(Marginal):
         if is_traced((params, data)):
             return method(self, params, data)[0]
         given = _as_arrays(params, data)
-        with jax.enable_x64(True):
-            closure = self._traced(*jax.tree.map(jax.numpy.asarray, given)).inputs
+        closure = self._closure(*given)
         if is_traced(closure):
             return method(self, *jax.tree.map(jax.numpy.asarray, given))[0]
-        effort = effort_for((given, self._packing.start), 1)
-        result, wrong = call(_apply, *given, effort=effort, marginal=self, method=method)
+        self._version = hash(tuple(np.asarray(each).tobytes() for each in closure))
+        result, wrong = self._call(method, given, effort_for((given, self._packing.start), 1))
         if any((each > MISFIT).any() for each in wrong):
             raise InputError(self._mismatch(wrong))
         return result
+
+    def _call(self, method: Callable[..., Any], given: Any, effort: Effort) -> Any:
+        """Compiled anew if `joint` has come to close over other numbers."""
+        return call(
+            _apply, *given, effort=effort, marginal=self, method=method, version=self._version
+        )
+
+    def _closure(self, params: Any, data: Any) -> list[Any]:
+        """The numbers that `joint` now reads from outside its arguments."""
+        with jax.enable_x64(True):
+            latent = self._packing.unpack(self._packing.start)
+            # JAX would remember the trace of a function that it had seen.
+            closed = jax.make_jaxpr(lambda *args: self._joint(*args))(params, latent, data)
+        inputs = (v for equation in closed.jaxpr.eqns for v in equation.invars)
+        return [*closed.consts, *(v.val for v in inputs if hasattr(v, "val"))]
 
     def _mismatch(self, wrong: Any) -> str:
         flagged = self._packing.unpack(tuple(each > MISFIT for each in wrong))
@@ -73,7 +87,7 @@ class MarginalLoglik(Marginal):
         return f"<hetjax marginal of {name} by {self._rule} at {id(self):#x}>"
 
 
-def _apply(*args: Any, marginal: Marginal, method: Callable[..., Any]) -> Any:
+def _apply(*args: Any, marginal: Marginal, method: Callable[..., Any], version: int) -> Any:
     return method(marginal, *args)
 
 
@@ -122,6 +136,8 @@ def marginalize(
     """
     if not callable(joint):
         raise InputError("joint(params, u, data) must be a function.")
+    if isinstance(latent, int) and latent:
+        raise InputError(f"latent holds starting values, not their number: np.zeros({latent}).")
     with jax.ensure_compile_time_eval():
         shaped = jax.tree.map(_start, arrays.as_floats("latent", latent))
     return MarginalLoglik(joint, packing(shaped, structure), read_rule(integrate, "laplace"))

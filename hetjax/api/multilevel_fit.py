@@ -75,9 +75,11 @@ class MultilevelFit(EffectsFit):
     def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
         title, about, sections = super()._description()
         rule, about["Integration"] = self._model._rule, "Laplace"
+        heavy = "effects_nu" in self.params
         if isinstance(rule, Quadrature):
-            about["Integration"] = f"adaptive quadrature, {rule.nodes} nodes"
-        if "effects_nu" in self.params:
+            over = ["each level's precision"] * heavy + [f"{rule.nodes} nodes"] * (rule.nodes > 1)
+            about["Integration"] = f"adaptive quadrature over {' and '.join(over)}"
+        if heavy:
             title += ", with t effects"
             sections["Their tails"] = self._indices("effects_nu")
         return title, about, sections

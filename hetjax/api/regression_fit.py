@@ -142,6 +142,7 @@ class RegressionFit(Fit):
         """y minus the fitted mean ("response"), or that over the row's own sigma ("scaled").
 
         The binomial, count and gamma families have "pearson" and "deviance" in place of "scaled".
+        A binomial response residual is a count: successes less their expected number.
         """
         if self._model._specification.density.moments:
             kinds = self._rows.residuals
@@ -235,7 +236,7 @@ class RegressionFit(Fit):
                 continue
             if value is not None:
                 sources[role] = as_source(role, value)
-            elif isinstance(fitted, str) and (fitted in table.names or needed):
+            elif isinstance(fitted, str | float) and (fitted in table.names or needed):
                 sources[role] = fitted
             elif fitted is not None and needed:
                 raise InputError(
@@ -245,7 +246,7 @@ class RegressionFit(Fit):
                 warn("The new rows have no weights, so their intervals assume a weight of 1.")
         if "weights" in sources and "X_scale" not in design.encoders:
             raise InputError("Weights are precisions, and this family has no parameter 'sigma'.")
-        if interval == "prediction":
+        if interval == "prediction" and density.sample is not None:
             sources |= {name: name for name in density.columns}
         designs = self._needs_designs(random, interval)
         arrays, rows = design.new_arrays(table, sources, designs, random == "conditional")
@@ -302,8 +303,15 @@ class RegressionFit(Fit):
         for role in ("weights", "offset", "trials"):
             if role in design.sources:
                 source = design.sources[role]
-                about[role.capitalize()] = source if isinstance(source, str) else "as given"
-        reasons = {"with missing values": rows.incomplete, "of zero weight": rows.zero_weight}
+                about[role.capitalize()] = (
+                    f"{source:g}"
+                    if isinstance(source, float)
+                    else source
+                    if isinstance(source, str)
+                    else "as given"
+                )
+        empty = "with no trials" if "trials" in design.sources else "of zero weight"
+        reasons = {"with missing values": rows.incomplete, empty: rows.zero_weight}
         reasons["as outliers"] = rows.deleted
         dropped = " and ".join(f"{count:,} {why}" for why, count in reasons.items() if count)
         about["Rows"] = f"{len(rows.used):,}" + (f" (dropped {dropped})" if dropped else "")

@@ -19,7 +19,7 @@ def check_trials(
     if len(bad):
         raise InputError(
             f"The trials {source_name('trials', sources['trials'])!r} must be whole numbers of at "
-            f"least 0; got {trials[bad[0]]:g} in {rows.describe(bad)}."
+            f"least 0; got values such as {trials[bad[0]]:g} in {rows.describe(bad)}."
         )
 
 
@@ -33,5 +33,6 @@ def check_response(design: Design, density: Density) -> None:
     if len(bad):
         raise InputError(
             f"For the {density.name} family the response {str(response)!r} must be "
-            f"{density.support.requirement}; got {y[bad[0]]:g} in {design.rows.describe(bad)}."
+            f"{density.support.requirement}; got values such as {y[bad[0]]:g} in "
+            f"{design.rows.describe(bad)}."
         )

@@ -315,6 +315,12 @@ def build(
 
     columns = _clean(named, _with_effects(formulas.values()), rows, fitting=True)
     y = response(formulas["X"], columns, rows.used)
+    empty = (y == 0) & (np.ravel(extras.get("trials", 1)) == 0)
+    if empty.any() and not empty.all():
+        kept = np.flatnonzero(~empty)
+        named, extras, y = take(named, kept), take(extras, kept), y[kept]
+        rows = Rows(rows.index, rows.used[kept], int(empty.sum()))
+        columns = _clean(named, _with_effects(formulas.values()), rows, fitting=True)
     designs, encoders, spans = _encode_all(formulas, named, columns, rows)
     effects, random = _effects(formulas, dependence, named, columns, rows)
     times = series_of(dependence, table, named, rows)

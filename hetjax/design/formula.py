@@ -23,6 +23,11 @@ from hetjax.design import limits
 from hetjax.design.bars import Bar, split_bars
 from hetjax.errors import InputError, suggestion
 
+_AS_ARGUMENTS = {
+    "offset": "Use the offset= argument.",
+    "cbind": "Make the successes the response, and give their totals as trials=.",
+}
+
 FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "sin", "cos", "tan")},
@@ -160,7 +165,7 @@ class _Names:
                 return
             if not called:
                 raise self._unknown(name)
-            hint = "Use the offset= argument." if name == "offset" else suggestion(name, FUNCTIONS)
+            hint = _AS_ARGUMENTS.get(name) or suggestion(name, FUNCTIONS)
             raise InputError(f"The formula calls {name!r}, which is not defined. {hint}")
         value = self.caller[name]
         if callable(value) or isinstance(value, ModuleType):

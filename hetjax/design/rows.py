@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,8 +12,8 @@ from hetjax.design import columns as checks
 from hetjax.design.table import Column, Table, as_column
 from hetjax.errors import InputError, listing
 
-Source: TypeAlias = str | Column
-"""Where a per-row argument comes from: a column's name, or values."""
+Source: TypeAlias = str | Column | float
+"""Where a per-row argument comes from: a column's name, values, or one number for all rows."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Rows:
     Attributes:
         index: The labels of all input rows.
         used: The positions of those in use.
-        zero_weight: How many were left out for a weight of zero.
+        zero_weight: How many were left out for a weight of zero, or for having no trials.
         deleted: How many were left out as outliers. The rest had missing values.
     """
 
@@ -55,9 +56,10 @@ def gather(
 ) -> tuple[dict[str, Column], dict[str, Column], Rows, list[str]]:
     """The usable rows of the named columns and of the sources, and the columns with gaps."""
     named = {name: table.column(name) for name in names}
-    extras = {k: table.column(s) if isinstance(s, str) else s for k, s in sources.items()}
+    extras: Any = {k: table.column(s) if isinstance(s, str) else s for k, s in sources.items()}
+    count = len(next(iter(named.values()))) if named else table.length()
+    extras |= {k: pd.Series(np.full(count, s)) for k, s in extras.items() if isinstance(s, float)}
     everything = [*named.items(), *((source_name(k, sources[k]), c) for k, c in extras.items())]
-    count = len(everything[0][1]) if named else table.length()
     absent, gaps = np.zeros(count, bool), []
     for name, column in everything:
         if len(column) != count:
@@ -92,4 +94,6 @@ def source_name(role: str, source: Source) -> str:
 
 def as_source(role: str, value: Any) -> Source:
     """A per-row argument, checked and copied."""
+    if isinstance(value, Real) and role in ("trials", "offset"):
+        return float(value)
     return value if isinstance(value, str) else as_column(value, role).copy()

@@ -120,6 +120,7 @@ def _run(
         space.each(lambda constraint: constraint.open_ended),
         folds(space).governor == np.arange(space.size),
         folds(space).row,
+        objective.noisy,
     )
     kinds = _kinds(objective, settings)
     if len(kinds) == 2 and objective.expected_route == "switched":

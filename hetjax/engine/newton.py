@@ -38,6 +38,7 @@ class Limits(NamedTuple):
         held: Those that stay put.
         folded: Those that the objective is even in, about a point where the model is singular.
         peers: As in `direction`.
+        noisy: Whether rounding error may swamp the objective on its way to an open end.
     """
 
     held: Array
@@ -46,6 +47,7 @@ class Limits(NamedTuple):
     open_ended: np.ndarray
     folded: np.ndarray
     peers: np.ndarray
+    noisy: bool = False
 
 
 class Solution(NamedTuple):
@@ -99,6 +101,7 @@ class _State(NamedTuple):
     length: Array
     status: Array
     evaluations: Array
+    adrift: Any
 
 
 def _foregone(old: _State, new: Direction) -> Array:
@@ -107,6 +110,17 @@ def _foregone(old: _State, new: Direction) -> Array:
     steady = (new.variance - old.variance) ** 2 * rate <= TOLERANCE / 10 * old.variance**2
     close = (new.decrement < NOISE_TOLERANCE) & (new.decrement * rate < TOLERANCE / 100)
     return (old.length == 1) & close & jnp.all(steady)
+
+
+def _lost_in_noise(end: _State, limits: Limits) -> _State:
+    """Put at its edge any coordinate that was running there, with next to nothing left to gain,
+    when the search stalled or came to rest with no curvature to speak of."""
+    failed = (end.status == Status.STALLED) | (end.status == Status.FLAT)
+    lost = end.adrift & limits.open_ended & (failed | (end.variance > 1 / _NEAR))
+    there = jnp.any(lost) & (end.status != RUNNING)
+    return end._replace(
+        status=jnp.where(there, Status.CONVERGED, end.status), stuck=end.stuck | (there & lost)
+    )
 
 
 def newton(
@@ -167,6 +181,7 @@ def newton(
             jnp.asarray(1.0),
             jnp.where(arrived | drifted, Status.CONVERGED, RUNNING),
             old.evaluations + live,
+            (drifting | (old.adrift & (gain < _NEAR))) if limits.noisy else None,
         )
 
         level = old.decrement < NOISE_TOLERANCE
@@ -197,8 +212,10 @@ def newton(
         length=jnp.asarray(1.0),
         status=jnp.asarray(RUNNING),
         evaluations=jnp.asarray(0),
+        adrift=jnp.zeros(size, bool) if limits.noisy else None,
     )
     end = while_any(running, advance, initial)
+    end = _lost_in_noise(end, limits) if limits.noisy else end
 
     done = end.status == Status.CONVERGED
     has_edge = limits.open_ended | np.isfinite(limits.lower)

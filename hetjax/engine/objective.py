@@ -76,6 +76,9 @@ class Objective(ABC):
     informations: ClassVar[tuple[str, ...]] = ("expected", "observed", "sandwich")
     """What its standard errors can come from."""
 
+    noisy: ClassVar[bool] = False
+    """As in `newton.Limits`."""
+
     @property
     def restricted(self) -> bool:
         """Whether the location coefficients have been integrated out."""

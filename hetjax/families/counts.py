@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, ndtr
 
 from hetjax.engine.constraints import Dispersion
 from hetjax.engine.special import log_gamma_ratio, scaled_log1p
@@ -51,6 +51,19 @@ def _host_sample(rng: np.random.Generator, values: Any) -> np.ndarray:
     return np.where(mean < 1e15, rng.poisson(np.minimum(mean, 1e15)), mean)
 
 
+def _nodes(values: Values) -> tuple[Array, Array]:
+    """Sums over small counts, and hands over smoothly to an integral over the log of large ones,
+    where the probabilities vary too slowly for the two to differ."""
+    mean = jnp.exp(values["mu"])
+    variation = 1 / mean + values["theta"]
+    reach = 12 * jnp.sqrt(variation) + 40 * variation
+    low, high = jnp.maximum(values["mu"] - reach, 1.0), jnp.log(mean * (1 + reach) + 60)
+    small, large = np.arange(48.0), jnp.exp(jnp.linspace(low, high, 240))
+    shares = ndtr((24 - small) / 3), ndtr((large - 24) / 3) * large * (high - low) / 239
+    y = jnp.concatenate([small, large])
+    return y, jnp.concatenate(shares) * jnp.exp(_negative_binomial(y, values) - gammaln(y + 1))
+
+
 def _moments(values: Values) -> tuple[Array, Array]:
     mean = jnp.exp(values["mu"])
     return mean, mean + values.get("theta", 0.0) * mean**2
@@ -81,5 +94,6 @@ NEGATIVE_BINOMIAL = Density(
     (LOG_MEAN, Parameter("theta", LOG_OF_RECIPROCAL, start=2.0, reciprocal=Dispersion())),
     _negative_binomial,
     _mixed_count,
+    _nodes,
     **_SHARED,  # type: ignore[arg-type]
 )

@@ -10,7 +10,7 @@ import numpy as np
 from hetjax.engine.estimate import HESSIAN_UP_TO
 from hetjax.engine.status import Status
 from hetjax.errors import listing
-from hetjax.families.binomial import BINOMIAL
+from hetjax.inference import separation
 from hetjax.inference.problem import Fitted
 from hetjax.inference.rowwise import row_values
 from hetjax.models import collapse
@@ -21,6 +21,7 @@ from hetjax.models.regression import Regression
 from hetjax.models.volatility import Volatility
 
 _LARGEST_ERROR = 1e-4
+_LEAST_NU = 0.35
 _LIMITS = {
     "nu": ": the errors look normal",
     "effects_nu": ": the effects look normal",
@@ -132,48 +133,19 @@ def _lost_digits(fitted: Fitted) -> str | None:
     )
 
 
-def _separation(fitted: Fitted, name_rows: RowNamer) -> str:
-    objective: Any = fitted.problem.objective
-    data, (whitening, part) = fitted.problem.data, objective.space.leaf("coef")
-    deviance = row_values(objective, fitted.params, data).residuals["deviance"] ** 2
-    edge = (data["y"] == 0) | (
-        data["y"] == data.get("trials", objective.density.name == "binomial")
+def _wild_effects(fitted: Fitted) -> str | None:
+    tails = (
+        fitted.params.get("effects_nu", {})
+        if isinstance(fitted.problem.objective, Multilevel)
+        else {}
     )
-    certain, basis = (
-        edge & (deviance < -2 * collapse.CERTAIN),
-        whitening.basis[:, ~objective.space.held[part]],
-    )
-    others = data["X"][~certain] @ basis
-    spread, axes = np.linalg.eigh(others.T @ others)
-    loose = basis @ axes[:, spread <= max(spread[0], 2 * collapse.UNDETERMINED * len(edge))]
-    shares = np.linalg.norm(loose, axis=1) * np.linalg.norm(data["X"], axis=0)
-    columns = np.array(fitted.problem.names.short[part])[shares > 1e-3 * shares.max()]
-    where = "every row" if certain.all() else name_rows(np.flatnonzero(certain))
-    return (
-        f"The data are separated: {listing(columns)} can predict {where} perfectly, so the "
-        "likelihood keeps rising as coefficients run to infinity. Drop or merge these terms, or "
-        "hold one with `fixed`."
-    )
-
-
-def _constant_levels(fitted: Fitted) -> str | None:
-    """Where every level has only successes or only failures, the likelihood rises with their
-    variance for ever. Any maximum is made by the approximation."""
-    model, data = fitted.problem.objective, fitted.problem.data
-    if not isinstance(model, Multilevel) or model.density not in BINOMIAL.values():
+    wild = [name for name, nu in tails.items() if nu < _LEAST_NU]
+    if not wild:
         return None
-    failures = data.get("trials", 1.0) - data["y"]
-    for factor, (_, part) in zip(model.layout.structure.factors, model.varcomps, strict=True):
-        if factor.codes is None or len(factor.codes) > 1 or not fitted.free[part].any():
-            continue
-        counts = [np.bincount(factor.codes[0], each) for each in (data["y"], failures)]
-        if not np.minimum(*counts).any() and np.maximum(*counts).max() > 1:
-            return (
-                f"The response is constant within every level of {factor.name!r}, so its variance "
-                "has no finite estimate, and this maximum comes from the approximation alone. "
-                "Model the levels' outcomes, one row each."
-            )
-    return None
+    return (
+        f"The effects of {listing(wild)} have nu below {_LEAST_NU}, where their integral loses "
+        "accuracy. Look for a miscoded level in `outlier_weights(by=...)`, or hold nu."
+    )
 
 
 def _not_finite(fitted: Fitted) -> str:
@@ -183,7 +155,8 @@ def _not_finite(fitted: Fitted) -> str:
     return (
         "The log-likelihood or its derivatives are not finite at the starting values. Check that "
         "the response lies in the model's support and that constraints are declared, or give "
-        "`start` values at which every scale is positive and any latent values have a mode."
+        "`start` values at which every scale is positive. A joint density must be finite at "
+        "`latent`, and have a mode: a flat prior on a value that runs to infinity leaves none."
     )
 
 
@@ -196,7 +169,7 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
         case Status.UNBOUNDED:
             return _unbounded(fitted, name_rows)
         case Status.SEPARATION:
-            return _separation(fitted, name_rows)
+            return separation.by_columns(fitted, name_rows)
         case Status.FLAT:
             return (
                 f"The likelihood is flat along {listing(paths[optimum.stuck])}, so there is no "
@@ -231,7 +204,17 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
             f"The {settings.information} information is singular at the maximum, so there are no "
             "standard errors. Try another kind of `information`."
         )
-    return _isolated_rows(fitted, name_rows) or _lost_digits(fitted) or _constant_levels(fitted)
+    return (
+        _isolated_rows(fitted, name_rows)
+        or _lost_digits(fitted)
+        or separation.by_levels(fitted)
+        or _wild_effects(fitted)
+    )
+
+
+def _is_constant(phi: float, sigma: float) -> bool:
+    """Whether h hardly varies, which a tiny sigma does not ensure if phi is near 1 or -1."""
+    return sigma**2 < 1e-4 * (1 - phi**2)
 
 
 def remarks(fitted: Fitted) -> list[str]:
@@ -247,8 +230,11 @@ def remarks(fitted: Fitted) -> list[str]:
                     f"The fit is singular: {name!r} has a variance of zero, or effects that are "
                     "perfectly correlated. This is a valid maximum, and the coefficients stand."
                 )
+            if stuck[part].all() and "effects_nu" in fitted.params:
+                notes.append(f"With no variance, effects_nu.{name} has no meaning.")
+                stuck[space.leaf("effects_nu", name)[1]] = False
             stuck[part] = False
-        if isinstance(model, Volatility) and stuck[1]:
+        if isinstance(model, Volatility) and stuck[1] and _is_constant(*optimum.values[:2]):
             notes.append("sigma is zero: the volatility looks constant, so phi has no meaning.")
             stuck[:2] = False
         for path, value in zip(paths[stuck], optimum.values[stuck], strict=True):

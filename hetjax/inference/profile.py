@@ -13,6 +13,7 @@ from hetjax.errors import InputError, warn
 from hetjax.inference.derived import Quantity
 from hetjax.inference.problem import Fitted
 from hetjax.inference.wald import critical_value
+from hetjax.models.multilevel import Multilevel
 
 _GRID_POINTS = 25
 _GRID_LEVEL = 0.995
@@ -31,6 +32,12 @@ class Profile:
         problem, self.name, self._shown = fitted.problem, quantity.path, quantity.forward
         if problem.space.held[index]:
             raise InputError(f"{self.name!r} is fixed or aliased, so it has no profile.")
+        integrated = isinstance(problem.objective, Multilevel) and problem.objective.restricted
+        if integrated and self.name.startswith("coef."):
+            raise InputError(
+                f"REML integrates {self.name!r} out, so it has no profile in this model. Name "
+                'other parameters, or fit with method="ml".'
+            )
         self._fitted, self._index, self._solve = fitted, index, problem.solver()
         self._range = problem.space.marginal(index)
         self._centre = self._coordinate(fitted.optimum.values[index])
@@ -115,6 +122,8 @@ class Profile:
         limits = []
         for side in (1, -1) if isinstance(self._range, Reciprocal) else (-1, 1):
             t, found = self._crossing(side, float(critical_value(level)))
+            if not found and self._fitted.optimum.stuck[self._index] and side * self._centre > 5:
+                t, found = side * math.inf, True  # the estimate is itself at this edge
             limits.append(self._range.natural(t) if found else math.nan)
             if not found:
                 warn(

@@ -33,6 +33,8 @@ class Custom(Objective):
     functions: Functions = field(metadata={"static": True})
     cluster: Any = None
 
+    noisy = True
+
     def _terms(self, params: Any, data: Any) -> Array:
         terms = self.functions.loglik(params, data)
         if not isinstance(terms, Array | np.ndarray | float) or np.ndim(terms) > 1:

@@ -275,7 +275,8 @@ class Multilevel(Grouped):
             peak = peak._replace(u=(*peak.u[:-1], jnp.zeros_like(peak.u[-1])))
 
         def integral(x: Array, normal: Normal) -> Array:
-            return jnp.sum(normal.laplace()) + self._offset(normal.mode, peak.factored)
+            fixed = lax.stop_gradient(normal.factored)
+            return jnp.sum(normal.laplace()) + self._offset(normal.mode, fixed)
 
         return x, expansion(integral, joint_at, x, peak, in_turn)
 

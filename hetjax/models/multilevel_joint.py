@@ -146,5 +146,8 @@ class Effects(Joint):
         return replace(self, guided=self.tails is not None or self.model.density.guide is not None)
 
     def peak(self, twice: bool) -> Peak:
-        """The mode that lies uphill from that of the `guide`."""
-        return search(self, twice, search(self.guide, True).u if self.guide.guided else None)
+        """The mode that lies uphill from that of the `guide`. While a solver steps, coefficients
+        may run off, so that their separation can be named."""
+        strict = not twice or self.flat is None
+        start = search(self.guide, True, strict=False).u if self.guide.guided else None
+        return search(self, twice, start, strict)

@@ -6,10 +6,10 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.blocked.crossproducts import add_up
+from hetjax.engine.blocked.crossproducts import add_up, take
 from hetjax.engine.blocked.plan import Factor
 from hetjax.engine.latent import points, rules
 from hetjax.engine.latent.mode import search
@@ -21,7 +21,7 @@ from hetjax.families.binomial import BINOMIAL
 from hetjax.families.gamma import log_gamma_variate
 from hetjax.models.multilevel_joint import Effects
 
-_PRECISIONS = 48
+_PRECISIONS, _SPACING = 48, 0.65
 
 
 def components(factors: list[Factor], pattern: Sparse) -> list[np.ndarray]:
@@ -37,16 +37,18 @@ def components(factors: list[Factor], pattern: Sparse) -> list[np.ndarray]:
     return np.split(csgraph.connected_components(links, directed=False)[1], starts[1:-1])
 
 
-def _precisions(tail: Array) -> tuple[Array, Array]:
-    """Logs of nodes and weights for the gamma variate that makes a normal into a t.
+def _precisions(tail: Array, z: Array) -> tuple[Array, Array]:
+    """Logs of each level's nodes and weights for the gamma variate that makes a normal into a t.
 
-    A trapezoid rule in its logarithm, which leans to the left, where outliers draw on it.
+    A trapezoid rule in its logarithm, which leans to the left, where outliers draw on it. It moves
+    further for a level whose effects `z` are beyond its reach.
     """
     variance = 2 * tail + 2e-8
     spread = jnp.sqrt(variance / (1 + tail))
     steps = np.arange(_PRECISIONS) - (_PRECISIONS - 1) / 2 - 10 * jnp.tanh(6 * spread)
-    nodes = 0.65 * spread * steps
-    return nodes, jnp.log(0.65 * spread) + log_gamma_variate(nodes, jnp.log(variance) / 2)
+    likely = jnp.log(level_weights(tail, z)) / (_SPACING * spread)
+    nodes = _SPACING * spread * (steps[:, None] + lax.stop_gradient(jnp.fmin(likely + 10, 0))[None])
+    return nodes, jnp.log(_SPACING * spread) + log_gamma_variate(nodes, jnp.log(variance) / 2)
 
 
 @register_dataclass
@@ -163,16 +165,16 @@ class Rule:
             return jnp.sum(rules.integral(*self.weights(joint, twice, tilts)))
 
         def given(log_precision: Array) -> Array:
-            (design,) = joint.designs
-            scaled = replace(design, values=design.values * jnp.exp(-log_precision / 2))
+            (design,), by_row = joint.designs, take(jnp.exp(-log_precision / 2), joint.codes[0])
+            scaled = replace(design, values=design.values * by_row)
             value = rules.integral(
                 *self.weights(replace(joint, designs=(scaled,), tails=None), twice)
             )
             return value if tilts is None else value + tilts[0] * jnp.exp(log_precision)
 
-        nodes, weights = _precisions(joint.tails[0])
+        nodes, weights = _precisions(joint.tails[0], search(joint.guide, True, strict=False).u[0])
         values = rules.over_points(given, nodes, len(joint.rows["y"]) * len(self.points.log_weight))
-        return jnp.sum(jax.nn.logsumexp(values + weights[:, None], axis=0))
+        return jnp.sum(jax.nn.logsumexp(values + weights, axis=0))
 
 
 def level_weights(tail: Array, z: Array) -> Array:

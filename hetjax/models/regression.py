@@ -295,4 +295,5 @@ class Regression(Objective):
         if not self.density.discrete:
             return None
         terms = self.terms(x, work).reshape(work.rows["y"].shape)
+        terms *= jnp.any(work.rows["y"] > 0)  # if all are zero, theta may run off first
         return is_separated(terms, work.designs[0], ~self.space.held[self.parts[0]])

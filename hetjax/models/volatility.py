@@ -28,7 +28,10 @@ from hetjax.families.density import Density
 from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.models.grouped import keys_by_position, normals
 
-_USUAL = {"phi": 0.9, "sigma": 0.3, "beta": 1.0, "nu": 10.0}
+_STARTS = np.array([[0.9, 0.3, 1.0, 10.0], [0.985, 0.04, 1.0, 10.0], [-0.6, 0.3, 1.0, 10.0]])
+"""phi, sigma, beta and nu. All are tried unless volatility plainly clusters."""
+
+_LAGS, _PLAINLY = 20, 8.0
 
 
 @register_dataclass
@@ -148,10 +151,24 @@ class Volatility(Objective):
         return self, data
 
     def starts(self, work: Any) -> Starts:
-        usual = self.space.coordinates(jnp.array(list(_USUAL.values()))[: self.space.size])
         logs = jnp.log(jnp.abs(work["y"]))
         level = jnp.nanmean(jnp.where(jnp.isinf(logs), jnp.nan, logs)) + 0.6
-        return Starts(lambda _: usual.at[2].set(level))
+
+        def at(number: Array) -> Array:
+            values = jnp.asarray(_STARTS)[number, : self.space.size]
+            return self.space.coordinates(values).at[2].set(level)
+
+        plain = (_clustering(work["y"]) > _PLAINLY) | ~jnp.isnan(self.space.start[:2]).any()
+        return Starts(at, len(_STARTS), jnp.where(plain, 1, len(_STARTS)))
+
+
+def _clustering(y: Array) -> Array:
+    """The sum of the first autocorrelations of sqrt |y|, over its standard error if there are
+    none."""
+    size = jnp.sqrt(jnp.abs(y))
+    size = jnp.nan_to_num(size - jnp.nanmean(size))
+    earlier = jax.lax.reduce_window(size, 0.0, jax.lax.add, (_LAGS,), (1,), [(_LAGS, -1)])
+    return size @ earlier / (size @ size) * jnp.sqrt(jnp.sum(~jnp.isnan(y)) / _LAGS)
 
 
 def _lengthened(y: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import hetjax as hj
 from hetjax.engine.special import exp_remainder, log_gamma_ratio, softplus
+from hetjax.families.counts import NEGATIVE_BINOMIAL
 from tests.latent.brute import assert_maximum, grouped
 from tests.support import flat
 
@@ -75,10 +76,9 @@ def test_means_residuals_and_expected_information(case):
         }[name]()
     deviance = np.sqrt(2 * (saturated - logpdf(law(name, x), y)))
     assert_allclose(fit.residuals("deviance"), np.sign(y - mean) * deviance, atol=1e-6)
-    if name != "negbin":
-        slope = (law(name, x + 1e-6 * np.eye(len(x))[0]).mean() - mean) / 1e-6
-        errors = np.diag(np.linalg.inv(X.T @ (X * (slope**2 / variance)[:, None]))) ** 0.5
-        assert_allclose(fit.table(information="expected").se, errors, rtol=1e-5)
+    slope = (law(name, x + 1e-6 * np.eye(len(x))[0]).mean() - mean) / 1e-6
+    errors = np.diag(np.linalg.inv(X.T @ (X * (slope**2 / variance)[:, None]))) ** 0.5
+    assert_allclose(fit.table(information="expected").se, errors, rtol=1e-5)
 
 
 def test_draws_and_prediction_intervals_follow_the_law(case):
@@ -172,7 +172,8 @@ def test_a_response_outside_the_support_fails_alone_in_a_batch():
         ("n ~ x", {"family": "binomial", "trials": "z"}, "trials 'z' must be whole"),
         ("I(n / 2) ~ x", {"family": "poisson"}, "whole number of at least 0"),
         ("I(-n) ~ x", {"family": "negbin"}, "whole number of at least 0"),
-        ("b ~ x", {"family": "gamma"}, "'b' must be positive; got 0"),
+        ("cbind(n, b) ~ x", {"family": "binomial"}, "as trials="),
+        ("b ~ x", {"family": "gamma"}, "'b' must be positive; got values such as 0"),
         ("n ~ x", {"family": "poisson", "trials": "n"}, "for the binomial family"),
         ("n ~ x", {"family": "poisson", "weights": "n"}, "log exposures as offset"),
         ("n ~ x", {"family": "poisson", "scale": "~ x"}, "no parameter 'sigma'"),
@@ -182,3 +183,33 @@ def test_a_response_outside_the_support_fails_alone_in_a_batch():
 def test_mistakes_are_named(formula, options, message):
     with pytest.raises(hj.InputError, match=message):
         hj.fit(formula, FRAME, **options)
+
+
+@pytest.mark.parametrize(
+    ("mean", "theta"), [(0.02, 1.0), (25, 3.0), (25, 1e3), (3e3, 0.2), (3e3, 1e4)]
+)
+def test_the_negative_binomials_nodes_sum_over_every_count(mean, theta, x64):
+    nodes, weights = NEGATIVE_BINOMIAL.nodes({"mu": np.log(mean), "theta": np.asarray(1 / theta)})
+    y = np.arange(1e6)
+    truth = stats.nbinom.pmf(y, theta, theta / (theta + mean))
+    for function in (np.ones_like, np.square, lambda y: special.digamma(y + theta) ** 2):
+        assert weights @ function(np.asarray(nodes)) == pytest.approx(truth @ function(y), rel=1e-8)
+
+
+def test_separation_under_reml_and_with_no_counts_at_all():
+    data = FRAME.assign(y=FRAME.n * (1 - FLAG), flag=FLAG)
+    with pytest.warns(hj.FitWarning, match="separated: 'flag' can"):
+        hj.fit("y ~ x + flag + (1 | a)", data, family="poisson", method="reml")
+    with pytest.warns(hj.FitWarning, match="every row perfectly"):
+        hj.fit("y ~ x + flag", data.assign(y=0), family="negbin")
+
+
+def test_rows_with_no_trials_are_dropped_and_one_number_serves_all_rows():
+    data = FRAME.assign(y=FRAME.n * (1 - FLAG), total=10 * (1 - FLAG), o=0.5)
+    fit = hj.fit("y ~ x", data, family="binomial", trials="total", offset="o")
+    same = hj.fit("y ~ x", data[FLAG == 0], family="binomial", trials=10, offset=0.5)
+    assert (fit.nobs, fit.bic) == (same.nobs, pytest.approx(same.bic))
+    assert fit.residuals().isna().equals(FLAG > 0)
+    assert_allclose(fit.predict(data[:3]).link, same.predict({"x": data.x[:3]}).link)
+    with pytest.raises(hj.InputError, match="from 0 to `trials`"):
+        hj.fit("n ~ x", data, family="binomial", trials="total")

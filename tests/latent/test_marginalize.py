@@ -231,6 +231,7 @@ def test_terms_in_another_order_than_the_blocks_are_refused():
     ("arguments", "message"),
     [
         ((None, np.zeros(20)), "must be a function"),
+        ((counts, 20), "not their number"),
         ((counts, np.zeros(0)), "finite starting values"),
         ((counts, np.full(20, np.nan)), "finite starting values"),
         ((counts, np.zeros(5000)), "Declare a `structure`"),
@@ -257,3 +258,36 @@ def test_rules_and_structures_check_their_arguments():
                 make(value)
     with pytest.raises(hj.InputError, match="integer vectors"):
         hj.Factors({"a": X})
+
+
+def test_a_density_that_rises_for_ever_has_no_integral():
+    loglik = hj.marginalize(lambda p, u, y: y * u - jnp.exp(u), np.zeros(3), hj.Blocks())
+    assert np.isnan(loglik({}, np.array([3.0, 0.0, 1.0]))).tolist() == [False, True, False]
+    with pytest.raises(hj.InputError, match="has no mode"):
+        loglik.check_laplace({}, np.zeros(3))
+
+
+def test_a_random_walk_that_stands_still_ends_on_the_boundary():
+    def joint(p, u, y):
+        steps = norm.logpdf(u[0]) + norm.logpdf(jnp.diff(u), 0, p["sd"]).sum()
+        return steps + norm.logpdf(y, u, 1.0).sum()
+
+    model = hj.Model(hj.marginalize(joint, np.zeros(300), hj.Banded()), {"sd": 0.5}, POSITIVE)
+    walk = np.minimum.outer(np.arange(300), np.arange(300))
+    for seed in range(10):
+        y = np.random.default_rng(seed).normal(size=300)
+        fit, precision = model.fit(y), np.linalg.inv(1 + np.eye(300))
+        slope = y @ precision @ walk @ precision @ y - np.sum(precision * walk)
+        assert fit.converged
+        assert fit.status != "boundary" or slope < 0
+        truth = stats.multivariate_normal(cov=1 + np.eye(300) + fit.params["sd"] ** 2 * walk)
+        assert fit.loglik == pytest.approx(truth.logpdf(y), abs=1e-3)
+        assert (fit.status == "boundary") == (fit.params["sd"] < 2e-4)
+
+
+def test_a_direct_call_sees_what_the_density_now_closes_over():
+    y = np.zeros(3)
+    loglik = hj.marginalize(lambda p, u, _: norm.logpdf(u, y), np.zeros(3), hj.Blocks())
+    assert_allclose(loglik.mode({}), 0)
+    y = y + 7
+    assert_allclose(loglik.mode({}), 7)

@@ -134,6 +134,8 @@ def test_reml_is_a_maximum_with_the_joint_mode_as_coefficients():
     Z = np.hstack([variance**0.5 * ONES, DESIGN])
     mode = dense_laplace(lambda e: poisson_rows(e, (0, 0)), [Z], flat=2)[1]
     assert_allclose(fit.coef, mode[-2:], atol=1e-6)
+    with pytest.raises(hj.InputError, match="has no profile"):
+        fit.profile("x")
     assert variance > counted().params["varcomp"]["a"]
 
 
@@ -367,3 +369,31 @@ def test_laplace_for_t_effects_draws_a_warning():
 def test_mistakes_are_named(formula, options, message):
     with pytest.raises(hj.InputError, match=message):
         hj.fit(formula, FRAME.assign(row=np.arange(120)), family="binomial", **options)
+
+
+def test_counts_in_the_billions_are_nearly_a_lognormal():
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        effects = rng.normal(size=20)
+        data = FRAME.assign(count=rng.poisson(np.exp(21 + 0.3 * X + effects[A])))
+        fit = hj.fit("count ~ x + (1 | a)", data, family="poisson")
+        assert fit.varcomp["a"].iloc[0, 0] == pytest.approx(effects.var(), rel=1e-3)
+
+
+def test_t_effects_reach_a_level_that_is_far_away():
+    y = HEAVY + 1e6 * (A == 3)
+    model = hj.from_formula("y ~ 1 + (1 | a)", FRAME.assign(y=y), effects=hj.StudentT(4))
+    value = model.objective({"coef": [1.0], "scale_coef": [0.0], "varcomp": {"a": [[1.0]]}})
+    effects = y.reshape(20, 6).mean(axis=1) - 1 + np.linspace(-5, 5, 501)[:, None]
+    rows = stats.norm.logpdf(y, 1 + effects[:, A]) @ ONES + stats.t.logpdf(effects, 4)
+    assert value == pytest.approx(special.logsumexp(rows, 0, 0.02).sum(), abs=1e-4)
+
+
+def test_doubtful_integrals_draw_warnings():
+    with pytest.warns(hj.FitWarning, match="poor for t errors with under 4 rows"):
+        hj.from_formula("y ~ (x | a)", FRAME, family="t")
+    data = FRAME.assign(hit=(A % 2 == 0) ^ (np.arange(120) == 5))
+    with pytest.warns(hj.FitWarning, match="variance of 'a' is so large"):
+        hj.fit("hit ~ x + (1 | a)", data, family="binomial")
+    with pytest.warns(hj.FitWarning, match="nu below 0.35"):
+        hj.fit("y ~ x + (1 | a)", FRAME.assign(y=FAR), effects=hj.StudentT(0.3))

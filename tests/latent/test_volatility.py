@@ -109,6 +109,7 @@ def test_constant_volatility_is_reported():
     fit = hj.volatility(y)
     assert fit.status == "boundary"
     assert "constant" in str(fit)
+    assert fit.confint("sigma", method="profile").lower.item() == 0
     assert fit.loglik == pytest.approx(
         stats.norm.logpdf(y, 0, np.mean(y**2) ** 0.5).sum(), abs=1e-6
     )
@@ -136,3 +137,10 @@ def test_exact_zeros_draw_a_warning():
 def test_mistakes_are_named(y, options, message):
     with pytest.raises(hj.InputError, match=message):
         hj.volatility(y, **options)
+
+
+def test_the_highest_peak_is_kept_when_returns_hardly_cluster():
+    for seed in range(8, 16):
+        y = returns(1000, seed, sigma=0.06)[0]
+        persistent = hj.volatility(y, start={"phi": 0.95, "sigma": 0.06})
+        assert hj.volatility(y).loglik > persistent.loglik - 1e-6

@@ -12,11 +12,16 @@ from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.looping import while_any
 
 _PASSES = 200
-_CLOSE, _EXACT = 1e-12, 1e-22
-"""Decrements at which the search stops: with Newton steps to follow, and without."""
+_ROUGH, _CLOSE, _EXACT = 1e-7, 1e-12, 1e-22
+"""Decrements at which the search stops: if not strict, with Newton steps to follow, and without."""
 
 _NEAR = 1e-6
+_TRUSTED = 1e-2
+"""Below this decrement a step is taken on trust, since rounding error may hide what it gains."""
+
 _SHORTEST = 1e-14
+_STEADY = 0.05
+"""The last step to a regular mode changes the curvature's log-determinant by less than this."""
 
 
 class Joint(ABC):
@@ -104,27 +109,30 @@ def _look(joint: Joint, u: Vector, damping: Any) -> tuple[Array, Vector, Array, 
     return value.reshape(1, -1), step, decrement, peak
 
 
-def search(joint: Joint, twice: bool, start: Vector | None = None) -> Peak:
+def search(joint: Joint, twice: bool, start: Vector | None = None, strict: bool = True) -> Peak:
     """Damped Newton steps, with a length and a damping for each block if the terms are by block.
 
     A block that is done stays where it is, so the last pass has every block's curvature.
-    `twice` is as in `mode`.
+    `twice` is as in `mode`. Unless `strict`, a point far along an endless rise counts as a mode.
     """
     joint, start = lax.stop_gradient((joint, start))
     start = joint.origin() if start is None else start
     blocks = jax.eval_shape(joint.terms, start).size if joint.pattern.separable else 1
-    zero, tolerance = jnp.zeros((1, blocks)), _CLOSE if twice else _EXACT
+    zero, tolerance = jnp.zeros((1, blocks)), (_CLOSE if twice else _EXACT) if strict else _ROUGH
 
     def advance(count: Array, old: _State) -> _State:
         u = tuple(x + old.length * step for x, step in zip(old.u, old.step, strict=True))
         value, step, decrement, peak = _look(joint, u, old.damping)
         near = old.decrement < _NEAR
-        slack = 1e-13 * jnp.abs(old.value) + jnp.where(near, _NEAR, 0.0)
+        slack = 1e-13 * jnp.abs(old.value) + jnp.where(old.decrement < _TRUSTED, _TRUSTED, 0.0)
         accept = jnp.isfinite(value) & (value >= old.value - slack)
         usable = jnp.isfinite(decrement)
         level = (decrement < tolerance) | (near & (decrement > old.decrement / 2))
-        arrived = accept & usable & peak.found & level & (decrement < _NEAR)
+        change = jnp.abs(peak.factored.logdet - old.peak.factored.logdet).reshape(1, -1)
+        steady = ((change if blocks > 1 else jnp.sum(change)) < _STEADY) | (not strict)
+        arrived = accept & usable & peak.found & level & steady & (decrement < _NEAR)
         hopeless = (~accept & ((count == 0) | (old.length < _SHORTEST))) | (old.damping > 1e12)
+        hopeless |= old.decrement < _EXACT
         done = old.done | arrived | hopeless
         eased = jnp.where(old.damping > 2e-3, old.damping / 5, 0.0)
         damping = jnp.where(usable, eased, jnp.maximum(8 * old.damping, 1e-2))
@@ -219,6 +227,7 @@ def misfit(joint: Joint, peak: Peak) -> Vector:
     moved = (peak.u[0] + step, *peak.u[1:])
     if not joint.pattern.separable or not jax.eval_shape(joint.terms, moved).ndim:
         return errors
+    step *= 2 - _generic(step)
     own = jnp.sum(joint.slope(moved)[0] * step, axis=0)
     stray = jnp.abs(jax.jvp(joint.terms, (moved,), ((step,),))[1] - own) / (1 + jnp.abs(own))
     return (jnp.fmax(errors[0], stray[None]),)
