@@ -156,7 +156,7 @@ def compilation(folder):
     seconds = seconds.groupby("model", sort=False).median()
     for name, own in seconds.items():
         ratio = own / seconds["sleepstudy"]
-        print(f"  {name}: {own:.1f} s, {ratio:.1f}x{' (OVER the limit of 3x)' * (ratio >= 3)}")
+        print(f"  {name}: {own:.1f} s, {ratio:.1f}x{' (OVER the limit of 3x)' * bool(ratio >= 3)}")
 
 
 PARTS = {part.__name__: part for part in (single, bootstrap, binary, volatility, compilation)}

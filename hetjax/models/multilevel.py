@@ -208,8 +208,10 @@ class Multilevel(Grouped):
 
     def tally(self, x: Array, work: Work, draws: Rule) -> Tally:
         joint, volume = self.joint(x, work), self._volume()
-        laplace = Normal.of(joint, joint.peak(True), True).laplace()
-        tally = Tally.of(*draws.weights(joint, True), laplace)
+        own = Normal.at(joint, joint.peak(True).point)
+        guide = joint.guide
+        normal = Normal.at(guide, search(guide, True).point) if guide.guided else own
+        tally = Tally.of(normal, draws.log_weights(joint, normal), own.laplace())
         return tally._replace(offset=tally.offset + volume, laplace=tally.laplace + volume)
 
     # From data to work

@@ -32,6 +32,7 @@ _STARTS = np.array([[0.9, 0.3, 1.0, 10.0], [0.985, 0.04, 1.0, 10.0], [-0.6, 0.3,
 """phi, sigma, beta and nu. All are tried unless volatility plainly clusters."""
 
 _LAGS, _PLAINLY = 20, 8.0
+_LONG = 2**15
 
 
 @register_dataclass
@@ -172,5 +173,6 @@ def _clustering(y: Array) -> Array:
 
 
 def _lengthened(y: np.ndarray) -> np.ndarray:
-    extra = padded_size(y.shape[-1], True) - y.shape[-1]
+    days = y.shape[-1]
+    extra = padded_size(days, True) - days if days <= _LONG else -days % (_LONG // 8)
     return np.pad(y, [(0, 0)] * (y.ndim - 1) + [(0, extra)], constant_values=np.nan)

@@ -55,6 +55,13 @@ class Band:
         return matrix + jnp.pad(shift[0].T, [(0, 0), (0, self.bandwidth)])
 
     def factor(self, matrix: Array) -> Factored:
+        if self.bandwidth == 1:  # a loop over scalars, and its derivatives, compile to one kernel
+            rows = matrix[:, 0], jnp.pad(matrix[:-1, 1] ** 2, (1, 0))
+            pivots = lax.scan(lambda last, row: (row[0] - row[1] / last,) * 2, jnp.ones(()), rows)[
+                1
+            ]
+            return Factored(jnp.sum(jnp.log(pivots)), pivots, matrix[:, 1:] / pivots[:, None])
+
         def step(lost: Array, column: Array) -> tuple[Array, Array]:
             column -= jnp.pad(lost[0], (0, 1))
             more = column[1:, None] * column[None, 1:] / column[0]

@@ -30,8 +30,7 @@ def expansion(
     in_turn: bool = False,
 ) -> Expansion:
     """That of an `integral`, from the normal approximation to a joint density with this `peak`."""
-    u = tuple(jnp.where(peak.found, a + b, jnp.nan) for a, b in zip(peak.u, peak.step, strict=True))
-    pattern = joint_at(x).pattern
+    u, pattern = peak.point, joint_at(x).pattern
 
     def outer(u: Vector, x: Array) -> tuple[Array, Any]:
         normal = Normal.at(joint_at(x), u)

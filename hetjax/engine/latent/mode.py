@@ -70,6 +70,12 @@ class Peak(NamedTuple):
     shift: Vector
     size: Vector
 
+    @property
+    def point(self) -> Vector:
+        """The mode, after that last step; NaN where none was found."""
+        pairs = zip(self.u, self.step, strict=True)
+        return tuple(jnp.where(self.found, x + step, jnp.nan) for x, step in pairs)
+
 
 class _State(NamedTuple):
     u: Vector

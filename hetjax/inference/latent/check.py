@@ -5,8 +5,8 @@ from typing import Any
 
 from jax import Array
 
-from hetjax.engine.compiled import call
-from hetjax.engine.latent.points import Importance
+from hetjax.engine.compiled import call, effort_for
+from hetjax.engine.latent.points import SETS, Importance
 from hetjax.engine.latent.rules import Tally, accuracy
 from hetjax.engine.objective import Objective
 from hetjax.errors import InputError
@@ -31,7 +31,8 @@ def sampled(fitted: Fitted, rule: Importance) -> dict[str, float]:
                 "This fit approximates no integral. If your own likelihood calls a result of "
                 "hj.marginalize, use that one's `check_laplace(fit.params, data)`."
             )
-        return call(_tally, objective, fitted.optimum.x, data, draws, effort="large")
+        effort = effort_for((data, draws), 1, objective.footprint // SETS)
+        return call(_tally, objective, fitted.optimum.x, data, draws, effort=effort)
 
     if rule not in fitted.memo:
         fitted.memo[rule] = accuracy(tally)
