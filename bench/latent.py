@@ -126,6 +126,9 @@ def volatility(folder):
 def compilation(folder):
     heading("Compile time: the first call less a warm one, and its ratio to sleepstudy's")
     sleep, series = {"formula": SLEEP}, returns(folder, 1000)
+    subset = folder / "experiment.csv"
+    if SALAMANDER.exists():
+        pd.read_csv(SALAMANDER).query("experiment == 2").to_csv(subset, index=False)
     models = {
         "sleepstudy": (SLEEPSTUDY, sleep),
         "binomial GLM": (CBPP, HERDS | {"formula": "incidence ~ period"}),
@@ -137,6 +140,7 @@ def compilation(folder):
         "cbpp, t effects": (CBPP, HERDS | {"effects": "t"}),
         "salamander": (SALAMANDER, MATINGS),
         "salamander, sampling": (SALAMANDER, MATINGS | {"integrate": "importance"}),
+        "salamander experiment 2, t effects": (subset, MATINGS | {"nu": 3}),
         "grouseticks, Poisson": (TICKS, CHICKS),
         "grouseticks, negative binomial": (TICKS, {"formula": BROODS, "family": "negbin"}),
         "sleepstudy, gamma": (SLEEPSTUDY, sleep | {"family": "gamma"}),

@@ -18,6 +18,8 @@ def main(path, repeats, arguments):
     frame, options = pd.read_csv(path), json.loads(arguments)
     if "link" in options:
         options["family"] = hj.Binomial(options.pop("link"))
+    if "nu" in options:
+        options["effects"] = hj.StudentT(options.pop("nu"))
     if "formula" in options:
         job = partial(hj.fit, data=frame, **options)
     else:

@@ -177,6 +177,7 @@ class FormulaModel(Model):
             model.predictors,
             tuple(tuple(map(keys.index, factor.designs)) for factor in factors.values()),
             specification.tails is not None,
+            bool(specification.tails),
         )
         return objective if self._rule is None else objective.by(self._rule)
 

@@ -157,6 +157,8 @@ def newton(
         closer = near & old.definite & new.definite & (gain > -_NEAR)
         closer &= (new.decrement < old.decrement) | (new.decrement < TOLERANCE)
         accept = live & jnp.isfinite(value + new.decrement) & (first | closer | (gain > slack))
+        if limits.noisy:  # on the way to an open end, any other gain is rounding error
+            accept &= closer | (gain > 100 * _NEAR) | ~jnp.any(old.adrift & limits.open_ended)
 
         # At a true maximum, a step of a sliver of a standard error leaves the standard errors
         # as they were. Those that keep growing belong to a ridge or to an estimate at infinity.

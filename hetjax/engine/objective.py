@@ -76,8 +76,10 @@ class Objective(ABC):
     informations: ClassVar[tuple[str, ...]] = ("expected", "observed", "sandwich")
     """What its standard errors can come from."""
 
-    noisy: ClassVar[bool] = False
-    """As in `newton.Limits`."""
+    @property
+    def noisy(self) -> bool:
+        """As in `newton.Limits`."""
+        return False
 
     @property
     def restricted(self) -> bool:

@@ -33,7 +33,9 @@ class Custom(Objective):
     functions: Functions = field(metadata={"static": True})
     cluster: Any = None
 
-    noisy = True
+    @property
+    def noisy(self) -> bool:
+        return isinstance(self.functions.loglik, Marginal)
 
     def _terms(self, params: Any, data: Any) -> Array:
         terms = self.functions.loglik(params, data)

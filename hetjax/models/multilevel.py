@@ -73,6 +73,7 @@ class Multilevel(Grouped):
     Attributes:
         targets: For each factor, the predictor that each of its effects enters.
         heavy: Whether the effects are t.
+        held_tails: Whether every nu of theirs is held, so that it needs no derivatives.
         rule: How they are integrated out; None for Laplace's method.
     """
 
@@ -80,6 +81,7 @@ class Multilevel(Grouped):
     predictors: tuple[Predictor, ...] = field(metadata={"static": True})
     targets: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
     heavy: bool = field(metadata={"static": True})
+    held_tails: bool = field(metadata={"static": True})
     rule: Rule | None = None
 
     informations = ("observed",)
@@ -117,6 +119,7 @@ class Multilevel(Grouped):
             fixed = jnp.moveaxis(blocks.designs[0], 0, 1).reshape(self._coefficients, -1)
             values = jnp.where(self.integrated[:, None], fixed[:, :count], 0.0)
             designs.append(Columns(values, (0,) * len(values)))
+        tails = jnp.asarray(self.space.start) if self.held_tails else x
         return Effects(
             self.pattern,
             Regression(None, self.density, self.predictors),  # type: ignore[arg-type]
@@ -124,7 +127,7 @@ class Multilevel(Grouped):
             {name: array.ravel()[:count] for name, array in blocks.rows.items()},
             tuple(designs),
             (*codes, *[None] * bool(self._coefficients)),
-            tuple(x[at] for at in self.tail_places) if self.heavy else None,
+            tuple(tails[at] for at in self.tail_places) if self.heavy else None,
             self.integrated if self._coefficients else None,
         )
 
