@@ -108,6 +108,10 @@ def test_special_functions(x64):
         assert_allclose(log_gamma_ratio(np.full(5, s), y), truth, rtol=1e-11, atol=1e-12)
     x = np.array([-700, -30, -1e-2, 0, 1e-9, 0.5, 700])
     assert_allclose(softplus(x), np.logaddexp(0, x), rtol=1e-14)
+    ours, plain, t = softplus, lambda t: jax.numpy.log1p(jax.numpy.exp(t)), np.linspace(-8, 8, 9)
+    for _ in range(4):
+        ours, plain = jax.grad(ours), jax.grad(plain)
+        assert_allclose(jax.vmap(ours)(t), jax.vmap(plain)(t), rtol=1e-8, atol=1e-14)
     assert_allclose(exp_remainder(x), special.hyp1f1(1, 3, x) * x**2 / 2, rtol=1e-12)
 
 

@@ -397,3 +397,44 @@ def test_doubtful_integrals_draw_warnings():
         hj.fit("hit ~ x + (1 | a)", data, family="binomial")
     with pytest.warns(hj.FitWarning, match="nu below 0.35"):
         hj.fit("y ~ x + (1 | a)", FRAME.assign(y=FAR), effects=hj.StudentT(0.3))
+
+
+@pytest.mark.parametrize("name", ["gamma", "negbin", "probit", "cloglog"])
+def test_the_other_families_give_the_dense_approximation(name):
+    y, family, more = {
+        "gamma": (np.exp(HEAVY / 2), name, {"scale_coef": [np.log(0.5)]}),
+        "negbin": (COUNTS, name, {"theta": 4.0}),
+    }.get(name) or (BINARY, hj.Binomial(name), {})
+
+    def rows(effects):
+        eta = DESIGN @ [0.2, 0.4] + effects
+        if name == "gamma":
+            return stats.gamma.logpdf(y, 4, scale=np.exp(eta) / 4)
+        if name == "negbin":
+            return stats.nbinom.logpmf(y, 4, 4 / (4 + np.exp(eta)))
+        if name == "probit":
+            return special.log_ndtr(np.where(y, eta, -eta))
+        return np.where(y, np.log(-np.expm1(-np.exp(eta))), -np.exp(eta))
+
+    model = hj.from_formula("y ~ x + (x | a)", FRAME.assign(y=y), family=family)
+    value = model.objective({"coef": [0.2, 0.4], "varcomp": {"a": G}, **more})
+    assert value == pytest.approx(dense_laplace(rows, [indicators(A, 1, X) @ ROOT])[0], abs=1e-7)
+
+
+def test_t_slopes_have_the_right_likelihood_and_draws(x64):
+    model = hj.from_formula("y ~ x + (x | a)", FRAME.assign(y=FAR), effects=hj.StudentT(4))
+    params = {"coef": [1.0, 1.0], "scale_coef": [0.0], "varcomp": {"a": G}}
+    precisions, truth = np.exp(np.linspace(-12, 4, 161)), 0.0
+    weights = 0.1 * precisions * stats.gamma.pdf(precisions, 2, scale=0.5)
+    for Z, y in zip(DESIGN.reshape(20, 6, 2), (FAR - 1 - X).reshape(20, 6), strict=True):
+        given = [
+            stats.multivariate_normal.pdf(y, cov=np.eye(6) + Z @ G @ Z.T / w) for w in precisions
+        ]
+        truth += np.log(weights @ given)
+    assert model.objective(params) == pytest.approx(truth, abs=1e-4)
+
+    quiet, keys = {**params, "scale_coef": [-20.0]}, jax.random.split(jax.random.key(0), 200)
+    Y = jax.jit(jax.vmap(lambda key: model.simulate(key, quiet)))(keys)
+    effects = np.linalg.lstsq(indicators(A, 1, X) @ ROOT, np.transpose(Y - 1 - X))[0]
+    squares = np.sum(effects.reshape(20, 2, -1) ** 2, axis=1) / 2
+    assert stats.kstest(squares.ravel(), stats.f(2, 4).cdf).pvalue > 1e-3
