@@ -5,7 +5,9 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 from types import FrameType
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -54,3 +56,12 @@ def check_choice(argument: str, value: object, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{argument} must be one of {listing(choices, 12)}; got {value!r}.")
     return value
+
+
+def check_whole(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """`value`, if it is a whole number in this range."""
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or not least <= int(value) <= (most or 2**63 - 1):
+        span = f"from {least} to {most:,}" if most else f"of at least {least}"
+        raise InputError(f"{name} must be a whole number {span}; got {value!r}.")
+    return int(value)

@@ -13,12 +13,12 @@ from hetjax.api.plots import index_plot
 from hetjax.api.summary import Summary
 from hetjax.api.units import Units
 from hetjax.engine.status import STATUSES, Status, is_converged
-from hetjax.errors import InputError, check_choice, listing, warn
+from hetjax.errors import InputError, check_choice, check_whole, listing, warn
 from hetjax.inference.outliers import calibration, cook, laws
 from hetjax.inference.outliers.calibration import Calibration
 from hetjax.inference.outliers.scanner import Scanner, columns
 from hetjax.inference.outliers.statistics import TESTS, Test, null_deviance
-from hetjax.inference.resampling import check_whole, count_statuses
+from hetjax.inference.resampling import count_statuses
 
 if TYPE_CHECKING:
     from hetjax.api.gaussian_fit import GaussianFit

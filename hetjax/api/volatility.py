@@ -17,14 +17,13 @@ from hetjax.engine.constraints import Interval, Positive, Reciprocal
 from hetjax.engine.objective import Objective
 from hetjax.engine.space import Space
 from hetjax.engine.status import STATUSES, is_converged
-from hetjax.errors import InputError, warn
+from hetjax.errors import InputError, check_whole, warn
 from hetjax.families.density import Density
 from hetjax.families.family import Family, StudentT, resolve
 from hetjax.families.normal import NORMAL
 from hetjax.families.student_t import STUDENT_T
 from hetjax.inference.latent.volatility import LogVariance
 from hetjax.inference.names import Names
-from hetjax.inference.resampling import check_whole
 from hetjax.inference.wald import check_level
 from hetjax.models.volatility import Volatility
 

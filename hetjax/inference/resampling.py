@@ -1,7 +1,6 @@
 """Simulating from a fit, refitting in bulk, and the parametric bootstrap that joins the two."""
 
 from collections.abc import Callable, Collection, Sequence
-from numbers import Integral
 from typing import Any
 
 import jax
@@ -11,20 +10,9 @@ from hetjax.engine.batch import Batch, chunk_size, chunks, estimate_batch, simul
 from hetjax.engine.compiled import call
 from hetjax.engine.objective import Objective
 from hetjax.engine.status import STATUSES, is_converged
-from hetjax.errors import InputError, warn
+from hetjax.errors import InputError, check_whole, warn
 from hetjax.inference.derived import Quantity
 from hetjax.inference.problem import Fitted, Problem
-
-
-def check_whole(name: str, value: Any, least: int) -> int:
-    """`value`, if it is a whole number of at least `least`."""
-    if (
-        not isinstance(value, Integral)
-        or isinstance(value, bool)
-        or not least <= int(value) < 2**63
-    ):
-        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
-    return int(value)
 
 
 def require_sampler(problem: Problem) -> None:

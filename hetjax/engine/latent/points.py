@@ -4,13 +4,12 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hetjax.engine.blocked.plan import available_memory
-from hetjax.errors import InputError
+from hetjax.errors import InputError, check_whole
 
 SETS = 16
 """Draws come in this many independent sets, whose spread gives the Monte Carlo error."""
@@ -18,12 +17,6 @@ SETS = 16
 MOST_NODES = 200_000
 _SOBOL_UP_TO = 256
 _BITS = 30
-
-
-def check_whole(name: str, value: Any, least: int, most: int) -> None:
-    """Refuse anything but a whole number in this range."""
-    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= value <= most:  # type: ignore[operator]
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}; got {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -57,7 +50,7 @@ class Importance:
 
     def __post_init__(self) -> None:
         check_whole("draws", self.draws, SETS, 10**8)
-        check_whole("seed", self.seed, 0, 2**63 - 1)
+        check_whole("seed", self.seed, 0)
 
     @property
     def _per_set(self) -> int:

@@ -11,9 +11,8 @@ import numpy as np
 
 from hetjax.engine.blocked.plan import Factor, plan
 from hetjax.engine.latent.banded import Band
-from hetjax.engine.latent.points import check_whole
 from hetjax.engine.latent.sparse import Sparse, Vector
-from hetjax.errors import InputError, listing
+from hetjax.errors import InputError, check_whole, listing
 
 _DENSE_UP_TO = 4000
 
