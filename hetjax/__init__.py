@@ -10,6 +10,7 @@ with collector.paused():
     from hetjax.api.formulas import fit, from_formula
     from hetjax.api.hypotheses import compare, score_test, wald_test
     from hetjax.api.marginal import marginalize
+    from hetjax.api.methods import ModifiedProfile, PartialLaplace
     from hetjax.api.model import Model, maximize
     from hetjax.api.result import Fit
     from hetjax.api.volatility import volatility
@@ -36,6 +37,8 @@ __all__ = [
     "Importance",
     "InputError",
     "Model",
+    "ModifiedProfile",
+    "PartialLaplace",
     "Quadrature",
     "StudentT",
     "compare",

@@ -18,7 +18,7 @@ from hetjax.models.autoregressive import Series, rho_constraint
 from hetjax.models.layout import Structure
 
 
-def check(design: Design, density: Density, method: str, gaussian: bool) -> None:
+def check(design: Design, density: Density, restricted: bool, gaussian: bool) -> None:
     """Refuse dependence that is not supported, or that the design cannot estimate. `gaussian` says
     whether the model is a linear mixed one."""
     if design.times is not None and not gaussian:
@@ -38,7 +38,7 @@ def check(design: Design, density: Density, method: str, gaussian: bool) -> None
                 f"The variance of {factor.name!r} cannot be estimated: each of its levels has one "
                 "binary response. Drop the term."
             )
-        if (method == "reml" and factor.in_location) or len(factor.levels) == 1:
+        if (restricted and factor.in_location) or len(factor.levels) == 1:
             identified.require_apart_from_fixed(factor, arrays[factor.key], arrays["X"])
 
 

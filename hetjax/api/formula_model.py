@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from hetjax.api import arrays, dependence, integration, support
+from hetjax.api import arrays, dependence, integration, methods, support
 from hetjax.api.gaussian_fit import GaussianFit
 from hetjax.api.model import Model
 from hetjax.api.multilevel_fit import MultilevelFit
@@ -25,7 +25,6 @@ from hetjax.families.density import Density
 from hetjax.families.links import Link
 from hetjax.inference.names import Names
 from hetjax.inference.problem import Problem
-from hetjax.models.gaussian_reml import GaussianREML
 from hetjax.models.layout import Layout
 from hetjax.models.linear import as_mixed
 from hetjax.models.multilevel import Multilevel, layout_of
@@ -53,7 +52,7 @@ class Specification:
     density: Density
     held: Mapping[str, float]
     scale_link: Link
-    method: str
+    method: methods.Method
     sources: Mapping[str, Source]
     tails: Mapping[str, float] | None = None
     rule: Any = None
@@ -94,6 +93,7 @@ class FormulaModel(Model):
         if self._gaussian:
             self._default_information = "expected"
         support.check_response(design, density)
+        methods.check(specification.method, density, design)
 
         template: dict[str, Any] = {}
         constraints: list[Constraint] = []
@@ -107,7 +107,7 @@ class FormulaModel(Model):
                 constraints.append(Whitened.of(span.root, span.estimable))
         self._layout = None
         if design.effects or design.times is not None:
-            dependence.check(design, density, specification.method, self._gaussian)
+            dependence.check(design, density, specification.method == "reml", self._gaussian)
             more, limits = dependence.parameters(design, density, heavy)
             template, constraints = template | more, constraints + limits
         if self._gaussian and (design.effects or design.times is not None):
@@ -148,16 +148,14 @@ class FormulaModel(Model):
             for p, part in zip(base.predictors, base.parts, strict=True)
         )
         objective = Regression(space, base.density, predictors)
-        restricted = self._specification.method == "reml"
-        if not self._gaussian:
-            return self._multilevel(objective) if restricted or self._design.effects else objective
-        if restricted:
-            objective = GaussianREML(space, base.density, predictors, ~space.held[base.parts[0]])
+        if self._design.effects and not self._gaussian:
+            return self._multilevel(objective)
+        objective = methods.objective(self._specification.method, objective)
         averaged = any(
             isinstance(kind, str) and kind.endswith("average")
             for kind in (self._options.solver, self._options.information)
         )
-        if self._layout is None and not averaged:
+        if not self._gaussian or (self._layout is None and not averaged):
             return objective
         return as_mixed(objective, self._data, self._layout)
 
@@ -256,6 +254,7 @@ class FormulaModel(Model):
         return implied
 
     def _fit(self) -> RegressionFit:
+        methods.warn_if_inconsistent(self._specification.method, self._template.objective)
         kind = MultilevelFit if self._design.effects else RegressionFit
         kind = GaussianFit if self._gaussian else kind
         return kind(self, self._problem(self._data).fit())

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hetjax.api import integration
+from hetjax.api import integration, methods
 from hetjax.api.arrays import by_name
 from hetjax.api.formula_model import FormulaModel, Specification
 from hetjax.api.options import Options
@@ -81,7 +81,7 @@ def from_formula(
     scale_link: str = "log_sigma",
     family: str | Family = "normal",
     formulas: Mapping[str, Any] | None = None,
-    method: str | None = None,
+    method: methods.Method | None = None,
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
@@ -102,8 +102,7 @@ def from_formula(
     that replaces some of those arrays.
     """
     density, held = resolve(family)
-    if method is not None:
-        check_choice("method", method, ("ml", "reml"))
+    method = methods.read(method)
     check_choice("scale_link", scale_link, SCALE_LINKS)
     if "sigma" not in density.names and (weights is not None or scale_link != "log_sigma"):
         hint = " Give binomial totals as trials, and log exposures as offset." * density.discrete
@@ -148,7 +147,7 @@ def fit(
     scale_link: str = "log_sigma",
     family: str | Family = "normal",
     formulas: Mapping[str, Any] | None = None,
-    method: str | None = None,
+    method: methods.Method | None = None,
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from hetjax.api.methods import Method
 from hetjax.design.build import Design
 from hetjax.engine.latent.points import Importance, Quadrature
 from hetjax.errors import InputError, listing, warn
@@ -68,7 +69,7 @@ def choose_rule(design: Design, density: Density, heavy: bool, asked: Any) -> An
     return None if isinstance(asked, str) or (asked == Quadrature(1) and not heavy) else asked
 
 
-def choose_method(method: str | None, density: Density, heavy: bool, rule: Any) -> str:
+def choose_method(method: Method | None, density: Density, heavy: bool, rule: Any) -> Method:
     """The method, if it is supported."""
     if method == "reml" and (heavy or rule is not None):
         raise InputError(

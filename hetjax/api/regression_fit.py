@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hetjax.api import support
+from hetjax.api import methods, support
 from hetjax.api.arrays import by_name
 from hetjax.api.dependence import new_codes
 from hetjax.api.result import Fit
@@ -315,4 +315,4 @@ class RegressionFit(Fit):
         reasons["as outliers"] = rows.deleted
         dropped = " and ".join(f"{count:,} {why}" for why, count in reasons.items() if count)
         about["Rows"] = f"{len(rows.used):,}" + (f" (dropped {dropped})" if dropped else "")
-        return f"{family} regression by {specification.method.upper()}", about, sections
+        return f"{family} regression by {methods.describe(specification.method)}", about, sections

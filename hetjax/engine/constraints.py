@@ -291,6 +291,11 @@ class Whitened(Constraint):
     def coordinates(self, values: Array) -> Array:
         return self.cobasis @ jnp.where(self.estimable, values, 0.0)
 
+    def log_volume(self, included: Any) -> Array:
+        """The log-determinant of the map to coordinates, for the `included` coefficients. Any
+        others must have been held."""
+        return jnp.sum(jnp.log(jnp.where(included, jnp.diagonal(self.cobasis), 1.0)))
+
     def marginal(self, position: int) -> Constraint:
         return Constraint()
 

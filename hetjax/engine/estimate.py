@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from hetjax.engine.first_order import climb
 from hetjax.engine.implicit import at_maximum
-from hetjax.engine.information import coordinate_covariance, natural_covariance
+from hetjax.engine.information import coordinate_covariance, natural_covariance, undetermined
 from hetjax.engine.looping import while_any
 from hetjax.engine.newton import Limits, Solution, newton
 from hetjax.engine.objective import Objective
@@ -52,7 +52,8 @@ class Settings:
 
 
 class Optimum(NamedTuple):
-    """The result of `estimate`. See `Space` for `x` and `values`, `Solution` for `stuck`.
+    """The result of `estimate`. See `Space` for `x` and `values`, `Solution` for `stuck` and
+    `stages`.
 
     Attributes:
         covariance: That of `x`, with zeros where held or stuck; None if too large to form.
@@ -70,6 +71,7 @@ class Optimum(NamedTuple):
     status: Any
     stuck: Any
     evaluations: Any
+    stages: Any
 
 
 def _kinds(objective: Objective, settings: Settings) -> tuple[str, ...]:
@@ -178,24 +180,34 @@ def _search(objective: Objective, work: Any, settings: Settings, budget: Any) ->
     return while_any(wanted, keep_best, blank)
 
 
-def estimate(objective: Objective, data: Any, budget: Any, *, settings: Settings) -> Optimum:
-    """Maximise `objective`. Pure, and differentiable to any order in `data`."""
-    space = objective.space
-    work = objective.prepare(data)
+def maximum(
+    objective: Objective, work: Any, settings: Settings, budget: Any, most: int | None = None
+) -> Solution:
+    """The highest maximum found in `budget` steps a run, or `most`. Differentiable to any order."""
+    budget = budget if most is None else jnp.minimum(budget, most)
     end = _search(*lax.stop_gradient((objective, work)), settings, budget)
-    free = ~(space.held | end.stuck)
-    dense = space.size <= HESSIAN_UP_TO
-    kinds = tuple(end.information)
+    free, kinds = ~(objective.space.held | end.stuck), tuple(end.information)
 
     def report(objective: Objective, work: Any, x: Array) -> tuple[Array, dict[str, Array]]:
         value, _, information = objective.expand(x, work, kinds)
         return value, information
 
-    found = end.x, (end.value, end.information)
-    x, (loglik, known) = at_maximum(report, objective, work, found, free, dense)
+    found, dense = (end.x, (end.value, end.information)), objective.space.size <= HESSIAN_UP_TO
+    x, (value, information) = at_maximum(report, objective, work, found, free, dense)
+    return end._replace(x=x, value=value, information=information)
+
+
+def estimate(objective: Objective, data: Any, budget: Any, *, settings: Settings) -> Optimum:
+    """Maximise `objective`. Pure, and differentiable to any order in `data`."""
+    space, work = objective.space, objective.prepare(data)
+    end = objective.solution(work, partial(maximum, settings=settings, budget=budget))
+    x, free = end.x, ~(space.held | end.stuck)
     inner, vcov, se = None, None, jnp.full(space.size, np.nan)
-    if dense:
-        inner = coordinate_covariance(objective, x, work, free, settings.information, known)
-        vcov, se = natural_covariance(space, x, inner, free & is_converged(end.status))
-    values = space.values(x)
-    return Optimum(x, values, loglik, inner, vcov, se, end.status, end.stuck, end.evaluations)
+    if space.size <= HESSIAN_UP_TO:
+        inner = coordinate_covariance(
+            objective, x, work, free, settings.information, end.information
+        )
+        free = undetermined(objective, x, work, free & is_converged(end.status))
+        vcov, se = natural_covariance(space, x, inner, free)
+    verdict = end.status, end.stuck, end.evaluations
+    return Optimum(x, space.values(x), end.value, inner, vcov, se, *verdict, end.stages)

@@ -29,7 +29,8 @@ def coordinate_covariance(
     """
     bread = "observed" if kind == "sandwich" else kind
     information = known if bread in known else objective.expand(x, work, (bread,)).information
-    inverse = free_inverse(information[bread], free)
+    matrix = information[bread]
+    inverse = free_inverse(objective.for_errors(x, work, matrix) if kind == "observed" else matrix, free)
     if kind != "sandwich":
         return inverse
     scores = jnp.where(free[None, :], objective.scores(x, work), 0.0)
@@ -37,6 +38,12 @@ def coordinate_covariance(
     if clusters is not None:
         scores = jax.ops.segment_sum(scores, clusters, num_segments=len(scores))
     return matmul(matmul(inverse, scores.T @ scores), inverse)
+
+
+def undetermined(objective: Objective, x: Array, work: Any, free: Array) -> Array:
+    """`free`, less any values that a constraint determines."""
+    determined = objective.determined(x, work)
+    return free if determined is None else free & ~determined
 
 
 def natural_covariance(
@@ -57,7 +64,9 @@ def covariance_at(
     objective: Objective, x: Array, data: Any, free: Array, *, kind: str
 ) -> tuple[Array, Array, Array]:
     """`coordinate_covariance` and `natural_covariance` at an estimate."""
-    inner = coordinate_covariance(objective, x, objective.prepare(data), free, kind, {})
+    work = objective.prepare(data)
+    inner = coordinate_covariance(objective, x, work, free, kind, {})
+    free = undetermined(objective, x, work, free)
     return inner, *natural_covariance(objective.space, x, inner, free)
 
 

@@ -7,6 +7,7 @@ there, so that each step is vector arithmetic along the batch.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -81,7 +82,7 @@ def _sweep(a: Array, floor: Array) -> tuple[Array, Array]:
         left = jnp.where(row == j, -1.0, line[:, None])
         right = jnp.where(column == j, -1.0, line[None, :])
         m = jnp.where((row == j) | (column == j), 0.0, m) - left * (right * (1 / pivot)[None, None])
-        return m, _row(m, j + 1), logdet + jnp.log(pivot)
+        return m, _row(m, j + 1), logdet + jnp.log(jnp.abs(pivot))
 
     m, _, logdet = lax.fori_loop(0, len(a), step, (a, a[0], jnp.zeros(a.shape[2:], a.dtype)))
     return -m, logdet
@@ -113,18 +114,33 @@ def inverse_and_logdet(a: Array) -> tuple[Array, Array]:
     return by_size(lambda invert, a: invert(a, SMALLEST_PIVOT * jnp.abs(diagonal(a))), len(a))(a)
 
 
-@inverse_and_logdet.defjvp
-def _inverse_and_logdet_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
+def _inverse_rule(
+    function: Callable[[Array], Any], primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (a,), (da,) = primals, tangents
-    inverse, logdet = inverse_and_logdet(a)
+    inverse, logdet = function(a)
     return (inverse, logdet), (-matmul(matmul(inverse, da), inverse), jnp.sum(inverse * da))
+
+
+inverse_and_logdet.defjvp(partial(_inverse_rule, inverse_and_logdet))
 
 
 def logdet(a: Array) -> Array:
     """The log-determinant of a positive definite matrix; NaN for any other."""
     return inverse_and_logdet(a)[1]
+
+
+@jax.custom_jvp
+def _inverse_and_log_abs_det(a: Array) -> tuple[Array, Array]:
+    return _batch_last(lambda a: _sweep(a, jnp.full_like(a[0], -jnp.inf)))(a)
+
+
+_inverse_and_log_abs_det.defjvp(partial(_inverse_rule, _inverse_and_log_abs_det))
+
+
+def log_abs_det(a: Array) -> Array:
+    """log|det A| for a symmetric matrix that may be indefinite. There is no pivoting."""
+    return _inverse_and_log_abs_det(a)[1]
 
 
 def free_inverse(a: Array, free: Array) -> Array:

@@ -61,6 +61,7 @@ class Solution(NamedTuple):
         evaluations: How much of the budget was needed; more than all of it, if it ran out.
         stuck: Coordinates that ended on a bound, or along which the objective is flat.
         information: Whatever kinds the solver had at hand.
+        stages: An estimator of several stages may keep their results here.
     """
 
     x: Array
@@ -70,6 +71,7 @@ class Solution(NamedTuple):
     evaluations: Array
     stuck: Array
     information: dict[str, Array]
+    stages: Any = None
 
 
 def free_coordinates(x: Array, gradient: Array, limits: Limits) -> Array:

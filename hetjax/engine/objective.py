@@ -45,6 +45,11 @@ def along_axes(linear: Callable[[Any], Any], size: int, in_turn: bool) -> Any:
     return jax.lax.map(linear, np.eye(size)) if in_turn else jax.vmap(linear)(np.eye(size))
 
 
+Maximiser = Callable[..., Any]
+"""`maximise(objective, work, most=None)` gives the `Solution` of a search of at most that many
+steps a run, with its derivatives."""
+
+
 class Starts(NamedTuple):
     """Where to search for the highest local maximum.
 
@@ -75,6 +80,9 @@ class Objective(ABC):
 
     informations: ClassVar[tuple[str, ...]] = ("expected", "observed", "sandwich")
     """What its standard errors can come from."""
+
+    unprofiled: ClassVar[tuple[str, ...]] = ()
+    """The entries of `params` whose estimates are not where this objective peaks."""
 
     @property
     def noisy(self) -> bool:
@@ -165,6 +173,18 @@ class Objective(ABC):
         the matrix to step by, under the key "step", if that is not the first of `kinds`.
         """
         return x, self.expand(x, work, kinds)
+
+    def solution(self, work: Any, maximise: Maximiser) -> Any:
+        """The estimate. One that takes more than a single maximum is made here."""
+        return maximise(self, work)
+
+    def for_errors(self, x: Array, work: Any, observed: Array) -> Array:
+        """The matrix whose inverse is the covariance, when `observed` information is asked for."""
+        return observed
+
+    def determined(self, x: Array, work: Any) -> Array | None:
+        """The values that a constraint leaves no freedom at `x`; None if there is no constraint."""
+        return None
 
     def switched(self, x: Array, work: Any, expected: Array) -> tuple[Array, Expansion]:
         """`foothold` with observed information, or if the traced flag says so with `expected`,

@@ -60,9 +60,11 @@ def over_blocks(function: Callable[[Any], Any], blocks: Any) -> Any:
     return lax.scan(add, zero, blocks)[0]
 
 
-def each_block(function: Callable[[Array], Array], blocks: Array) -> Array:
-    """`function` of each entry along the leading axis, stacked."""
-    return function(blocks[0])[None] if len(blocks) == 1 else lax.map(function, blocks)
+def each_block(function: Callable[[Any], Array], blocks: Any) -> Array:
+    """`function` of each entry along the leading axis of a pytree, stacked."""
+    if len(jax.tree.leaves(blocks)[0]) == 1:
+        return function(jax.tree.map(lambda a: a[0], blocks))[None]
+    return lax.map(function, blocks)
 
 
 def per_row(function: Callable[..., Any], predictors: Sequence[Array], rows: Any) -> Any:

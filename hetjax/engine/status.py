@@ -17,6 +17,7 @@ class Status(IntEnum):
     NOT_ESTIMABLE = 7
     STEP_FAILED = 8
     SEPARATION = 9
+    NO_MAXIMUM = 10
 
 
 STATUSES: tuple[str, ...] = tuple(status.name.lower() for status in Status)

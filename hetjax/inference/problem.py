@@ -126,7 +126,7 @@ class Fitted:
         """The same estimates with another kind of standard errors."""
         self.require_covariance("A standard error")
         problem = self.problem.with_information(kind, clusters)
-        if not self.converged:
+        if not self.converged or kind == self.problem.settings.information != "sandwich":
             return Fitted(problem, self.optimum, self.memo)
         covariance, vcov, se = problem.run(covariance_at, self.optimum.x, self.free, kind=kind)
         optimum = self.optimum._replace(covariance=covariance, vcov=vcov, se=se)

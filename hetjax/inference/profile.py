@@ -13,7 +13,6 @@ from hetjax.errors import InputError, warn
 from hetjax.inference.derived import Quantity
 from hetjax.inference.problem import Fitted
 from hetjax.inference.wald import critical_value
-from hetjax.models.multilevel import Multilevel
 
 _GRID_POINTS = 25
 _GRID_LEVEL = 0.995
@@ -32,11 +31,10 @@ class Profile:
         problem, self.name, self._shown = fitted.problem, quantity.path, quantity.forward
         if problem.space.held[index]:
             raise InputError(f"{self.name!r} is fixed or aliased, so it has no profile.")
-        integrated = isinstance(problem.objective, Multilevel) and problem.objective.restricted
-        if integrated and self.name.startswith("coef."):
+        if self.name.partition(".")[0] in problem.objective.unprofiled:
             raise InputError(
-                f"REML integrates {self.name!r} out, so it has no profile in this model. Name "
-                'other parameters, or fit with method="ml".'
+                f"{self.name!r} has no profile, since this method does not estimate it at the peak "
+                'of its objective. Name other parameters, or fit with method="ml".'
             )
         self._fitted, self._index, self._solve = fitted, index, problem.solver()
         self._range = problem.space.marginal(index)

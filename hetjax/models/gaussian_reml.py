@@ -21,32 +21,16 @@ from hetjax.engine import rows
 from hetjax.engine.linalg import free_inverse, logdet, restrict
 from hetjax.engine.objective import Expansion
 from hetjax.families.normal import HALF_LOG_2PI
-from hetjax.models.regression import Block, Regression, Row
+from hetjax.models.regression import Block, Row
+from hetjax.models.restricted import Restricted
 
 _LOCATION, _SCALE = 0, 1
 
 
 @register_dataclass
 @dataclass(frozen=True)
-class GaussianREML(Regression):
-    """The objective above.
-
-    Attributes:
-        integrated: The columns of X that count in p and in the determinant. One whose
-            coefficient the user fixed is an offset, and does not.
-    """
-
-    integrated: Any
-
-    @property
-    def restricted(self) -> bool:
-        return True
-
-    def degrees_of_freedom(self, data: Any) -> np.ndarray:
-        """n - p for the location, which is exact when the scale is constant."""
-        df = super().degrees_of_freedom(data)
-        df[self.parts[_LOCATION]] = len(data["y"]) - np.sum(self.integrated)
-        return df
+class GaussianREML(Restricted):
+    """The objective above."""
 
     def _log_variance(self, etas: Sequence[Array], row: Row) -> Array:
         return 2 * self.arguments(etas, row)["sigma"]
@@ -61,14 +45,9 @@ class GaussianREML(Regression):
 
         return rows.over_blocks(one, work)
 
-    def _adjustment(self, whitened_logdet: Array) -> Array:
-        whitening: Any = self.space.leaf("coef")[0]
-        units = jnp.where(self.integrated, jnp.diagonal(whitening.cobasis), 1.0)
-        return jnp.sum(self.integrated * HALF_LOG_2PI - jnp.log(units)) - whitened_logdet / 2
-
     def value(self, x: Array, work: Block) -> Array:
         gram = restrict(self._gram(x, work), self.integrated)
-        return jnp.sum(self.terms(x, work)) + self._adjustment(logdet(gram))
+        return jnp.sum(self.terms(x, work)) + self.volume(logdet(gram))
 
     def loglik(self, params: Any, data: Any) -> Array:
         """The restricted likelihood, which ignores `params["coef"]`."""
@@ -129,7 +108,7 @@ class GaussianREML(Regression):
         bend = rows.placed(determinant.curvature(jacobian) / 2, part, part, len(x))
         sign = {"observed": 1, "expected": -1}
         return Expansion(
-            value + self._adjustment(determinant.value),
+            value + self.volume(determinant.value),
             gradient,
             {kind: matrix + sign[kind] * bend for kind, matrix in information.items()},
         )

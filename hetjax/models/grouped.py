@@ -21,7 +21,7 @@ class Grouped(Objective):
 
     Attributes:
         factors: Their names.
-        integrated: As in `GaussianREML`; None under ML.
+        integrated: As in `Restricted`; None under ML.
     """
 
     factors: tuple[str, ...] = field(metadata={"static": True})

@@ -175,9 +175,9 @@ class Mixed(Grouped):
         contrast = jnp.append(work.centre - location - step[part], 1.0)
         quadratic = jnp.sum(contrast[:, None] * gram * contrast[None, :])
         if self.restricted:
-            units = jnp.where(self.integrated, jnp.diagonal(whitening.cobasis), 1.0)
             determinant += logdet(restrict(precision, self.integrated))
-            determinant += 2 * jnp.sum(jnp.log(units) - self.integrated * HALF_LOG_2PI)
+            determinant += 2 * whitening.log_volume(self.integrated)
+            determinant -= 2 * HALF_LOG_2PI * jnp.sum(self.integrated)
         return gaussian.Parts(work.constant + determinant, quadratic, precision, location)
 
     def terms(self, x: Array, work: Work) -> Array:

@@ -87,6 +87,10 @@ class Multilevel(Grouped):
     informations = ("observed",)
 
     @property
+    def unprofiled(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("coef",) * self.restricted
+
+    @property
     def regression(self) -> Regression:
         return Regression(self.space, self.density, self.predictors)
 
@@ -140,8 +144,7 @@ class Multilevel(Grouped):
         """What turns a flat prior on coordinates into one on coefficients."""
         if not self._coefficients:
             return 0.0
-        units = jnp.diagonal(self.space.leaf("coef")[0].cobasis)
-        return -jnp.sum(jnp.log(jnp.where(self.integrated, units, 1.0)))
+        return -self.space.leaf("coef")[0].log_volume(self.integrated)
 
     def _offset(self, u: Vector, factored: Any) -> Any:
         """What REML adds to Laplace's approximation, at its mode `u`."""

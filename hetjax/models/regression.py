@@ -228,9 +228,11 @@ class Regression(Objective):
             information["expected"] = layout.matrix(self.row_information(etas, block.rows))
         return Expansion(jnp.sum(value), layout.gradient(first), information)
 
-    def row_information(self, etas: Sequence[Array], row: Row) -> rows.Pairs:
-        """Each row's expected information about its predictors."""
-        return expected_information(self.density, self.arguments, etas, row, self.active)
+    def row_information(
+        self, etas: Sequence[Array], row: Row, active: Sequence[int] | None = None
+    ) -> rows.Pairs:
+        """Each row's expected information about its `active` predictors, by default all."""
+        return expected_information(self.density, self.arguments, etas, row, active or self.active)
 
     def drawn_information(self, key: Array, x: Array, work: Block) -> Array:
         def one(pair: tuple[Array, Block]) -> Array:

@@ -1,0 +1,98 @@
+"""The modified profile likelihood (Taylor 2005, section 6.2), at the beta that maximises l:
+
+    l(beta, theta) - 1/2 log|X' diag(m) X| + p/2 log(2 pi).
+
+With the observed curvature for m this is Laplace's method over beta, which is REML for any family.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine import rows
+from hetjax.engine.linalg import logdet, restrict
+from hetjax.engine.nested import Inner, inner_search
+from hetjax.engine.newton import Limits
+from hetjax.engine.objective import Expansion
+from hetjax.engine.space import Space
+from hetjax.families.normal import squared_distance
+from hetjax.models.regression import Block
+from hetjax.models.restricted import AtMode
+
+CURVATURES = ("weighted", "observed", "expected")
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class ModifiedProfile(AtMode):
+    """The objective above.
+
+    Attributes:
+        curvature: What m is: "observed" or "expected" information about a row's location; or, for
+            the t, "weighted": (nu - 1) / (nu + u) / sigma^2, for a squared scaled residual u.
+        taylor: Whether the coefficients' errors are from their expected information.
+        apart: Whether a profile holds a coefficient. That moves l, and leaves the determinant.
+    """
+
+    curvature: str = field(metadata={"static": True})
+    taylor: bool = field(metadata={"static": True})
+    apart: bool = field(default=False, metadata={"static": True})
+
+    def inner(self, u: Array, x: Array, work: Block) -> Array:
+        return self.regression.value(self.placed(u, x), work)
+
+    def inner_expansion(self, u: Array, x: Array, work: Block) -> Expansion:
+        return self.location_expansion(self.row_loglik, self.placed(u, x), work)
+
+    def inner_limits(self, work: Block) -> Limits:
+        return self.location_limits(work)
+
+    def adjustment(self, u: Array, x: Array, work: Block) -> Array:
+        def gram(block: Block) -> Array:
+            weights = self._weights(self.etas(self.placed(u, x), block), block.rows)
+            return rows.moment(weights, block.designs[0], block.designs[0])
+
+        return self.volume(logdet(restrict(rows.over_blocks(gram, work), self.integrated)))
+
+    def _weights(self, etas: list[Array], row: Any) -> Array:
+        if self.curvature == "observed":
+            return -rows.derivatives(self.row_loglik, etas, row, [0])[2][0, 0]
+        if self.curvature == "expected":
+            return self.row_information(etas, row, [0])[0, 0]
+        values = self.arguments(etas, row)
+        mode = (1 - values["nu"]) / (1 + values["nu"] * squared_distance(row["y"], values))
+        return jnp.where(row["used"], mode * jnp.exp(-2 * values["sigma"]), 0.0)
+
+    @property
+    def informations(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("expected", "observed") if self.taylor else AtMode.informations
+
+    def with_space(self, space: Space) -> Self:
+        apart = bool(np.any(space.held[: self.carried] & self.integrated))
+        return replace(self, space=space, apart=apart)
+
+    def foothold(self, x: Array, work: Block, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+        return (x, self.expand(x, work, kinds)) if self.apart else self.at_mode(x, work, kinds)
+
+    def expand(self, x: Array, work: Block, kinds: tuple[str, ...]) -> Expansion:
+        peak, expansion = self.at_mode(x, work, kinds)
+        here, there = (self.regression.expand(at, work, kinds) for at in (x, peak))
+        return jax.tree.map(lambda a, b, c: a + (b - c), expansion, here, there)
+
+    def for_errors(self, x: Array, work: Block, observed: Array) -> Array:
+        return self.with_expected_location(x, work, observed) if self.taylor else observed
+
+    def separated(self, x: Array, work: Block) -> Array | None:
+        if not self.density.discrete:
+            return None
+        return super().separated(self.furthest(x, work), work)
+
+    def furthest(self, x: Array, work: Block) -> Array:
+        """`x` with its coefficients where their own search ends, at a maximum or not."""
+        end = inner_search(Inner(self), (x, work), x[: self.carried], self.inner_limits(work))
+        return self.placed(end.x, x)

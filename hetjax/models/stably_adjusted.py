@@ -1,0 +1,207 @@
+"""The stably adjusted profile likelihood of the t (Taylor 2005, sections 5.2.4 and 8.3).
+
+It works in (beta, delta, nu), where delta is the scale's coefficients less log(nu / (nu + 1))
+in log sigma, which makes the three orthogonal. For one of them, theta, with the others profiled,
+
+    l + 1/2 log|I| - 1/2 log|J| - 1/2 (theta - theta_ML)' d log|I| / d theta,
+
+where I and J are the others' expected and observed information, and the derivative is at the ML
+fit. The objectives for delta and for nu are maximised apart, each uphill from that fit. The
+adjustment for beta is zero.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.estimate import Settings, maximum
+from hetjax.engine.linalg import diagonal, free_inverse, logdet, matmul, restrict
+from hetjax.engine.nested import Nested, inner_limits
+from hetjax.engine.newton import Limits, Solution
+from hetjax.engine.objective import Expansion, Maximiser, plain_expansion
+from hetjax.engine.status import Status
+from hetjax.models.regression import Block, Regression
+
+_BUDGET = 60
+"""A maximum near the ML fit takes far fewer steps, and a search with none can go on for ever."""
+
+
+class Stages(NamedTuple):
+    """The three fits: for beta, for delta and for nu.
+
+    Attributes:
+        values: Their estimates as flat values, with delta in the place of the scale's coefficients.
+        se: Their standard errors.
+        objective: Each one's maximum.
+        status: How each search ended.
+    """
+
+    values: Any
+    se: Any
+    objective: Any
+    status: Any
+
+
+def _shifted(model: Regression, z: Array, work: Block, sign: int = 1) -> Array:
+    """The model's coordinates from the orthogonal ones `z`; with a `sign` of -1, the reverse."""
+    scale, tail = model.parts[1], model.parts[2].start
+    design, used = work.designs[1], work.rows["used"]
+    gram = jnp.einsum("bin,bn,bjn->ij", design, used.astype(float), design)
+    level = free_inverse(gram, ~model.space.held[scale]) @ jnp.sum(design * used[:, None], (0, 2))
+    return z.at[scale].add(level * model.predictors[1].link.forward(-sign * jnp.log1p(z[tail])))
+
+
+def _expansion(model: Regression, z: Array, work: Block, kind: str) -> Expansion:
+    """That of the log-likelihood in orthogonal coordinates."""
+    x = _shifted(model, z, work)
+    value, gradient, information = model.expand(x, work, (kind,))
+
+    def quadratic(z: Array) -> Array:
+        step = _shifted(model, z, work) - x
+        return (kind == "observed") * gradient @ step - step @ information[kind] @ step / 2
+
+    _, gradient_, curvature = plain_expansion(quadratic, z, ("observed",))
+    return Expansion(value, gradient_, {kind: curvature["observed"]})
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class _Block(Nested):
+    """The objective for one block, in orthogonal coordinates.
+
+    Attributes:
+        model: The likelihood.
+        others: The coordinates that are profiled.
+        anchor: The ML fit.
+        slope: The derivative of log|I| there, in theta.
+    """
+
+    model: Regression
+    others: Array
+    anchor: Array
+    slope: Array
+
+    @classmethod
+    def of(cls, model: Regression, anchor: Array, own: Array, work: Block) -> "_Block":
+        space, others = replace(model.space, start=anchor), ~(own | model.space.held)
+        block = cls(space, model, others, anchor, jnp.zeros_like(anchor))
+        slope = jax.jacfwd(block._log_information)(anchor, work, "expected")
+        return replace(block, slope=jnp.where(own, slope, 0.0))
+
+    @property
+    def carried(self) -> int:
+        return self.space.size
+
+    @property
+    def outer(self) -> np.ndarray:
+        return np.arange(self.model.parts[1].start, self.space.size)
+
+    def _joined(self, u: Array, x: Array) -> Array:
+        return jnp.where(self.others, u, x)
+
+    def _log_information(self, z: Array, work: Block, kind: str) -> Array:
+        information = _expansion(self.model, z, work, kind).information[kind]
+        return logdet(restrict(information, self.others))
+
+    def inner(self, u: Array, x: Array, work: Block) -> Array:
+        return self.model.value(_shifted(self.model, self._joined(u, x), work), work)
+
+    def inner_expansion(self, u: Array, x: Array, work: Block) -> Expansion:
+        return _expansion(self.model, self._joined(u, x), work, "observed")
+
+    def adjustment(self, u: Array, x: Array, work: Block) -> Array:
+        z, tail = self._joined(u, x), self.model.parts[2].start
+        change = z - self.anchor
+        if not self.model.predictors[2].constant:  # the adjustment is linear in nu, not 1 / nu
+            change = change.at[tail].multiply(self.anchor[tail] / z[tail])
+        expected, observed = (self._log_information(z, work, k) for k in ("expected", "observed"))
+        return (expected - observed - self.slope @ change) / 2
+
+    def inner_limits(self, work: Block) -> Limits:
+        lower = self.space.each(lambda constraint: constraint.lower)
+        return inner_limits(self.others, self.model.reach(work), lower)
+
+    def reach(self, work: Block) -> Array:
+        return self.model.reach(work) / 4
+
+    def terms(self, x: Array, work: Block) -> Array:
+        return self.value(x, work)
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        raise NotImplementedError
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class StablyAdjusted(Regression):
+    """The estimator above. Its `loglik` is the objective for delta."""
+
+    informations = ("observed",)
+    unprofiled = ("coef", "scale_coef", "nu")
+
+    @property
+    def regression(self) -> Regression:
+        return Regression(self.space, self.density, self.predictors)
+
+    @property
+    def _blocks(self) -> Array:
+        """The coordinates of delta, and those of nu unless it is fixed."""
+        places = np.arange(self.space.size)
+        masks = [(places >= self.parts[j].start) & (places < self.parts[j].stop) for j in self.active]
+        return jnp.asarray(np.array(masks[1:]) & ~self.space.held[None])
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        model, work = self.regression, self.prepare(data)
+        settings = Settings("newton", "observed")
+        anchor = _shifted(model, maximum(model, work, settings, settings.budget).x, work, -1)
+        z = _shifted(model, self.space.coordinates(self.space.flatten(params)), work, -1)
+        own = self._blocks[0]
+        return _Block.of(model, anchor, own, work).profiled(jnp.where(own, z, anchor), work)
+
+    def solution(self, work: Block, maximise: Maximiser) -> Solution:
+        model, masks = self.regression, self._blocks
+        ml = maximise(model, work)
+        anchor, interior = _shifted(model, ml.x, work, -1), ml.status == Status.CONVERGED
+
+        def search(own: Array) -> tuple[Array, ...]:
+            block = _Block.of(model, jnp.where(interior, anchor, jnp.nan), own, work)
+            end = maximise(block, work, most=_BUDGET)
+            found, both = end.status == Status.CONVERGED, own[:, None] & own[None, :]
+            covariance = both * free_inverse(end.information["observed"], ~self.space.held)
+            return end.x, covariance, jnp.where(found, end.value, jnp.nan), found, end.evaluations
+
+        ends, covariances, maxima, found, evaluations = lax.map(search, masks)
+        adjusted = interior & jnp.any(masks, axis=0)
+        lost = interior & jnp.any(masks & ~found[:, None], axis=0)
+        z = jnp.where(adjusted, jnp.sum(jnp.where(masks, ends, 0.0), axis=0), anchor)
+        free = ~(self.space.held | ml.stuck | adjusted)
+        expected = _expansion(model, anchor, work, "expected").information["expected"]
+        usable = (interior & found)[:, None, None]
+        covariance = free_inverse(expected, free) + jnp.sum(jnp.where(usable, covariances, 0.0), 0)
+
+        to_values = jax.jacfwd(self.space.values)(z)
+        variances = diagonal(matmul(matmul(to_values, covariance), to_values.T))
+        status = jnp.where(found, Status.CONVERGED, Status.NO_MAXIMUM)
+        stages = Stages(
+            self.space.values(z) + jnp.where(lost, jnp.nan, 0.0),
+            jnp.where((variances > 0) & ~lost, variances, jnp.nan) ** 0.5,
+            jnp.append(ml.value, maxima),
+            jnp.append(ml.status, jnp.where(interior, status, Status.NOT_ESTIMABLE)),
+        )
+        to_model = partial(_shifted, model, work=work)
+        jacobian, varying = jax.jacfwd(to_model)(z), ~(self.space.held | ml.stuck)
+        information = free_inverse(matmul(matmul(jacobian, covariance), jacobian.T), varying)
+        return ml._replace(
+            x=jnp.where(jnp.any(lost), ml.x, to_model(z)),
+            value=jnp.where(interior, maxima[0], ml.value),
+            status=jnp.where(jnp.any(lost), Status.NO_MAXIMUM, ml.status),
+            evaluations=jnp.maximum(ml.evaluations, jnp.max(evaluations)),
+            information={"observed": information},
+            stages=stages,
+        )
