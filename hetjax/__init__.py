@@ -8,7 +8,7 @@ from hetjax import collector
 with collector.paused():
     from hetjax import datasets
     from hetjax.api.formulas import fit, from_formula
-    from hetjax.api.hypotheses import compare, score_test, wald_test
+    from hetjax.api.hypotheses import compare, scale_tests, score_test, wald_test
     from hetjax.api.marginal import marginalize
     from hetjax.api.methods import ModifiedProfile, PartialLaplace
     from hetjax.api.model import Model, maximize
@@ -20,7 +20,7 @@ with collector.paused():
     from hetjax.engine.latent.structures import Banded, Blocks, Factors
     from hetjax.engine.status import STATUSES
     from hetjax.errors import FitWarning, InputError
-    from hetjax.families.family import Binomial, Family, StudentT
+    from hetjax.families.family import Binomial, Family, SkewT, StudentT
 
 __version__ = "0.1.0"
 
@@ -40,6 +40,7 @@ __all__ = [
     "ModifiedProfile",
     "PartialLaplace",
     "Quadrature",
+    "SkewT",
     "StudentT",
     "compare",
     "covariance",
@@ -50,6 +51,7 @@ __all__ = [
     "marginalize",
     "maximize",
     "positive",
+    "scale_tests",
     "score_test",
     "volatility",
     "wald_test",

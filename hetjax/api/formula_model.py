@@ -1,7 +1,7 @@
 """A `Model` made from formulas and a table."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,75 +12,35 @@ from hetjax.api.model import Model
 from hetjax.api.multilevel_fit import MultilevelFit
 from hetjax.api.options import Options
 from hetjax.api.regression_fit import RegressionFit
+from hetjax.api.specification import Specification
+from hetjax.api.stably_adjusted_fit import StablyAdjustedFit
 from hetjax.design import shifts
 from hetjax.design.build import Design, cluster_codes
-from hetjax.design.rows import Source, as_source, source_name
+from hetjax.design.rows import as_source, source_name
 from hetjax.design.series import AR1
 from hetjax.design.table import is_frame
 from hetjax.engine.constraints import Constraint, Whitened
 from hetjax.engine.objective import Objective
 from hetjax.engine.space import Space, written_order
 from hetjax.errors import InputError, listing
-from hetjax.families.density import Density
-from hetjax.families.links import Link
 from hetjax.inference.names import Names
-from hetjax.inference.problem import Problem
+from hetjax.inference.problem import Problem, refuse_floor
 from hetjax.models.layout import Layout
 from hetjax.models.linear import as_mixed
 from hetjax.models.multilevel import Multilevel, layout_of
-from hetjax.models.regression import Predictor, Regression
+from hetjax.models.regression import Regression
 
 if TYPE_CHECKING:
     from hetjax.inference.outliers.scanner import Statistics
 
+MATRIX_FORMULA = "y ~ 0 + X"
 _REML_ENTRIES = 200_000_000
-
-
-@dataclass(frozen=True)
-class Specification:
-    """A formula model's arguments, checked, before they meet any data.
-
-    Attributes:
-        formulas: By the name of the parameter that each models.
-        held: The family's own fixed parameters.
-        sources: Per-row arguments, by their key in the model's data.
-        tails: What `effects` holds fixed, if they are t.
-        rule: As `integration.choose_rule` gives it.
-    """
-
-    formulas: Mapping[str, Any]
-    density: Density
-    held: Mapping[str, float]
-    scale_link: Link
-    method: methods.Method
-    sources: Mapping[str, Source]
-    tails: Mapping[str, float] | None = None
-    rule: Any = None
-
-    def predictors(self) -> tuple[Predictor, ...]:
-        """How each of the family's parameters is modelled."""
-        first, *others = self.density.parameters
-        result = [Predictor("coef", "X", first.link)]
-        for parameter in others:
-            name = parameter.name
-            if name == "sigma":
-                result.append(Predictor("scale_coef", "X_scale", self.scale_link))
-            elif name in self.formulas:
-                result.append(Predictor(f"{name}_coef", f"X_{name}", parameter.link))
-            else:
-                result.append(Predictor(name, None, parameter.link))
-        return tuple(result)
-
-    def texts(self) -> dict[str, Any]:
-        """The formulas, by the key of their design."""
-        pairs = zip(self.density.names, self.predictors(), strict=True)
-        return {p.design: self.formulas[name] for name, p in pairs if p.design is not None}
 
 
 class FormulaModel(Model):
     """What `hj.from_formula` returns. Its `data` are a dict of arrays: "y", the designs "X",
-    "X_scale", "X_<parameter>" and "Z_<factor>", any "weights", "offset" and "trials", and the
-    family's columns."""
+    "X_scale", "X_<parameter>" and "Z_<factor>", any "weights", "offset", "trials" and
+    "sigma_min", and the family's columns."""
 
     _structured = True
 
@@ -93,6 +53,7 @@ class FormulaModel(Model):
         if self._gaussian:
             self._default_information = "expected"
         support.check_response(design, density)
+        support.check_floor(design, density)
         methods.check(specification.method, density, design)
 
         template: dict[str, Any] = {}
@@ -157,6 +118,7 @@ class FormulaModel(Model):
         )
         if not self._gaussian or (self._layout is None and not averaged):
             return objective
+        refuse_floor(self._data, "Average information")
         return as_mixed(objective, self._data, self._layout)
 
     def _multilevel(self, model: Regression) -> Multilevel:
@@ -257,21 +219,35 @@ class FormulaModel(Model):
         methods.warn_if_inconsistent(self._specification.method, self._template.objective)
         kind = MultilevelFit if self._design.effects else RegressionFit
         kind = GaussianFit if self._gaussian else kind
+        kind = StablyAdjustedFit if self._specification.method == "stably_adjusted" else kind
         return kind(self, self._problem(self._data).fit())
 
-    def _enlarged(
+    @property
+    def _of_matrices(self) -> bool:
+        return self._design.encoders["X"].formula.text == MATRIX_FORMULA
+
+    def _fixed(self) -> dict[str, float]:
+        """What `fixed` holds, by path."""
+        values = self._names.read("fixed", self._options.fixed)
+        return {self._names.paths[i]: values[i] for i in np.flatnonzero(~np.isnan(values))}
+
+    def _lasting_options(self) -> Options:
+        """Those that still apply under other formulas."""
+        return replace(self._options, start=None, fixed=self._fixed())
+
+    def _reformulated(
         self,
         formulas: Mapping[str, Any],
-        correlation: AR1 | None,
         scope: Mapping[str, Any],
-        fixed: Any,
+        options: Options,
+        correlation: AR1 | None = None,
     ) -> Self:
         """This model with other formulas, on the same rows."""
         specification = self._specification
         specification = replace(specification, formulas={**specification.formulas, **formulas})
         design = self._design.reformulated(specification.texts(), scope, correlation)
         design = shifts.with_shifts(design, design.shifts) if design.shifts else design
-        return type(self)(specification, design, Options(fixed=fixed))
+        return type(self)(specification, design, options)
 
     def _redesigned(self, design: Design) -> Self:
         """This model with other rows or shifts."""
@@ -281,10 +257,11 @@ class FormulaModel(Model):
         """This model's problem if it is by REML, or else the same by REML."""
         if self._specification.method == "reml":
             return self._problem(data)
-        options = Options(self._options.start, self._options.fixed)
-        return type(self)(
-            replace(self._specification, method="reml"), self._design, options
-        )._problem(data)
+        return self._by("reml", Options(self._options.start, self._options.fixed))._problem(data)
+
+    def _by(self, method: methods.Method, options: Options) -> Self:
+        """This model by another method."""
+        return type(self)(replace(self._specification, method=method), self._design, options)
 
     def scan(
         self,
@@ -306,6 +283,7 @@ class FormulaModel(Model):
 
         if not self._gaussian:
             raise InputError("An outlier scan needs the normal family, in a linear model.")
+        refuse_floor(self._data, "An outlier scan")
         selection = Units.of(self._design, by, shift, term).selection
         chosen = read_test(test, information, selection)
         return pure.scan(self._by_reml(self._merged(data)), self._data, selection, chosen)

@@ -1,6 +1,5 @@
 """`hj.fit` and `hj.from_formula`: checking a formula model's arguments."""
 
-from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,46 +8,19 @@ import numpy as np
 
 from hetjax.api import integration, methods
 from hetjax.api.arrays import by_name
-from hetjax.api.formula_model import FormulaModel, Specification
+from hetjax.api.formula_model import MATRIX_FORMULA, FormulaModel
 from hetjax.api.options import Options
 from hetjax.api.regression_fit import RegressionFit
+from hetjax.api.specification import Specification, caller_scope, other_formulas
 from hetjax.design.build import Dependence, build
 from hetjax.design.rows import as_source
 from hetjax.design.series import AR1
 from hetjax.design.table import Table, as_column, is_frame
 from hetjax.engine.latent.points import read_rule
-from hetjax.errors import InputError, caller, check_choice, suggestion
+from hetjax.errors import InputError, check_choice
 from hetjax.families.binomial import BINOMIAL
-from hetjax.families.density import Density
 from hetjax.families.family import Family, resolve
 from hetjax.families.links import SCALE_LINKS
-
-
-def caller_scope() -> Mapping[str, Any]:
-    """The variables of the code that called hetjax."""
-    frame = caller()[0]
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
-def other_formulas(
-    density: Density, held: Mapping[str, float], scale: Any, formulas: Any
-) -> dict[str, Any]:
-    """`scale` and `formulas` as one dict by parameter, checked against the family."""
-    if formulas is not None and not isinstance(formulas, Mapping):
-        raise InputError('formulas must be a dict such as {"nu": "~ x"}.')
-    shapes = [name for name in density.names[1:] if name != "sigma"]
-    for name in formulas or {}:
-        if name in held:
-            raise InputError(f"{name} is fixed by the family, so it cannot have a formula.")
-        if name not in shapes:
-            hint = "Use scale= for sigma." if name == "sigma" else suggestion(name, shapes)
-            raise InputError(f"The {density.name} family has no other parameter {name!r}. {hint}")
-    if scale is not None and "sigma" not in density.names:
-        hint = f' Use formulas={{"{shapes[0]}": ...}}.' if shapes else ""
-        raise InputError(
-            f"The {density.name} family has no parameter 'sigma' for scale to model.{hint}"
-        )
-    return {**({} if scale is None else {"sigma": scale}), **(formulas or {})}
 
 
 def as_correlation(correlation: Any) -> AR1 | None:
@@ -70,7 +42,7 @@ def _from_matrices(y: Any, design: Any, others: dict[str, Any]) -> tuple[str, An
     for key in list(data)[1:]:
         if not is_frame(data[key]) and np.ndim(data[key]) == 1:
             data[key] = as_column(data[key], key).to_frame()
-    return "y ~ 0 + X", data, texts
+    return MATRIX_FORMULA, data, texts
 
 
 def from_formula(
@@ -85,6 +57,7 @@ def from_formula(
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
+    sigma_min: Any = None,
     correlation: AR1 | None = None,
     effects: str | Family = "normal",
     integrate: Any = "auto",
@@ -119,6 +92,7 @@ def from_formula(
     options = Options().updated(Options(start, fixed, solver, information, cluster))
 
     given = {"weights": weights, "offset": offset, "trials": trials, "cluster": cluster}
+    given["sigma_min"] = sigma_min
     sources = {role: as_source(role, value) for role, value in given.items() if value is not None}
     specification = Specification(
         {density.names[0]: formula, "sigma": "~ 1", **others},
@@ -151,6 +125,7 @@ def fit(
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
+    sigma_min: Any = None,
     correlation: AR1 | None = None,
     effects: str | Family = "normal",
     integrate: Any = "auto",
@@ -176,14 +151,17 @@ def fit(
         scale: A formula for sigma, by default "~ 1". It may have random effects. With plain
             matrices, a matrix.
         scale_link: "log_sigma", "log_variance", "sigma", "variance" or "precision" (1 / sigma^2).
-        family: "normal", "t", `hj.StudentT(nu=4)`, "binomial", `hj.Binomial(link="probit")`,
-            "poisson", "negbin", "gamma" or your own `hj.Family`.
+        family: "normal", "t", `hj.StudentT(nu=4)`, "skew_t", `hj.SkewT(nu=4)`, "binomial",
+            `hj.Binomial(link="probit")`, "poisson", "negbin", "gamma" or your own `hj.Family`.
         formulas: Models for the family's other parameters, as in {"nu": "~ x"} for log nu.
         method: "reml" or "ml". The default is "reml" for the normal family, but "ml" for any
-            other, and with t effects, quadrature or sampling.
+            other, and with t effects, quadrature or sampling. The t also has Taylor's
+            "modified_profile" or `hj.ModifiedProfile(...)`, "partial_laplace" or
+            `hj.PartialLaplace(...)`, and the experimental "stably_adjusted".
         weights: Precisions, as a column name or an array. A zero drops the row.
         offset: Added to the location's predictor, as a column name, an array or a number.
         trials: Likewise, the totals of a binomial response. A row with none is dropped.
+        sigma_min: Likewise, a floor on sigma, before any weights, for independent rows.
         correlation: `hj.AR1(time, by)`, for residuals that are correlated in time.
         effects: The law of the random effects: "normal", "t" or `hj.StudentT(nu=4)`.
         integrate: "laplace", `hj.Quadrature(nodes)` or `hj.Importance(draws, seed)`. "auto" is
@@ -226,6 +204,7 @@ def fit(
         weights=weights,
         offset=offset,
         trials=trials,
+        sigma_min=sigma_min,
         correlation=correlation,
         effects=effects,
         integrate=integrate,

@@ -10,10 +10,11 @@ import pandas as pd
 
 from hetjax.api import downweighting
 from hetjax.api.effects_fit import EffectsFit
+from hetjax.api.regression_fit import ANY_FAMILY
 from hetjax.errors import InputError, check_choice
 from hetjax.inference import prediction, wald
 from hetjax.inference.derived import derived
-from hetjax.inference.problem import Fitted
+from hetjax.inference.problem import Fitted, refuse_floor
 
 if TYPE_CHECKING:
     from hetjax.api.scan import Scan
@@ -32,7 +33,7 @@ class GaussianFit(EffectsFit):
         scale = self._fitted.optimum.stuck[self._names.leaves["scale_coef"]]
         return super().singular or (self.converged and bool(scale.any()))
 
-    def residuals(self, kind: str | None = None, by: Any = None) -> pd.Series:
+    def residuals(self, kind: str | None = None, by: Any = None, *, seed: int = 0) -> pd.Series:
         """Residuals for each row, or statistics for each group of rows. The manual's page on
         diagnostics has their formulas.
 
@@ -40,10 +41,11 @@ class GaussianFit(EffectsFit):
             kind: For rows, with the predicted effects taken out: "response" (the default, also
                 called "conditional"), "scaled", "studentized", "external", "whitened", "deletion"
                 or "orthogonal". With them left in: "marginal", "marginal_scaled",
-                "marginal_studentized" or "cholesky". Also "effects", "effects_studentized" and
-                "lack_of_fit". For groups: "t2" (the default), "t2_external", "distance",
-                "covariance_check", "lack_of_fit" or "effects_distance".
+                "marginal_studentized" or "cholesky". Also "effects", "effects_studentized",
+                "lack_of_fit", "quantile" and "log_squared". For groups: "t2" (the default),
+                "t2_external", "distance", "covariance_check", "lack_of_fit" or "effects_distance".
             by: A grouping factor or any column; or several columns, as a list or as "a:b".
+            seed: Unused, since no Gaussian residual is randomised.
         """
         from hetjax.inference.linear import effects, residuals
 
@@ -51,8 +53,12 @@ class GaussianFit(EffectsFit):
             kind = "response" if kind in (None, "conditional") else kind
             if kind in residuals.GROUP_KINDS and kind not in residuals.ROW_KINDS:
                 raise InputError(f"kind={kind!r} is for groups of rows, so it needs `by`.")
-            kind = check_choice("kind", kind, residuals.ROW_KINDS)
-            if kind in ("response", "scaled") and not self._model._design.effects:
+            kind = check_choice("kind", kind, [*residuals.ROW_KINDS, *ANY_FAMILY])
+            if kind == "quantile":
+                dependent = self._model._design.times is not None
+                return self.residuals("whitened" if dependent else "scaled").rename(kind)
+            plain = kind in ("response", "scaled") and not self._model._design.effects
+            if plain or kind == "log_squared":
                 return super().residuals(kind)
             return self._per_row(residuals.by_row(self._equations, kind), kind)
         kind = check_choice(
@@ -178,6 +184,7 @@ class GaussianFit(EffectsFit):
         """These estimates if they are by REML, or else the same model's by REML."""
         fitted = self._fitted
         fitted.require_maximum(what)
+        refuse_floor(fitted.problem.data, what)
         if not fitted.problem.objective.restricted:
             if "reml" not in fitted.memo:
                 fitted.memo["reml"] = self._model._by_reml(self._model._data).fit()

@@ -1,16 +1,18 @@
 """Wald, likelihood-ratio and score tests of fits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hetjax.api.formulas import as_correlation, caller_scope, other_formulas
+from hetjax.api import methods
+from hetjax.api.formulas import as_correlation
 from hetjax.api.options import Options
 from hetjax.api.regression_fit import RegressionFit
 from hetjax.api.result import Fit
+from hetjax.api.specification import caller_scope
 from hetjax.design.series import AR1
 from hetjax.engine.estimate import STEPS_BY
 from hetjax.engine.semidefinite import Semidefinite
@@ -18,7 +20,7 @@ from hetjax.errors import InputError, check_choice, listing, warn
 from hetjax.inference import nesting, wald
 from hetjax.inference.contrasts import read_hypotheses
 from hetjax.inference.names import Names
-from hetjax.inference.problem import require_expected
+from hetjax.inference.problem import refuse_floor, require_expected
 from hetjax.inference.score import score_statistic
 from hetjax.models.mixed import Mixed
 
@@ -75,6 +77,9 @@ def _likelihood_ratio(smaller: Fit, larger: Fit) -> tuple[float, int, float]:
             f"The fits have different rows or responses (nobs {smaller.nobs} and {larger.nobs}). "
             "Fit both to the same response and rows, such as data.dropna(subset=[...])."
         )
+    if isinstance(smaller, RegressionFit) and isinstance(larger, RegressionFit):
+        pair = smaller._model._specification, larger._model._specification
+        methods.require_comparable([(each.method, each.density) for each in pair])
     if inner.objective.restricted != outer.objective.restricted:
         raise InputError(
             'A REML fit does not compare with an ML fit. Use hj.fit(..., method="ml") for both.'
@@ -139,15 +144,10 @@ def _larger_model(
         raise InputError(
             "A custom likelihood has no formulas: fit it with `fixed`, then use `free`."
         )
-    specification = fit._model._specification
-    texts = other_formulas(specification.density, specification.held, scale, formulas)
-    if formula is not None:
-        response = specification.formulas[specification.density.names[0]].partition("~")[0]
-        one_sided = isinstance(formula, str) and not formula.rpartition("~")[0].strip()
-        texts[specification.density.names[0]] = (
-            f"{response}~{formula.rpartition('~')[2]}" if one_sided else formula
-        )
-    return fit._model._enlarged(texts, as_correlation(correlation), caller_scope(), fixed)
+    model = fit._model
+    texts = model._specification.changed(formula, scale, formulas)
+    options = Options(fixed=fixed)
+    return model._reformulated(texts, caller_scope(), options, as_correlation(correlation))
 
 
 def _variances(names: Names) -> list[str]:
@@ -187,6 +187,9 @@ def score_test(
         raise InputError("score_test takes the larger model's formulas. For two fits use compare.")
     null, names = fit._fitted, fit._names
     null.require_maximum("A score test")
+    if isinstance(fit, RegressionFit):
+        specification = fit._model._specification
+        methods.require_comparable([(specification.method, specification.density)])
     held = names.read("fixed", fit.model._options.fixed)
     pinned = np.flatnonzero(~np.isnan(held)).tolist()
     unchanged = all(change is None for change in (formula, scale, formulas, correlation))
@@ -225,9 +228,63 @@ def score_test(
     )
     moving = ~larger.space.held & ~np.isin(larger.names.paths, np.array(names.paths)[stuck])
     if linear or kind.endswith("average"):
+        refuse_floor(larger.data, "Average information")
         from hetjax.inference.linear import score
 
         return _result(
             "score", score.score_statistic(null, larger, values, moving, kind), df, edges
         )
     return _result("score", score_statistic(larger, values, moving, kind), df)
+
+
+def scale_tests(fit: Fit, candidates: str | Sequence[str]) -> pd.DataFrame:
+    """Score and likelihood-ratio tests of some scale formulas, each against the fit's own.
+
+    Every candidate is fitted to the same rows by the same method. A test that cannot be made is
+    NaN, and a warning says why. A candidate that does not contain the fit's scale has no tests, but
+    still has its aic and bic.
+
+    Args:
+        fit: The null fit, usually with a constant scale.
+        candidates: Whole scale formulas, as in ["~ x", "~ x + z"].
+
+    Returns:
+        A row for the fit and for each candidate, by formula, with columns df, score, score_p, lrt,
+        lrt_p, loglik, aic, bic and status.
+    """
+    _require_fits(fit)
+    if not isinstance(fit, RegressionFit) or "scale_coef" not in fit.params:
+        raise InputError("scale_tests needs a formula model whose family has a 'sigma'.")
+    fit._fitted.require_maximum("A test of the scale")
+    specification, scope = fit._model._specification, caller_scope()
+    methods.require_comparable([(specification.method, specification.density)])
+    listed = isinstance(candidates, Iterable) and not isinstance(candidates, str)
+    texts: list[Any] = list(candidates) if listed else [candidates]
+    options = fit._model._lasting_options()
+    models = [fit._model._reformulated({"sigma": text}, scope, options) for text in texts]
+
+    def summary(fit: Fit) -> dict[str, Any]:
+        own = {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
+        return {"status": fit.status} | (own if fit.converged else {})
+
+    rows = [summary(fit)]
+    for text, model in zip(texts, models, strict=True):
+        larger, problems = model._fit(), []
+        row = summary(larger)
+        try:
+            row["score"], row["df"], row["score_p"] = score_test(fit, scale=text)
+        except InputError as error:
+            problems.append(str(error))
+        try:
+            if larger.converged and larger._fitted.estimated < fit._fitted.estimated:
+                raise InputError("It is smaller than the fit's own scale.")
+            if larger.converged:
+                row["lrt"], row["df"], row["lrt_p"] = _likelihood_ratio(fit, larger)
+        except InputError as error:
+            problems.append(str(error))
+        if problems:
+            warn(f"The scale {text!r} lacks a test. {problems[-1]}")
+        rows.append(row)
+    index = pd.Index([fit._model._design.encoders["X_scale"].formula.text, *texts], name="scale")
+    columns = ["df", "score", "score_p", "lrt", "lrt_p", "loglik", "aic", "bic", "status"]
+    return pd.DataFrame(rows, index, columns)

@@ -1,5 +1,6 @@
 """The `method` argument: Taylor's restricted likelihoods, and which objective each one names."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -98,7 +99,7 @@ def read(method: Any) -> Method | None:
 def describe(method: Method) -> str:
     """Its name in summaries and messages."""
     names: dict[Method, str] = {"ml": "ML", "reml": "REML"}
-    names["stably_adjusted"] = "stably adjusted profile likelihood (experimental)"
+    names["stably_adjusted"] = "stably adjusted profile likelihood"
     return names.get(method, str(method))
 
 
@@ -148,7 +149,7 @@ def objective(method: Method, model: Regression) -> Regression:
     if model.density is NORMAL:
         return GaussianREML(*parts, integrated)
     if not len(integrated):
-        raise InputError(f'With no location columns there is nothing to restrict. Use method="ml".')
+        raise InputError('With no location columns there is nothing to restrict. Use method="ml".')
     if isinstance(method, PartialLaplace):
         variant = partial_laplace.Variant(
             bool(method.log_scale), method.curvature, method.corrected, str(method.coef)
@@ -157,6 +158,25 @@ def objective(method: Method, model: Regression) -> Regression:
     taylor = isinstance(method, ModifiedProfile)
     curvature = method.curvature if isinstance(method, ModifiedProfile) else "observed"
     return modified_profile.ModifiedProfile(*parts, integrated, curvature, taylor)
+
+
+def require_comparable(fits: Sequence[tuple[Method, Density]]) -> None:
+    """Refuse to test between objectives of different kinds. Gaussian REML is a limit of all."""
+    if any(method == "stably_adjusted" for method, _ in fits):
+        raise InputError(
+            "A stably adjusted objective is anchored at its own ML fit, so it gives no score or "
+            'likelihood-ratio test. Use method="reml".'
+        )
+    laplace = ModifiedProfile(curvature="observed")
+    kinds = {
+        describe("reml" if method == laplace else method)
+        for method, density in fits
+        if method != "ml" and density is not NORMAL
+    }
+    if len(kinds) > 1:
+        raise InputError(
+            f"Fits by {' and by '.join(sorted(kinds))} do not compare. Use one method."
+        )
 
 
 def warn_if_inconsistent(method: Method, model: Any) -> None:

@@ -9,6 +9,17 @@ _STEMS_UP_TO = 500
 _NAMED_TICKS_UP_TO = 30
 
 
+def axes(ax: Any, size: tuple[float, float] = (5, 4)) -> Any:
+    """`ax`, or else those of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError('Plots need matplotlib: pip install "hetjax[plot]".') from error
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
 def index_plot(
     ax: Any,
     statistic: pd.Series,
@@ -17,12 +28,7 @@ def index_plot(
     flagged: np.ndarray,
 ) -> Any:
     """Statistics in order, with some `labels` by position. An infinite one is an arrowhead."""
-    if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError('Plots need matplotlib: pip install "hetjax[plot]".') from error
-        ax = pyplot.subplots(figsize=(8, 3.5), layout="constrained")[1]
+    ax = axes(ax, (8, 3.5))
     values, at = statistic.to_numpy(float), np.arange(len(statistic))
     lines = (
         pd.Series([], dtype=float) if thresholds is None else thresholds[np.isfinite(thresholds)]

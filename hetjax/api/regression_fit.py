@@ -1,38 +1,30 @@
 """The fit of a formula model: coefficients by name, predictions and per-row diagnostics."""
 
-import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hetjax.api import methods, support
+from hetjax.api import description, fit_plots, new_rows
 from hetjax.api.arrays import by_name
 from hetjax.api.dependence import new_codes
-from hetjax.api.result import Fit
+from hetjax.api.scale_tools import ScaleTools
 from hetjax.design import shifts
 from hetjax.design.formula import factors_of
-from hetjax.design.rows import Rows, Source, as_source
-from hetjax.design.table import Table, is_frame
-from hetjax.errors import InputError, check_choice, listing, warn
-from hetjax.families.binomial import BINOMIAL
-from hetjax.inference import prediction, wald
+from hetjax.errors import InputError, check_choice, check_whole, listing
+from hetjax.inference import prediction, quantiles, wald
 from hetjax.inference.linear import anova
-from hetjax.inference.rowwise import RowValues, row_values
+from hetjax.inference.rowwise import row_values
 
-if TYPE_CHECKING:
-    from hetjax.api.formula_model import FormulaModel
-
-_FAMILIES = {"normal": "Gaussian", "t": "Student t", "negbin": "Negative binomial"}
-_SCALES = {"log_sigma": "log sigma", "log_variance": "log variance"}
+ANY_FAMILY = ("quantile", "log_squared")
+"""The residuals that a Gaussian fit has in common with the others."""
 
 
-class RegressionFit(Fit):
+class RegressionFit(ScaleTools):
     """What `hj.fit` returns. Per-row results have one entry for each row of the input, under
     its index, with NaN in any rows that were dropped."""
 
-    _model: "FormulaModel"
     _default_part = "coef"
 
     def _series(self, key: str, values: np.ndarray, name: str) -> pd.Series:
@@ -85,6 +77,7 @@ class RegressionFit(Fit):
         offset: Any = None,
         trials: Any = None,
         Z: Mapping[str, Any] | None = None,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """Predictions, with columns link, mean, sigma, any other parameter that has a formula,
         and on request lower and upper. A row that lacks a needed value, or has a weight of
@@ -104,6 +97,9 @@ class RegressionFit(Fit):
             offset: For the new rows. By default the fit's column; needed if it was an array.
             trials: Likewise. Only a prediction interval needs them.
             Z: For the new rows, if the fit had any.
+            exponentiate: Whether the response is a natural log, to be undone: mean, any limits,
+                and the added columns median and sd are then for exp(y). It is for normal or t
+                errors with independent rows. Under the t, that mean is infinite.
         """
         if interval is not None:
             check_choice("interval", interval, ("confidence", "prediction"))
@@ -116,17 +112,20 @@ class RegressionFit(Fit):
         codes = {factor.name: factor.codes for factor in own}
         if data is not None:
             given = {"weights": weights, "offset": offset, "trials": trials}
-            arrays, rows = self._new_rows(data, given, random, interval)
-            needed = self._needs_designs(random, interval)
+            needed, levels = self._needs_designs(random, interval), random == "conditional"
+            arrays, rows = new_rows.read(self._model, data, given, interval, needed, levels)
             codes = new_codes(design, arrays, rows, by_name("Z", Z), needed)
         if design.shifts:
             arrays, codes = shifts.for_prediction(design, arrays, codes, random == "conditional")
-        if design.effects or design.times is not None:
+        if exponentiate:
+            self._require_plain("exponentiate")
+            columns = prediction.exponentiated(self._fitted, arrays, interval, level)
+        elif design.effects or design.times is not None:
             columns = self._dependent_prediction(arrays, codes, random, interval, level)
         else:
             columns = prediction.predict(self._fitted, arrays, interval, level)
         if data is not None:
-            self._blank_unsupported(columns, arrays, rows)
+            new_rows.blank_unsupported(self._model, columns, arrays, rows)
         return pd.DataFrame({name: rows.spread(c) for name, c in columns.items()}, rows.index)
 
     def _dependent_prediction(
@@ -138,29 +137,65 @@ class RegressionFit(Fit):
         """Whether a prediction reads the designs of the random effects."""
         return random == "conditional" or (random, interval) == ("marginal", "prediction")
 
-    def residuals(self, kind: str = "response") -> pd.Series:
-        """y minus the fitted mean ("response"), or that over the row's own sigma ("scaled").
+    def residuals(self, kind: str = "response", *, seed: int = 0) -> pd.Series:
+        """Residuals for each row.
 
-        The binomial, count and gamma families have "pearson" and "deviance" in place of "scaled".
-        A binomial response residual is a count: successes less their expected number.
+        Args:
+            kind: "response", y less the fitted mean, which for the binomial is a count. "scaled",
+                y less the location, over the row's own sigma; the binomial, count and gamma
+                families have "pearson" and "deviance" instead. "quantile", which is standard normal
+                under the model. For normal or t errors also "log_squared", which estimates
+                log sigma^2 from least squares residuals.
+            seed: For the quantile residuals of a discrete or custom family, which are randomised.
         """
-        if self._model._specification.density.moments:
-            kinds = self._rows.residuals
-            return self._per_row(kinds[check_choice("kind", kind, kinds)], kind)
-        check_choice("kind", kind, ("response", "scaled"))
-        natural = self._rows.natural
-        residuals = self._model._data["y"] - natural[self._model._specification.density.names[0]]
-        if kind == "scaled" and "sigma" not in natural:
+        density, y = self._model._specification.density, self._model._data["y"]
+        own = list(self._rows.residuals) or ["response", "scaled"]
+        check_choice("kind", kind, [*own, *ANY_FAMILY])
+        if kind == "log_squared":
+            values = self._log_squared()
+        elif kind == "quantile":
+            seed = check_whole("seed", seed, 0)
+            values = quantiles.normal_scores(density, y, self._rows.arguments, seed)
+        elif density.moments:
+            values = self._rows.residuals[kind]
+        elif kind == "response":
+            values = y - self._rows.mean
+        elif "sigma" in density.names:
+            values = (y - self._rows.natural[density.names[0]]) / self._rows.natural["sigma"]
+        else:
             raise InputError("Scaled residuals need a family with a parameter 'sigma'.")
-        return self._per_row(residuals / natural["sigma"] if kind == "scaled" else residuals, kind)
+        return self._per_row(values, kind)
+
+    def plot(
+        self,
+        kind: str = "qq",
+        term: Any = None,
+        *,
+        ax: Any = None,
+        label: str | None = None,
+        seed: int = 0,
+    ) -> Any:
+        """Draw a diagnostic on matplotlib axes, and return them.
+
+        Args:
+            kind: "qq", of the quantile residuals; "histogram", of their probabilities, which
+                should be uniform; "log_squared", those residuals against a `term`, by default the
+                fitted mean; "added_variable", for a `term`; or "profile", for one parameter or
+                a list of two.
+            term: A term of a formula, such as "x" or "log(x)"; or the parameters to profile.
+            ax: The axes. Pass the same ones to overlay fits.
+            label: This fit's entry in the legend.
+            seed: As in `residuals`.
+        """
+        return fit_plots.draw(self, kind, term, ax, label, seed)
 
     def outlier_weights(self) -> pd.Series:
-        """Each row's t weight, (nu + 1) / (nu + u) for a squared scaled residual u.
+        """Each row's expected precision given its response, so that small values mark outliers.
 
-        It is the row's expected precision given its response, so small values mark outliers.
+        For the t it is (nu + 1) / (nu + u), where u is the squared scaled residual.
         """
         if self._rows.outlier_weight is None:
-            raise InputError("Outlier weights exist for the t and normal families only.")
+            raise InputError("Outlier weights exist for the t, skew t and normal families only.")
         return self._per_row(self._rows.outlier_weight, "outlier_weight")
 
     def anova(self, type: int = 3, *, df: str | None = None) -> pd.DataFrame:
@@ -203,116 +238,8 @@ class RegressionFit(Fit):
         }
         return pd.DataFrame(tests.values(), list(tests), ["statistic", "df", "den_df", "p_value"])
 
-    @functools.cached_property
-    def _rows(self) -> RowValues:
-        return row_values(self._fitted.problem.objective, self._fitted.params, self._model._data)
-
-    def _per_row(self, values: np.ndarray, name: str) -> pd.Series:
-        rows = self._model._design.rows
-        return pd.Series(rows.spread(values), rows.index, name=name)
-
     def _name_rows(self, which: np.ndarray) -> str:
         return self._model._design.rows.describe(which)
 
-    def _new_rows(
-        self, data: Any, given: dict[str, Any], random: str, interval: str | None
-    ) -> tuple[dict[str, np.ndarray], Rows]:
-        design = self._model._design
-        matrices = design.encoders["X"].formula.text == "y ~ 0 + X"
-        if (
-            matrices
-            and not isinstance(data, Mapping)
-            and not (is_frame(data) and "X" in data.columns)
-        ):
-            data = {"X": data}
-        table = Table(data)
-        sources: dict[str, Source] = {}
-        density = self._model._specification.density
-        if given["trials"] is not None and density not in BINOMIAL.values():
-            raise InputError("trials are for the binomial family.")
-        for role, value in given.items():
-            fitted, needed = design.sources.get(role), role != "weights"
-            if role == "trials" and (interval != "prediction" or not density.built_in):
-                continue
-            if value is not None:
-                sources[role] = as_source(role, value)
-            elif isinstance(fitted, str | float) and (fitted in table.names or needed):
-                sources[role] = fitted
-            elif fitted is not None and needed:
-                raise InputError(
-                    f"The fit's {role} was an array, so pass {role}= for the new rows."
-                )
-            elif fitted is not None and interval == "prediction":
-                warn("The new rows have no weights, so their intervals assume a weight of 1.")
-        if "weights" in sources and "X_scale" not in design.encoders:
-            raise InputError("Weights are precisions, and this family has no parameter 'sigma'.")
-        if interval == "prediction" and density.sample is not None:
-            sources |= {name: name for name in density.columns}
-        designs = self._needs_designs(random, interval)
-        arrays, rows = design.new_arrays(table, sources, designs, random == "conditional")
-        if density.built_in:
-            support.check_trials(arrays, sources, rows)
-        return dict.fromkeys(density.columns, np.zeros(len(rows.used))) | arrays, rows
-
-    def _blank_unsupported(
-        self, columns: dict[str, np.ndarray], arrays: dict[str, np.ndarray], rows: Rows
-    ) -> None:
-        """Put NaN where a prediction would rest on an aliased column, and say so."""
-        model = self._model
-        density, blank = model._specification.density, np.zeros(len(rows.used), bool)
-        for j, predictor in enumerate(model._specification.predictors()):
-            if predictor.design is not None:
-                outside = ~model._design.spans[predictor.design].covers(arrays[predictor.design])
-                blank |= outside
-                for name in [*([density.names[j]] if j else ["link", "mean"]), "lower", "upper"]:
-                    if name in columns:
-                        columns[name] = np.where(outside, np.nan, columns[name])
-        if blank.any():
-            warn(
-                f"Predictions for {rows.describe(np.flatnonzero(blank))} are not estimable, and "
-                "are NaN: they lie in an empty cell, or break a relation between aliased columns."
-            )
-        if "sigma" in columns:
-            negative = np.flatnonzero(np.isnan(columns["sigma"]) & ~blank)
-            if len(negative):
-                warn(f"The scale model is negative in {rows.describe(negative)}, so sigma is NaN.")
-
     def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
-        specification, design = self._model._specification, self._model._design
-        density, rows = specification.density, design.rows
-        family = (
-            _FAMILIES.get(density.name, density.name.capitalize())
-            if density.built_in
-            else density.name
-        )
-        about: dict[str, str] = {}
-        sections: dict[str, list[int]] = {}
-        for j, predictor in enumerate(specification.predictors()):
-            name, link, indices = (
-                density.names[j],
-                predictor.link.name,
-                self._indices(predictor.key),
-            )
-            if predictor.design is None:
-                sections["Shape"] = sections.pop("Shape", []) + indices
-                continue
-            role = "Location" if j == 0 else "Scale" if name == "sigma" else name
-            about[role] = design.encoders[predictor.design].formula.text
-            modelled = _SCALES.get(link, link) if name == "sigma" else f"{link} {name}"
-            sections[role if link == "identity" else f"{role} ({modelled})"] = indices
-        for role in ("weights", "offset", "trials"):
-            if role in design.sources:
-                source = design.sources[role]
-                about[role.capitalize()] = (
-                    f"{source:g}"
-                    if isinstance(source, float)
-                    else source
-                    if isinstance(source, str)
-                    else "as given"
-                )
-        empty = "with no trials" if "trials" in design.sources else "of zero weight"
-        reasons = {"with missing values": rows.incomplete, empty: rows.zero_weight}
-        reasons["as outliers"] = rows.deleted
-        dropped = " and ".join(f"{count:,} {why}" for why, count in reasons.items() if count)
-        about["Rows"] = f"{len(rows.used):,}" + (f" (dropped {dropped})" if dropped else "")
-        return f"{family} regression by {methods.describe(specification.method)}", about, sections
+        return description.describe(self._model)

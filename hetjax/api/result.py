@@ -22,7 +22,7 @@ from hetjax.inference.contrasts import read_hypotheses
 from hetjax.inference.derived import Quantity, quantities
 from hetjax.inference.latent import check
 from hetjax.inference.problem import Fitted
-from hetjax.inference.profile import Profile
+from hetjax.inference.profile import Profile, surface
 
 if TYPE_CHECKING:
     from hetjax.api.model import Model
@@ -211,16 +211,27 @@ class Fit:
             limits = [alone(quantity) for quantity in wanted]
         return pd.DataFrame(limits, [quantity.path for quantity in wanted], ["lower", "upper"])
 
-    def profile(self, name: str, values: Sequence[float] | None = None) -> pd.DataFrame:
+    def profile(self, name: str | Sequence[str], values: Any = None) -> pd.DataFrame:
         """The objective maximised over the other parameters, with one held at each of `values`.
 
         The columns are value, loglik, statistic (twice the drop from the fit's loglik) and status.
         By default the values span the 99.5% interval. Where there is no maximum, loglik is NaN.
+
+        For a surface, give a list of two names, and any `values` as a pair of lists. There is then
+        a row for each combination, with a column for each parameter in place of value.
         """
         quantity, *others = quantities(self._fitted, name)
+        if len(others) == 1 and not isinstance(name, str):
+            axes = (None, None) if values is None else values
+            if not isinstance(axes, list | tuple) or len(axes) != 2:
+                raise InputError("For two parameters, values must be a pair of lists.")
+            axes = [a if a is None else np.ravel(as_array("values", a)) for a in axes]
+            return surface(self._fitted, [quantity, *others], axes)
         if others:
             choices = listing(each.path for each in (quantity, *others))
-            raise InputError(f"{name!r} holds several numbers; name one of {choices}.")
+            raise InputError(
+                f"{name!r} holds several numbers; name one of {choices}, or a list of two."
+            )
         profile = Profile(self._fitted, quantity)
         given = None if values is None else np.ravel(as_array("values", values))
         table = profile.table(profile.grid() if given is None else quantity.inverse(given).tolist())

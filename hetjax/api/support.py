@@ -1,4 +1,4 @@
-"""Refusing responses and trials that a family gives no probability."""
+"""Refusing responses, trials and floors on sigma that a family has no place for."""
 
 from collections.abc import Mapping
 
@@ -21,6 +21,20 @@ def check_trials(
             f"The trials {source_name('trials', sources['trials'])!r} must be whole numbers of at "
             f"least 0; got values such as {trials[bad[0]]:g} in {rows.describe(bad)}."
         )
+
+
+def check_floor(design: Design, density: Density) -> None:
+    """Raise unless any floor on sigma is one that the model can have."""
+    if "sigma_min" not in design.arrays:
+        return
+    if "sigma" not in density.names:
+        raise InputError(f"The {density.name} family has no parameter 'sigma' for sigma_min.")
+    if design.effects or design.times is not None:
+        raise InputError("sigma_min is not supported with random effects or correlated residuals.")
+    bad = np.flatnonzero(design.arrays["sigma_min"] < 0)
+    if len(bad):
+        name = source_name("sigma_min", design.sources["sigma_min"])
+        raise InputError(f"The floor {name!r} is negative in {design.rows.describe(bad)}.")
 
 
 def check_response(design: Design, density: Density) -> None:

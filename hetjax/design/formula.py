@@ -95,6 +95,24 @@ def python_tree(factor: Factor) -> tuple[ast.Expression, dict[str, str]]:
     return ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval"), aliases
 
 
+def _written(factor: Factor) -> str:
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return factor.expr if factor.expr.isidentifier() else f"`{factor.expr}`"
+    literal = factor.eval_method is Factor.EvalMethod.LITERAL
+    bare = literal or isinstance(python_tree(factor)[0].body, ast.Call)
+    return factor.expr if bare else f"{{{factor.expr}}}"
+
+
+def rewritten(formula: Formula, terms: Sequence[Term]) -> str:
+    """The text of a formula with only some of its `terms`, and all its random effects."""
+    parts = [":".join(map(_written, term.factors)) for term in terms if factors_of([term])]
+    intercept = len(parts) < len(terms)
+    parts = (["0"] if not intercept else [] if parts else ["1"]) + parts
+    parts += dict.fromkeys(term.text for term in formula.random)
+    left = "" if formula.response is None else f"{_written(formula.response)} "
+    return f"{left}~ {' + '.join(parts)}"
+
+
 def _count_terms(node: Any, available: int) -> int:
     """An upper bound on the terms that a syntax tree expands to, found without expanding it."""
     order = [node]

@@ -94,6 +94,6 @@ def source_name(role: str, source: Source) -> str:
 
 def as_source(role: str, value: Any) -> Source:
     """A per-row argument, checked and copied."""
-    if isinstance(value, Real) and role in ("trials", "offset"):
+    if isinstance(value, Real) and role in ("trials", "offset", "sigma_min"):
         return float(value)
     return value if isinstance(value, str) else as_column(value, role).copy()

@@ -30,7 +30,9 @@ def coordinate_covariance(
     bread = "observed" if kind == "sandwich" else kind
     information = known if bread in known else objective.expand(x, work, (bread,)).information
     matrix = information[bread]
-    inverse = free_inverse(objective.for_errors(x, work, matrix) if kind == "observed" else matrix, free)
+    inverse = free_inverse(
+        objective.for_errors(x, work, matrix) if kind == "observed" else matrix, free
+    )
     if kind != "sandwich":
         return inverse
     scores = jnp.where(free[None, :], objective.scores(x, work), 0.0)

@@ -143,7 +143,7 @@ def log_abs_det(a: Array) -> Array:
     return _inverse_and_log_abs_det(a)[1]
 
 
-def free_inverse(a: Array, free: Array) -> Array:
+def free_inverse(a: Array, free: Any) -> Array:
     """The inverse of the `free` block of a positive definite matrix, padded with zeros."""
     inverse = inverse_and_logdet(restrict(a, free))[0]
     return jnp.where(free[:, None] & free[None, :], inverse, 0.0)

@@ -137,7 +137,7 @@ class Nested(Objective):
         curvature = self.inner_expansion(u, x, work).information["observed"]
         inverse, origin = free_inverse(curvature, free), jnp.zeros(len(self.outer))
         multiplier = jnp.sum(inverse * jax.grad(self.adjustment)(u, x, work)[None], axis=1)
-        push = jax.linearize(lambda s: self.inner_expansion(u, moved(s), work).gradient, origin)[1]
+        push = jax.linearize(lambda step: jax.grad(self.inner)(u, moved(step), work), origin)[1]
         tangent = matmul(inverse, along_axes(push, len(origin), in_turn).T)
 
         def followed(step: Array) -> Array:
@@ -149,7 +149,9 @@ class Nested(Objective):
         if information:
             gap = free[:count, None] * (np.eye(count, len(x)) - matmul(tangent[:count], place.T))
             pull = matmul(gap.T, matmul(curvature[:count, :count], gap))
-            information = {"observed": pull + matmul(place, matmul(information["observed"], place.T))}
+            information = {
+                "observed": pull + matmul(place, matmul(information["observed"], place.T))
+            }
         gradient = jnp.sum(place * gradient[None], axis=1)
         return x.at[:count].set(u[:count]), Expansion(value, gradient, information)
 

@@ -50,7 +50,8 @@ def over_blocks(function: Callable[[Any], Any], blocks: Any) -> Any:
     """The sum of `function` over the leading axis of a pytree."""
     if len(jax.tree.leaves(blocks)[0]) == 1:
         return function(jax.tree.map(lambda a: a[0], blocks))
-    function = jax.jit(function)  # traced once, though called twice
+    # Traced once, though called twice; and computed again for derivatives, to keep memory flat.
+    function = jax.jit(jax.checkpoint(function, prevent_cse=False))
     first = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), blocks)
     zero = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, first))
 

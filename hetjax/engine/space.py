@@ -36,7 +36,7 @@ class Space:
     order: tuple[int, ...] = field(metadata={"static": True})
     shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
     constraints: tuple[Constraint, ...]
-    start: np.ndarray
+    start: Any
     held: np.ndarray
 
     @classmethod
@@ -166,10 +166,11 @@ class Space:
             constraints.append(constraint)
         return replace(self, constraints=tuple(constraints), start=start, held=held)
 
-    def holding(self, values: np.ndarray, index: int, value: float) -> "Space":
-        """This space with one more entry held, at `value`, and the rest started from `values`."""
-        held = self.held | (np.arange(self.size) == index)
-        moved = self.pinned(np.where(np.arange(self.size) == index, value, values), held)
+    def holding(self, values: np.ndarray, index: Any, value: Any) -> "Space":
+        """This space with more entries held, at `value`, and the rest started from `values`."""
+        held, given = self.held.copy(), values.copy()
+        held[index], given[index] = True, value
+        moved = self.pinned(given, held)
         # Keeping whitened coordinates, not coefficients, lets correlated coefficients follow.
         whitened = self.each(lambda constraint: isinstance(constraint, Whitened)) & ~held
         return replace(

@@ -4,12 +4,15 @@ They take the reciprocal of that parameter, so that its limit is the ordinary po
 """
 
 import math
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from numpy.polynomial import Polynomial
 
 _SHIFT = 12
 _STIRLING = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432, 691 / 180224)
@@ -46,6 +49,32 @@ def _log1p(x: Array) -> Array:
     return jnp.where(x < jnp.inf, exponent.astype(x.dtype) * math.log(2) + series, x)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _half_ratio(order: int, s: Array) -> Array:
+    """A derivative of `log_gamma_half_ratio`. Each order's rule names the next, which compiles far
+    faster than derivatives of derivatives."""
+    steps = np.arange(_SHIFT, dtype=float).reshape((-1,) + (1,) * s.ndim)
+    shifted, series = s / (1 + _SHIFT * s), Polynomial(np.kron(_STIRLING, [0, 1]))
+    for _ in range(order):
+        series = series.deriv() * Polynomial([1, -_SHIFT]) ** 2
+    if order:
+        ends = _log1p_derivative(order, steps + 0.5, s[None]) - _log1p_derivative(
+            order, steps, s[None]
+        )
+        last = _log1p_derivative(order, _SHIFT, s)
+    else:
+        ends, last = jnp.log1p(0.5 * s[None] / (1 + steps * s[None])), jnp.log1p(_SHIFT * s)
+    return _horner(tuple(map(float, series.coef)), shifted) + last / 2 - jnp.sum(ends, axis=0)
+
+
+_half_ratio.defjvp(lambda k, s, ds: (_half_ratio(k, *s), _half_ratio(k + 1, *s) * ds[0]))
+
+
+def _log1p_derivative(order: int, a: Any, s: Array) -> Array:
+    """That of log(1 + a s) in s."""
+    return -math.factorial(order - 1) * (-a / (1 + a * s)) ** order
+
+
 @jax.jit
 def log_gamma_half_ratio(s: Array) -> Array:
     """log Gamma(a + 1/2) - log Gamma(a) - log(a)/2 at a = 1/s, for s >= 0.
@@ -53,39 +82,41 @@ def log_gamma_half_ratio(s: Array) -> Array:
     The difference of log-gammas cancels as a grows. Here the recurrence of the gamma function
     moves a up to where Stirling's series is exact to rounding, and nothing cancels.
     """
-    s = jnp.asarray(s)
-    steps = np.arange(_SHIFT, dtype=float).reshape((-1,) + (1,) * s.ndim)
-    recurrence = jnp.sum(jnp.log1p(0.5 * s[None] / (1 + steps * s[None])), axis=0)
-    shifted = s / (1 + _SHIFT * s)
-    series = shifted * _horner(_STIRLING, shifted**2)
-    return series + 0.5 * jnp.log1p(_SHIFT * s) - recurrence
+    return _half_ratio(0, jnp.asarray(s, float))
 
 
-@jax.custom_jvp
-def _scaled_log1p(t: Array, u: Array) -> Array:
-    """log(1 + t u) / t for t, u >= 0, which is u at t = 0."""
-    return jnp.where(t > 0, _log1p(t * u) / jnp.where(t > 0, t, 1.0), u)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _scaled_log1p(order: int, t: Array, u: Array) -> Array:
+    """A derivative of `scaled_log1p` in t, with rules as for `_half_ratio`."""
+    if not order:
+        return jnp.where(t > 0, _log1p(t * u) / jnp.where(t > 0, t, 1.0), u)
+    small = t * u < _SERIES_BELOW
+    near, powers = jnp.where(small, u, 0.0), range(order, order + _SERIES_TERMS)
+    terms = tuple((-1) ** j * math.perm(j, order) / (j + 1) for j in powers)
+    direct = _log1p_derivative(order, u, t) - order * _scaled_log1p(order - 1, t, u)
+    series = near ** (order + 1) * _horner(terms, t * near)
+    return jnp.where(small, series, direct / jnp.where(small, 1.0, t))
 
 
 def _scaled_log1p_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    order: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     (t, u), (dt, du) = primals, tangents
-    value = scaled_log1p(t, u)
-    slope = 1 / (1 + t * u)
+    value, slope = _scaled_log1p(order, t, u), 1 / (1 + t * u)
+    slope = math.factorial(order) * (-u * slope) ** order * slope if order else slope
     change = jnp.zeros_like(value) if isinstance(du, SymbolicZero) else slope * du
     if not isinstance(dt, SymbolicZero):
-        small = t * u < _SERIES_BELOW
-        near = jnp.where(small, u, 0.0)
-        terms = tuple((-1) ** j * j / (j + 1) for j in range(1, _SERIES_TERMS + 1))
-        series = near**2 * _horner(terms, t * near)
-        direct = (u * slope - value) / jnp.where(small, 1.0, t)
-        change = change + jnp.where(small, series, direct) * dt
+        change = change + _scaled_log1p(order + 1, t, u) * dt
     return value, change
 
 
 _scaled_log1p.defjvp(_scaled_log1p_jvp, symbolic_zeros=True)
-scaled_log1p = jax.jit(_scaled_log1p)  # so that each of its derivatives is traced once
+
+
+@jax.jit  # so that each of its derivatives is traced once
+def scaled_log1p(t: Array, u: Array) -> Array:
+    """log(1 + t u) / t for t, u >= 0, which is u at t = 0."""
+    return _scaled_log1p(0, t, u)
 
 
 @jax.custom_jvp

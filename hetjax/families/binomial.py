@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
 
 from hetjax.engine.special import softplus
-from hetjax.families.density import Density, Parameter, Support, Values, two_point_rule
+from hetjax.families.density import Density, Parameter, Support, Values, scipy_law, two_point_rule
 from hetjax.families.links import LINKS, Link
 
 
@@ -61,10 +61,9 @@ def _density(link: Link, logpdf: Callable[[Array, Values], Array]) -> Density:
             return jax.random.bernoulli(key, p)
         return jax.random.binomial(key, values["trials"], p)
 
-    def host_sample(rng: np.random.Generator, values: Any) -> np.ndarray:
+    def on_host(values: Any) -> tuple[np.ndarray, np.ndarray]:
         with jax.enable_x64(True):
-            p = np.asarray(link.inverse(values["mu"]))
-        return rng.binomial(np.asarray(_trials(values), int), p)
+            return np.asarray(_trials(values), int), np.asarray(link.inverse(values["mu"]))
 
     def fitting(y: Array, row: Values, prior: float) -> Array:
         share = (y + prior) / jnp.maximum(_trials(row) + 2 * prior, 1e-300)
@@ -81,7 +80,8 @@ def _density(link: Link, logpdf: Callable[[Array, Values], Array]) -> Density:
         support=_SUPPORT,
         moments=moments,
         fitting=fitting,
-        host_sample=host_sample,
+        host_sample=lambda rng, values: rng.binomial(*on_host(values)),
+        law=lambda values: scipy_law("binom", *on_host(values)),
     )
 
 

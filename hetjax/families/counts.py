@@ -14,7 +14,15 @@ from jax.scipy.special import gammaln, ndtr
 
 from hetjax.engine.constraints import Dispersion
 from hetjax.engine.special import log_gamma_ratio, scaled_log1p
-from hetjax.families.density import LOG_MEAN, Density, Parameter, Support, Values, two_point_rule
+from hetjax.families.density import (
+    LOG_MEAN,
+    Density,
+    Parameter,
+    Support,
+    Values,
+    scipy_law,
+    two_point_rule,
+)
 from hetjax.families.links import LOG_OF_RECIPROCAL
 
 _TRIALS, _NORMAL_FROM = 2.0**36, 1e5
@@ -64,6 +72,11 @@ def _nodes(values: Values) -> tuple[Array, Array]:
     return y, jnp.concatenate(shares) * jnp.exp(_negative_binomial(y, values) - gammaln(y + 1))
 
 
+def _law(values: Any) -> Any:
+    excess = np.maximum(values["theta"], 1e-9)
+    return scipy_law("nbinom", 1 / excess, 1 / (1 + excess * np.exp(values["mu"])))
+
+
 def _moments(values: Values) -> tuple[Array, Array]:
     mean = jnp.exp(values["mu"])
     return mean, mean + values.get("theta", 0.0) * mean**2
@@ -86,6 +99,7 @@ POISSON = Density(
     _poisson,
     lambda key, values: _count(key, jnp.exp(values["mu"])),
     two_point_rule(_moments),
+    law=lambda values: scipy_law("poisson", np.exp(values["mu"])),
     **_SHARED,  # type: ignore[arg-type]
 )
 
@@ -95,5 +109,6 @@ NEGATIVE_BINOMIAL = Density(
     _negative_binomial,
     _mixed_count,
     _nodes,
+    law=_law,
     **_SHARED,  # type: ignore[arg-type]
 )

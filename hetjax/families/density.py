@@ -26,6 +26,7 @@ class Parameter:
         start: Its natural value at the start of a fit, where the data suggest none.
         reciprocal: Its range if infinity is one of its values, so that the density takes 1 / value.
         taken_on: The link on whose scale the density takes it, if any.
+        mirrored: Whether searches also start from minus `start`.
     """
 
     name: str
@@ -33,6 +34,7 @@ class Parameter:
     start: float | None = None
     reciprocal: Reciprocal | None = None
     taken_on: Link | None = None
+    mirrored: bool = False
 
     @property
     def constraint(self) -> Constraint:
@@ -73,6 +75,13 @@ class Support(NamedTuple):
     discrete: bool
 
 
+def scipy_law(name: str, *shapes: Any, **others: Any) -> Any:
+    """A distribution of `scipy.stats`, which is slow to import."""
+    from scipy import stats
+
+    return getattr(stats, name)(*shapes, **others)
+
+
 def two_point_rule(moments: Callable[[Values], Any]) -> Callable[[Values], tuple[Any, Any]]:
     """`nodes` for a density whose score is linear in y, so that two moments are all it needs."""
 
@@ -107,6 +116,8 @@ class Density:
             added to each count.
         guide: A stand-in for `logpdf` that is concave in the location, if `logpdf` is not.
         host_sample: `host_sample(rng, values)` draws many rows in NumPy, if `sample` is far slower.
+        mean: `mean(values)`, if the first parameter is a location that is not the mean.
+        law: `law(values)` has the `cdf` and `sf` of many rows, in NumPy.
     """
 
     name: str
@@ -125,6 +136,8 @@ class Density:
     fitting: Callable[[Array, Values, float], Array] | None = None
     guide: Callable[[Array, Values], Array] | None = None
     host_sample: Callable[[np.random.Generator, Any], np.ndarray] | None = None
+    mean: Callable[[Values], Array] | None = None
+    law: Callable[[Any], Any] | None = None
 
     def __repr__(self) -> str:
         # The disk cache takes an address as the mark of code that is not the package's own.

@@ -1,4 +1,4 @@
-"""The public face of families: a user's own, the t, the binomial, and the built-in names."""
+"""The public face of families: a user's own, those with settings, and the built-in names."""
 
 import inspect
 import math
@@ -17,10 +17,11 @@ from hetjax.families.density import Density, Parameter, Values
 from hetjax.families.gamma import GAMMA
 from hetjax.families.links import LINKS, SCALE_LINKS
 from hetjax.families.normal import NORMAL
+from hetjax.families.skew_t import SKEW_T
 from hetjax.families.student_t import STUDENT_T
 
 _RESERVED = {"y", "X", "weights", "offset", "cluster", "used", "log_weight", "pull", "coef"}
-_RESERVED |= {"constant", "effects", "varcomp", "effects_nu"}
+_RESERVED |= {"constant", "effects", "varcomp", "effects_nu", "sigma_min", "stiffness", "held_out"}
 
 
 class Family:
@@ -120,7 +121,19 @@ class StudentT(Family):
         return self._fixed.get("nu")
 
     def __repr__(self) -> str:
-        return f"StudentT(nu={self.nu})"
+        return f"{type(self).__name__}(nu={self.nu})"
+
+
+class SkewT(StudentT):
+    """The skew t of Azzalini and Capitanio, whose slant "alpha" is zero for the t.
+
+    The main formula models a location, which is not the mean; `predict` gives both.
+
+    Args:
+        nu: The degrees of freedom; `inf` is the skew normal. By default they are estimated.
+    """
+
+    _density = SKEW_T
 
 
 class Binomial(Family):
@@ -144,7 +157,7 @@ class Binomial(Family):
 
 _BY_NAME = {
     density.name: density
-    for density in (NORMAL, STUDENT_T, BINOMIAL["logit"], POISSON, NEGATIVE_BINOMIAL, GAMMA)
+    for density in (NORMAL, STUDENT_T, SKEW_T, BINOMIAL["logit"], POISSON, NEGATIVE_BINOMIAL, GAMMA)
 }
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.special import exp_remainder, stirling_remainder
-from hetjax.families.density import LOG_MEAN, Density, Support, Values
+from hetjax.families.density import LOG_MEAN, Density, Support, Values, scipy_law
 from hetjax.families.normal import HALF_LOG_2PI, LOCATION_AND_SCALE
 
 
@@ -53,4 +53,7 @@ GAMMA = Density(
     moments=lambda v: (jnp.exp(v["mu"]), jnp.exp(2 * (v["mu"] + v["sigma"]))),
     fitting=lambda y, row, prior: jnp.log(y),
     host_sample=_host_sample,
+    law=lambda v: scipy_law(
+        "gamma", np.exp(-2 * v["sigma"]), scale=np.exp(v["mu"] + 2 * v["sigma"])
+    ),
 )

@@ -5,6 +5,8 @@ the ordinary point zero, where the density and all its derivatives are exact.
 """
 
 from collections.abc import Mapping
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from jax import Array
 
 from hetjax.engine.constraints import Reciprocal
 from hetjax.engine.special import log_gamma_half_ratio, scaled_log1p
-from hetjax.families.density import Density, Parameter, Values
+from hetjax.families.density import Density, Parameter, Values, scipy_law
 from hetjax.families.links import LOG_OF_RECIPROCAL
 from hetjax.families.normal import HALF_LOG_2PI, LOCATION_AND_SCALE, squared_distance
 
@@ -29,28 +31,36 @@ def concave_kernel(tail: Array, square: Array) -> Array:
     return (1 + tail) * square / (1 + jnp.sqrt(1 + 2 * tail * square))
 
 
-def _guide(y: Array, values: Values) -> Array:
+def guide(y: Array, values: Values) -> Array:
+    """As in `Density`."""
     return -values["sigma"] - concave_kernel(values["nu"], squared_distance(y, values))
 
 
-def _sample(key: Array, values: Values) -> Array:
-    # Bailey's (1994) polar method, in the form that needs no rejection.
-    tail = values["nu"]
+def pair(key: Array, tail: Array) -> tuple[Array, Array]:
+    """Two standard variates that share their w, by Bailey's (1994) polar method in the form that
+    needs no rejection."""
     radial, angular = jax.random.uniform(key, (2,))
     square = -2 * jnp.log1p(-radial)
     square = jnp.where(tail > 0, jnp.expm1(tail * square) / jnp.where(tail > 0, tail, 1.0), square)
-    z = jnp.sqrt(square) * jnp.cos(2 * jnp.pi * angular)
-    return values["mu"] + jnp.exp(values["sigma"]) * z
+    radius, angle = jnp.sqrt(square), 2 * jnp.pi * angular
+    return radius * jnp.cos(angle), radius * jnp.sin(angle)
 
 
-def _nodes(values: Values) -> tuple[Array, Array]:
-    # The sinh-sinh rule reaches z = 1e50, which the tails need when nu is well below one.
+def _sample(key: Array, values: Values) -> Array:
+    return values["mu"] + jnp.exp(values["sigma"]) * pair(key, values["nu"])[0]
+
+
+def nodes(logpdf: Any, values: Values, unit: Any = 1.0) -> tuple[Array, Array]:
+    """Those of a location-scale density whose finest feature is `unit` sigmas wide.
+
+    The sinh-sinh rule reaches z = 1e50, which the tails need when nu is well below one.
+    """
     spacing = 1 / 32
     t = spacing * np.arange(-160, 161)
     z = np.sinh(np.pi / 2 * np.sinh(t))
-    width = spacing * np.pi / 2 * np.cosh(t) * np.hypot(1, z)
+    width, z = unit * (spacing * np.pi / 2 * np.cosh(t) * np.hypot(1, z)), unit * jnp.asarray(z)
     standard = {**values, "mu": jnp.zeros(()), "sigma": jnp.zeros(())}
-    weights = width * jnp.exp(jax.vmap(lambda z: _logpdf(z, standard))(jnp.asarray(z)))
+    weights = width * jnp.exp(jax.vmap(lambda z: logpdf(z, standard))(z))
     return values["mu"] + jnp.exp(values["sigma"]) * jnp.where(weights > 0, z, 0.0), weights
 
 
@@ -67,7 +77,8 @@ def _mixing(values: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return w[:, row] if len(tails) > 1 else w, probabilities / probabilities.sum()
 
 
-def _outlier_weight(y: Array, values: Values) -> Array:
+def outlier_weight(y: Array, values: Values) -> Array:
+    """As in `Density`."""
     return (1 + values["nu"]) / (1 + values["nu"] * squared_distance(y, values))
 
 
@@ -76,10 +87,11 @@ STUDENT_T = Density(
     (*LOCATION_AND_SCALE, Parameter("nu", LOG_OF_RECIPROCAL, start=5.0, reciprocal=Reciprocal())),
     _logpdf,
     _sample,
-    _nodes,
+    partial(nodes, _logpdf),
     symmetric_location_scale=True,
     built_in=True,
     mixing=_mixing,
-    outlier_weight=_outlier_weight,
-    guide=_guide,
+    outlier_weight=outlier_weight,
+    guide=guide,
+    law=lambda v: scipy_law("t", 1 / np.maximum(v["nu"], 1e-14), v["mu"], np.exp(v["sigma"])),
 )

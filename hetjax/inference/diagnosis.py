@@ -1,23 +1,21 @@
 """A fit's status in words: what happened, the likely cause, and what to try."""
 
-import math
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import numpy as np
 
 from hetjax.engine.estimate import HESSIAN_UP_TO
 from hetjax.engine.status import Status
 from hetjax.errors import listing
-from hetjax.inference import separation
+from hetjax.inference import separation, unbounded
 from hetjax.inference.problem import Fitted
 from hetjax.inference.rowwise import row_values
-from hetjax.models import collapse
+from hetjax.inference.unbounded import RowNamer
 from hetjax.models.grouped import Grouped
 from hetjax.models.mixed import Mixed
 from hetjax.models.multilevel import Multilevel
 from hetjax.models.regression import Regression
+from hetjax.models.restricted import AtMode
+from hetjax.models.stably_adjusted import StablyAdjusted
 from hetjax.models.volatility import Volatility
 
 _LARGEST_ERROR = 1e-4
@@ -27,80 +25,6 @@ _LIMITS = {
     "effects_nu": ": the effects look normal",
     "theta": ": the counts look Poisson",
 }
-
-RowNamer = Callable[[np.ndarray], str]
-"""From positions among the fitted rows to words for them."""
-
-
-def _scale_design(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, Any, slice]:
-    """The scale design, its column names, its whitening, and its place among the parameters."""
-    whitening, part = fitted.problem.space.leaf("scale_coef")
-    names = np.array(fitted.problem.names.short[part])
-    return fitted.problem.data["X_scale"], names, whitening, part
-
-
-def _separating_columns(fitted: Fitted, rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """The scale columns that do most to set `rows` apart, under these coefficients."""
-    design, names, _, _ = _scale_design(fitted)
-    shares = np.abs(coefficients * (design[rows].mean(axis=0) - design[~rows].mean(axis=0)))
-    return np.asarray(names[np.nan_to_num(shares) >= 0.1 * np.nanmax(shares, initial=0)])
-
-
-def _unbounded(fitted: Fitted, name_rows: RowNamer) -> str:
-    objective: Any = fitted.problem.objective
-    model, data, params = objective.regression, fitted.problem.data, fitted.params
-    values = row_values(model, params, data)
-    log_sigma = values.arguments["sigma"] + np.log(data.get("weights", 1.0)) / 2
-    low = log_sigma < min(log_sigma.mean(), np.quantile(log_sigma, 0.75)) + math.log(
-        collapse.SPREAD
-    )
-    tail = ""
-    if "nu" in params and np.isfinite(params["nu"]):
-        held = fitted.problem.space.held[fitted.problem.names.index("nu")]
-        tail = f" with nu {'held at' if held else 'down to'} {params['nu']:.3g}"
-    remedy = "hold nu at a larger value with hj.StudentT(nu=...), " if tail else ""
-    if low.any():
-        columns = _separating_columns(fitted, low, params["scale_coef"])
-        return (
-            f"The likelihood has no maximum{tail}: it keeps rising as sigma collapses to zero in "
-            f"{name_rows(np.flatnonzero(low))}, which the scale column(s) {listing(columns)} set "
-            f"apart. To fix it, {remedy}simplify the scale formula or merge small groups."
-        )
-    if "varcomp" in params:
-        return (
-            "The residual variance collapses to zero: the fixed effects and the random effects of "
-            f"{listing(params['varcomp'])} fit every row, exactly or to within rounding error. "
-            "Look for a response that is constant within groups, or for repeated rows."
-        )
-    residual = np.abs(data["y"] - values.natural[model.density.names[0]])
-    exact = residual <= 1e3 * np.maximum(values.natural["sigma"], 1e-15 * np.abs(data["y"]))
-    where = "every row" if exact.all() or not exact.any() else name_rows(np.flatnonzero(exact))
-    return (
-        f"The likelihood is unbounded{tail}: the location fits {where} exactly, so sigma collapses "
-        f"to zero through the scale column(s) {listing(_scale_design(fitted)[1])}. To fix it, "
-        f"{remedy}look for ties, a constant response, or a covariate that repeats the response."
-    )
-
-
-def _isolated_rows(fitted: Fitted, name_rows: RowNamer) -> str | None:
-    """A row with a sigma of its own is a pole of the likelihood, wherever the search ended."""
-    model, space = fitted.problem.objective, fitted.problem.space
-    if not isinstance(model, Regression) or model.restricted or "sigma" not in model.density.names:
-        return None
-    design, _, whitening, part = _scale_design(fitted)
-    basis = whitening.basis[:, ~space.held[part]]
-    if basis.shape[1] < 2 or space.held[model.parts[0]].all():
-        return None
-    whitened = design @ basis
-    alone = np.einsum("ij,ij->i", whitened, whitened) > len(design) * (1 - 1e-9)
-    if not alone.any():
-        return None
-    columns = _separating_columns(fitted, alone, basis @ whitened[alone].sum(axis=0))
-    return (
-        f"This is a local maximum of an unbounded likelihood: the scale column(s) "
-        f"{listing(columns)} give {name_rows(np.flatnonzero(alone))} a sigma of its own, which "
-        "rests on one residual and could collapse to zero. Merge it with other rows."
-    )
 
 
 def _lost_digits(fitted: Fitted) -> str | None:
@@ -148,6 +72,22 @@ def _wild_effects(fitted: Fitted) -> str | None:
     )
 
 
+def _spike(fitted: Fitted) -> str:
+    """Why the restricted likelihood of a regression may rise without a peak."""
+    nu = fitted.params.get("nu", np.inf)
+    if 1 < nu < 1.01:
+        return (
+            "This restricted likelihood has no interior maximum: it rises without limit as nu "
+            'falls to 1. Hold nu with hj.StudentT(nu=...), or use method="reml".'
+        )
+    remedy = 'method="modified_profile" with nu held, or ' * ("nu" in fitted.params)
+    return (
+        "The search found no maximum of the restricted likelihood. It spikes where a local maximum "
+        "in the coefficients is about to vanish, as can happen with heavy tails and few rows. "
+        f'Try other `start` values, or {remedy}method="ml".'
+    )
+
+
 def _not_finite(fitted: Fitted) -> str:
     leaves = jax.tree.leaves(fitted.problem.data)
     if any(np.asarray(leaf).dtype.kind == "f" and np.isnan(leaf).any() for leaf in leaves):
@@ -167,9 +107,23 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
     other = 'solver="newton"' if settings.solver != "newton" else "other `start` values"
     match optimum.status:
         case Status.UNBOUNDED:
-            return _unbounded(fitted, name_rows)
+            return unbounded.collapse_in_words(fitted, name_rows)
         case Status.SEPARATION:
             return separation.by_columns(fitted, name_rows)
+        case Status.NO_MAXIMUM:
+            failed = np.array(["delta", "nu"])[np.flatnonzero(optimum.stages.status[1:])]
+            return (
+                f"The stably adjusted objective for {' and for '.join(failed)} has no interior "
+                "maximum near the ML fit, so the estimates shown are the ML ones. "
+                '`fit.adjustments` has each objective\'s own result. Use method="reml".'
+            )
+        case Status.BOUNDARY if isinstance(model, StablyAdjusted):
+            return (
+                "The ML estimate of nu is infinite, so there is no stable adjustment: this is the "
+                'Gaussian ML fit. Use method="reml".'
+            )
+        case Status.STALLED | Status.ITERATION_LIMIT if isinstance(model, AtMode):
+            return _spike(fitted)
         case Status.FLAT:
             return (
                 f"The likelihood is flat along {listing(paths[optimum.stuck])}, so there is no "
@@ -199,17 +153,28 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
         case Status.NOT_FINITE:
             return _not_finite(fitted)
     lacking = np.isnan(optimum.se) & (optimum.vcov is not None)
+    if lacking.any() and _on_floor(fitted):
+        lacking[fitted.problem.names.leaves["scale_coef"]] = False
     if lacking.any() and lacking[fitted.problem.space.reported(fitted.free)].any():
         return (
             f"The {settings.information} information is singular at the maximum, so there are no "
             "standard errors. Try another kind of `information`."
         )
     return (
-        _isolated_rows(fitted, name_rows)
+        unbounded.isolated_rows(fitted, name_rows)
         or _lost_digits(fitted)
         or separation.by_levels(fitted)
         or _wild_effects(fitted)
     )
+
+
+def _on_floor(fitted: Fitted) -> int:
+    """How many rows have a sigma that rests on `sigma_min`."""
+    model, data = fitted.problem.objective, fitted.problem.data
+    if not isinstance(model, Regression) or "sigma_min" not in data:
+        return 0
+    sigma = row_values(model, fitted.params, data).natural["sigma"]
+    return int(np.sum(sigma * np.sqrt(data.get("weights", 1.0)) < data["sigma_min"] * (1 + 1e-8)))
 
 
 def _is_constant(phi: float, sigma: float) -> bool:
@@ -243,6 +208,11 @@ def remarks(fitted: Fitted) -> list[str]:
             if path.startswith("scale_coef.") and isinstance(model, Mixed):
                 meaning = ": the residual variance is zero"
             notes.append(f"{path} is {where}, and has no standard error{meaning}.")
+        if resting := _on_floor(fitted):
+            notes.append(
+                f"sigma is at its floor in {resting:,} row(s). Standard errors take that as given, "
+                "and a coefficient that it settles has none."
+            )
     if (space.held & space.estimable).any():
         notes.append(f"Held fixed: {listing(paths[space.held & space.estimable])}.")
     if not space.estimable.all():

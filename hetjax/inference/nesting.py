@@ -122,7 +122,13 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
     count = added_variances(smaller, larger) + rho_on_boundary(smaller, larger)
     count += _freed_tails(smaller, larger, "effects_nu")
     for name in dict.fromkeys(inner.density.names + outer.density.names):
-        if _at_limit(smaller, name):
+        if name == "alpha" and name not in inner.density.names:  # symmetry is no boundary
+            (point, basis), rows = (
+                _directions(larger, outer.density.names.index(name)),
+                len(smaller.data["y"]),
+            )
+            nested = _contains((point, basis), (np.zeros(rows), basis[:, :0]))
+        elif _at_limit(smaller, name):
             if _at_limit(larger, name):
                 continue
             predictor = outer.predictors[outer.density.names.index(name)]

@@ -3,8 +3,12 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from hetjax.families.density import Values
+from hetjax.inference import delta
 from hetjax.inference.problem import Fitted
 from hetjax.inference.rowwise import row_values
 from hetjax.inference.simulated_limits import simulated_limits
@@ -67,7 +71,7 @@ def predict(
     objective: Any = fitted.problem.objective
     model = objective.regression
     density, values = model.density, row_values(model, fitted.params, data)
-    columns = {"link": values.link, "mean": values.natural[density.names[0]]}
+    columns = {"link": values.link, "mean": values.mean}
     for name, predictor in list(zip(density.names, model.predictors, strict=True))[1:]:
         if predictor.design is not None:
             columns[name] = values.natural[name]
@@ -77,7 +81,12 @@ def predict(
     fitted.require_maximum("An interval")
     se = link_se(fitted, data["X"])
     quantile = float(critical_value(level, degrees_of_freedom(fitted)[0]))
-    if interval == "confidence":
+    if density.mean is not None:  # far better known than a skewed family's location
+        of_mean = delta.with_se(fitted, data, density.mean)[1]
+        se = np.where(np.isnan(values.mean), se, of_mean)
+    if interval == "confidence" and density.mean is not None:
+        limits = values.mean + np.array([[-quantile], [quantile]]) * se
+    elif interval == "confidence":
         ends = values.link + np.array([[-quantile], [quantile]]) * se
         with jax.enable_x64(True):
             limits = np.asarray(
@@ -90,3 +99,48 @@ def predict(
     else:
         limits = simulated_limits(model, data, values.etas, se, level)
     return {**columns, "lower": limits[0], "upper": limits[1]}
+
+
+def _log_mean(values: Values) -> Array:
+    return values["mu"] + jnp.exp(2 * values["sigma"]) / 2
+
+
+def exponentiated(
+    fitted: Fitted, data: dict[str, np.ndarray], interval: str | None, level: float
+) -> dict[str, np.ndarray]:
+    """`predict` for exp(y), under the normal or the t, with its "median" and "sd" too."""
+    columns = predict(fitted, data, interval if interval == "prediction" else None, level)
+    tail = row_values(fitted.problem.objective, fitted.params, data).arguments.get("nu", 0.0)
+    variance = np.where(tail > 0, np.inf, columns["sigma"] ** 2)
+    if interval == "confidence":
+        fitted.require_maximum("An interval")
+        centre, se = delta.with_se(fitted, data, _log_mean)
+        half = np.where(tail > 0, np.nan, critical_value(level, degrees_of_freedom(fitted)[0]) * se)
+        columns |= {"lower": centre - half, "upper": centre + half}
+    with np.errstate(over="ignore"):
+        limits = {name: np.exp(columns.pop(name)) for name in ("lower", "upper") if interval}
+        mean, median = np.exp(columns["link"] + variance / 2), np.exp(columns["link"])
+        sd = mean * np.sqrt(np.expm1(variance))
+    return columns | {"mean": mean, "median": median, "sd": sd} | limits
+
+
+def _log_sigma(values: Values) -> Array:
+    return values["sigma"]
+
+
+def sigma_moments(
+    fitted: Fitted, data: dict[str, np.ndarray], level: float
+) -> dict[str, np.ndarray]:
+    """Each row's estimate of sigma, with its moments and limits if its log is normal."""
+    log_sigma, se = delta.with_se(fitted, data, _log_sigma)
+    scale = fitted.problem.space.leaf("scale_coef")[1]
+    half = critical_value(level, degrees_of_freedom(fitted)[scale].min(initial=np.inf)) * se
+    with np.errstate(over="ignore"):
+        mean = np.exp(log_sigma + se**2 / 2)
+        return {
+            "sigma": np.exp(log_sigma),
+            "mean": mean,
+            "variance": mean**2 * np.expm1(se**2),
+            "lower": np.exp(log_sigma - half),
+            "upper": np.exp(log_sigma + half),
+        }

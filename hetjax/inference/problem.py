@@ -66,6 +66,12 @@ class Problem:
         return Problem(objective, data, replace(self.settings, information=kind), self.names)
 
 
+def refuse_floor(data: Any, what: str) -> None:
+    """Refuse what rests on the algebra of mixed models, which has no floor on sigma."""
+    if "sigma_min" in data:
+        raise InputError(f"{what} is not supported with sigma_min.")
+
+
 def require_expected(objective: Objective, asked: str) -> None:
     """Refuse a request for expected information that the model cannot meet."""
     if "expected" not in objective.informations:

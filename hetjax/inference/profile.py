@@ -1,14 +1,15 @@
-"""The objective maximised over all parameters but one, and the intervals that follow from it."""
+"""The objective maximised over all parameters but one or two, and the intervals that follow."""
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hetjax.engine.constraints import Reciprocal
 from hetjax.engine.estimate import Optimum
-from hetjax.engine.status import STATUSES, is_converged
+from hetjax.engine.status import STATUSES, Status, is_converged
 from hetjax.errors import InputError, warn
 from hetjax.inference.derived import Quantity
 from hetjax.inference.problem import Fitted
@@ -16,6 +17,7 @@ from hetjax.inference.wald import critical_value
 
 _GRID_POINTS = 25
 _GRID_LEVEL = 0.995
+_SURFACE_POINTS = 21
 _MOST_STEPS = 40
 
 
@@ -46,11 +48,16 @@ class Profile:
         with np.errstate(all="ignore"):
             return float(self._range.inverse(np.asarray(value, float)))
 
-    def at(self, value: float) -> Optimum:
-        """The fit with the parameter held at `value`, started from the nearest one so far."""
-        t, space, index = self._coordinate(value), self._fitted.problem.space, self._index
+    def checked(self, value: float) -> float:
+        """The `t` of a value that must be in range."""
+        t = self._coordinate(value)
         if not math.isfinite(t):
             raise InputError(f"{self.name!r} must be {self._range.requirement}.")
+        return t
+
+    def at(self, value: float) -> Optimum:
+        """The fit with the parameter held at `value`, started from the nearest one so far."""
+        t, space, index = self.checked(value), self._fitted.problem.space, self._index
         if t in self._solved:
             return self._solved[t]
         end = None
@@ -132,14 +139,14 @@ class Profile:
                 )
         return limits[0], limits[1]
 
-    def grid(self) -> list[float]:
+    def grid(self, count: int = _GRID_POINTS) -> list[float]:
         """The estimate, and values either side that span any usual interval."""
         self._fitted.require_maximum("A profile without `values`")
         target, points = float(critical_value(_GRID_LEVEL)), [self._centre]
         for side in (-1, 1):
             end = self._crossing(side, target)[0]
             end = end if math.isfinite(end) else self._centre + side * 6 * self._unit()
-            points += np.linspace(self._centre, end, _GRID_POINTS // 2 + 1)[1:].tolist()
+            points += np.linspace(self._centre, end, count // 2 + 1)[1:].tolist()
         return sorted({self._range.natural(t) for t in points})
 
     def table(self, values: Sequence[float]) -> pd.DataFrame:
@@ -147,13 +154,51 @@ class Profile:
         origin = self._centre if self._fitted.converged else max(self._range.lower, 0.0)
         order = sorted(values, key=lambda value: abs(self._coordinate(value) - origin))
         ends = {value: self.at(value) for value in order}
-        loglik = [ends[v].loglik if is_converged(ends[v].status) else np.nan for v in values]
-        peak = self._fitted.optimum.loglik if self._fitted.converged else np.nan
-        return pd.DataFrame(
-            {
-                "value": values,
-                "loglik": np.array(loglik, float),
-                "statistic": 2 * (peak - np.array(loglik, float)),
-                "status": [STATUSES[ends[value].status] for value in values],
-            }
+        return _table(self._fitted, {"value": values}, [ends[value] for value in values])
+
+
+def _table(fitted: Fitted, places: dict[str, Any], ends: Sequence[Optimum | None]) -> pd.DataFrame:
+    codes = [Status.NOT_FINITE if end is None else end.status for end in ends]
+    loglik = np.array([e.loglik if e and is_converged(e.status) else np.nan for e in ends], float)
+    statistic = 2 * ((fitted.optimum.loglik if fitted.converged else np.nan) - loglik)
+    status = [STATUSES[code] for code in codes]
+    return pd.DataFrame({**places, "loglik": loglik, "statistic": statistic, "status": status})
+
+
+def surface(fitted: Fitted, pair: Sequence[Quantity], axes: Sequence[Any]) -> pd.DataFrame:
+    """The profile of two parameters over a grid, each fit started from the nearest one so far. An
+    axis that is None spans the parameter's own interval."""
+    if any(quantity.variances for quantity in pair) or pair[0].at == pair[1].at:
+        raise InputError("A profile surface needs two different parameters, neither a correlation.")
+    at, solve, shown = [quantity.at for quantity in pair], fitted.problem.solver(), []
+    for quantity, axis in zip(pair, axes, strict=True):
+        profile = Profile(fitted, quantity)
+        for value in () if axis is None else quantity.inverse(axis):
+            profile.checked(value)
+        shown.append(
+            quantity.forward(np.array(profile.grid(_SURFACE_POINTS))) if axis is None else axis
         )
+    flat = [quantity.inverse(axis) for quantity, axis in zip(pair, shown, strict=True)]
+    cells = np.array(list(np.ndindex(*map(len, flat))), int).reshape(-1, 2)
+    places = np.column_stack([axis[own] for axis, own in zip(flat, cells.T, strict=True)])
+    ranks = np.column_stack(
+        [np.searchsorted(np.sort(a), p) for a, p in zip(flat, places.T, strict=True)]
+    )
+    centre = [
+        np.searchsorted(np.sort(a), fitted.optimum.values[i]) for a, i in zip(flat, at, strict=True)
+    ]
+    ends: list[Optimum | None] = [None] * len(cells)
+    solved = np.zeros(len(cells), bool)
+    for cell in np.argsort(np.sum((ranks - centre) ** 2, axis=1), kind="stable"):
+        nearest = ends[np.argmin(np.where(solved, np.sum((ranks - ranks[cell]) ** 2, 1), np.inf))]
+        for start in (nearest, fitted.optimum) if nearest else (fitted.optimum,):
+            try:
+                space = fitted.problem.space.holding(start.values, at, places[cell])
+            except InputError:  # the pair is out of range
+                continue
+            ends[cell] = end = solve(space)
+            solved[cell] = is_converged(end.status)
+            if solved[cell]:
+                break
+    columns = {q.path: axis[own] for q, axis, own in zip(pair, shown, cells.T, strict=True)}
+    return _table(fitted, columns, ends)

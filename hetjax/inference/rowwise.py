@@ -19,6 +19,7 @@ class RowValues(NamedTuple):
         etas: The linear predictors, a column each, with any offset.
         natural: Each parameter by name. Sigma allows for the row's weight.
         arguments: The same as the density takes them.
+        mean: That of the response; for the binomial, of one trial.
         outlier_weight: If the family has one, and the data a response.
         residuals: By kind, likewise, if the family has `moments`.
     """
@@ -26,6 +27,7 @@ class RowValues(NamedTuple):
     etas: np.ndarray
     natural: dict[str, np.ndarray]
     arguments: dict[str, np.ndarray]
+    mean: np.ndarray
     outlier_weight: np.ndarray | None
     residuals: dict[str, np.ndarray]
 
@@ -57,6 +59,7 @@ def _row_values(model: Regression, params: Any, data: Any) -> tuple[Any, ...]:
         jnp.stack(model.row_etas(params, data), axis=1),
         natural,
         dict(arguments),
+        density.mean(arguments) if density.mean else natural[density.names[0]],
         weight,
         residuals,
     )

@@ -13,14 +13,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
 from hetjax.engine import rows
 from hetjax.engine.linalg import free_inverse, logdet, restrict
 from hetjax.engine.objective import Expansion
-from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.models.regression import Block, Row
 from hetjax.models.restricted import Restricted
 

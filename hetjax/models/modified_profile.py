@@ -15,7 +15,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from hetjax.engine import rows
-from hetjax.engine.linalg import logdet, restrict
+from hetjax.engine.linalg import free_inverse, logdet, restrict
 from hetjax.engine.nested import Inner, inner_search
 from hetjax.engine.newton import Limits
 from hetjax.engine.objective import Expansion
@@ -53,11 +53,14 @@ class ModifiedProfile(AtMode):
         return self.location_limits(work)
 
     def adjustment(self, u: Array, x: Array, work: Block) -> Array:
-        def gram(block: Block) -> Array:
-            weights = self._weights(self.etas(self.placed(u, x), block), block.rows)
+        return self.volume(logdet(restrict(self._gram(self.placed(u, x), work), self.integrated)))
+
+    def _gram(self, x: Array, work: Block) -> Array:
+        def one(block: Block) -> Array:
+            weights = self._weights(self.etas(x, block), block.rows)
             return rows.moment(weights, block.designs[0], block.designs[0])
 
-        return self.volume(logdet(restrict(rows.over_blocks(gram, work), self.integrated)))
+        return rows.over_blocks(one, work)
 
     def _weights(self, etas: list[Array], row: Any) -> Array:
         if self.curvature == "observed":
@@ -86,6 +89,20 @@ class ModifiedProfile(AtMode):
 
     def for_errors(self, x: Array, work: Block, observed: Array) -> Array:
         return self.with_expected_location(x, work, observed) if self.taylor else observed
+
+    def scores(self, x: Array, work: Block) -> Array:
+        """To first order the determinant is one more term in each row, which follows beta*."""
+        gram = rows.GramLogdet.of(self._gram(x, work), self.integrated)
+
+        def pulled(x: Array, block: Block) -> Array:
+            weights = self._weights(self.etas(x, block), block.rows)
+            return -weights * rows.quadratic(gram.slope, block.designs[0]) / 2
+
+        own, count = np.arange(len(x)) < self.carried, len(x)
+        shares = jax.jacfwd(lambda x: jax.vmap(pulled, (None, 0))(x, work))(x).reshape(-1, count)
+        observed = self.regression.expand(x, work, ("observed",)).information["observed"]
+        tangent = np.eye(count) - free_inverse(observed, own & ~self.space.held) @ observed
+        return self.regression.scores(x, work) + shares @ tangent
 
     def separated(self, x: Array, work: Block) -> Array | None:
         if not self.density.discrete:

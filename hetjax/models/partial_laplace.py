@@ -121,7 +121,10 @@ class PartialLaplace(AtMode):
 
         def one(block: Block) -> tuple[Array, Array]:
             etas, products = self._etas(u, x, block), self._products(block)
-            precision, tail = self._precision(etas, block.rows), self._distance(etas, block.rows)[0]["nu"]
+            precision, tail = (
+                self._precision(etas, block.rows),
+                self._distance(etas, block.rows)[0]["nu"],
+            )
             leverage, share = precision * etas[-1], tail / self._shape(tail)
             alone = leverage > _ALONE
             diagonal = 1 - share * leverage * jnp.where(alone, 2 - leverage, 2.0)

@@ -4,7 +4,8 @@
     link(sigma) = X_scale lambda,    and so on for the family's other parameters.
 
 `data` is a dict with a row per observation in each array: "y", each predictor's design, any
-columns that the density reads, and optionally "weights", "offset", "trials" and "cluster".
+columns that the density reads, and optionally "weights", "offset", "trials", "sigma_min", "cluster"
+and "held_out", which marks rows to leave out.
 """
 
 from collections.abc import Sequence
@@ -21,11 +22,12 @@ from jax.tree_util import register_dataclass
 from hetjax.engine import rows
 from hetjax.engine.compiled import pad_rows, padded_size
 from hetjax.engine.constraints import Whitened
-from hetjax.engine.objective import Expansion, Objective, Starts
+from hetjax.engine.objective import Expansion, Maximiser, Objective, Starts
 from hetjax.families.density import Density, Values
 from hetjax.families.information import drawn_information, expected_information
 from hetjax.families.links import Link
 from hetjax.families.normal import NORMAL
+from hetjax.models import floor
 from hetjax.models.collapse import has_collapsed, is_separated
 from hetjax.models.starts import regression_starts
 
@@ -94,7 +96,9 @@ class Regression(Objective):
 
     def row_loglik(self, etas: Sequence[Array], row: Row) -> Array:
         """One row's term."""
-        value = self.density.logpdf(row["y"], self.arguments(etas, row))
+        values = self.arguments(etas, row)
+        value = self.density.logpdf(row["y"], values)
+        value = value - floor.penalty(values["sigma"], row) if "sigma_min" in row else value
         return jnp.where(row["used"], value + row["constant"] if "constant" in row else value, 0.0)
 
     def terms(self, x: Array, work: Block) -> Array:
@@ -152,6 +156,8 @@ class Regression(Objective):
             y = row["y"]
             row["constant"] = jnp.where(support.holds(y, row), constant(y, row), jnp.nan)
         row.setdefault("used", jnp.ones(len(data["X"]), bool))
+        if "held_out" in row:
+            row["used"] &= ~row.pop("held_out")
         if "weights" in row:
             weights = row.pop("weights")
             row["used"] &= weights != 0
@@ -228,19 +234,34 @@ class Regression(Objective):
             information["expected"] = layout.matrix(self.row_information(etas, block.rows))
         return Expansion(jnp.sum(value), layout.gradient(first), information)
 
+    def expected(self, x: Array, work: Block) -> Array:
+        """Expected information alone, for a family with `nodes`."""
+
+        def one(block: Block) -> Array:
+            pairs = self.row_information(self.etas(x, block), block.rows)
+            return rows.Layout(block.designs, self.parts).matrix(pairs)
+
+        return rows.over_blocks(one, work)
+
     def row_information(
         self, etas: Sequence[Array], row: Row, active: Sequence[int] | None = None
     ) -> rows.Pairs:
         """Each row's expected information about its `active` predictors, by default all."""
-        return expected_information(self.density, self.arguments, etas, row, active or self.active)
+        pairs = expected_information(self.density, self.arguments, etas, row, active or self.active)
+        return self._with_floor(pairs, etas, row)
+
+    def _with_floor(self, pairs: rows.Pairs, etas: Sequence[Array], row: Row) -> rows.Pairs:
+        own = (self.density.names.index("sigma"),) * 2 if "sigma_min" in row else None
+        return {
+            k: v + floor.curvature(self, etas, row) if k == own else v for k, v in pairs.items()
+        }
 
     def drawn_information(self, key: Array, x: Array, work: Block) -> Array:
         def one(pair: tuple[Array, Block]) -> Array:
             key, block = pair
-            pairs = drawn_information(
-                self.density, self.arguments, self.etas(x, block), block.rows, self.active, key
-            )
-            return rows.Layout(block.designs, self.parts).matrix(pairs)
+            etas, row = self.etas(x, block), block.rows
+            pairs = drawn_information(self.density, self.arguments, etas, row, self.active, key)
+            return rows.Layout(block.designs, self.parts).matrix(self._with_floor(pairs, etas, row))
 
         return rows.over_blocks(one, (jax.random.split(key, len(work.rows["y"])), work))
 
@@ -268,6 +289,13 @@ class Regression(Objective):
         return self, rest if codes is None else {**rest, "cluster": codes}
 
     # Guidance for the search
+
+    def solution(self, work: Block, maximise: Maximiser) -> Any:
+        floored = "sigma_min" in work.rows
+        return floor.solution(self, work, maximise) if floored else maximise(self, work)
+
+    def determined(self, x: Array, work: Block) -> Array | None:
+        return floor.determined(self, x, work) if "sigma_min" in work.rows else None
 
     def starts(self, work: Block) -> Starts:
         return regression_starts(self, work)

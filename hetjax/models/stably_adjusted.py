@@ -48,26 +48,32 @@ class Stages(NamedTuple):
     status: Any
 
 
-def _shifted(model: Regression, z: Array, work: Block, sign: int = 1) -> Array:
+class _Work(NamedTuple):
+    """The rows, and the change in the model's coordinates that comes nearest to adding one to
+    every row's scale predictor."""
+
+    rows: Block
+    level: Array
+
+    @classmethod
+    def of(cls, model: Regression, work: Block) -> "_Work":
+        design, used, part = work.designs[1], work.rows["used"].astype(float), model.parts[1]
+        gram = jnp.einsum("bin,bn,bjn->ij", design, used, design)
+        level = free_inverse(gram, ~model.space.held[part]) @ jnp.einsum("bin,bn->i", design, used)
+        return cls(work, jnp.zeros(model.space.size).at[part].set(level))
+
+
+def _shifted(model: Regression, z: Array, work: _Work, sign: int = 1) -> Array:
     """The model's coordinates from the orthogonal ones `z`; with a `sign` of -1, the reverse."""
-    scale, tail = model.parts[1], model.parts[2].start
-    design, used = work.designs[1], work.rows["used"]
-    gram = jnp.einsum("bin,bn,bjn->ij", design, used.astype(float), design)
-    level = free_inverse(gram, ~model.space.held[scale]) @ jnp.sum(design * used[:, None], (0, 2))
-    return z.at[scale].add(level * model.predictors[1].link.forward(-sign * jnp.log1p(z[tail])))
+    tail = z[model.parts[2].start]
+    return z + work.level * model.predictors[1].link.forward(-sign * jnp.log1p(tail))
 
 
-def _expansion(model: Regression, z: Array, work: Block, kind: str) -> Expansion:
-    """That of the log-likelihood in orthogonal coordinates."""
-    x = _shifted(model, z, work)
-    value, gradient, information = model.expand(x, work, (kind,))
-
-    def quadratic(z: Array) -> Array:
-        step = _shifted(model, z, work) - x
-        return (kind == "observed") * gradient @ step - step @ information[kind] @ step / 2
-
-    _, gradient_, curvature = plain_expansion(quadratic, z, ("observed",))
-    return Expansion(value, gradient_, {kind: curvature["observed"]})
+def _expected(model: Regression, z: Array, work: _Work) -> Array:
+    """Expected information in orthogonal coordinates."""
+    jacobian = jax.jacfwd(partial(_shifted, model))(z, work)
+    information = model.expected(_shifted(model, z, work), work.rows)
+    return matmul(jacobian.T, matmul(information, jacobian))
 
 
 @register_dataclass
@@ -88,10 +94,10 @@ class _Block(Nested):
     slope: Array
 
     @classmethod
-    def of(cls, model: Regression, anchor: Array, own: Array, work: Block) -> "_Block":
+    def of(cls, model: Regression, anchor: Array, own: Array, work: _Work) -> "_Block":
         space, others = replace(model.space, start=anchor), ~(own | model.space.held)
         block = cls(space, model, others, anchor, jnp.zeros_like(anchor))
-        slope = jax.jacfwd(block._log_information)(anchor, work, "expected")
+        slope = jax.grad(block._log_expected)(anchor, work)
         return replace(block, slope=jnp.where(own, slope, 0.0))
 
     @property
@@ -105,32 +111,34 @@ class _Block(Nested):
     def _joined(self, u: Array, x: Array) -> Array:
         return jnp.where(self.others, u, x)
 
-    def _log_information(self, z: Array, work: Block, kind: str) -> Array:
-        information = _expansion(self.model, z, work, kind).information[kind]
-        return logdet(restrict(information, self.others))
+    def _log_expected(self, z: Array, work: _Work) -> Array:
+        return logdet(restrict(_expected(self.model, z, work), self.others))
 
-    def inner(self, u: Array, x: Array, work: Block) -> Array:
-        return self.model.value(_shifted(self.model, self._joined(u, x), work), work)
+    def _loglik(self, z: Array, work: _Work) -> Array:
+        return self.model.value(_shifted(self.model, z, work), work.rows)
 
-    def inner_expansion(self, u: Array, x: Array, work: Block) -> Expansion:
-        return _expansion(self.model, self._joined(u, x), work, "observed")
+    def inner(self, u: Array, x: Array, work: _Work) -> Array:
+        return self._loglik(self._joined(u, x), work)
 
-    def adjustment(self, u: Array, x: Array, work: Block) -> Array:
+    def inner_expansion(self, u: Array, x: Array, work: _Work) -> Expansion:
+        return plain_expansion(partial(self._loglik, work=work), self._joined(u, x), ("observed",))
+
+    def adjustment(self, u: Array, x: Array, work: _Work) -> Array:
         z, tail = self._joined(u, x), self.model.parts[2].start
         change = z - self.anchor
         if not self.model.predictors[2].constant:  # the adjustment is linear in nu, not 1 / nu
-            change = change.at[tail].multiply(self.anchor[tail] / z[tail])
-        expected, observed = (self._log_information(z, work, k) for k in ("expected", "observed"))
-        return (expected - observed - self.slope @ change) / 2
+            change *= jnp.where(np.arange(len(z)) == tail, self.anchor[tail] / z[tail], 1.0)
+        observed = restrict(self.inner_expansion(u, x, work).information["observed"], self.others)
+        return (self._log_expected(z, work) - logdet(observed) - self.slope @ change) / 2
 
-    def inner_limits(self, work: Block) -> Limits:
+    def inner_limits(self, work: _Work) -> Limits:
         lower = self.space.each(lambda constraint: constraint.lower)
-        return inner_limits(self.others, self.model.reach(work), lower)
+        return inner_limits(self.others, self.model.reach(work.rows), lower)
 
-    def reach(self, work: Block) -> Array:
-        return self.model.reach(work) / 4
+    def reach(self, work: _Work) -> Array:
+        return self.model.reach(work.rows) / 4
 
-    def terms(self, x: Array, work: Block) -> Array:
+    def terms(self, x: Array, work: _Work) -> Array:
         return self.value(x, work)
 
     def loglik(self, params: Any, data: Any) -> Array:
@@ -153,20 +161,26 @@ class StablyAdjusted(Regression):
     def _blocks(self) -> Array:
         """The coordinates of delta, and those of nu unless it is fixed."""
         places = np.arange(self.space.size)
-        masks = [(places >= self.parts[j].start) & (places < self.parts[j].stop) for j in self.active]
+        masks = [
+            (places >= self.parts[j].start) & (places < self.parts[j].stop) for j in self.active
+        ]
         return jnp.asarray(np.array(masks[1:]) & ~self.space.held[None])
 
     def loglik(self, params: Any, data: Any) -> Array:
-        model, work = self.regression, self.prepare(data)
+        model, rows = self.regression, self.prepare(data)
         settings = Settings("newton", "observed")
-        anchor = _shifted(model, maximum(model, work, settings, settings.budget).x, work, -1)
+        ml, work = maximum(model, rows, settings, settings.budget), _Work.of(model, rows)
+        anchor = _shifted(model, ml.x, work, -1)
         z = _shifted(model, self.space.coordinates(self.space.flatten(params)), work, -1)
         own = self._blocks[0]
         return _Block.of(model, anchor, own, work).profiled(jnp.where(own, z, anchor), work)
 
     def solution(self, work: Block, maximise: Maximiser) -> Solution:
+        model = self.regression
+        return self._adjusted(maximise(model, work), _Work.of(model, work), maximise)
+
+    def _adjusted(self, ml: Solution, work: _Work, maximise: Maximiser) -> Solution:
         model, masks = self.regression, self._blocks
-        ml = maximise(model, work)
         anchor, interior = _shifted(model, ml.x, work, -1), ml.status == Status.CONVERGED
 
         def search(own: Array) -> tuple[Array, ...]:
@@ -181,7 +195,7 @@ class StablyAdjusted(Regression):
         lost = interior & jnp.any(masks & ~found[:, None], axis=0)
         z = jnp.where(adjusted, jnp.sum(jnp.where(masks, ends, 0.0), axis=0), anchor)
         free = ~(self.space.held | ml.stuck | adjusted)
-        expected = _expansion(model, anchor, work, "expected").information["expected"]
+        expected = _expected(model, anchor, work)
         usable = (interior & found)[:, None, None]
         covariance = free_inverse(expected, free) + jnp.sum(jnp.where(usable, covariances, 0.0), 0)
 

@@ -182,7 +182,7 @@ def regression_starts(model: "Regression", work: "Block") -> Starts:
     For a light-tailed family the second has a level scale, in case the first leaned towards a
     pole. For a heavy-tailed one it is robust. With nu estimated both are tried: the first works
     down from the normal fit, and the second up from nu = 3. Otherwise the second is for awkward
-    designs, and for when the first fails.
+    designs, and for when the first fails. A skewed family takes each of them to both sides.
     """
     used = work.rows["used"].astype(float)
     tails = [j for j, parameter in enumerate(model.density.parameters) if parameter.reciprocal]
@@ -198,13 +198,20 @@ def regression_starts(model: "Regression", work: "Block") -> Starts:
         predictor = model.predictors[j]
         estimated[model.parts[j]] = predictor.design is None and not predictor.constant
 
+    mirrored = np.zeros(model.space.size, bool)
+    for parameter, part in zip(model.density.parameters, model.parts, strict=True):
+        mirrored[part] = parameter.mirrored
+    sides = 1 + int(mirrored.any())
+
     def at(number: Array) -> Array:
-        plain = number == 0
+        plain = number < sides
         rounds = jnp.where(plain, _HEAVY_TAILED_ROUNDS, _ROBUST_ROUNDS)
         start = _start(model, work, jnp.where(plain, used, trust), rounds)
+        start = jnp.where(mirrored & (number % 2 == 1), -start, start) if sides > 1 else start
         return jnp.where(estimated, jnp.where(plain, 0.0, 1 / 3), start)
 
-    return Starts(at, 2, 2, estimated) if estimated.any() else Starts(at, 2, 1 + awkward)
+    certain, warm_up = 2 if estimated.any() else 1 + awkward, estimated | mirrored
+    return Starts(at, 2 * sides, certain * sides, warm_up if warm_up.any() else None)
 
 
 def multilevel_start(model: "Multilevel", work: "Block") -> Array:

@@ -113,7 +113,8 @@ def predict(
     tails = np.zeros(spreads.shape[2])
     tails[: len(objective.tail_places)] = fitted.optimum.x[objective.tail_places]
     columns = prediction.predict(fitted, {**data, "effects": shifts}, None, level)
-    etas = row_values(model, fitted.params, {**data, "effects": shifts}).etas
+    values = row_values(model, fitted.params, {**data, "effects": shifts})
+    etas = values.etas
 
     def mean(j: int, etas: np.ndarray) -> np.ndarray:
         own = spreads[:, j] * (random == "marginal")
@@ -123,6 +124,10 @@ def predict(
         name = model.density.names[j] if j else "mean"
         weight = data.get("weights", 1.0) if name == "sigma" else 1.0
         columns[name] = mean(j, etas[:, j]) / np.sqrt(weight)
+    lift: Any = 0.0
+    if model.density.mean is not None:  # a skewed family's mean is some sigmas from its location
+        lift = (values.mean - values.link) * columns["sigma"] / values.natural["sigma"]
+        columns["mean"] = mean(0, values.link) + lift
     if interval is None:
         return columns
 
@@ -133,6 +138,6 @@ def predict(
     if interval == "confidence":
         se = np.hypot(se, np.hypot.reduce(spreads[:, 0], 1) * (random == "conditional"))
         ends = [mean(0, etas[:, 0] + side * critical_value(level) * se) for side in (-1, 1)]
-        return {**columns, "lower": ends[0], "upper": ends[1]}
+        return {**columns, "lower": ends[0] + lift, "upper": ends[1] + lift}
     limits = simulated_limits(model, data, etas, se, level, (spreads, tails))
     return {**columns, "lower": limits[0], "upper": limits[1]}

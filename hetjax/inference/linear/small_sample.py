@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from hetjax.engine.linalg import free_inverse
 from hetjax.errors import InputError
-from hetjax.inference.problem import Fitted
+from hetjax.inference.problem import Fitted, refuse_floor
 from hetjax.models.linear import as_mixed
 from hetjax.models.mixed import Mixed
 
@@ -69,6 +69,7 @@ class Reference:
     @classmethod
     def _made(cls, fitted: Fitted, second: bool) -> "Reference":
         problem, x, free = fitted.problem, fitted.optimum.x.copy(), fitted.free
+        refuse_floor(problem.data, "A small-sample df")
         model = as_mixed(problem.objective, problem.data)
         if second:
             if not model.restricted:

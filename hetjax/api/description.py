@@ -1,0 +1,62 @@
+"""What a formula model's summary says of the model itself."""
+
+from typing import TYPE_CHECKING
+
+from hetjax.api import methods
+
+if TYPE_CHECKING:
+    from hetjax.api.formula_model import FormulaModel
+
+_FAMILIES = {
+    "normal": "Gaussian",
+    "t": "Student t",
+    "skew_t": "Skew t",
+    "negbin": "Negative binomial",
+}
+_SCALES = {"log_sigma": "log sigma", "log_variance": "log variance"}
+_SOURCES = {
+    "weights": "Weights",
+    "offset": "Offset",
+    "trials": "Trials",
+    "sigma_min": "Least sigma",
+}
+
+
+def describe(model: "FormulaModel") -> tuple[str, dict[str, str], dict[str, list[int]]]:
+    """As `Fit._description`."""
+    specification, design = model._specification, model._design
+    density, rows = specification.density, design.rows
+    family = (
+        _FAMILIES.get(density.name, density.name.capitalize()) if density.built_in else density.name
+    )
+    about: dict[str, str] = {}
+    sections: dict[str, list[int]] = {}
+    for j, predictor in enumerate(specification.predictors()):
+        name, link, indices = (
+            density.names[j],
+            predictor.link.name,
+            model._names.indices(predictor.key),
+        )
+        if predictor.design is None:
+            sections["Shape"] = sections.pop("Shape", []) + indices
+            continue
+        role = "Location" if j == 0 else "Scale" if name == "sigma" else name
+        about[role] = design.encoders[predictor.design].formula.text
+        modelled = _SCALES.get(link, link) if name == "sigma" else f"{link} {name}"
+        sections[role if link == "identity" else f"{role} ({modelled})"] = indices
+    for role, label in _SOURCES.items():
+        if role in design.sources:
+            source = design.sources[role]
+            about[label] = (
+                f"{source:g}"
+                if isinstance(source, float)
+                else source
+                if isinstance(source, str)
+                else "as given"
+            )
+    empty = "with no trials" if "trials" in design.sources else "of zero weight"
+    reasons = {"with missing values": rows.incomplete, empty: rows.zero_weight}
+    reasons["as outliers"] = rows.deleted
+    dropped = " and ".join(f"{count:,} {why}" for why, count in reasons.items() if count)
+    about["Rows"] = f"{len(rows.used):,}" + (f" (dropped {dropped})" if dropped else "")
+    return f"{family} regression by {methods.describe(specification.method)}", about, sections

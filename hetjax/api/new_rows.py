@@ -1,0 +1,81 @@
+"""New data for a formula model's predictions: reading them, and blanking what is inestimable."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hetjax.api import support
+from hetjax.design.rows import Rows, Source, as_source
+from hetjax.design.table import Table, is_frame
+from hetjax.errors import InputError, warn
+from hetjax.families.binomial import BINOMIAL
+
+if TYPE_CHECKING:
+    from hetjax.api.formula_model import FormulaModel
+
+
+def read(
+    model: "FormulaModel",
+    data: Any,
+    given: dict[str, Any],
+    interval: str | None = None,
+    designs: bool = False,
+    levels: bool = False,
+) -> tuple[dict[str, np.ndarray], Rows]:
+    """The arrays of new `data`, with any per-row arguments `given` and the fit's for the rest.
+    `designs` and `levels` are as in `Design.new_arrays`."""
+    design = model._design
+    bare = not isinstance(data, Mapping) and not (is_frame(data) and "X" in data.columns)
+    if model._of_matrices and bare:
+        data = {"X": data}
+    table = Table(data)
+    sources: dict[str, Source] = {}
+    density = model._specification.density
+    if given.get("trials") is not None and density not in BINOMIAL.values():
+        raise InputError("trials are for the binomial family.")
+    for role, value in given.items():
+        fitted, needed = design.sources.get(role), role != "weights"
+        if role == "trials" and (interval != "prediction" or not density.built_in):
+            continue
+        if value is not None:
+            sources[role] = as_source(role, value)
+        elif isinstance(fitted, str | float) and (fitted in table.names or needed):
+            sources[role] = fitted
+        elif fitted is not None and needed:
+            raise InputError(f"The fit's {role} was an array, so pass {role}= for the new rows.")
+        elif fitted is not None and interval == "prediction":
+            warn("The new rows have no weights, so their intervals assume a weight of 1.")
+    if "weights" in sources and "X_scale" not in design.encoders:
+        raise InputError("Weights are precisions, and this family has no parameter 'sigma'.")
+    if interval == "prediction" and density.sample is not None:
+        sources |= {name: name for name in density.columns}
+    arrays, rows = design.new_arrays(table, sources, designs, levels)
+    if density.built_in:
+        support.check_trials(arrays, sources, rows)
+    return dict.fromkeys(density.columns, np.zeros(len(rows.used))) | arrays, rows
+
+
+def blank_unsupported(
+    model: "FormulaModel", columns: dict[str, np.ndarray], arrays: dict[str, np.ndarray], rows: Rows
+) -> None:
+    """Put NaN where a prediction would rest on an aliased column, and say so."""
+    density, blank = model._specification.density, np.zeros(len(rows.used), bool)
+    for j, predictor in enumerate(model._specification.predictors()):
+        if predictor.design is not None:
+            outside = ~model._design.spans[predictor.design].covers(arrays[predictor.design])
+            blank |= outside
+            own = [density.names[j]] if j else ["link"]
+            of_mean = ["mean", "median", "sd"] * (not j or "sd" in columns or bool(density.mean))
+            for name in [*own, *of_mean, "lower", "upper"]:
+                if name in columns:
+                    columns[name] = np.where(outside, np.nan, columns[name])
+    if blank.any():
+        warn(
+            f"Predictions for {rows.describe(np.flatnonzero(blank))} are not estimable, and "
+            "are NaN: they lie in an empty cell, or break a relation between aliased columns."
+        )
+    if "sigma" in columns:
+        negative = np.flatnonzero(np.isnan(columns["sigma"]) & ~blank)
+        if len(negative):
+            warn(f"The scale model is negative in {rows.describe(negative)}, so sigma is NaN.")

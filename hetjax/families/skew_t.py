@@ -1,0 +1,165 @@
+"""The skew t of Azzalini and Capitanio (2003). With z = (y - mu) / sigma its density is
+
+    2 / sigma f(z; nu) F(alpha z sqrt((nu + 1) / (nu + z^2)); nu + 1),
+
+for the t's density f and distribution function F. As for the t, `values["nu"]` holds 1 / nu, and
+zero is the skew normal. Here mu is a location, and not the mean.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from hetjax.engine.special import log_gamma_half_ratio, scaled_log1p, softplus
+from hetjax.families import student_t
+from hetjax.families.density import Density, Parameter, Values
+from hetjax.families.links import LINKS
+from hetjax.families.student_t import STUDENT_T
+
+_CENTRE = 0.5
+_LEGENDRE = tuple(part[6:] for part in np.polynomial.legendre.leggauss(12))
+_SPACING = 0.14
+_S = _SPACING * (np.arange(51) + 0.5)
+_RADII = 0.45 * np.sinh(_S + np.sinh(_S) / 50)
+_WIDTHS = _SPACING * np.hypot(0.45, _RADII) * (1 + np.cosh(_S) / 50)
+
+
+def _standard(x: Any, tail: Array) -> Array:
+    """The t's log-density."""
+    return STUDENT_T.logpdf(x, {"mu": jnp.zeros(()), "sigma": jnp.zeros(()), "nu": tail})
+
+
+def _by_quadrature(x: Array, tail: Array) -> Array:
+    """log F, by rules that are smooth in `tail`.
+
+    Near zero it integrates the density. Beyond, with k(r) = (1 + tail r^2)^(-1 / (2 tail)) and
+    y^2 = x^2 / (1 + tail x^2), Craig's form of the smaller tail is
+
+        k(x) / pi times the integral over r > 0 of k(r) y / (y^2 + r^2).
+    """
+    near = jnp.abs(x) < _CENTRE
+    inner, outer = jnp.where(near, x, 0.0), jnp.where(near, 1.0, x * x)
+    centre = 0.5 + inner * jnp.sum(_LEGENDRE[1] * jnp.exp(_standard(inner * _LEGENDRE[0], tail)))
+    square, weights = outer / (1 + tail * outer), jnp.exp(-scaled_log1p(tail, _RADII**2) / 2)
+    integral = jnp.sqrt(square) * jnp.sum(_WIDTHS * weights / (square + _RADII**2))
+    smaller = jnp.log(integral / np.pi) - scaled_log1p(tail, outer) / 2
+    return jnp.where(near, jnp.log(centre), jnp.where(x < 0, smaller, jnp.log1p(-jnp.exp(smaller))))
+
+
+def _in_tail(function: Callable[[Array, Array], Array], order: int, x: Array, tail: Array) -> Array:
+    """A derivative in `tail`."""
+    if not order:
+        return function(x, tail)
+    return jax.jvp(partial(_in_tail, function, order - 1, x), (tail,), (jnp.ones_like(tail),))[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_cdf(order: int, x: Array, tail: Array) -> Array:
+    return _in_tail(_by_quadrature, order, x, tail)
+
+
+def _log_cdf_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The derivative in x is f / F, so only those in `tail` pass through the quadrature."""
+    value, (dx, dtail) = _log_cdf(order, *primals), tangents
+    change = jnp.zeros_like(value)
+    if not isinstance(dx, SymbolicZero):
+        change += dx * _in_tail(
+            lambda x, tail: jnp.exp(_standard(x, tail) - log_t_cdf(x, tail)), order, *primals
+        )
+    if not isinstance(dtail, SymbolicZero):
+        change += dtail * _log_cdf(order + 1, *primals)
+    return value, change
+
+
+_log_cdf.defjvp(_log_cdf_jvp, symbolic_zeros=True)
+
+
+@jax.jit
+def log_t_cdf(x: Array, tail: Array) -> Array:
+    """log F(x) for one x, on 1 / `tail` >= 1 degrees of freedom. Differentiable in both."""
+    return _log_cdf(0, x, tail)
+
+
+def _slant(y: Array, values: Values, more: int) -> Array:
+    """log F on nu + `more` degrees of freedom."""
+    z, tail = (y - values["mu"]) * jnp.exp(-values["sigma"]), values["nu"]
+    x = values["alpha"] * z * jnp.sqrt((1 + more * tail) / (1 + tail * z * z))
+    return jnp.vectorize(log_t_cdf)(x, tail / (1 + more * tail))
+
+
+def _logpdf(y: Array, values: Values) -> Array:
+    return math.log(2) + STUDENT_T.logpdf(y, values) + _slant(y, values, 1)
+
+
+def _guide(y: Array, values: Values) -> Array:
+    z = (y - values["mu"]) * jnp.exp(-values["sigma"])
+    return student_t.guide(y, values) - softplus(-1.6 * values["alpha"] * z)
+
+
+def _lean(values: Values) -> Array:
+    return values["alpha"] / jnp.sqrt(1 + values["alpha"] ** 2)
+
+
+def _sample(key: Array, values: Values) -> Array:
+    (first, second), lean = student_t.pair(key, values["nu"]), _lean(values)
+    z = lean * jnp.abs(first) + jnp.sqrt(1 - lean**2) * second
+    return values["mu"] + jnp.exp(values["sigma"]) * z
+
+
+def _mean(values: Values) -> Array:
+    """NaN for nu <= 1."""
+    tail = jnp.where(values["nu"] < 1, values["nu"], jnp.nan)
+    size = jnp.sqrt(2 / np.pi / (1 - tail)) * jnp.exp(-log_gamma_half_ratio(2 * tail / (1 - tail)))
+    return values["mu"] + jnp.exp(values["sigma"]) * _lean(values) * size
+
+
+def _outlier_weight(y: Array, values: Values) -> Array:
+    ratio = jnp.exp(_slant(y, values, 3) - _slant(y, values, 1))
+    return student_t.outlier_weight(y, values) * ratio
+
+
+class _Law(NamedTuple):
+    """The distribution function, by integrating the density away from mu."""
+
+    values: Mapping[str, np.ndarray]
+
+    def _beyond(self, y: np.ndarray) -> np.ndarray:
+        from scipy import stats
+
+        mu, log_sigma, tail, alpha = (self.values[name] for name in SKEW_T.names)
+        z, nu, total = (y - mu) * np.exp(-log_sigma), 1 / np.maximum(tail, 1e-14), 0.0
+        for t in np.arange(-4, 5, 1 / 16):
+            step = math.exp(np.pi / 2 * math.sinh(t)) * (1 + tail * np.abs(z))
+            at = z + np.where(z < 0, -step, step)
+            slant = stats.t.cdf(alpha * at * np.sqrt((nu + 1) / (nu + at**2)), nu + 1)
+            total += np.pi / 16 * math.cosh(t) * step * stats.t.pdf(at, nu) * slant
+        return np.asarray(total)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        beyond = self._beyond(y)
+        return np.where(y < self.values["mu"], beyond, 1 - beyond)
+
+    def sf(self, y: np.ndarray) -> np.ndarray:
+        beyond = self._beyond(y)
+        return np.where(y < self.values["mu"], 1 - beyond, beyond)
+
+
+SKEW_T = Density(
+    "skew_t",
+    (*STUDENT_T.parameters, Parameter("alpha", LINKS["identity"], start=1.5, mirrored=True)),
+    _logpdf,
+    _sample,
+    lambda values: student_t.nodes(_logpdf, values, (1 + values["alpha"] ** 2) ** -0.5),
+    built_in=True,
+    outlier_weight=_outlier_weight,
+    guide=_guide,
+    mean=_mean,
+    law=_Law,
+)

@@ -1,0 +1,81 @@
+"""A floor on sigma, as a penalty on the square of each row's shortfall in log sigma.
+
+The search is repeated under ever stiffer penalties. The last leaves sigma within about 1e-9 of its
+floor, and its curvature makes the standard errors those of a fit held to the floor.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hetjax.engine import rows
+from hetjax.engine.linalg import free_inverse
+from hetjax.engine.objective import Maximiser
+from hetjax.engine.status import Status
+
+if TYPE_CHECKING:
+    from hetjax.models.regression import Block, Regression, Row
+
+_STIFFNESS = np.array([1e1, 1e3, 1e5, 1e7, 1e9])
+
+
+def shortfall(log_sigma: Array, row: "Row") -> Array:
+    """How far a row of unit weight would be below its floor; zero if it is not."""
+    gap = jnp.log(row["sigma_min"]) - log_sigma - row.get("log_weight", 0.0) / 2
+    return jnp.where(row["used"] & (gap > 0), gap, 0.0)
+
+
+def penalty(log_sigma: Array, row: "Row") -> Array:
+    """What the floor takes from a row's log-likelihood."""
+    return row.get("stiffness", _STIFFNESS[-1]) * shortfall(log_sigma, row) ** 2 / 2
+
+
+def curvature(model: "Regression", etas: Sequence[Array], row: "Row") -> Array:
+    """The penalty's second derivative in each row's scale predictor."""
+    j = model.density.names.index("sigma")
+
+    def one(etas: Sequence[Array], row: "Row") -> Array:
+        return penalty(model.arguments(etas, row)["sigma"], row)
+
+    return rows.derivatives(one, etas, row, [j])[2][j, j]
+
+
+def _binding(model: "Regression", x: Array, work: "Block") -> Array:
+    def one(block: "Block") -> Array:
+        return shortfall(model.arguments(model.etas(x, block), block.rows)["sigma"], block.rows) > 0
+
+    return rows.each_block(one, work)
+
+
+def solution(model: "Regression", work: "Block", maximise: Maximiser) -> Any:
+    """The maximum above the floor. It is on a boundary if any row rests there."""
+
+    def stage(start: Array, stiffness: Any) -> tuple[Array, Any]:
+        stiff = {**work.rows, "stiffness": jnp.full_like(work.rows["y"], stiffness)}
+        begun = replace(model, space=replace(model.space, start=start))
+        end = maximise(begun, work._replace(rows=stiff))
+        return lax.stop_gradient(end.x), end
+
+    ends = lax.scan(stage, jnp.asarray(model.space.start), _STIFFNESS)[1]
+    end = jax.tree.map(lambda each: each[-1], ends)
+    rests = (end.status == Status.CONVERGED) & jnp.any(_binding(model, end.x, work))
+    return end._replace(
+        status=jnp.where(rests, Status.BOUNDARY, end.status), evaluations=jnp.max(ends.evaluations)
+    )
+
+
+def determined(model: "Regression", x: Array, work: "Block") -> Array:
+    """The scale coefficients that the rows on the floor settle by themselves."""
+    j = model.density.names.index("sigma")
+    (whitening, part), design = model.space.leaf("scale_coef"), work.designs[j]
+    weight = _binding(model, x, work) * _STIFFNESS[-1]
+    gram = rows.over_blocks(lambda b: rows.moment(b[0], b[1], b[1]), (weight, design))
+    basis = whitening.basis * ~model.space.held[part][None]
+    left = basis @ free_inverse(gram + jnp.eye(len(gram)), ~model.space.held[part])
+    settled = jnp.sum(left * basis, axis=1) < 1e-7 * jnp.sum(basis**2, axis=1)
+    return jnp.zeros(len(x), bool).at[part].set(settled)
