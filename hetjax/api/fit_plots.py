@@ -34,7 +34,8 @@ def _histogram(ax: Any, residuals: np.ndarray, label: str | None) -> None:
     from scipy.special import ndtr
 
     bins = int(np.clip(np.sqrt(len(residuals)), 4, 20))
-    ax.hist(ndtr(residuals), bins, (0, 1), density=True, alpha=0.55, edgecolor="white", label=label)
+    edges = np.linspace(0, 1, bins + 1)
+    ax.hist(ndtr(residuals), edges, density=True, alpha=0.55, edgecolor="white", label=label)
     ax.axhline(1, **_GUIDE)
     ax.set(xlabel="Probability transform", ylabel="Density", xlim=(0, 1))
 

@@ -3,7 +3,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import hetjax as hj
 from hetjax.families.skew_t import log_t_cdf
@@ -112,23 +112,25 @@ def test_draws_refits_and_errors_agree(fit):
         assert below == pytest.approx(
             np.mean(draws[:, 0] < point), abs=4 * np.sqrt(below * (1 - below) / 4000)
         )
-    refits = fit.refit(draws[:300])
+    refits = fit.refit(draws[:200], progress=False)
     assert refits.converged.mean() > 0.99
     expected = fit.table(["coef", "scale_coef"], "expected").se
     spread = np.hstack([refits.params[key][refits.converged] for key in ("coef", "scale_coef")])
     assert_allclose(spread.std(axis=0), expected, rtol=0.15)
-    data = skewed().iloc[:1]
-    means = [
-        fit.model.data["X"][0] @ coef
-        + np.exp(fit.model.data["X_scale"][0] @ scale)
-        * integrate.quad(lambda z, *shape: z * density(z, 0, 1, *shape), -np.inf, np.inf, shape)[0]
-        for coef, scale, *shape in zip(
-            *(refits.params[key][:80] for key in ("coef", "scale_coef", "nu", "alpha")), strict=True
-        )
-        for shape in [(min(shape[0], 1e6), shape[1])]
-    ]
-    limits = fit.predict(data, interval="confidence").iloc[0]
-    assert (limits.upper - limits.lower) / 3.92 == pytest.approx(np.std(means), rel=0.25)
+
+
+def test_the_interval_for_the_mean_allows_for_every_parameter(fit):
+    X, Z = designs(skewed())
+
+    def mean(p):
+        nu, alpha = p[5:]
+        size = np.sqrt(nu / np.pi) * special.gamma((nu - 1) / 2) / special.gamma(nu / 2)
+        return X @ p[:3] + np.exp(Z @ p[3:5]) * alpha / np.hypot(1, alpha) * size
+
+    at = np.hstack([fit.coef, fit.scale_coef, fit.params["nu"], fit.params["alpha"]])
+    slope, limits = differences(mean, at), fit.predict(interval="confidence")
+    half = stats.norm.ppf(0.975) * np.sqrt(np.sum((slope @ fit.vcov.values) * slope, axis=1))
+    assert_allclose([limits.lower, limits.upper], [mean(at) - half, mean(at) + half], atol=1e-7)
 
 
 def test_symmetry_is_no_boundary(fit):

@@ -81,7 +81,7 @@ def test_observed_q_is_the_autodiff_curvature_in_the_precisions(log_scale):
     assert_allclose(curvature * unit, q, atol=1e-9)
     method = hj.PartialLaplace(log_scale=log_scale, curvature="observed")
     model = hj.from_formula(MEAN, DATA, scale=SCALE, family="t", method=method)
-    laplace = joint(mode) - np.linalg.slogdet(curvature / (2 * np.pi))[1] / 2
+    laplace = float(joint(mode)) - np.linalg.slogdet(curvature / (2 * np.pi))[1] / 2
     assert model.objective({"scale_coef": scale, "nu": nu}) == pytest.approx(laplace, abs=1e-8)
 
 

@@ -21,7 +21,7 @@ def objective(kind, y, X, sigma):
 
 
 @pytest.mark.parametrize("kind", ["ml", "reml", "t"])
-@pytest.mark.parametrize("floor", [0.6, 0.9])
+@pytest.mark.parametrize("floor", [0.9, 1.3])
 def test_the_fit_is_the_constrained_maximum(kind, floor):
     options = {"family": hj.StudentT(4), "method": "reml"} if kind == "t" else {"method": kind}
     fit = hj.fit(MEAN, DATA, scale=SCALE, sigma_min=floor, weights="w", **options)
