@@ -1,4 +1,4 @@
-"""Does the correction to partial Laplace work? Taylor's design of section 9.2, with nu estimated."""
+"""The correction to partial Laplace, on Taylor's design of section 9.2 with nu estimated."""
 
 import warnings
 

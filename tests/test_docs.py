@@ -14,7 +14,8 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_examples_run_and_print_what_the_page_shows(page, capsys):
+def test_examples_run_and_print_what_the_page_shows(page, capsys, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {}
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), namespace)

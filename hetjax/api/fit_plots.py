@@ -7,6 +7,8 @@ import pandas as pd
 
 from hetjax.api.plots import axes
 from hetjax.errors import InputError, check_choice
+from hetjax.inference.derived import quantities
+from hetjax.inference.surface import surface
 
 if TYPE_CHECKING:
     from hetjax.api.regression_fit import RegressionFit
@@ -55,20 +57,19 @@ def _with_line(ax: Any, columns: pd.DataFrame, y: np.ndarray, label: str | None)
 def _profile(ax: Any, fit: "RegressionFit", names: Any, label: str | None) -> None:
     from scipy.special import chdtri
 
-    table = fit.profile(names)
-    if "value" in table:
+    wanted = quantities(fit._fitted, names)
+    if len(wanted) != 2:
+        table = fit.profile(names)
         ax.plot(table["value"], table["statistic"], label=label)
         ax.axhline(chdtri(1, 0.05), **_GUIDE)
-        name = names if isinstance(names, str) else names[0]
-        ax.set(xlabel=name, ylabel="Likelihood-ratio statistic")
+        ax.set(xlabel=wanted[0].path, ylabel="Likelihood-ratio statistic")
         return
+    table, levels = surface(fit._fitted, wanted, (None, None), along_ridge=True), np.array(_LEVELS)
     first, second = table.columns[:2]
     table = table[np.isfinite(table[[first, second]]).all(axis=1)]
-    grid, levels = table.pivot(index=second, columns=first, values="statistic"), np.array(_LEVELS)
+    grid = table[[first, second, "statistic"]].to_numpy().T.reshape(3, table[first].nunique(), -1)
     (peak,) = ax.plot(*table.loc[table["statistic"].idxmin(), [first, second]], "+", label=label)
-    lines = ax.contour(
-        grid.columns, grid.index, grid, chdtri(2, 1 - levels), colors=peak.get_color()
-    )
+    lines = ax.contour(*grid, chdtri(2, 1 - levels), colors=peak.get_color())
     ax.clabel(lines, fmt={at: f"{p:.0%}" for at, p in zip(lines.levels, levels, strict=True)})
     ax.set(xlabel=first, ylabel=second)
 

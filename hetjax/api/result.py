@@ -22,7 +22,8 @@ from hetjax.inference.contrasts import read_hypotheses
 from hetjax.inference.derived import Quantity, quantities
 from hetjax.inference.latent import check
 from hetjax.inference.problem import Fitted
-from hetjax.inference.profile import Profile, surface
+from hetjax.inference.profile import Profile
+from hetjax.inference.surface import surface
 
 if TYPE_CHECKING:
     from hetjax.api.model import Model

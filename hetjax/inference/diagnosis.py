@@ -13,6 +13,7 @@ from hetjax.inference.unbounded import RowNamer
 from hetjax.models.grouped import Grouped
 from hetjax.models.mixed import Mixed
 from hetjax.models.multilevel import Multilevel
+from hetjax.models.partial_laplace import PartialLaplace
 from hetjax.models.regression import Regression
 from hetjax.models.restricted import AtMode
 from hetjax.models.stably_adjusted import StablyAdjusted
@@ -79,6 +80,11 @@ def _spike(fitted: Fitted) -> str:
         return (
             "This restricted likelihood has no interior maximum: it rises without limit as nu "
             'falls to 1. Hold nu with hj.StudentT(nu=...), or use method="reml".'
+        )
+    if isinstance(fitted.problem.objective, PartialLaplace):
+        return (
+            "The search found no maximum of the partial-Laplace objective. It runs out of digits "
+            'where sigma differs between rows by a factor of some thousands. Use method="reml".'
         )
     remedy = 'method="modified_profile" with nu held, or ' * ("nu" in fitted.params)
     return (

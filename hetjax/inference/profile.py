@@ -1,4 +1,4 @@
-"""The objective maximised over all parameters but one or two, and the intervals that follow."""
+"""The objective maximised over all parameters but one, and the intervals that follow from it."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,6 @@ from hetjax.inference.wald import critical_value
 
 _GRID_POINTS = 25
 _GRID_LEVEL = 0.995
-_SURFACE_POINTS = 21
 _MOST_STEPS = 40
 
 
@@ -154,51 +153,15 @@ class Profile:
         origin = self._centre if self._fitted.converged else max(self._range.lower, 0.0)
         order = sorted(values, key=lambda value: abs(self._coordinate(value) - origin))
         ends = {value: self.at(value) for value in order}
-        return _table(self._fitted, {"value": values}, [ends[value] for value in values])
+        return as_table(self._fitted, {"value": values}, [ends[value] for value in values])
 
 
-def _table(fitted: Fitted, places: dict[str, Any], ends: Sequence[Optimum | None]) -> pd.DataFrame:
+def as_table(
+    fitted: Fitted, places: dict[str, Any], ends: Sequence[Optimum | None]
+) -> pd.DataFrame:
+    """A row for each point of a profile. One whose end is None is out of range."""
     codes = [Status.NOT_FINITE if end is None else end.status for end in ends]
     loglik = np.array([e.loglik if e and is_converged(e.status) else np.nan for e in ends], float)
     statistic = 2 * ((fitted.optimum.loglik if fitted.converged else np.nan) - loglik)
     status = [STATUSES[code] for code in codes]
     return pd.DataFrame({**places, "loglik": loglik, "statistic": statistic, "status": status})
-
-
-def surface(fitted: Fitted, pair: Sequence[Quantity], axes: Sequence[Any]) -> pd.DataFrame:
-    """The profile of two parameters over a grid, each fit started from the nearest one so far. An
-    axis that is None spans the parameter's own interval."""
-    if any(quantity.variances for quantity in pair) or pair[0].at == pair[1].at:
-        raise InputError("A profile surface needs two different parameters, neither a correlation.")
-    at, solve, shown = [quantity.at for quantity in pair], fitted.problem.solver(), []
-    for quantity, axis in zip(pair, axes, strict=True):
-        profile = Profile(fitted, quantity)
-        for value in () if axis is None else quantity.inverse(axis):
-            profile.checked(value)
-        shown.append(
-            quantity.forward(np.array(profile.grid(_SURFACE_POINTS))) if axis is None else axis
-        )
-    flat = [quantity.inverse(axis) for quantity, axis in zip(pair, shown, strict=True)]
-    cells = np.array(list(np.ndindex(*map(len, flat))), int).reshape(-1, 2)
-    places = np.column_stack([axis[own] for axis, own in zip(flat, cells.T, strict=True)])
-    ranks = np.column_stack(
-        [np.searchsorted(np.sort(a), p) for a, p in zip(flat, places.T, strict=True)]
-    )
-    centre = [
-        np.searchsorted(np.sort(a), fitted.optimum.values[i]) for a, i in zip(flat, at, strict=True)
-    ]
-    ends: list[Optimum | None] = [None] * len(cells)
-    solved = np.zeros(len(cells), bool)
-    for cell in np.argsort(np.sum((ranks - centre) ** 2, axis=1), kind="stable"):
-        nearest = ends[np.argmin(np.where(solved, np.sum((ranks - ranks[cell]) ** 2, 1), np.inf))]
-        for start in (nearest, fitted.optimum) if nearest else (fitted.optimum,):
-            try:
-                space = fitted.problem.space.holding(start.values, at, places[cell])
-            except InputError:  # the pair is out of range
-                continue
-            ends[cell] = end = solve(space)
-            solved[cell] = is_converged(end.status)
-            if solved[cell]:
-                break
-    columns = {q.path: axis[own] for q, axis, own in zip(pair, shown, cells.T, strict=True)}
-    return _table(fitted, columns, ends)
