@@ -30,7 +30,9 @@ def read_folds(design: Design, folds: Any, seed: int) -> tuple[np.ndarray, pd.In
         given = as_column(folds, "folds")
         given = given.iloc[rows.used] if len(given) == len(rows.index) else given
         if given.ndim != 1 or len(given) != len(rows.used) or columns.missing(given).any():
-            raise InputError(f"folds must have a label for each of the {len(rows.index):,} rows.")
+            raise InputError(
+                f"folds must have {len(rows.index):,} labels, one a row, none missing."
+            )
         fold, labels = groups.encode({"fold": given.reset_index(drop=True)}, rows.used)
     if len(labels) < 2:
         raise InputError("Cross-validation needs at least two folds.")

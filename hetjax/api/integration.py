@@ -9,6 +9,7 @@ from hetjax.errors import InputError, listing, warn
 from hetjax.families.density import Density
 from hetjax.families.family import Family, resolve
 from hetjax.families.normal import NORMAL
+from hetjax.families.skew_t import SKEW_T
 from hetjax.families.student_t import STUDENT_T
 
 _NODES = {1: 25, 2: 9, 3: 5}
@@ -64,6 +65,11 @@ def choose_rule(design: Design, density: Density, heavy: bool, asked: Any) -> An
         warn(
             f"Laplace's method is poor for t errors with under {_ROWS_AN_EFFECT} rows for each "
             "random effect, and can make heavy tails look normal. Use "
+            f'integrate=hj.{"Quadrature" if alone else "Importance"}(), or "laplace" to keep it.'
+        )
+    if asked == "auto" and density is SKEW_T:
+        warn(
+            "Laplace's method is poor for skew t errors, and alpha can be far off. Use "
             f'integrate=hj.{"Quadrature" if alone else "Importance"}(), or "laplace" to keep it.'
         )
     return None if isinstance(asked, str) or (asked == Quadrature(1) and not heavy) else asked

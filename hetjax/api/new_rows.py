@@ -1,6 +1,7 @@
 """New data for a formula model's predictions: reading them, and blanking what is inestimable."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,13 +23,17 @@ def read(
     interval: str | None = None,
     designs: bool = False,
     levels: bool = False,
+    only: str | None = None,
 ) -> tuple[dict[str, np.ndarray], Rows]:
     """The arrays of new `data`, with any per-row arguments `given` and the fit's for the rest.
-    `designs` and `levels` are as in `Design.new_arrays`."""
+    `designs` and `levels` are as in `Design.new_arrays`. If `only` one design is wanted, the others
+    are zero."""
     design = model._design
+    if only:
+        design = replace(design, encoders={only: design.encoders[only]}, effects={})
     bare = not isinstance(data, Mapping) and not (is_frame(data) and "X" in data.columns)
     if model._of_matrices and bare:
-        data = {"X": data}
+        data = {only or "X": data}
     table = Table(data)
     sources: dict[str, Source] = {}
     density = model._specification.density
@@ -53,6 +58,8 @@ def read(
     arrays, rows = design.new_arrays(table, sources, designs, levels)
     if density.built_in:
         support.check_trials(arrays, sources, rows)
+    for key in model._design.encoders.keys() - design.encoders.keys():
+        arrays[key] = np.zeros((len(rows.used), model._data[key].shape[1]))
     return dict.fromkeys(density.columns, np.zeros(len(rows.used))) | arrays, rows
 
 

@@ -119,6 +119,9 @@ class RegressionFit(ScaleTools):
             arrays, codes = shifts.for_prediction(design, arrays, codes, random == "conditional")
         if exponentiate:
             self._require_plain("exponentiate")
+            response = str(design.encoders["X"].formula.response)
+            if response.removeprefix("np.").startswith(("log10(", "log2(", "log1p(")):
+                raise InputError(f"exponentiate undoes a natural log, which {response!r} is not.")
             columns = prediction.exponentiated(self._fitted, arrays, interval, level)
         elif design.effects or design.times is not None:
             columns = self._dependent_prediction(arrays, codes, random, interval, level)

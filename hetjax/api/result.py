@@ -228,6 +228,8 @@ class Fit:
                 raise InputError("For two parameters, values must be a pair of lists.")
             axes = [a if a is None else np.ravel(as_array("values", a)) for a in axes]
             return surface(self._fitted, [quantity, *others], axes)
+        if not (others or isinstance(name, str)) and len(name) > 1:
+            raise InputError(f"A surface needs two different parameters; got {listing(name)}.")
         if others:
             choices = listing(each.path for each in (quantity, *others))
             raise InputError(

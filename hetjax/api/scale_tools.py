@@ -11,6 +11,7 @@ from hetjax.api import new_rows, selection
 from hetjax.api.cross_validation import CrossValidation, read_folds
 from hetjax.api.result import Fit
 from hetjax.api.specification import caller_scope
+from hetjax.design.bars import split_bars
 from hetjax.errors import InputError, check_whole
 from hetjax.families.normal import NORMAL
 from hetjax.families.student_t import STUDENT_T
@@ -55,14 +56,15 @@ class ScaleTools(Fit):
         the confidence limits lower and upper. Any random effects in the scale are at zero.
 
         Args:
-            data: As in `predict`, and so are `level` and `weights`.
+            data: New rows, which need only the scale's columns; by default the fitted rows.
+            level: As in `predict`, and so is `weights`.
         """
         self._require_scale("sigma_moments")
         self._fitted.require_maximum("sigma_moments")
         model, level = self._model, wald.check_level(level)
         arrays, rows = model._data, model._design.rows
         if data is not None:
-            arrays, rows = new_rows.read(model, data, {"weights": weights})
+            arrays, rows = new_rows.read(model, data, {"weights": weights}, only="X_scale")
         elif weights is not None:
             raise InputError("weights describe new rows, so pass data too.")
         columns = prediction.sigma_moments(self._fitted, arrays, level)
@@ -102,6 +104,10 @@ class ScaleTools(Fit):
         """
         scope, model = caller_scope(), self._model
         texts = model._specification.changed(formula, scale, formulas)
+        for name, text in texts.items():
+            own = split_bars(model._specification.formulas.get(name, ""))[1]
+            if own and isinstance(text, str) and "|" not in text:
+                texts[name] = " + ".join([text, *(bar.text for bar in own)])
         largest = model._reformulated(texts, scope, model._lasting_options())
         return selection.stepwise(model, largest, criterion, keep)
 

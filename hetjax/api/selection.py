@@ -15,6 +15,7 @@ from hetjax.design.formula import factors_of, rewritten
 from hetjax.errors import FitWarning, InputError, check_choice, listing, warn
 from hetjax.inference import unbounded
 from hetjax.inference.problem import Fitted
+from hetjax.inference.scale_search import orthonormal
 
 if TYPE_CHECKING:
     from hetjax.api.formula_model import FormulaModel
@@ -30,12 +31,25 @@ def _without(model: "FormulaModel", places: Sequence[int]) -> "FormulaModel":
     return model._configured(Options(fixed=model._fixed() | zeros))
 
 
+def _has_level(model: "FormulaModel") -> bool:
+    """Whether the free scale columns can move all rows alike."""
+    free = ~model._template.space.held[model._names.leaves["scale_coef"]]
+    basis = orthonormal(model._data["X_scale"][:, free])
+    return bool(np.allclose(basis @ basis.sum(axis=0), 1.0))
+
+
 def drop_unbounded(model: "FormulaModel", fitted: Fitted) -> "RegressionFit":
     """As `Fit.drop_unbounded`."""
     dropped: list[int] = []
+    before = model
     while more := unbounded.culprits(fitted):
         dropped, model = dropped + more, _without(model, more)
         fitted = model._problem(model._data).fit()
+    if dropped and _has_level(before) and not _has_level(model):
+        raise InputError(
+            "Without an intercept in the scale, a dropped column would set sigma in the response's "
+            "own units. Fit again with one."
+        )
     if dropped:
         names = listing((model._names.short[i] for i in dropped), 20)
         warn(f"Dropped {names} from the scale, which made the likelihood unbounded.")
@@ -96,17 +110,18 @@ def _moves(current: frozenset[_Term], optional: Sequence[_Term]) -> list[_Term]:
 
 def _start(model: "FormulaModel", terms: Sequence[_Term]) -> frozenset[_Term]:
     """The fit's own terms, among those of the largest model."""
-    known = {(term.key, term.factors) for term in terms}
-    for term in _terms(model):
-        if (term.key, term.factors) not in known:
-            raise InputError(f"The largest model must contain the fit's term {term.name!r}.")
-    own = {(term.key, term.factors) for term in _terms(model)}
+    own, known = ({(t.key, t.factors): t for t in each} for each in (_terms(model), terms))
+    for place in own.keys() ^ known.keys():
+        if not place[1] and place[0] in model._names.leaves:
+            raise InputError(f"In {place[0]!r}, the fit or the largest model lacks an intercept.")
+        if place in own:
+            raise InputError(f"The largest model must contain the fit's term {own[place].name!r}.")
     return frozenset(t for t in terms if (t.key, t.factors) in own or not t.factors)
 
 
 def _rewritten(largest: "FormulaModel", chosen: Sequence[_Term]) -> "FormulaModel | None":
     """The model with formulas of the `chosen` terms; None if they would code it otherwise."""
-    if any(term.term is None for term in _terms(largest)):
+    if not chosen or any(term.term is None for term in _terms(largest)):
         return None
     specification, texts = largest._specification, {}
     for name, predictor in zip(
@@ -115,10 +130,16 @@ def _rewritten(largest: "FormulaModel", chosen: Sequence[_Term]) -> "FormulaMode
         if predictor.design is not None:
             own = [term.term for term in chosen if term.key == predictor.key]
             texts[name] = rewritten(largest._design.encoders[predictor.design].formula, own)
-    model = largest._reformulated(texts, {}, largest._options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # any aliasing has been reported
+        model = largest._reformulated(texts, {}, largest._options)
     wanted = {largest._names.paths[i] for term in chosen for i in term.places}
     same = wanted == {model._names.paths[i] for term in _terms(model) for i in term.places}
     return model if same else None
+
+
+def _variances(model: "FormulaModel") -> set[str]:
+    return {path for path in model._names.paths if path.startswith("varcomp.")}
 
 
 def stepwise(
@@ -129,6 +150,8 @@ def stepwise(
     if not callable(criterion):
         name = check_choice("Unless it is a function, criterion", criterion, ("aic", "bic"))
         measure = lambda fit: getattr(fit, name)  # noqa: E731
+    if _variances(model) != _variances(largest):
+        raise InputError("Random effects are not selected: give the fit's own, or leave them out.")
     terms, by_ml = _terms(largest), largest._by("ml", replace(largest._options, start=None))
     kept = {*largest._names.indices(keep), *largest._names.indices(list(largest._fixed()))}
     optional = [term for term in terms if term.factors and kept.isdisjoint(term.places)]

@@ -23,6 +23,11 @@ class Bar(NamedTuple):
     groups: str
     correlated: bool
 
+    @property
+    def text(self) -> str:
+        """The whole term."""
+        return f"({self.effects} {'|' if self.correlated else '||'} {self.groups})"
+
 
 def _outer_pieces(text: str) -> Iterator[tuple[int, int]]:
     """Where each visible character starts and ends, taking anything bracketed or quoted whole."""

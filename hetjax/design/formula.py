@@ -294,7 +294,7 @@ def parse(
 def _random_terms(
     bar: Bar, columns: Sequence[str], scope: Mapping[str, Any], rows: int
 ) -> list[RandomTerm]:
-    text = f"({bar.effects} {'|' if bar.correlated else '||'} {bar.groups})"
+    text = bar.text
     effects = parse(f"~ {bar.effects}", columns, scope, rows, response=False)
     groups = parse(f"~ 0 + {bar.groups}", columns, scope, rows, response=False)
     if effects.random or groups.random:

@@ -95,6 +95,8 @@ def _spike(fitted: Fitted) -> str:
 
 
 def _not_finite(fitted: Fitted) -> str:
+    if fitted.optimum.loglik == -np.inf and _on_floor(fitted):
+        return "The model keeps sigma below sigma_min. Lower that, or free more of the scale."
     leaves = jax.tree.leaves(fitted.problem.data)
     if any(np.asarray(leaf).dtype.kind == "f" and np.isnan(leaf).any() for leaf in leaves):
         return "The log-likelihood is not finite at the start, and the data hold NaN. Drop it."
@@ -142,9 +144,7 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
                 "likelihood may be unbounded or badly scaled. Continue with start=fit.params, or "
                 f"try {other}."
             )
-        case Status.STALLED if (
-            isinstance(model, Multilevel) and model.rule is None and model.factors
-        ):
+        case Status.STALLED if isinstance(model, Multilevel) and model.rule is None:
             return (
                 "No step raises the likelihood, but this is not a maximum. Laplace's approximation "
                 "jumps where the random effects have several modes, as under a t. Try "

@@ -18,6 +18,7 @@ from hetjax.inference.wald import critical_value
 _GRID_POINTS = 25
 _GRID_LEVEL = 0.995
 _MOST_STEPS = 40
+_FAR = 1e3
 
 
 class _Failed(Exception):
@@ -35,7 +36,7 @@ class Profile:
         if self.name.partition(".")[0] in problem.objective.unprofiled:
             raise InputError(
                 f"{self.name!r} has no profile, since this method does not estimate it at the peak "
-                'of its objective. Name other parameters, or fit with method="ml".'
+                'of its objective. Use another kind of interval, or method="ml".'
             )
         self._fitted, self._index, self._solve = fitted, index, problem.solver()
         self._range = problem.space.marginal(index)
@@ -83,6 +84,8 @@ class Profile:
     def _signed_root(self, t: float) -> float:
         value = self._range.natural(t)
         end = self.at(value) if math.isfinite(self._coordinate(value)) else None
+        if end is not None and end.loglik == -math.inf:  # beyond a floor on sigma
+            return _FAR
         if end is None or not is_converged(end.status):
             raise _Failed
         return math.sqrt(max(2 * (self._fitted.optimum.loglik - end.loglik), 0.0))

@@ -1,7 +1,7 @@
 """A floor on sigma, as a penalty on the square of each row's shortfall in log sigma.
 
-The search is repeated under ever stiffer penalties. The last leaves sigma within about 1e-9 of its
-floor, and its curvature makes the standard errors those of a fit held to the floor.
+The search is repeated under ever stiffer penalties. The last leaves log sigma short by 1e-9 times
+the pull on it, and its curvature makes the standard errors those of a fit held to the floor.
 """
 
 from collections.abc import Sequence
@@ -45,27 +45,35 @@ def curvature(model: "Regression", etas: Sequence[Array], row: "Row") -> Array:
     return rows.derivatives(one, etas, row, [j])[2][j, j]
 
 
-def _binding(model: "Regression", x: Array, work: "Block") -> Array:
+def _shortfalls(model: "Regression", x: Array, work: "Block") -> Array:
     def one(block: "Block") -> Array:
-        return shortfall(model.arguments(model.etas(x, block), block.rows)["sigma"], block.rows) > 0
+        return shortfall(model.arguments(model.etas(x, block), block.rows)["sigma"], block.rows)
 
     return rows.each_block(one, work)
 
 
 def solution(model: "Regression", work: "Block", maximise: Maximiser) -> Any:
-    """The maximum above the floor. It is on a boundary if any row rests there."""
+    """The maximum above the floor. It is on a boundary if any row rests there, and minus infinity
+    if held values keep some row below."""
 
     def stage(start: Array, stiffness: Any) -> tuple[Array, Any]:
         stiff = {**work.rows, "stiffness": jnp.full_like(work.rows["y"], stiffness)}
         begun = replace(model, space=replace(model.space, start=start))
         end = maximise(begun, work._replace(rows=stiff))
-        return lax.stop_gradient(end.x), end
+        paid = stiffness * jnp.sum(_shortfalls(model, end.x, work) ** 2) / 2
+        return lax.stop_gradient(end.x), (end, paid)
 
-    ends = lax.scan(stage, jnp.asarray(model.space.start), _STIFFNESS)[1]
+    ends, paid = lax.scan(stage, jnp.asarray(model.space.start), _STIFFNESS)[1]
     end = jax.tree.map(lambda each: each[-1], ends)
-    rests = (end.status == Status.CONVERGED) & jnp.any(_binding(model, end.x, work))
+    # A penalty that can be escaped falls as it stiffens, and overstates the maximum by itself.
+    below = paid[-1] > paid[-2] + 1e-9
+    status = jnp.where(
+        (end.status == Status.CONVERGED) & (paid[-1] > 0), Status.BOUNDARY, end.status
+    )
     return end._replace(
-        status=jnp.where(rests, Status.BOUNDARY, end.status), evaluations=jnp.max(ends.evaluations)
+        value=jnp.where(below, -jnp.inf, end.value - paid[-1]),
+        status=jnp.where(below, Status.NOT_FINITE, status),
+        evaluations=jnp.max(ends.evaluations),
     )
 
 
@@ -73,7 +81,7 @@ def determined(model: "Regression", x: Array, work: "Block") -> Array:
     """The scale coefficients that the rows on the floor settle by themselves."""
     j = model.density.names.index("sigma")
     (whitening, part), design = model.space.leaf("scale_coef"), work.designs[j]
-    weight = _binding(model, x, work) * _STIFFNESS[-1]
+    weight = (_shortfalls(model, x, work) > 0) * _STIFFNESS[-1]
     gram = rows.over_blocks(lambda b: rows.moment(b[0], b[1], b[1]), (weight, design))
     basis = whitening.basis * ~model.space.held[part][None]
     left = basis @ free_inverse(gram + jnp.eye(len(gram)), ~model.space.held[part])

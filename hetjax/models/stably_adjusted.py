@@ -142,7 +142,9 @@ class _Block(Nested):
         return self.value(x, work)
 
     def loglik(self, params: Any, data: Any) -> Array:
-        raise NotImplementedError
+        work = _Work.of(self.model, self.model.prepare(data))
+        z = _shifted(self.model, self.space.coordinates(self.space.flatten(params)), work, -1)
+        return self.profiled(self._joined(self.anchor, z), work)
 
 
 @register_dataclass
@@ -171,9 +173,7 @@ class StablyAdjusted(Regression):
         settings = Settings("newton", "observed")
         ml, work = maximum(model, rows, settings, settings.budget), _Work.of(model, rows)
         anchor = _shifted(model, ml.x, work, -1)
-        z = _shifted(model, self.space.coordinates(self.space.flatten(params)), work, -1)
-        own = self._blocks[0]
-        return _Block.of(model, anchor, own, work).profiled(jnp.where(own, z, anchor), work)
+        return _Block.of(model, anchor, self._blocks[0], work).loglik(params, data)
 
     def solution(self, work: Block, maximise: Maximiser) -> Solution:
         model = self.regression

@@ -68,6 +68,25 @@ def test_single_and_batched_fits_lower_for_cuda_without_callbacks(model, x64):
         assert "stablehlo.custom_call" not in exported.mlir_module()
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": hj.StudentT(3), "method": "reml", "sigma_min": 0.1},
+        {"family": hj.StudentT(3), "method": "partial_laplace"},
+        {"family": hj.StudentT(3), "method": "stably_adjusted"},
+        {"family": "skew_t"},
+    ],
+    ids=["floor", "partial_laplace", "stably_adjusted", "skew_t"],
+)
+def test_so_do_nested_and_staged_fits(options, x64):
+    model = hj.from_formula(MEAN, frame(), scale=SCALE, **options)
+    with jax.numpy_rank_promotion("raise"):
+        lower = jax.export.export(jax.jit(jax.vmap(model.estimate)), platforms=["cuda"])
+        module = lower(np.stack([model.data["y"]] * 2)).mlir_module()
+    assert "stablehlo.while" in module
+    assert "stablehlo.custom_call" not in module
+
+
 def test_float32_data_are_fitted_in_float64_and_jax_is_left_alone():
     narrow = frame()[["y", "x", "z"]].astype("float32")
     fit = hj.fit(MEAN, narrow, scale=SCALE)

@@ -45,6 +45,20 @@ def test_the_derivative_rule_equals_plain_autodiff():
     assert third(linalg.inverse_and_logdet) == pytest.approx(plain, rel=1e-9)
 
 
+def test_the_log_determinant_of_an_indefinite_matrix():
+    a, b = definite(5) - 4 * np.eye(5), definite(5, 1)
+    assert set(np.sign(np.linalg.eigvalsh(a))) == {-1, 1}
+
+    def derivatives(function):
+        def f(t):
+            return function(a + jnp.sin(t) * b / 50)
+
+        return jax.jit(lambda t: (f(t), jax.grad(f)(t), jax.hessian(f)(t)))(0.3)
+
+    plain = derivatives(lambda m: jnp.linalg.slogdet(m)[1])
+    assert_allclose(derivatives(linalg.log_abs_det), plain, rtol=1e-9)
+
+
 @pytest.mark.parametrize("size", [6, 60])
 def test_directions(size):
     a, gradient = definite(size), np.cos(np.arange(size))

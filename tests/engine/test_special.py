@@ -22,7 +22,22 @@ def test_gamma_ratio_and_its_derivatives():
         function = jax.grad(function)
 
 
-@pytest.mark.parametrize("orders", [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2), (3, 0)])
+def test_the_fourth_derivatives_that_restricted_likelihoods_need():
+    ratio, scaled = log_gamma_half_ratio, scaled_log1p
+    for _ in range(4):
+        ratio, scaled = jax.grad(ratio), jax.grad(scaled)
+    for s in (1e-4, 0.0199, 0.0201, 0.7):
+        exact = mp.diff(
+            lambda s: mp.loggamma(1 / s + 0.5) - mp.loggamma(1 / s) + mp.log(s) / 2, s, 4
+        )
+        assert float(ratio(s)) == pytest.approx(float(exact), abs=1e-9)
+        exact = mp.diff(lambda t: mp.log1p(t) / t, s, 4)
+        assert float(scaled(s, 1.0)) == pytest.approx(float(exact), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "orders", [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2), (3, 0), (2, 1), (0, 4)]
+)
 def test_scaled_log1p_and_its_derivatives(orders):
     t, u = (
         a.ravel() for a in np.meshgrid([1e-14, 1e-3, 0.0199, 0.0201, 0.3, 5], [1e-6, 1, 40, 1e9])

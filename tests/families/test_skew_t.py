@@ -155,6 +155,23 @@ def test_the_skew_normal_by_reml():
     assert fit.params["alpha"] == pytest.approx(-3, abs=3 * fit.se["alpha"])
 
 
+def test_a_random_intercept_by_quadrature():
+    data = skewed()[:80].assign(g=np.arange(80) % 10)
+    data["y"] += np.random.default_rng(0).normal(size=10)[data.g]
+    options = {"scale": SCALE, "family": hj.SkewT(4), "fixed": {"alpha": 3.0}}
+    with pytest.warns(hj.FitWarning, match="poor for skew t"):
+        hj.from_formula(f"{MEAN} + (1 | g)", data, **options)
+    fit = hj.fit(f"{MEAN} + (1 | g)", data, integrate=hj.Quadrature(60), **options)
+    zero, alpha = fit.predict(random="zero"), fit.params["alpha"]
+    effects = np.linspace(-8, 8, 2001)[:, None]
+    rows = np.log(density(data.y.values, zero.link.values + effects, zero.sigma.values, 4, alpha))
+    prior = stats.norm.pdf(effects, 0, np.sqrt(fit.params["varcomp"]["g"][0, 0])) * 0.008
+    exact = np.log(np.sum(prior * np.exp(rows @ np.eye(10)[data.g]), axis=0)).sum()
+    assert fit.loglik == pytest.approx(exact, abs=1e-6)
+    assert_allclose(zero["mean"] - zero.link, zero.sigma * alpha / np.hypot(1, alpha))
+    assert_allclose(fit.predict(random="marginal")["mean"], zero["mean"])
+
+
 def test_the_marietta_reference():
     (case,) = (case for case in cases("restricted.json") if case["family"] == "skew_t")
     expect, data = case["expect"], load(case["data"])

@@ -37,7 +37,8 @@ def test_the_fit_is_the_constrained_maximum(kind, floor):
     assert fit.loglik == pytest.approx(-best.fun, abs=1e-6)
     assert_allclose(fit.scale_coef, best.x, atol=1e-5)
     assert (fit.predict().sigma * root).min() == pytest.approx(floor, rel=1e-7)
-    assert "at its floor in 1 row" in str(fit.summary())
+    resting = np.sum(Z @ best.x < np.log(floor) + 1e-6)
+    assert f"at its floor in {resting} row" in str(fit.summary())
 
 
 def test_a_floor_that_does_not_bind_changes_nothing():
@@ -52,6 +53,15 @@ def test_a_coefficient_that_the_floor_settles_has_no_error():
     assert fit.scale_se.isna().all()
     X = designs(DATA)[0]
     assert_allclose(fit.coef_se, 5 * np.sqrt(np.diag(np.linalg.inv(X.T @ X))), rtol=1e-6)
+
+
+def test_nothing_below_the_floor_is_a_maximum():
+    with pytest.warns(hj.FitWarning, match="keeps sigma below sigma_min"):
+        held = hj.fit(MEAN, DATA, sigma_min=5, fixed={"scale_coef": 1.0})
+    assert (held.status, held.loglik) == ("not_finite", -np.inf)
+    fit = hj.fit(MEAN, DATA, sigma_min=5)
+    assert fit.profile("sigma", [4.99, 5.01]).loglik.isna().tolist() == [True, False]
+    assert fit.confint("sigma", method="profile").lower.iloc[0] == pytest.approx(5, rel=1e-6)
 
 
 def test_errors_are_those_along_the_floor():
@@ -117,6 +127,13 @@ def test_a_group_that_is_fitted_exactly_loses_its_column():
         bounded = fit.drop_unbounded()
     assert bounded.converged
     assert (bounded.scale_coef == 0).tolist() == [False, True, False, False]
+
+
+def test_dropping_a_column_must_not_depend_on_units():
+    with pytest.warns(hj.FitWarning):
+        fit = hj.fit("y ~ x + g", LONE, scale="~ 0 + g", method="ml")
+    with pytest.raises(hj.InputError, match="Without an intercept"):
+        fit.drop_unbounded()
 
 
 def test_a_sound_fit_loses_nothing():

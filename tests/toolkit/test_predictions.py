@@ -27,7 +27,10 @@ def test_the_moments_of_sigma_are_lmvars():
     assert np.all(np.abs(fit.scale_coef - expect["beta_sigma"]) < 1e-5 * fit.scale_se)
     assert_allclose(fit.scale_se, expect["se_beta_sigma"], rtol=1e-6)
     rows = np.array(expect["rows"]) - 1
-    for moments in (fit.sigma_moments().iloc[rows], fit.sigma_moments(data.iloc[rows])):
+    for moments in (
+        fit.sigma_moments().iloc[rows],
+        fit.sigma_moments(data[["diameter"]].iloc[rows]),
+    ):
         assert_allclose(moments.sigma, expect["sigma_hat"], rtol=1e-5)
         assert_allclose(moments["mean"], expect["mean_sigma_hat"], rtol=1e-5)
         assert_allclose(moments.variance, expect["var_sigma_hat"], rtol=1e-5)
@@ -61,6 +64,8 @@ def test_a_logged_t_response_has_no_mean():
     assert_allclose(plain["median"], np.exp(fit.predict()["mean"]))
     with pytest.raises(hj.InputError, match="normal and t families only"):
         hj.fit("w ~ x", DATA, family="gamma").predict(exponentiate=True)
+    with pytest.raises(hj.InputError, match="natural log"):
+        hj.fit("log10(w) ~ x + z", DATA).predict(exponentiate=True)
 
 
 def test_quantile_residuals_of_continuous_families():

@@ -113,9 +113,12 @@ def test_plain_matrices_are_selected_by_column():
 
 def test_random_effects_stay():
     data = hj.datasets.sleepstudy().assign(noise=np.random.default_rng(0).normal(size=180))
-    chosen = hj.fit("reaction ~ days + noise + (1 | subject)", data).stepwise("bic")
+    fit = hj.fit("reaction ~ noise + (1 | subject)", data)
+    chosen = fit.stepwise("bic", formula="~ days + noise")
     assert chosen.coef.index.tolist() == ["Intercept", "days"]
     assert chosen.loglik == pytest.approx(-893.2325, abs=1e-3)
+    with pytest.raises(hj.InputError, match="Random effects are not selected"):
+        fit.stepwise(formula="~ noise + (days | subject)")
 
 
 def test_unbounded_candidates_are_passed_over_and_bad_arguments_refused():
@@ -125,6 +128,7 @@ def test_unbounded_candidates_are_passed_over_and_bad_arguments_refused():
     for options, message in (
         ({"criterion": "cp"}, "criterion"),
         ({"scale": "~ z"}, "must contain the fit's term 'scale_coef.x'"),
+        ({"formula": "~ 0 + x + z"}, "lacks an intercept"),
         ({"keep": "coef.q"}, "no parameter"),
     ):
         with pytest.raises(hj.InputError, match=message):
