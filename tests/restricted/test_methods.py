@@ -186,6 +186,13 @@ def test_tests_between_restricted_fits():
         assert hj.score_test(null, information=kind).statistic == pytest.approx(expected, rel=1e-4)
 
 
+def test_the_weighted_profile_says_when_nu_runs_to_one():
+    data = frame(40, nu=0.9)
+    with pytest.warns(hj.FitWarning, match="as nu falls to 1"):
+        assert not fit_by("modified_profile", data, "t").converged
+    assert fit_by("reml", data, "t").params["nu"] < 1
+
+
 def test_sandwich_errors_under_reml_tend_to_the_gaussian_ones():
     fit = fit_by("reml", family=hj.StudentT(np.inf), information="sandwich")
     gaussian = hj.fit(MEAN, DATA, scale=SCALE, information="sandwich")
