@@ -119,7 +119,7 @@ def _run(
         held,
         space.each(lambda constraint: constraint.lower),
         objective.reach(work),
-        space.each(lambda constraint: constraint.open_ended),
+        objective.open_ended,
         folds(space).governor == np.arange(space.size),
         folds(space).row,
         objective.noisy,

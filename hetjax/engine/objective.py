@@ -90,6 +90,11 @@ class Objective(ABC):
         return False
 
     @property
+    def open_ended(self) -> np.ndarray:
+        """The coordinates whose infinite ends are edges of the parameters' range."""
+        return self.space.each(lambda constraint: constraint.open_ended)
+
+    @property
     def restricted(self) -> bool:
         """Whether the location coefficients have been integrated out."""
         return False

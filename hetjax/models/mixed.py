@@ -297,6 +297,17 @@ class Mixed(Grouped):
         curvature = jnp.diagonal(self.expand(x, work, ("expected",)).information["expected"])
         return jnp.where(curvature > 0, jnp.sqrt(jnp.sum(work.used) / curvature), 1.0)
 
+    @property
+    def noisy(self) -> bool:
+        """A known covariance can leave sigma at zero, and rounding error grows on the way."""
+        known = any(root is not None for root in self.layout.roots)
+        return known and self.level and self.link.unit_free
+
+    @property
+    def open_ended(self) -> np.ndarray:
+        own = np.arange(self.space.size) == self.space.leaf("scale_coef")[1].start
+        return np.asarray(super().open_ended | (own & self.noisy))
+
     def vanished(self, x: Array, work: Work) -> Array | None:
         """With as many effects as rows, as under a kinship matrix, sigma may be zero."""
         if not self.level or not self.factors:

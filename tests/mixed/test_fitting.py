@@ -114,6 +114,8 @@ def test_a_residual_variance_of_zero_is_a_boundary_under_a_kinship_matrix():
     r = y - inverse.sum(0) @ y / inverse.sum()
     assert (fit.status, fit.singular) == ("boundary", True)
     assert fit.varcomp["id"].iloc[0, 0] == pytest.approx(r @ inverse @ r / 39, rel=1e-5)
+    # Other units round differently, which must not change the verdict.
+    assert {fit.model.fit(y * unit).status for unit in np.linspace(1, 2, 40)} == {"boundary"}
 
 
 def test_factors_that_cannot_be_told_apart_are_reported():
