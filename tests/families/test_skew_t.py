@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import hetjax as hj
-from hetjax.families.skew_t import log_t_cdf
+from hetjax.engine.t_cdf import _by_quadrature, log_t_cdf
 from tests.support import MEAN, SCALE, cases, designs, differences, frame, load
 
 ROWS = 300
@@ -54,6 +54,16 @@ def test_the_distribution_function_and_its_derivatives(orders):
             for a, b in zip(x, tail, strict=True)
         ]
     assert_allclose(jax.jit(jax.vmap(function))(x, tail), expected, rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.usefixtures("x64")
+def test_its_derivative_rule_equals_plain_autodiff():
+    points = np.array([[-3.0, 0.2], [0.3, 0.5], [1.5, 0.05]])
+
+    def hessians(function):
+        return jax.jit(jax.vmap(jax.hessian(lambda at: function(at[0], at[1]))))(points)
+
+    assert_allclose(hessians(log_t_cdf), hessians(_by_quadrature), rtol=1e-8)
 
 
 @pytest.mark.usefixtures("x64")

@@ -186,6 +186,16 @@ def test_tests_between_restricted_fits():
         assert hj.score_test(null, information=kind).statistic == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.parametrize("name", ["reml", "modified_profile", "modified_profile_expected"])
+def test_a_formula_for_nu_gives_each_row_its_own(name):
+    options = {"scale": SCALE, "family": "t", "formulas": {"nu": "~ x"}}
+    model, (X, Z) = hj.from_formula(MEAN, DATA, method=METHODS[name], **options), designs(DATA)
+    params = {"scale_coef": np.array([0.2, 0.3]), "nu_coef": np.array([1.6, 0.2])}
+    sigma, nu = (np.exp(Z @ value) for value in params.values())
+    expected = by_definition(name, DATA.y.values, X, sigma, nu)
+    assert model.objective(params) == pytest.approx(expected, abs=1e-7)
+
+
 def test_the_weighted_profile_says_when_nu_runs_to_one():
     data = frame(40, nu=0.9)
     with pytest.warns(hj.FitWarning, match="as nu falls to 1"):

@@ -4,7 +4,8 @@ from numpy.testing import assert_allclose
 
 import hetjax as hj
 from tests.models.test_reference_values import fit_case
-from tests.support import cases
+from tests.restricted import dense
+from tests.support import MEAN, SCALE, cases, designs, differences, frame
 
 ALL = {c["id"]: c for c in cases("restricted.json") if c["method"] == "stably_adjusted"}
 INTERIOR = [name for name, case in ALL.items() if "beta" in case["expect"]]
@@ -57,6 +58,22 @@ def test_the_objective_is_that_of_delta():
     fit = fit_case(SOUND)
     assert fit.model.objective(fit.params) == pytest.approx(fit.loglik, abs=1e-8)
     assert "(experimental)" in str(fit.summary())
+
+
+def test_with_nu_held_only_the_coefficients_are_profiled():
+    data, options = frame(40, nu=3), {"scale": SCALE, "family": hj.StudentT(3)}
+    fit, (X, Z) = hj.fit(MEAN, data, method="stably_adjusted", **options), designs(data)
+    anchor = hj.fit(MEAN, data, **options).params["scale_coef"]
+    leverage = np.sum(np.linalg.qr(X / np.exp(Z @ anchor)[:, None])[0] ** 2, axis=1)
+
+    def objective(scale):
+        sigma = np.exp(Z @ scale)
+        expected = dense.weighted_fit(data.y.values, X, 4 / 6 / sigma**2)[1] / (2 * np.pi)
+        adjustment = np.linalg.slogdet(expected)[1] / 2 + (scale - anchor) @ Z.T @ leverage
+        return dense.modified_profile(data.y.values, X, sigma, 3, "observed") + adjustment
+
+    assert fit.loglik == pytest.approx(objective(fit.params["scale_coef"]), abs=1e-7)
+    assert_allclose(differences(objective, fit.params["scale_coef"]), 0, atol=1e-5)
 
 
 def test_what_needs_a_single_objective_is_refused():
