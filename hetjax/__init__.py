@@ -13,6 +13,7 @@ with collector.paused():
     from hetjax.api.methods import ModifiedProfile, PartialLaplace
     from hetjax.api.model import Model, maximize
     from hetjax.api.result import Fit
+    from hetjax.api.study import load, study
     from hetjax.api.volatility import volatility
     from hetjax.design.series import AR1
     from hetjax.engine.constraints import covariance, interval, positive
@@ -48,11 +49,13 @@ __all__ = [
     "fit",
     "from_formula",
     "interval",
+    "load",
     "marginalize",
     "maximize",
     "positive",
     "scale_tests",
     "score_test",
+    "study",
     "volatility",
     "wald_test",
 ]

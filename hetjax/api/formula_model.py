@@ -272,13 +272,15 @@ class FormulaModel(Model):
         test: str = "lrt",
         *,
         information: str | None = None,
+        units: Any = None,
     ) -> "Statistics":
         """The pure form of `fit(data).outliers(...)`, for the normal family. It never warns.
 
         The result has the columns of `scan.table` as arrays, for the rows in use. If the null
-        model cannot be fitted they are NaN, and every unit has that fit's status.
+        model cannot be fitted they are NaN, and every unit has that fit's status. `units` lists
+        the positions of the only units wanted, which saves a study the work on the others.
         """
-        from hetjax.api.units import Units, read_test
+        from hetjax.api.units import Units, read_positions, read_test
         from hetjax.inference.outliers import pure
 
         if not self._gaussian:
@@ -286,7 +288,8 @@ class FormulaModel(Model):
         refuse_floor(self._data, "An outlier scan")
         selection = Units.of(self._design, by, shift, term).selection
         chosen = read_test(test, information, selection)
-        return pure.scan(self._by_reml(self._merged(data)), self._data, selection, chosen)
+        problem, wanted = self._by_reml(self._merged(data)), read_positions(units, selection.total)
+        return pure.scan(problem, self._data, selection, chosen, wanted)
 
     def __repr__(self) -> str:
         return f"<hetjax model {self._design.encoders['X'].formula.text!r}>"

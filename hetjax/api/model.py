@@ -16,12 +16,13 @@ from hetjax.design.build import cluster_codes
 from hetjax.design.table import as_column
 from hetjax.engine.compiled import call, effort_for, is_traced
 from hetjax.engine.constraints import Constraint
-from hetjax.engine.estimate import Settings, estimate
+from hetjax.engine.estimate import Settings
 from hetjax.engine.latent.marginal import Marginal
 from hetjax.engine.objective import Objective
 from hetjax.engine.space import Space, written_order
 from hetjax.engine.status import is_converged
 from hetjax.errors import InputError, suggestion
+from hetjax.inference import traced
 from hetjax.inference.names import Names
 from hetjax.inference.problem import Problem, require_expected
 from hetjax.inference.resampling import require_sampler
@@ -49,13 +50,11 @@ class Estimate(NamedTuple):
         return is_converged(self.status)
 
 
-_traced_estimate = jax.jit(estimate, static_argnames="settings")
-
-
 def _loglik(objective: Objective, params: Any, data: Any) -> Array:
     return objective.loglik(params, data)
 
 
+@jax.jit
 def _simulate(objective: Objective, key: Array, params: Any, data: Any) -> Any:
     return objective.simulate(key, params, data)
 
@@ -158,13 +157,8 @@ class Model:
         model = self._configured(Options(start, fixed, solver, information))
         problem = model._problem(self._merged(data))
         if is_traced(problem.data):
-            settings = problem.settings
-            end = _traced_estimate(
-                problem.objective, problem.data, settings.budget, settings=settings
-            )
-        else:
-            end = problem.fit().optimum
-        unflatten = problem.space.unflatten
+            return Estimate(*traced.estimate(problem))
+        end, unflatten = problem.fit().optimum, problem.space.unflatten
         return Estimate(unflatten(end.values), unflatten(end.se, np.nan), end.loglik, end.status)
 
     def simulate(self, key: Array, params: Any, data: Any = None) -> Any:
@@ -313,7 +307,7 @@ class Model:
     def _evaluate(self, function: Callable[..., Any], args: tuple[Any, ...], data: Any) -> Any:
         objective = self._template.objective
         if is_traced((args, data)):
-            return function(objective, *args, data)
+            return function(objective.for_batch(data, ()), *args, data)
         data = objective.padded(data)
         return call(function, objective, *args, data, effort=effort_for(data, 1))
 

@@ -57,3 +57,43 @@ def index_plot(
     )
     ax.set_ylabel(statistic.name)
     return ax
+
+
+def measure_plot(ax: Any, values: pd.Series, reach: pd.Series, x: str, target: float | None) -> Any:
+    """`values` against one level of their index, with a line for each setting of the others.
+
+    Colours stand for estimators, and markers for the rest. Settings of `x` are evenly spaced.
+    """
+    ax, names = axes(ax, (7, 4)), list(values.index.names)
+    keys = [dict(zip(names, k if len(names) > 1 else [k], strict=True)) for k in values.index]
+    settings = {name: list(dict.fromkeys(key[name] for key in keys)) for name in names}
+    others = [name for name in names if name not in (x, "estimator") and len(settings[name]) > 1]
+    lines: dict[tuple[str, str], list[int]] = {}
+    for row, key in enumerate(keys):
+        rest = ", ".join(f"{name} = {key[name]}" for name in others)
+        lines.setdefault(("" if x == "estimator" else key["estimator"], rest), []).append(row)
+    colours, markers = (list(dict.fromkeys(labels)) for labels in zip(*lines, strict=True))
+    step = min(0.04, 0.4 / len(lines))
+    for number, ((estimator, rest), rows) in enumerate(lines.items()):
+        at = np.array([settings[x].index(keys[row][x]) for row in rows])
+        style = markers.index(rest)
+        heights, bars = (np.where(np.isfinite(a), a, np.nan)[rows] for a in (values, reach))
+        ax.errorbar(
+            at + step * (number - (len(lines) - 1) / 2),
+            heights,
+            bars,
+            color=f"C{colours.index(estimator) if len(colours) > 1 else style}",
+            marker="os^vD<>"[style % 7],
+            linestyle="" if x == "estimator" else ("-", "--", ":", "-.")[style % 4],
+            linewidth=1,
+            markersize=4,
+            label=", ".join(filter(None, (estimator, rest))),
+        )
+    if target is not None:
+        ax.axhline(target, color="0.6", linewidth=0.8, zorder=0)
+    if len(lines) > 1:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    ax.set_xticks(range(len(settings[x])), map(str, settings[x]))
+    ax.set_xlim(-0.5, len(settings[x]) - 0.5)
+    ax.set_xlabel(x)
+    return ax

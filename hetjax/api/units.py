@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hetjax.api import arrays
 from hetjax.design.build import Design
 from hetjax.design.effects import Effects, Shift
 from hetjax.design.shifts import effect_column
 from hetjax.engine.blocked.plan import parents
+from hetjax.engine.compiled import is_traced
 from hetjax.errors import InputError, check_choice, listing, suggestion
 from hetjax.inference.outliers.information import INFORMATIONS
 from hetjax.inference.outliers.statistics import TESTS, Test
@@ -38,6 +40,17 @@ def read_test(test: Any, information: Any, selection: Selection) -> Test:
             'or shift="correlated".'
         )
     return found
+
+
+def read_positions(units: Any, count: int) -> Any:
+    """Positions among `count` units; by default, all. Traced ones cannot be checked."""
+    if units is None:
+        return np.arange(count)
+    positions = arrays.as_array("units", units, keep_integers=True)
+    listed = positions.ndim == 1 and positions.size and positions.dtype.kind == "i"
+    if not listed or not (is_traced(positions) or 0 <= positions.min() <= positions.max() < count):
+        raise InputError(f"units must list positions from 0 to {count - 1:,}; got {units!r}.")
+    return positions
 
 
 def _factor(design: Design, by: Any) -> tuple[Effects, pd.Index] | None:

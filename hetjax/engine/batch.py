@@ -72,11 +72,18 @@ def workers() -> int:
     return (cores or 1) + 1  # the extra one prepares a chunk while the others run
 
 
-def progress_bar(total: int, unit: str, shown: bool) -> Any:
+def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> Any:
     """A bar that appears only if the work takes a while."""
     from tqdm import tqdm
 
-    return tqdm(total=total, unit=unit, delay=_PROGRESS_AFTER_SECONDS, disable=not shown)
+    return tqdm(
+        total=total, initial=done, unit=unit, delay=_PROGRESS_AFTER_SECONDS, disable=not shown
+    )
+
+
+def usual_budget(evaluations: np.ndarray) -> int:
+    """The steps that would have done for most of a chunk."""
+    return int(np.quantile(evaluations, 0.9, method="higher"))
 
 
 def estimate_batch(
@@ -114,7 +121,7 @@ def estimate_batch(
     pending = np.ones(count, bool)
     pilot = program(*example)
     result = Batch(*(np.empty((count, *piece.shape[1:]), piece.dtype) for piece in pilot))
-    usual = int(np.quantile(pilot.evaluations, 0.9, method="higher"))
+    usual = usual_budget(pilot.evaluations)
     pool = ThreadPoolExecutor(workers())
     bar = progress_bar(count, "fit", progress)
     try:

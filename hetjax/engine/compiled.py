@@ -4,6 +4,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Literal
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 
 from hetjax import collector
 from hetjax.engine import disk_cache
+from hetjax.engine.precision import is_single
 from hetjax.errors import InputError
 
 Effort = Literal["quick", "large", "sums", "batch"]
@@ -56,9 +58,9 @@ Several programs doing so at once can leave every thread waiting, so they take t
 
 
 def _in_turn(program: Any) -> Any:
-    def run(leaves: list[Any]) -> Any:
+    def run(*inputs: Any) -> Any:
         with _LAPACK:
-            return jax.block_until_ready(program(leaves))
+            return jax.block_until_ready(program(*inputs))
 
     return run
 
@@ -74,6 +76,14 @@ def _compile(lowered: Any, effort: Effort) -> Any:
             if not refused:
                 raise
             _unknown_options.update(refused)
+
+
+def executable(lowered: Any, effort: Effort, path: Path | None = None) -> Any:
+    """A lowered program, compiled so that any thread may call it, and stored at any `path`."""
+    program = _compile(lowered, effort)
+    if path is not None:
+        disk_cache.store(path, lowered, program)
+    return _in_turn(program) if "@lapack_" in lowered.as_text() else program
 
 
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
@@ -95,11 +105,7 @@ def _program(
     if program is None:
         with collector.paused():
             lowered = jax.jit(hetjax_program).lower([jax.ShapeDtypeStruct(*s) for s in shapes])
-        program = _compile(lowered, effort)
-        if path is not None:
-            disk_cache.store(path, lowered, program)
-        if "@lapack_" in lowered.as_text():
-            return _in_turn(program)
+        program = executable(lowered, effort, path)
     return program
 
 
@@ -146,10 +152,10 @@ def is_traced(tree: Any) -> bool:
     """Whether `jit`, `vmap` or `grad` is tracing any leaf.
 
     Raises:
-        InputError: If so, in 32-bit mode, where the inputs have already been rounded.
+        InputError: If so, in a 32-bit mode that no study chose: the inputs are already rounded.
     """
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-    if traced and jax.dtypes.canonicalize_dtype(float) != np.float64:
+    if traced and jax.dtypes.canonicalize_dtype(float) != np.float64 and not is_single():
         raise InputError(
             "hetjax computes in float64, but JAX is tracing this call in 32-bit mode. Put the "
             "outer jit, vmap or grad inside `with jax.enable_x64(True):`, or run "

@@ -18,6 +18,7 @@ class Status(IntEnum):
     STEP_FAILED = 8
     SEPARATION = 9
     NO_MAXIMUM = 10
+    FAILED = 11
 
 
 STATUSES: tuple[str, ...] = tuple(status.name.lower() for status in Status)

@@ -16,10 +16,10 @@ from hetjax.models.mixed import Mixed
 DF_METHODS = ("satterthwaite", "kenward_roger", "asymptotic")
 
 
-def check_level(level: Any) -> float:
-    """A confidence level, checked."""
+def check_level(level: Any, name: str = "level") -> float:
+    """A confidence level, or a test's, checked."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie between 0 and 1, as in 0.95; got {level!r}.")
+        raise InputError(f"{name} must lie between 0 and 1; got {level!r}.")
     return float(level)
 
 

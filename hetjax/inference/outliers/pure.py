@@ -12,6 +12,7 @@ from hetjax.engine.compiled import is_traced
 from hetjax.engine.estimate import Settings, estimate
 from hetjax.engine.looping import in_blocks
 from hetjax.engine.objective import Objective
+from hetjax.engine.precision import require_double
 from hetjax.engine.status import Status, is_converged
 from hetjax.errors import InputError
 from hetjax.inference.outliers import plan
@@ -63,55 +64,58 @@ def _maximum(
     return report(profile, work, Task(unit, x, roots[0], 0, False), best)
 
 
-@partial(jax.jit, static_argnames=("settings", "test", "count"))
+@partial(jax.jit, static_argnames=("settings", "test"))
 def _scan(
-    objective: Objective, shifted: Shifted, data: Any, *, settings: Settings, test: Test, count: int
+    objective: Objective,
+    shifted: Shifted,
+    data: Any,
+    units: Array,
+    *,
+    settings: Settings,
+    test: Test,
 ) -> Statistics:
-    """Fit the null `objective`, and scan the first `count` units. If the fit fails, all of them
-    get its status."""
+    """Fit the null `objective`, and scan some `units`. If the fit fails, all get its status."""
     null = estimate(objective, data, settings.budget, settings=settings)
     shifted, y, x = test.model(shifted), data["y"], interior(shifted, data, null.x, null.stuck)
     found = survey(shifted, data, y, x, test.score)
-    found = jax.tree.map(lambda leaf: leaf[:count] if leaf.ndim else leaf, found)
+    found = jax.tree.map(lambda leaf: leaf[units] if leaf.ndim else leaf, found)
     profile, fits = Profile(shifted), found.partial
     if test.maximises or test.scheme:
         need = plan.needs(profile, found) if test.maximises else 1 * (found.t2 > 1)
         order, work = jnp.argsort(-need), shifted.prepare(data)  # blocks of idle units end at once
 
-        def one(unit: Array) -> Refit:
+        def one(at: Array) -> Refit:
             if test.scheme:
-                return one_step(shifted, data, y, x, unit, test.scheme)
-            return _maximum(profile, work, x, unit, found.roots[unit], need[unit])
+                return one_step(shifted, data, y, x, units[at], test.scheme)
+            return _maximum(profile, work, x, units[at], found.roots[at], need[at])
 
-        ends = in_blocks(one, order, lanes(shifted, data, 8))
+        ends = in_blocks(one, order, lanes(shifted, data, min(8, len(units))))
         fits = chosen(need > 0, jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], ends), fits)
     blank = Statistics(np.nan, np.nan, np.nan, np.nan, np.nan, null.status)
     return chosen(is_converged(null.status), columns(shifted, test, found, fits), blank)
 
 
-def scan(problem: Problem, own: Any, selection: Selection, test: Test) -> Statistics:
-    """Scan the data of a restricted `problem`, traced or not, whose model's `own` data they may
-    replace."""
+def _whole_scan(problem: Problem, selection: Selection, test: Test) -> Statistics:
+    """Every unit, from the host."""
+    fitted = problem.fit()
+    scanner = Scanner(fitted, selection)
+    if fitted.converged:
+        return columns(scanner.shifted, test, *scanner.scan(test, False))
+    variances, blank = scanner.shifted.units.variances, np.full(selection.total, np.nan)
+    wide = np.tile(blank[:, None], variances) if variances > 1 else blank
+    return Statistics(blank, wide, wide, blank, blank, np.full(len(blank), fitted.optimum.status))
+
+
+def scan(problem: Problem, own: Any, selection: Selection, test: Test, units: Any) -> Statistics:
+    """Scan some `units` in the data of a restricted `problem`, traced or not, whose model's `own`
+    data they may replace."""
     if len(problem.data["y"]) != len(own["y"]):
         raise InputError(
             f"A scan needs the model's {len(own['y']):,} rows; got {len(problem.data['y']):,}."
         )
-    if not is_traced(problem.data):
-        fitted = problem.fit()
-        scanner = Scanner(fitted, selection)
-        if fitted.converged:
-            return columns(scanner.shifted, test, *scanner.scan(test, False))
-        variances, blank = scanner.shifted.units.variances, np.full(selection.total, np.nan)
-        wide = np.tile(blank[:, None], variances) if variances > 1 else blank
-        status = np.full(len(blank), fitted.optimum.status)
-        return jax.tree.map(np.copy, Statistics(blank, wide, wide, blank, blank, status))
+    if not is_traced((problem.data, units)):
+        return jax.tree.map(lambda leaf: leaf[units], _whole_scan(problem, selection, test))
+    require_double("An outlier scan")
     shifted = shifted_model(as_mixed(problem.objective, own).for_batch(own, ()), own, selection)
     objective = shifted.model if isinstance(problem.objective, Mixed) else problem.objective
-    return _scan(
-        objective,
-        shifted,
-        problem.data,
-        settings=problem.settings,
-        test=test,
-        count=selection.total,
-    )
+    return _scan(objective, shifted, problem.data, units, settings=problem.settings, test=test)

@@ -1,0 +1,36 @@
+"""A fit inside the caller's own `jit`, `vmap` or `grad`, or inside a study."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from hetjax.engine import ledger
+from hetjax.engine.estimate import estimate as plain_estimate
+from hetjax.engine.space import representatives
+from hetjax.inference.names import Names
+from hetjax.inference.problem import Problem
+
+_estimate = jax.jit(plain_estimate, static_argnames="settings")
+
+
+def _label(fits: ledger.Ledger, names: Names, tree: Any, places: Any) -> None:
+    """Tell a study what the entries of each array in `tree` are called."""
+    keys = {place: key for key, at in names.leaves.items() for place in at.ravel().tolist()}
+    for array, at in zip(jax.tree.leaves(tree), jax.tree.leaves(places), strict=True):
+        first = at[at >= 0].min(initial=len(names.paths))
+        distinct = {int(i): int(at.flat[i]) for i in representatives(np.maximum(at - first, -1))}
+        fits.label(array, {i: names.paths[p].removeprefix(keys[p]) for i, p in distinct.items()})
+
+
+def estimate(problem: Problem) -> tuple[Any, Any, Any, Any]:
+    """The fields of an `Estimate`, for traced data."""
+    objective, settings = problem.objective.for_batch(problem.data, ()), problem.settings
+    fits, full, space = ledger.current(), settings.budget, problem.space
+    end = _estimate(objective, problem.data, fits.allow(full) if fits else full, settings=settings)
+    params, se = space.unflatten(end.values), space.unflatten(end.se, np.nan)
+    if fits is not None:
+        fits.record(end.status, end.evaluations, full)
+        for tree in (params, se):
+            _label(fits, problem.names, tree, space.unflatten(np.arange(space.size), -1))
+    return params, se, end.loglik, end.status

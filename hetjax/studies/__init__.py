@@ -1,0 +1,1 @@
+"""Simulation studies: grids of pure functions, run in blocks on any executor, with checkpoints."""

@@ -1,0 +1,180 @@
+"""One cell of a study: its functions traced, compiled, and run on a range of replicates.
+
+The data come from one program and go to one for each estimator, so all see the same numbers.
+"""
+
+import contextlib
+import functools
+import hashlib
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine import ledger
+from hetjax.engine.batch import chunks, usual_budget
+from hetjax.engine.precision import using
+from hetjax.errors import InputError
+from hetjax.studies import program
+from hetjax.studies.design import Cell, Design, describe
+from hetjax.studies.graph import Graph
+from hetjax.studies.outputs import Column, read_outputs
+from hetjax.studies.results import Part
+
+_UNLIMITED = 2**30
+_NARROWER = {"float64": np.float32, "int64": np.int32, "uint64": np.uint32}
+
+Map = Callable[..., Any]
+"""The built-in `map`, or that of a pool of threads."""
+
+
+@contextlib.contextmanager
+def _tracing(who: str, cell: Cell) -> Iterator[None]:
+    """Say where an error arose."""
+    where = f"{who}, at {describe(cell)}"
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            f"A study compiles its functions, but {where} needs concrete numbers. Write it with "
+            "jax.numpy and jax.random, branch by jnp.where, and fit by model.estimate, not hj.fit. "
+            f"JAX says: {str(error).splitlines()[0]}"
+        ) from error
+    except Exception as error:
+        error.add_note(f"Raised in {where}.")
+        raise
+
+
+def _bare(function: Any) -> Any:
+    """`function` without any `jit`, which would trace the cell's values and hide the fits."""
+    compiled = isinstance(function, jax.stages.Wrapped)
+    return getattr(function, "__wrapped__", function) if compiled else function
+
+
+class _Estimator(NamedTuple):
+    """A graph from a budget and the drawn arrays to a status, the budget needed, and vectors."""
+
+    graph: Graph
+    columns: tuple[Column, ...]
+
+
+class CellRunner:
+    """Tracing happens at once, and compilation when the first replicates are asked for."""
+
+    _structure: Any
+
+    def __init__(self, design: Design, cell: Cell) -> None:
+        self._design, self._cell, self._root = design, cell, design.root(cell)
+        with using("float64"), _tracing("simulate", cell):
+            self._draw = Graph.of(self._simulate, self._root, np.uint32(0))
+            self._varying = tuple(self._draw.reached(-1))
+            if not any(self._varying):
+                raise InputError(
+                    "simulate does not use its key, so every replicate would be the same. Draw "
+                    "with jax.random or model.simulate; NumPy's generators run only once."
+                )
+        self._estimators = {name: self._trace(name) for name in design.estimators}
+        self._devices = tuple(jax.local_devices())
+        graphs = [estimator.graph for estimator in self._estimators.values()]
+        numbers = self._draw.peak + max(graph.peak for graph in graphs)
+        self._lanes = program.lanes_for(numbers, program.device_memory())
+        if design.chunk_size is not None:
+            self._lanes = -(-design.chunk_size // len(self._devices))
+        self.chunk = self._lanes * len(self._devices)
+        self._usual: dict[str, int] = {}
+        self._programs: list[Any] = []
+
+    def _simulate(self, root: Array, index: Array) -> list[Array]:
+        """The arrays that are drawn. Whatever else the data hold is kept as it is."""
+        key = jax.random.fold_in(jax.random.wrap_key_data(root, impl="threefry2x32"), index)
+        leaves, self._structure = jax.tree.flatten(_bare(self._design.simulate)(key, **self._cell))
+        self._kept = [None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+        drawn: list[Any] = [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
+        if self._design.precision == "float32":
+            return [
+                a.astype(_NARROWER[t]) if (t := str(a.dtype)) in _NARROWER else a for a in drawn
+            ]
+        return drawn
+
+    def _trace(self, name: str) -> _Estimator:
+        columns: list[Column] = []
+
+        def estimate(budget: Array, *drawn: Array) -> list[Array]:
+            arrays = iter(drawn)
+            data = self._structure.unflatten(next(arrays) if k is None else k for k in self._kept)
+            with ledger.opened(budget) as fits:
+                found = read_outputs(_bare(self._design.estimators[name])(data, **self._cell), fits)
+            columns.extend(found.columns)
+            needed = functools.reduce(jnp.maximum, fits.needed, jnp.asarray(0))
+            return [found.status, needed, *found.vectors]
+
+        avals = [var.aval for var in self._draw.jaxpr.outvars]
+        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+        with using(self._design.precision), _tracing(f"the estimator {name!r}", self._cell):
+            budget = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
+            return _Estimator(Graph.of(estimate, budget, *shapes), tuple(columns))
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Equal fingerprints mean the same computation. Unequal ones need not mean otherwise."""
+        digest = hashlib.sha256(self._draw.fingerprint())
+        for name, estimator in sorted(self._estimators.items()):
+            digest.update(repr((name, estimator.columns)).encode() + estimator.graph.fingerprint())
+        return digest.hexdigest()
+
+    def batchings(self) -> list[tuple[Graph, program.Batching]]:
+        """What is compiled: the draw, and then each estimator."""
+        shared = self._lanes, self._devices
+        found = [(self._draw, program.Batching((False, True), self._varying, *shared, "float64"))]
+        for graph, _ in self._estimators.values():
+            flags = (False, *self._varying), (True,) * len(graph.jaxpr.outvars)
+            found.append((graph, program.Batching(*flags, *shared, self._design.precision)))
+        return found
+
+    def compile(self, each: Map) -> None:
+        """Make the programs, if that is still to do."""
+        self._programs = self._programs or list(
+            each(program.compiled, *zip(*self.batchings(), strict=True))
+        )
+
+    def _chunk(self, index: np.ndarray, budgets: dict[str, int]) -> dict[str, list[np.ndarray]]:
+        """The results of some estimators, each within a budget, for one chunk of replicates."""
+        data = self._programs[0](self._root, index.astype(np.uint32))
+        programs = dict(zip(self._estimators, self._programs[1:], strict=True))
+        return {
+            name: list(map(np.asarray, programs[name](np.asarray(budget), *data)))
+            for name, budget in budgets.items()
+        }
+
+    def run(self, start: int, stop: int, each: Map) -> tuple[dict[str, Part], float]:
+        """These replicates, and the seconds that they took.
+
+        As in `estimate_batch`, the first chunk shows how many steps most fits need, and those
+        that need more are run again together. No result depends on that.
+        """
+        began, count = time.perf_counter(), stop - start
+        parts = {name: Part.empty(e.columns, count) for name, e in self._estimators.items()}
+        pending = {name: np.ones(count, bool) for name in parts}
+
+        def fill(rows: np.ndarray, budgets: dict[str, int]) -> None:
+            pieces = chunks(rows, self.chunk)
+            ends = each(lambda at: self._chunk(start + at, budgets), pieces)
+            for at, end in zip(pieces, ends, strict=True):
+                for name, (status, needed, *vectors) in end.items():
+                    parts[name].values[at] = np.concatenate(vectors, axis=1, dtype=float)
+                    parts[name].status[at] = status
+                    pending[name][at] = needed > budgets[name]
+                    if name not in self._usual:
+                        self._usual[name] = usual_budget(needed)
+
+        first = 0 if len(self._usual) == len(parts) else min(count, self.chunk)
+        fill(np.arange(first), dict.fromkeys(parts, _UNLIMITED))
+        fill(np.arange(first, count), dict(self._usual))
+        for name in parts:
+            for budget in (4 * self._usual[name], _UNLIMITED):
+                fill(np.flatnonzero(pending[name]), {name: budget})
+        return parts, time.perf_counter() - began

@@ -1,0 +1,98 @@
+"""Where tasks run: in this process, or on a Dask client or a `concurrent.futures` executor."""
+
+import queue
+import uuid
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from typing import Any
+
+import cloudpickle
+
+from hetjax.engine.batch import workers
+from hetjax.errors import InputError, warn
+from hetjax.studies.design import Design
+from hetjax.studies.tasks import Answer, Task, Worker, perform
+
+Answers = Iterator[tuple[Task, Answer]]
+
+
+class Embedded:
+    """One task at a time, with its chunks on all cores."""
+
+    def __init__(self, design: Design) -> None:
+        self.threads = workers()
+        self._worker, self._pool = Worker(design), ThreadPoolExecutor(self.threads)
+
+    def answers(self, tasks: deque[Task]) -> Answers:
+        """Work through `tasks`, which the caller may add to meanwhile."""
+        while tasks:
+            task = tasks.popleft()
+            yield task, self._worker.perform(task, self._pool.map)
+
+    def close(self) -> None:
+        """Give up any work that has not started."""
+        self._pool.shutdown(cancel_futures=True)
+
+
+def check_executor(executor: Any) -> None:
+    """Refuse what is no executor, and one whose workers would hang."""
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise InputError(
+            f"executor must be a Dask client or a concurrent.futures executor; got {executor!r}."
+        )
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(
+            "This executor forks its workers, and JAX hangs after a fork. Make it by "
+            'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
+        )
+
+
+class Remote(Embedded):
+    """All tasks at once, a thread each, on the user's executor, which is left open.
+
+    Dask itself repeats the tasks of a worker that dies. A pool of processes breaks instead, and
+    then this process does what is left.
+    """
+
+    def __init__(self, design: Design, executor: Any) -> None:
+        super().__init__(design)
+        self._executor, self._token = executor, uuid.uuid4().hex
+        self._running: dict[int, tuple[Any, Task]] = {}
+        self._ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._broken, self.threads = False, 1
+        try:
+            self._pickled = cloudpickle.dumps(design)
+        except Exception as error:
+            raise InputError(
+                f"The study's functions use something that cannot be sent to a worker: {error}"
+            ) from error
+        if hasattr(executor, "scatter"):  # Dask: one copy a worker, which it can make again
+            self._pickled = executor.submit(bytes, self._pickled, key=f"study-{self._token}")
+
+    def _next(self, tasks: deque[Task]) -> tuple[Task, Answer]:
+        while tasks:
+            future = self._executor.submit(perform, self._token, self._pickled, tasks[0])
+            self._running[id(future)] = future, tasks.popleft()
+            future.add_done_callback(self._ended.put)
+        future = self._ended.get()
+        answer = future.result()
+        return self._running.pop(id(future))[1], answer
+
+    def answers(self, tasks: deque[Task]) -> Answers:
+        while (tasks or self._running) and not self._broken:
+            try:
+                yield self._next(tasks)
+            except BrokenExecutor as error:
+                warn(f"The executor broke, so this process will finish the study. {error}")
+                self._broken, self.threads = True, workers()
+                tasks.extend(task for _, task in self._running.values())
+                self._running.clear()
+        yield from super().answers(tasks)
+
+    def close(self) -> None:
+        for future, _ in self._running.values():
+            future.cancel()
+        self._running.clear()
+        super().close()

@@ -1,0 +1,103 @@
+"""A graph compiled for a chunk of replicates, which JAX shards over the local devices."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from hetjax import collector
+from hetjax.engine.compiled import executable
+from hetjax.engine.precision import using
+from hetjax.studies.graph import Graph
+
+_AXIS = "replicate"
+_PROGRAMS_KEPT = 48
+
+_CPU_NUMBERS, _CPU_LANES = 2**22, 256
+"""On a CPU, a chunk should stay near the cache."""
+
+_DEVICE_SHARE, _DEVICE_LANES = 0.25, 16384
+"""On an accelerator it may take this share of the memory."""
+
+
+def lanes_for(numbers: int, memory: int | None) -> int:
+    """How many replicates, of so many numbers each, one device takes at once: a power of two.
+    An accelerator has `memory`, in bytes."""
+    room, most = _CPU_NUMBERS, _CPU_LANES
+    if memory is not None:
+        room, most = int(_DEVICE_SHARE * memory / 8), _DEVICE_LANES
+    return min(most, 1 << max((room // max(numbers, 1)).bit_length() - 1, 0))
+
+
+def device_memory() -> int | None:
+    """The bytes that one accelerator offers; None on a CPU."""
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return None
+    return int((device.memory_stats() or {}).get("bytes_limit", 2**32))
+
+
+class Batching(NamedTuple):
+    """Which of a graph's own arguments and results differ by replicate, and how they are run."""
+
+    arguments: tuple[bool, ...]
+    results: tuple[bool, ...]
+    lanes: int
+    devices: tuple[Any, ...]
+    precision: str
+
+    def sharding(self, varies: bool) -> NamedSharding:
+        """Replicates are dealt out to the devices; anything else is copied to each."""
+        mesh = Mesh(np.array(self.devices), (_AXIS,))
+        return NamedSharding(mesh, PartitionSpec(_AXIS) if varies else PartitionSpec())
+
+
+def traced(graph: Graph, batching: Batching) -> Any:
+    """The program for a chunk, ready to be lowered for any platform."""
+    varying = (False,) * (len(graph.jaxpr.invars) - len(batching.arguments)) + batching.arguments
+    inputs, outputs = (
+        tuple(map(batching.sharding, flags)) for flags in (varying, batching.results)
+    )
+    function = jax.vmap(
+        lambda *inputs: tuple(graph(*inputs)),
+        tuple(0 if varies else None for varies in varying),
+        tuple(0 if varies else None for varies in batching.results),
+        axis_size=batching.lanes,
+    )
+    if len(batching.devices) > 1:  # each device then ends its loops alone, with no exchange
+        function = jax.shard_map(
+            function,
+            mesh=outputs[0].mesh,
+            in_specs=tuple(each.spec for each in inputs),
+            out_specs=tuple(each.spec for each in outputs),
+            check_vma=False,
+        )
+    chunk = (batching.lanes * len(batching.devices),)
+    shapes = [
+        jax.ShapeDtypeStruct(chunk * varies + var.aval.shape, var.aval.dtype)
+        for var, varies in zip(graph.jaxpr.invars, varying, strict=True)
+    ]
+    return jax.jit(function, in_shardings=inputs, out_shardings=outputs).trace(*shapes)
+
+
+@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
+def _compiled(graph: Graph, batching: Batching) -> Any:
+    with collector.paused():
+        lowered = traced(graph, batching).lower()
+    return executable(lowered, "batch")
+
+
+def compiled(graph: Graph, batching: Batching) -> Callable[..., Sequence[Any]]:
+    """The graph as a function of its own arguments. Any thread may call it."""
+    with using(batching.precision):
+        program = _compiled(Graph(graph.jaxpr, []), batching)
+        constants = jax.device_put(graph.constants, batching.sharding(False))
+
+    def run(*arguments: Any) -> Sequence[Any]:
+        with jax.enable_x64(batching.precision == "float64"):
+            return tuple(program(*constants, *arguments))
+
+    return run

@@ -1,0 +1,95 @@
+"""Results as they come, a block of replicates at a time, and as they are kept."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hetjax.errors import InputError
+from hetjax.studies.design import Cell, cell_id, describe
+from hetjax.studies.outputs import Column
+
+
+class Part(NamedTuple):
+    """What one estimator gave in one cell: a row of `values` and a `status` for each replicate."""
+
+    columns: tuple[Column, ...]
+    values: np.ndarray
+    status: np.ndarray
+
+    @classmethod
+    def empty(cls, columns: tuple[Column, ...], count: int) -> "Part":
+        """Room for `count` replicates."""
+        return cls(columns, np.empty((count, len(columns))), np.zeros(count, np.int8))
+
+    def rows(self, index: slice | np.ndarray) -> "Part":
+        """Some of the replicates."""
+        return Part(self.columns, self.values[index], self.status[index])
+
+    def ordered_like(self, other: "Part") -> "Part | None":
+        """This part with its columns in the order of another's; None if they are not the same."""
+        if self.columns == other.columns:
+            return self
+        places = {column.name: at for at, column in enumerate(self.columns)}
+        if places.keys() != {column.name for column in other.columns}:
+            return None
+        order = [places[column.name] for column in other.columns]
+        return Part(other.columns, self.values[:, order], self.status)
+
+
+class Block(NamedTuple):
+    """Consecutive replicates of one cell, by every estimator.
+
+    Attributes:
+        cell: Its `cell_id`.
+        fingerprint: That of the functions that made it.
+    """
+
+    cell: str
+    start: int
+    stop: int
+    parts: dict[str, Part]
+    fingerprint: str
+
+
+class Results:
+    """Room for the first `count` replicates of every cell. Cells are known by their `cell_id`."""
+
+    def __init__(self, cells: Sequence[Cell], estimators: Sequence[str], count: int) -> None:
+        self.cells = {cell_id(cell): cell for cell in cells}
+        self.estimators = list(estimators)
+        self.done = {cell: np.zeros(count, bool) for cell in self.cells}
+        self.parts: dict[tuple[str, str], Part] = {}
+
+    def add(self, block: Block) -> None:
+        """Take in a block."""
+        done = self.done[block.cell]
+        for name, given in block.parts.items():
+            if (block.cell, name) not in self.parts:
+                self.parts[block.cell, name] = Part.empty(given.columns, len(done))
+            whole = self.parts[block.cell, name]
+            part = given.ordered_like(whole)
+            if part is None:
+                raise InputError(
+                    f"The estimator {name!r} returned different things in two runs of "
+                    f"{describe(self.cells[block.cell])}. Every worker needs the same code."
+                )
+            whole.values[block.start : block.stop] = part.values
+            whole.status[block.start : block.stop] = part.status
+        done[block.start : block.stop] = True
+
+    def cut(self, count: int) -> None:
+        """Keep only the first `count` replicates."""
+        self.done = {cell: done[:count] for cell, done in self.done.items()}
+        self.parts = {key: part.rows(slice(count)) for key, part in self.parts.items()}
+
+    def finished(self, cell: str, name: str) -> Part:
+        """The replicates that are done."""
+        done = self.done[cell]
+        return self.parts[cell, name].rows(slice(None) if done.all() else done)
+
+
+def runs(flags: np.ndarray) -> list[tuple[int, int]]:
+    """Where each run of true flags starts and stops."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

@@ -1,0 +1,122 @@
+"""Running a study: check what a checkpoint holds, then deal out the rest in blocks."""
+
+import contextlib
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hetjax.engine.batch import progress_bar
+from hetjax.engine.status import is_converged
+from hetjax.errors import listing
+from hetjax.studies.checkpoint import Checkpoint, Identity
+from hetjax.studies.design import Design, describe
+from hetjax.studies.executors import Embedded, Remote
+from hetjax.studies.results import Part, Results, runs
+from hetjax.studies.tasks import Answer, Task
+
+_BLOCKS, _SHORTEST, _LONGEST = 64, 0.5, 20.0
+"""A cell is cut into this many blocks, if they then last between these numbers of seconds."""
+
+_MOST_NUMBERS = 2**20
+_CHECKED_REPLICATES, _CHECKED_CHUNKS = 256, 8
+
+_AGREEMENT = {"float64": 1e-6, "float32": 1e-2}
+"""How far a recomputed value may be from a stored one, beside the typical size in its column."""
+
+_STRAYS = 0.01
+"""The share of replicates that may differ, as a hard fit can with another machine's rounding."""
+
+
+def _disagreement(stored: Part, fresh: Part, tolerance: float) -> str | None:
+    """How two runs of the same replicates differ, if by more than rounding explains."""
+    again = fresh.ordered_like(stored)
+    if again is None:
+        return f"returned {listing(column.name for column in stored.columns)}"
+    good, old, new = is_converged(stored.status), stored.values, again.values
+    finite = np.isfinite(old) & good[:, None]
+    sizes = [
+        np.median(np.abs(c[f])) if f.any() else 0.0 for c, f in zip(old.T, finite.T, strict=True)
+    ]
+    close = np.isclose(new, old, tolerance, tolerance * np.array(sizes), equal_nan=True)
+    differs = (good != is_converged(again.status)) | (good & ~close.all(axis=1))
+    if differs.mean() > _STRAYS:
+        return f"gave other results in {differs.sum()} of the {len(differs)} replicates rerun"
+    return None
+
+
+def _verify(results: Results, checkpoint: Checkpoint, place: Embedded, precision: str) -> None:
+    """Refuse stored results that these functions would not give.
+
+    If the functions trace to what they did before, that settles it. If not, because of an edit or
+    another version of JAX, some replicates are computed again and compared.
+    """
+    tasks = deque[Task]()
+    for cell, fingerprints in checkpoint.fingerprints.items():
+        start, stop = runs(results.done[cell])[0]
+        stop = min(stop, start + _CHECKED_REPLICATES)
+        tasks.append(Task(cell, start, stop, _CHECKED_CHUNKS, frozenset(fingerprints)))
+    for task, (block, *_) in place.answers(tasks):
+        for name, fresh in block.parts.items() if block else ():
+            stored = results.parts[task.cell, name].rows(task.start + np.arange(len(fresh.status)))
+            if found := _disagreement(stored, fresh, _AGREEMENT[precision]):
+                cell = describe(results.cells[task.cell])
+                raise checkpoint.refuse(f"at {cell}, its estimator {name!r} {found}")
+
+
+def _block_size(first: Answer, left: int, threads: int) -> int:
+    """Replicates in each of a cell's blocks, from how long its first chunk took."""
+    assert first.block is not None
+    each = max(first.seconds, 1e-6) / threads
+    seconds = min(max(each * left / first.chunk / _BLOCKS, _SHORTEST), _LONGEST)
+    width = sum(len(part.columns) for part in first.block.parts.values())
+    count = min(int(seconds / each), _MOST_NUMBERS // (width * first.chunk))
+    return first.chunk * max(count, threads)
+
+
+def run(
+    design: Design, replicates: int, executor: Any, checkpoint: Checkpoint | None, progress: bool
+) -> Results:
+    """All the replicates of every cell."""
+    identity = Identity.of(design)
+    results, damaged = Results(design.cells, identity.estimators, replicates), list[Path]()
+    if checkpoint is not None:
+        stored = checkpoint.identity()
+        if stored is not None and (reason := identity.difference(stored)):
+            raise checkpoint.refuse(reason)
+        results, damaged = checkpoint.read(identity, replicates)
+
+    place = Embedded(design) if executor is None else Remote(design, executor)
+    with contextlib.closing(place):
+        if checkpoint is not None:
+            _verify(results, checkpoint, place, design.precision)
+            checkpoint.folder.mkdir(parents=True, exist_ok=True)
+            if results.parts:
+                checkpoint.claim(identity)
+            for path in damaged:
+                path.unlink(missing_ok=True)
+        results.cut(replicates)
+        gaps = {cell: runs(~done) for cell, done in results.done.items()}
+        tasks = deque(Task(cell, *spans[0], most=1) for cell, spans in gaps.items() if spans)
+        left = sum(stop - start for spans in gaps.values() for start, stop in spans)
+        total = replicates * len(gaps)
+        with progress_bar(total, "replicate", progress, total - left) as bar:
+            for task, answer in place.answers(tasks):
+                block = answer.block
+                assert block is not None
+                results.add(block)
+                if checkpoint is not None:
+                    checkpoint.claim(identity)
+                    checkpoint.store(block, identity)
+                bar.update(block.stop - block.start)
+                if task.most:
+                    missing = ~results.done[task.cell]
+                    size = _block_size(answer, int(missing.sum()), place.threads)
+                    rest = [
+                        Task(task.cell, at, min(at + size, stop))
+                        for start, stop in runs(missing)
+                        for at in range(start, stop, size)
+                    ]
+                    tasks.extendleft(reversed(rest))
+    return results
