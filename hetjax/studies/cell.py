@@ -137,9 +137,10 @@ class CellRunner:
 
     def compile(self, each: Map) -> None:
         """Make the programs, if that is still to do."""
-        self._programs = self._programs or list(
-            each(program.compiled, *zip(*self.batchings(), strict=True))
-        )
+        if not self._programs:
+            wanted = self.batchings()
+            list(each(lambda pair: program.compiled(*pair), set(wanted)))
+            self._programs = [program.bound(*pair) for pair in wanted]
 
     def _chunk(self, index: np.ndarray, budgets: dict[str, int]) -> dict[str, list[np.ndarray]]:
         """The results of some estimators, each within a budget, for one chunk of replicates."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -55,18 +56,30 @@ class Batching(NamedTuple):
         return NamedSharding(mesh, PartitionSpec(_AXIS) if varies else PartitionSpec())
 
 
+def _over_lanes(
+    graph: Graph, inputs: Sequence[bool], outputs: Sequence[bool], lanes: int
+) -> Callable[..., Any]:
+    """`graph` with a leading axis on the flagged inputs and outputs. One lane needs no `vmap`."""
+
+    def alone(*given: Any) -> tuple[Any, ...]:
+        results = graph(*(a[0] if varies else a for a, varies in zip(given, inputs, strict=True)))
+        return tuple(
+            jnp.asarray(a)[None] if v else a for a, v in zip(results, outputs, strict=True)
+        )
+
+    if lanes == 1:
+        return alone
+    axes = (tuple(0 if varies else None for varies in flags) for flags in (inputs, outputs))
+    return jax.vmap(lambda *given: tuple(graph(*given)), *axes, axis_size=lanes)
+
+
 def traced(graph: Graph, batching: Batching) -> Any:
     """The program for a chunk, ready to be lowered for any platform."""
     varying = (False,) * (len(graph.jaxpr.invars) - len(batching.arguments)) + batching.arguments
     inputs, outputs = (
         tuple(map(batching.sharding, flags)) for flags in (varying, batching.results)
     )
-    function = jax.vmap(
-        lambda *inputs: tuple(graph(*inputs)),
-        tuple(0 if varies else None for varies in varying),
-        tuple(0 if varies else None for varies in batching.results),
-        axis_size=batching.lanes,
-    )
+    function = _over_lanes(graph, varying, batching.results, batching.lanes)
     if len(batching.devices) > 1:  # each device then ends its loops alone, with no exchange
         function = jax.shard_map(
             function,
@@ -84,16 +97,22 @@ def traced(graph: Graph, batching: Batching) -> Any:
 
 
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
-def _compiled(graph: Graph, batching: Batching) -> Any:
-    with collector.paused():
-        lowered = traced(graph, batching).lower()
-    return executable(lowered, "batch")
-
-
-def compiled(graph: Graph, batching: Batching) -> Callable[..., Sequence[Any]]:
-    """The graph as a function of its own arguments. Any thread may call it."""
+def _executable(graph: Graph, batching: Batching) -> Any:
     with using(batching.precision):
-        program = _compiled(Graph(graph.jaxpr, []), batching)
+        with collector.paused():
+            lowered = traced(graph, batching).lower()
+        return executable(lowered, "batch")
+
+
+def compiled(graph: Graph, batching: Batching) -> Any:
+    """Machine code, which is kept for any graph of the same structure."""
+    return _executable(Graph(graph.jaxpr, []), batching)
+
+
+def bound(graph: Graph, batching: Batching) -> Callable[..., Sequence[Any]]:
+    """The graph as a function of its own arguments. Any thread may call it."""
+    program = compiled(graph, batching)
+    with using(batching.precision):
         constants = jax.device_put(graph.constants, batching.sharding(False))
 
     def run(*arguments: Any) -> Sequence[Any]:

@@ -16,7 +16,7 @@ from hetjax.engine.precision import require_double
 from hetjax.engine.status import Status, is_converged
 from hetjax.errors import InputError
 from hetjax.inference.outliers import plan
-from hetjax.inference.outliers.one_step import one_step
+from hetjax.inference.outliers.one_step import Scheme, one_step
 from hetjax.inference.outliers.refit import (
     BUDGET,
     Found,
@@ -70,14 +70,19 @@ def _scan(
     shifted: Shifted,
     data: Any,
     units: Array,
+    score: Any,
+    scheme: Scheme | None,
     *,
     settings: Settings,
     test: Test,
 ) -> Statistics:
-    """Fit the null `objective`, and scan some `units`. If the fit fails, all get its status."""
+    """Fit the null `objective`, and scan some `units`. If the fit fails, all get its status.
+
+    The test's `score` and `scheme` come as data, so that its variants share one program.
+    """
     null = estimate(objective, data, settings.budget, settings=settings)
     shifted, y, x = test.model(shifted), data["y"], interior(shifted, data, null.x, null.stuck)
-    found = survey(shifted, data, y, x, test.score)
+    found = survey(shifted, data, y, x, score)
     found = jax.tree.map(lambda leaf: leaf[units] if leaf.ndim else leaf, found)
     profile, fits = Profile(shifted), found.partial
     if test.maximises or test.scheme:
@@ -86,7 +91,7 @@ def _scan(
 
         def one(at: Array) -> Refit:
             if test.scheme:
-                return one_step(shifted, data, y, x, units[at], test.scheme)
+                return one_step(shifted, data, y, x, units[at], scheme)
             return _maximum(profile, work, x, units[at], found.roots[at], need[at])
 
         ends = in_blocks(one, order, lanes(shifted, data, min(8, len(units))))
@@ -118,4 +123,5 @@ def scan(problem: Problem, own: Any, selection: Selection, test: Test, units: An
     require_double("An outlier scan")
     shifted = shifted_model(as_mixed(problem.objective, own).for_batch(own, ()), own, selection)
     objective = shifted.model if isinstance(problem.objective, Mixed) else problem.objective
-    return _scan(objective, shifted, problem.data, units, settings=problem.settings, test=test)
+    arguments = objective, shifted, problem.data, units, test.score, test.scheme
+    return _scan(*arguments, settings=problem.settings, test=test.archetype)

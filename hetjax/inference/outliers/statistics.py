@@ -47,6 +47,11 @@ class Test(NamedTuple):
         """The `weights` of a score test's information."""
         return weights(str(self.information)) if self.name.endswith("score") else None
 
+    @property
+    def archetype(self) -> "Test":
+        """One test for all that differ only in `scheme` or `score`."""
+        return Test("one_step_a" if self.scheme else self.name, self.information and "expected")
+
     def model(self, shifted: Shifted) -> Shifted:
         """`shifted`, with the ratios held if this test holds them."""
         return shifted.refitting("scale") if self.name.startswith("partial") else shifted
