@@ -36,8 +36,8 @@ def as_array(name: str, value: Any, keep_integers: bool = False) -> Any:
                 f"{name!r} must hold numbers only. Turn any labels into integer codes."
             )
     if keep_integers and value.dtype.kind in "biu":
-        return value if value.dtype.kind == "b" else value.astype(int)
-    return value.astype(float, copy=False)
+        return value if value.dtype.kind == "b" else value.astype(np.int64)
+    return value.astype(np.float64, copy=False)
 
 
 def _convert(name: str, tree: Any, keep_integers: bool) -> Any:

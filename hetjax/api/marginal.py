@@ -50,7 +50,7 @@ class MarginalLoglik(Marginal):
             return method(self, *jax.tree.map(jax.numpy.asarray, given))[0]
         self._version = hash(tuple(np.asarray(each).tobytes() for each in closure))
         result, wrong = self._call(method, given, effort_for((given, self._packing.start), 1))
-        if any((each > MISFIT).any() for each in wrong):
+        if any((each > MISFIT()).any() for each in wrong):
             raise InputError(self._mismatch(wrong))
         return result
 
@@ -70,7 +70,7 @@ class MarginalLoglik(Marginal):
         return [*closed.consts, *(v.val for v in inputs if hasattr(v, "val"))]
 
     def _mismatch(self, wrong: Any) -> str:
-        flagged = self._packing.unpack(tuple(each > MISFIT for each in wrong))
+        flagged = self._packing.unpack(tuple(each > MISFIT() for each in wrong))
         places = [
             f"latent{jax.tree_util.keystr(path)}{index.tolist()}"
             for path, leaf in jax.tree.leaves_with_path(flagged)

@@ -57,11 +57,11 @@ def study(
         >>> result = hj.study(
         ...     lambda key, n: jax.random.normal(key, (n,)),
         ...     {"ml": lambda y, n: {"variance": y.var()}},
-        ...     grid={"n": [5, 20]},
+        ...     grid={"n": [2, 5]},
         ...     replicates=20_000,
         ... )
-        >>> result.summary(truth={"variance": 1})["bias"].round(2).tolist()
-        [-0.2, -0.05]
+        >>> result.summary(truth={"variance": 1})["bias"].round(1).tolist()
+        [-0.5, -0.2]
     """
     design = Design.of(simulate, estimators, grid, seed, precision, chunk_size)
     count = check_whole("replicates", replicates, 1, 2**31)

@@ -12,7 +12,7 @@ import numpy as np
 
 from hetjax import collector
 from hetjax.engine import disk_cache
-from hetjax.engine.precision import is_single
+from hetjax.engine.precision import using
 from hetjax.errors import InputError
 
 Effort = Literal["quick", "large", "sums", "batch"]
@@ -132,7 +132,7 @@ def bind(
 ) -> Callable[..., Any]:
     """`function` compiled for arguments shaped like `args`. See `call`."""
     leaves, structure = _flatten(args)
-    with jax.enable_x64(True):
+    with using("float64"):
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         program = _program(function, tuple(static.items()), effort, structure, shapes)
 
@@ -152,10 +152,10 @@ def is_traced(tree: Any) -> bool:
     """Whether `jit`, `vmap` or `grad` is tracing any leaf.
 
     Raises:
-        InputError: If so, in a 32-bit mode that no study chose: the inputs are already rounded.
+        InputError: If so, in 32-bit mode, where the inputs have already been rounded.
     """
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-    if traced and jax.dtypes.canonicalize_dtype(float) != np.float64 and not is_single():
+    if traced and jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise InputError(
             "hetjax computes in float64, but JAX is tracing this call in 32-bit mode. Put the "
             "outer jit, vmap or grad inside `with jax.enable_x64(True):`, or run "

@@ -63,7 +63,7 @@ def direction(
         def shifted(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             count, inverse, done, definite = state
             shift = jnp.asarray(_SHIFTS)[count]
-            floor = (SMALLEST_PIVOT + shift / 4) * size
+            floor = (SMALLEST_PIVOT() + shift / 4) * size
             trial = invert(a + shift * identity_like(a) * size[None], floor)[0]
             found = ~jnp.isnan(trial[0, 0])
             inverse = jnp.where(done[None, None], inverse, trial)

@@ -14,6 +14,7 @@ from hetjax.engine.information import coordinate_covariance, natural_covariance,
 from hetjax.engine.looping import while_any
 from hetjax.engine.newton import Limits, Solution, newton
 from hetjax.engine.objective import Objective
+from hetjax.engine.precision import Tolerance
 from hetjax.engine.singular import folds, run_off, settle
 from hetjax.engine.status import Status, is_converged
 
@@ -28,7 +29,7 @@ STEPS_BY = {
 }
 """The information that each named solver steps by."""
 
-_TIE = 1e-7
+_TIE = Tolerance(1e-7, 1e-3)
 
 
 @dataclass(frozen=True)
@@ -170,7 +171,7 @@ def _search(objective: Objective, work: Any, settings: Settings, budget: Any) ->
 
     def keep_best(number: Array, best: Solution) -> Solution:
         end = attempt(number, jnp.where(wanted(number, best), budget, 0))
-        higher = ~is_converged(best.status) | (end.value > best.value + _TIE)
+        higher = ~is_converged(best.status) | (end.value > best.value + _TIE())
         better = (number == 0) | (is_converged(end.status) & higher & wanted(number, best))
         chosen = lax.cond(better, lambda: end, lambda: best)
         return chosen._replace(evaluations=jnp.maximum(best.evaluations, end.evaluations))

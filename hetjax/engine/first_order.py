@@ -74,7 +74,7 @@ def climb(
         value, gradient = jax.value_and_grad(objective.value)(x, work)
         free = free_coordinates(x, gradient, limits)
         decrement = gradient @ solve_without_hessian(objective, x, work, free, gradient)
-        close = (decrement >= 0) & (decrement < (_HANDOVER if dense else NOISE_TOLERANCE / 100))
+        close = (decrement >= 0) & (decrement < (_HANDOVER if dense else NOISE_TOLERANCE() / 100))
         status = jnp.where(jnp.all(u == old.u), Status.STALLED, RUNNING)
         status = jnp.where(close, Status.CONVERGED, status)
         status = jnp.where(jnp.isfinite(value), status, Status.NOT_FINITE)

@@ -16,7 +16,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-SMALLEST_PIVOT = 1e-13
+from hetjax.engine.precision import Tolerance
+
+SMALLEST_PIVOT = Tolerance(1e-13, 5e-7)
 """A pivot below this fraction of its diagonal entry is rounding error."""
 
 _LAPACK_FROM = 48
@@ -111,7 +113,7 @@ def inverse_and_logdet(a: Array) -> tuple[Array, Array]:
     """The inverse and log-determinant of a positive definite matrix; NaN for any other."""
     if not len(a):
         return a, jnp.zeros((), a.dtype)
-    return by_size(lambda invert, a: invert(a, SMALLEST_PIVOT * jnp.abs(diagonal(a))), len(a))(a)
+    return by_size(lambda invert, a: invert(a, SMALLEST_PIVOT() * jnp.abs(diagonal(a))), len(a))(a)
 
 
 def _inverse_rule(

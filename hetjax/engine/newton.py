@@ -16,19 +16,21 @@ from jax import Array
 from hetjax.engine.direction import Direction, direction
 from hetjax.engine.looping import while_any
 from hetjax.engine.objective import Expansion
+from hetjax.engine.precision import Tolerance
 from hetjax.engine.status import RUNNING, Status
 
-TOLERANCE = 1e-11
-"""The decrement at which a fit has converged: 3e-6 standard errors from the maximum."""
+TOLERANCE = Tolerance(1e-11, 1e-6)
+"""The decrement at which a fit has converged: 3e-6 standard errors from the maximum, or 1e-3."""
 
-NOISE_TOLERANCE = 1e-7
+NOISE_TOLERANCE = Tolerance(1e-7, 1e-4)
 """A decrement that will do when rounding error prevents a smaller one."""
 
-_NEAR = 1e-3
+_NEAR = Tolerance(1e-3, 1e-2)
 """Below this decrement a quadratic model of a regular maximum is all but exact."""
 
 _DRIFT = 1.5
-_SHORTEST = 1e-10
+_ROUNDING, _OVERSHOOT = Tolerance(1e-14, 2e-7), Tolerance(1e-12, 1e-6)
+_SHORTEST = Tolerance(1e-10, 1e-7)
 
 
 class Limits(NamedTuple):
@@ -86,7 +88,7 @@ def _allowed(x: Array, step: Array, limits: Limits) -> Array:
     excess = jnp.abs(step) / limits.reach
     if not np.isinf(limits.lower).all():
         room = jnp.where(x > limits.lower, x - limits.lower, jnp.inf)
-        excess = jnp.maximum(excess, -step / room * (1 - 1e-12))
+        excess = jnp.maximum(excess, -step / room * (1 - _OVERSHOOT()))
     return step / jnp.maximum(1.0, jnp.max(excess))
 
 
@@ -109,8 +111,8 @@ class _State(NamedTuple):
 def _foregone(old: _State, new: Direction) -> Array:
     """Whether, at the present rate, the step in hand will converge and change no variance."""
     rate = new.decrement / old.decrement
-    steady = (new.variance - old.variance) ** 2 * rate <= TOLERANCE / 10 * old.variance**2
-    close = (new.decrement < NOISE_TOLERANCE) & (new.decrement * rate < TOLERANCE / 100)
+    steady = (new.variance - old.variance) ** 2 * rate <= TOLERANCE() / 10 * old.variance**2
+    close = (new.decrement < NOISE_TOLERANCE()) & (new.decrement * rate < TOLERANCE() / 100)
     return (old.length == 1) & close & jnp.all(steady)
 
 
@@ -118,7 +120,7 @@ def _lost_in_noise(end: _State, limits: Limits) -> _State:
     """Put at its edge any coordinate that was running there, with next to nothing left to gain,
     when the search stalled or came to rest with no curvature to speak of."""
     failed = (end.status == Status.STALLED) | (end.status == Status.FLAT)
-    lost = end.adrift & limits.open_ended & (failed | (end.variance > 1 / _NEAR))
+    lost = end.adrift & limits.open_ended & (failed | (end.variance > 1 / _NEAR()))
     there = jnp.any(lost) & (end.status != RUNNING)
     return end._replace(
         status=jnp.where(there, Status.CONVERGED, end.status), stuck=end.stuck | (there & lost)
@@ -151,16 +153,16 @@ def newton(
         x, (value, gradient, information) = expand(x)
         free = free_coordinates(x, gradient, limits)
         curvature = information.get("step", information[kinds[0]])
-        new = direction(gradient, curvature, free, NOISE_TOLERANCE, limits.peers)
+        new = direction(gradient, curvature, free, NOISE_TOLERANCE(), limits.peers)
 
         # Close to a maximum the gain is lost in the value's rounding, so trust the gradient.
-        gain, slack = value - old.value, 1e-14 * (jnp.abs(value) + 1)
-        near = old.decrement < _NEAR
-        closer = near & old.definite & new.definite & (gain > -_NEAR)
-        closer &= (new.decrement < old.decrement) | (new.decrement < TOLERANCE)
+        gain, slack = value - old.value, _ROUNDING() * (jnp.abs(value) + 1)
+        near = old.decrement < _NEAR()
+        closer = near & old.definite & new.definite & (gain > -_NEAR())
+        closer &= (new.decrement < old.decrement) | (new.decrement < TOLERANCE())
         accept = live & jnp.isfinite(value + new.decrement) & (first | closer | (gain > slack))
         if limits.noisy:  # on the way to an open end, any other gain is rounding error
-            accept &= closer | (gain > 100 * _NEAR) | ~jnp.any(old.adrift & limits.open_ended)
+            accept &= closer | (gain > 100 * _NEAR()) | ~jnp.any(old.adrift & limits.open_ended)
 
         # At a true maximum, a step of a sliver of a standard error leaves the standard errors
         # as they were. Those that keep growing belong to a ridge or to an estimate at infinity.
@@ -169,8 +171,8 @@ def newton(
         drifting = near & comparable & (new.variance > _DRIFT * old.variance)
         # So does that of a lone coordinate nearing its fold, which is no fault.
         lost = jnp.any(drifting & ~limits.folded) | (jnp.sum(drifting) > 1)
-        drifted = lost & (new.decrement < NOISE_TOLERANCE)
-        arrived = (regular & (new.decrement < TOLERANCE)) | (comparable & _foregone(old, new))
+        drifted = lost & (new.decrement < NOISE_TOLERANCE())
+        arrived = (regular & (new.decrement < TOLERANCE())) | (comparable & _foregone(old, new))
         on_bound = ~free & ~limits.held
         moved = _State(
             x,
@@ -185,11 +187,11 @@ def newton(
             jnp.asarray(1.0),
             jnp.where(arrived | drifted, Status.CONVERGED, RUNNING),
             old.evaluations + live,
-            (drifting | (old.adrift & (gain < _NEAR))) if limits.noisy else None,
+            (drifting | (old.adrift & (gain < _NEAR()))) if limits.noisy else None,
         )
 
-        level = old.decrement < NOISE_TOLERANCE
-        spent = old.length < jnp.where(level & old.definite, 0.1, _SHORTEST)
+        level = old.decrement < NOISE_TOLERANCE()
+        spent = old.length < jnp.where(level & old.definite, 0.1, _SHORTEST())
         verdict = jnp.where(
             level, jnp.where(old.definite, Status.CONVERGED, Status.FLAT), Status.STALLED
         )

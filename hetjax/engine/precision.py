@@ -1,41 +1,34 @@
-"""The precision that a computation is traced in: float64, unless a study asks for float32."""
+"""The precision that a computation is meant for: float64, unless a study asks for float32.
+
+Tracing is always in float64. For float32 it takes looser tolerances, and the trace is narrowed
+afterwards. JAX's 32-bit mode would not do: it remembers the rounded form of a NumPy array, and
+hands that to later 64-bit traces.
+"""
 
 import contextlib
 from collections.abc import Iterator
-from contextvars import ContextVar
-from typing import TypeVar
+from typing import NamedTuple
 
 import jax
 
 from hetjax.errors import InputError
 
-T = TypeVar("T")
-
 PRECISIONS = ("float64", "float32")
 
-_single_chosen = ContextVar("single_chosen", default=False)
+_precision = jax.make_user_context("float64")
+"""`jit` keeps its traces apart by this."""
 
 
 @contextlib.contextmanager
 def using(precision: str) -> Iterator[None]:
-    """Trace and run in this precision, whatever JAX's global settings. For this thread only."""
-    single = precision == "float32"
-    token = _single_chosen.set(single)
-    try:
-        # A GPU would otherwise round the factors of a float32 product to ten bits.
-        with (
-            jax.enable_x64(not single),
-            jax.threefry_partitionable(True),
-            jax.default_matmul_precision("highest" if single else None),
-        ):
-            yield
-    finally:
-        _single_chosen.reset(token)
+    """Trace for this precision, whatever JAX's global settings. For this thread only."""
+    with jax.enable_x64(True), _precision(precision):
+        yield
 
 
 def is_single() -> bool:
-    """Whether float32 was chosen. An eager call, which turns 64-bit mode on, is never single."""
-    return _single_chosen.get() and not jax.config.read("jax_enable_x64")
+    """Whether the trace in progress will be narrowed to float32."""
+    return bool(_precision.value == "float32")
 
 
 def require_double(what: str) -> None:
@@ -44,6 +37,11 @@ def require_double(what: str) -> None:
         raise InputError(f'{what} needs precision="float64".')
 
 
-def by_precision(double: T, single: T) -> T:
-    """Whichever of two tolerances suits the precision in use."""
-    return single if is_single() else double
+class Tolerance(NamedTuple):
+    """A small number for each precision. Calling it gives the one in use."""
+
+    double: float
+    single: float
+
+    def __call__(self) -> float:
+        return self.single if is_single() else self.double

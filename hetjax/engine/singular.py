@@ -12,14 +12,15 @@ from jax import Array
 
 from hetjax.engine.linalg import diagonal
 from hetjax.engine.newton import Solution
+from hetjax.engine.precision import Tolerance
 from hetjax.engine.semidefinite import Semidefinite
 from hetjax.engine.space import Space
 from hetjax.engine.status import Status, is_converged
 
-_VANISHED = 1e-9
+_VANISHED = Tolerance(1e-9, 1e-5)
 """A squared distance from zero, in standard errors."""
 
-_VANISHING = 1e-5
+_VANISHING = Tolerance(1e-5, 1e-3)
 """The same for a search that closed in slowly, since the maximum is only just on the boundary."""
 
 
@@ -55,7 +56,7 @@ def run_off(end: Solution, edge: Array, held: Array) -> Solution:
     """`end` as a maximum on a boundary, if it failed only in that the objective levels off along
     the `edge` coordinates."""
     (information,) = end.information.values()
-    allowed = jnp.where(edge, 1.0, jnp.abs(diagonal(information))) * _VANISHING
+    allowed = jnp.where(edge, 1.0, jnp.abs(diagonal(information))) * _VANISHING()
     level = jnp.all(held | (end.gradient**2 <= allowed))
     arrived = jnp.any(edge) & level & ((end.status == Status.FLAT) | (end.status == Status.STALLED))
     return end._replace(
@@ -71,7 +72,7 @@ def settle(space: Space, end: Solution, held: Any = None) -> Solution:
         return end
     flat, (information,) = end.status == Status.FLAT, end.information.values()
     distance = jnp.where(angle, jnp.cos(end.x), end.x) ** 2 * jnp.abs(diagonal(information))
-    vanished = ~held & (distance < jnp.where(flat, _VANISHING, _VANISHED))
+    vanished = ~held & (distance < jnp.where(flat, _VANISHING(), _VANISHED()))
     idle = (governor >= 0) & vanished[governor] & ~held
     singular = jnp.any((block[:, None] == block[None, :]) & idle[None, :], axis=1)
     # A singular matrix can have many factors, so a ridge among them is no ridge of the model.

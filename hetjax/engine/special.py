@@ -14,6 +14,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import Polynomial
 
+from hetjax.engine.precision import is_single
+
 _SHIFT = 12
 _STIRLING = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432, 691 / 180224)
 _BERNOULLI = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -38,7 +40,7 @@ def _log1p(x: Array) -> Array:
     XLA's own calls the C library once per element on jax 0.10, at seven times the cost. Here
     1 + x = m 2^e with m within sqrt(2) of one, and log m is the series of 2 atanh((m-1)/(m+1)).
     """
-    if x.dtype != jnp.float64:
+    if x.dtype != jnp.float64 or is_single():
         return jnp.log1p(x)
     bits = lax.bitcast_convert_type(1 + x, jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52

@@ -139,6 +139,18 @@ class Density:
     mean: Callable[[Values], Array] | None = None
     law: Callable[[Any], Any] | None = None
 
+    def __post_init__(self) -> None:
+        if self.built_in:
+            _BUILT_IN.setdefault(self._key, self)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # A built-in density is known by its identity, so a worker must get its own, not a copy.
+        return (_built_in, (self._key,)) if self.built_in else super().__reduce_ex__(protocol)
+
+    @property
+    def _key(self) -> tuple[str, str]:
+        return self.name, self.parameters[0].link.name
+
     def __repr__(self) -> str:
         # The disk cache takes an address as the mark of code that is not the package's own.
         return f"<{self.name} density>" if self.built_in else f"<density at {id(self):#x}>"
@@ -152,3 +164,10 @@ class Density:
     def names(self) -> tuple[str, ...]:
         """The parameters' names."""
         return tuple(parameter.name for parameter in self.parameters)
+
+
+_BUILT_IN: dict[tuple[str, str], Density] = {}
+
+
+def _built_in(key: tuple[str, str]) -> Density:
+    return _BUILT_IN[key]

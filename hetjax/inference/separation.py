@@ -41,7 +41,7 @@ def by_columns(fitted: Fitted, name_rows: Callable[[np.ndarray], str]) -> str:
     basis = whitening.basis[:, ~objective.space.held[part]]
     others = data["X"][~certain] @ basis
     spread, axes = np.linalg.eigh(others.T @ others)
-    loose = basis @ axes[:, spread <= max(spread[0], 2 * collapse.UNDETERMINED * len(edge))]
+    loose = basis @ axes[:, spread <= max(spread[0], 2 * collapse.UNDETERMINED() * len(edge))]
     shares = np.linalg.norm(loose, axis=1) * np.linalg.norm(data["X"], axis=0)
     columns = np.array(fitted.problem.names.short[part])[shares > 1e-3 * shares.max()]
     where = "every row" if certain.all() else name_rows(np.flatnonzero(certain))

@@ -9,9 +9,10 @@ from jax import Array
 
 from hetjax.engine import rows
 from hetjax.engine.linalg import logdet, restrict
+from hetjax.engine.precision import Tolerance
 from hetjax.families.density import Density, Values
 
-ROUNDING = 1e-13
+ROUNDING = Tolerance(1e-13, 5e-7)
 """A sigma this small beside its row's response is made of rounding error."""
 
 SPREAD = 1e-3
@@ -20,7 +21,7 @@ SPREAD = 1e-3
 CERTAIN = -1e-5
 """A row with a log-probability above this is fitted perfectly."""
 
-UNDETERMINED = 1e-10
+UNDETERMINED = Tolerance(1e-10, 1e-6)
 """A direction with this share of its sum of squares in the other rows rests on perfect ones."""
 
 
@@ -28,7 +29,7 @@ def rounding_floor(density: Density, row: Mapping[str, Array]) -> Array:
     """For each row, the sigma below which its residual is rounding error."""
     size = jnp.abs(row["y"]) if density.parameters[0].link.name == "identity" else 0 * row["y"] + 1
     smallest = jnp.min(jnp.where(size > 0, size, jnp.inf))
-    return ROUNDING * jnp.maximum(size, jnp.where(jnp.isinf(smallest), 1.0, smallest))
+    return ROUNDING() * jnp.maximum(size, jnp.where(jnp.isinf(smallest), 1.0, smallest))
 
 
 def has_collapsed(
@@ -47,5 +48,5 @@ def is_separated(terms: Array, design: Array, free: Any) -> Array:
     perfectly. The `terms` and the whitened `design` are by block, as in `Regression`."""
     weight = (terms <= CERTAIN).astype(float)
     gram = rows.over_blocks(lambda b: rows.moment(b[0], b[1], b[1]), (weight, design))
-    margin = UNDETERMINED * (1 + jnp.sum(weight)) * jnp.eye(len(gram))
+    margin = UNDETERMINED() * (1 + jnp.sum(weight)) * jnp.eye(len(gram))
     return jnp.isnan(logdet(restrict(gram - margin, free))) & ~jnp.isnan(jnp.sum(terms))

@@ -16,6 +16,7 @@ from jax import Array, lax
 from hetjax.engine import rows
 from hetjax.engine.linalg import free_inverse
 from hetjax.engine.objective import Maximiser
+from hetjax.engine.precision import require_double
 from hetjax.engine.status import Status
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ def _shortfalls(model: "Regression", x: Array, work: "Block") -> Array:
 def solution(model: "Regression", work: "Block", maximise: Maximiser) -> Any:
     """The maximum above the floor. It is on a boundary if any row rests there, and minus infinity
     if held values keep some row below."""
+    require_double("sigma_min")
 
     def stage(start: Array, stiffness: Any) -> tuple[Array, Any]:
         stiff = {**work.rows, "stiffness": jnp.full_like(work.rows["y"], stiffness)}

@@ -26,6 +26,7 @@ from hetjax.engine.blocked.eliminate import eliminate, remainder_width
 from hetjax.engine.compiled import size_of
 from hetjax.engine.linalg import free_inverse, logdet, restrict
 from hetjax.engine.objective import Expansion, Starts
+from hetjax.engine.precision import Tolerance
 from hetjax.families.links import LINKS, Link
 from hetjax.families.normal import HALF_LOG_2PI, NORMAL
 from hetjax.models import autoregressive
@@ -38,8 +39,9 @@ from hetjax.models.regression import Predictor, Regression
 
 _AT_ONCE_UP_TO = 4_000_000
 _NEWTON_UP_TO = 300
-_LOST = 1e-12
-"""A residual variance this small beside that of the response is lost in rounding error."""
+_LOST, _FADING = Tolerance(1e-12, 1e-7), Tolerance(1e-8, 1e-5)
+"""A residual variance this small beside that of the response is lost in rounding error; or, if
+the search failed, was on its way there."""
 
 
 class Work(NamedTuple):
@@ -319,4 +321,4 @@ class Mixed(Grouped):
     def collapsed(self, x: Array, work: Work, failed: Array) -> Array:
         spread = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.used)
         size = spread + 1e-16 * jnp.sum(work.centre**2) * jnp.mean(work.weight)
-        return jnp.min(self.variance(x, work)) <= jnp.where(failed, 1e-8, _LOST) * size
+        return jnp.min(self.variance(x, work)) <= jnp.where(failed, _FADING(), _LOST()) * size

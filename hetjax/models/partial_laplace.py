@@ -32,6 +32,7 @@ from hetjax.engine.linalg import free_inverse, inverse_and_logdet, log_abs_det, 
 from hetjax.engine.nested import inner_limits, inner_maximum
 from hetjax.engine.newton import Limits, Solution
 from hetjax.engine.objective import Expansion, Maximiser
+from hetjax.engine.precision import require_double
 from hetjax.engine.special import log_gamma_half_ratio, scaled_log1p, stirling_remainder
 from hetjax.engine.status import Status, is_converged
 from hetjax.families.normal import HALF_LOG_2PI, squared_distance
@@ -211,6 +212,7 @@ class PartialLaplace(AtMode):
         return -(row["mode"] ** 2) * square * (2 + tail * square) / (4 * (1 - tail))
 
     def solution(self, work: Block, maximise: Maximiser) -> Solution:
+        require_double("Partial Laplace")
         end = maximise(self, work)
         if self.variant.coef != "ml":
             u = self.mode(end.x, work)

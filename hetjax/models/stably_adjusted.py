@@ -25,6 +25,7 @@ from hetjax.engine.linalg import diagonal, free_inverse, logdet, matmul, restric
 from hetjax.engine.nested import Nested, inner_limits
 from hetjax.engine.newton import Limits, Solution
 from hetjax.engine.objective import Expansion, Maximiser, plain_expansion
+from hetjax.engine.precision import require_double
 from hetjax.engine.status import Status
 from hetjax.models.regression import Block, Regression
 
@@ -176,6 +177,7 @@ class StablyAdjusted(Regression):
         return _Block.of(model, anchor, self._blocks[0], work).loglik(params, data)
 
     def solution(self, work: Block, maximise: Maximiser) -> Solution:
+        require_double("Stable adjustment")
         model = self.regression
         return self._adjusted(maximise(model, work), _Work.of(model, work), maximise)
 

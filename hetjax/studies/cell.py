@@ -26,18 +26,18 @@ from hetjax.studies.outputs import Column, read_outputs
 from hetjax.studies.results import Part
 
 _UNLIMITED = 2**30
-_NARROWER = {"float64": np.float32, "int64": np.int32, "uint64": np.uint32}
 
 Map = Callable[..., Any]
 """The built-in `map`, or that of a pool of threads."""
 
 
 @contextlib.contextmanager
-def _tracing(who: str, cell: Cell) -> Iterator[None]:
-    """Say where an error arose."""
+def _tracing(who: str, cell: Cell, precision: str) -> Iterator[None]:
+    """Trace under settings that are the same in every process, and say where an error arose."""
     where = f"{who}, at {describe(cell)}"
     try:
-        yield
+        with using(precision), jax.threefry_partitionable(True):
+            yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             f"A study compiles its functions, but {where} needs concrete numbers. Write it with "
@@ -69,7 +69,7 @@ class CellRunner:
 
     def __init__(self, design: Design, cell: Cell) -> None:
         self._design, self._cell, self._root = design, cell, design.root(cell)
-        with using("float64"), _tracing("simulate", cell):
+        with _tracing("simulate", cell, "float64"):
             self._draw = Graph.of(self._simulate, self._root, np.uint32(0))
             self._varying = tuple(self._draw.reached(-1))
             if not any(self._varying):
@@ -93,12 +93,7 @@ class CellRunner:
         key = jax.random.fold_in(jax.random.wrap_key_data(root, impl="threefry2x32"), index)
         leaves, self._structure = jax.tree.flatten(_bare(self._design.simulate)(key, **self._cell))
         self._kept = [None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
-        drawn: list[Any] = [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
-        if self._design.precision == "float32":
-            return [
-                a.astype(_NARROWER[t]) if (t := str(a.dtype)) in _NARROWER else a for a in drawn
-            ]
-        return drawn
+        return [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
 
     def _trace(self, name: str) -> _Estimator:
         columns: list[Column] = []
@@ -114,8 +109,8 @@ class CellRunner:
 
         avals = [var.aval for var in self._draw.jaxpr.outvars]
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-        with using(self._design.precision), _tracing(f"the estimator {name!r}", self._cell):
-            budget = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
+        with _tracing(f"the estimator {name!r}", self._cell, self._design.precision):
+            budget = jax.ShapeDtypeStruct((), np.int64)
             return _Estimator(Graph.of(estimate, budget, *shapes), tuple(columns))
 
     @functools.cached_property

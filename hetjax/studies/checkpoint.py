@@ -3,10 +3,12 @@
 Every file is written under another name and then renamed, so it is whole or absent.
 """
 
+import contextlib
 import io
 import json
 import os
 import re
+import time
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -24,6 +26,7 @@ from hetjax.studies.results import Block, Part, Results
 FORMAT, VERSION = "hetjax-study", 1
 _MANIFEST = "study.json"
 _BLOCK = re.compile(r"([0-9a-f]{16})-(\d+)-(\d+)\.npz")
+_ABANDONED_AFTER_SECONDS = 3600
 _DAMAGE = (EOFError, KeyError, NotImplementedError, RuntimeError, ValueError, zipfile.BadZipFile)
 
 
@@ -118,9 +121,18 @@ class Checkpoint:
     def claim(self, identity: Identity) -> None:
         """Write the manifest, if there is none."""
         if not (self.folder / _MANIFEST).exists():
-            self.folder.mkdir(parents=True, exist_ok=True)
             header = {"format": FORMAT, "version": VERSION, **identity._asdict()}
             _write(self.folder / _MANIFEST, json.dumps(header, indent=1).encode() + b"\n")
+
+    def tidy(self, damaged: list[Path]) -> None:
+        """Make the folder, and remove `damaged` blocks and the drafts of runs that were killed."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        for path in damaged:
+            path.unlink(missing_ok=True)
+        for path in self.folder.glob(f".{'?' * 32}.draft"):
+            with contextlib.suppress(OSError):
+                if time.time() - path.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
+                    path.unlink()
 
     def store(self, block: Block, identity: Identity) -> None:
         """Write a block."""

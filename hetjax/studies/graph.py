@@ -54,6 +54,8 @@ def _setting(primitive: str, name: str, value: Any) -> str:
         return ""
     if "callback" in primitive:
         return uuid.uuid4().hex
+    if name == "impl":  # a generator of random numbers, whose repr has addresses
+        return str(getattr(value, "name", value))
     return _bytes(value).hex() if isinstance(value, np.ndarray) else repr(value)
 
 

@@ -13,6 +13,7 @@ from hetjax import collector
 from hetjax.engine.compiled import executable
 from hetjax.engine.precision import using
 from hetjax.studies.graph import Graph
+from hetjax.studies.narrowing import narrowed
 
 _AXIS = "replicate"
 _PROGRAMS_KEPT = 48
@@ -69,8 +70,8 @@ def _over_lanes(
 
     if lanes == 1:
         return alone
-    axes = (tuple(0 if varies else None for varies in flags) for flags in (inputs, outputs))
-    return jax.vmap(lambda *given: tuple(graph(*given)), *axes, axis_size=lanes)
+    within, out = (tuple(0 if varies else None for varies in flags) for flags in (inputs, outputs))
+    return jax.vmap(lambda *given: tuple(graph(*given)), within, out, axis_size=lanes)
 
 
 def traced(graph: Graph, batching: Batching) -> Any:
@@ -80,6 +81,7 @@ def traced(graph: Graph, batching: Batching) -> Any:
         tuple(map(batching.sharding, flags)) for flags in (varying, batching.results)
     )
     function = _over_lanes(graph, varying, batching.results, batching.lanes)
+    function = narrowed(function) if batching.precision == "float32" else function
     if len(batching.devices) > 1:  # each device then ends its loops alone, with no exchange
         function = jax.shard_map(
             function,
@@ -98,7 +100,7 @@ def traced(graph: Graph, batching: Batching) -> Any:
 
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
 def _executable(graph: Graph, batching: Batching) -> Any:
-    with using(batching.precision):
+    with using(batching.precision), jax.threefry_partitionable(True):
         with collector.paused():
             lowered = traced(graph, batching).lower()
         return executable(lowered, "batch")
@@ -112,11 +114,11 @@ def compiled(graph: Graph, batching: Batching) -> Any:
 def bound(graph: Graph, batching: Batching) -> Callable[..., Sequence[Any]]:
     """The graph as a function of its own arguments. Any thread may call it."""
     program = compiled(graph, batching)
-    with using(batching.precision):
+    with jax.enable_x64(True):
         constants = jax.device_put(graph.constants, batching.sharding(False))
 
     def run(*arguments: Any) -> Sequence[Any]:
-        with jax.enable_x64(batching.precision == "float64"):
+        with jax.enable_x64(True):
             return tuple(program(*constants, *arguments))
 
     return run

@@ -91,11 +91,9 @@ def run(
     with contextlib.closing(place):
         if checkpoint is not None:
             _verify(results, checkpoint, place, design.precision)
-            checkpoint.folder.mkdir(parents=True, exist_ok=True)
+            checkpoint.tidy(damaged)
             if results.parts:
                 checkpoint.claim(identity)
-            for path in damaged:
-                path.unlink(missing_ok=True)
         results.cut(replicates)
         gaps = {cell: runs(~done) for cell, done in results.done.items()}
         tasks = deque(Task(cell, *spans[0], most=1) for cell, spans in gaps.items() if spans)

@@ -17,9 +17,10 @@ from hetjax.engine.latent.points import Importance, Points, Quadrature
 from hetjax.engine.latent.rules import Normal, Tally
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.latent.structures import Packing
+from hetjax.engine.precision import Tolerance
 from hetjax.errors import InputError
 
-MISFIT = 1e-6
+MISFIT = Tolerance(1e-6, 1e-3)
 """A larger `misfit` means that the declared structure is wrong."""
 
 
@@ -96,12 +97,12 @@ class Marginal:
             value = normal.laplace()
         else:
             value = rules.integral(normal, self._weights(joint, normal, self._points))
-        value *= jnp.where(sum(jnp.sum(each > MISFIT) for each in wrong) > 0, jnp.nan, 1.0)
+        value *= jnp.where(sum(jnp.sum(each > MISFIT()) for each in wrong) > 0, jnp.nan, 1.0)
         return (value if self._packing.declared else jnp.sum(value)), wrong
 
     def _mode(self, params: Any, data: Any) -> tuple[Any, Vector]:
         _, normal, wrong = self._normal(params, data, False)
-        sound = jnp.where(sum(jnp.sum(each > MISFIT) for each in wrong) > 0, jnp.nan, 1.0)
+        sound = jnp.where(sum(jnp.sum(each > MISFIT()) for each in wrong) > 0, jnp.nan, 1.0)
         return self._packing.unpack(tuple(sound * x for x in normal.mode)), wrong
 
     def _tally(self, params: Any, data: Any, at: Points) -> Tally:

@@ -10,16 +10,18 @@ from jax.custom_derivatives import SymbolicZero
 
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.looping import while_any
+from hetjax.engine.precision import Tolerance
 
 _PASSES = 200
-_ROUGH, _CLOSE, _EXACT = 1e-7, 1e-12, 1e-22
+_ROUGH, _CLOSE, _EXACT = Tolerance(1e-7, 1e-4), Tolerance(1e-12, 1e-6), Tolerance(1e-22, 1e-12)
 """Decrements at which the search stops: if not strict, with Newton steps to follow, and without."""
 
-_NEAR = 1e-6
+_NEAR = Tolerance(1e-6, 1e-3)
 _TRUSTED = 1e-2
 """Below this decrement a step is taken on trust, since rounding error may hide what it gains."""
 
-_SHORTEST = 1e-14
+_SHORTEST = Tolerance(1e-14, 1e-7)
+_ROUNDING = Tolerance(1e-13, 1e-6)
 _STEADY = 0.05
 """The last step to a regular mode changes the curvature's log-determinant by less than this."""
 
@@ -124,21 +126,23 @@ def search(joint: Joint, twice: bool, start: Vector | None = None, strict: bool 
     joint, start = lax.stop_gradient((joint, start))
     start = joint.origin() if start is None else start
     blocks = jax.eval_shape(joint.terms, start).size if joint.pattern.separable else 1
-    zero, tolerance = jnp.zeros((1, blocks)), (_CLOSE if twice else _EXACT) if strict else _ROUGH
+    zero = jnp.zeros((1, blocks))
+    tolerance = (_CLOSE() if twice else _EXACT()) if strict else _ROUGH()
 
     def advance(count: Array, old: _State) -> _State:
         u = tuple(x + old.length * step for x, step in zip(old.u, old.step, strict=True))
         value, step, decrement, peak = _look(joint, u, old.damping)
-        near = old.decrement < _NEAR
-        slack = 1e-13 * jnp.abs(old.value) + jnp.where(old.decrement < _TRUSTED, _TRUSTED, 0.0)
+        near = old.decrement < _NEAR()
+        trust = jnp.where(old.decrement < _TRUSTED, _TRUSTED, 0.0)
+        slack = _ROUNDING() * jnp.abs(old.value) + trust
         accept = jnp.isfinite(value) & (value >= old.value - slack)
         usable = jnp.isfinite(decrement)
         level = (decrement < tolerance) | (near & (decrement > old.decrement / 2))
         change = jnp.abs(peak.factored.logdet - old.peak.factored.logdet).reshape(1, -1)
         steady = ((change if blocks > 1 else jnp.sum(change)) < _STEADY) | (not strict)
-        arrived = accept & usable & peak.found & level & steady & (decrement < _NEAR)
-        hopeless = (~accept & ((count == 0) | (old.length < _SHORTEST))) | (old.damping > 1e12)
-        hopeless |= old.decrement < _EXACT
+        arrived = accept & usable & peak.found & level & steady & (decrement < _NEAR())
+        hopeless = (~accept & ((count == 0) | (old.length < _SHORTEST()))) | (old.damping > 1e12)
+        hopeless |= old.decrement < _EXACT()
         done = old.done | arrived | hopeless
         eased = jnp.where(old.damping > 2e-3, old.damping / 5, 0.0)
         damping = jnp.where(usable, eased, jnp.maximum(8 * old.damping, 1e-2))

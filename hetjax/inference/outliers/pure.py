@@ -90,7 +90,7 @@ def _scan(
         order, work = jnp.argsort(-need), shifted.prepare(data)  # blocks of idle units end at once
 
         def one(at: Array) -> Refit:
-            if test.scheme:
+            if scheme is not None:
                 return one_step(shifted, data, y, x, units[at], scheme)
             return _maximum(profile, work, x, units[at], found.roots[at], need[at])
 

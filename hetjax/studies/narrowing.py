@@ -1,0 +1,116 @@
+"""A function traced in float64, rewritten to compute in float32."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, new_jaxpr_eqn, primitives
+
+_NARROWER = {np.dtype(np.float64): np.dtype(np.float32), np.dtype(complex): np.dtype(np.complex64)}
+_RANGE = np.finfo(np.float32)
+
+
+def _type(dtype: Any) -> Any:
+    return _NARROWER.get(dtype, dtype) if isinstance(dtype, np.dtype) else dtype
+
+
+def _aval(aval: Any) -> Any:
+    return aval.update(dtype=_type(aval.dtype)) if hasattr(aval, "dtype") else aval
+
+
+def _constant(value: Any, aval: Any) -> Any:
+    """Rounded, but neither to zero nor to infinity: such numbers guard against just that."""
+    if _type(aval.dtype) == aval.dtype:
+        return value
+    value = np.asarray(value)
+    if value.dtype.kind == "f":
+        inside = np.sign(value) * np.clip(np.abs(value), _RANGE.tiny, _RANGE.max)
+        value = np.where(np.isinf(value), value, inside)
+    return value.astype(_type(aval.dtype))
+
+
+def _stays_wide(equation: Any) -> bool:
+    """Random draws, and whatever else depends on the bits of a number or leaves JAX."""
+    name, types = equation.primitive.name, [getattr(v.aval, "dtype", int) for v in equation.invars]
+    drawing = name == "jit" and any(jnp.issubdtype(each, jax.dtypes.prng_key) for each in types)
+    return drawing or name == "bitcast_convert_type" or "callback" in name
+
+
+class _Narrowing:
+    """Rewrites jaxprs, each only once however often it is called."""
+
+    def __init__(self) -> None:
+        self._done: dict[Any, Any] = {}
+
+    def parameter(self, value: Any) -> Any:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            if value not in self._done:
+                self._done[value] = self._jaxpr(value)
+            return self._done[value]
+        if isinstance(value, tuple) and any(isinstance(v, Jaxpr | ClosedJaxpr) for v in value):
+            return getattr(type(value), "_make", tuple)(map(self.parameter, value))
+        return _type(value)
+
+    def _jaxpr(self, given: Any) -> Any:
+        jaxpr = given.jaxpr if isinstance(given, ClosedJaxpr) else given
+        variables, equations = dict[Any, Any](), []
+
+        def narrow(atom: Any) -> Any:
+            if isinstance(atom, Literal):
+                return Literal(_constant(atom.val, atom.aval), _aval(atom.aval))
+            if atom not in variables:
+                variables[atom] = Var(_aval(atom.aval))
+            return variables[atom]
+
+        def wide(atom: Any) -> Any:
+            return narrow(atom) if _aval(atom.aval) == atom.aval else Var(atom.aval)
+
+        def convert(source: Any, target: Any) -> None:
+            if source.aval == target.aval:
+                return
+            settings = {"new_dtype": target.aval.dtype, "weak_type": False, "sharding": None}
+            primitive = primitives.convert_element_type_p
+            equations.append(new_jaxpr_eqn([source], [target], primitive, settings, set()))
+
+        for equation in jaxpr.eqns:
+            if _stays_wide(equation):
+                inputs, outputs = (
+                    list(map(wide, equation.invars)),
+                    list(map(wide, equation.outvars)),
+                )
+                for own, twin in zip(equation.invars, inputs, strict=True):
+                    convert(narrow(own), twin)
+                equations.append(equation.replace(invars=inputs, outvars=outputs))
+                for own, twin in zip(equation.outvars, outputs, strict=True):
+                    convert(twin, narrow(own))
+                continue
+            settings = {name: self.parameter(value) for name, value in equation.params.items()}
+            if equation.primitive.name == "dot_general":  # or a GPU rounds its factors to ten bits
+                settings["precision"] = (jax.lax.Precision.HIGHEST,) * 2
+            inputs, outputs = (
+                list(map(narrow, equation.invars)),
+                list(map(narrow, equation.outvars)),
+            )
+            equations.append(equation.replace(invars=inputs, outvars=outputs, params=settings))
+        groups = (list(map(narrow, v)) for v in (jaxpr.constvars, jaxpr.invars, jaxpr.outvars))
+        made = Jaxpr(
+            next(groups), next(groups), next(groups), equations, jaxpr.effects, jaxpr.debug_info
+        )
+        if not isinstance(given, ClosedJaxpr):
+            return made
+        pairs = zip(given.consts, jaxpr.constvars, strict=True)
+        return ClosedJaxpr(made, [_constant(value, var.aval) for value, var in pairs])
+
+
+def narrowed(function: Callable[..., Sequence[Any]]) -> Callable[..., tuple[Any, ...]]:
+    """`function` of flat arrays, which it rounds first. It can be compiled, but transformed no
+    further, since the rules for that are left as they were."""
+
+    def single(*inputs: Any) -> tuple[Any, ...]:
+        closed = _Narrowing().parameter(jax.make_jaxpr(function)(*inputs))
+        rounded = [a.astype(t) if (t := _type(a.dtype)) != a.dtype else a for a in inputs]
+        return tuple(jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *rounded))
+
+    return single
