@@ -48,7 +48,7 @@ def sharded_study(path=None):
 
     estimators = {"t": model.estimate, "gram": gram}
     table = hj.study(noisy(model), estimators, replicates=1001, progress=False).to_frame()
-    return table if path is None else table.to_csv(path, index=False)
+    return table if path is None else table.to_pickle(path)
 
 
 CHILD = """
@@ -71,9 +71,9 @@ assert seen == {(device, 256) for device in range(3)}, seen
 
 def test_three_devices_share_the_work_and_give_the_same_result(tmp_path):
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "3"}
-    command = [sys.executable, "-c", CHILD, tmp_path / "frame.csv"]
+    command = [sys.executable, "-c", CHILD, tmp_path / "frame"]
     subprocess.run(command, env=environment, cwd=ROOT, check=True, timeout=600)
-    sharded = pd.read_csv(tmp_path / "frame.csv", float_precision="round_trip")
+    sharded = pd.read_pickle(tmp_path / "frame")
     pd.testing.assert_frame_equal(sharded, alone := sharded_study(), rtol=1e-9)
     assert_array_equal(sharded["first"], alone["first"])
 

@@ -106,7 +106,7 @@ def _look(joint: Joint, u: Vector, damping: Any) -> tuple[Array, Vector, Array, 
     factored = pattern.factor(pattern.shifted(matrix, shift))
     # A push keeps the search from resting at a minimum, where symmetry may have started it.
     slope = tuple(
-        g + jnp.where(d < 0, jnp.copysign(jnp.sqrt(s) / 10, g), 0.0)
+        g + jnp.where(d < 0, jnp.where(g < 0, -1, 1) * jnp.sqrt(s) / 10, 0.0)
         for g, d, s in zip(slope, diagonal, size, strict=True)
     )
     step = pattern.solve(factored, slope)
