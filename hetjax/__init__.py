@@ -14,6 +14,7 @@ with collector.paused():
     from hetjax.api.model import Model, maximize
     from hetjax.api.result import Fit
     from hetjax.api.study import load, study
+    from hetjax.api.study_result import Study
     from hetjax.api.volatility import volatility
     from hetjax.design.series import AR1
     from hetjax.engine.constraints import covariance, interval, positive
@@ -43,6 +44,7 @@ __all__ = [
     "Quadrature",
     "SkewT",
     "StudentT",
+    "Study",
     "compare",
     "covariance",
     "datasets",

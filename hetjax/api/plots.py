@@ -1,5 +1,6 @@
 """Plots, which need matplotlib."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -59,13 +60,39 @@ def index_plot(
     return ax
 
 
+def _placing(ax: Any, settings: list[Any]) -> Callable[[list[Any], float], np.ndarray]:
+    """Lay out a horizontal axis: numbers to scale, or to log scale if they span over a decade, and
+    anything else evenly. Returns where settings stand, when moved by a share of the mean gap."""
+    numeric = len(settings) > 1 and all(
+        type(s) in (int, float) and np.isfinite(s) for s in settings
+    )
+    places = np.array(settings if numeric else range(len(settings)), float)
+    log = numeric and 0 < 10 * places.min() < places.max()
+    gap = np.ptp(np.log(places) if log else places) / max(len(places) - 1, 1) or 1.0
+
+    def moved(at: Any, share: float) -> Any:
+        return at * np.exp(share * gap) if log else at + share * gap
+
+    ax.set_xscale("log" if log else "linear")
+    if not numeric or len(settings) <= 12:
+        ax.set_xticks(places, [f"{s:g}" if type(s) is float else str(s) for s in settings])
+        ax.minorticks_off()
+    ax.set_xlim(moved(places.min(), -0.4), moved(places.max(), 0.4))
+    return lambda chosen, share: moved(places[list(map(settings.index, chosen))], share)
+
+
 def measure_plot(ax: Any, values: pd.Series, reach: pd.Series, x: str, target: float | None) -> Any:
     """`values` against one level of their index, with a line for each setting of the others.
 
-    Colours stand for estimators, and markers for the rest. Settings of `x` are evenly spaced.
+    Colours stand for estimators, and markers for the rest.
     """
     ax, names = axes(ax, (7, 4)), list(values.index.names)
-    keys = [dict(zip(names, k if len(names) > 1 else [k], strict=True)) for k in values.index]
+    index = values.index if len(names) > 1 else pd.MultiIndex.from_arrays([values.index])
+    levels = [[*level.tolist(), None] for level in index.levels]  # the code of None is -1
+    keys = [
+        {name: level[code] for name, level, code in zip(names, levels, codes, strict=True)}
+        for codes in zip(*index.codes, strict=True)
+    ]
     settings = {name: list(dict.fromkeys(key[name] for key in keys)) for name in names}
     others = [name for name in names if name not in (x, "estimator") and len(settings[name]) > 1]
     lines: dict[tuple[str, str], list[int]] = {}
@@ -73,13 +100,14 @@ def measure_plot(ax: Any, values: pd.Series, reach: pd.Series, x: str, target: f
         rest = ", ".join(f"{name} = {key[name]}" for name in others)
         lines.setdefault(("" if x == "estimator" else key["estimator"], rest), []).append(row)
     colours, markers = (list(dict.fromkeys(labels)) for labels in zip(*lines, strict=True))
-    step = min(0.04, 0.4 / len(lines))
+    step, place = min(0.04, 0.4 / len(lines)), _placing(ax, settings[x])
     for number, ((estimator, rest), rows) in enumerate(lines.items()):
-        at = np.array([settings[x].index(keys[row][x]) for row in rows])
+        at = place([keys[row][x] for row in rows], step * (number - (len(lines) - 1) / 2))
+        rows, at = [rows[i] for i in np.argsort(at)], np.sort(at)
         style = markers.index(rest)
         heights, bars = (np.where(np.isfinite(a), a, np.nan)[rows] for a in (values, reach))
         ax.errorbar(
-            at + step * (number - (len(lines) - 1) / 2),
+            at,
             heights,
             bars,
             color=f"C{colours.index(estimator) if len(colours) > 1 else style}",
@@ -93,7 +121,5 @@ def measure_plot(ax: Any, values: pd.Series, reach: pd.Series, x: str, target: f
         ax.axhline(target, color="0.6", linewidth=0.8, zorder=0)
     if len(lines) > 1:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
-    ax.set_xticks(range(len(settings[x])), map(str, settings[x]))
-    ax.set_xlim(-0.5, len(settings[x]) - 0.5)
     ax.set_xlabel(x)
     return ax

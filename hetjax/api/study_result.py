@@ -1,22 +1,20 @@
 """`Study`: the results of `hj.study`, as frames and plots."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hetjax.api import arrays, plots
+from hetjax.api import plots
+from hetjax.api.truths import Truth, read_truths, true_values
 from hetjax.engine.status import STATUSES, is_converged
 from hetjax.errors import InputError, check_choice, suggestion
 from hetjax.inference.resampling import count_statuses
 from hetjax.inference.wald import check_level
 from hetjax.studies import measures
 from hetjax.studies.design import RESERVED, Cell
-from hetjax.studies.outputs import Column, paths
 from hetjax.studies.results import Part, Results
-
-Truth = Mapping[str, Any] | Callable[..., Mapping[str, Any]] | None
 
 _NEEDS = {
     "bias": "a `truth`",
@@ -27,29 +25,6 @@ _NEEDS = {
 }
 
 
-def _truths(truth: Truth, cell: Cell) -> dict[str, np.ndarray]:
-    """The true values in one cell, by path."""
-    given = truth(**cell) if callable(truth) else {} if truth is None else truth
-    if not isinstance(given, Mapping):
-        raise InputError(
-            'truth must be a dict, as in {"coef.x": 2.0}, or a function of the cell that gives one.'
-        )
-    return {
-        name: np.asarray(arrays.as_array(name, value(**cell) if callable(value) else value))
-        for name, value in paths(given)
-    }
-
-
-def _true_value(truths: Mapping[str, np.ndarray], column: Column) -> float:
-    """From an entry for the number itself, or else from one for its whole array."""
-    name = column.name if column.name in truths else column.array
-    value = truths.get(name, np.asarray(np.nan))
-    shape = () if name != column.array else column.shape
-    if value.shape not in ((), shape):
-        raise InputError(f"The truth for {name!r} must have shape {shape}; got {value.shape}.")
-    return float(value.ravel()[column.position] if value.ndim else value)
-
-
 class Study:
     """What `hj.study` returns: every replicate of every estimator in every cell."""
 
@@ -57,12 +32,12 @@ class Study:
         self._results, self._seed, self._precision = results, seed, precision
         self._grid = list(next(iter(results.cells.values())))
 
-    def _parts(self) -> Iterator[tuple[str, Cell, str, Part]]:
+    def _parts(self, *only: str) -> Iterator[tuple[str, Cell, str, Part]]:
         results = self._results
-        for key, cell in results.cells.items():
+        for key in only or results.cells:
             for name in results.estimators:
                 if (key, name) in results.parts:
-                    yield key, cell, name, results.finished(key, name)
+                    yield key, results.cells[key], name, results.finished(key, name)
 
     def _indexed(self, rows: dict[tuple[Any, ...], Any], *levels: str) -> pd.DataFrame:
         names = [*self._grid, *levels]
@@ -121,15 +96,20 @@ class Study:
         """
         level, alpha = check_level(level), check_level(alpha, "alpha")
         rows, given, known = {}, set[str](), dict[str, None]()
-        for _, cell, name, part in self._parts():
-            truths = _truths(truth, cell)
+        for key, cell in self._results.cells.items():
+            parts = {name: part for _, _, name, part in self._parts(key)}
+            truths = read_truths(truth, cell)
             given |= set(truths)
-            for label, quantity in measures.quantities([c.name for c in part.columns]).items():
-                column = part.columns[quantity.at]
-                known |= dict.fromkeys([label, column.array])
-                rows[*cell.values(), name, label] = measures.measure(
-                    part, quantity, _true_value(truths, column), level, alpha
-                )
+            values = true_values(truths, {name: part.columns for name, part in parts.items()})
+            for name, part in parts.items():
+                for label, quantity in measures.quantities([c.name for c in part.columns]).items():
+                    array = part.columns[quantity.at].array
+                    if array.split(".")[-1] == "status":  # a nested fit's: codes, not amounts
+                        continue
+                    known |= dict.fromkeys([label, array])
+                    rows[*cell.values(), name, label] = measures.measure(
+                        part, quantity, values.get(label, np.nan), level, alpha
+                    )
         for name in sorted(given - known.keys()):
             raise InputError(
                 f"truth has {name!r}, which no estimator gives. {suggestion(name, known)}"
@@ -153,7 +133,8 @@ class Study:
             quantity: By default the first that has a `truth`, or else the first.
             measure: A column of `summary`; by default "bias" if there is a truth, or else "mean".
             x: The name in the grid for the horizontal axis; by default the first.
-            truth: As in `summary`, and so are `level` and `alpha`.
+            truth: As in `summary`, and so are `level` and `alpha`. These also place the line that
+                coverage or rejection should follow.
             ax: Matplotlib axes to draw on. They are returned.
         """
         table = self.summary(truth, level, alpha)
@@ -166,16 +147,18 @@ class Study:
             raise InputError(f"There is no {quantity!r}. {suggestion(quantity, names.unique())}")
         table = table[names == quantity].droplevel("quantity")
         measure = measure or ("bias" if table["truth"].notna().any() else "mean")
-        if table[check_choice("measure", measure, measures.MEASURES)].isna().all():
+        if not np.isfinite(table[check_choice("measure", measure, measures.MEASURES)]).any():
             needs = _NEEDS.get(measure, "finite estimates")
+            needs = "finite estimates" if table["infinite"].all() else needs
             raise InputError(f"The {measure} of {quantity!r} needs {needs}.")
         axis = check_choice("x", x or table.index.names[0], table.index.names)
         target = {"bias": 0.0, "coverage": level, "rejection": alpha}.get(measure)
         ax = plots.measure_plot(ax, table[measure], 2 * table[f"{measure}_mcse"], axis, target)
         ax.set_ylabel(f"{measure} of {quantity}")
-        if failed := table["failed"].sum():
-            total = table["replicates"].sum()
-            ax.set_title(f"{failed:,} of {total:,} replicates failed", loc="right", size="small")
+        failed, absent = table["failed"].sum(), (~np.isfinite(table[measure])).sum()
+        notes = [f"{failed:,} of {table['replicates'].sum():,} replicates failed"] * bool(failed)
+        notes += [f"{absent} of {len(table)} points are infinite or undefined"] * bool(absent)
+        ax.set_title("; ".join(notes), loc="right", size="small")
         return ax
 
     def _failures(self) -> str:

@@ -41,7 +41,8 @@ def _tracing(who: str, cell: Cell, precision: str) -> Iterator[None]:
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             f"A study compiles its functions, but {where} needs concrete numbers. Write it with "
-            "jax.numpy and jax.random, branch by jnp.where, and fit by model.estimate, not hj.fit. "
+            "jax.numpy and jax.random, and branch by jnp.where. To fit, build a model on ordinary "
+            "data of the right shape, and pass the drawn data to model.estimate. "
             f"JAX says: {str(error).splitlines()[0]}"
         ) from error
     except Exception as error:
@@ -120,6 +121,20 @@ class CellRunner:
         for name, estimator in sorted(self._estimators.items()):
             digest.update(repr((name, estimator.columns)).encode() + estimator.graph.fingerprint())
         return digest.hexdigest()
+
+    def require_repeatable(self) -> None:
+        """Trace again, and refuse functions whose numbers have changed meanwhile."""
+        again = CellRunner(self._design, self._cell)
+        pairs = {"simulate": (self._draw, again._draw)} | {
+            f"The estimator {name!r}": (each.graph, again._estimators[name].graph)
+            for name, each in self._estimators.items()
+        }
+        for who in (who for who, (a, b) in pairs.items() if not a.same_numbers(b)):
+            raise InputError(
+                f"{who} uses other numbers each time it is called, as from NumPy's generators. It "
+                "is called once for all replicates, so these would share one draw. Draw from the "
+                "key by jax.random; or, for a fixed design, seed a generator inside the function."
+            )
 
     def batchings(self) -> list[tuple[Graph, program.Batching]]:
         """What is compiled: the draw, and then each estimator."""

@@ -1,6 +1,7 @@
 """What a study is: its functions, its cells, and the random numbers of each cell."""
 
 import hashlib
+import inspect
 import itertools
 import json
 from collections.abc import Callable, Iterable, Mapping
@@ -83,6 +84,22 @@ def read_cells(grid: Any) -> tuple[Cell, ...]:
     return tuple(cells.values())
 
 
+def check_arguments(who: str, function: Any, cell: Cell, *leading: str) -> None:
+    """Refuse a function that cannot take these `leading` arguments, and then a cell by name."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except ValueError:
+        return
+    try:
+        signature.bind(*leading, **cell)
+    except TypeError as error:
+        rest = " Take **cell for the names that it does not need." if cell else ""
+        raise InputError(
+            f"{who} must take ({', '.join([*leading, *cell])}), but it takes "
+            f"({', '.join(signature.parameters)}): {error}.{rest}"
+        ) from None
+
+
 @dataclass(frozen=True)
 class Design:
     """The arguments of `hj.study` that a worker needs, checked."""
@@ -103,16 +120,19 @@ class Design:
             raise InputError("simulate must be a function: simulate(key, **cell) returns data.")
         if not isinstance(estimators, Mapping) or not estimators:
             raise InputError('estimators must be a dict of functions, as in {"ml": estimator}.')
+        cells = read_cells(grid)
+        check_arguments("simulate", simulate, cells[0], "key")
         for name, estimator in estimators.items():
             if not isinstance(name, str) or not callable(estimator):
                 raise InputError(
                     f"The estimator {name!r} needs a string for a name, and must be a function: "
                     "estimator(data, **cell) returns a dict."
                 )
+            check_arguments(f"The estimator {name!r}", estimator, cells[0], "data")
         return cls(
             simulate,
             dict(estimators),
-            read_cells(grid),
+            cells,
             check_whole("seed", seed, 0),
             check_choice("precision", precision, PRECISIONS),
             None if chunk_size is None else check_whole("chunk_size", chunk_size, 1),

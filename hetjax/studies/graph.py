@@ -155,6 +155,10 @@ class Graph:
             digest.update(_bytes(constant))
         return digest.digest()
 
+    def same_numbers(self, other: "Graph") -> bool:
+        """Whether another trace of the same function has the same constants."""
+        return list(map(_bytes, self.constants)) == list(map(_bytes, other.constants))
+
     def reached(self, position: int) -> list[bool]:
         """For each result, whether it may depend on the input at `position`."""
         seen = {self.jaxpr.invars[position]}

@@ -14,6 +14,10 @@ from hetjax.engine.status import Status, is_converged
 from hetjax.errors import InputError
 
 _KINDS = {"b": "bool", "i": "int64", "u": "int64", "f": "float64"}
+_VERDICTS = {
+    "status": ("iu", "an index into hj.STATUSES, such as a fit's status"),
+    "converged": ("b", "true or false"),
+}
 
 
 class Column(NamedTuple):
@@ -57,6 +61,10 @@ def paths(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
         yield from paths(child, path if key == "params" and isinstance(child, Mapping) else inner)
 
 
+def _kind(value: Any) -> str:
+    return f"an array of {value.dtype}" if hasattr(value, "dtype") else type(value).__name__
+
+
 def _array(name: str, value: Any) -> Array:
     try:
         usable = isinstance(value, Number | list | tuple | np.ndarray | np.generic | Array)
@@ -64,10 +72,8 @@ def _array(name: str, value: Any) -> Array:
     except (TypeError, ValueError):
         array = None
     if array is None or getattr(array.dtype, "kind", None) not in _KINDS:
-        raise InputError(
-            f"An estimator's {name!r} must be a real number, a flag or an array of them; got "
-            f"{type(value).__name__}."
-        )
+        wanted = _VERDICTS[name][1] if name in _VERDICTS else "a real number, a flag or an array"
+        raise InputError(f"An estimator's {name!r} must be {wanted}; got {_kind(value)}.")
     return array
 
 
@@ -87,10 +93,11 @@ def _status(code: Array | None, converged: Array | None, seen: Sequence[Array]) 
     return code.astype(np.int8)
 
 
-def _verdict(arrays: dict[str, Array], name: str, kinds: str, wanted: str) -> Array | None:
+def _verdict(arrays: dict[str, Array], name: str) -> Array | None:
     """Take out "status" or "converged". One with several entries is an ordinary result."""
     if name not in arrays or arrays[name].ndim:
         return None
+    kinds, wanted = _VERDICTS[name]
     if arrays[name].dtype.kind not in kinds:
         raise InputError(f"An estimator's {name!r} must be {wanted}; got {arrays[name].dtype}.")
     return arrays.pop(name)
@@ -101,13 +108,12 @@ def read_outputs(result: Any, ledger: Ledger) -> Outputs:
     if not isinstance(_fields(result), Mapping):
         raise InputError(
             'An estimator must return a dict, as in {"mean": y.mean()}, or the result of '
-            f"model.estimate; got {type(result).__name__}."
+            f"model.estimate; got {_kind(result)}."
         )
     leaves = list(paths(result))
     arrays = {name: _array(name, value) for name, value in leaves}
     labels = {name: ledger.labels(value) for name, value in leaves}
-    code = _verdict(arrays, "status", "iu", "an index into hj.STATUSES, such as a fit's status")
-    converged = _verdict(arrays, "converged", "b", "true or false")
+    code, converged = _verdict(arrays, "status"), _verdict(arrays, "converged")
 
     columns, vectors = list[Column](), []
     for name, array in arrays.items():

@@ -9,7 +9,7 @@ import numpy as np
 
 from hetjax.engine.batch import progress_bar
 from hetjax.engine.status import is_converged
-from hetjax.errors import listing
+from hetjax.errors import listing, warn
 from hetjax.studies.checkpoint import Checkpoint, Identity
 from hetjax.studies.design import Design, describe
 from hetjax.studies.executors import Embedded, Remote
@@ -20,7 +20,7 @@ _BLOCKS, _SHORTEST, _LONGEST = 64, 0.5, 20.0
 """A cell is cut into this many blocks, if they then last between these numbers of seconds."""
 
 _MOST_NUMBERS = 2**20
-_CHECKED_REPLICATES, _CHECKED_CHUNKS = 256, 8
+_CHECKED_CHUNKS = 8
 
 _AGREEMENT = {"float64": 1e-6, "float32": 1e-2}
 """How far a recomputed value may be from a stored one, beside the typical size in its column."""
@@ -29,7 +29,7 @@ _STRAYS = 0.01
 """The share of replicates that may differ, as a hard fit can with another machine's rounding."""
 
 
-def _disagreement(stored: Part, fresh: Part, tolerance: float) -> str | None:
+def _disagreement(stored: Part, fresh: Part, precision: str) -> str | None:
     """How two runs of the same replicates differ, if by more than rounding explains."""
     again = fresh.ordered_like(stored)
     if again is None:
@@ -39,9 +39,14 @@ def _disagreement(stored: Part, fresh: Part, tolerance: float) -> str | None:
     sizes = [
         np.median(np.abs(c[f])) if f.any() else 0.0 for c, f in zip(old.T, finite.T, strict=True)
     ]
+    tolerance = _AGREEMENT[precision]
     close = np.isclose(new, old, tolerance, tolerance * np.array(sizes), equal_nan=True)
-    differs = (good != is_converged(again.status)) | (good & ~close.all(axis=1))
-    if differs.mean() > _STRAYS:
+    ended_alike = good == is_converged(again.status)
+    differs = ~ended_alike | (good & ~close.all(axis=1))
+    # A fit that strays moves its estimates. If only a flag or a count moved, its rule changed.
+    real = np.array([column.dtype == "float64" for column in stored.columns])
+    redefined = differs & ended_alike & close[:, real].all(axis=1)
+    if differs.mean() > _STRAYS or (precision == "float64" and redefined.any()):
         return f"gave other results in {differs.sum()} of the {len(differs)} replicates rerun"
     return None
 
@@ -52,17 +57,27 @@ def _verify(results: Results, checkpoint: Checkpoint, place: Embedded, precision
     If the functions trace to what they did before, that settles it. If not, because of an edit or
     another version of JAX, some replicates are computed again and compared.
     """
-    tasks = deque[Task]()
+    tasks, rerun, held = deque[Task](), 0, 0
     for cell, fingerprints in checkpoint.fingerprints.items():
-        start, stop = runs(results.done[cell])[0]
-        stop = min(stop, start + _CHECKED_REPLICATES)
-        tasks.append(Task(cell, start, stop, _CHECKED_CHUNKS, frozenset(fingerprints)))
+        tasks.append(
+            Task(cell, *runs(results.done[cell])[0], _CHECKED_CHUNKS, frozenset(fingerprints))
+        )
     for task, (block, *_) in place.answers(tasks):
-        for name, fresh in block.parts.items() if block else ():
-            stored = results.parts[task.cell, name].rows(task.start + np.arange(len(fresh.status)))
-            if found := _disagreement(stored, fresh, _AGREEMENT[precision]):
+        if block is None:
+            continue
+        for name, fresh in block.parts.items():
+            stored = results.parts[task.cell, name].rows(slice(block.start, block.stop))
+            if found := _disagreement(stored, fresh, precision):
                 cell = describe(results.cells[task.cell])
                 raise checkpoint.refuse(f"at {cell}, its estimator {name!r} {found}")
+        rerun, held = rerun + block.stop - block.start, held + int(results.done[task.cell].sum())
+    if rerun < held:
+        warn(
+            f"The study's functions, or the libraries under them, have changed since "
+            f"{str(checkpoint.folder)!r} was written. Of its {held:,} replicates {rerun:,} were "
+            "rerun and agree, so all are reused. If you changed what happens only in rare "
+            "replicates, use another folder."
+        )
 
 
 def _block_size(first: Answer, left: int, threads: int) -> int:

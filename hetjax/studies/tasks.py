@@ -48,9 +48,11 @@ class Worker:
         """Do a task, using `each` to map over its chunks."""
         with self._lock:
             runner = self._runners.pop(task.cell, None)
-            self._runners[task.cell] = runner = runner or CellRunner(
-                self._design, self._cells[task.cell]
-            )
+            if runner is None:
+                runner = CellRunner(self._design, self._cells[task.cell])
+                if task.cell == next(iter(self._cells)):
+                    runner.require_repeatable()
+            self._runners[task.cell] = runner
             if len(self._runners) > _CELLS_KEPT:
                 self._runners.popitem(last=False)
             if runner.fingerprint in task.unless:

@@ -140,8 +140,21 @@ def test_the_same_study_written_otherwise_is_accepted(tmp_path):
         "extreme": lambda y, n: {"first": y[0], "largest": jnp.sort(y)[-1]},
         "moments": moments,
     }
-    resumed = plain(400, checkpoint=tmp_path, estimators=reworded, grid={"n": [12, 5]})
+    options = {"checkpoint": tmp_path, "estimators": reworded, "grid": {"n": [12, 5]}}
+    with pytest.warns(hj.FitWarning, match="Of its 600 replicates 512 were rerun and agree"):
+        resumed = plain(400, **options)
     assert_frame_equal(resumed.summary().sort_index(), plain(400).summary().sort_index())
+    same(plain(400, **options), resumed)
+
+
+def test_a_changed_critical_value_is_refused_though_few_replicates_differ(tmp_path):
+    def run(limit):
+        estimators = {"e": lambda y, n: {"first": y[0], "rejects": y[0] > 1 + 2 * limit}}
+        return plain(2000, estimators=estimators, chunk_size=None, checkpoint=tmp_path)
+
+    run(2.576)
+    with pytest.raises(hj.InputError, match=r"other results in 1?\d of the 2000"):
+        run(2.326)
 
 
 def test_a_study_that_could_not_start_does_not_claim_the_folder(tmp_path):

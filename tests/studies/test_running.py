@@ -74,6 +74,7 @@ def test_regrouped_fits_are_those_of_refit(monkeypatch):
         return chunk(self, index, given)
 
     monkeypatch.setattr(cell.CellRunner, "_chunk", recorded)
+    monkeypatch.setattr(cell, "usual_budget", lambda needed: int(np.median(needed)))
     result = hard(MODEL.estimate)
     assert len(budgets) == 3
     table = result.to_frame()
@@ -261,7 +262,12 @@ def only(estimator):
         ({"executor": 4}, "executor must be"),
         ({"checkpoint": True}, "path of a folder"),
         ({"simulate": lambda key, n: np.random.default_rng().normal(size=n)}, "not use its key"),
-        (only(lambda y, n: y.mean()), "must return a dict"),
+        ({"simulate": lambda key, n: np.random.rand(n) + normals(key, n)}, "simulate uses other"),
+        (only(lambda y, n: {"x": y[np.random.permutation(50) % n]}), "'e' uses other numbers"),
+        ({"simulate": lambda n, key: 0}, r"must take \(key, n\), but it takes \(n, key\)"),
+        (only(lambda y: {"x": y}), r"'e' must take \(data, n\)"),
+        (only(lambda y, n: y.mean()), "must return a dict.*got an array of float64"),
+        (only(lambda y, n: {"x": y[0], "status": "converged"}), "index into hj.STATUSES"),
         (only(lambda y, n: {}), "at least one number"),
         (only(lambda y, n: {"x": "text"}), "'x' must be a real number"),
         (only(lambda y, n: {"x": y[0], "status": y[0]}), "index into hj.STATUSES"),

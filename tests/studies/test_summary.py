@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -9,7 +10,8 @@ from scipy import special, stats
 import hetjax as hj
 from hetjax.studies import measures
 from hetjax.studies.results import Part
-from tests.studies.common import moments, plain
+from tests.studies.common import moments, normals, plain
+from tests.support import frame
 
 
 def test_measures_match_normal_theory():
@@ -104,9 +106,52 @@ def test_truth_may_vary_by_cell_and_must_name_something():
         ({"tow": 1}, "'tow', which no estimator gives. Did you mean 'two'"),
         ({"two": [1, 2, 3]}, r"must have shape \(2,\)"),
         ([1, 2], "truth must be a dict"),
+        ({"two": lambda: 1}, r"truth for 'two' must take \(n\)"),
     ):
         with pytest.raises(hj.InputError, match=message):
             result.summary(truth)
+
+
+def test_an_arrays_truth_goes_by_name_across_models():
+    data, truth = frame(20), {"coef": [1.0, 2.0, 0.0], "scale_coef": [0.0]}
+    formulas = {"full": "y ~ x + z", "reduced": "y ~ z", "turned": "y ~ z + x"}
+    models = {name: hj.from_formula(text, data) for name, text in formulas.items()}
+
+    def run(*names):
+        estimators = {name: lambda y, m=models[name]: {"fit": m.estimate(y)} for name in names}
+        return hj.study(lambda key: models["full"].simulate(key, truth), estimators, replicates=4)
+
+    table = run("reduced", "full").summary({"fit": truth}).truth
+    assert table["reduced"].iloc[:2].to_dict() == {"fit.coef.Intercept": 1, "fit.coef.z": 0}
+    assert "fit.status" not in table["full"]
+    both = run("full", "turned")
+    with pytest.raises(hj.InputError, match=r"'full' and 'turned' have 'fit.coef' in different"):
+        both.summary({"fit": truth})
+    named = both.summary({"fit.coef": pd.Series({"z": 0.0, "x": 2.0}), "fit.loglik": None}).truth
+    assert named.xs("fit.coef.x", level="quantity").tolist() == [2, 2]
+    with pytest.raises(hj.InputError, match=r"For the estimator 'reduced'.*by name"):
+        run("reduced").summary({"fit": truth})
+
+
+def test_the_plots_axis_follows_the_grid():
+    from matplotlib.figure import Figure
+
+    def plot(x, name="value"):
+        def estimator(y, n, w):
+            return {"value": y[0], "endless": y[0] + (jnp.inf if n == 5 else 0)}
+
+        grid = {"n": [200, 5, 10], "w": [None, 2]}
+        result = plain(
+            8, simulate=lambda key, n, w: normals(key, 2), estimators={"e": estimator}, grid=grid
+        )
+        return result.plot(name, "median", x, ax=Figure().subplots())
+
+    ax = plot("n")
+    assert [c.get_label() for c in ax.containers] == ["e, w = None", "e, w = 2"]
+    assert ax.get_xscale() == "log"
+    assert_allclose(np.array(ax.containers[0][0].get_xdata(), float), [5, 10, 200], rtol=0.05)
+    assert [label.get_text() for label in plot("w").get_xticklabels()] == ["None", "2"]
+    assert plot("n", "endless").get_title("right") == "2 of 6 points are infinite or undefined"
 
 
 def test_the_plot_shows_the_summary():
