@@ -33,7 +33,6 @@ def volatility():
 
 
 def custom():
-
     return hj.maximize(
         lambda p, y: stats.gamma.logpdf(y, p["shape"], scale=p["scale"]),
         {"shape": 1.0, "scale": 1.0},

@@ -8,7 +8,8 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from theses import familywise, gumedze, taylor
+from theses import familywise, familywise_tables, gumedze, gumedze_tables, taylor, taylor_tables
+from theses.figures import ROOT, agreement, write_into
 
 import hetjax as hj
 
@@ -36,6 +37,11 @@ def main():
         folder = arguments.checkpoints / name
         results[name] = hj.load(folder) if arguments.stored else run(checkpoint=folder)
         print(name, results[name], flush=True)
+    tables = {}
+    for module in (taylor_tables, gumedze_tables, familywise_tables):
+        tables |= module.tables(results)
+    write_into(ROOT / "docs" / "reruns.md", tables | {"Agreement": agreement(tables)})
+    gumedze_tables.power_curves(results, ROOT / "docs" / "power.png")
 
 
 if __name__ == "__main__":
