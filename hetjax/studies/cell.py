@@ -80,14 +80,21 @@ class CellRunner:
                 )
         self._estimators = {name: self._trace(name) for name in design.estimators}
         self._devices = tuple(jax.local_devices())
-        graphs = [estimator.graph for estimator in self._estimators.values()]
-        numbers = self._draw.peak + max(graph.peak for graph in graphs)
-        self._lanes = program.lanes_for(numbers, program.device_memory())
-        if design.chunk_size is not None:
-            self._lanes = -(-design.chunk_size // len(self._devices))
-        self.chunk = self._lanes * len(self._devices)
         self._usual: dict[str, int] = {}
         self._programs: list[Any] = []
+
+    @functools.cached_property
+    def _lanes(self) -> int:
+        """The replicates that one device takes at once."""
+        if self._design.chunk_size is not None:
+            return -(-self._design.chunk_size // len(self._devices))
+        numbers = self._draw.peak + max(each.graph.peak for each in self._estimators.values())
+        return program.lanes_for(numbers, program.device_memory())
+
+    @property
+    def chunk(self) -> int:
+        """The replicates in one compiled call."""
+        return self._lanes * len(self._devices)
 
     def _simulate(self, root: Array, index: Array) -> list[Array]:
         """The arrays that are drawn. Whatever else the data hold is kept as it is."""
