@@ -6,7 +6,7 @@ Start with `fit` for a formula model, or `maximize` for a likelihood of your own
 from hetjax import collector
 
 with collector.paused():
-    from hetjax import datasets
+    from hetjax import datasets, priors
     from hetjax.api.formulas import fit, from_formula
     from hetjax.api.hypotheses import compare, scale_tests, score_test, wald_test
     from hetjax.api.marginal import marginalize
@@ -55,6 +55,7 @@ __all__ = [
     "marginalize",
     "maximize",
     "positive",
+    "priors",
     "scale_tests",
     "score_test",
     "study",

@@ -106,6 +106,6 @@ def new_codes(
             if len(new):
                 warn(
                     f"The fit has not seen the level of {name!r} in {rows.describe(new)}. Its "
-                    "effects are taken as zero, and their variance is added to any interval."
+                    "effects are taken as zero on average, and their variance widens any interval."
                 )
     return codes

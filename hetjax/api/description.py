@@ -59,6 +59,6 @@ def describe(model: "FormulaModel") -> tuple[str, dict[str, str], dict[str, list
     reasons["as outliers"] = rows.deleted
     dropped = " and ".join(f"{count:,} {why}" for why, count in reasons.items() if count)
     about["Rows"] = f"{len(rows.used):,}" + (f" (dropped {dropped})" if dropped else "")
-    if specification.method not in ("ml", "reml"):
+    if specification.method not in ("ml", "reml", *methods.RECIPES):
         about["Location errors"] = "expected information"
     return f"{family} regression by {methods.describe(specification.method)}", about, sections

@@ -68,7 +68,8 @@ class FormulaModel(Model):
                 constraints.append(Whitened.of(span.root, span.estimable))
         self._layout = None
         if design.effects or design.times is not None:
-            dependence.check(design, density, specification.method == "reml", self._gaussian)
+            restricted = specification.method in ("reml", "pql")
+            dependence.check(design, density, restricted, self._gaussian)
             more, limits = dependence.parameters(design, density, heavy)
             template, constraints = template | more, constraints + limits
         if self._gaussian and (design.effects or design.times is not None):
@@ -123,12 +124,13 @@ class FormulaModel(Model):
 
     def _multilevel(self, model: Regression) -> Multilevel:
         specification, factors = self._specification, self._design.effects
-        integrated = ~model.space.held[model.parts[0]] if specification.method == "reml" else None
+        restricted = specification.method in ("reml", "pql")
+        integrated = ~model.space.held[model.parts[0]] if restricted else None
         count, keys = (
             0 if integrated is None else len(integrated),
             [p.design for p in model.predictors],
         )
-        objective = Multilevel(
+        objective = methods.RECIPES.get(specification.method, Multilevel)(
             model.space,
             tuple(factors),
             layout_of(dependence.structure(self._design), count, self._rule is not None),

@@ -108,6 +108,7 @@ def from_formula(
     )
     texts = specification.texts()
     design = build(Table(data), texts, specification.sources, dependence, caller_scope())
+    integrate = integration.for_recipe(method, design, density, tails is not None, integrate)
     rule = integration.choose_rule(design, density, tails is not None, integrate)
     method = integration.choose_method(method, density, tails is not None, rule)
     return FormulaModel(replace(specification, method=method, rule=rule), design, options)
@@ -157,7 +158,8 @@ def fit(
         method: "reml" or "ml". The default is "reml" for the normal family, but "ml" for any
             other, and with t effects, quadrature or sampling. The t also has Taylor's
             "modified_profile" or `hj.ModifiedProfile(...)`, "partial_laplace" or
-            `hj.PartialLaplace(...)`, and the experimental "stably_adjusted".
+            `hj.PartialLaplace(...)`, and the experimental "stably_adjusted". Generalised mixed
+            models have "pql" and "mcem", for comparisons.
         weights: Precisions, as a column name or an array. A zero drops the row.
         offset: Added to the location's predictor, as a column name, an array or a number.
         trials: Likewise, the totals of a binomial response. A row with none is dropped.

@@ -6,6 +6,8 @@ from hetjax.api.methods import Method
 from hetjax.design.build import Design
 from hetjax.engine.latent.points import Importance, Quadrature
 from hetjax.errors import InputError, listing, warn
+from hetjax.families.binomial import BINOMIAL
+from hetjax.families.counts import POISSON
 from hetjax.families.density import Density
 from hetjax.families.family import Family, resolve
 from hetjax.families.normal import NORMAL
@@ -30,6 +32,27 @@ def read_effects(effects: Any) -> dict[str, float] | None:
 def is_linear(design: Design, density: Density) -> bool:
     """Whether the rows are Gaussian, with any random effects in their location."""
     return density is NORMAL and all(factor.in_location for factor in design.effects.values())
+
+
+def for_recipe(method: Any, design: Design, density: Density, heavy: bool, asked: Any) -> Any:
+    """What `integrate` means under PQL or MCEM, if the model allows that method."""
+    if method == "pql":
+        if not design.effects or heavy or density not in (POISSON, *BINOMIAL.values()):
+            raise InputError(
+                'method="pql" is supported only for the binomial and Poisson families, with '
+                "normal random effects."
+            )
+        if asked != "auto":
+            raise InputError('method="pql" integrates nothing, so leave integrate out.')
+    if method != "mcem":
+        return asked
+    if not design.effects or (is_linear(design, density) and not heavy):
+        raise InputError(
+            'method="mcem" is for random effects that have no exact likelihood. Use method="ml".'
+        )
+    if asked != "auto" and not isinstance(asked, Importance):
+        raise InputError('method="mcem" samples, so integrate must be like hj.Importance(2000).')
+    return Importance() if asked == "auto" else asked
 
 
 def choose_rule(design: Design, density: Density, heavy: bool, asked: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The `method` argument: Taylor's restricted likelihoods, and which objective each one names."""
+"""The `method` argument: the methods that have settings, and which objective each one names."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from hetjax.families.normal import NORMAL
 from hetjax.families.student_t import STUDENT_T
 from hetjax.models import modified_profile, partial_laplace
 from hetjax.models.gaussian_reml import GaussianREML
+from hetjax.models.multilevel import Multilevel
+from hetjax.models.recipes import MCEM, PQL
 from hetjax.models.regression import Regression
 from hetjax.models.stably_adjusted import StablyAdjusted
 
@@ -80,12 +82,16 @@ class PartialLaplace:
 
 Method = str | ModifiedProfile | PartialLaplace
 
+RECIPES: dict[Method, type[Multilevel]] = {"pql": PQL, "mcem": MCEM}
+
 _BY_NAME: dict[str, Method] = {
     "ml": "ml",
     "reml": "reml",
     "modified_profile": ModifiedProfile(),
     "partial_laplace": PartialLaplace(),
     "stably_adjusted": "stably_adjusted",
+    "pql": "pql",
+    "mcem": "mcem",
 }
 
 
@@ -98,14 +104,14 @@ def read(method: Any) -> Method | None:
 
 def describe(method: Method) -> str:
     """Its name in summaries and messages."""
-    names: dict[Method, str] = {"ml": "ML", "reml": "REML"}
+    names: dict[Method, str] = {"ml": "ML", "reml": "REML", "pql": "PQL", "mcem": "MCEM"}
     names["stably_adjusted"] = "stably adjusted profile likelihood"
     return names.get(method, str(method))
 
 
 def check(method: Method, density: Density, design: Design) -> None:
     """Refuse one of Taylor's methods for a model that it does not cover."""
-    if method in ("ml", "reml"):
+    if method in ("ml", "reml", *RECIPES):
         return
     name = f"The {describe(method).partition(' (')[0]} method"
     if density is not STUDENT_T or design.effects or design.times is not None:
@@ -167,11 +173,13 @@ def require_comparable(fits: Sequence[tuple[Method, Density]]) -> None:
             "A stably adjusted objective is anchored at its own ML fit, so it gives no score or "
             'likelihood-ratio test. Use method="reml".'
         )
+    if any(method == "pql" for method, _ in fits):
+        raise InputError('PQL has no likelihood, so it gives no such test. Use method="ml".')
     laplace = ModifiedProfile(curvature="observed")
     kinds = {
         describe("reml" if method == laplace else method)
         for method, density in fits
-        if method != "ml" and density is not NORMAL
+        if method not in ("ml", "mcem") and density is not NORMAL
     }
     if len(kinds) > 1:
         raise InputError(

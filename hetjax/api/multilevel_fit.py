@@ -79,6 +79,8 @@ class MultilevelFit(EffectsFit):
         if isinstance(rule, Quadrature):
             over = ["each level's precision"] * heavy + [f"{rule.nodes} nodes"] * (rule.nodes > 1)
             about["Integration"] = f"adaptive quadrature over {' and '.join(over)}"
+        if self._model._specification.method == "pql":
+            del about["Integration"]
         if heavy:
             title += ", with t effects"
             sections["Their tails"] = self._indices("effects_nu")

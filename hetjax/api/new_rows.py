@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hetjax.api import support
+from hetjax.api.arrays import by_name
+from hetjax.api.dependence import new_codes
+from hetjax.design import shifts
 from hetjax.design.rows import Rows, Source, as_source
 from hetjax.design.table import Table, is_frame
-from hetjax.errors import InputError, warn
+from hetjax.errors import InputError, check_choice, warn
 from hetjax.families.binomial import BINOMIAL
 
 if TYPE_CHECKING:
@@ -61,6 +64,34 @@ def read(
     for key in model._design.encoders.keys() - design.encoders.keys():
         arrays[key] = np.zeros((len(rows.used), model._data[key].shape[1]))
     return dict.fromkeys(density.columns, np.zeros(len(rows.used))) | arrays, rows
+
+
+def chosen(
+    model: "FormulaModel",
+    data: Any,
+    random: str,
+    interval: str | None,
+    given: dict[str, Any],
+    matrices: Any,
+    designs: bool,
+) -> tuple[dict[str, np.ndarray], dict[str, Any], Rows]:
+    """The arrays, level codes and rows that the arguments of `predict` name. `designs` says
+    whether those of the random effects are needed."""
+    if interval is not None:
+        check_choice("interval", interval, ("confidence", "prediction"))
+    conditional = (
+        check_choice("random", random, ("conditional", "zero", "marginal")) == "conditional"
+    )
+    if data is None and any(extra is not None for extra in (*given.values(), matrices)):
+        raise InputError("weights, offset, trials and Z describe new rows, so pass data too.")
+    design, arrays, rows = model._design, model._data, model._design.rows
+    codes = {f.name: f.codes for f in design.effects.values() if conditional or not f.coding}
+    if data is not None:
+        arrays, rows = read(model, data, given, interval, designs, conditional)
+        codes = new_codes(design, arrays, rows, by_name("Z", matrices), designs)
+    if design.shifts:
+        arrays, codes = shifts.for_prediction(design, arrays, codes, conditional)
+    return arrays, codes, rows
 
 
 def blank_unsupported(

@@ -6,19 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hetjax.errors import InputError, listing
+
 _STEMS_UP_TO = 500
 _NAMED_TICKS_UP_TO = 30
 
 
-def axes(ax: Any, size: tuple[float, float] = (5, 4)) -> Any:
-    """`ax`, or else those of a new figure."""
+def axes(ax: Any, size: tuple[float, float] = (5, 4), rows: int = 1) -> Any:
+    """`ax`, or else those of a new figure: an array of them, if it has several `rows`."""
     if ax is not None:
         return ax
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError('Plots need matplotlib: pip install "hetjax[plot]".') from error
-    return pyplot.subplots(figsize=size, layout="constrained")[1]
+    return pyplot.subplots(rows, sharex=True, figsize=size, layout="constrained")[1]
 
 
 def index_plot(
@@ -122,4 +124,20 @@ def measure_plot(ax: Any, values: pd.Series, reach: pd.Series, x: str, target: f
     if len(lines) > 1:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
     ax.set_xlabel(x)
+    return ax
+
+
+def traces(ax: Any, draws: dict[str, np.ndarray], diverged: np.ndarray) -> Any:
+    """A panel for each quantity, with a line for each chain and a tick under each divergence."""
+    ax = axes(ax, (8, 0.6 + 1.1 * len(draws)), len(draws))
+    panels = np.ravel(np.array(ax, object))
+    if len(panels) != len(draws):
+        raise InputError(f"ax must hold {len(draws)} axes, one for each of {listing(draws)}.")
+    for panel, (name, chains) in zip(panels, draws.items(), strict=True):
+        panel.plot(chains.T, linewidth=0.5, alpha=0.7)
+        if len(at := np.nonzero(diverged)[1]):
+            panel.plot(at, 0 * at + 0.04, "k|", transform=panel.get_xaxis_transform())
+        panel.set_title(name, loc="left", size="medium", pad=3)
+        panel.margins(x=0)
+    panels[-1].set_xlabel("draw")
     return ax

@@ -7,10 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api import description, fit_plots, new_rows
-from hetjax.api.arrays import by_name
-from hetjax.api.dependence import new_codes
 from hetjax.api.scale_tools import ScaleTools
-from hetjax.design import shifts
 from hetjax.design.formula import factors_of
 from hetjax.errors import InputError, check_choice, check_whole, listing
 from hetjax.inference import prediction, quantiles, wald
@@ -101,22 +98,10 @@ class RegressionFit(ScaleTools):
                 and the added columns median and sd are then for exp(y). It is for normal or t
                 errors with independent rows. Under the t, that mean is infinite.
         """
-        if interval is not None:
-            check_choice("interval", interval, ("confidence", "prediction"))
-        check_choice("random", random, ("conditional", "zero", "marginal"))
+        given = {"weights": weights, "offset": offset, "trials": trials}
         level, design = wald.check_level(level), self._model._design
-        if data is None and any(extra is not None for extra in (weights, offset, trials, Z)):
-            raise InputError("weights, offset, trials and Z describe new rows, so pass data too.")
-        arrays, rows = self._model._data, design.rows
-        own = [f for f in design.effects.values() if random == "conditional" or not f.coding]
-        codes = {factor.name: factor.codes for factor in own}
-        if data is not None:
-            given = {"weights": weights, "offset": offset, "trials": trials}
-            needed, levels = self._needs_designs(random, interval), random == "conditional"
-            arrays, rows = new_rows.read(self._model, data, given, interval, needed, levels)
-            codes = new_codes(design, arrays, rows, by_name("Z", Z), needed)
-        if design.shifts:
-            arrays, codes = shifts.for_prediction(design, arrays, codes, random == "conditional")
+        needed = self._needs_designs(random, interval)
+        arrays, codes, rows = new_rows.chosen(self._model, data, random, interval, given, Z, needed)
         if exponentiate:
             self._require_plain("exponentiate")
             response = str(design.encoders["X"].formula.response)

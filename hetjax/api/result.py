@@ -27,6 +27,7 @@ from hetjax.inference.surface import surface
 
 if TYPE_CHECKING:
     from hetjax.api.model import Model
+    from hetjax.api.posterior import Posterior
 
 
 class Fit:
@@ -291,6 +292,43 @@ class Fit:
         self._fitted.require_maximum("This check")
         return checked(check.sampled(self._fitted, rule_to_check(self._model._rule, draws, seed)))
 
+    def posterior(
+        self,
+        priors: Mapping[str, Any] | None = None,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int = 0,
+        *,
+        warmup: int = 400,
+        target_accept: float = 0.8,
+        progress: bool = True,
+    ) -> "Posterior":
+        """Sample the posterior of this model by NUTS. It needs `hetjax[bayes]`.
+
+        The likelihood is the model's own, never the restricted one or an approximation, so the
+        fit's method only says where the chains start. What the fit held stays fixed.
+
+        Args:
+            priors: From `hj.priors`, or functions that give a log-density, under names as in
+                `confint`. The rest get weak defaults, which the result prints.
+            draws: How many each chain keeps.
+            chains: How many chains.
+            seed: Their seed.
+            warmup: How many draws each first spends on tuning.
+            target_accept: A value nearer 1 takes smaller steps, which diverge less.
+            progress: Whether a run of more than two seconds shows a progress bar.
+
+        Raises:
+            InputError: If a prior is known to make the posterior improper.
+
+        Warns:
+            FitWarning: If any draw diverged, R-hat is above 1.01 or an effective size is under 400.
+        """
+        from hetjax.api import sampling
+
+        plan = sampling.plan(draws, chains, seed, warmup, target_accept)
+        return sampling.posterior(self, priors, plan, progress)
+
     def summary(self) -> Summary:
         """The fit at a glance, as text, or as HTML in a notebook."""
         fitted = self._fitted
@@ -302,6 +340,8 @@ class Fit:
         facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f}"
         if self.nobs is None:
             facts["AIC"] = facts.pop("AIC, BIC").partition(",")[0]
+        if self.converged and math.isnan(self.loglik):  # the method has no likelihood
+            facts = {"Status": self.status}
         facts["Standard errors"] = errors
         if self._sampling:
             size, error = self._sampling["effective_size"], self._sampling["mc_error"]

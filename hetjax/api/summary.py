@@ -10,6 +10,7 @@ import pandas as pd
 _WIDTH = 88
 _MOST_ROWS = 200
 _FORMATS = {"se_error": ".2g", "threshold_se": ".2g", "cor": ".3f", "weight": ".3g"}
+_FORMATS |= {"mean_mcse": ".2g", "ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
 
 
 def _cell(column: str, value: float) -> str:
@@ -51,10 +52,13 @@ class Summary:
 
     def __repr__(self) -> str:
         pad = max(map(len, self._facts))
-        lines = [self._title, *(f"  {name:<{pad}}  {fact}" for name, fact in self._facts.items())]
+        lines = [self._title]
+        for name, fact in self._facts.items():
+            lines.append(f"  {name:<{pad}}  {fact}".replace("\n", "\n" + " " * (pad + 4)))
         grids = {heading: _grid(table) for heading, table in self._tables.items()}
         first = max(
-            max(len(heading), *(len(row[0]) + 2 for row in g)) for heading, g in grids.items()
+            (max(len(heading), *(len(row[0]) + 2 for row in g)) for heading, g in grids.items()),
+            default=0,
         )
         for heading, grid in grids.items():
             widths = [max(9, *map(len, column)) for column in list(zip(*grid, strict=True))[1:]]
@@ -72,7 +76,8 @@ class Summary:
 
     def _repr_html_(self) -> str:
         def cell(tag: str, text: str, side: str) -> str:
-            return f'<{tag} style="text-align:{side}">{escape(text)}</{tag}>'
+            text = escape(text).replace("\n", "<br>")
+            return f'<{tag} style="text-align:{side}">{text}</{tag}>'
 
         def row(label: str, cells: list[str], tag: str = "td", side: str = "right") -> str:
             return (

@@ -15,9 +15,9 @@ from hetjax.engine import disk_cache
 from hetjax.engine.precision import using
 from hetjax.errors import InputError
 
-Effort = Literal["quick", "large", "sums", "batch"]
+Effort = Literal["quick", "large", "sums", "batch", "chain"]
 """What a program is tuned for: compile time; one long run; one that mostly sums over the leading
-axes of arrays; or many runs of small arrays."""
+axes of arrays; many runs of small arrays; or a long loop of short steps."""
 
 _MATRIX_PRODUCTS_ONLY = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
@@ -40,6 +40,7 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
         "xla_cpu_use_fusion_emitters": False,
         **_MATRIX_PRODUCTS_ONLY,
     },
+    "chain": {**_MATRIX_PRODUCTS_ONLY},
     "batch": {
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",

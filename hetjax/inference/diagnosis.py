@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from hetjax.engine.alternating import ROUNDS
 from hetjax.engine.estimate import HESSIAN_UP_TO
 from hetjax.engine.status import Status
 from hetjax.errors import listing
@@ -14,6 +15,7 @@ from hetjax.models.grouped import Grouped
 from hetjax.models.mixed import Mixed
 from hetjax.models.multilevel import Multilevel
 from hetjax.models.partial_laplace import PartialLaplace
+from hetjax.models.recipes import MCEM, PQL
 from hetjax.models.regression import Regression
 from hetjax.models.restricted import AtMode
 from hetjax.models.stably_adjusted import StablyAdjusted
@@ -137,6 +139,11 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
                 f"The likelihood is flat along {listing(paths[optimum.stuck])}, so there is no "
                 "single maximum: either the data do not identify these parameters, or an estimate "
                 "is running off to infinity. Hold one with `fixed`, or simplify the model."
+            )
+        case Status.ITERATION_LIMIT if isinstance(model, PQL | MCEM):
+            return (
+                f"The method's rounds had not settled after {ROUNDS:,}. Continue with "
+                'start=fit.params, or use method="ml".'
             )
         case Status.ITERATION_LIMIT:
             return (

@@ -105,8 +105,9 @@ class Multilevel(Grouped):
 
     # The model
 
-    def joint(self, x: Array, work: Work) -> Effects:
-        """The joint density at some coordinates."""
+    def joint(self, x: Array, work: Work, standardised: bool = True) -> Effects:
+        """The joint density at some coordinates. Unless `standardised`, its rows take the effects
+        themselves, in the solver's basis."""
         count, blocks, model = len(self.layout.used), work.blocks, self.regression
         etas = jax.vmap(lambda block: model.etas(x, block))(blocks)
         dense = {member.index for member in self.layout.plan.dense}
@@ -114,9 +115,10 @@ class Multilevel(Grouped):
         for j, ((constraint, part), design) in enumerate(
             zip(self.varcomps, work.designs, strict=True)
         ):
-            root = constraint.root_at(x[part])
-            copies = design.reshape(-1, 1, len(root), count)
-            values = jnp.sum(root.T[None, :, :, None] * copies, axis=2).reshape(design.shape)
+            copies, values = design.reshape(-1, 1, constraint.order, count), design
+            if standardised:
+                root = constraint.root_at(x[part])
+                values = jnp.sum(root.T[None, :, :, None] * copies, axis=2).reshape(design.shape)
             designs.append(Columns(values, self.targets[j] * len(copies)))
             codes.append(None if j in dense else self.layout.codes[j])
         if self._coefficients:

@@ -27,6 +27,16 @@ from hetjax.families.student_t import concave_kernel
 from hetjax.models.regression import Regression, Row
 
 
+def level_density(tail: Array | None, square: Array, width: int) -> Array:
+    """The log-density of a level's standardised effects, from their sum of squares. `tail` is
+    1 / nu, or None if they are normal."""
+    if tail is None:
+        return -square / 2 - width * HALF_LOG_2PI
+    constant = sum(jnp.log1p(k * tail) for k in range(width - 2, 0, -2)) - width * HALF_LOG_2PI
+    constant += log_gamma_half_ratio(2 * tail) if width % 2 else 0.0
+    return constant - (1 + width * tail) / 2 * scaled_log1p(jnp.full_like(square, tail), square)
+
+
 @register_dataclass
 @dataclass(frozen=True)
 class Effects(Joint):
@@ -81,14 +91,9 @@ class Effects(Joint):
         square, width = jnp.sum(z**2, axis=0), len(z)
         if self.flat is not None and j == len(self.designs) - 1:
             return jnp.where(self.flat, 0.0, -square / 2 - HALF_LOG_2PI)
-        if self.tails is None:
-            return -square / 2 - width * HALF_LOG_2PI
-        tail = self.tails[j]
-        if self.guided:
-            return -concave_kernel(tail, square)
-        constant = sum(jnp.log1p(k * tail) for k in range(width - 2, 0, -2)) - width * HALF_LOG_2PI
-        constant += log_gamma_half_ratio(2 * tail) if width % 2 else 0.0
-        return constant - (1 + width * tail) / 2 * scaled_log1p(jnp.full_like(square, tail), square)
+        if self.tails is not None and self.guided:
+            return -concave_kernel(self.tails[j], square)
+        return level_density(None if self.tails is None else self.tails[j], square, width)
 
     def by_level(self, row_terms: Array, z: Array) -> Array:
         """The terms of each level of the finest factor, whose values are `z`."""

@@ -65,9 +65,11 @@ def contribution(
     return Contribution(shifts, location, spreads)
 
 
-def _mean_over(
+def mean_over(
     model: Regression, etas: Array, spreads: Array, points: Array, weights: Array, *, j: int
 ) -> Array:
+    """Each row's mean of parameter `j`, its predictor moved by `points` times its `spreads`."""
+
     def one(row: tuple[Array, Array]) -> Array:
         argument = model.predictors[j].link.inverse(row[0] + points @ row[1])
         return weights @ model.density.parameters[j].natural(argument)
@@ -75,14 +77,18 @@ def _mean_over(
     return lax.map(one, (etas, spreads), batch_size=32)
 
 
+def is_exponential(model: Regression, j: int) -> bool:
+    """Whether parameter `j` has a log link, under which t effects make its mean infinite."""
+    return model.predictors[j].link.name.partition("_")[0] == "log"
+
+
 def _averaged(
     model: Regression, j: int, etas: np.ndarray, spreads: np.ndarray, tails: np.ndarray
 ) -> np.ndarray:
     """The mean of parameter `j` over effects with these `spreads`, a column per factor."""
-    link = model.predictors[j].link.name
-    if link == "identity":
+    if model.predictors[j].link.name == "identity":
         return np.where((spreads[:, tails >= 1] > 0).any(axis=1), np.nan, etas)
-    endless = (spreads[:, tails > 0] > 0).any(axis=1) & (link == "log" or link.startswith("log_"))
+    endless = (spreads[:, tails > 0] > 0).any(axis=1) & is_exponential(model, j)
     if ((spreads[:, tails > 0] > 0).any(axis=1) & ~endless).any():
         points, weights = variates(tails, _T_POINTS), np.full(_T_POINTS, 1 / _T_POINTS)
     else:
@@ -90,7 +96,7 @@ def _averaged(
         weights = np.exp(-(points[:, 0] ** 2) / 2) / np.exp(-(points**2) / 2).sum()
     size = padded_size(len(etas), False)
     padded = pad_rows(etas, size), pad_rows(spreads, size)
-    mean = call(_mean_over, model, *padded, points, weights, effort="large", j=j)
+    mean = call(mean_over, model, *padded, points, weights, effort="large", j=j)
     return np.where(endless, np.inf, mean[: len(etas)])
 
 

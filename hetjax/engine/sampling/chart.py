@@ -1,0 +1,217 @@
+"""From unconstrained coordinates to a model's flat values, with the log prior of the coordinates.
+
+Each prior gets coordinates for its own quantity, such as a precision, so the only Jacobian is that
+of the map into the quantity's range. A covariance matrix is its standard deviations and canonical
+partial correlations (Lewandowski, Kurowicka and Joe, 2009).
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.constraints import triangle
+from hetjax.engine.sampling import small
+from hetjax.engine.sampling.priors import Matrix
+
+_EDGE = 0.02
+"""A start outside its limits moves this share of the way in."""
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Scalars:
+    """Some flat values under one prior, with the standard deviation in the place of a variance.
+
+    Attributes:
+        at: Their positions.
+        shape: How `kernel` takes their quantities.
+        power: That of the values which the prior is on.
+        logged: Whether it is on the log of that instead.
+        link: For a sigma, the map from its log to its coefficient, and back.
+        bounded: Whether each of the quantity's `limits` is finite.
+    """
+
+    at: tuple[int, ...] = field(metadata={"static": True})
+    shape: tuple[int, ...] = field(metadata={"static": True})
+    kernel: Callable[..., Array] = field(metadata={"static": True})
+    power: float = field(metadata={"static": True})
+    logged: bool = field(metadata={"static": True})
+    link: Any = field(metadata={"static": True})
+    bounded: tuple[bool, bool] = field(metadata={"static": True})
+    limits: tuple[Any, Any]
+    numbers: tuple[Any, ...]
+
+    def _quantity(self, y: Array) -> tuple[Array, Any]:
+        """With the log of its slope."""
+        lower, upper = self.limits
+        if all(self.bounded):
+            slope = jax.nn.log_sigmoid(y) + jax.nn.log_sigmoid(-y)
+            return lower + (upper - lower) * jax.nn.sigmoid(y), slope
+        if any(self.bounded):
+            return (lower + jnp.exp(y), y) if self.bounded[0] else (upper - jnp.exp(-y), -y)
+        return y, 0.0
+
+    def forward(self, y: Array) -> tuple[Array, Array]:
+        """The values and the log prior."""
+        value, slope = self._quantity(y)
+        density = jnp.sum(self.kernel(value.reshape(self.shape), *self.numbers)) + jnp.sum(slope)
+        if self.logged or self.power != 1:
+            value = jnp.exp((value if self.logged else jnp.log(value)) / self.power)
+        return value if self.link is None else self.link.forward(jnp.log(value)), density
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        """On the host. A value that is out of range is moved in."""
+        value, (lower, upper) = values[list(self.at)], self.limits
+        if self.link is not None:
+            with jax.enable_x64(True):
+                value = np.exp(np.asarray(self.link.inverse(value)))
+        value = self.power * np.log(value) if self.logged else value**self.power
+        if all(self.bounded):
+            share = (value - lower) / (upper - lower)
+            share = np.where((share > 0) & (share < 1), share, np.clip(share, _EDGE, 1 - _EDGE))
+            return np.log(share) - np.log1p(-share)
+        if any(self.bounded):
+            side, limit = (1, lower) if self.bounded[0] else (-1, upper)
+            gap = side * (value - limit)
+            return side * np.log(np.where(gap > 0, gap, _EDGE * (abs(limit) or 1) - _EDGE * gap))
+        return value
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Block:
+    """A covariance matrix whose lower triangle, by rows, is `order` rows of flat values.
+
+    Attributes:
+        first: The position of the first.
+        kernel: The prior of its correlations; None if it has none.
+        whole: Whether that is instead of the "variance" or "precision" matrix, so that the logs of
+            the standard deviations are coordinates of this block too.
+    """
+
+    first: int = field(metadata={"static": True})
+    order: int = field(metadata={"static": True})
+    kernel: Any = field(metadata={"static": True})
+    whole: str | None = field(metadata={"static": True})
+    numbers: tuple[Any, ...]
+
+    @property
+    def places(self) -> np.ndarray:
+        return self.first + triangle(self.order)
+
+    @property
+    def at(self) -> tuple[int, ...]:
+        """The flat values that its coordinates stand for."""
+        own = np.diagonal(self.places).tolist() if self.whole else []
+        return (*own, *self.places[np.tril_indices(self.order, -1)].tolist())
+
+    def forward(self, y: Array, sd: Any) -> tuple[Array, Array]:
+        """Its flat values and the log prior. `sd` is read unless it is `whole`."""
+        k, density, rows = self.order, jnp.zeros(()), []
+        at = itertools.count(k if self.whole else 0)
+        for i in range(k):
+            row, left = [], jnp.zeros(())
+            for j in range(i):
+                own = y[next(at)]
+                row.append(jnp.tanh(own) * jnp.exp(left))
+                log_sech = jnp.log(2.0) - jnp.logaddexp(own, -own)
+                left, density = left + log_sech, density + (k - j) * log_sech
+            rows.append(jnp.stack([*row, jnp.exp(left), *[jnp.zeros(())] * (k - i - 1)]))
+        correlated = jnp.stack(rows)
+        lower = (jnp.exp(y[:k]) if self.whole else sd)[:, None] * correlated
+        matrix = _matrix(lower if self.whole else correlated)
+        if self.whole:
+            density += (k + 1) * jnp.sum(y[:k])
+        if self.whole == "precision":
+            density -= (k + 1) * matrix.logdet
+            matrix = Matrix(matrix.inverse, matrix.value, -matrix.logdet)
+        if self.kernel is not None:
+            density += jnp.sum(self.kernel(matrix, *self.numbers))
+        product = small.times(lower, lower.T)
+        return jnp.concatenate([product[i, : i + 1] for i in range(k)]), density
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        """On the host, from `values` that hold covariances and standard deviations."""
+        sd = np.diagonal(values[self.places])
+        correlations = values[self.places] / np.outer(sd, sd)
+        np.fill_diagonal(correlations, 1.0)
+        lower = np.linalg.cholesky(correlations)
+        left = np.sqrt(np.cumsum(lower[:, ::-1] ** 2, axis=1)[:, ::-1])
+        below = np.tril_indices(self.order, -1)
+        return np.append(np.log(sd) if self.whole else [], np.arctanh(lower[below] / left[below]))
+
+
+def _matrix(lower: Array) -> Matrix:
+    inverse = small.lower_inverse(lower)
+    value = small.times(lower, lower.T)
+    return Matrix(value, small.times(inverse.T, inverse), 2 * small.log_diagonal(lower))
+
+
+def _picked(sources: list[tuple[Any, int]]) -> Array:
+    """Entries of some arrays, by slices. A gather's derivative would be a slow scatter."""
+    runs: list[list[Any]] = []
+    for array, index in sources:
+        if runs and runs[-1][0] is array and runs[-1][2] == index:
+            runs[-1][2] += 1
+        else:
+            runs.append([array, index, index + 1])
+    return jnp.concatenate([array[start:stop] for array, start, stop in runs])
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Chart:
+    """The coordinates are those of the `scalars`, and then those of the `blocks`.
+
+    Attributes:
+        held: The flat values, of which only the held ones are read. A variance in a block is there
+            as its root.
+    """
+
+    scalars: tuple[Scalars, ...]
+    blocks: tuple[Block, ...]
+    held: Any
+
+    @property
+    def at(self) -> list[int]:
+        """The flat value that each coordinate stands for."""
+        return [i for term in (*self.scalars, *self.blocks) for i in term.at]  # type: ignore[attr-defined]
+
+    @property
+    def linear(self) -> np.ndarray:
+        """Which coordinates are the values themselves, and so have units."""
+        plain = [t.at for t in self.scalars if not (any(t.bounded) or t.logged or t.link)]
+        return np.isin(self.at, [i for own in plain for i in own])
+
+    def forward(self, y: Array) -> tuple[Array, Array]:
+        """The flat values and the log prior."""
+        sources: list[tuple[Any, int]] = [(self.held, i) for i in range(len(self.held))]
+        density, done = jnp.zeros(()), 0
+        for term in self.scalars:
+            values, own = term.forward(y[done : done + len(term.at)])
+            density, done = density + own, done + len(term.at)
+            for i, place in enumerate(term.at):
+                sources[place] = values, i
+        for block in self.blocks:
+            sd = _picked([sources[i] for i in np.diagonal(block.places)])
+            values, own = block.forward(y[done : done + len(block.at)], sd)
+            density, done = density + own, done + len(block.at)
+            sources[block.first : block.first + len(values)] = [
+                (values, i) for i in range(len(values))
+            ]
+        return _picked(sources), density
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        """Coordinates from flat values, on the host."""
+        values = values.copy()
+        for block in self.blocks:
+            values[np.diagonal(block.places)] **= 0.5
+        terms: Any = (*self.scalars, *self.blocks)
+        return np.concatenate([np.zeros(0), *(term.inverse(values) for term in terms)])

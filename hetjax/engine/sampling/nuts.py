@@ -1,0 +1,173 @@
+"""Chains of blackjax's NUTS, a thread each, with a warm-up that they share.
+
+One compiled program serves for every stage. It takes some steps in a given frame, and tunes the
+step size if asked to.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hetjax.engine.batch import progress_bar
+from hetjax.engine.compiled import bind
+from hetjax.engine.sampling.frame import Frame
+from hetjax.engine.sampling.target import LogPosterior
+from hetjax.errors import InputError
+
+DOUBLINGS = 10
+MOST_STEPS = 2**DOUBLINGS - 1
+
+_STAGES = np.array([0.1, 0.25, 0.45, 0.75, 1.0])
+"""Where each stage of the warm-up ends. The frame is refitted after all but the last."""
+
+_LONGEST, _NUMBERS = 250, 2_000_000
+"""The most draws that one call of the program takes, and the most numbers in their positions."""
+
+_TRIES = 60
+
+
+class Plan(NamedTuple):
+    """The arguments of `fit.posterior`."""
+
+    draws: int
+    chains: int
+    seed: int
+    warmup: int
+    target_accept: float
+
+
+class Chains(NamedTuple):
+    """Each array starts with axes for the chain and the draw."""
+
+    position: np.ndarray
+    stats: dict[str, np.ndarray]
+
+
+STATS = ("lp", "diverging", "acceptance_rate", "n_steps", "energy", "step_size")
+
+
+def _evaluate(density: LogPosterior, position: Array) -> tuple[Array, Array, Array]:
+    return *jax.value_and_grad(density)(position), density.split(position)[1]
+
+
+def evaluator(density: LogPosterior) -> Callable[[np.ndarray], tuple[Any, Any, Any]]:
+    """A host function that gives the log posterior, its gradient and the log prior."""
+    program = bind(_evaluate, density, np.zeros(density.size))
+    return lambda position: program(density, position)
+
+
+class _Leg(NamedTuple):
+    """Some steps of one chain from `origin`, where the density has this `value` and `slope`."""
+
+    frame: Frame
+    origin: Any
+    value: Any
+    slope: Any
+    seeds: Any
+    count: Any
+    step_size: Any
+    target_accept: Any  # NaN keeps the step size
+
+
+def _walk(density: LogPosterior, leg: _Leg, *, length: int) -> tuple[Array, Array]:
+    """A row for each draw, with its move in the frame, its slope and its `STATS`; and the tuned
+    step size."""
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+    from blackjax.mcmc import hmc, nuts
+
+    def framed(move: Array) -> Array:
+        return density(leg.origin + leg.frame.times(move, jnp))
+
+    kernel, size = nuts.build_kernel(), len(leg.origin)
+    begin, tune, tuned = dual_averaging_adaptation(leg.target_accept)
+    key = jax.random.wrap_key_data(leg.seeds, impl="threefry2x32")
+
+    def step(i: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
+        state, tuning, rows = carry
+        fixed = jnp.isnan(leg.target_accept)
+        step_size = jnp.where(fixed, leg.step_size, jnp.exp(tuning.log_step_size))
+        state, info = kernel(
+            jax.random.fold_in(key, i), state, framed, step_size, jnp.ones(size), DOUBLINGS
+        )
+        accepted, steps = jnp.nan_to_num(info.acceptance_rate), info.num_integration_steps
+        stats = state.logdensity, info.is_divergent, accepted, steps, info.energy, step_size
+        row = jnp.concatenate([state.position, state.logdensity_grad, jnp.array(stats, float)])
+        return state, tune(tuning, accepted), lax.dynamic_update_index_in_dim(rows, row, i, 0)
+
+    start = hmc.HMCState(jnp.zeros(size), leg.value, leg.slope)
+    carry = start, begin(leg.step_size), jnp.zeros((length, 2 * size + len(STATS)))
+    _, tuning, rows = lax.fori_loop(0, leg.count, step, carry)
+    return rows, tuned(tuning)
+
+
+def _scattered(evaluate: Any, centre: np.ndarray, frame: Frame, rng: Any) -> np.ndarray:
+    """A start that is further out than a typical draw, if the density is finite there."""
+    for attempt in range(_TRIES):
+        position = centre + 1.5 * 0.8**attempt * frame.times(rng.standard_normal(len(centre)))
+        value, gradient, _ = evaluate(position)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return position
+    raise InputError(
+        "The log posterior or its gradient is not finite near the fit. If a prior excludes the "
+        "estimates, give its limits as lower and upper."
+    )
+
+
+def sample(
+    density: LogPosterior, centre: np.ndarray, frame: Frame, plan: Plan, progress: bool
+) -> Chains:
+    """Draw from chains that start around `centre`. A chain's numbers do not depend on threads."""
+    evaluate, size = evaluator(density), density.size
+    rngs = list(map(np.random.default_rng, np.random.SeedSequence(plan.seed).spawn(plan.chains)))
+    positions = [_scattered(evaluate, centre, frame, rng) for rng in rngs]
+    length, step_size = max(min(_LONGEST, _NUMBERS // size), 20), size**-0.25
+
+    def leg(chain: int, count: int, step_size: float, accept: float) -> _Leg:
+        value, gradient, _ = evaluate(positions[chain])
+        seeds = rngs[chain].integers(2**32, size=2, dtype=np.uint32)
+        numbers = np.int64(count), np.float64(step_size), np.float64(accept)
+        return _Leg(frame, positions[chain], value, frame.slope(gradient), seeds, *numbers)
+
+    walk = bind(_walk, density, leg(0, 0, 1.0, 0.5), effort="chain", length=length)
+    bar = progress_bar(plan.chains * (plan.warmup + plan.draws), "draw", progress)
+
+    def run(chain: int, count: int, accept: float) -> tuple[np.ndarray, np.ndarray, float]:
+        rows, tuned = walk(density, leg(chain, count, step_size, accept))
+        found = positions[chain] + frame.times(rows[:count, :size])
+        positions[chain] = found[-1]
+        bar.update(count)
+        return found, rows[:count], float(tuned)
+
+    def stage(count: int, accept: float) -> list[np.ndarray]:
+        results = pool.map(lambda chain: run(chain, count, accept), range(plan.chains))
+        return list(map(np.array, zip(*results, strict=True)))
+
+    with bar, ThreadPoolExecutor(min(plan.chains, os.cpu_count() or 1)) as pool:
+        counts = np.diff(np.round(_STAGES * plan.warmup).astype(int), prepend=0)
+        pieces = [own for count in counts for own in _pieces(count, length)]
+        for number, count in enumerate(pieces, 1):
+            origins = np.array(positions)
+            _, rows, tuned = stage(count, plan.target_accept)
+            step_size = float(np.exp(np.mean(np.log(tuned))))
+            if number < len(pieces):
+                kept = rows[:, count // 4 :, : 2 * size].copy()
+                kept[..., :size] += frame.moves(origins - origins[0])[:, None]
+                frame = frame.refitted(*np.split(kept.reshape(-1, 2 * size), 2, axis=1))
+        drawn = [
+            (found, rows[..., 2 * size :].copy())
+            for count in _pieces(plan.draws, length)
+            for found, rows, _ in [stage(count, np.nan)]
+        ]
+    position, stats = (np.concatenate(part, axis=1) for part in zip(*drawn, strict=True))
+    return Chains(position, dict(zip(STATS, np.moveaxis(stats, -1, 0), strict=True)))
+
+
+def _pieces(count: int, most: int) -> list[int]:
+    """`count` in nearly equal parts."""
+    return [len(part) for part in np.array_split(np.arange(count), -(-count // most))]

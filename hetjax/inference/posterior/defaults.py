@@ -1,0 +1,144 @@
+"""Weakly informative priors, scaled to the data so that no choice of units matters."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from hetjax.engine.constraints import Dispersion, Interval, Positive, Reciprocal, Whitened
+from hetjax.engine.sampling.priors import LKJ, Flat, Gamma, HalfT, InverseGamma, Normal, Prior
+from hetjax.engine.semidefinite import Semidefinite
+from hetjax.inference.derived import derived
+from hetjax.inference.posterior.claims import Claim, Square
+from hetjax.inference.problem import Fitted
+from hetjax.models.volatility import Volatility
+
+_WIDE, _UNKNOWN = 2.5, 10.0
+"""A prior's scale, in the spreads of a predictor, or else in the sizes of an estimate."""
+
+
+class _Range(NamedTuple):
+    """Where a predictor is likely to lie."""
+
+    centre: float
+    spread: float
+
+
+def sizes(fitted: Fitted, start: np.ndarray) -> np.ndarray:
+    """How large each flat value may be, where only the fit and its `start` can say."""
+    values, se = (np.nan_to_num(a, posinf=0, neginf=0) for a in (start, fitted.optimum.se))
+    size = np.abs(values) + 2 * se
+    return np.where(np.isnan(fitted.optimum.se), np.maximum(size, 1.0), size)
+
+
+def _ranges(model: Any, data: Any) -> list[_Range | None]:
+    """For each predictor of a regression; None where its scale is not known."""
+    density = model.density
+    found: list[_Range | None] = []
+    with jax.enable_x64(True):
+        y = np.asarray(density.fitting(data["y"], data, 0.5)) if density.fitting else data["y"]
+        y, in_units = y - data.get("offset", 0.0), density.built_in and not density.fitting
+        spread = float(np.std(y)) or abs(y[0]) or 1.0
+        for j, (parameter, predictor) in enumerate(
+            zip(density.parameters, model.predictors, strict=True)
+        ):
+            if j == 0 and density.built_in:
+                found.append(_Range(np.mean(y), spread if in_units else max(spread, 1.0)))
+            elif not (density.built_in and predictor.link.unit_free):
+                found.append(None)
+            elif parameter.name == "sigma":
+                usual = spread * np.sqrt(np.mean(data.get("weights", 1.0))) if in_units else 1.0
+                found.append(_Range(float(predictor.link.forward(np.log(usual))), 2.0))
+            else:
+                found.append(_Range(np.log(parameter.start), 1.0))
+    return found
+
+
+def _coefficients(whitening: Whitened, design: np.ndarray, likely: _Range) -> tuple[Any, Any]:
+    """Means that give a constant predictor, and each coefficient's spread if those of orthonormal
+    columns were the predictor's. Collinear or uncentred columns so get wider priors."""
+    basis = Whitened.of(whitening.root, whitening.estimable).basis
+    mean = basis @ (basis.T @ design.mean(axis=0))
+    unreached = likely.centre * np.sqrt(np.mean((1 - design @ mean) ** 2))
+    sd = _WIDE * np.hypot(likely.spread, unreached) * np.linalg.norm(basis, axis=1)
+    return np.where(np.abs(likely.centre * mean) > 1e-6 * sd, likely.centre * mean, 0.0), sd
+
+
+def _of_regression(fitted: Fitted) -> Iterator[tuple[int, str, Prior]]:
+    objective: Any = fitted.problem.objective
+    model, data, space = objective.regression, fitted.problem.data, fitted.problem.space
+    ranges, known = _ranges(model, data), derived(fitted)
+    for name, predictor, likely in zip(model.density.names, model.predictors, ranges, strict=True):
+        constraint, part = space.leaf(predictor.key)
+        if name == "sigma" and "sigma" in known and model.density.built_in:
+            spread = ranges[0].spread if not model.density.fitting else 1.0  # type: ignore[union-attr]
+            yield (
+                part.start,
+                "sigma",
+                HalfT(3, _WIDE * spread * np.sqrt(np.mean(data.get("weights", 1.0)))),
+            )
+        elif isinstance(constraint, Whitened) and likely is not None:
+            mean, sd = _coefficients(constraint, data[predictor.design], likely)
+            for i in np.flatnonzero(constraint.estimable):
+                yield part.start + i, "value", Normal(mean[i], sd[i])
+        elif name == "alpha" and predictor.design is None and model.density.built_in:
+            yield part.start, "value", Normal(0, 4)
+    for j, (constraint, part) in enumerate(getattr(objective, "varcomps", ())):
+        norms = np.linalg.norm(np.linalg.inv(constraint.root), axis=1)
+        targets = objective.targets[j] if hasattr(objective, "targets") else [0] * len(norms)
+        among = objective.layout.structure.factors[j].known
+        norms /= 1.0 if among is None else np.sqrt(np.diagonal(among).mean())
+        for place, target, norm in zip(
+            np.diagonal(constraint.entries()), targets, norms, strict=True
+        ):
+            if (likely := ranges[target]) is not None:
+                yield part.start + place, "sd", HalfT(3, _WIDE * likely.spread * norm)
+
+
+def _of_volatility(fitted: Fitted) -> Iterator[tuple[int, str, Prior]]:
+    size = np.abs(fitted.problem.data["y"])
+    yield 1, "value", HalfT(3, 1)
+    yield 2, "value", Normal(np.log(np.median(size[size > 0])), _WIDE, on="log")
+
+
+def _by_range(constraint: Any, size: float) -> Prior:
+    if isinstance(constraint, Reciprocal):
+        return InverseGamma(0.4, 0.3) if isinstance(constraint, Dispersion) else Gamma(2, 0.1)
+    if isinstance(constraint, Positive):
+        return HalfT(3, _WIDE * size)
+    if isinstance(constraint, Interval):
+        ends = [end for end in (constraint.low, constraint.high) if np.isfinite(end)]
+        return Flat() if len(ends) == 2 else Normal(ends[0], _UNKNOWN * (size + abs(ends[0])))
+    return Normal(0, _UNKNOWN * size)
+
+
+def defaults(fitted: Fitted, size: np.ndarray, own: list[Square], taken: set[int]) -> list[Claim]:
+    """A claim for each free value or set of correlations that is not `taken`."""
+    problem, objective, claims = fitted.problem, fitted.problem.objective, []
+    source = _of_volatility if isinstance(objective, Volatility) else _of_regression
+    special = isinstance(objective, Volatility) or hasattr(objective, "regression")
+    known = {i: (named, prior) for i, named, prior in (source(fitted) if special else ())}
+    variances = {i for square in own for i in square.variances}
+    correlated = {square.covariances[0]: square for square in own if square.order > 1}
+    covariances = {i for square in own for i in square.covariances}
+    for key, (constraint, part, _) in zip(
+        problem.names.leaves, problem.space.leaves(), strict=True
+    ):
+        of_effects = isinstance(constraint, Semidefinite)
+        for i in range(part.start, part.stop):
+            path = problem.names.paths[i]
+            if i in correlated and i not in taken:
+                name = key.replace("varcomp", "cor", 1) if of_effects else key
+                claims.append(Claim(name, LKJ(1), correlated[i].covariances, "cor", correlated[i]))
+            if i in taken or i in covariances or problem.space.held[i]:
+                continue
+            named, prior = known.get(i) or ("value", _by_range(constraint, size[i]))
+            if i in variances and i not in known:
+                scale = _WIDE * np.sqrt(size[i])
+                named, prior = (
+                    ("sd", HalfT(3, scale)) if of_effects else ("value", HalfT(3, scale, on="sd"))
+                )
+            name = {"value": path, "sd": path.replace("varcomp", "sd", 1), "sigma": "sigma"}[named]
+            claims.append(Claim(name, prior, [i], named, within=[0]))
+    return claims

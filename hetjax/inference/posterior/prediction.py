@@ -1,0 +1,121 @@
+"""Posterior predictions from a formula model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.compiled import pad_rows, padded_size
+from hetjax.inference.latent.prediction import is_exponential, mean_over
+from hetjax.inference.posterior.rows import Chunk, Rows
+from hetjax.inference.posterior.run import Sample, as_key, over_draws, seeds
+from hetjax.inference.simulated_limits import variates
+from hetjax.models.mixed_sampling import draw_noise, response
+from hetjax.models.regression import Regression
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
+_T_POINTS = 256
+
+
+def _mean_at_draw(
+    shared: tuple[Regression, Array], etas: Array, spreads: Array, points: Array, *, j: int
+) -> Array:
+    return mean_over(shared[0], etas, spreads, points, shared[1], j=j)
+
+
+def _population_mean(rows: Rows, chunk: Chunk, j: int) -> np.ndarray | None:
+    """Parameter `j` under each draw, averaged over new effects; None if it has none."""
+    own = [each for each in rows.factors if j in each.targets]
+    if not own:
+        return None
+    named = [(each, each.factor.name) for each in own]
+    spreads = np.stack([e.spread(chunk.data[f"Z_{n}"], chunk.codes[n], j) for e, n in named], -1)
+    etas, tails = chunk.etas[..., j], np.stack([each.tail for each in own], axis=1)
+    if rows.model.predictors[j].link.name == "identity":
+        return etas
+    if tails.any() and is_exponential(rows.model, j):
+        return np.full_like(etas, np.inf)
+    if tails.any():
+        distinct, which = np.unique(tails, axis=0, return_inverse=True)
+        points = np.stack([variates(row, _T_POINTS) for row in distinct])[which.ravel()]
+        weights = np.full(_T_POINTS, 1 / _T_POINTS)
+    else:
+        points, weights = np.tile(_NODES[:, None], (len(etas), 1, 1)), _WEIGHTS / _WEIGHTS.sum()
+        spreads = np.hypot.reduce(spreads, -1, keepdims=True)
+    padded = (pad_rows(a, padded_size(etas.shape[1], False, 32), axis=1) for a in (etas, spreads))
+    means = over_draws(_mean_at_draw, (rows.model, weights), *padded, points, j=j)
+    return np.asarray(means[:, : etas.shape[1]])
+
+
+def _draws(rows: Rows, chunk: Chunk, marginal: bool) -> dict[str, np.ndarray]:
+    """Those of each column of a prediction."""
+    model, link = rows.model, chunk.etas[..., 0]
+    found = {"link": link, "mean": chunk.mean}
+    for j, (name, predictor) in enumerate(zip(model.density.names, model.predictors, strict=True)):
+        mean = _population_mean(rows, chunk, j) if marginal else None
+        if j and predictor.design is not None:
+            weight = chunk.data.get("weights", 1.0) if name == "sigma" else 1.0
+            found[name] = chunk.natural[name] if mean is None else mean / np.sqrt(weight)
+        elif not j and mean is not None and model.density.mean is None:
+            found["mean"] = mean
+    if model.density.mean is not None:  # a skewed family's mean is some sigmas from its location
+        found["mean"] = link + (chunk.mean - link) * found["sigma"] / chunk.natural["sigma"]
+    return found
+
+
+def predict(
+    sample: Sample,
+    data: Any,
+    codes: Mapping[str, Any],
+    random: str,
+    interval: str | None,
+    level: float,
+) -> dict[str, np.ndarray]:
+    """Posterior means of the columns of `Fit.predict`, and any limits."""
+    seed, marginal, parts = sample.plan.seed, random == "marginal", []
+    rows = Rows(sample, data, codes, "zero" if marginal else random, seed)
+    fresh = iter(Rows(sample, data, codes, random, seed)) if marginal else None
+    sides = [(1 - level) / 2, (1 + level) / 2]
+    for chunk in rows:
+        draws = _draws(rows, chunk, marginal)
+        parts.append({name: values.mean(axis=0) for name, values in draws.items()})
+        if interval == "prediction":
+            draws["mean"] = rows.responses(chunk if fresh is None else next(fresh))
+        if interval is not None:
+            limits = np.quantile(draws["mean"], sides, axis=0, method="inverted_cdf")
+            parts[-1] |= {"lower": limits[0], "upper": limits[1]}
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _errors(target: Any, values: Array, key: Array) -> Array:
+    model, params = target.model, target.model.space.unflatten(values)
+    noise, effects = draw_noise(model, as_key(key))
+    effects = jax.tree.map(jnp.zeros_like, effects)
+    drawn, mean = (response(model, params, target.data, e, effects) for e in (noise, 0 * noise))
+    return drawn - mean
+
+
+def simulate(
+    sample: Sample, data: Any, codes: Mapping[str, Any], random: str, seed: int, in_series: bool
+) -> np.ndarray:
+    """A response for each draw and row. `in_series`, the rows are the fit's, with AR(1) errors."""
+    rows = Rows(sample, data, codes, random, seed)
+    drawn = np.hstack([chunk.mean if in_series else rows.responses(chunk) for chunk in rows])
+    if in_series:
+        keys = seeds(seed, 3, len(drawn))
+        drawn += over_draws(_errors, sample.density.target, sample.values, keys)
+    return drawn
+
+
+def _replicate(shared: tuple[Any, Any], values: Array, key: Array) -> Any:
+    model, data = shared
+    return model.simulate(as_key(key), model.space.unflatten(values), data)
+
+
+def replicates(sample: Sample, seed: int) -> Any:
+    """A data set from the model's own sampler, under each draw."""
+    problem, keys = sample.fitted.problem, seeds(seed, 3, len(sample.values))
+    return over_draws(_replicate, (problem.objective, problem.data), sample.values, keys)

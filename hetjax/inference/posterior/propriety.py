@@ -1,0 +1,127 @@
+"""Refusing priors that are known to make the posterior improper.
+
+Only a flat prior or a function can have infinite mass. Each end of each such coordinate is probed:
+if neither the prior nor the posterior falls away there, no integral exists. Some ridges that no one
+coordinate follows are known from theory. Passing these checks is no proof that a posterior exists.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hetjax.engine.sampling.chart import Chart
+from hetjax.engine.sampling.priors import Flat, Function
+from hetjax.engine.status import Status
+from hetjax.errors import InputError
+from hetjax.inference.posterior.claims import Claim
+from hetjax.inference.problem import Fitted
+from hetjax.models.volatility import Volatility
+
+_LOGS = np.array([[100.0, 150.0], [14.0, 20.0]])
+_MULTIPLES = np.array([[1e12, 1e18], [1e5, 1e7]])
+"""How far out the prior and the posterior are probed: in logs, or in multiples of a size."""
+
+
+class _Tail(NamedTuple):
+    """An end of a coordinate at which its prior has infinite mass.
+
+    Attributes:
+        upward: Whether the parameter grows that way.
+        growth: That of the prior's mass, for each unit of the coordinate or of its log.
+        level: Whether the likelihood fails to bring it down.
+    """
+
+    claim: Claim
+    at: int
+    upward: bool
+    growth: float
+    level: bool
+
+
+def _tails(
+    claims: list[Claim], chart: Chart, evaluate: Callable[..., Any], centre: np.ndarray, size: Any
+) -> list[_Tail]:
+    suspect = {i: c for c in claims if isinstance(c.prior, Flat | Function) for i in c.at}
+    powers = {i: term.power for term in chart.scalars for i in term.at}
+    found = []
+    for k, (i, linear) in enumerate(zip(chart.at, chart.linear, strict=True)):
+        for side in (-1, 1) if i in suspect else ():
+            changes = []
+            for which, far in zip((2, 0), _MULTIPLES if linear else _LOGS, strict=True):
+                steps = (
+                    side * np.outer(far, np.arange(len(centre)) == k) * (size[i] if linear else 1)
+                )
+                near, further = (float(evaluate(centre + step)[which]) for step in steps)
+                logs = np.log(far) if linear else far
+                changes.append((further - near) / (logs[1] - logs[0]) + linear)
+                if not changes[0] > -1e-7:
+                    break
+            else:
+                power = powers.get(i, 1.0)
+                growth = changes[0] * abs(power)
+                found.append(_Tail(suspect[i], i, side * power > 0, growth, changes[1] > -1e-3))
+    return found
+
+
+def _levels_left(fitted: Fitted, at: int, flat: list[int]) -> int | None:
+    """For the variance at `at`, the levels that `flat` coefficients cannot stand in for. The
+    likelihood falls as the standard deviation to minus that power, at best."""
+    model: Any = fitted.problem.objective
+    for j, (constraint, part) in enumerate(getattr(model, "varcomps", ())):
+        factor, variances = model.layout.structure.factors[j], np.diagonal(constraint.entries())
+        if at - part.start in variances and factor.codes is not None and len(factor.codes) == 1:
+            column = fitted.problem.data[f"Z_{factor.name}"][
+                :, list(variances).index(at - part.start)
+            ]
+            X, codes = fitted.problem.data["X"], factor.codes[0]
+            X = X[:, [i for i in flat if i < X.shape[1]]]
+            X, norms = X / np.linalg.norm(X, axis=0), np.bincount(codes, column**2, factor.levels)
+            fits = np.array([np.bincount(codes, column * x, factor.levels) for x in X.T])
+            left = (
+                X.T
+                - (fits.reshape(-1, factor.levels) / np.maximum(norms, 1e-300))[:, codes] * column
+            )
+            outside = np.linalg.matrix_rank(left, 1e-8) if len(left) else 0
+            return int(np.count_nonzero(norms) - (len(left) - outside))
+    return None
+
+
+def _reason(fitted: Fitted, tail: _Tail, flat: list[int]) -> str | None:
+    path, model = fitted.problem.names.paths[tail.at], fitted.problem.objective
+    built_in = hasattr(model, "regression") and model.regression.density.built_in
+    if tail.level:
+        return (
+            f"the likelihood does not offset it as {path!r} {'grows' if tail.upward else 'falls'}"
+        )
+    if fitted.optimum.status == Status.SEPARATION and path.startswith("coef."):
+        return "the data are separated"
+    if built_in and path.startswith("alpha"):
+        return "the likelihood levels off as alpha grows"
+    levels = _levels_left(fitted, tail.at, flat) if tail.upward else None
+    if levels is not None and tail.growth > levels - 1e-3:
+        return "its grouping factor has too few levels"
+    return None
+
+
+def require_proper(
+    fitted: Fitted, claims: list[Claim], chart: Chart, evaluate: Any, centre: np.ndarray, size: Any
+) -> None:
+    """`evaluate` is from `nuts.evaluator`, at positions such as `centre`."""
+    tails = _tails(claims, chart, evaluate, centre, size)
+    flat = sorted({tail.at for tail in tails})
+    for tail in tails:
+        if reason := _reason(fitted, tail, flat):
+            raise InputError(
+                f"The prior {tail.claim.prior} for {tail.claim.name!r} makes the posterior "
+                f"improper: it has infinite mass, and {reason}. Give it a proper prior, or leave "
+                "it to the default."
+            )
+    if isinstance(fitted.problem.objective, Volatility) and (fitted.problem.data["y"] == 0).any():
+        for term in (term for term in chart.scalars if 1 in term.at):
+            if not (term.bounded[1] if term.power > 0 else term.limits[0] > 0):
+                raise InputError(
+                    "Returns of exactly zero make the likelihood grow like exp(sigma^2 / 8) or "
+                    "faster, so the posterior is improper. Subtract the mean, mark those days as "
+                    "missing, or give the prior for 'sigma' an upper limit."
+                )

@@ -1,0 +1,76 @@
+"""Yam's estimator: maximum likelihood through posterior draws (u_k, theta_k).
+
+    log mean_k exp( j(u_k, theta) - j(u_k, theta_k) )  ->  l(theta) - log p(y)
+
+for the joint density j of the data and the latent values. It is an objective like any other, so its
+score and information come from autodiff.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.compiled import size_of
+from hetjax.engine.estimate import Settings
+from hetjax.engine.latent.rules import over_points
+from hetjax.engine.objective import Objective
+from hetjax.engine.sampling.target import Target
+from hetjax.inference.posterior.run import Sample, over_draws
+from hetjax.inference.problem import Fitted, Problem
+
+
+class Draws(NamedTuple):
+    """The latent values, and the joint density of each under its own parameters."""
+
+    latent: Any
+    own: Any
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Reweighted(Objective):
+    """The objective above. Its data are `Draws`."""
+
+    target: Target
+
+    informations = ("observed",)
+
+    @property
+    def footprint(self) -> int:
+        return 10**6
+
+    def log_weights(self, x: Array, work: Draws) -> Array:
+        """Each draw's term."""
+        values = self.space.values(x)
+        cost = size_of(work.latent) // len(work.own) * 16
+        return over_points(lambda u: self.target.joint(values, u), work.latent, cost) - work.own
+
+    def terms(self, x: Array, work: Draws) -> Array:
+        return jax.nn.logsumexp(self.log_weights(x, work)) - jnp.log(len(work.own))
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        raise NotImplementedError
+
+
+def _joint(target: Target, values: Array, latent: Any) -> Array:
+    return target.joint(values, latent)
+
+
+def _effective_size(objective: Reweighted, x: Array, draws: Draws) -> Array:
+    return 1 / jnp.sum(jax.nn.softmax(objective.log_weights(x, draws)) ** 2)
+
+
+def maximise(sample: Sample) -> tuple[Fitted, float]:
+    """The maximum that lies uphill from the posterior mean, and Kish's effective size there."""
+    target, problem = sample.density.target, sample.fitted.problem
+    draws = Draws(sample.latent, over_draws(_joint, target, sample.values, sample.latent))
+    start = np.where(problem.space.held, sample.values[0], sample.values.mean(axis=0))
+    space = problem.space.pinned(start, problem.space.held)
+    own = Problem(Reweighted(space, target), draws, Settings("newton", "observed"), problem.names)
+    fitted = own.fit()
+    return fitted, float(own.run(_effective_size, fitted.optimum.x))

@@ -1,0 +1,112 @@
+"""Sampling a fit's posterior, and the draws that come of it."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from hetjax.engine.compiled import bind, pad_rows, size_of
+from hetjax.engine.sampling import nuts
+from hetjax.engine.sampling.target import LogPosterior
+from hetjax.errors import InputError
+from hetjax.inference.posterior import claims, start
+from hetjax.inference.posterior.defaults import defaults, sizes
+from hetjax.inference.posterior.propriety import require_proper
+from hetjax.inference.posterior.terms import chart_of
+from hetjax.inference.problem import Fitted
+
+_AT_ONCE, _MOST_DRAWS = 2_000_000, 500
+
+
+def _mapped(shared: Any, stacks: Any, *, one: Callable[..., Any], **static: Any) -> Any:
+    return jax.vmap(lambda own: one(shared, *own, **static))(stacks)
+
+
+def over_draws(one: Callable[..., Any], shared: Any, *stacks: Any, **static: Any) -> Any:
+    """`one(shared, *entries, **static)` for each entry of some stacks, compiled, in blocks."""
+    count = len(jax.tree.leaves(stacks)[0])
+    size = int(np.clip(_AT_ONCE // (size_of(shared) + size_of(stacks) // count), 1, _MOST_DRAWS))
+    size = 1 << (size.bit_length() - 1)
+    blocks = [
+        jax.tree.map(lambda a, at=at: pad_rows(a[at : at + size], size), stacks)
+        for at in range(0, count, size)
+    ]
+    program = bind(_mapped, shared, blocks[0], effort="large", one=one, **static)
+    results = [program(shared, block) for block in blocks]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def seeds(seed: int, purpose: int, count: int) -> np.ndarray:
+    """The data of a key for each draw. Each `purpose` has its own stream."""
+    return np.random.default_rng([seed, purpose]).integers(2**32, size=(count, 2), dtype=np.uint32)
+
+
+def as_key(data: Array) -> Array:
+    """One of `seeds`."""
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+def _values(chart: Any, y: Array) -> Array:
+    return chart.forward(y)[0]
+
+
+def _latent(target: Any, values: Array, noise: Array, key: Array) -> Any:
+    return target.latent(values, noise, as_key(key))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A finished run. Its stacks have the draws of all chains along one axis."""
+
+    fitted: Fitted
+    density: LogPosterior
+    plan: nuts.Plan
+    given: list[claims.Claim]
+    defaults: list[claims.Claim]
+    chains: nuts.Chains
+
+    def by_chain(self, stacks: Any) -> Any:
+        """Copies with an axis for the chain, and one for the draw."""
+        shape = self.plan.chains, self.plan.draws
+        return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]).copy(), stacks)
+
+    @property
+    def _parts(self) -> list[np.ndarray]:
+        """The chart's coordinates, and the noise."""
+        position = self.chains.position
+        return np.split(position.reshape(-1, position.shape[-1]), [len(self.density.chart.at)], 1)
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """The flat values, with zero for an aliased column."""
+        return np.asarray(over_draws(_values, self.density.chart, self._parts[0]))
+
+    @functools.cached_property
+    def latent(self) -> dict[str, Any]:
+        """As the target gives them."""
+        keys = seeds(self.plan.seed, 1, len(self.values))
+        return dict(over_draws(_latent, self.density.target, self.values, self._parts[1], keys))
+
+
+def sample(
+    fitted: Fitted, target_of: Callable[..., Any], priors: Any, plan: nuts.Plan, progress: bool
+) -> Sample:
+    """`target_of(objective, data, values)` gives the model's side."""
+    problem, own = fitted.problem, claims.squares(fitted)
+    given, values = claims.read(fitted, priors, own), start.inside(fitted, own)
+    size = sizes(fitted, values)
+    others = defaults(fitted, size, own, {i for claim in given for i in claim.at})
+    chart = chart_of(fitted, given + others, own)
+    density = LogPosterior(chart, target_of(problem.objective, problem.data, values))
+    if not density.size:
+        raise InputError("Every parameter is fixed, so there is nothing to sample.")
+    centre = np.append(chart.inverse(values), np.zeros(density.target.size))
+    require_proper(fitted, given, chart, nuts.evaluator(density), centre, size)
+    frame = start.frame_for(fitted, chart, values, size, density.target.size)
+    return Sample(
+        fitted, density, plan, given, others, nuts.sample(density, centre, frame, plan, progress)
+    )

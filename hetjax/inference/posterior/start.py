@@ -1,0 +1,86 @@
+"""Where chains start, and the frame that they start in, from the fit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.constraints import Reciprocal
+from hetjax.engine.objective import Objective
+from hetjax.engine.sampling.chart import Chart
+from hetjax.engine.sampling.frame import Frame
+from hetjax.engine.semidefinite import Semidefinite
+from hetjax.inference.posterior.claims import Square
+from hetjax.inference.problem import Fitted
+
+_LARGE_NU = 30.0
+_ALL_DENSE_UP_TO, _DENSE_UP_TO = 64, 256
+"""The most coordinates for a frame that is dense in the latent values too, or in the parameters."""
+
+
+def _first_start(objective: Objective, x: Array, data: Any) -> Array:
+    own = objective.starts(objective.prepare(data)).at(0)
+    return objective.space.values(jnp.where(jnp.isnan(x), own, x))
+
+
+def inside(fitted: Fitted, own: list[Square]) -> np.ndarray:
+    """Flat values off every boundary: near the estimates, or the start of a fit that failed."""
+    space, optimum = fitted.problem.space, fitted.optimum
+    values, edge = optimum.values.copy(), optimum.stuck & ~space.held
+    ran_off = edge & fitted.problem.objective.open_ended
+    if not fitted.converged or ran_off.any():
+        first = fitted.problem.run(_first_start, space.start)
+        values = np.where(ran_off | (not fitted.converged), first, values)
+    tails = space.each(lambda constraint: isinstance(constraint, Reciprocal)) & ~space.held
+    values[tails & ~(optimum.se < values)] = np.minimum(values, _LARGE_NU)[
+        tails & ~(optimum.se < values)
+    ]
+    usual = np.zeros(space.size)
+    for constraint, part, entries in space.leaves():
+        if isinstance(constraint, Semidefinite):
+            usual[part.start + np.diagonal(entries)] = constraint.usual
+    for square in own:
+        if edge[square.variances + square.covariances].any():
+            free = [i for i in square.variances if not space.held[i]]
+            values[free] = np.where(
+                values[free] > 1e-6 * usual[free], values[free], usual[free] / 25
+            )
+            values[square.covariances] *= 0.8
+    return np.where(space.estimable, values, 0.0)
+
+
+def frame_for(
+    fitted: Fitted, chart: Chart, values: np.ndarray, size: np.ndarray, latent: int
+) -> Frame:
+    """The fit's covariance in the chart's coordinates, as far as it has one."""
+    se, centre, at = fitted.optimum.se, chart.inverse(values), np.array(chart.at, int)
+    known = np.flatnonzero(se > 0) if len(at) <= _DENSE_UP_TO else np.zeros(0, int)
+    spread = np.where(chart.linear, np.where(se > 0, se, size / 10)[at], 0.5)
+    if len(at) > _DENSE_UP_TO:
+        return Frame(np.zeros((0, 0)), np.append(spread, np.ones(latent)))
+    root = np.diag(spread * ~np.isin(at, known))
+    if len(known):
+        correlations = fitted.optimum.vcov[np.ix_(known, known)] / np.outer(se[known], se[known])
+        sizes, axes = np.linalg.eigh(correlations)
+        steps = np.zeros((len(known), len(values)))
+        steps[:, known] = 1e-4 * (axes * np.sqrt(np.maximum(sizes, 1e-14))).T * se[known]
+        with np.errstate(all="ignore"):
+            slopes = np.array([_change(chart, values + step, centre) for step in steps]).T / 1e-4
+        slopes /= np.where(chart.linear, 1.0, np.maximum(np.linalg.norm(slopes, axis=1), 1.0))[
+            :, None
+        ]
+        root = np.hstack([root, slopes, np.diag(1e-7 * spread)])
+    dense = np.asarray(np.linalg.qr(root.T, mode="r")).T
+    if len(at) + latent > _ALL_DENSE_UP_TO:
+        return Frame(dense, np.ones(latent))
+    whole = np.eye(len(at) + latent)
+    whole[: len(at), : len(at)] = dense
+    return Frame(whole, np.zeros(0))
+
+
+def _change(chart: Chart, values: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    try:
+        return np.nan_to_num(chart.inverse(values) - centre, posinf=0, neginf=0)
+    except np.linalg.LinAlgError:  # a step across the boundary
+        return np.zeros_like(centre)

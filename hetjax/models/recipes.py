@@ -1,0 +1,186 @@
+"""Two older estimators of a `Multilevel` model, for comparisons. Neither has one objective.
+
+PQL (Breslow and Clayton, 1993) replaces each row with its quadratic at the joint mode of the
+coefficients and the effects, under expected information, and fits that linear model by REML.
+
+MCEM weights draws of the standardised effects by their density given the data, and maximises the
+weighted joint density. The draws are those of the importance-sampling likelihood, moved in each
+round.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.alternating import alternate
+from hetjax.engine.latent.mode import mode
+from hetjax.engine.linalg import free_inverse
+from hetjax.engine.newton import Solution
+from hetjax.engine.objective import Expansion, Maximiser, Starts
+from hetjax.engine.precision import require_double
+from hetjax.engine.singular import settle
+from hetjax.engine.status import Status, is_converged
+from hetjax.errors import InputError
+from hetjax.families.density import Density, Parameter, Values
+from hetjax.families.links import LINKS
+from hetjax.models.multilevel import Multilevel, Work
+from hetjax.models.regression import Block, Predictor
+
+Kind = TypeVar("Kind", bound=Multilevel)
+
+_PQL_TOLERANCE, _MCEM_TOLERANCE = 1e-10, 1e-6
+
+
+def recast(kind: type[Kind], model: Multilevel, **changes: Any) -> Kind:
+    """`model` as another subclass."""
+    return kind(**{f.name: getattr(model, f.name) for f in fields(model)} | changes)
+
+
+def _first(model: Multilevel, work: Work) -> Array:
+    return jnp.where(jnp.isnan(model.space.start), model.starts(work).at(0), model.space.start)
+
+
+def _judged(model: Multilevel, end: Solution, work: Work) -> Solution:
+    """`end`, with the status of a search that was running off."""
+    apart = model.separated(end.x, work)
+    return (
+        end
+        if apart is None
+        else end._replace(status=jnp.where(apart, Status.SEPARATION, end.status))
+    )
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class _Resumed(Multilevel):
+    """A round's objective, whose space says where it starts."""
+
+    def starts(self, work: Work) -> Starts:
+        return Starts(lambda _: self.space.start)
+
+
+def _quadratic(y: Array, values: Values) -> Array:
+    move = values["mu"] - y
+    return move * (values["score"] - values["precision"] * move / 2)
+
+
+_WORKING = Density(
+    "working",
+    (Parameter("mu", LINKS["identity"]),),
+    _quadratic,
+    columns=("score", "precision"),
+    built_in=True,
+)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class PQL(Multilevel):
+    """Its coefficients are integrated, as under REML. It has no likelihood."""
+
+    @property
+    def unprofiled(self) -> tuple[str, ...]:  # type: ignore[override]
+        return "coef", "varcomp", "sd", "cor"
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        raise InputError('PQL has no objective. Use method="ml" for a likelihood.')
+
+    def _working(self, x: Array, work: Work, twice: bool) -> tuple[Multilevel, Work]:
+        joint, like = self.joint(x, work), work.blocks.rows["y"]
+        u = mode(joint, joint.peak(twice), twice)
+        etas = joint.predictors(u)
+        rows = {
+            "y": etas[0],
+            "score": joint.row_derivatives(u, [0])[1][0],
+            "precision": joint.model.row_information(etas, joint.rows, [0])[0, 0],
+        }
+        rows = {k: jnp.pad(a, (0, like.size - len(a))).reshape(like.shape) for k, a in rows.items()}
+        rows |= {k: a for k, a in work.blocks.rows.items() if k in ("used", "offset")}
+        # A variance that a round put at zero could not leave it.
+        start = lax.stop_gradient(jnp.where(x == 0, _first(self, work), x))
+        model = recast(
+            _Resumed,
+            self,
+            space=replace(self.space, start=start),
+            density=_WORKING,
+            predictors=(Predictor("coef", "X", LINKS["identity"]),),
+        )
+        return model, Work(work.blocks._replace(rows=rows), work.designs)
+
+    def solution(self, work: Work, maximise: Maximiser) -> Solution:
+        """The coefficients' standard errors take the variances as known, as is the custom."""
+        require_double("PQL")
+
+        def step(model: PQL, work: Work, x: Array, twice: bool) -> Solution:
+            return maximise(*model._working(x, work, twice))
+
+        end = alternate(step, self, work, _first(self, work), _PQL_TOLERANCE)
+        model, linear = self._working(end.x, work, False)
+        information = model.expand(end.x, linear, ("observed",)).information["observed"]
+        own = np.arange(len(end.x)) < len(self.integrated)
+        profiled = (
+            information
+            - information @ free_inverse(information, own & ~self.space.held) @ information
+        )
+        information = jnp.where(own[:, None] & own[None], information, profiled)
+        end = end._replace(value=jnp.asarray(jnp.nan), information={"observed": information})
+        return _judged(self, end, work)
+
+
+class _Weighted(NamedTuple):
+    """A `Work`, with the normal that places the draws, and their weights."""
+
+    blocks: Block
+    designs: tuple[Array, ...]
+    normal: Any
+    weights: Array
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class _Expected(_Resumed):
+    """The objective of an M step."""
+
+    def terms(self, x: Array, work: Any) -> Array:
+        assert self.rule is not None
+        return jnp.sum(work.weights * self.rule.log_weights(self.joint(x, work), work.normal))
+
+    def foothold(self, x: Array, work: Any, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+        return x, self.expand(x, work, kinds)
+
+
+def _em_round(
+    maximise: Maximiser, model: Multilevel, work: Work, x: Array, twice: bool
+) -> Solution:
+    assert model.rule is not None
+    normal, logs = model.rule.weights(model.joint(x, work), twice)
+    expected = recast(_Expected, model, space=replace(model.space, start=lax.stop_gradient(x)))
+    return maximise(expected, _Weighted(*work, normal, jax.nn.softmax(logs, axis=0)))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class MCEM(Multilevel):
+    """Its rule is an importance sampler, whose likelihood gives the loglik and the information."""
+
+    def solution(self, work: Work, maximise: Maximiser) -> Solution:
+        require_double("MCEM")
+        step = partial(_em_round, maximise)
+        end = alternate(step, self, work, _first(self, work), _MCEM_TOLERANCE)
+        value, _, information = self.expand(end.x, work, ("observed",))
+        # EM never reaches a boundary, so whether it is there is judged a hundred times as loosely.
+        end = settle(
+            self.space, end._replace(information={"loose": 1e-4 * information["observed"]})
+        )
+        inverse = free_inverse(information["observed"], ~(self.space.held | end.stuck))
+        flat = is_converged(end.status) & ~jnp.isfinite(inverse).all()
+        status = jnp.where(flat, Status.FLAT, end.status)
+        return _judged(
+            self, end._replace(value=value, status=status, information=information), work
+        )
