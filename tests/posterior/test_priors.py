@@ -66,7 +66,7 @@ def assert_law(fit, priors, quantities, logpdf):
     with jax.enable_x64(True):
         whole = jax.jit(lambda y: (*own.forward(y), named(y), jax.jacfwd(named)(y)))
         centre, gaps = own.inverse(fit._fitted.optimum.values), []
-        moves = np.any(np.asarray(whole(centre)[3]) != 0, axis=0)
+        moves = np.any(np.abs(whole(centre)[3]) > 1e-9, axis=0)
         for noise in np.random.default_rng(0).normal(size=(5, len(centre))):
             y = centre + 0.7 * noise * moves
             values, density, q, slope = map(np.asarray, whole(y))
