@@ -6,7 +6,6 @@ counts. Each of its chains is compiled whole, and chains share the cores as ours
 
 import itertools
 import os
-import statistics
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -30,7 +29,7 @@ VAGUE = 0.001
 
 
 def dental():
-    """Yam's model for the girls, with 7 degrees of freedom in the prior for the covariance."""
+    """The girls' lines, with conjugate priors."""
     data, scale = hj.datasets.orthodont().query("sex == 'female'"), np.diag([4.0, 0.4])
     table = data.pivot(index="subject", columns="age", values="distance")
     X, y = np.column_stack([np.ones(4), table.columns - 11]), table.to_numpy()
@@ -120,7 +119,9 @@ def compare(case):
     fit, priors, kept, model, forms = case()
     samplers = {"hetjax": ours(fit, priors, kept)}
     for form, dense in itertools.product(forms, (False, True)):
-        samplers[f"NumPyro, {form}, {'dense' if dense else 'diagonal'}"] = theirs(model, form, dense)
+        samplers[f"NumPyro, {form}, {'dense' if dense else 'diagonal'}"] = theirs(
+            model, form, dense
+        )
     cold = {name: timed(lambda run=run: run(0))[0] for name, run in samplers.items()}
     runs = {name: [] for name in samplers}
     for seed, (name, run) in itertools.product(range(1, SEEDS + 1), samplers.items()):
@@ -129,10 +130,10 @@ def compare(case):
         runs[name].append((size / seconds, seconds, size, diverged, draws))
     rates = {}
     for name, own in runs.items():
-        rates[name], seconds, size, diverged = map(statistics.median, zip(*(r[:4] for r in own)))
+        rates[name], seconds, size, diverged = np.median([run[:4] for run in own], axis=0)
         print(
             f"  {name}: {rates[name]:,.0f} a second; {seconds:.2f} s (first call {cold[name]:.1f}),"
-            f" least bulk size {size:,.0f}, {diverged} diverged"
+            f" least bulk size {size:,.0f}, {diverged:.0f} diverged"
         )
     best = max(list(rates)[1:], key=rates.get)
     a, b = (np.concatenate([r[-1] for r in runs[name]]) for name in ("hetjax", best))

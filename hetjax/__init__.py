@@ -12,6 +12,7 @@ with collector.paused():
     from hetjax.api.marginal import marginalize
     from hetjax.api.methods import ModifiedProfile, PartialLaplace
     from hetjax.api.model import Model, maximize
+    from hetjax.api.posterior import Posterior
     from hetjax.api.result import Fit
     from hetjax.api.study import load, study
     from hetjax.api.study_result import Study
@@ -41,6 +42,7 @@ __all__ = [
     "Model",
     "ModifiedProfile",
     "PartialLaplace",
+    "Posterior",
     "Quadrature",
     "SkewT",
     "StudentT",

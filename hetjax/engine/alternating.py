@@ -16,7 +16,7 @@ ROUNDS = 1000
 
 Round = Callable[[Any, Any, Array, bool], Solution]
 """`(objective, work, x, twice)` maximises the objective that is made at `x`. With `twice`, only
-two orders of its derivatives need be right."""
+two orders of its derivatives need be right. It is a pytree of whatever else it depends on."""
 
 
 def alternate(step: Round, objective: Any, work: Any, start: Array, tolerance: float) -> Solution:
@@ -52,15 +52,15 @@ def alternate(step: Round, objective: Any, work: Any, start: Array, tolerance: f
     end = while_any(running, again, (first, jnp.zeros(())))[0]
 
     @jax.custom_jvp
-    def attach(objective: Any, work: Any, x: Array, free: Array) -> Array:
+    def attach(objective: Any, work: Any, x: Array, free: Array, step: Round) -> Array:
         return x
 
     @attach.defjvp
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        (objective, work, _, free), x = primals, attach(*primals)
+        (objective, work, _, free, step), x = primals, attach(*primals)
         push = jax.jvp(lambda o, w: step(o, w, x, False).x, primals[:2], tangents[:2])[1]
         slope = jax.jacfwd(lambda x: step(objective, work, x, False).x)(x)
         inverse = jnp.linalg.inv(restrict(jnp.eye(size) - slope, free))
         return x, inverse @ jnp.where(free, push, 0.0)
 
-    return end._replace(x=attach(objective, work, end.x, ~(objective.space.held | end.stuck)))
+    return end._replace(x=attach(objective, work, end.x, ~(objective.space.held | end.stuck), step))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from hetjax.engine.first_order import climb
 from hetjax.engine.implicit import at_maximum
@@ -182,7 +183,7 @@ def _search(objective: Objective, work: Any, settings: Settings, budget: Any) ->
 
 
 def maximum(
-    objective: Objective, work: Any, settings: Settings, budget: Any, most: int | None = None
+    settings: Settings, budget: Any, objective: Objective, work: Any, most: int | None = None
 ) -> Solution:
     """The highest maximum found in `budget` steps a run, or `most`. Differentiable to any order."""
     budget = budget if most is None else jnp.minimum(budget, most)
@@ -201,7 +202,7 @@ def maximum(
 def estimate(objective: Objective, data: Any, budget: Any, *, settings: Settings) -> Optimum:
     """Maximise `objective`. Pure, and differentiable to any order in `data`."""
     space, work = objective.space, objective.prepare(data)
-    end = objective.solution(work, partial(maximum, settings=settings, budget=budget))
+    end = objective.solution(work, Partial(partial(maximum, settings), budget))
     x, free = end.x, ~(space.held | end.stuck)
     inner, vcov, se = None, None, jnp.full(space.size, np.nan)
     if space.size <= HESSIAN_UP_TO:

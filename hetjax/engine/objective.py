@@ -47,7 +47,7 @@ def along_axes(linear: Callable[[Any], Any], size: int, in_turn: bool) -> Any:
 
 Maximiser = Callable[..., Any]
 """`maximise(objective, work, most=None)` gives the `Solution` of a search of at most that many
-steps a run, with its derivatives."""
+steps a run, with its derivatives. It is a pytree, since its limit on steps may be traced."""
 
 
 class Starts(NamedTuple):

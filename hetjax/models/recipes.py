@@ -9,14 +9,13 @@ round.
 """
 
 from dataclasses import dataclass, fields, replace
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import register_dataclass
+from jax.tree_util import Partial, register_dataclass
 
 from hetjax.engine.alternating import alternate
 from hetjax.engine.latent.mode import mode
@@ -113,13 +112,14 @@ class PQL(Multilevel):
         )
         return model, Work(work.blocks._replace(rows=rows), work.designs)
 
+    @staticmethod
+    def _round(maximise: Maximiser, model: "PQL", work: Work, x: Array, twice: bool) -> Solution:
+        return maximise(*model._working(x, work, twice))
+
     def solution(self, work: Work, maximise: Maximiser) -> Solution:
         """The coefficients' standard errors take the variances as known, as is the custom."""
         require_double("PQL")
-
-        def step(model: PQL, work: Work, x: Array, twice: bool) -> Solution:
-            return maximise(*model._working(x, work, twice))
-
+        step = Partial(PQL._round, maximise)
         end = alternate(step, self, work, _first(self, work), _PQL_TOLERANCE)
         model, linear = self._working(end.x, work, False)
         information = model.expand(end.x, linear, ("observed",)).information["observed"]
@@ -171,7 +171,7 @@ class MCEM(Multilevel):
 
     def solution(self, work: Work, maximise: Maximiser) -> Solution:
         require_double("MCEM")
-        step = partial(_em_round, maximise)
+        step = Partial(_em_round, maximise)
         end = alternate(step, self, work, _first(self, work), _MCEM_TOLERANCE)
         value, _, information = self.expand(end.x, work, ("observed",))
         # EM never reaches a boundary, so whether it is there is judged a hundred times as loosely.

@@ -172,7 +172,7 @@ class StablyAdjusted(Regression):
     def loglik(self, params: Any, data: Any) -> Array:
         model, rows = self.regression, self.prepare(data)
         settings = Settings("newton", "observed")
-        ml, work = maximum(model, rows, settings, settings.budget), _Work.of(model, rows)
+        ml, work = maximum(settings, settings.budget, model, rows), _Work.of(model, rows)
         anchor = _shifted(model, ml.x, work, -1)
         return _Block.of(model, anchor, self._blocks[0], work).loglik(params, data)
 

@@ -197,7 +197,7 @@ def test_the_salamander_posteriors_match_the_reference(experiment, kind):
     priors, options = {"coef": Normal(0, 1000), "varcomp": VAGUE}, {}
     if kind != "normal":
         priors["effects_nu"] = Gamma(0.001, 0.001, lower=2, upper=50)
-        options = {"effects": "t", "integrate": hj.Importance(200)}
+        options = {"effects": "t", "integrate": hj.Importance(20)}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("hetjax.api.result.warn", lambda _: None)  # the fit is only a start
         fit = hj.fit(SALAMANDER, data, family="binomial", **options)
@@ -252,10 +252,10 @@ def test_yams_estimator_reaches_the_maximum_of_a_small_model():
     data = counts(5)
     exact = hj.fit("y ~ 1 + (1 | g)", data, family="poisson", integrate=hj.Quadrature(25))
     near = {
-        "coef": Normal(exact.coef.iloc[0] + 0.1, 0.15),
-        "sd": Normal(np.log(exact.varcomp["g"].iloc[0, 0]) / 2 - 0.1, 0.15, on="log"),
+        "coef": Normal(exact.coef.iloc[0] + 0.05, 0.08),
+        "sd": Normal(np.log(exact.varcomp["g"].iloc[0, 0]) / 2 - 0.05, 0.08, on="log"),
     }
-    found = exact.posterior(near, draws=10_000).maximum_likelihood()
+    found = exact.posterior(near, draws=40_000).maximum_likelihood()
     assert found.converged
     assert found.effective_size > 5000
     truth = exact.table(["coef", "varcomp"])
@@ -280,8 +280,7 @@ def test_yams_estimator_for_a_linear_model_and_for_volatility():
 
 
 def test_yams_estimator_says_when_it_rests_on_few_draws():
-    posterior = hj.fit("y ~ 1 + (1 | g)", counts(400), family="poisson").posterior(
-        {"sd": HalfT(3, 1)}, draws=250, warmup=100
-    )
+    fit = hj.fit("y ~ 1 + (1 | g)", counts(400), family="poisson")
+    posterior = leniently(fit, {"sd": HalfT(3, 1)}, draws=500, warmup=100)
     with pytest.warns(hj.FitWarning, match=r"effective draws.*hj\.Importance"):
         assert posterior.maximum_likelihood().effective_size < 100

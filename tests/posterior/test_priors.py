@@ -25,6 +25,7 @@ from hetjax.priors import (
     Wishart,
 )
 from tests.latent.brute import returns
+from tests.posterior.common import assert_mean
 from tests.support import frame
 
 SCALE = np.array([[2.0, 0.5, 0.2], [0.5, 1.0, -0.3], [0.2, -0.3, 1.5]])
@@ -160,6 +161,12 @@ def test_a_prior_on_sigma_holds_under_any_link(link, sigma):
     priors = {"sigma": InverseGamma(2, 3, on="variance")}
     law = stats.invgamma(2, scale=3)
     assert_law(fit, priors, lambda p: [sigma(p["scale_coef"]) ** 2], law.logpdf)
+
+
+def test_a_prior_may_exclude_the_estimate(custom):
+    draws = custom.posterior({"s": Flat(lower=1.7, upper=3), "m": Flat(upper=0.9)}).draws
+    assert_mean(draws["s"], stats.truncnorm(2, 15, 1.5, 0.1).mean())
+    assert_mean(draws["m"], stats.truncnorm(-np.inf, -1, 1, 0.1).mean())
 
 
 def test_the_narrower_name_wins(sleep):

@@ -143,6 +143,14 @@ def test_an_outlier_scan_lowers_for_cuda():
     assert "callback" not in text
 
 
+@pytest.mark.parametrize("method", ["pql", "mcem"])
+def test_the_alternating_estimators_lower_for_cuda(method):
+    model = formula("count ~ x + (1 | a)", family="poisson", method=method)()
+    _, text = for_cuda(noisy(model), model.estimate, "float64")
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+
+
 @pytest.mark.parametrize("name", ["t", "crossed"])
 def test_float32_is_within_a_hundredth_of_a_standard_error(name):
     model = MODELS[name]()

@@ -66,13 +66,22 @@ class Scalars:
             value = jnp.exp((value if self.logged else jnp.log(value)) / self.power)
         return value if self.link is None else self.link.forward(jnp.log(value)), density
 
-    def inverse(self, values: np.ndarray) -> np.ndarray:
-        """On the host. A value that is out of range is moved in."""
-        value, (lower, upper) = values[list(self.at)], self.limits
+    def _of(self, values: np.ndarray) -> np.ndarray:
+        value = values[list(self.at)]
         if self.link is not None:
             with jax.enable_x64(True):
                 value = np.exp(np.asarray(self.link.inverse(value)))
-        value = self.power * np.log(value) if self.logged else value**self.power
+        return np.asarray(self.power * np.log(value) if self.logged else value**self.power)
+
+    def outside(self, values: np.ndarray) -> np.ndarray:
+        """The positions of the values that are out of range."""
+        value, (lower, upper) = self._of(values), self.limits
+        beyond = self.bounded[0] & (value <= lower) | self.bounded[1] & (value >= upper)
+        return np.array(self.at)[beyond]
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        """On the host. A value that is out of range is moved in."""
+        value, (lower, upper) = self._of(values), self.limits
         if all(self.bounded):
             share = (value - lower) / (upper - lower)
             share = np.where((share > 0) & (share < 1), share, np.clip(share, _EDGE, 1 - _EDGE))
@@ -208,10 +217,18 @@ class Chart:
             ]
         return _picked(sources), density
 
-    def inverse(self, values: np.ndarray) -> np.ndarray:
-        """Coordinates from flat values, on the host."""
+    def _rooted(self, values: np.ndarray) -> np.ndarray:
         values = values.copy()
         for block in self.blocks:
             values[np.diagonal(block.places)] **= 0.5
+        return values
+
+    def outside(self, values: np.ndarray) -> list[int]:
+        """The positions of the flat values that their priors exclude."""
+        return [i for term in self.scalars for i in term.outside(self._rooted(values))]
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        """Coordinates from flat values, on the host."""
+        values = self._rooted(values)
         terms: Any = (*self.scalars, *self.blocks)
         return np.concatenate([np.zeros(0), *(term.inverse(values) for term in terms)])

@@ -33,9 +33,7 @@ def inside(fitted: Fitted, own: list[Square]) -> np.ndarray:
         first = fitted.problem.run(_first_start, space.start)
         values = np.where(ran_off | (not fitted.converged), first, values)
     tails = space.each(lambda constraint: isinstance(constraint, Reciprocal)) & ~space.held
-    values[tails & ~(optimum.se < values)] = np.minimum(values, _LARGE_NU)[
-        tails & ~(optimum.se < values)
-    ]
+    values = np.where(tails & ~(optimum.se < values), np.minimum(values, _LARGE_NU), values)
     usual = np.zeros(space.size)
     for constraint, part, entries in space.leaves():
         if isinstance(constraint, Semidefinite):
@@ -54,7 +52,8 @@ def frame_for(
     fitted: Fitted, chart: Chart, values: np.ndarray, size: np.ndarray, latent: int
 ) -> Frame:
     """The fit's covariance in the chart's coordinates, as far as it has one."""
-    se, centre, at = fitted.optimum.se, chart.inverse(values), np.array(chart.at, int)
+    se, centre, at = fitted.optimum.se.copy(), chart.inverse(values), np.array(chart.at, int)
+    se[chart.outside(values)] = np.nan
     known = np.flatnonzero(se > 0) if len(at) <= _DENSE_UP_TO else np.zeros(0, int)
     spread = np.where(chart.linear, np.where(se > 0, se, size / 10)[at], 0.5)
     if len(at) > _DENSE_UP_TO:
