@@ -1,7 +1,9 @@
 """Running pure functions from the host: 64-bit mode, compiler options, a cache, and padding."""
 
+import contextlib
 import functools
 import math
+import re
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -9,15 +11,18 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.flatten_util import ravel_pytree
 
 from hetjax import collector
 from hetjax.engine import disk_cache
 from hetjax.engine.precision import using
 from hetjax.errors import InputError
 
-Effort = Literal["quick", "large", "sums", "batch", "chain"]
+Effort = Literal["quick", "large", "sums", "batch", "chain", "kernel"]
 """What a program is tuned for: compile time; one long run; one that mostly sums over the leading
-axes of arrays; many runs of small arrays; or a long loop of short steps."""
+axes of arrays; many runs of small arrays; a long loop of short steps; or one whose steps are so
+short that starting each costs more than running it, which the CPU then runs as a single kernel."""
 
 _MATRIX_PRODUCTS_ONLY = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
@@ -41,6 +46,11 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
         **_MATRIX_PRODUCTS_ONLY,
     },
     "chain": {**_MATRIX_PRODUCTS_ONLY},
+    "kernel": {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+        "xla_cpu_experimental_ynn_fusion_type": "",
+    },
     "batch": {
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
@@ -87,6 +97,27 @@ def executable(lowered: Any, effort: Effort, path: Path | None = None) -> Any:
     return _in_turn(program) if "@lapack_" in lowered.as_text() else program
 
 
+def _as_kernel(jitted: Any, inputs: list[Any], path: Path | None) -> Any:
+    """The program as one CPU kernel, or None if it needs something that a kernel cannot call.
+
+    The inputs go in as one vector, since XLA aborts on a kernel with an input that it never reads.
+    """
+    if any(np.dtype(a.dtype).kind not in "biuf" for a in inputs):
+        return None
+
+    def hetjax_program(leaves: list[Any]) -> Any:
+        flat, unravel = ravel_pytree(leaves)
+        result = jax.jit(lambda flat: jitted(unravel(flat)))(flat)
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    with collector.paused():
+        lowered = jax.jit(hetjax_program).lower(inputs)
+    if not re.search(r"stablehlo\.(custom_call|sort|fft|convolution)", lowered.as_text()):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return executable(lowered, "kernel", path)
+    return None
+
+
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
 def _program(
     function: Callable[..., Any],
@@ -103,9 +134,12 @@ def _program(
     name = f"{function.__module__}.{function.__qualname__}"
     path = disk_cache.entry((name, static, effort, structure, shapes))
     program = None if path is None else disk_cache.load(path)
+    jitted, inputs = jax.jit(hetjax_program), [jax.ShapeDtypeStruct(*s) for s in shapes]
+    if program is None and effort == "kernel" and jax.default_backend() == "cpu":
+        program, effort = _as_kernel(jitted, inputs, path), "chain"
     if program is None:
         with collector.paused():
-            lowered = jax.jit(hetjax_program).lower([jax.ShapeDtypeStruct(*s) for s in shapes])
+            lowered = jitted.lower(inputs)
         program = executable(lowered, effort, path)
     return program
 

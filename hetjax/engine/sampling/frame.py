@@ -15,12 +15,9 @@ class Frame(NamedTuple):
     diagonal: Any
 
     def times(self, vectors: Any, xp: Any = np) -> Any:
-        """Each of some vectors along a last axis, in the posterior's own coordinates."""
+        """A vector, or one in each row, in the posterior's own coordinates."""
         order = len(self.dense)
-        if xp is np:
-            head = vectors[..., :order] @ self.dense.T
-        else:
-            head = xp.sum(self.dense * vectors[None, :order], axis=1)
+        head = (self.dense @ vectors[..., :order].T).T
         return xp.concatenate([head, vectors[..., order:] * self.diagonal], axis=-1)
 
     def moves(self, changes: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from hetjax.engine.batch import progress_bar
-from hetjax.engine.compiled import bind
+from hetjax.engine.compiled import Effort, bind, size_of
 from hetjax.engine.sampling.frame import Frame
 from hetjax.engine.sampling.target import LogPosterior
 from hetjax.errors import InputError
@@ -29,7 +29,7 @@ _STAGES = np.array([0.1, 0.25, 0.45, 0.75, 1.0])
 _LONGEST, _NUMBERS = 250, 2_000_000
 """The most draws that one call of the program takes, and the most numbers in their positions."""
 
-_TRIES = 60
+_TRIES, _KERNEL_UP_TO = 60, 20_000
 
 
 class Plan(NamedTuple):
@@ -134,7 +134,8 @@ def sample(
         numbers = np.int64(count), np.float64(step_size), np.float64(accept)
         return _Leg(frame, positions[chain], value, frame.slope(gradient), seeds, *numbers)
 
-    walk = bind(_walk, density, leg(0, 0, 1.0, 0.5), effort="chain", length=length)
+    effort: Effort = "kernel" if size_of(density) <= _KERNEL_UP_TO else "chain"
+    walk = bind(_walk, density, leg(0, 0, 1.0, 0.5), effort=effort, length=length)
     bar = progress_bar(plan.chains * (plan.warmup + plan.draws), "draw", progress)
 
     def run(chain: int, count: int, accept: float) -> tuple[np.ndarray, np.ndarray, float]:
