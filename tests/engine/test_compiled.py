@@ -6,6 +6,7 @@ import sys
 from unittest.mock import MagicMock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -169,3 +170,20 @@ def test_programs_that_call_lapack_take_turns(monkeypatch):
     assert not lock.__enter__.called
     assert_allclose(compiled.call(jax.numpy.linalg.inv, stack), stack / 4)
     assert lock.__enter__.call_count == 1
+
+
+def _loop(x, index, count, unread, *, sort):
+    def step(_, x):
+        return (jnp.sort(x) if sort else x).at[index].add(jnp.outer(x, x) @ x / 1e3) / 2
+
+    return jax.lax.fori_loop(0, count, step, x)
+
+
+@pytest.mark.parametrize("sort", [False, True])
+def test_a_kernel_gives_the_same_result_whatever_it_reads_or_calls(sort, capfd):
+    inputs = np.cos(np.arange(50.0)), np.arange(50) % 7, np.int64(5), np.ones(3)
+    plain, kernel = (
+        compiled.call(_loop, *inputs, effort=e, sort=sort) for e in ("chain", "kernel")
+    )
+    np.testing.assert_allclose(kernel, plain, rtol=1e-13)
+    assert not capfd.readouterr().err
