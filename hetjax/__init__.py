@@ -9,12 +9,13 @@ with collector.paused():
     from hetjax import datasets, priors
     from hetjax.api.formulas import fit, from_formula
     from hetjax.api.hypotheses import compare, scale_tests, score_test, wald_test
+    from hetjax.api.loading import load
     from hetjax.api.marginal import marginalize
     from hetjax.api.methods import ModifiedProfile, PartialLaplace
     from hetjax.api.model import Model, maximize
     from hetjax.api.posterior import Posterior
     from hetjax.api.result import Fit
-    from hetjax.api.study import load, study
+    from hetjax.api.study import study
     from hetjax.api.study_result import Study
     from hetjax.api.volatility import volatility
     from hetjax.design.series import AR1

@@ -1,11 +1,14 @@
-"""What a formula model's summary says of the model itself."""
+"""The facts that open a summary."""
 
+import math
 from typing import TYPE_CHECKING
 
 from hetjax.api import methods
+from hetjax.inference import wald
 
 if TYPE_CHECKING:
     from hetjax.api.formula_model import FormulaModel
+    from hetjax.api.result import Fit
 
 _FAMILIES = {
     "normal": "Gaussian",
@@ -62,3 +65,28 @@ def describe(model: "FormulaModel") -> tuple[str, dict[str, str], dict[str, list
     if specification.method not in ("ml", "reml", *methods.RECIPES):
         about["Location errors"] = "expected information"
     return f"{family} regression by {methods.describe(specification.method)}", about, sections
+
+
+def outcome(fit: "Fit") -> dict[str, str]:
+    """How any fit ended, and where its standard errors come from."""
+    fitted = fit._fitted
+    errors = f"{fitted.problem.settings.information} information"
+    if fitted.problem.settings.information == "sandwich":
+        codes = fitted.problem.objective.cluster_codes(fitted.problem.data)
+        errors = "sandwich" if codes is None else f"sandwich, {codes.max() + 1:,} clusters"
+    facts = {"Status": fit.status, "Log-likelihood": f"{fit.loglik:.4f}"}
+    facts["AIC, BIC"] = f"{fit.aic:.2f}, {fit.bic:.2f}"
+    if fit.nobs is None:
+        facts["AIC"] = facts.pop("AIC, BIC").partition(",")[0]
+    if fit.converged and math.isnan(fit.loglik):  # the method has no likelihood
+        facts = {"Status": fit.status}
+    facts["Standard errors"] = errors
+    if fit._sampling:
+        size, error = fit._sampling["effective_size"], fit._sampling["mc_error"]
+        facts["Integration"] = (
+            f"{fit._model._rule.draws:,} draws, at least {size:,.0f} effective; "
+            f"Monte Carlo error {error:.2g}"
+        )
+    if wald.default_df(fitted) and fit.converged:
+        facts["Tests"] = "Satterthwaite's degrees of freedom"
+    return facts

@@ -24,7 +24,7 @@ from hetjax.engine.objective import Objective
 from hetjax.engine.space import Space, written_order
 from hetjax.errors import InputError, listing
 from hetjax.inference.names import Names
-from hetjax.inference.problem import Problem, refuse_floor
+from hetjax.inference.problem import Fitted, Problem, refuse_floor
 from hetjax.models.layout import Layout
 from hetjax.models.linear import as_mixed
 from hetjax.models.multilevel import Multilevel, layout_of
@@ -219,10 +219,13 @@ class FormulaModel(Model):
 
     def _fit(self) -> RegressionFit:
         methods.warn_if_inconsistent(self._specification.method, self._template.objective)
+        return self._result(self._problem(self._data).fit())
+
+    def _result(self, fitted: Fitted) -> RegressionFit:
         kind = MultilevelFit if self._design.effects else RegressionFit
         kind = GaussianFit if self._gaussian else kind
         kind = StablyAdjustedFit if self._specification.method == "stably_adjusted" else kind
-        return kind(self, self._problem(self._data).fit())
+        return kind(self, fitted)
 
     @property
     def _of_matrices(self) -> bool:

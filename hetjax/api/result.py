@@ -1,12 +1,14 @@
 """`Fit`: estimates with their labels, and the inference that any model has."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from hetjax.api import description
 from hetjax.api.arrays import as_array
 from hetjax.api.marginal import checked
 from hetjax.api.options import Options
@@ -329,35 +331,31 @@ class Fit:
         plan = sampling.plan(draws, chains, seed, warmup, target_accept)
         return sampling.posterior(self, priors, plan, progress)
 
+    def save(self, path: str | os.PathLike[str], *, columns: str | Sequence[str] = ()) -> None:
+        """Write a formula or volatility fit for `hj.load`, as plain data.
+
+        Args:
+            path: The file, which is replaced if it exists. It holds the data that the model reads.
+            columns: More of the data's columns to keep, for later tests, clusters or scans.
+        """
+        from hetjax.api.saved import fits
+
+        fits.save(self, path, columns)
+
     def summary(self) -> Summary:
         """The fit at a glance, as text, or as HTML in a notebook."""
-        fitted = self._fitted
-        errors = f"{fitted.problem.settings.information} information"
-        if fitted.problem.settings.information == "sandwich":
-            codes = fitted.problem.objective.cluster_codes(fitted.problem.data)
-            errors = "sandwich" if codes is None else f"sandwich, {codes.max() + 1:,} clusters"
-        facts = {"Status": self.status, "Log-likelihood": f"{self.loglik:.4f}"}
-        facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f}"
-        if self.nobs is None:
-            facts["AIC"] = facts.pop("AIC, BIC").partition(",")[0]
-        if self.converged and math.isnan(self.loglik):  # the method has no likelihood
-            facts = {"Status": self.status}
-        facts["Standard errors"] = errors
-        if self._sampling:
-            size, error = self._sampling["effective_size"], self._sampling["mc_error"]
-            facts["Integration"] = (
-                f"{self._model._rule.draws:,} draws, at least {size:,.0f} effective; "
-                f"Monte Carlo error {error:.2g}"
-            )
-        if wald.default_df(fitted) and self.converged:
-            facts["Tests"] = "Satterthwaite's degrees of freedom"
         title, about, sections = self._description()
-        whole = wald.table(fitted, range(len(self._names.paths)), self._names.short)
+        whole = wald.table(self._fitted, range(len(self._names.paths)), self._names.short)
         tables = {
             title: self._section(whole, rows) for title, rows in sections.items() if len(rows)
         }
         notes = [self._trouble] if self._trouble else []
-        return Summary(title, about | facts, tables, notes + diagnosis.remarks(fitted))
+        return Summary(
+            title,
+            about | description.outcome(self),
+            tables,
+            notes + diagnosis.remarks(self._fitted),
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -1,4 +1,4 @@
-"""`hj.study`, and `hj.load` for its checkpoints."""
+"""`hj.study`."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -8,7 +8,6 @@ from hetjax.api.study_result import Study
 from hetjax.errors import check_whole, warn
 from hetjax.studies import schedule
 from hetjax.studies.checkpoint import Checkpoint
-from hetjax.studies.checkpoint import load as load_checkpoint
 from hetjax.studies.design import Design
 from hetjax.studies.executors import check_executor
 
@@ -74,9 +73,3 @@ def study(
             "result.statuses() shows where they are."
         )
     return result
-
-
-def load(path: str | os.PathLike[str]) -> Study:
-    """The results in a study's checkpoint, finished or not. It runs no code and changes nothing."""
-    results, identity = load_checkpoint(path)
-    return Study(results, identity.seed, identity.precision)

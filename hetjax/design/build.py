@@ -56,6 +56,8 @@ class Design:
         effects: The random effects, by name.
         times: The series of correlated rows, if there are any.
         shifts: Those of a down-weighted fit, which are among `effects` too.
+        history: The steps that made it, shifts apart: parsed "formulas" with any "ar1", which the
+            first step has; positions that it is "without"; or "arrays" that replaced its own.
     """
 
     arrays: dict[str, np.ndarray]
@@ -67,6 +69,7 @@ class Design:
     dependence: Dependence = field(repr=False)
     effects: dict[str, Effects]
     times: Times | None
+    history: tuple[dict[str, Any], ...] = field(repr=False)
     shifts: tuple[Shift, ...] = ()
 
     def new_arrays(
@@ -135,7 +138,14 @@ class Design:
         spans = {
             k: span_of(arrays[k], e, rank.DOUBLE) for k, e in self.encoders.items() if k in arrays
         }
-        return replace(self, arrays={**self.arrays, **arrays}, spans={**self.spans, **spans})
+        *before, last = self.history
+        steps = [{"arrays": {**last.get("arrays", {}), **arrays}}]
+        return replace(
+            self,
+            arrays={**self.arrays, **arrays},
+            spans={**self.spans, **spans},
+            history=(*before, *[last] * ("arrays" not in last), *steps),
+        )
 
     def _had_effects(self, key: str) -> bool:
         return any(key in factor.designs for factor in self.effects.values())
@@ -157,7 +167,7 @@ class Design:
         changed = {key: f for key, f in formulas.items() if f.text != kept.get(key)}
         regrouped = any(k == "X" or f.random or self._had_effects(k) for k, f in changed.items())
         read = [f for key, f in formulas.items() if key in changed or (regrouped and f.random)]
-        named = self.complete(_read_by(read, dependence, self.table))
+        named = self.complete(columns_read(read, dependence, self.table))
         columns = _clean(named, _with_effects(read), self.rows, fitting=True)
         arrays, encoders, spans = _encode_all(changed, named, columns, self.rows)
         effects, unchanged = self.effects, self.arrays
@@ -173,6 +183,7 @@ class Design:
             dependence=dependence,
             effects=effects,
             times=series_of(dependence, self.table, named, self.rows),
+            history=(*self.history, {"formulas": formulas, "ar1": correlation}),
         )
 
 
@@ -189,7 +200,7 @@ def _columns(formulas: Iterable[Formula]) -> list[str]:
     return list(dict.fromkeys(name for formula in formulas for name in formula.columns))
 
 
-def _read_by(formulas: Iterable[Formula], dependence: Dependence, table: Table) -> list[str]:
+def columns_read(formulas: Iterable[Formula], dependence: Dependence, table: Table) -> list[str]:
     """Every column that a model reads, but for its response and its sources."""
     formulas = _with_effects(formulas)
     labels = [term.groups for formula in formulas for term in formula.random]
@@ -307,7 +318,7 @@ def build(
     formulas = _parse_all(
         table, texts, [*sources.values(), *dependence.columns(table.names)], scope
     )
-    names = [*formulas["X"].response_columns, *_read_by(formulas.values(), dependence, table)]
+    names = [*formulas["X"].response_columns, *columns_read(formulas.values(), dependence, table)]
     named, extras, rows, gaps = gather(table, dict.fromkeys(names), sources)
     if not len(rows.used):
         cause = f"missing values in {listing(gaps)}" if gaps else "no rows or only zero weights"
@@ -332,4 +343,7 @@ def build(
         )
     for array in arrays.values():
         array.flags.writeable = False
-    return Design(arrays, encoders, spans, dict(sources), rows, table, dependence, effects, times)
+    history = ({"formulas": formulas, "ar1": dependence.correlation},)
+    return Design(
+        arrays, encoders, spans, dict(sources), rows, table, dependence, effects, times, history
+    )

@@ -125,6 +125,7 @@ def without(design: Design, positions: np.ndarray) -> Design:
         rows=rows,
         spans={key: span_of(arrays[key], e, rank.DOUBLE) for key, e in design.encoders.items()},
         effects={name: _fewer_rows(factor, keep) for name, factor in design.effects.items()},
+        history=(*design.history, {"without": np.asarray(positions)}),
     )
     named = design.complete(design.dependence.columns(design.table.names))
     design = replace(design, times=series_of(design.dependence, design.table, named, rows))

@@ -71,8 +71,8 @@ class Table:
     Columns are converted only when asked for, so unused ones can hold anything.
     """
 
-    def __init__(self, data: Any) -> None:
-        self._index: pd.Index | None = None
+    def __init__(self, data: Any, index: pd.Index | None = None) -> None:
+        self._index = index
         self._source: Any
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
@@ -83,7 +83,7 @@ class Table:
         elif isinstance(data, Mapping):
             self._source = {str(name): _snapshot(values) for name, values in data.items()}
             first = next(iter(data.values()), None)
-            self._index = first.index if isinstance(first, pd.Series) else None
+            self._index = first.index if index is None and isinstance(first, pd.Series) else index
             self.names = list(self._source)
         else:
             import narwhals as nw

@@ -9,7 +9,6 @@ import json
 import os
 import re
 import time
-import uuid
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,6 +18,7 @@ import numpy as np
 
 from hetjax.engine.status import STATUSES
 from hetjax.errors import InputError, listing, warn
+from hetjax.files import write_whole
 from hetjax.studies.design import Cell, Design, cell_id, describe, read_cells
 from hetjax.studies.outputs import Column
 from hetjax.studies.results import Block, Part, Results
@@ -56,18 +56,6 @@ class Identity(NamedTuple):
         for cell in other.keys() - own.keys():
             return f"its grid also has {describe(other[cell])}"
         return None
-
-
-def _write(path: Path, content: bytes) -> None:
-    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
-    try:
-        with open(draft, "xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 class Checkpoint:
@@ -122,7 +110,7 @@ class Checkpoint:
         """Write the manifest, if there is none."""
         if not (self.folder / _MANIFEST).exists():
             header = {"format": FORMAT, "version": VERSION, **identity._asdict()}
-            _write(self.folder / _MANIFEST, json.dumps(header, indent=1).encode() + b"\n")
+            write_whole(self.folder / _MANIFEST, json.dumps(header, indent=1).encode() + b"\n")
 
     def tidy(self, damaged: list[Path]) -> None:
         """Make the folder, and remove `damaged` blocks and the drafts of runs that were killed."""
@@ -149,7 +137,9 @@ class Checkpoint:
             arrays |= {f"values_{number}": part.values, f"status_{number}": part.status}
         content = io.BytesIO()
         np.savez(content, **arrays)
-        _write(self.folder / f"{block.cell}-{block.start}-{block.stop}.npz", content.getvalue())
+        write_whole(
+            self.folder / f"{block.cell}-{block.start}-{block.stop}.npz", content.getvalue()
+        )
 
     def _block(self, path: Path, identity: Identity) -> Block:
         content = io.BytesIO(path.read_bytes())

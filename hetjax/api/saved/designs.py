@@ -1,0 +1,162 @@
+"""A design as the data and the steps that made it, which are taken again to load it."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.saved import plain
+from hetjax.design import shifts, vetting
+from hetjax.design.build import Dependence, Design, build, columns_read
+from hetjax.design.effects import Shift
+from hetjax.design.formula import Formula
+from hetjax.design.series import AR1
+from hetjax.design.table import Table, as_column
+from hetjax.errors import FitWarning, InputError, listing
+
+
+def _formulas(design: Design) -> list[Formula]:
+    return [f for step in design.history for f in step.get("formulas", {}).values()]
+
+
+def scope_of(design: Design) -> dict[str, Any]:
+    """What its formulas took from their callers."""
+    parts = [part for formula in _formulas(design) for part in vetting.parts_of(formula)]
+    return {name: value for part in parts for name, value in part.scope.items()}
+
+
+def _storable(value: Any) -> bool:
+    try:
+        plain.encode(value, [])
+    except (InputError, TypeError):
+        return False
+    return True
+
+
+def _matrix(name: str, matrix: Any) -> Any:
+    if isinstance(matrix, pd.DataFrame | np.ndarray) or hasattr(matrix, "tocsr"):
+        return matrix
+    return np.array(matrix, float) if isinstance(matrix, list) else as_column(matrix, name)
+
+
+def _step(step: Mapping[str, Any]) -> dict[str, Any]:
+    if "formulas" not in step:
+        return dict(step)
+    texts, ar = {key: formula.text for key, formula in step["formulas"].items()}, step["ar1"]
+    return {"formulas": texts, "ar1": ar and {"time": ar.time, "by": ar.by}}
+
+
+def _checks(design: Design) -> dict[str, np.ndarray]:
+    """For each array, two sums down its rows: with fixed uneven weights, and of absolute values."""
+    weights = np.cos(np.arange(len(design.rows.used)))
+    arrays = design.arrays | {
+        f"codes {name}": factor.codes.T
+        for name, factor in design.effects.items()
+        if factor.codes is not None
+    }
+    arrays |= {f"known {n}": f.known[0] for n, f in design.effects.items() if f.known is not None}
+    return {
+        key: np.array([np.resize(weights, len(array)) @ array, np.abs(array).sum(axis=0)])
+        for key, array in arrays.items()
+    }
+
+
+def record(design: Design, more: Iterable[str]) -> dict[str, Any]:
+    """With the columns that the design reads, and some `more`."""
+    table, dependence = design.table, design.dependence
+    read = [name for formula in _formulas(design) for name in formula.response_columns]
+    for step in design.history:
+        own = dependence._replace(correlation=step.get("ar1"))
+        read += columns_read(step.get("formulas", {}).values(), own, table)
+    read += [source for source in design.sources.values() if isinstance(source, str)]
+    columns = {name: table.column(name) for name in [*read, *more]}
+    for name, column in columns.items():
+        if not _storable(column):
+            raise InputError(
+                f"The column {name!r} holds objects that cannot be saved as plain data."
+            )
+    return {
+        "columns": {name: columns[name] for name in table.names if name in columns},
+        "index": design.rows.index,
+        "constants": {name: value for name, value in scope_of(design).items() if _storable(value)},
+        "sources": design.sources,
+        "Z": {name: _matrix(name, m) for name, m in dependence.matrices.items()},
+        "known_cov": {name: _matrix(name, m) for name, m in dependence.known.items()},
+        "steps": [_step(step) for step in design.history],
+        "shifts": [shift._asdict() for shift in design.shifts],
+        "spans": {key: (span.root, span.estimable) for key, span in design.spans.items()},
+        "roots": {name: factor.root for name, factor in design.effects.items()},
+        "checks": _checks(design),
+    }
+
+
+def needed(stored: Mapping[str, Any]) -> list[str]:
+    """The functions that the formulas need from whoever loads them."""
+    columns, names = list(stored["columns"]), set()
+    for step in stored["steps"]:
+        for key, text in step.get("formulas", {}).items():
+            names |= vetting.foreign_names(text, columns, stored["constants"], key == "X")
+    return sorted(names)
+
+
+def scope_from(stored: Mapping[str, Any], functions: Mapping[str, Any]) -> dict[str, Any]:
+    """The names that the formulas may use. One with dots reaches only what was handed over."""
+    names = needed(stored)
+    if missing := [name for name in names if name not in functions]:
+        raise InputError(
+            f"The saved formulas use {listing(missing)}, and a file holds no code. If you trust "
+            f"that, pass functions={{{missing[0]!r}: ...}} to hj.load."
+        )
+    root = SimpleNamespace()
+    for name in names:
+        *branches, last = name.split(".")
+        place = root
+        for branch in branches:
+            place = vars(place).setdefault(branch, SimpleNamespace())
+        if isinstance(place, SimpleNamespace):
+            setattr(place, last, functions[name])
+    return {**stored["constants"], **vars(root)}
+
+
+def _replayed(stored: Mapping[str, Any], scope: Mapping[str, Any]) -> Design:
+    first, *later = stored["steps"]
+    dependence = Dependence(first["ar1"] and AR1(**first["ar1"]), stored["Z"], stored["known_cov"])
+    table = Table(stored["columns"], stored["index"])
+    design = build(table, first["formulas"], stored["sources"], dependence, scope)
+    for step in later:
+        if "formulas" in step:
+            design = design.reformulated(
+                step["formulas"], scope, step["ar1"] and AR1(**step["ar1"])
+            )
+        elif "without" in step:
+            design = shifts.without(design, step["without"])
+        else:
+            design = design.replaced(step["arrays"])
+    return shifts.with_shifts(design, [Shift(**shift) for shift in stored["shifts"]])
+
+
+def restore(stored: Mapping[str, Any], scope: Mapping[str, Any]) -> Design:
+    """The design, if it comes out as it was. It takes the stored bases, which the solver's
+    coordinates refer to, since another machine might choose other signs."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        design = _replayed(stored, scope)
+    found, wanted = _checks(design), stored["checks"]
+    for key in found.keys() | wanted.keys():
+        own, other = found.get(key), wanted.get(key)
+        same = own is not None and other is not None and own.shape == other.shape
+        if not (same and (np.abs(own - other) <= 1e-9 * other[1]).all()):
+            raise InputError(
+                f"The formulas and data no longer give the fit's {key!r}. A function or a matrix "
+                "that they use is not what it was when the fit was made."
+            )
+    spans = {
+        key: replace(design.spans[key], root=root, estimable=estimable)
+        for key, (root, estimable) in stored["spans"].items()
+    }
+    effects = {name: replace(f, root=stored["roots"][name]) for name, f in design.effects.items()}
+    return replace(design, spans=spans, effects=effects)
