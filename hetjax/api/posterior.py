@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from hetjax.api import plots
+from hetjax.api.plots.results import traces
 from hetjax.api.posterior_maximum import PosteriorMaximum
 from hetjax.api.summary import Summary
 from hetjax.errors import InputError, check_choice, check_whole, warn
@@ -147,7 +147,7 @@ class Posterior:
             ax: Axes for one number, or a sequence with one for each.
         """
         rows = self._named(names, False)
-        return plots.traces(
+        return traces(
             ax,
             dict(list(rows.items())[: _MOST_TRACES if names is None else None]),
             self._sample.chains.stats["diverging"] > 0,

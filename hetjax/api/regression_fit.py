@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetjax.api import description, fit_plots, new_rows
+from hetjax.api import description, new_rows
+from hetjax.api.plots.rows import draw
 from hetjax.api.scale_tools import ScaleTools
 from hetjax.design.formula import factors_of
 from hetjax.errors import InputError, check_choice, check_whole, listing
@@ -166,16 +167,18 @@ class RegressionFit(ScaleTools):
         """Draw a diagnostic on matplotlib axes, and return them.
 
         Args:
-            kind: "qq", of the quantile residuals; "histogram", of their probabilities, which
-                should be uniform; "log_squared", those residuals against a `term`, by default the
-                fitted mean; "added_variable", for a `term`; or "profile", for one parameter or
-                a list of two.
-            term: A term of a formula, such as "x" or "log(x)"; or the parameters to profile.
+            kind: Of the quantile residuals: "qq"; "histogram", of their probabilities; and
+                "residuals" or "scale", against a `term` or the fitted mean. Of the fit: "fitted",
+                along a column, with bands of one and two sigma; "leverage"; "profile", for one
+                parameter or a list of two. For a scale model: "log_squared" and "added_variable".
+                Of a grouping factor: "effects", a caterpillar, and "shrinkage".
+            term: A term such as "x" or "log(x)"; the parameters to profile; or a grouping factor,
+                whole or as in "subject.days".
             ax: The axes. Pass the same ones to overlay fits.
             label: This fit's entry in the legend.
             seed: As in `residuals`.
         """
-        return fit_plots.draw(self, kind, term, ax, label, seed)
+        return draw(self, kind, term, ax, label, seed)
 
     def outlier_weights(self) -> pd.Series:
         """Each row's expected precision given its response, so that small values mark outliers.

@@ -12,6 +12,7 @@ from hetjax.api import description
 from hetjax.api.arrays import as_array
 from hetjax.api.marginal import checked
 from hetjax.api.options import Options
+from hetjax.api.plots.profile import profile as profile_plot
 from hetjax.api.refits import Refits
 from hetjax.api.summary import Summary
 from hetjax.engine.constraints import Covariance
@@ -330,6 +331,14 @@ class Fit:
 
         plan = sampling.plan(draws, chains, seed, warmup, target_accept)
         return sampling.posterior(self, priors, plan, progress)
+
+    def plot(
+        self, kind: str = "profile", term: Any = None, *, ax: Any = None, label: str | None = None
+    ) -> Any:
+        """Draw the "profile" of one parameter or a list of two on matplotlib axes, and return them.
+        Formula and volatility fits have more kinds."""
+        check_choice("kind", kind, ["profile"])
+        return profile_plot(ax, self, term, label)
 
     def save(self, path: str | os.PathLike[str], *, columns: str | Sequence[str] = ()) -> None:
         """Write a formula or volatility fit for `hj.load`, as plain data.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api import downweighting
-from hetjax.api.plots import index_plot
+from hetjax.api.plots.results import index_plot
 from hetjax.api.summary import Summary
 from hetjax.api.units import Units
 from hetjax.engine.status import STATUSES, Status, is_converged
@@ -211,7 +211,7 @@ class Scan:
         }
         return downweighting.side_by_side(fits)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, *, ax: Any = None) -> Any:
         """An index plot of the statistics and any thresholds, on new or given matplotlib axes,
         which it returns. The flagged units are labelled; before calibration, the largest three."""
         units, statistic, done = self._units, self._columns.statistic, self._calibration

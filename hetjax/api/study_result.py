@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetjax.api import plots
+from hetjax.api.plots.results import measure_plot
 from hetjax.api.truths import Truth, read_truths, true_values
 from hetjax.engine.status import STATUSES, is_converged
 from hetjax.errors import InputError, check_choice, suggestion
@@ -153,7 +153,7 @@ class Study:
             raise InputError(f"The {measure} of {quantity!r} needs {needs}.")
         axis = check_choice("x", x or table.index.names[0], table.index.names)
         target = {"bias": 0.0, "coverage": level, "rejection": alpha}.get(measure)
-        ax = plots.measure_plot(ax, table[measure], 2 * table[f"{measure}_mcse"], axis, target)
+        ax = measure_plot(ax, table[measure], 2 * table[f"{measure}_mcse"], axis, target)
         ax.set_ylabel(f"{measure} of {quantity}")
         failed, absent = table["failed"].sum(), (~np.isfinite(table[measure])).sum()
         notes = [f"{failed:,} of {table['replicates'].sum():,} replicates failed"] * bool(failed)

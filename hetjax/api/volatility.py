@@ -9,6 +9,8 @@ import pandas as pd
 from hetjax.api import arrays
 from hetjax.api.model import Model
 from hetjax.api.options import Options
+from hetjax.api.plots.canvas import with_legend
+from hetjax.api.plots.fitted import through_time
 from hetjax.api.result import Fit
 from hetjax.design import columns
 from hetjax.design.table import as_column
@@ -17,7 +19,7 @@ from hetjax.engine.constraints import Interval, Positive, Reciprocal
 from hetjax.engine.objective import Objective
 from hetjax.engine.space import Space
 from hetjax.engine.status import STATUSES, is_converged
-from hetjax.errors import InputError, check_whole, warn
+from hetjax.errors import InputError, check_choice, check_whole, warn
 from hetjax.families.density import Density
 from hetjax.families.family import Family, StudentT, resolve
 from hetjax.families.normal import NORMAL
@@ -133,6 +135,21 @@ class VolatilityFit(Fit):
         throughout under normal errors."""
         weights = LogVariance.smoothed(self._fitted).outlier_weights(self._model._data["y"])
         return pd.Series(weights, self._model._index, name="outlier_weight")
+
+    def plot(
+        self,
+        kind: str = "volatility",
+        term: Any = None,
+        *,
+        ax: Any = None,
+        label: str | None = None,
+    ) -> Any:
+        """Draw the smoothed "volatility" with its 95% band, or a "profile" as in `Fit.plot`."""
+        if check_choice("kind", kind, ("volatility", "profile")) == "profile":
+            return super().plot(kind, term, ax=ax, label=label)
+        if term is not None:
+            raise InputError("A 'volatility' plot takes no term.")
+        return with_legend(through_time(ax, self, label), label)
 
     def compare_nu(self, values: Sequence[float] = (1, 3, 5, 10, 15, 20, np.inf)) -> pd.DataFrame:
         """A row for a fit at each of some `values` of nu: phi, sigma, beta, loglik and status.

@@ -234,7 +234,7 @@ def test_a_likelihood_ratio_has_the_p_value_of_its_f_statistic(m, df):
 
 def test_the_index_plot_shows_statistics_thresholds_and_flags():
     scan = calibrated()
-    ax = scan.plot(Figure().subplots())
+    ax = scan.plot(ax=Figure().subplots())
     plain, flagged, *levels = ax.lines
     assert list(flagged.get_xdata()) == [7, 20]
     np.testing.assert_allclose(plain.get_ydata(), scan.table.statistic[~scan.flagged])

@@ -1,4 +1,4 @@
-"""Plots, which need matplotlib."""
+"""Plots of scans, studies and chains."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,21 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hetjax.api.plots.canvas import NAMED_TICKS_UP_TO, axes, name_points
 from hetjax.errors import InputError, listing
 
 _STEMS_UP_TO = 500
-_NAMED_TICKS_UP_TO = 30
-
-
-def axes(ax: Any, size: tuple[float, float] = (5, 4), rows: int = 1) -> Any:
-    """`ax`, or else those of a new figure: an array of them, if it has several `rows`."""
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError('Plots need matplotlib: pip install "hetjax[plot]".') from error
-    return pyplot.subplots(rows, sharex=True, figsize=size, layout="constrained")[1]
 
 
 def index_plot(
@@ -44,19 +33,16 @@ def index_plot(
         for own, marker in ((~endless, "o"), (endless, "^")):
             if (which & own).any():
                 ax.plot(at[which & own], heights[which & own], marker, color=colour, markersize=3.5)
-    for place, label in labels.items():
-        ax.annotate(
-            label, (place, heights[place]), (4, 1), textcoords="offset points", size="small"
-        )
+    name_points(ax, labels.values(), labels, heights[list(labels)])
     for shade, (rank, value) in zip(np.linspace(0.0, 0.7, len(lines)), lines.items(), strict=True):
         ax.axhline(value, color=str(shade), linestyle="--", linewidth=0.8, label=f"rank {rank}")
     if len(lines):
         ax.legend(title="Threshold", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     name = ":".join(str(level) for level in statistic.index.names if level is not None)
-    if name and len(at) <= _NAMED_TICKS_UP_TO:
+    if name and len(at) <= NAMED_TICKS_UP_TO:
         ax.set_xticks(at, map(str, statistic.index), rotation=90)
     ax.set_xlabel(
-        name if name and len(at) <= _NAMED_TICKS_UP_TO else f"{name or 'row'}, by position"
+        name if name and len(at) <= NAMED_TICKS_UP_TO else f"{name or 'row'}, by position"
     )
     ax.set_ylabel(statistic.name)
     return ax

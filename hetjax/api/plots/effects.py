@@ -1,0 +1,93 @@
+"""Plots of predicted random effects."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.plots.canvas import GUIDE, NAMED_TICKS_UP_TO, POINTS, axes
+from hetjax.design.effects import Effects
+from hetjax.errors import InputError, check_choice
+
+if TYPE_CHECKING:
+    from hetjax.api.effects_fit import EffectsFit
+
+_REACH = 1.959964
+
+
+def _chosen(fit: "EffectsFit", term: Any) -> tuple[Effects, list[str]]:
+    """The factor and the effects that a `term` such as "subject" or "subject.days" names."""
+    own = [factor for factor in fit._model._design.effects.values() if factor.role == "own"]
+    if not own:
+        raise InputError("This plot is of random effects, and the model has none.")
+    choices = {factor.name: (factor, list(factor.columns)) for factor in own}
+    choices |= {f"{f.name}.{column}": (f, [column]) for f in own for column in f.columns}
+    return choices[check_choice("term", own[0].name if term is None else term, choices)]
+
+
+def _by_level(ax: Any, factor: Effects, order: np.ndarray, column: str) -> Any:
+    """Axes with a line for each level, in this order from the bottom."""
+    named = len(order) <= NAMED_TICKS_UP_TO
+    ax = axes(ax, (5, max(3, 1 + 0.17 * len(order)) if named else 4))
+    if named:
+        parts = (level if isinstance(level, tuple) else (level,) for level in factor.levels[order])
+        ax.set_yticks(range(len(order)), [":".join(map(str, p)) for p in parts], size="small")
+    ax.axvline(0, **GUIDE)
+    ax.set(xlabel=f"Effect on {column}", ylabel=factor.name + ", by rank" * (not named))
+    return ax
+
+
+def caterpillar(ax: Any, fit: "EffectsFit", term: Any, label: str | None) -> Any:
+    """One effect of every level in order, with its conditional 95% interval."""
+    factor, (column, *_) = _chosen(fit, term)
+    mode, sd = (fit.ranef(k)[factor.name][column].to_numpy() for k in ("mode", "conditional_sd"))
+    order, places = np.argsort(mode, kind="stable"), np.arange(len(mode))
+    ax, mode, reach = _by_level(ax, factor, order, column), mode[order], _REACH * sd[order]
+    colour = ax.plot(mode, places, label=label, **POINTS)[0].get_color()
+    ax.hlines(places, mode - reach, mode + reach, colour, linewidth=1, alpha=0.6)
+    return ax
+
+
+def _unpooled(fit: "EffectsFit", factor: Effects, modes: pd.DataFrame) -> pd.DataFrame:
+    """Each level's effects by weighted least squares on its own rows, with all else as fitted.
+    NaN where those rows do not determine them."""
+    data, codes, sigma = fit._model._data, factor.codes, fit._rows.natural.get("sigma", np.zeros(0))
+    plain = np.size(sigma) and not fit._model._specification.density.moments
+    if not (plain and factor.coding and factor.in_location and codes is not None):
+        raise InputError(
+            "A shrinkage plot needs a grouping factor in the location of a family with a sigma. "
+            'Try fit.plot("effects").'
+        )
+    scaled = fit.residuals("scaled").to_numpy()[fit._model._design.rows.used]
+    Z = np.linalg.solve(factor.root.T, data[factor.key].T).T / np.reshape(sigma, (-1, 1))
+    gram, pull = np.zeros((*modes.shape, Z.shape[1])), np.zeros(modes.shape)
+    np.add.at(gram, codes[0], Z[:, :, None] * Z[:, None])
+    np.add.at(pull, codes[0], Z * scaled[:, None])
+    steps = (np.linalg.pinv(gram, hermitian=True) @ pull[..., None])[..., 0]
+    steps[np.linalg.matrix_rank(gram, rtol=1e-10, hermitian=True) < Z.shape[1]] = np.nan
+    return modes + steps @ np.linalg.inv(factor.root).T
+
+
+def shrinkage(ax: Any, fit: "EffectsFit", term: Any, label: str | None) -> Any:
+    """A line from each level's own estimate to its predicted effects, for one effect or two."""
+    factor, columns = _chosen(fit, term)
+    modes = fit.ranef()[factor.name]
+    alone, pooled = (
+        each[columns[:2]].to_numpy().T for each in (_unpooled(fit, factor, modes), modes)
+    )
+    if len(columns) == 1:
+        order = np.argsort(pooled[0], kind="stable")
+        alone, pooled = (np.array([each[0, order], range(len(order))]) for each in (alone, pooled))
+        ax = _by_level(ax, factor, order, columns[0])
+    else:
+        ax = axes(ax)
+        ax.axhline(0, **GUIDE)
+        ax.axvline(0, **GUIDE)
+        ax.set(xlabel=f"Effect on {columns[0]}", ylabel=f"Effect on {columns[1]}")
+    colour = ax.plot(*pooled, label=label or "Predicted", zorder=3, **POINTS)[0].get_color()
+    own = None if label else "From its own rows"
+    ax.plot(*alone, color=colour, markerfacecolor="white", label=own, zorder=2.5, **POINTS)
+    paths = np.stack([alone, pooled, np.nan * pooled], axis=-1).reshape(2, -1)
+    ax.plot(*paths, color=colour, linewidth=0.7, alpha=0.6)
+    ax.legend(frameon=False)
+    return ax
