@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BENCHMARKS ?= refits large restricted correction mixed latent outliers startup posteriors studies precision devices
 
-.PHONY: demo test lint bench package
+.PHONY: demo test lint bench notebooks package
 
 demo: $(VENV)/.has-base
 	@sed -n '/^```python$$/,/^```$$/{/^```$$/q;/^```/d;p;}' README.md > $(VENV)/demo.py
@@ -19,6 +19,9 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+notebooks: $(VENV)/.has-test
+	$(BIN)/python -m tests.test_notebooks
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m compileall -q hetjax

@@ -4,6 +4,9 @@ import re
 
 import pytest
 
+import hetjax as hj
+from hetjax.api import sampling  # noqa: F401  (defines every kind of posterior)
+from hetjax.api.scan import Scan
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,6 +31,22 @@ def test_examples_run_and_print_what_the_page_shows(page, capsys, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_resolve(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        target = (page.parent / file if file else page).read_text("utf-8")
-        headings = re.findall(r"^#+ (.*)", target, re.M)
-        assert not anchor or anchor in [h.lower().replace(" ", "-") for h in headings]
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_reference_names_everything_public():
+    def family(kind):
+        return [kind, *(each for child in kind.__subclasses__() for each in family(child))]
+
+    kinds = [
+        each for kind in (hj.Fit, hj.Model, hj.Posterior, hj.Study, Scan) for each in family(kind)
+    ]
+    members = {name for kind in kinds for name in vars(kind) if not name.startswith("_")}
+    public = {*hj.__all__, *hj.priors.__all__, *hj.datasets.__all__, *members}
+    assert not public - set(
+        re.findall(r"[`.](\w+)[`(]", (ROOT / "docs" / "api.md").read_text("utf-8"))
+    )
