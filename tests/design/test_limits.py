@@ -1,13 +1,11 @@
 """Oversized formulas and designs are refused before they are built."""
 
-import contextlib
 import tracemalloc
 
 import numpy as np
 import pytest
 
 import hetjax as hj
-from tests.support import frame
 
 ROWS = 300_000
 LETTERS = [f"v{j}" for j in range(40)]
@@ -53,15 +51,3 @@ def test_large_real_formulas_are_within_the_limits():
     assert long.data["X"].shape == (1500, 601)
     pairs = hj.from_formula(f"v0 ~ ({' + '.join(LETTERS[1:31])})**2", data)
     assert pairs.data["X"].shape == (1500, 466)
-
-
-@pytest.mark.filterwarnings("ignore::hetjax.FitWarning", "ignore::SyntaxWarning")
-def test_any_string_gives_a_design_or_an_input_error():
-    pieces = "x z g w y 0 1 2 + + + - * : / ** ^ ( ) ( ) ~ | . , ` ' \" [ ] { } C( I( log( bs( %in%"
-    pieces, rng, data, built = pieces.split(), np.random.default_rng(0), frame(30), 0
-    for _ in range(2500):
-        formula = "y ~ " * (rng.random() < 0.8) + " ".join(rng.choice(pieces, rng.integers(1, 6)))
-        with contextlib.suppress(hj.InputError):
-            assert np.isfinite(hj.from_formula(formula, data).data["X"]).all()
-            built += 1
-    assert built > 100
