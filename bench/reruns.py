@@ -24,6 +24,8 @@ STUDIES = {
     "clean": familywise.clean_data_sets,
     "partial": gumedze.partial_against_full,
     "line_unshifted": partial(gumedze.unshifted, gumedze.Line),
+    "line_tests": partial(gumedze.every_test, gumedze.Line),
+    "one_way_tests": partial(gumedze.every_test, gumedze.OneWay),
     "one_way_unshifted": partial(gumedze.unshifted, gumedze.OneWay),
 }
 

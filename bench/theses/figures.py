@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 ROOT = Path(__file__).parents[2]
 PRINTED = {
@@ -64,10 +65,17 @@ def rate(flags, printed=None, their_count=500):
 
 
 def correlation(x, y, printed, their_count=500):
-    """Its error is by the bootstrap, since the statistics are far from normal."""
-    x, y, rng = np.asarray(x), np.asarray(y), np.random.default_rng(0)
-    draws = [np.corrcoef(x[i], y[i])[0, 1] for i in rng.integers(len(x), size=(400, len(x)))]
-    return scaled(np.corrcoef(x, y)[0, 1], np.std(draws), len(x), printed, their_count)
+    """Its mean over samples of the printed one's size, whose spread is that one's error.
+
+    A bootstrap would understate it, since the largest statistic of a sample counts for so much.
+    """
+    samples = (
+        np.reshape(np.asarray(a)[: len(a) - len(a) % their_count], (-1, their_count))
+        for a in (x, y)
+    )
+    found = [pd.Series(a).corr(pd.Series(b)) for a, b in zip(*samples, strict=True)]
+    error = np.std(found, ddof=1) / math.sqrt(len(found))
+    return scaled(np.mean(found), error, len(found), printed, 1)
 
 
 class Table(NamedTuple):

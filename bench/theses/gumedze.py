@@ -37,7 +37,7 @@ class Line:
 
     tests = COMMON | variants("one_step_b")
     null = tuple({"n": n} for n in (30, 50, 100))
-    powered = null[0]
+    powered, correlated = null[0], null[1]
 
     @staticmethod
     @functools.cache
@@ -57,7 +57,7 @@ class OneWay:
 
     tests = COMMON | {"partial_lrt": ("partial_lrt", None)}
     null = tuple({"g": g, "r": r, "gamma": gamma} for g, r in GROUPS for gamma in RATIOS)
-    powered = null[1]
+    powered, correlated = null[1], {"g": 12, "r": 6, "gamma": 1}
 
     @staticmethod
     def model(g, r, gamma=None):
@@ -135,6 +135,16 @@ def unshifted(design, cells=None, replicates=20_000, **options):
 
     estimators = {test: estimator(test) for test in ("lrt", "score")}
     return hj.study(design.draw, estimators, cells or design.null, replicates, seed=611, **options)
+
+
+def every_test(design, replicates=100 * DATA_SETS, **options):
+    """All the first unit's statistics, in the cell whose correlations he prints."""
+
+    def estimator(*test):
+        return lambda data, **cell: {"statistic": first_unit(design.model(**cell), data, *test)}
+
+    estimators = {name: estimator(*test) for name, test in design.tests.items()}
+    return hj.study(design.draw, estimators, [design.correlated], replicates, seed=57, **options)
 
 
 def partial_against_full(replicates=20_000, **options):

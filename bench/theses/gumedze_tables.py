@@ -94,11 +94,12 @@ def sizes(results, design, number):
     return _by_cell(design.null, printed["columns"], rows)
 
 
-def correlations(results, cell, number):
+def correlations(study, number):
     """Among the statistics of the null data sets."""
     printed = PRINTED[f"table-{number}"]
     tests = printed["order"]
-    values = [results.column(cell | {"shift": 0}, test, "statistic") for test in tests]
+    wide = study.to_frame().pivot(index="replicate", columns="estimator", values="statistic")
+    values = [wide[test] for test in tests]
     rows = [
         [label(tests[i])]
         + [
@@ -208,7 +209,7 @@ def tables(studies):
         "Gumedze losses": losses(regression=line, one_way=one_way),
         "Gumedze 5.5": line_thresholds(line),
         "Gumedze 5.6": sizes(line, Line, "5.6"),
-        "Gumedze 5.7": correlations(line, {"n": 50}, "5.7"),
+        "Gumedze 5.7": correlations(studies["line_tests"], "5.7"),
         "Gumedze 5.8": sizes_by_law(plain_line, Line, "5.8", right),
         "Gumedze 6.6, means": one_way_thresholds(one_way, "6.6", "mean"),
         "Gumedze 6.6, spreads": one_way_thresholds(one_way, "6.6", "sd"),
@@ -216,7 +217,7 @@ def tables(studies):
         "Gumedze 6.7, spreads": one_way_thresholds(one_way, "6.7", "sd"),
         "Gumedze 6.8": sizes(one_way, OneWay, "6.8"),
         "Gumedze 6.9": sizes(one_way, OneWay, "6.9"),
-        "Gumedze 6.10": correlations(one_way, {"g": 12, "r": 6, "gamma": 1}, "6.10"),
+        "Gumedze 6.10": correlations(studies["one_way_tests"], "6.10"),
         "Gumedze 6.11": sizes_by_law(plain_one_way, OneWay, "6.11"),
         "Power, regression": power(line, Line, "power-lm"),
         "Power, one-way": power(one_way, OneWay, "power-one-way"),
