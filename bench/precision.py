@@ -17,20 +17,21 @@ REPLICATES = 1000
 
 def compare(fit, replicates=REPLICATES):
     """How many failed in each precision, and how many others differ in status. Then for each of
-    those others, the largest error of an estimate, in standard errors, and of a standard error."""
+    the rest, the largest error of an estimate, in standard errors, and of a standard error."""
     double, single = (
         bootstrap(fit, replicates, precision=name).to_frame() for name in ("float64", "float32")
     )
     errors = [name for name in double if name.startswith("se.")]
     names, both = [name.removeprefix("se.") for name in errors], double.converged & single.converged
     failed = (~double.converged).sum(), (~single.converged).sum()
-    double, single = double[both], single[both]
+    alike = both & (double.status == single.status)
+    double, single = double[alike], single[alike]
     se = double[errors].to_numpy()
     with np.errstate(invalid="ignore"):
         shifts = np.abs(single[names].to_numpy() - double[names].to_numpy()) / se
         changes = np.abs(single[errors].to_numpy() / se - 1)
     worst = [np.nanmax(each, axis=1, initial=0.0) for each in (shifts, changes)]
-    return *failed, (double.status != single.status).sum(), *worst
+    return *failed, (both & ~alike).sum(), *worst
 
 
 def main():

@@ -7,7 +7,6 @@ import contextlib
 import json
 import os
 import statistics
-import subprocess
 import sys
 import tempfile
 import warnings
@@ -74,6 +73,12 @@ def memory():
     print(f"  growth {large - small:.0f} MB, and the results' {many - few:.0f} MB")
 
 
+def hold_to(core):
+    """Keep this process's threads to one core. Later threads inherit that."""
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), {core})
+
+
 @contextlib.contextmanager
 def cluster(cores):
     """A Dask client on loopback, with a worker process held to each of these cores."""
@@ -81,22 +86,13 @@ def cluster(cores):
 
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": quiet}
-    with LocalCluster(n_workers=0, **options) as local, Client(local) as client:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address]
-        command += ["--nthreads=1", "--no-nanny", "--no-dashboard", "--host=127.0.0.1"]
-        command += ["--dashboard-address=127.0.0.1:0", "--memory-limit=0"]
-        workers = [
-            subprocess.Popen(["taskset", "-c", str(core), *command], stderr=subprocess.DEVNULL)
-            for core in cores
-        ]
-        try:
-            client.wait_for_workers(len(cores), timeout=120)
-            yield client
-        finally:
-            local.scheduler.loop.add_callback(local.scheduler.close)
-            for worker in workers:
-                worker.kill()
-                worker.wait()
+    with (
+        LocalCluster(n_workers=len(cores), threads_per_worker=1, **options) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        for address, core in zip(client.nthreads(), cores, strict=True):
+            client.run(hold_to, core, workers=[address])
+        yield client
 
 
 def workers():
