@@ -1,9 +1,11 @@
 """Where tasks run: in this process, or on a Dask client or a `concurrent.futures` executor."""
 
+import functools
+import io
 import queue
 import uuid
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from typing import Any
 
@@ -49,6 +51,21 @@ def check_executor(executor: Any) -> None:
         )
 
 
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Also sends whole a function under `functools.cache` that a worker could not import."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, functools._lru_cache_wrapper):
+            function: Any = obj.__wrapped__
+            if function.__module__ in (None, "__main__") or "<locals>" in function.__qualname__:
+                return _cached, (function, obj.cache_parameters())
+        return super().reducer_override(obj)
+
+
 class Remote(Embedded):
     """All tasks at once, a thread each, on the user's executor, which is left open.
 
@@ -63,7 +80,9 @@ class Remote(Embedded):
         self._ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._broken, self.threads = False, 1
         try:
-            self._pickled = cloudpickle.dumps(design)
+            with io.BytesIO() as stream:
+                _Pickler(stream).dump(design)
+                self._pickled = stream.getvalue()
         except Exception as error:
             raise InputError(
                 f"The study's functions use something that cannot be sent to a worker: {error}"

@@ -103,6 +103,19 @@ def test_dask_fits_a_formula_model_and_resumes_a_checkpoint(client, tmp_path, mo
     assert not ranges
 
 
+def test_a_notebooks_cached_function_reaches_the_workers(client):
+    notebook = {"__name__": "__main__"}
+    exec(
+        "import functools, jax\n"
+        "@functools.cache\n"
+        "def size(n): return 1 if n == 0 else 1 + size(n - 1)\n"
+        "def simulate(key, n): return jax.random.normal(key, (size(n),))",
+        notebook,
+    )
+    simulate = notebook["simulate"]
+    same(plain(simulate=simulate, executor=client), plain(simulate=simulate))
+
+
 def test_dask_passes_on_a_users_error(client):
     with pytest.raises(hj.InputError, match="must return a dict"):
         plain(executor=client, estimators={"e": lambda y, n: y})
