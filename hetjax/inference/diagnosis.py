@@ -22,6 +22,7 @@ from hetjax.models.stably_adjusted import StablyAdjusted
 from hetjax.models.volatility import Volatility
 
 _LARGEST_ERROR = 1e-4
+_WIDEST_SIGMAS = 1e4
 _LEAST_NU = 0.35
 _LIMITS = {
     "nu": ": the errors look normal",
@@ -31,8 +32,15 @@ _LIMITS = {
 
 
 def _lost_digits(fitted: Fitted) -> str | None:
-    """What rounding error has done to a mixed model, if it matters."""
+    """What rounding error has done to a fit, if it matters."""
     model, optimum = fitted.problem.objective, fitted.optimum
+    if isinstance(model, PartialLaplace):
+        sigma = row_values(model, fitted.params, fitted.problem.data).natural["sigma"]
+        if (ratio := sigma.max() / sigma.min()) > _WIDEST_SIGMAS:
+            return (
+                f"sigma differs between rows by a factor of {ratio:.0e}, at which rounding error "
+                'disturbs the partial-Laplace objective. Use method="reml".'
+            )
     if not isinstance(model, Mixed):
         return None
     if model.layout.gap is not None:
@@ -154,7 +162,8 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
         case Status.STALLED if isinstance(model, Multilevel) and model.rule is None:
             return (
                 "No step raises the likelihood, but this is not a maximum. Laplace's approximation "
-                "jumps where the random effects have several modes, as under a t. Try "
+                "jumps where the random effects have several modes, as under a t, and loses digits "
+                "where the means span very many orders of magnitude. Look for extreme rows, or try "
                 "integrate=hj.Quadrature() or hj.Importance()."
             )
         case Status.STALLED:

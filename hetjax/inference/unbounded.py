@@ -34,13 +34,20 @@ def _separating(fitted: Fitted, rows: np.ndarray, coefficients: np.ndarray) -> n
     return np.asarray(np.nan_to_num(shares) >= 0.1 * np.nanmax(shares, initial=0))
 
 
+def _has_wall(objective: Any) -> bool:
+    return any(p.link.name in collapse.WALLED for p in objective.regression.predictors)
+
+
 def _collapsing(fitted: Fitted) -> np.ndarray:
     """The rows whose sigma is far below the others'."""
-    data = fitted.problem.data
-    log_sigma = row_values(fitted.problem.objective, fitted.params, data).arguments["sigma"]
+    data, model = fitted.problem.data, fitted.problem.objective
+    log_sigma = row_values(model, fitted.params, data).arguments["sigma"]
     log_sigma = log_sigma + np.log(data.get("weights", 1.0)) / 2
     usual = min(log_sigma.mean(), np.quantile(log_sigma, 0.75))
-    return np.asarray(log_sigma < usual + math.log(collapse.SPREAD))
+    low = np.asarray(log_sigma < usual + math.log(collapse.SPREAD))
+    if low.any() or not _has_wall(model) or not np.ptp(log_sigma) > 1:
+        return low
+    return np.asarray(~(log_sigma > log_sigma.min() + 1e-9))
 
 
 def _alone(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
@@ -79,6 +86,7 @@ def collapse_in_words(fitted: Fitted, name_rows: RowNamer) -> str:
         tail = f" with nu {'held at' if held else 'down to'} {params['nu']:.3g}"
     remedy = "hold nu at a larger value with hj.StudentT(nu=...), " if tail else ""
     if low.any():
+        remedy += 'use scale_link="log_sigma", ' * _has_wall(objective)
         columns = names[_separating(fitted, low, params["scale_coef"])]
         more = f" Or {_OR_ELSE}." if isinstance(objective, Regression) else ""
         return (

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hetjax.models.regression import Block, Regression, Row
 
 _STIFFNESS = np.array([1e1, 1e3, 1e5, 1e7, 1e9])
+_SOFTEST = 1e5
 
 
 def shortfall(log_sigma: Array, row: "Row") -> Array:
@@ -66,14 +67,18 @@ def solution(model: "Regression", work: "Block", maximise: Maximiser) -> Any:
         return lax.stop_gradient(end.x), (end, paid)
 
     ends, paid = lax.scan(stage, jnp.asarray(model.space.start), _STIFFNESS)[1]
-    end = jax.tree.map(lambda each: each[-1], ends)
+    # Under a linear link, a low floor's curvature can swamp all other. Then a softer stage serves.
+    sound = (ends.status == Status.CONVERGED) & (_STIFFNESS >= _SOFTEST)
+    swamped = (ends.status[-1] == Status.FLAT) & jnp.any(sound)
+    last = jnp.where(swamped, jnp.argmax(sound * _STIFFNESS), -1)
+    end = jax.tree.map(lambda each: each[last], ends)
     # A penalty that can be escaped falls as it stiffens, and overstates the maximum by itself.
     below = paid[-1] > paid[-2] + 1e-9
     status = jnp.where(
         (end.status == Status.CONVERGED) & (paid[-1] > 0), Status.BOUNDARY, end.status
     )
     return end._replace(
-        value=jnp.where(below, -jnp.inf, end.value - paid[-1]),
+        value=jnp.where(below, -jnp.inf, end.value - paid[last]),
         status=jnp.where(below, Status.NOT_FINITE, status),
         evaluations=jnp.max(ends.evaluations),
     )

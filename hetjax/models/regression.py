@@ -28,7 +28,7 @@ from hetjax.families.information import drawn_information, expected_information
 from hetjax.families.links import Link
 from hetjax.families.normal import NORMAL
 from hetjax.models import floor
-from hetjax.models.collapse import has_collapsed, is_separated
+from hetjax.models.collapse import WALLED, has_collapsed, is_at_wall, is_separated
 from hetjax.models.starts import regression_starts
 
 Row = dict[str, Array]
@@ -314,12 +314,22 @@ class Regression(Objective):
         usable = jnp.isinf(self.reach(work)) & (curvature > 0)
         return jnp.where(usable, jnp.sqrt(jnp.sum(work.rows["used"]) / curvature), 1.0)
 
+    def every_eta(self, x: Array, work: Block) -> list[Array]:
+        """The predictors of all blocks, shaped to broadcast against their rows."""
+        etas = jax.vmap(lambda block: self.etas(x, block))(work)
+        return [eta[:, None] if eta.ndim == 1 else eta for eta in etas]
+
     def collapsed(self, x: Array, work: Block, failed: Array) -> Array:
         if "sigma" not in self.density.names:
             return jnp.asarray(False)
-        etas = jax.vmap(lambda block: self.etas(x, block))(work)
-        values = self.arguments([eta[:, None] if eta.ndim == 1 else eta for eta in etas], work.rows)
-        return has_collapsed(self.density, values, work.rows, failed)
+        etas, j = self.every_eta(x, work), self.density.names.index("sigma")
+        values = self.arguments(etas, work.rows)
+        collapsed = has_collapsed(self.density, values, work.rows, failed)
+        if self.predictors[j].link.name not in WALLED or "sigma_min" in work.rows:
+            return collapsed
+        size = rows.each_block(lambda d: jnp.abs(x[self.parts[j]]) @ jnp.abs(d), work.designs[j])
+        fitted = work.designs[0].shape[1]
+        return collapsed | is_at_wall(values, etas[j] / size, work.rows, fitted, failed)
 
     def separated(self, x: Array, work: Block) -> Array | None:
         if not self.density.discrete:

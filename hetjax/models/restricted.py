@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from hetjax.engine import rows
 from hetjax.engine.linalg import free_inverse, matmul
@@ -14,6 +14,7 @@ from hetjax.engine.newton import Limits
 from hetjax.engine.objective import Expansion
 from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.models.regression import Block, Regression
+from hetjax.models.starts import location_start
 
 _AT_ONCE_UP_TO = 20_000
 
@@ -89,7 +90,7 @@ class AtMode(Nested, Restricted):
         """The restricted likelihood, which ignores `params["coef"]`."""
         work, count = self.prepare(data), self.carried
         x = self.space.coordinates(self.space.flatten({**params, "coef": jnp.zeros(count)}))
-        start = self.starts(work).at(0)[:count]
+        start = location_start(*lax.stop_gradient((self, work, x)))
         start = jnp.where(self.integrated, start, self.space.start[:count])
         return self.profiled(self.placed(start, x), work)
 

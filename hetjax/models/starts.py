@@ -156,6 +156,22 @@ def _start(model: "Regression", work: "Block", trust: Array, rounds: Any) -> Arr
     return rows.Layout([design[0] for design in work.designs], model.parts).join(pieces)
 
 
+def location_start(model: "Regression", work: "Block", x: Array) -> Array:
+    """Coefficients to go with the other parameters in `x`, by reweighted least squares."""
+    density, row, outlier_weight = model.density, work.rows, model.density.outlier_weight
+    if outlier_weight is None:
+        return model.starts(work).at(0)[model.parts[0]]
+    values = model.arguments(model.every_eta(x, work), row)
+    precision, offset = row["used"] * jnp.exp(-2 * values["sigma"]), row.get("offset", 0.0)
+
+    def refine(step: Array, location: Array) -> Array:
+        mean = {density.names[0]: _fitted(work, 0, location) + offset}
+        weight = jnp.where(step == 0, 1.0, outlier_weight(row["y"], {**values, **mean}))
+        return _projector(model, work, 0, precision * weight)(row["y"] - offset)
+
+    return lax.fori_loop(0, _ROBUST_ROUNDS, refine, x[model.parts[0]])
+
+
 def _trust(work: "Block") -> tuple[Array, Array]:
     """Weights that discount rows far out in the location design, and whether there are any.
 
