@@ -3,6 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -51,7 +52,7 @@ class Estimate(NamedTuple):
 
 
 def _loglik(objective: Objective, params: Any, data: Any) -> Array:
-    return objective.loglik(params, data)
+    return replace(objective, space=objective.space.following(params)).loglik(params, data)
 
 
 @jax.jit
@@ -135,7 +136,10 @@ class Model:
         return (model if data is None else model._on(data))._fit()
 
     def objective(self, params: Any, data: Any = None) -> Any:
-        """The log-likelihood, or the restricted one, at natural `params`. Higher is better."""
+        """The log-likelihood, or the restricted one, at natural `params`. Higher is better.
+
+        A number that the family holds, such as nu, may be left out; if given, it is used.
+        """
         if self._template.objective.restricted and isinstance(params, Mapping):
             params = {**params, "coef": np.zeros(self._names.leaves["coef"].shape)}
         return self._evaluate(_loglik, (self._checked(params),), self._merged(data))

@@ -1,7 +1,7 @@
 """The fit of a formula model: coefficients by name, predictions and per-row diagnostics."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,29 @@ from hetjax.inference.rowwise import row_values
 ANY_FAMILY = ("quantile", "log_squared")
 """The residuals that a Gaussian fit has in common with the others."""
 
+_ONLY_FOR = {
+    **dict.fromkeys(["varcomp", "ranef", "ranef_cov"], "a model with random effects"),
+    **dict.fromkeys(
+        ["leverage", "cooks_distance", "outliers", "shifts"],
+        'a linear model with normal errors and effects. Try residuals("quantile"), or under the t '
+        "outlier_weights()",
+    ),
+    "adjustments": 'method="stably_adjusted"',
+}
+
 
 class RegressionFit(ScaleTools):
     """What `hj.fit` returns. Per-row results have one entry for each row of the input, under
     its index, with NaN in any rows that were dropped."""
 
     _default_part = "coef"
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _ONLY_FOR and not hasattr(type(self), name):
+                raise AttributeError(f"This fit has no {name}, which is for {_ONLY_FOR[name]}.")
+            return object.__getattribute__(self, name)
 
     def _series(self, key: str, values: np.ndarray, name: str) -> pd.Series:
         if key not in self._names.leaves:

@@ -136,6 +136,16 @@ class Space:
             parts.append(leaf[representatives(entries)])
         return xp.concatenate(parts)
 
+    def following(self, params: Any) -> "Space":
+        """This space with each held scalar moved to its value in `params`, traced. An objective
+        may read such a number from `start`, where a batch shares the work on it."""
+        values, start = jnp.asarray(self.flatten(params)), jnp.asarray(self.start)
+        for constraint, part, entries in self.leaves():
+            if not entries.ndim:
+                given = constraint.coordinates(values[part])
+                start = start.at[part].set(jnp.where(self.held[part], given, start[part]))
+        return replace(self, start=start)
+
     def pinned(
         self, values: np.ndarray, held: np.ndarray, names: Sequence[str] | None = None
     ) -> "Space":
