@@ -68,6 +68,11 @@ _LAPACK = threading.Lock()
 Several programs doing so at once can leave every thread waiting, so they take turns."""
 
 
+def calls_lapack(lowered: Any) -> bool:
+    """Whether a lowered program must take turns with others, and with copies of itself."""
+    return "@lapack_" in lowered.as_text()
+
+
 def _in_turn(program: Any) -> Any:
     def run(*inputs: Any) -> Any:
         with _LAPACK:
@@ -94,7 +99,7 @@ def executable(lowered: Any, effort: Effort, path: Path | None = None) -> Any:
     program = _compile(lowered, effort)
     if path is not None:
         disk_cache.store(path, lowered, program)
-    return _in_turn(program) if "@lapack_" in lowered.as_text() else program
+    return _in_turn(program) if calls_lapack(lowered) else program
 
 
 def _as_kernel(jitted: Any, inputs: list[Any], path: Path | None) -> Any:

@@ -79,22 +79,25 @@ class CellRunner:
                     "with jax.random or model.simulate; NumPy's generators run only once."
                 )
         self._estimators = {name: self._trace(name) for name in design.estimators}
-        self._devices = tuple(jax.local_devices())
         self._usual: dict[str, int] = {}
         self._programs: list[Any] = []
 
     @functools.cached_property
-    def _lanes(self) -> int:
-        """The replicates that one device takes at once."""
+    def _devices(self) -> tuple[Any, ...]:
+        every = tuple(jax.local_devices())
+        return every if all(program.may_shard(*pair) for pair in self._on(every)) else every[:1]
+
+    def _lanes(self, devices: int) -> int:
+        """The replicates that each of so many devices takes at once."""
         if self._design.chunk_size is not None:
-            return -(-self._design.chunk_size // len(self._devices))
+            return -(-self._design.chunk_size // devices)
         numbers = self._draw.peak + max(each.graph.peak for each in self._estimators.values())
         return program.lanes_for(numbers, program.device_memory())
 
-    @property
+    @functools.cached_property
     def chunk(self) -> int:
         """The replicates in one compiled call."""
-        return self._lanes * len(self._devices)
+        return self._lanes(len(self._devices)) * len(self._devices)
 
     def _simulate(self, root: Array, index: Array) -> list[Array]:
         """The arrays that are drawn. Whatever else the data hold is kept as it is."""
@@ -145,7 +148,10 @@ class CellRunner:
 
     def batchings(self) -> list[tuple[Graph, program.Batching]]:
         """What is compiled: the draw, and then each estimator."""
-        shared = self._lanes, self._devices
+        return self._on(self._devices)
+
+    def _on(self, devices: tuple[Any, ...]) -> list[tuple[Graph, program.Batching]]:
+        shared = self._lanes(len(devices)), devices
         found = [(self._draw, program.Batching((False, True), self._varying, *shared, "float64"))]
         for graph, _ in self._estimators.values():
             flags = (False, *self._varying), (True,) * len(graph.jaxpr.outvars)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hetjax import collector
-from hetjax.engine.compiled import executable
+from hetjax.engine.compiled import calls_lapack, executable
 from hetjax.engine.precision import using
 from hetjax.studies.graph import Graph
 from hetjax.studies.narrowing import narrowed
@@ -98,12 +98,21 @@ def traced(graph: Graph, batching: Batching) -> Any:
     return jax.jit(function, in_shardings=inputs, out_shardings=outputs).trace(*shapes)
 
 
+def _lowered(graph: Graph, batching: Batching) -> Any:
+    with using(batching.precision), jax.threefry_partitionable(True), collector.paused():
+        return traced(graph, batching).lower()
+
+
+def may_shard(graph: Graph, batching: Batching) -> bool:
+    """False for LAPACK on virtual CPU devices, whose shards could all wait for the same threads."""
+    virtual = len(batching.devices) > 1 and batching.devices[0].platform == "cpu"
+    return not (virtual and calls_lapack(_lowered(graph, batching)))
+
+
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
 def _executable(graph: Graph, batching: Batching) -> Any:
-    with using(batching.precision), jax.threefry_partitionable(True):
-        with collector.paused():
-            lowered = traced(graph, batching).lower()
-        return executable(lowered, "batch")
+    with using(batching.precision):
+        return executable(_lowered(graph, batching), "batch")
 
 
 def compiled(graph: Graph, batching: Batching) -> Any:

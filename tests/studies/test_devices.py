@@ -39,16 +39,16 @@ def noisy(model):
     return lambda key: jax.random.permutation(key, model.data["y"])
 
 
-def sharded_study(path=None):
-    """A fit whose steps vary by replicate, and an estimator that calls LAPACK."""
+def sharded_study(lapack):
+    """A fit whose steps vary by replicate, and an estimator that may call LAPACK."""
     model = formula(scale=SCALE, family=hj.StudentT(4))()
 
     def gram(y):
-        return {"first": y[0], "det": jnp.linalg.slogdet(jnp.eye(36) + jnp.outer(y, y))[1]}
+        matrix = jnp.eye(36) + jnp.outer(y, y)
+        return {"first": y[0], "size": jnp.linalg.slogdet(matrix)[1] if lapack else matrix.sum()}
 
     estimators = {"t": model.estimate, "gram": gram}
-    table = hj.study(noisy(model), estimators, replicates=1001, progress=False).to_frame()
-    return table if path is None else table.to_pickle(path)
+    return hj.study(noisy(model), estimators, replicates=1001, progress=False).to_frame()
 
 
 CHILD = """
@@ -64,17 +64,19 @@ def watched(*arguments):
         return outputs
     return call
 program.bound = watched
-sharded_study(sys.argv[1])
-assert seen == {(device, 256) for device in range(3)}, seen
+lapack = sys.argv[2] == "True"
+sharded_study(lapack).to_pickle(sys.argv[1])
+assert seen == {(device, 256) for device in range(1 if lapack else 3)}, seen
 """
 
 
-def test_three_devices_share_the_work_and_give_the_same_result(tmp_path):
+@pytest.mark.parametrize("lapack", [False, True])
+def test_three_devices_share_all_but_lapack_and_give_the_same_result(lapack, tmp_path):
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "3"}
-    command = [sys.executable, "-c", CHILD, tmp_path / "frame"]
+    command = [sys.executable, "-c", CHILD, tmp_path / "frame", str(lapack)]
     subprocess.run(command, env=environment, cwd=ROOT, check=True, timeout=600)
     sharded = pd.read_pickle(tmp_path / "frame")
-    pd.testing.assert_frame_equal(sharded, alone := sharded_study(), rtol=1e-9)
+    pd.testing.assert_frame_equal(sharded, alone := sharded_study(lapack), rtol=1e-9)
     assert_array_equal(sharded["first"], alone["first"])
 
 
