@@ -3,7 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS ?= refits large restricted correction mixed latent outliers startup posteriors studies precision devices
+BENCHMARKS ?= refits large restricted correction mixed latent outliers startup posteriors studies precision devices reliability
 
 .PHONY: demo test lint bench notebooks package
 

@@ -8,6 +8,7 @@ import faulthandler
 import sys
 import warnings
 
+import jax
 import jax.scipy.stats as stats
 import numpy as np
 from common import heading, peak_gigabytes
@@ -20,7 +21,7 @@ PATIENCE = 300
 """Seconds after which one design counts as a hang, which ends the run."""
 
 NOISE = 1e-6
-"""A change in the log-likelihood that counts."""
+"""A change in the log-likelihood that counts, unless its rounding error is greater."""
 
 ROUNDING = 1e-4
 """The rounding error in a log-likelihood from which a fit must warn of it."""
@@ -82,12 +83,18 @@ def lines(fit, held, diagonal, rng):
             yield from (matrix_line(params, name, sign * turn / 10, 0 * axis) for sign in (1, -1))
 
 
-def climbs(fit, path):
+def jitter(fit):
+    """The range of the objective as the last digits of the estimates vary."""
+    moved = (jax.tree.map(lambda a, k=k: a * (1 + k * 1e-15), fit.params) for k in range(12))
+    return np.ptp([fit.loglik, *map(fit.model.objective, moved)])
+
+
+def climbs(fit, path, noise=NOISE):
     """Whether the objective rises along a path before it falls."""
     for step in 1e-3 * 3.0 ** np.arange(25):
         params = path(step)
         gain = np.nan if params is None else fit.model.objective(params) - fit.loglik
-        if not abs(gain) <= NOISE:
+        if not abs(gain) <= noise:
             return gain > 0
     return False
 
@@ -112,7 +119,8 @@ def outcome(kind, seed):
         if not abs(fit.model.objective(fit.params) - fit.loglik) <= ROUNDING:
             return "imprecise" if any("rounding" in str(w) for w in warned) else "MISREPORTED"
         paths = lines(fit, held, "||" in (formula or ""), np.random.default_rng(seed))
-        return "FALSE" if any(climbs(fit, path) for path in paths) else fit.status
+        noise = np.fmin(np.fmax(NOISE, 2 * jitter(fit)), ROUNDING)
+        return "FALSE" if any(climbs(fit, path, noise) for path in paths) else fit.status
 
 
 def designs(parts):
