@@ -12,7 +12,6 @@ from typing import Any, Literal
 import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.flatten_util import ravel_pytree
 
 from hetjax import collector
 from hetjax.engine import disk_cache
@@ -103,17 +102,10 @@ def executable(lowered: Any, effort: Effort, path: Path | None = None) -> Any:
 
 
 def _as_kernel(jitted: Any, inputs: list[Any], path: Path | None) -> Any:
-    """The program as one CPU kernel, or None if it needs something that a kernel cannot call.
-
-    The inputs go in as one vector, since XLA aborts on a kernel with an input that it never reads.
-    """
-    if any(np.dtype(a.dtype).kind not in "biuf" for a in inputs):
-        return None
+    """The program as one CPU kernel, or None if it needs something that a kernel cannot call."""
 
     def hetjax_program(leaves: list[Any]) -> Any:
-        flat, unravel = ravel_pytree(leaves)
-        result = jax.jit(lambda flat: jitted(unravel(flat)))(flat)
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+        return set_xla_metadata(jitted(leaves), xla_cpu_small_call="true", inlineable="false")
 
     with collector.paused():
         lowered = jax.jit(hetjax_program).lower(inputs)
@@ -121,6 +113,17 @@ def _as_kernel(jitted: Any, inputs: list[Any], path: Path | None) -> Any:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return executable(lowered, "kernel", path)
     return None
+
+
+def _packed(leaves: list[Any]) -> list[np.ndarray]:
+    """A kernel's inputs as one vector. XLA aborts on a kernel with an input that it never reads,
+    and each input costs a call some microseconds."""
+    return [np.concatenate(leaves, axis=None, dtype=np.float64)]
+
+
+def _unpacked(flat: Any, shapes: Any) -> list[Any]:
+    parts = jax.lax.split(flat, [math.prod(shape) for shape, _ in shapes])
+    return [a.reshape(shape).astype(kind) for a, (shape, kind) in zip(parts, shapes, strict=True)]
 
 
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
@@ -133,14 +136,19 @@ def _program(
 ) -> Any:
     """Machine code for one structure and set of shapes. Leaving this cache frees it."""
 
+    packed = effort == "kernel"
+
     def hetjax_program(leaves: list[Any]) -> Any:
+        leaves = _unpacked(leaves[0], shapes) if packed else leaves
         return function(*structure.unflatten(leaves), **dict(static))
 
     name = f"{function.__module__}.{function.__qualname__}"
     path = disk_cache.entry((name, static, effort, structure, shapes))
     program = None if path is None else disk_cache.load(path)
     jitted, inputs = jax.jit(hetjax_program), [jax.ShapeDtypeStruct(*s) for s in shapes]
-    if program is None and effort == "kernel" and jax.default_backend() == "cpu":
+    if packed:
+        inputs = [jax.ShapeDtypeStruct((sum(a.size for a in inputs),), np.float64)]
+    if program is None and packed and jax.default_backend() == "cpu":
         program, effort = _as_kernel(jitted, inputs, path), "chain"
     if program is None:
         with collector.paused():
@@ -172,13 +180,18 @@ def bind(
 ) -> Callable[..., Any]:
     """`function` compiled for arguments shaped like `args`. See `call`."""
     leaves, structure = _flatten(args)
+    if effort == "kernel" and any(getattr(a.dtype, "kind", "V") not in "biuf" for a in leaves):
+        effort = "chain"
     with using("float64"):
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         program = _program(function, tuple(static.items()), effort, structure, shapes)
 
     def run(*args: Any) -> Any:
+        leaves = _flatten(args)[0]
         with jax.enable_x64(True):
-            return jax.tree.map(np.array, program(_flatten(args)[0]))
+            return jax.tree.map(
+                np.array, program(_packed(leaves) if effort == "kernel" else leaves)
+            )
 
     return run
 

@@ -183,8 +183,8 @@ def test_a_floor_on_sigma_truncates_it():
     fit = hj.fit("y ~ 0 + x", data, sigma_min=3.0, fixed={"coef": 2.0})
     sigma = np.linspace(3, 9, 6001)[1:] - 0.0005
     density = stats.norm(0, sigma).logpdf((data.y - 2 * data.x).to_numpy()[:, None]).sum(axis=0)
-    draws = np.exp(fit.posterior({"sigma": Flat()}).draws["scale_coef"][..., 0])
-    assert_on_grid(draws, sigma, density)
+    draws = fit.posterior({"sigma": Flat()}, draws=10_000).draws["scale_coef"][..., 0]
+    assert_on_grid(np.exp(draws), sigma, density)
 
 
 def test_effects_are_composed_under_kinship_crossing_and_correlated_errors():

@@ -31,6 +31,12 @@ class Frame(NamedTuple):
         order = len(self.dense)
         return np.append(gradient[:order] @ self.dense, gradient[order:] * self.diagonal)
 
+    def gradient(self, slope: np.ndarray) -> np.ndarray:
+        """The inverse of `slope`."""
+        order = len(self.dense)
+        head = np.linalg.solve(self.dense.T, slope[:order])
+        return np.append(head, slope[order:] / self.diagonal)
+
     def refitted(self, moves: np.ndarray, slopes: np.ndarray) -> "Frame":
         """The frame that suits some draws and their gradients, a row each in these coordinates.
 

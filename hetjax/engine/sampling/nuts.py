@@ -4,7 +4,6 @@ One compiled program serves for every stage. It takes some steps in a given fram
 step size if asked to.
 """
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hetjax.engine.batch import progress_bar
+from hetjax.engine.batch import progress_bar, workers
 from hetjax.engine.compiled import Effort, bind, size_of
 from hetjax.engine.sampling.frame import Frame
 from hetjax.engine.sampling.target import LogPosterior
@@ -26,8 +25,12 @@ MOST_STEPS = 2**DOUBLINGS - 1
 _STAGES = np.array([0.1, 0.25, 0.45, 0.75, 1.0])
 """Where each stage of the warm-up ends. The frame is refitted after all but the last."""
 
-_LONGEST, _NUMBERS = 250, 2_000_000
+_LONGEST, _NUMBERS = 1000, 2_000_000
 """The most draws that one call of the program takes, and the most numbers in their positions."""
+
+_USUAL, _WORK = 250, 30_000_000
+"""A call cannot be interrupted, so it takes more than the usual draws only while their steps read
+fewer numbers than this in all."""
 
 _TRIES, _KERNEL_UP_TO = 60, 20_000
 
@@ -106,13 +109,21 @@ def _walk(density: LogPosterior, leg: _Leg, *, length: int) -> tuple[Array, Arra
     return rows, tuned(tuning)
 
 
-def _scattered(evaluate: Any, centre: np.ndarray, frame: Frame, rng: Any) -> np.ndarray:
+class _Place(NamedTuple):
+    """Where a chain stands, with the density's value there and its slope in the present frame."""
+
+    position: np.ndarray
+    value: np.ndarray
+    slope: np.ndarray
+
+
+def _scattered(evaluate: Any, centre: np.ndarray, frame: Frame, rng: Any) -> _Place:
     """A start that is further out than a typical draw, if the density is finite there."""
     for attempt in range(_TRIES):
         position = centre + 1.5 * 0.8**attempt * frame.times(rng.standard_normal(len(centre)))
         value, gradient, _ = evaluate(position)
         if np.isfinite(value) and np.isfinite(gradient).all():
-            return position
+            return _Place(position, value, frame.slope(gradient))
     raise InputError(
         "The log posterior or its gradient is not finite near the fit. If a prior excludes the "
         "estimates, give its limits as lower and upper."
@@ -125,23 +136,23 @@ def sample(
     """Draw from chains that start around `centre`. A chain's numbers do not depend on threads."""
     evaluate, size = evaluator(density), density.size
     rngs = list(map(np.random.default_rng, np.random.SeedSequence(plan.seed).spawn(plan.chains)))
-    positions = [_scattered(evaluate, centre, frame, rng) for rng in rngs]
+    places = [_scattered(evaluate, centre, frame, rng) for rng in rngs]
     length, step_size = max(min(_LONGEST, _NUMBERS // size), 20), size**-0.25
+    usual, numbers = min(_USUAL, length), size_of(density)
 
-    def leg(chain: int, count: int, step_size: float, accept: float) -> _Leg:
-        value, gradient, _ = evaluate(positions[chain])
+    def leg(chain: int, count: int, accept: float) -> _Leg:
         seeds = rngs[chain].integers(2**32, size=2, dtype=np.uint32)
-        numbers = np.int64(count), np.float64(step_size), np.float64(accept)
-        return _Leg(frame, positions[chain], value, frame.slope(gradient), seeds, *numbers)
+        settings = np.int64(count), np.float64(step_size), np.float64(accept)
+        return _Leg(frame, *places[chain], seeds, *settings)
 
-    effort: Effort = "kernel" if size_of(density) <= _KERNEL_UP_TO else "chain"
-    walk = bind(_walk, density, leg(0, 0, 1.0, 0.5), effort=effort, length=length)
+    effort: Effort = "kernel" if numbers <= _KERNEL_UP_TO else "chain"
+    walk = bind(_walk, density, leg(0, 0, 0.5), effort=effort, length=length)
     bar = progress_bar(plan.chains * (plan.warmup + plan.draws), "draw", progress)
 
     def run(chain: int, count: int, accept: float) -> tuple[np.ndarray, np.ndarray, float]:
-        rows, tuned = walk(density, leg(chain, count, step_size, accept))
-        found = positions[chain] + frame.times(rows[:count, :size])
-        positions[chain] = found[-1]
+        rows, tuned = walk(density, leg(chain, count, accept))
+        found, last = places[chain].position + frame.times(rows[:count, :size]), rows[count - 1]
+        places[chain] = _Place(found[-1], last[2 * size], last[size : 2 * size])
         bar.update(count)
         return found, rows[:count], float(tuned)
 
@@ -149,24 +160,31 @@ def sample(
         results = pool.map(lambda chain: run(chain, count, accept), range(plan.chains))
         return list(map(np.array, zip(*results, strict=True)))
 
-    with bar, ThreadPoolExecutor(min(plan.chains, os.cpu_count() or 1)) as pool:
+    with bar, ThreadPoolExecutor(_threads(plan.chains)) as pool:
         counts = np.diff(np.round(_STAGES * plan.warmup).astype(int), prepend=0)
-        pieces = [own for count in counts for own in _pieces(count, length)]
+        pieces = [own for count in counts for own in _pieces(count, usual)]
         for number, count in enumerate(pieces, 1):
-            origins = np.array(positions)
+            origins = np.array([place.position for place in places])
             _, rows, tuned = stage(count, plan.target_accept)
             step_size = float(np.exp(np.mean(np.log(tuned))))
             if number < len(pieces):
                 kept = rows[:, count // 4 :, : 2 * size].copy()
                 kept[..., :size] += frame.moves(origins - origins[0])[:, None]
-                frame = frame.refitted(*np.split(kept.reshape(-1, 2 * size), 2, axis=1))
+                old, frame = frame, frame.refitted(*np.split(kept.reshape(-1, 2 * size), 2, axis=1))
+                places = [p._replace(slope=frame.slope(old.gradient(p.slope))) for p in places]
+        steps = rows[..., 2 * size + STATS.index("n_steps")].mean()
         drawn = [
             (found, rows[..., 2 * size :].copy())
-            for count in _pieces(plan.draws, length)
+            for count in _pieces(plan.draws, int(np.clip(_WORK / (steps * numbers), usual, length)))
             for found, rows, _ in [stage(count, np.nan)]
         ]
     position, stats = (np.concatenate(part, axis=1) for part in zip(*drawn, strict=True))
     return Chains(position, dict(zip(STATS, np.moveaxis(stats, -1, 0), strict=True)))
+
+
+def _threads(chains: int) -> int:
+    """The fewest that run the chains in equal turns and keep every core busy."""
+    return -(-chains // max(chains // workers(), 1))
 
 
 def _pieces(count: int, most: int) -> list[int]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from hetjax.engine.batch import workers
 from hetjax.engine.compiled import bind, pad_rows, size_of
 from hetjax.engine.sampling import nuts
 from hetjax.engine.sampling.target import LogPosterior
@@ -19,7 +21,7 @@ from hetjax.inference.posterior.propriety import require_proper
 from hetjax.inference.posterior.terms import chart_of
 from hetjax.inference.problem import Fitted
 
-_AT_ONCE, _MOST_DRAWS = 2_000_000, 500
+_AT_ONCE, _MOST_DRAWS, _THREADS = 2_000_000, 512, 4
 
 
 def _mapped(shared: Any, stacks: Any, *, one: Callable[..., Any], **static: Any) -> Any:
@@ -36,7 +38,8 @@ def over_draws(one: Callable[..., Any], shared: Any, *stacks: Any, **static: Any
         for at in range(0, count, size)
     ]
     program = bind(_mapped, shared, blocks[0], effort="large", one=one, **static)
-    results = [program(shared, block) for block in blocks]
+    with ThreadPoolExecutor(min(workers(), _THREADS)) as pool:
+        results = list(pool.map(lambda block: program(shared, block), blocks))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.compiled import call
@@ -78,7 +79,8 @@ class Linear(Target):
         """By Matheron's rule: draw from the model, and add the effects that are predicted from what
         its response lacks. That needs V^-1 r, which is minus the log-likelihood's slope in y."""
         model, params = self.model, self.model.space.unflatten(values)
-        errors, drawn = draw_noise(model, key)
+        flat, unravel = ravel_pytree(draw_noise(model, key))  # for its shapes: one draw is quicker
+        errors, drawn = unravel(jax.random.normal(key, flat.shape))
 
         def made(errors: Array, noises: list[Array]) -> Array:
             return response(model, params, self.data, errors, coloured(model, params, noises))
