@@ -291,3 +291,15 @@ def test_a_direct_call_sees_what_the_density_now_closes_over():
     assert_allclose(loglik.mode({}), 0)
     y = y + 7
     assert_allclose(loglik.mode({}), 7)
+
+
+def test_a_mode_is_found_however_its_curvature_rounds():
+    y, errors = np.array([[28, 8, -3, 7, -1, 1, 18, 12.0], [15, 10, 16, 11, 9, 11, 10, 18]])
+    normal = jax.scipy.stats.norm.logpdf
+    loglik = hj.marginalize(
+        lambda p, u, y: normal(y, 5 + p["sd"] * u, errors) + normal(u), np.zeros(8), hj.Blocks()
+    )
+    model = hj.Model(loglik, {"sd": 1.0}, POSITIVE)
+    for sd in np.arange(1.0, 21):
+        exact = stats.norm.logpdf(y, 5, np.hypot(errors, sd)).sum()
+        assert_allclose([loglik({"sd": sd}, y).sum(), model.objective({"sd": sd}, y)], exact)

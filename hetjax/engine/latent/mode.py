@@ -102,7 +102,10 @@ def _look(joint: Joint, u: Vector, damping: Any) -> tuple[Array, Vector, Array, 
     value, slope, matrix = joint.local(u)
     diagonal = pattern.diagonal(matrix)
     size = tuple(jnp.where(d == 0, 1.0, jnp.abs(d)) for d in diagonal)
-    shift = tuple(s - d + damping * s for s, d in zip(size, diagonal, strict=True))
+    # Compiled, |d| - d need not be zero for a positive d: the product in d may fuse with the minus.
+    shift = tuple(
+        jnp.where(d > 0, 0.0, s - d) + damping * s for s, d in zip(size, diagonal, strict=True)
+    )
     factored = pattern.factor(pattern.shifted(matrix, shift))
     # A push keeps the search from resting at a minimum, where symmetry may have started it.
     slope = tuple(
