@@ -32,7 +32,7 @@ def as_correlation(correlation: Any) -> AR1 | None:
 
 def _from_matrices(y: Any, design: Any, others: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
     """A response and plain matrices, as a formula and a table that hold the same."""
-    if design is None or isinstance(design, Mapping):
+    if design is None or isinstance(design, Mapping | str):
         raise InputError('Pass a formula such as "y ~ x" and data, or a response and its matrix.')
     data, texts = {"y": y, "X": design}, dict(others)
     for name, matrix in others.items():
@@ -107,7 +107,9 @@ def from_formula(
         as_correlation(correlation), by_name("Z", Z), by_name("known_cov", known_cov)
     )
     texts = specification.texts()
-    design = build(Table(data), texts, specification.sources, dependence, caller_scope())
+    table = Table(data)
+    table.check_order(given)
+    design = build(table, texts, specification.sources, dependence, caller_scope())
     integrate = integration.for_recipe(method, design, density, tails is not None, integrate)
     rule = integration.choose_rule(design, density, tails is not None, integrate)
     method = integration.choose_method(method, density, tails is not None, rule)

@@ -38,6 +38,7 @@ def read(
     if model._of_matrices and bare:
         data = {only or "X": data}
     table = Table(data)
+    table.check_order(given)
     sources: dict[str, Source] = {}
     density = model._specification.density
     if given.get("trials") is not None and density not in BINOMIAL.values():

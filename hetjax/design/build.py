@@ -87,6 +87,12 @@ class Design:
         terms = [term for factor in factors for term, _, _ in factor.coding]
         formulas = [e.formula for e in self.encoders.values()] + [term.effects for term in terms]
         read = formulas + [term.groups for term in terms if levels]
+        for name in _columns(read):
+            if name not in table.names and name not in _columns(formulas):
+                raise InputError(
+                    f"The data have no column {name!r}. For no group in particular, pass "
+                    'random="marginal" or "zero".'
+                )
         named, extras, rows, _ = gather(table, _columns(read), sources)
         if not len(rows.used):
             return {key: self.arrays[key][:0] for key in self.encoders}, rows

@@ -55,6 +55,8 @@ def _evaluate(factor: Factor, formula: Formula, columns: Columns, rows: int, sta
         text = [n for n, c in columns.items() if n in factor.expr and _is_factor(c)]
         hint = f" Note that {listing(text)} holds labels, not numbers." if text else ""
         hint += " Write a power as **, not ^." if "^" in factor.expr else ""
+        if "extrapolation" in str(error):
+            hint += ' That goes in the formula, as in bs(x, df=4, extrapolation="extend").'
         raise InputError(
             f"The term {factor.expr!r} cannot be evaluated: {str(error).rstrip('.')}.{hint}"
         ) from error

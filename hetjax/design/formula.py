@@ -23,8 +23,11 @@ from hetjax.design import limits
 from hetjax.design.bars import Bar, split_bars
 from hetjax.errors import InputError, suggestion
 
-_AS_ARGUMENTS = {
+_FROM_R = {
     "offset": "Use the offset= argument.",
+    "factor": "Write C(...) for a factor.",
+    "ns": "A natural spline is cr(x, df=...).",
+    "s": "Penalised smooths are not supported; a spline is bs(x, df=...).",
     "cbind": "Make the successes the response, and give their totals as trials=.",
 }
 
@@ -113,13 +116,34 @@ def rewritten(formula: Formula, terms: Sequence[Term]) -> str:
     return f"{left}~ {' + '.join(parts)}"
 
 
-def _count_terms(node: Any, available: int) -> int:
-    """An upper bound on the terms that a syntax tree expands to, found without expanding it."""
-    order = [node]
+def _nodes(tree: Any) -> list[Any]:
+    """Those of a syntax tree, with each before its arguments."""
+    order = [tree]
     for parent in order:
         order.extend(parent.args if isinstance(parent, ASTNode) else ())
+    return order
+
+
+def _removed_names(tree: Any) -> list[str]:
+    """The names after a minus. Like arithmetic that the algebra of terms would silently discard,
+    and which is refused here, they leave no trace in the terms."""
+    names = []
+    for node in _nodes(tree):
+        symbol, args = (node.operator.symbol, node.args) if isinstance(node, ASTNode) else ("", [])
+        if symbol == "~" and len(args) == 2 and isinstance(args[0], ASTNode):
+            raise InputError("it must have one response. Put any arithmetic inside I(...)")
+        if symbol in ("**", "^") and isinstance(args[0], Token):
+            raise InputError("a power of one term is that term; for its square write I(x**2)")
+        if symbol == "-":
+            tokens = (each for each in _nodes(args[-1]) if isinstance(each, Token))
+            names += [token.token for token in tokens if token.kind is Token.Kind.NAME]
+    return names
+
+
+def _count_terms(node: Any, available: int) -> int:
+    """An upper bound on the terms that a syntax tree expands to, found without expanding it."""
     counts: dict[int, int] = {}
-    for item in reversed(order):
+    for item in reversed(_nodes(node)):
         count = 1
         if isinstance(item, ASTNode):
             symbol, sizes = item.operator.symbol, [counts[id(arg)] for arg in item.args]
@@ -149,17 +173,20 @@ def _count_terms(node: Any, available: int) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def _split(text: str, available: tuple[str, ...]) -> tuple[Any, SimpleFormula]:
-    """The terms on the left of a formula, or None, and those on its right. They are shared."""
+def _split(text: str, available: tuple[str, ...]) -> tuple[Any, SimpleFormula, list[str]]:
+    """The terms on the left of a formula, or None; those on its right; and the names that it
+    removes. They are shared."""
     if any(t.kind is Token.Kind.OPERATOR and "|" in t.token for t in tokenize(text)):
         raise InputError("a '|' belongs in a term of its own in brackets, as in y ~ x + (1 | g)")
     context = {"__formulaic_variables_available__": list(available)}
-    _count_terms(_PARSER.get_ast(text, context=dict(context)), len(available))
+    tree = _PARSER.get_ast(text, context=dict(context))
+    _count_terms(tree, len(available))
+    removed = _removed_names(tree)
     parts: Any = _PARSER.get_terms(text, context=context)
     left, right = (parts.lhs, parts.rhs) if hasattr(parts, "lhs") else (None, parts.root)
     if any(len(term.factors) > limits.INTERACTION_ORDER for term in right):
         raise InputError(f"an interaction has over {limits.INTERACTION_ORDER} factors, the limit")
-    return left, SimpleFormula(right)
+    return left, SimpleFormula(right), removed
 
 
 class _Names:
@@ -183,7 +210,7 @@ class _Names:
                 return
             if not called:
                 raise self._unknown(name)
-            hint = _AS_ARGUMENTS.get(name) or suggestion(name, FUNCTIONS)
+            hint = _FROM_R.get(name) or suggestion(name, FUNCTIONS)
             raise InputError(f"The formula calls {name!r}, which is not defined. {hint}")
         value = self.caller[name]
         if callable(value) or isinstance(value, ModuleType):
@@ -263,7 +290,7 @@ def parse(
         fixed, bars = split_bars(text)
         random = [term for bar in bars for term in _random_terms(bar, columns, scope, rows)]
         taken = {*taken, *(name for term in random for name in term.groups.columns)}
-        left, right = _split(fixed, tuple(name for name in columns if name not in taken))
+        left, right, removed = _split(fixed, tuple(name for name in columns if name not in taken))
         outcome = factors_of(left or ())
         for factor in outcome + factors_of(right):
             if factor.eval_method is Factor.EvalMethod.PYTHON:
@@ -285,6 +312,7 @@ def parse(
     def read(factors: list[Factor]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for f in factors for name in names.columns_of(f)))
 
+    read([Factor(name, eval_method="lookup") for name in removed])
     on_left, on_right = read(outcome), read(factors_of(right))
     first = outcome[0] if response else None
     labels = frozenset(names.labels)

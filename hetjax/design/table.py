@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from hetjax.errors import InputError, suggestion
+from hetjax.errors import InputError, suggestion, warn
 
 Column: TypeAlias = pd.Series | pd.DataFrame
 """A column indexed from zero. A matrix stored under one name is a DataFrame."""
@@ -85,15 +85,17 @@ class Table:
             first = next(iter(data.values()), None)
             self._index = first.index if index is None and isinstance(first, pd.Series) else index
             self.names = list(self._source)
+            self.check_order(data)
         else:
             import narwhals as nw
 
             try:
                 self._source = nw.from_native(data, eager_only=True).clone()
             except TypeError:
+                lazy = hasattr(data, "collect") or hasattr(data, "compute")
                 raise InputError(
                     "data must be a pandas, polars or pyarrow frame, or a dict of arrays; got "
-                    f"{type(data).__name__}. Collect a lazy frame first."
+                    f"{type(data).__name__}.{' Collect a lazy frame first.' * lazy}"
                 ) from None
             self.names = list(self._source.columns)
 
@@ -106,6 +108,20 @@ class Table:
         if isinstance(self._source, pd.DataFrame):
             return as_column(self._source[self._labels[self.names.index(name)]], name)
         return as_column(self._source[name], name)
+
+    def check_order(self, given: Mapping[Any, Any]) -> None:
+        """Warn of pandas values that have this table's row labels in another order."""
+        own = self._index
+        for name, values in given.items():
+            if own is None or not isinstance(values, pd.Series | pd.DataFrame):
+                continue
+            if len(labels := values.index) != len(own) or labels.equals(own):
+                continue
+            if labels.is_unique and labels.to_flat_index().isin(own.to_flat_index()).all():
+                warn(
+                    f"{name!r} has the data's row labels in another order, but rows are matched by "
+                    "position. Reindex it to match by label, or pass its .to_numpy()."
+                )
 
     def length(self) -> int:
         """The number of rows, for when no column is in use to tell it."""

@@ -263,3 +263,32 @@ def test_mistakes_are_named(arguments, message):
     data = frame().assign(height=lambda d: d.w, day=days)
     with pytest.raises(hj.InputError, match=message):
         hj.from_formula(**{"formula": MEAN, "data": data} | arguments)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        *(
+            (f"{left} ~ x", r"inside I\(")
+            for left in ("y - z", "y - 1", "y * y", "log(w) - log(z)")
+        ),
+        ("y^2 ~ x", r"inside I\("),
+        ("y ~ x + x^2", r"I\(x\*\*2\)"),
+        ("y ~ . - zz", "no column 'zz'"),
+        ("y ~ factor(g)", r"C\(\.\.\.\)"),
+    ],
+)
+def test_arithmetic_is_never_silently_discarded(formula, message):
+    with pytest.raises(hj.InputError, match=message):
+        hj.from_formula(formula, frame())
+
+
+def test_a_series_in_another_order_draws_a_warning():
+    data = frame()
+    shuffled = data.sort_values("x")
+    with pytest.warns(hj.FitWarning, match="'offset' has the data's row labels in another order"):
+        model = hj.from_formula(MEAN, shuffled, offset=data.o)
+    assert_allclose(model.data["offset"], data.o)
+    with pytest.warns(hj.FitWarning, match="'x' has the data's row labels"):
+        hj.from_formula("y ~ x", {"y": data.y, "x": shuffled.x})
+    hj.from_formula(MEAN, shuffled, offset=shuffled.o, weights=data.w.to_numpy())
