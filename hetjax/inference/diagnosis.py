@@ -127,7 +127,7 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
         case Status.UNBOUNDED:
             return unbounded.collapse_in_words(fitted, name_rows)
         case Status.SEPARATION:
-            return separation.by_columns(fitted, name_rows)
+            return separation.in_words(fitted, name_rows)
         case Status.NO_MAXIMUM:
             failed = np.array(["delta", "nu"])[np.flatnonzero(optimum.stages.status[1:])]
             return (

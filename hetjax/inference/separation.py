@@ -29,9 +29,20 @@ def _huge_variances(fitted: Fitted) -> list[str]:
     return [name for name, size in zip(model.factors, sizes, strict=True) if size > _HUGE_VARIANCE]
 
 
-def by_columns(fitted: Fitted, name_rows: Callable[[np.ndarray], str]) -> str:
+def _unvarying(model: Multilevel, x: Any, data: Any) -> Any:
+    return model.unvarying(model.prepare(data))
+
+
+def in_words(fitted: Fitted, name_rows: Callable[[np.ndarray], str]) -> str:
     """For a fit whose status is "separation"."""
     objective: Any = fitted.problem.objective
+    if _is_grouped_binomial(objective):
+        unvarying = fitted.problem.run(_unvarying, fitted.optimum.x)
+        for name in np.array(objective.factors)[unvarying]:
+            return (
+                f"The response is constant within every level of {str(name)!r}, so its variance "
+                "has no finite estimate. Model the levels' outcomes, one row each."
+            )
     data, (whitening, part) = fitted.problem.data, objective.space.leaf("coef")
     deviance = row_values(objective, fitted.params, data).residuals["deviance"] ** 2
     edge = data["y"] == 0
@@ -59,23 +70,7 @@ def by_columns(fitted: Fitted, name_rows: Callable[[np.ndarray], str]) -> str:
 
 
 def by_levels(fitted: Fitted) -> str | None:
-    """For a converged fit, if its levels have only successes or only failures, or nearly. The
-    likelihood may then rise with their variance for ever."""
-    model: Any = fitted.problem.objective
-    if not _is_grouped_binomial(model):
-        return None
-    data = fitted.problem.data
-    failures = data.get("trials", 1.0) - data["y"]
-    for factor, (_, part) in zip(model.layout.structure.factors, model.varcomps, strict=True):
-        if factor.codes is None or len(factor.codes) > 1 or not fitted.free[part].any():
-            continue
-        counts = [np.bincount(factor.codes[0], each) for each in (data["y"], failures)]
-        if not np.minimum(*counts).any() and np.maximum(*counts).max() > 1:
-            return (
-                f"The response is constant within every level of {factor.name!r}, so its variance "
-                "has no finite estimate, and this maximum comes from the approximation alone. "
-                "Model the levels' outcomes, one row each."
-            )
+    """For a converged fit, if its levels have nearly all successes or nearly all failures."""
     if huge := _huge_variances(fitted):
         return (
             f"The variance of {listing(huge)} is so large that most levels are all but certain "

@@ -22,6 +22,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
+from hetjax.engine.blocked.crossproducts import add_up
 from hetjax.engine.blocked.plan import Factor
 from hetjax.engine.compiled import Effort
 from hetjax.engine.latent import rules
@@ -33,6 +34,7 @@ from hetjax.engine.latent.rules import Normal, Tally
 from hetjax.engine.latent.sparse import Sparse, Vector
 from hetjax.engine.linalg import free_inverse
 from hetjax.engine.objective import Expansion, Starts, plain_expansion
+from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density
 from hetjax.models.grouped import Grouped, in_basis, keys_by_position, normals
 from hetjax.models.layout import Layout, Structure
@@ -308,4 +310,25 @@ class Multilevel(Grouped):
         return self.regression.collapsed(x, work.blocks, failed)
 
     def separated(self, x: Array, work: Work) -> Array | None:
-        return self.regression.separated(x, work.blocks)
+        by_columns = self.regression.separated(x, work.blocks)
+        if by_columns is None or self.density not in BINOMIAL.values():
+            return by_columns
+        return by_columns | self.unvarying(work).any()
+
+    def unvarying(self, work: Work) -> Array:
+        """For each factor, whether it has a free intercept, and every level has only successes or
+        only failures. The likelihood then rises with its variance for ever, though an
+        approximation to it may not."""
+        layout, found = self.layout, []
+        row = {name: a.ravel()[: len(layout.used)] for name, a in work.blocks.rows.items()}
+        outcomes = jnp.stack([row["y"], row.get("trials", 1.0) - row["y"]]) * row["used"]
+        for j, ((_, part), design) in enumerate(zip(self.varcomps, work.designs, strict=True)):
+            codes = layout.codes[j]
+            if codes is None or len(codes) > 1 or layout.roots[j] is not None:
+                found.append(jnp.asarray(False))
+                continue
+            counts = add_up(outcomes, codes[0], layout.levels[j])
+            pure = ~jnp.any(counts.min(axis=0) > 0) & jnp.all(counts.max(axis=1) > 0)
+            level = jnp.all((design[0] == design[0, 0]) | ~row["used"])
+            found.append(pure & (counts.max() > 1) & level & ~self.space.held[part.start])
+        return jnp.stack(found)

@@ -343,9 +343,11 @@ def test_estimates_can_be_differentiated_and_lower_for_cuda(x64):
     assert "callback" not in exported.mlir_module()
 
 
-def test_levels_that_never_vary_draw_a_warning():
-    with pytest.warns(hj.FitWarning, match="constant within every level of 'a'|separated"):
-        hj.fit("hit ~ x + (1 | a)", FRAME.assign(hit=U > 0), family="binomial")
+def test_levels_that_never_vary_are_separated():
+    with pytest.warns(hj.FitWarning, match="constant within every level of 'a'"):
+        fit = hj.fit("hit ~ x + (1 | a)", FRAME.assign(hit=U > 0), family="binomial")
+    assert fit.status == "separation"
+    assert list(fit.refit(np.array([U > 0, FRAME.hit], float)).converged) == [False, True]
 
 
 def test_laplace_for_t_effects_draws_a_warning():
