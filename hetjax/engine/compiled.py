@@ -189,9 +189,16 @@ def bind(
     def run(*args: Any) -> Any:
         leaves = _flatten(args)[0]
         with jax.enable_x64(True):
-            return jax.tree.map(
-                np.array, program(_packed(leaves) if effort == "kernel" else leaves)
-            )
+            try:
+                result = program(_packed(leaves) if effort == "kernel" else leaves)
+            except TypeError as error:
+                if "compiled for" not in str(error):
+                    raise
+                raise InputError(
+                    "Your function closes over a value that jit, vmap or grad is tracing. Pass "
+                    "that value in the data instead."
+                ) from None
+            return jax.tree.map(np.array, result)
 
     return run
 

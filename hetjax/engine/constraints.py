@@ -327,6 +327,8 @@ def interval(lo: float, hi: float) -> Constraint:
 
     One of the limits may be infinite.
     """
+    if lo is None or hi is None:
+        raise InputError("Write a limit that is absent as inf, as in hj.interval(1, np.inf).")
     if not lo < hi or (math.isinf(lo) and math.isinf(hi)):
         raise InputError(f"An interval needs lo < hi, one of them finite; got ({lo}, {hi}).")
     return Interval(float(lo), float(hi))

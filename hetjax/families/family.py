@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.supplied import called
 from hetjax.errors import InputError, check_choice, listing, suggestion
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.counts import NEGATIVE_BINOMIAL, POISSON
@@ -83,17 +84,21 @@ class Family:
             return {**values, **{p.name: p.natural(values[p.name]) for p in parameters}}
 
         def row_logpdf(y: Array, values: Values) -> Array:
-            result = jnp.asarray(logpdf(y, **natural(values)), float)
+            result = jnp.asarray(called("logpdf", logpdf, y, **natural(values)), float)
             if result.ndim:
                 raise InputError(f"logpdf must give one number a row; got shape {result.shape}.")
             return result
+
+        def adapted(role: str, function: Any) -> Any:
+            """The same of any leading arguments, and then the values."""
+            return function and (lambda *a: called(role, function, *a[:-1], **natural(a[-1])))
 
         self._density = Density(
             name,
             parameters,
             row_logpdf,
-            None if sample is None else lambda key, values: sample(key, **natural(values)),
-            None if nodes is None else lambda values: nodes(**natural(values)),
+            adapted("sample", sample),
+            adapted("nodes", nodes),
             columns,
         )
 

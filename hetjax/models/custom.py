@@ -12,6 +12,7 @@ from jax.tree_util import register_dataclass
 
 from hetjax.engine.latent.marginal import Marginal
 from hetjax.engine.objective import Expansion, Objective, plain_expansion
+from hetjax.engine.supplied import called
 from hetjax.errors import InputError
 
 
@@ -25,10 +26,10 @@ class Functions:
     simulate: Callable[[Array, Any, Any], Any] | None
 
 
-def _called(function: Callable[..., Any], *args: Any) -> Any:
+def _called(role: str, function: Callable[..., Any], *args: Any) -> Any:
     """Call a user's function. Its last argument is the data, which it may or may not need."""
     try:
-        return function(*args)
+        return called(role, function, *args)
     except Exception as error:
         if args[-1] is None:
             error.add_note("No data were passed, so your function was given None for them.")
@@ -48,7 +49,7 @@ class Custom(Objective):
         return isinstance(self.functions.loglik, Marginal)
 
     def _terms(self, params: Any, data: Any) -> Array:
-        terms = _called(self.functions.loglik, params, data)
+        terms = _called("loglik", self.functions.loglik, params, data)
         if not isinstance(terms, Array | np.ndarray | float) or np.ndim(terms) > 1:
             got = f"shape {terms.shape}" if hasattr(terms, "shape") else type(terms).__name__
             raise InputError(
@@ -91,7 +92,7 @@ class Custom(Objective):
 
     def simulate(self, key: Array, params: Any, data: Any) -> Any:
         assert self.functions.simulate is not None
-        return _called(self.functions.simulate, key, params, data)
+        return _called("simulate", self.functions.simulate, key, params, data)
 
     def with_response(self, data: Any, response: Any) -> Any:
         if isinstance(data, dict) and isinstance(response, dict):

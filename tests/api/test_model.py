@@ -150,3 +150,19 @@ def test_nested_parameters_a_frame_and_a_scalar_likelihood():
 def test_mistakes_are_named(call, message):
     with pytest.raises(hj.InputError, match=message):
         call()
+
+
+def test_functions_that_cannot_be_compiled_are_explained(x64):
+    y = np.array([1.0, 2.0, 6.0])
+    with pytest.raises(hj.InputError, match=r"Your loglik function.*jax.numpy"):
+        hj.maximize(lambda p, y: -np.square(y - p["mu"]), {"mu": 0.0}, y)
+    branching = hj.Family(lambda y, mu: -mu if y > 0 else mu, {"mu": "identity"})
+    with pytest.raises(hj.InputError, match="Your logpdf function"):
+        hj.fit("y ~ 1", {"y": y}, family=branching)
+
+    def ridge(penalty):
+        model = hj.Model(lambda p, y: -((y - p["m"]) ** 2) - penalty * p["m"] ** 2, {"m": 0.0})
+        return model.estimate(y).params["m"]
+
+    with pytest.raises(hj.InputError, match="Pass that value in the data"):
+        jax.grad(ridge)(1.0)
