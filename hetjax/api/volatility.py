@@ -29,7 +29,7 @@ from hetjax.inference.names import Names
 from hetjax.inference.wald import check_level
 from hetjax.models.volatility import Volatility
 
-_FEWEST_DAYS = 10
+_FEWEST_DAYS, _NO_CHANCE = 10, 20
 _RANGES = {"phi": Interval(-1.0, 1.0), "sigma": Positive(), "beta": Positive(), "nu": Reciprocal()}
 
 
@@ -96,8 +96,12 @@ def _read(returns: Any) -> tuple[np.ndarray, pd.Index]:
             "makes the likelihood unbounded as sigma grows, so the fit is at best a local maximum. "
             "Subtract the mean, or mark days without trading as missing."
         )
-    labelled = isinstance(returns, pd.Series | pd.DataFrame)
-    return y, returns.index if labelled else pd.RangeIndex(len(y))
+    if len(seen) >= _NO_CHANCE and (y[seen] > 0).all():
+        warn("The returns are all positive. If they are prices, pass the changes in their logs.")
+    index = returns.index if isinstance(returns, pd.Series | pd.DataFrame) else None
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not index.is_monotonic_increasing:
+        warn("The returns are taken in the order given, but their dates are not. Use sort_index().")
+    return y, pd.RangeIndex(len(y)) if index is None else index
 
 
 class VolatilityFit(Fit):
@@ -197,7 +201,8 @@ def volatility(
         information: Only "observed".
 
     Warns:
-        FitWarning: If a return is exactly zero, or the search found no maximum.
+        FitWarning: If a return is exactly zero, all are positive, their dates are out of order, or
+            the search found no maximum.
     """
     density, held = resolve(family)
     if density not in (NORMAL, STUDENT_T):

@@ -144,3 +144,12 @@ def test_the_highest_peak_is_kept_when_returns_hardly_cluster():
         y = returns(1000, seed, sigma=0.06)[0]
         persistent = hj.volatility(y, start={"phi": 0.95, "sigma": 0.06})
         assert hj.volatility(y).loglik > persistent.loglik - 1e-6
+
+
+def test_prices_and_dates_out_of_order_draw_warnings():
+    y = pd.Series(hj.datasets.eustocks().iloc[:1001].select_dtypes("number").iloc[:, -1])
+    changes = pd.Series(np.diff(np.log(y)) - 1e-4, DAYS)
+    with pytest.warns(hj.FitWarning, match="sort_index"):
+        hj.volatility(changes[::-1])
+    with pytest.warns(hj.FitWarning, match="prices"):
+        hj.volatility(changes.abs())
