@@ -101,7 +101,7 @@ def test_any_fit_has_a_profile():
     [
         (["effects"], "model has none"),
         (["fitted", "g"], "numeric column"),
-        (["residuals", "g"], "one column"),
+        (["residuals", "poly(x, 2)"], "one column"),
         (["leverage"], "normal family"),
         (["qq", "x"], "takes no term"),
         (["profile"], "needs a term"),
@@ -110,3 +110,13 @@ def test_any_fit_has_a_profile():
 def test_a_plot_that_does_not_apply_is_refused(arguments, message):
     with pytest.raises(hj.InputError, match=message):
         drawn(hj.fit(MEAN, frame(), scale=SCALE, family=hj.StudentT(4)), *arguments)
+
+
+def test_residuals_are_drawn_by_level():
+    data = frame()
+    fit = hj.fit(MEAN, data, scale=SCALE)
+    ax = drawn(fit, "residuals", "g")
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["a", "b", "c"]
+    assert_allclose(ax.lines[0].get_xdata().round(), np.arange(80) % 3)
+    means = [segment[0, 1] for segment in ax.collections[0].get_segments()]
+    assert_allclose(means, fit.residuals("scaled").groupby(data.g).mean())

@@ -22,6 +22,7 @@ _OTHERS: dict[str, Any] = {
 _WHOLE = ("qq", "histogram", "leverage")
 KINDS = (*_WHOLE, "residuals", "scale", "log_squared", "added_variable", *_OTHERS)
 
+_MOST_TICKS = 40
 _MEAN_ROOT = 0.8222
 """That of the square root of a standard normal's absolute value."""
 
@@ -72,11 +73,23 @@ def _trend(ax: Any, x: np.ndarray, y: np.ndarray, colour: Any) -> None:
     ax.plot(at, means, color=colour, linewidth=1.5)
 
 
+def _positions(fit: "RegressionFit", term: Any) -> tuple[np.ndarray, list[str] | None]:
+    """A term's columns; or for a column of labels, each row's level and their names."""
+    design = fit._model._design
+    name = term[2:-1] if isinstance(term, str) and term.startswith("C(") else term
+    if isinstance(name, str) and name in design.table.names:
+        column = design.table.column(name)
+        if name != term or (column.ndim == 1 and not pd.api.types.is_numeric_dtype(column)):
+            codes, levels = design.groups(name)
+            return codes[:, None], list(map(str, levels))
+    return fit._columns(term).to_numpy(), None
+
+
 def _against(ax: Any, fit: "RegressionFit", kind: str, term: Any, label: Any, seed: int) -> None:
-    x = fit._rows.mean[:, None] if term is None else fit._columns(term).to_numpy()
+    x, levels = (fit._rows.mean[:, None], None) if term is None else _positions(fit, term)
     if x.shape[1] != 1:
         raise InputError(
-            f"A {kind!r} plot needs a term with one column; {term!r} has {x.shape[1]}."
+            f"A {kind!r} plot needs a factor, or a term with one column; {term!r} has {x.shape[1]}."
         )
     y = fit.residuals("quantile", seed=seed).to_numpy()[fit._model._design.rows.used]
     name, level = "Quantile residual", 0.0
@@ -86,7 +99,14 @@ def _against(ax: Any, fit: "RegressionFit", kind: str, term: Any, label: Any, se
     if not usable.any():
         raise InputError("There is nothing to plot: no row has a finite mean and residual.")
     x, y = x[usable, 0], y[usable]
-    _trend(ax, x, y, cloud(ax, x, y, label))
+    if levels is None:
+        _trend(ax, x, y, cloud(ax, x, y, label))
+    else:
+        colour = cloud(ax, x + 0.15 * np.sin(np.arange(len(x)) ** 2), y, label)
+        means = pd.Series(y).groupby(x).mean()
+        ax.hlines(means, means.index - 0.3, means.index + 0.3, color=colour, linewidth=1.5)
+        if len(levels) <= _MOST_TICKS:
+            ax.set_xticks(range(len(levels)), levels, rotation=90 * (len(levels) > 8))
     ax.axhline(level, **GUIDE)
     ax.set(xlabel=term or "Fitted mean", ylabel=name)
 
