@@ -42,7 +42,7 @@ class FormulaPosterior(Posterior):
         trials: Any = None,
         Z: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
-        """Posterior means of the columns of `fit.predict`, which has the same arguments.
+        """Posterior means of the columns of `fit.predict`, whose arguments these are.
 
         A "confidence" interval is the credible one for the mean, and a "prediction" interval is
         from the posterior predictive law. Both allow for every parameter.

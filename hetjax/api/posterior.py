@@ -13,6 +13,7 @@ from hetjax.api.posterior_maximum import PosteriorMaximum
 from hetjax.api.summary import Summary
 from hetjax.errors import InputError, check_choice, check_whole, warn
 from hetjax.inference.derived import derived, quantities
+from hetjax.inference.names import as_names
 from hetjax.inference.posterior import diagnostics
 from hetjax.inference.posterior.run import Sample
 from hetjax.inference.resampling import require_sampler
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
     from hetjax.api.result import Fit
 
 _SHOWN = ["mean", "sd", "lower", "upper", "mean_mcse", "ess_bulk", "ess_tail", "r_hat"]
-_MOST_PRIORS, _MOST_TRACES = 40, 12
+_OF_THE_FIT = ("Integration", "Location errors", "Sigma")
+_MOST_PRIORS, _MOST_TRACES, _MOST_SINGLES = 40, 12, 1000
 
 
 def _each(function: Any, draws: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -95,20 +97,27 @@ class Posterior:
         columns = diagnostics.columns(np.array(list(rows.values())), check_level(level))
         return pd.DataFrame(columns, list(rows))
 
+    def to_frame(self, names: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """A row for each chain and draw, and a column for each row of `summary(names)`."""
+        shape = self._sample.chains.stats["lp"].shape
+        index = pd.MultiIndex.from_product(list(map(range, shape)), names=["chain", "draw"])
+        return pd.DataFrame({k: a.ravel() for k, a in self._named(names).items()}, index)
+
     def derive(self, **functions: Any) -> Self:
         """This posterior with more quantities, which its draws, summaries and plots then have.
 
         Args:
-            functions: By name, a function of one draw that is keyed like `params`, in NumPy or JAX;
-                or an array of draws. A condition gives its probability as its mean.
+            functions: By name, a function of one draw, in NumPy or JAX; or an array of draws. That
+                draw is keyed like `params`, and by the rows of `summary`. A condition gives its
+                probability as its mean.
         """
         result, shape = copy.copy(self), self._sample.chains.stats["lp"].shape
         result._derived = dict(self._derived)
         for name, function in functions.items():
             if name in self._params or name in derived(self._sample.fitted):
                 raise InputError(f"{name!r} is already a parameter. Choose another name.")
-            values = (
-                _each(function, result.draws, shape) if callable(function) else np.array(function)
+            values = np.array(
+                _each(function, result._by_any_name, shape) if callable(function) else function
             )
             if values.shape[:2] != shape or values.dtype.kind not in "biuf":
                 raise InputError(
@@ -157,8 +166,8 @@ class Posterior:
         """An `xarray.Dataset` that ArviZ reads, with dimensions chain and draw.
 
         Args:
-            group: "posterior", the draws by path; "latent"; or "sample_stats", which has lp,
-                diverging, acceptance_rate, n_steps, energy and step_size.
+            group: "posterior", the draws by path, with any sigma, sd and cor; "latent"; or
+                "sample_stats", with lp, diverging, acceptance_rate, n_steps, energy and step_size.
         """
         from hetjax.api.posterior_export import dataset
 
@@ -168,7 +177,8 @@ class Posterior:
             return dataset({k: a.astype(kinds.get(k, float)) for k, a in stats.items()}, {})
         if group == "latent":
             return dataset(self.latent, self._latent_axes())
-        draws, names = self.draws, self._fit._names
+        names, spreads = self._fit._names, self._spreads
+        draws = self.draws | (self._named(spreads) if spreads else {})
         axes = {}
         for key, labels in names._labels.items():
             ends = ("row", "column") if names.leaves[key].ndim == 2 else ("name",)
@@ -190,6 +200,18 @@ class Posterior:
     def _latent(self) -> dict[str, Any]:
         return self._sample.latent
 
+    @property
+    def _by_any_name(self) -> dict[str, Any]:
+        """`draws`, and single numbers by path unless they are very many."""
+        few = len(self._fit._names.paths) <= _MOST_SINGLES
+        return (self._named([*self._fit._names.paths, *self._spreads]) if few else {}) | self.draws
+
+    @property
+    def _spreads(self) -> list[str]:
+        """The paths of sigma, and the standard deviations and correlations, unless fixed."""
+        fitted = self._sample.fitted
+        return [q.path for q in derived(fitted).values() if not fitted.problem.space.held[q.at]]
+
     def _latent_axes(self) -> dict[str, dict[str, Any]]:
         """By variable, the labels of its own dimensions."""
         return {}
@@ -205,10 +227,9 @@ class Posterior:
         }
         if names is None:
             names = [path for path, h in zip(self._fit._names.paths, held, strict=True) if not h]
-            spreads = [q.path for q in derived(fitted).values() if not held[q.at]]
-            names += [*spreads * with_spreads, *self._derived]
+            names += [*self._spreads * with_spreads, *self._derived]
         found: dict[str, np.ndarray] = {}
-        for name in [names] if isinstance(names, str) else names:
+        for name in as_names(names):
             if added := {k: a for k, a in own.items() if name in (k, k.partition("[")[0])}:
                 found |= added
             else:
@@ -221,7 +242,7 @@ class Posterior:
 
     def _report(self) -> Summary:
         plan, (title, about, _) = self._sample.plan, self._fit._description()
-        facts = {k: v for k, v in about.items() if k not in ("Integration", "Location errors")}
+        facts = {k: v for k, v in about.items() if k not in _OF_THE_FIT}
         facts["Draws"] = (
             f"{plan.chains} x {plan.draws:,} by NUTS, after {plan.warmup:,} of warm-up; "
             f"{self.divergences:,} diverged"

@@ -28,7 +28,7 @@ NOISE_TOLERANCE = Tolerance(1e-7, 1e-4)
 _NEAR = Tolerance(1e-3, 1e-2)
 """Below this decrement a quadratic model of a regular maximum is all but exact."""
 
-_DRIFT = 1.5
+_DRIFT, _STRIDE = 1.5, 0.1
 _ROUNDING, _OVERSHOOT = Tolerance(1e-14, 2e-7), Tolerance(1e-12, 1e-6)
 _SHORTEST = Tolerance(1e-10, 1e-7)
 
@@ -173,6 +173,8 @@ def newton(
         lost = jnp.any(drifting & ~limits.folded) | (jnp.sum(drifting) > 1)
         drifted = lost & (new.decrement < NOISE_TOLERANCE())
         arrived = (regular & (new.decrement < TOLERANCE())) | (comparable & _foregone(old, new))
+        if limits.open_ended.any():  # a leap from afar cannot tell a maximum from such an end
+            arrived &= near | ~jnp.any(limits.open_ended & (jnp.abs(new.step) > _STRIDE))
         on_bound = ~free & ~limits.held
         moved = _State(
             x,

@@ -10,6 +10,7 @@ import numpy as np
 
 from hetjax.engine.semidefinite import Semidefinite
 from hetjax.errors import InputError
+from hetjax.inference.names import as_names
 from hetjax.inference.problem import Fitted
 
 
@@ -104,7 +105,7 @@ def quantities(fitted: Fitted, names: Any) -> list[Quantity]:
     """What `names` refer to: parameters as in `Names.indices`, or derived ones, singly or by
     the start of their path."""
     paths, known, found = fitted.problem.names.paths, derived(fitted), []
-    for name in [names] if isinstance(names, str) else names:
+    for name in as_names(names):
         wanted = str(name).replace(" ", "")
         below = [
             q for path, q in known.items() if f"{path.replace(' ', '')}.".startswith(f"{wanted}.")

@@ -1,6 +1,6 @@
 """Naming single numbers in a pytree of parameters, and reading values given by name."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,13 @@ from hetjax.errors import InputError, listing, suggestion
 def _squeezed(name: Any) -> str:
     """Formulas are respaced in column names, as in "I(x ** 2)", so spaces do not count."""
     return str(name).replace(" ", "")
+
+
+def as_names(names: Any) -> list[Any]:
+    """One name or several, as a list."""
+    if not isinstance(names, Iterable):
+        raise InputError(f"Expected a parameter's name, or a list of names; got {names!r}.")
+    return [names] if isinstance(names, str) else list(names)
 
 
 class Names:
@@ -102,7 +109,7 @@ class Names:
     def indices(self, names: str | Sequence[str]) -> list[int]:
         """The positions of some numbers, whole entries of `params`, or terms of a formula."""
         found: list[int] = []
-        for name in [names] if isinstance(names, str) else names:
+        for name in as_names(names):
             below = [a for k, a in self.leaves.items() if k == name or k.startswith(f"{name}.")]
             terms = {f"{k}.{t}": i for (k, t), i in self._terms.items() if name in (t, f"{k}.{t}")}
             if below:

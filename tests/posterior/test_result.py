@@ -196,3 +196,30 @@ def test_an_aliased_column_has_no_draws():
     posterior = fit.posterior({"coef": Normal(0, 10)})
     assert np.isnan(posterior.draws["coef"]).all(axis=(0, 1)).tolist() == [False, False, True]
     assert_allclose(posterior.predict()["mean"], fit.predict()["mean"], atol=0.05)
+
+
+def test_the_rows_of_the_summary_are_names_everywhere(posterior):
+    table, drawn = posterior.summary(), posterior.to_frame()
+    assert_allclose(drawn.mean()[table.index], table["mean"])
+    assert_allclose(drawn.loc[(2, 5), "coef.days"], posterior.draws["coef"][2, 5, 1])
+    ratio = posterior.derive(ratio=lambda p: p["sd.subject.days"] / p["sigma"] / p["coef.days"])
+    expected = drawn["sd.subject.days"] / drawn.sigma / drawn["coef.days"]
+    assert_allclose(ratio.to_frame("ratio").ratio, expected)
+    assert_allclose(posterior.to_xarray()["sigma"].to_numpy().ravel(), drawn.sigma)
+    assert "Sigma" not in repr(posterior)  # the fit's estimate is not the posterior's
+
+
+def test_a_custom_boundary_and_its_default_prior_do_not_depend_on_units():
+    schools = np.array([[28, 8, -3, 7, -1, 1, 18, 12.0], [15, 10, 16, 11, 9, 11, 10, 18]])
+    model = hj.Model(
+        lambda p, d: jax.scipy.stats.norm.logpdf(d[0], p["mu"], jnp.hypot(d[1], p["tau"])),
+        {"mu": 0.0, "tau": 1.0},
+        {"tau": hj.positive},
+    )
+    means = []
+    for unit in (0.001, 1, 100, 1000):
+        fit = model.fit(schools * unit)
+        assert fit.status == "boundary"
+        tau = leniently(fit).summary("tau").iloc[0] / unit
+        means.append(tau["mean"])
+        assert abs(means[-1] - means[0]) < 6 * tau.mean_mcse

@@ -12,6 +12,7 @@ from hetjax.engine.semidefinite import Semidefinite
 from hetjax.inference.derived import derived
 from hetjax.inference.posterior.claims import Claim, Square
 from hetjax.inference.problem import Fitted
+from hetjax.models.custom import Custom
 from hetjax.models.volatility import Volatility
 
 _WIDE, _UNKNOWN = 2.5, 10.0
@@ -29,7 +30,11 @@ def sizes(fitted: Fitted, start: np.ndarray) -> np.ndarray:
     """How large each flat value may be, where only the fit and its `start` can say."""
     values, se = (np.nan_to_num(a, posinf=0, neginf=0) for a in (start, fitted.optimum.se))
     size = np.abs(values) + 2 * se
-    return np.where(np.isnan(fitted.optimum.se), np.maximum(size, 1.0), size)
+    # Such a start is about one standard error from the edge.
+    drawn_in = fitted.converged & fitted.optimum.stuck & (size > 0)
+    drawn_in &= fitted.problem.objective.open_ended & isinstance(fitted.problem.objective, Custom)
+    size = np.where(drawn_in, 2 * size, size)
+    return np.where(np.isnan(fitted.optimum.se) & ~drawn_in, np.maximum(size, 1.0), size)
 
 
 def _ranges(model: Any, data: Any) -> list[_Range | None]:

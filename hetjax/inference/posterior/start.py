@@ -1,5 +1,6 @@
 """Where chains start, and the frame that they start in, from the fit."""
 
+import bisect
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,8 +14,10 @@ from hetjax.engine.sampling.frame import Frame
 from hetjax.engine.semidefinite import Semidefinite
 from hetjax.inference.posterior.claims import Square
 from hetjax.inference.problem import Fitted
+from hetjax.models.custom import Custom
 
 _LARGE_NU = 30.0
+_DISTANCES = np.arange(0, 80, 0.01).tolist()
 _ALL_DENSE_UP_TO, _DENSE_UP_TO = 64, 256
 """The most coordinates for a frame that is dense in the latent values too, or in the parameters."""
 
@@ -24,6 +27,28 @@ def _first_start(objective: Objective, x: Array, data: Any) -> Array:
     return objective.space.values(jnp.where(jnp.isnan(x), own, x))
 
 
+def _value(objective: Objective, x: Array, data: Any) -> tuple[Array, Array]:
+    return objective.value(x, objective.prepare(data)), objective.space.values(x)
+
+
+def _drawn_in(fitted: Fitted, ran_off: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """Values with each coordinate that `ran_off` brought back until the log-likelihood has fallen
+    by about a half, in whatever units it has; or else those that came `first`."""
+    problem, x = fitted.problem, fitted.optimum.x
+    near = x.copy()
+    for i in np.flatnonzero(ran_off):
+        unit = np.sign(problem.space.start[i] - x[i]) * (np.arange(len(x)) == i)
+
+        def fallen(distance: float, unit: np.ndarray = unit) -> bool:
+            return not problem.run(_value, x + distance * unit)[0] > fitted.optimum.loglik - 0.5
+
+        at = bisect.bisect(_DISTANCES, False, key=fallen)
+        if not 0 < at < len(_DISTANCES):
+            return first
+        near += _DISTANCES[at - 1] * unit
+    return np.asarray(problem.run(_value, near)[1])
+
+
 def inside(fitted: Fitted, own: list[Square]) -> np.ndarray:
     """Flat values off every boundary: near the estimates, or the start of a fit that failed."""
     space, optimum = fitted.problem.space, fitted.optimum
@@ -31,6 +56,8 @@ def inside(fitted: Fitted, own: list[Square]) -> np.ndarray:
     ran_off = edge & fitted.problem.objective.open_ended
     if not fitted.converged or ran_off.any():
         first = fitted.problem.run(_first_start, space.start)
+        if fitted.converged and isinstance(fitted.problem.objective, Custom):
+            first = _drawn_in(fitted, ran_off, first)
         values = np.where(ran_off | (not fitted.converged), first, values)
     tails = space.each(lambda constraint: isinstance(constraint, Reciprocal)) & ~space.held
     values = np.where(tails & ~(optimum.se < values), np.minimum(values, _LARGE_NU), values)
