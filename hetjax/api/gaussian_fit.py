@@ -193,7 +193,7 @@ class GaussianFit(EffectsFit):
         return fitted
 
     def _dependent_prediction(
-        self, arrays: Any, codes: Any, random: str, interval: str | None, level: float
+        self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any
     ) -> dict[str, np.ndarray]:
         from hetjax.inference.linear import effects
 
@@ -202,7 +202,9 @@ class GaussianFit(EffectsFit):
             self._fitted.require_maximum("An interval")
         if len(arrays["X"]) and (random == "conditional" or interval is not None):
             shift, variance = effects.contribution(self._equations, arrays, codes, random, interval)
-        return prediction.with_effects(columns, shift, variance, interval, level)
+        return prediction.with_effects(
+            columns, shift, variance, interval, wald.critical_value(level, df)
+        )
 
     def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
         title, about, sections = super()._description()

@@ -56,18 +56,17 @@ def wald_test(
             is each row of a DataFrame with such names for columns, or of an array over "coef".
         value: One number, or one for each parameter or combination.
         information: As in `Fit.table`.
-        df: As in `Fit.table`; giving it makes this an F test.
+        df: As in `Fit.table`.
         cluster: As in `Fit.table`.
 
     Returns:
-        The chi-squared statistic, its df and p_value; or the F statistic, df, den_df and p_value.
+        The F statistic, df, den_df and p_value, as in `anova`. Where den_df is infinite, the
+        statistic times df is chi-squared.
     """
     _require_fits(fit)
     contrasts, value, _ = read_hypotheses(fit._fitted.problem, hypotheses, value)
     fitted = fit._with(information, cluster)
-    if df is not None:
-        return pd.Series(wald.f_test(fitted, contrasts, value, df), name="wald")
-    return _result("wald", *wald.test(fitted, contrasts, value))
+    return pd.Series(wald.f_test(fitted, contrasts, value, df), name="wald")
 
 
 def _likelihood_ratio(smaller: Fit, larger: Fit) -> tuple[float, int, float]:

@@ -63,7 +63,7 @@ class MultilevelFit(EffectsFit):
         return row_values(self._fitted.problem.objective, self.params, {**data, "effects": shifts})
 
     def _dependent_prediction(
-        self, arrays: Any, codes: Any, random: str, interval: str | None, level: float
+        self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any
     ) -> dict[str, np.ndarray]:
         from hetjax.inference.latent.prediction import predict
 

@@ -18,6 +18,8 @@ from hetjax.inference.rowwise import row_values
 ANY_FAMILY = ("quantile", "log_squared")
 """The residuals that a Gaussian fit has in common with the others."""
 
+_NOT_LOGS = ("log10(", "log2(", "log1p(", "sqrt(", "cbrt(", "exp(", "scale(", "center(")
+
 _ONLY_FOR = {
     **dict.fromkeys(["varcomp", "ranef", "ranef_cov"], "a model with random effects"),
     **dict.fromkeys(
@@ -88,6 +90,7 @@ class RegressionFit(ScaleTools):
         interval: str | None = None,
         *,
         level: float = 0.95,
+        df: str | None = None,
         weights: Any = None,
         offset: Any = None,
         trials: Any = None,
@@ -106,8 +109,9 @@ class RegressionFit(ScaleTools):
                 all effects to zero. "marginal" gives the population's mean, averaged over them, and
                 its prediction interval is for a new row of new groups.
             interval: "confidence" for the mean, or "prediction" for a new response. Both allow
-                for error in the mean, and take variances and nu as known.
+                for error in the mean.
             level: The coverage.
+            df: "satterthwaite" or "asymptotic", with the default of `table`.
             weights: For the new rows. By default the fit's column if the data have it, or else 1.
             offset: For the new rows. By default the fit's column; needed if it was an array.
             trials: Likewise. Only a prediction interval needs them.
@@ -120,22 +124,38 @@ class RegressionFit(ScaleTools):
         level, design = wald.check_level(level), self._model._design
         needed = self._needs_designs(random, interval)
         arrays, codes, rows = new_rows.chosen(self._model, data, random, interval, given, Z, needed)
+        freedom = self._interval_df(arrays, codes, random, interval, df)
         if exponentiate:
             self._require_plain("exponentiate")
             response = str(design.encoders["X"].formula.response)
-            if response.removeprefix("np.").startswith(("log10(", "log2(", "log1p(")):
+            if response.removeprefix("np.").startswith(_NOT_LOGS):
                 raise InputError(f"exponentiate undoes a natural log, which {response!r} is not.")
-            columns = prediction.exponentiated(self._fitted, arrays, interval, level)
+            columns = prediction.exponentiated(self._fitted, arrays, interval, level, freedom)
         elif design.effects or design.times is not None:
-            columns = self._dependent_prediction(arrays, codes, random, interval, level)
+            columns = self._dependent_prediction(arrays, codes, random, interval, level, freedom)
         else:
-            columns = prediction.predict(self._fitted, arrays, interval, level)
+            columns = prediction.predict(self._fitted, arrays, interval, level, freedom)
         if data is not None:
             new_rows.blank_unsupported(self._model, columns, arrays, rows)
         return pd.DataFrame({name: rows.spread(c) for name, c in columns.items()}, rows.index)
 
+    def _interval_df(
+        self, arrays: Any, codes: Any, random: str, interval: str | None, df: str | None
+    ) -> Any:
+        """The degrees of freedom of each row's interval, or of them all."""
+        df = wald.default_df(self._fitted) if df is None else df
+        if df is None:
+            return wald.degrees_of_freedom(self._fitted)[0]
+        check_choice("For a prediction, df", df, ("satterthwaite", "asymptotic"))
+        if df == "asymptotic" or interval is None or not len(arrays["X"]):
+            return np.inf
+        from hetjax.inference.linear.intervals import satterthwaite
+
+        self._fitted.require_maximum("An interval")
+        return satterthwaite(self._fitted, arrays, codes, random, interval)
+
     def _dependent_prediction(
-        self, arrays: Any, codes: Any, random: str, interval: str | None, level: float
+        self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any
     ) -> dict[str, np.ndarray]:
         raise NotImplementedError
 
@@ -206,7 +226,14 @@ class RegressionFit(ScaleTools):
             raise InputError("Outlier weights exist for the t, skew t and normal families only.")
         return self._per_row(self._rows.outlier_weight, "outlier_weight")
 
-    def anova(self, type: int = 3, *, df: str | None = None) -> pd.DataFrame:
+    def anova(
+        self,
+        type: int = 3,
+        *,
+        information: str | None = None,
+        df: str | None = None,
+        cluster: Any = None,
+    ) -> pd.DataFrame:
         """An F test of each term of the location: columns statistic, df, den_df and p_value.
 
         The statistics do not depend on how the factors were coded.
@@ -215,12 +242,15 @@ class RegressionFit(ScaleTools):
             type: 3 tests a term after all others, with its factors averaged equally over any
                 that they interact with; 2, after those that do not contain it; 1, after those
                 before it.
-            df: As in `table`.
+            information: As in `table`, and so are `df` and `cluster`.
         """
+        if isinstance(type, RegressionFit):
+            raise InputError("To test one fit against another, use hj.compare(fit0, fit1).")
         if type not in (1, 2, 3):
             raise InputError(f"type must be 1, 2 or 3; got {type!r}.")
         self._fitted.require_maximum("An analysis of variance")
-        encoder, optimum = self._model._design.encoders["X"], self._fitted.optimum
+        fitted = self._with(information, cluster)
+        encoder, optimum = self._model._design.encoders["X"], fitted.optimum
         count, indices = len(encoder.names), encoder.terms
         terms = {frozenset(f.expr for f in factors_of([t])): list(at) for t, at in indices.items()}
         estimated = self._fitted.free[:count]
@@ -237,7 +267,7 @@ class RegressionFit(ScaleTools):
             )
         tests = {
             str(term): wald.f_test(
-                self._fitted, np.pad(own, [(0, 0), (0, len(optimum.x) - count)]), 0.0, df
+                fitted, np.pad(own, [(0, 0), (0, len(optimum.x) - count)]), 0.0, df
             )
             if len(own)
             else {"df": 0}

@@ -124,12 +124,12 @@ class Fit:
         Where expected information is simulated, se_error is the Monte Carlo error of se.
 
         Args:
-            part: An entry of `params`, or a list of names as in `confint`. By default "coef" for
-                a formula model, and everything otherwise.
+            part: Parameters, terms or entries of `params`. By default "coef" for a formula model,
+                and everything otherwise.
             information: As in `hj.fit`, if not the fit's own.
             df: For the coefficients of a Gaussian model: "satterthwaite", the default with random
-                effects or AR(1); "kenward_roger", which adjusts se too and needs REML; or
-                "asymptotic", a normal reference.
+                effects, AR(1) or a REML scale model; "kenward_roger", which adjusts se too and
+                needs REML; or "asymptotic", a normal reference.
             cluster: Labels for clustered sandwich errors.
         """
         part = self._default_part if part is None else part

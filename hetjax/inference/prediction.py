@@ -14,6 +14,8 @@ from hetjax.inference.rowwise import row_values
 from hetjax.inference.simulated_limits import simulated_limits
 from hetjax.inference.wald import critical_value, degrees_of_freedom
 
+_SIDES = np.array([[-1], [1]])
+
 
 def link_se(fitted: Fitted, design: np.ndarray) -> np.ndarray:
     """In whitened coordinates, where uncentred columns cause no cancellation."""
@@ -24,7 +26,7 @@ def link_se(fitted: Fitted, design: np.ndarray) -> np.ndarray:
 
 
 def _mixture_half_width(
-    sigma: np.ndarray, se: np.ndarray, mixing: tuple[np.ndarray, np.ndarray], tail: float
+    sigma: np.ndarray, se: np.ndarray, mixing: tuple[np.ndarray, np.ndarray], tail: Any
 ) -> np.ndarray:
     """The point with `tail` above it, for a scale mixture of normals plus a normal error."""
     from scipy.special import ndtr
@@ -49,23 +51,26 @@ def _mixture_half_width(
 
 
 def with_effects(
-    columns: dict[str, np.ndarray], shift: Any, variance: Any, interval: str | None, level: float
+    columns: dict[str, np.ndarray], shift: Any, variance: Any, interval: str | None, quantile: Any
 ) -> dict[str, np.ndarray]:
     """A Gaussian prediction's `columns`, moved by `shift`, with limits for its `variance`."""
     mean = columns["mean"] + shift
     columns = {**columns, "link": mean, "mean": mean}
     if interval is None:
         return columns
-    half = critical_value(level) * np.sqrt(
-        variance + (interval == "prediction") * columns["sigma"] ** 2
-    )
+    half = quantile * np.sqrt(variance + (interval == "prediction") * columns["sigma"] ** 2)
     return {**columns, "lower": mean - half, "upper": mean + half}
 
 
 def predict(
-    fitted: Fitted, data: dict[str, np.ndarray], interval: str | None, level: float
+    fitted: Fitted,
+    data: dict[str, np.ndarray],
+    interval: str | None,
+    level: float,
+    df: Any = np.inf,
 ) -> dict[str, np.ndarray]:
-    """Columns "link", "mean", each other parameter with a formula, and any limits."""
+    """Columns "link", "mean", each other parameter with a formula, and any limits, which
+    rest on `df` degrees of freedom."""
     from scipy.special import ndtr
 
     objective: Any = fitted.problem.objective
@@ -80,14 +85,14 @@ def predict(
 
     fitted.require_maximum("An interval")
     se = link_se(fitted, data["X"])
-    quantile = float(critical_value(level, degrees_of_freedom(fitted)[0]))
+    quantile = critical_value(level, df)
     if density.mean is not None:  # far better known than a skewed family's location
         of_mean = delta.with_se(fitted, data, density.mean)[1]
         se = np.where(np.isnan(values.mean), se, of_mean)
     if interval == "confidence" and density.mean is not None:
-        limits = values.mean + np.array([[-quantile], [quantile]]) * se
+        limits = values.mean + _SIDES * quantile * se
     elif interval == "confidence":
-        ends = values.link + np.array([[-quantile], [quantile]]) * se
+        ends = values.link + _SIDES * quantile * se
         with jax.enable_x64(True):
             limits = np.asarray(
                 density.parameters[0].natural(model.predictors[0].link.inverse(ends))
@@ -106,16 +111,16 @@ def _log_mean(values: Values) -> Array:
 
 
 def exponentiated(
-    fitted: Fitted, data: dict[str, np.ndarray], interval: str | None, level: float
+    fitted: Fitted, data: dict[str, np.ndarray], interval: str | None, level: float, df: Any
 ) -> dict[str, np.ndarray]:
     """`predict` for exp(y), under the normal or the t, with its "median" and "sd" too."""
-    columns = predict(fitted, data, interval if interval == "prediction" else None, level)
+    columns = predict(fitted, data, interval if interval == "prediction" else None, level, df)
     tail = row_values(fitted.problem.objective, fitted.params, data).arguments.get("nu", 0.0)
     variance = np.where(tail > 0, np.inf, columns["sigma"] ** 2)
     if interval == "confidence":
         fitted.require_maximum("An interval")
         centre, se = delta.with_se(fitted, data, _log_mean)
-        half = np.where(tail > 0, np.nan, critical_value(level, degrees_of_freedom(fitted)[0]) * se)
+        half = np.where(tail > 0, np.nan, critical_value(level, df) * se)
         columns |= {"lower": centre - half, "upper": centre + half}
     with np.errstate(over="ignore"):
         limits = {name: np.exp(columns.pop(name)) for name in ("lower", "upper") if interval}

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from hetjax.errors import InputError, check_choice, listing
+from hetjax.families.normal import NORMAL
 from hetjax.inference.linear.small_sample import Reference
 from hetjax.inference.problem import Fitted
 from hetjax.models.mixed import Mixed
+from hetjax.models.regression import Regression
 
 DF_METHODS = ("satterthwaite", "kenward_roger", "asymptotic")
 
@@ -46,9 +48,13 @@ def boundary_tail(statistic: float, df: int, edges: int) -> float:
 
 def default_df(fitted: Fitted) -> str | None:
     """The small-sample method that a fit uses unless told otherwise."""
-    model = fitted.problem.objective
-    dependent = isinstance(model, Mixed) and (model.factors or model.layout.gap is not None)
-    return "satterthwaite" if dependent else None
+    model, data = fitted.problem.objective, fitted.problem.data
+    if isinstance(model, Mixed) and (model.factors or model.layout.gap is not None):
+        return "satterthwaite"
+    gaussian = isinstance(model, Regression) and model.density is NORMAL and model.restricted
+    if not gaussian or "sigma_min" in data or fitted.problem.settings.information == "sandwich":
+        return None
+    return "satterthwaite" if (data["X_scale"] != data["X_scale"][0]).any() else None
 
 
 def degrees_of_freedom(fitted: Fitted) -> np.ndarray:
@@ -64,8 +70,6 @@ def degrees_of_freedom(fitted: Fitted) -> np.ndarray:
 def _reference(fitted: Fitted, df: Any) -> Reference | None:
     if df is None or check_choice("df", df, DF_METHODS) == "asymptotic" or not fitted.converged:
         return None
-    if fitted.problem.settings.information == "sandwich":
-        raise InputError(f"df={df!r} rests on the model's variances, so not on sandwich errors.")
     return Reference.of(fitted, df)
 
 
@@ -159,11 +163,13 @@ def contrast_table(
 
 
 def f_test(fitted: Fitted, contrasts: np.ndarray, value: Any, df: str | None) -> dict[str, float]:
-    """The F form of `test`: its statistic, df, den_df and p_value."""
+    """A joint test of `contrasts @ values == value`: its statistic, df, den_df and p_value."""
     from scipy.special import fdtrc
 
-    statistic, count = test(fitted, contrasts, value)
-    df, used = default_df(fitted) if df is None else df, _usable(fitted, contrasts)
+    statistic, count = _chi_squared(fitted, contrasts, value)
+    used = _usable(fitted, contrasts)
+    if df is None and (usual := default_df(fitted)):
+        df = None if used[fitted.problem.names.leaves["coef"].size :].any() else usual
     freedom = np.inf if df == "asymptotic" else float(degrees_of_freedom(fitted)[used].min())
     reference = _reference(fitted, df)
     if reference is not None:
@@ -182,8 +188,8 @@ def f_test(fitted: Fitted, contrasts: np.ndarray, value: Any, df: str | None) ->
     return {"statistic": statistic / count, "df": count, "den_df": freedom, "p_value": tail}
 
 
-def test(fitted: Fitted, contrasts: np.ndarray, value: np.ndarray) -> tuple[float, int]:
-    """The chi-squared statistic of `contrasts @ values == value`, and its degrees of freedom."""
+def _chi_squared(fitted: Fitted, contrasts: np.ndarray, value: np.ndarray) -> tuple[float, int]:
+    """Wald's statistic, and its degrees of freedom."""
     optimum, used = fitted.optimum, _usable(fitted, contrasts)
     scaled = contrasts[:, used] * optimum.se[used]
     size = np.linalg.norm(scaled, axis=1)

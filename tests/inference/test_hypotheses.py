@@ -23,6 +23,8 @@ def test_the_three_tests_of_a_linear_model_have_closed_forms():
     wald, score = hj.wald_test(large, "g"), hj.score_test(small, "y ~ x + g")
     ratio = hj.compare(large, small)
     assert list(ratio.index) == [1, 0]
+    assert wald.den_df == np.inf
+    wald["statistic"] *= wald.df
     assert wald.statistic == pytest.approx(80 * (rss0 - rss1) / rss1, rel=1e-5)
     assert score.statistic == pytest.approx(80 * (rss0 - rss1) / rss0, rel=1e-6)
     assert ratio.statistic[0] == pytest.approx(80 * np.log(rss0 / rss1), rel=1e-6)

@@ -117,3 +117,39 @@ def test_simulation_uses_each_rows_law():
     assert_allclose(fit.model.simulate(jax.random.fold_in(jax.random.key(1), 2), fit.params), Y[2])
     u = fit.residuals("scaled") ** 2
     assert_allclose(fit.outlier_weights(), 5 / (4 + u))
+
+
+def test_intervals_in_a_one_way_layout_have_satterthwaites_closed_forms():
+    k, n, rng = 6, 4, np.random.default_rng(0)
+    y = rng.normal(size=(k, 1)) + rng.normal(size=(k, n)) * 0.7
+    fit = hj.fit("y ~ (1 | g)", {"y": y.ravel(), "g": np.repeat(range(k), n)})
+    between, within = n * y.mean(axis=1).var(ddof=1), y.var(axis=1, ddof=1).mean()
+    shrunk = (1 - 1 / k) * within**2 / between / n
+    # Each variance, as its parts in the logs of the two mean squares.
+    for random, interval, parts in [
+        ("zero", "confidence", [between / k / n, 0.0]),
+        ("marginal", "prediction", [between / n * (1 + 1 / k), within * (1 - 1 / n)]),
+        ("conditional", "confidence", [shrunk, within / n - 2 * shrunk]),
+        ("conditional", "prediction", [shrunk, within / n - 2 * shrunk + within]),
+    ]:
+        df = sum(parts) ** 2 / (parts[0] ** 2 / (k - 1) + parts[1] ** 2 / (k * n - k))
+        found = fit.predict({"g": [0]}, random, interval).iloc[0]
+        half = stats.t.ppf(0.975, df) * np.sqrt(sum(parts))
+        assert found.upper - found["mean"] == pytest.approx(half, rel=1e-5)
+    with pytest.raises(hj.InputError, match=r"no column 'g'.*random="):
+        fit.predict({"x": [0]})
+
+
+def test_two_groups_with_their_own_scales_get_welchs_test_and_their_own_intervals():
+    rng = np.random.default_rng(1)
+    a, b = 3 * rng.normal(size=5), rng.normal(size=25)
+    fit = hj.fit("y ~ g", {"y": np.append(a, b), "g": ["a"] * 5 + ["b"] * 25}, scale="~ g")
+    welch = stats.ttest_ind(a, b, equal_var=False).pvalue
+    tests = fit.table().iloc[1], fit.anova().iloc[0], hj.wald_test(fit, "coef.g")
+    assert_allclose([test.p_value for test in tests], welch, rtol=1e-5)
+    for interval, factor in {"confidence": 1 / 5, "prediction": 1 + 1 / 5}.items():
+        found = fit.predict({"g": ["a"]}, interval=interval).iloc[0]
+        limits = stats.t.interval(0.95, 4, a.mean(), a.std(ddof=1) * np.sqrt(factor))
+        assert_allclose([found.lower, found.upper], limits, rtol=1e-5)
+    robust = fit.anova(information="sandwich").iloc[0]
+    assert robust.p_value == pytest.approx(fit.table(information="sandwich").p_value.iloc[1])

@@ -124,16 +124,19 @@ def test_predictions_and_their_intervals(d):
         ("marginal", "prediction", fixed + noise + spread),
     ]:
         mean = d.X @ d.fit.coef + (random == "conditional") * ZGZ @ d.Py
-        found = d.fit.predict(DATA, random, interval, Z=d.case.options.get("Z"))
+        found = d.fit.predict(DATA, random, interval, df="asymptotic", Z=d.case.options.get("Z"))
         assert_allclose(found["mean"], mean, atol=1e-7)
         assert_allclose(found.upper - found["mean"], Z95 * np.sqrt(variance), rtol=1e-7)
-        assert_allclose(d.fit.predict(None, random, interval), found)
+        assert_allclose(d.fit.predict(None, random, interval, df="asymptotic"), found)
+        wider = d.fit.predict(None, random, interval).upper - found["mean"]
+        assert ((wider > found.upper - found["mean"]) & (wider < 13 * np.sqrt(variance))).all()
 
 
 def test_a_new_level_loses_its_own_effect_and_gains_its_variance():
     d = Dense(Case(" + (1 | low) + (1 | a)", {"low": ONE, "a": ONE}))
+    new = {"x": [0], "z": [0], "low": [99], "a": [2]}
     with pytest.warns(hj.FitWarning, match=r"level of 'low' in row 0"):
-        found = d.fit.predict({"x": [0], "z": [0], "low": [99], "a": [2]}, interval="confidence")
+        found = d.fit.predict(new, interval="confidence", df="asymptotic")
     z = np.eye(len(d.G))[d.columns["a"][2]]
     link, left = d.Z @ d.G @ z, np.eye(3)[0] - d.X.T @ d.W @ d.Z @ d.G @ z
     variance = z @ d.G @ z - link @ d.W @ link + left @ d.phi @ left + d.G[0, 0]

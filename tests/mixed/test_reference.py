@@ -188,7 +188,7 @@ def test_standard_errors_of_variance_components(dental):
 
 
 def test_wald_likelihood_ratio_and_score_tests(dental):
-    expect, wald = THESIS["inference"], hj.wald_test(dental, "age_c:male")
+    expect, wald = THESIS["inference"], hj.wald_test(dental, "age_c:male", df="asymptotic")
     assert_allclose(
         wald[["statistic", "p_value"]], [expect["wald_interaction"], expect["wald_p"]], atol=1e-5
     )

@@ -62,6 +62,10 @@ class Reference:
     @classmethod
     def of(cls, fitted: Fitted, method: str) -> "Reference":
         """That of a fit, by "satterthwaite" or "kenward_roger", made once."""
+        if fitted.problem.settings.information == "sandwich":
+            raise InputError(
+                f"df={method!r} rests on the model's variances, so not on sandwich errors."
+            )
         if method not in fitted.memo:
             fitted.memo[method] = cls._made(fitted, method == "kenward_roger")
         return fitted.memo[method]

@@ -1,0 +1,50 @@
+"""The variances behind a Gaussian model's intervals for rows, and their degrees of freedom."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from hetjax.engine.compiled import call
+from hetjax.engine.space import Space
+from hetjax.inference.linear import effects
+from hetjax.inference.linear.equations import Equations
+from hetjax.inference.linear.small_sample import Reference
+from hetjax.inference.problem import Fitted
+from hetjax.inference.rowwise import row_values
+
+_STEP = 1e-5
+"""Of a difference quotient, in standard errors."""
+
+
+def _values(space: Space, x: Array) -> Array:
+    return space.values(x)
+
+
+def satterthwaite(
+    fitted: Fitted, data: dict[str, Any], codes: Mapping[str, Any], random: str, interval: str
+) -> np.ndarray:
+    """For each row, those of a chi-squared with the mean and spread of its estimated variance.
+
+    The mixed model equations are solved on the host, so that spread is by differences along the
+    principal axes of the variance parameters' covariance.
+    """
+    problem, optimum = fitted.problem, fitted.optimum
+    reference = Reference.of(fitted, "satterthwaite")
+    if interval == "confidence" and (random != "conditional" or not codes):
+        return np.nan_to_num(reference.t_df(data["X"]), nan=np.inf, posinf=np.inf)
+
+    def variance(at: Fitted) -> np.ndarray:
+        total = effects.contribution(Equations.of(at), data, codes, random, interval)[1]
+        if interval == "prediction":
+            total = total + row_values(problem.objective, at.params, data).natural["sigma"] ** 2
+        return np.asarray(total)
+
+    sizes, axes = np.linalg.eigh(reference.spread)
+    centre, squares = variance(fitted), np.zeros(len(data["X"]))
+    for axis in (axes * np.sqrt(np.abs(sizes))).T[sizes > 1e-14 * sizes.max(initial=0)]:
+        x = optimum.x + _STEP * np.pad(axis, (len(reference.basis), 0))
+        moved = Fitted(problem, optimum._replace(x=x, values=call(_values, problem.space, x)))
+        squares += ((variance(moved) - centre) / _STEP) ** 2
+    return np.divide(2 * centre**2, squares, np.full(len(centre), np.inf), where=squares > 0)
