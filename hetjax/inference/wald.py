@@ -17,6 +17,9 @@ from hetjax.models.regression import Regression
 
 DF_METHODS = ("satterthwaite", "kenward_roger", "asymptotic")
 
+_PLENTY = 1000
+"""With more degrees of freedom than this, their number changes an interval by about 0.1%."""
+
 
 def check_level(level: Any, name: str = "level") -> float:
     """A confidence level, or a test's, checked."""
@@ -46,6 +49,18 @@ def boundary_tail(statistic: float, df: int, edges: int) -> float:
     return float(sum(tails) / 2**edges)
 
 
+def _scale_is_uncertain(fitted: Fitted) -> bool:
+    """Whether a regression's sigma varies, and some row's rests on few degrees of freedom."""
+    model: Any = fitted.problem.objective
+    design, (whitening, part) = fitted.problem.data["X_scale"], model.space.leaf("scale_coef")
+    if fitted.optimum.covariance is None or (design == design[0]).all():
+        return False
+    design = design @ whitening.basis
+    variance = np.sum((design @ fitted.optimum.covariance[part, part]) * design, axis=1)
+    size = 1.0 if model.predictors[1].link.unit_free else design @ fitted.optimum.x[part]
+    return len(design) < _PLENTY or bool(np.any(2 * variance * _PLENTY > size**2))
+
+
 def default_df(fitted: Fitted) -> str | None:
     """The small-sample method that a fit uses unless told otherwise."""
     model, data = fitted.problem.objective, fitted.problem.data
@@ -54,7 +69,9 @@ def default_df(fitted: Fitted) -> str | None:
     gaussian = isinstance(model, Regression) and model.density is NORMAL and model.restricted
     if not gaussian or "sigma_min" in data or fitted.problem.settings.information == "sandwich":
         return None
-    return "satterthwaite" if (data["X_scale"] != data["X_scale"][0]).any() else None
+    if _scale_is_uncertain not in fitted.memo:
+        fitted.memo[_scale_is_uncertain] = _scale_is_uncertain(fitted)
+    return "satterthwaite" if fitted.memo[_scale_is_uncertain] else None
 
 
 def degrees_of_freedom(fitted: Fitted) -> np.ndarray:
