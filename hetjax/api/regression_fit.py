@@ -253,10 +253,10 @@ class RegressionFit(ScaleTools):
         encoder, optimum = self._model._design.encoders["X"], fitted.optimum
         count, indices = len(encoder.names), encoder.terms
         terms = {frozenset(f.expr for f in factors_of([t])): list(at) for t, at in indices.items()}
-        estimated = self._fitted.free[:count]
+        estimated, coded = fitted.free[:count], encoder.flags | set(encoder.levels)
         if type != 3:
             rows = anova.by_term(type, terms, optimum.vcov[:count, :count], estimated)
-        elif not any(len(factors) > 1 and factors & encoder.levels.keys() for factors in terms):
+        elif not any(len(factors) > 1 and factors & coded for factors in terms):
             rows = [np.eye(count)[[i for i in at if estimated[i]]] for at in terms.values()]
         elif estimated.all():
             rows = self._model._design.in_sum_coding()

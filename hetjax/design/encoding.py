@@ -17,7 +17,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from hetjax.design import limits
+from hetjax.design import limits, traps
 from hetjax.design.columns import numeric, require_finite
 from hetjax.design.formula import FUNCTIONS, Formula, factors_of, python_tree
 from hetjax.errors import InputError, listing, warn
@@ -40,6 +40,11 @@ def _check_basis_sizes(factor: Factor, names: Columns, rows: int) -> None:
                     limits.check_width(f"The term {factor.expr!r}", int(size), rows)
 
 
+def _booleans(columns: Columns) -> list[str]:
+    vectors = {n: c for n, c in columns.items() if type(c) in (pd.Series, np.ndarray)}
+    return [name for name, c in vectors.items() if c.ndim == 1 and c.dtype.kind == "b"]
+
+
 def _evaluate(factor: Factor, formula: Formula, columns: Columns, rows: int, state: Any) -> Any:
     """One factor's values, one to a row."""
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
@@ -47,6 +52,10 @@ def _evaluate(factor: Factor, formula: Formula, columns: Columns, rows: int, sta
     names = LayeredMapping(LayeredMapping(columns, name="data"), FUNCTIONS, formula.scope)
     try:
         _check_basis_sizes(factor, names, rows)
+        tree, aliases = python_tree(factor)
+        booleans = _booleans(columns)
+        booleans += [alias for alias, name in aliases.items() if name in booleans]
+        traps.check_sums(factor.expr, tree, booleans)
         with np.errstate(all="ignore"):
             values = stateful_eval(factor.expr, names, None, state, None)
     except InputError:
@@ -190,6 +199,7 @@ class Encoder:
         names: The design's column names.
         terms: The columns of each term.
         levels: For each term that is a factor, its levels.
+        flags: The Boolean terms that act as factors, though they are coded as 0 or 1.
         probe: The fitted columns, and the coding of their first few rows, which must not change
             when those stand alone.
     """
@@ -199,6 +209,7 @@ class Encoder:
     names: tuple[str, ...]
     terms: dict[Term, list[int]]
     levels: dict[str, list[Any]]
+    flags: frozenset[str]
     probe: tuple[Columns, np.ndarray]
 
     @classmethod
@@ -220,6 +231,8 @@ class Encoder:
             else:
                 widths[name] = _numeric_width(name, values, rows)
         _check_size(formula, widths, set(levels), len(rows))
+        sets = (frozenset(f.expr for f in factors_of([term])) for term in formula.terms)
+        flags = traps.as_factors(sets, _booleans(evaluations), levels)
         if not (levels or state) and _is_plain(formula, evaluations):
             spec, result = None, _products(formula, evaluations, len(rows))
             names = tuple(
@@ -233,14 +246,14 @@ class Encoder:
             terms = {term: list(index) for term, index in spec.term_indices.items()}
         matrix = _as_floats(result, names, rows)
         probe = columns, matrix[:_PROBE_ROWS].copy()
-        return cls(formula, spec, names, terms, levels, probe), matrix
+        return cls(formula, spec, names, terms, levels, flags, probe), matrix
 
     def in_sum_coding(self, columns: Columns, rows: np.ndarray) -> list[np.ndarray]:
         """For each term, rows over the coefficients that span its own under sum-to-zero coding."""
         columns, swaps = dict(columns), {}
         fitted = self.encode(columns, rows)
         for number, factor in enumerate(factors_of(self.formula.terms)):
-            if factor.expr in self.levels:
+            if factor.expr in self.levels.keys() | self.flags:
                 name = f"_factor_{number}"
                 labels = pd.Series(evaluated(factor, self.formula, columns, len(rows)))
                 columns[name] = pd.Series(pd.factorize(labels)[0])

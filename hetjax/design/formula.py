@@ -19,7 +19,7 @@ from formulaic.parser.types import ASTNode, Factor, Term, Token
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
-from hetjax.design import limits
+from hetjax.design import limits, traps
 from hetjax.design.bars import Bar, split_bars
 from hetjax.errors import InputError, suggestion
 
@@ -116,34 +116,10 @@ def rewritten(formula: Formula, terms: Sequence[Term]) -> str:
     return f"{left}~ {' + '.join(parts)}"
 
 
-def _nodes(tree: Any) -> list[Any]:
-    """Those of a syntax tree, with each before its arguments."""
-    order = [tree]
-    for parent in order:
-        order.extend(parent.args if isinstance(parent, ASTNode) else ())
-    return order
-
-
-def _removed_names(tree: Any) -> list[str]:
-    """The names after a minus. Like arithmetic that the algebra of terms would silently discard,
-    and which is refused here, they leave no trace in the terms."""
-    names = []
-    for node in _nodes(tree):
-        symbol, args = (node.operator.symbol, node.args) if isinstance(node, ASTNode) else ("", [])
-        if symbol == "~" and len(args) == 2 and isinstance(args[0], ASTNode):
-            raise InputError("it must have one response. Put any arithmetic inside I(...)")
-        if symbol in ("**", "^") and isinstance(args[0], Token):
-            raise InputError("a power of one term is that term; for its square write I(x**2)")
-        if symbol == "-":
-            tokens = (each for each in _nodes(args[-1]) if isinstance(each, Token))
-            names += [token.token for token in tokens if token.kind is Token.Kind.NAME]
-    return names
-
-
 def _count_terms(node: Any, available: int) -> int:
     """An upper bound on the terms that a syntax tree expands to, found without expanding it."""
     counts: dict[int, int] = {}
-    for item in reversed(_nodes(node)):
+    for item in reversed(traps.nodes(node)):
         count = 1
         if isinstance(item, ASTNode):
             symbol, sizes = item.operator.symbol, [counts[id(arg)] for arg in item.args]
@@ -181,12 +157,12 @@ def _split(text: str, available: tuple[str, ...]) -> tuple[Any, SimpleFormula, l
     context = {"__formulaic_variables_available__": list(available)}
     tree = _PARSER.get_ast(text, context=dict(context))
     _count_terms(tree, len(available))
-    removed = _removed_names(tree)
+    traps.check_algebra(text, tree)
     parts: Any = _PARSER.get_terms(text, context=context)
     left, right = (parts.lhs, parts.rhs) if hasattr(parts, "lhs") else (None, parts.root)
     if any(len(term.factors) > limits.INTERACTION_ORDER for term in right):
         raise InputError(f"an interaction has over {limits.INTERACTION_ORDER} factors, the limit")
-    return left, SimpleFormula(right), removed
+    return left, SimpleFormula(right), traps.removed_names(tree)
 
 
 class _Names:
@@ -313,7 +289,10 @@ def parse(
         return tuple(dict.fromkeys(name for f in factors for name in names.columns_of(f)))
 
     read([Factor(name, eval_method="lookup") for name in removed])
-    on_left, on_right = read(outcome), read(factors_of(right))
+    on_left = read(outcome)
+    if "." in fixed:  # formulaic misses the columns of a response such as scale(y)
+        right = _split(fixed, tuple(name for name in columns if name not in {*taken, *on_left}))[1]
+    on_right = read(factors_of(right))
     first = outcome[0] if response else None
     labels = frozenset(names.labels)
     return Formula(text, first, right, on_right, on_left, labels, names.scope, tuple(random))

@@ -275,6 +275,10 @@ def test_mistakes_are_named(arguments, message):
         ("y^2 ~ x", r"inside I\("),
         ("y ~ x + x^2", r"I\(x\*\*2\)"),
         ("y ~ . - zz", "no column 'zz'"),
+        ("y ~ (x - 1) + z", "only outside brackets"),
+        ("y ~ z + (0 + g)", "only outside brackets"),
+        ("y ~ x %in% g", "write a/b"),
+        ("y ~ I((x > 0) + (z > 0))", "adds two conditions"),
         ("y ~ factor(g)", r"C\(\.\.\.\)"),
     ],
 )
@@ -292,3 +296,19 @@ def test_a_series_in_another_order_draws_a_warning():
     with pytest.warns(hj.FitWarning, match="'x' has the data's row labels"):
         hj.from_formula("y ~ x", {"y": data.y, "x": shuffled.x})
     hj.from_formula(MEAN, shuffled, offset=shuffled.o, weights=data.w.to_numpy())
+
+
+def test_a_boolean_acts_as_a_factor_or_draws_a_warning():
+    data = frame().assign(flag=lambda d: d.z > 0)
+    plain, factor = (hj.fit(f"y ~ x * {term}", data).anova() for term in ("flag", "C(flag)"))
+    assert_allclose(plain, factor, rtol=1e-6)
+    for right in ("0 + flag", "flag / x", "x + (0 + flag | g)"):
+        with pytest.warns(hj.FitWarning, match=r"Write C\(flag\)"):
+            hj.from_formula(f"y ~ {right}", data)
+    hj.from_formula("y ~ 0 + g + flag", data)
+    counted = hj.from_formula("y ~ 0 + I(1 * flag + (x > 0))", data).data["X"]
+    assert_allclose(counted[:, 0], np.sum([data.flag, data.x > 0], axis=0))
+
+
+def test_a_dot_leaves_out_a_transformed_response():
+    assert hj.from_formula("scale(y) ~ .", frame()[["y", "x"]]).data["X"].shape[1] == 2
