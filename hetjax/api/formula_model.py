@@ -22,7 +22,7 @@ from hetjax.design.table import is_frame
 from hetjax.engine.constraints import Constraint, Whitened
 from hetjax.engine.objective import Objective
 from hetjax.engine.space import Space, written_order
-from hetjax.errors import InputError, listing
+from hetjax.errors import InputError, listing, warn
 from hetjax.inference.names import Names
 from hetjax.inference.problem import Fitted, Problem, refuse_floor
 from hetjax.models.layout import Layout
@@ -209,7 +209,13 @@ class FormulaModel(Model):
             raise InputError(
                 f"cluster has {len(labels):,} rows, but the data have {len(rows.index):,}."
             )
-        return cluster_codes(source_name("cluster", source), labels)
+        codes = cluster_codes(source_name("cluster", source), labels)
+        if (count := codes.max() + 1) <= data["X"].shape[1]:
+            warn(
+                f"There are only {count} clusters for {data['X'].shape[1]} coefficients, so their "
+                "sandwich errors may be far too small, or mere rounding error."
+            )
+        return codes
 
     def _implied_params(self) -> dict[str, Any]:
         implied: Any = {name: np.asarray(value) for name, value in self._specification.held.items()}

@@ -41,7 +41,10 @@ class Restricted(Regression):
     def degrees_of_freedom(self, data: Any) -> np.ndarray:
         """Where a scale is estimated, n - p for the location: exact for a constant normal one."""
         df = super().degrees_of_freedom(data)
-        if "sigma" in self.density.names:
+        if (
+            "sigma" in self.density.names
+            and not self.space.held[self.space.leaf("scale_coef")[1]].all()
+        ):
             df[self.parts[0]] = len(data["y"]) - np.sum(self.integrated)
         return df
 

@@ -43,7 +43,8 @@ def test_wald_contrasts_and_values():
         hj.wald_test(both, ["z", {"z": 2}])
     with pytest.raises(hj.InputError, match="ambiguous"):
         hj.wald_test(both, "x")
-    with pytest.raises(hj.InputError, match="too few clusters"):
+    few = pytest.warns(hj.FitWarning, match="only 3 clusters for 3 coefficients")
+    with few, pytest.raises(hj.InputError, match="too few clusters"):
         hj.wald_test(both, "coef", cluster="g")
 
 
@@ -126,3 +127,9 @@ def test_fits_that_do_not_compare_are_refused(small, large, message):
 def test_score_tests_that_make_no_sense_are_refused(arguments, message):
     with pytest.raises(hj.InputError, match=message):
         hj.score_test(fit(data=DATA.assign(gappy=DATA.w.shift()), scale=SCALE), **arguments)
+
+
+def test_a_known_sigma_gives_a_normal_reference():
+    studies = {"y": [0.5, 0.3, 0.6], "w": [25.0] * 3}
+    pooled = hj.fit("y ~ 1", studies, weights="w", fixed={"scale_coef": 0.0}).table().iloc[0]
+    assert pooled.p_value == pytest.approx(2 * stats.norm.sf(1.4 / 3 * np.sqrt(75)))

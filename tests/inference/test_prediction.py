@@ -157,7 +157,7 @@ def test_two_groups_with_their_own_scales_get_welchs_test_and_their_own_interval
 
 @pytest.mark.parametrize("link", ["log_sigma", "variance"])
 def test_a_small_group_sets_the_degrees_of_freedom_however_large_the_data(link):
-    y = 1e3 * np.random.default_rng(2).normal(size=4000)
-    for few, expected in {8: 7, 2000: 3998}.items():
-        fit = hj.fit("y ~ g", {"y": y, "g": np.arange(4000) >= few}, scale="~ g", scale_link=link)
+    y = 1e3 * np.random.default_rng(2).normal(size=10_000)
+    for few, expected in {8: 7, 5000: 9998}.items():
+        fit = hj.fit("y ~ g", {"y": y, "g": np.arange(len(y)) >= few}, scale="~ g", scale_link=link)
         assert fit.table().df["Intercept"] == pytest.approx(expected, rel=1e-4)
