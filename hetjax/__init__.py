@@ -19,7 +19,8 @@ with collector.paused():
     from hetjax.api.study_result import Study
     from hetjax.api.volatility import volatility
     from hetjax.design.series import AR1
-    from hetjax.engine.constraints import covariance, interval, positive
+    from hetjax.engine.constraints import interval, positive
+    from hetjax.engine.definite import covariance
     from hetjax.engine.latent.points import Importance, Quadrature
     from hetjax.engine.latent.structures import Banded, Blocks, Factors
     from hetjax.engine.status import STATUSES

@@ -15,7 +15,7 @@ from hetjax.api.options import Options
 from hetjax.api.plots.profile import profile as profile_plot
 from hetjax.api.refits import Refits
 from hetjax.api.summary import Summary
-from hetjax.engine.constraints import Covariance
+from hetjax.engine.definite import Covariance
 from hetjax.engine.latent.points import Importance, rule_to_check
 from hetjax.engine.semidefinite import Semidefinite
 from hetjax.engine.status import STATUSES

@@ -193,68 +193,6 @@ class Interval(Constraint):
 
 @register_dataclass
 @dataclass(frozen=True)
-class Covariance(Constraint):
-    """A positive definite matrix, whose flat values are its lower triangle by rows.
-
-    The coordinates are those of L D L': the logs of D's diagonal and the entries of L. With
-    some entries held they are the entries themselves, and a matrix that is not positive definite
-    is NaN, which a solver backs away from.
-    """
-
-    entrywise: bool = field(default=False, metadata={"static": True})
-
-    open_ended = True
-
-    @property
-    def requirement(self) -> str:
-        return "a symmetric positive definite matrix"
-
-    def entries(self, shape: tuple[int, ...]) -> np.ndarray:
-        if len(shape) != 2 or shape[0] != shape[1]:
-            raise InputError(f"A covariance must be a square matrix; got shape {shape}.")
-        return triangle(shape[0])
-
-    def _layout(self, size: int) -> np.ndarray:
-        return triangle(math.isqrt(2 * size))
-
-    def forward(self, x: Array) -> Array:
-        square = x[self._layout(len(x))]
-        if self.entrywise:
-            return x + jnp.where(jnp.isfinite(jnp.linalg.cholesky(square)[-1, -1]), 0.0, jnp.nan)
-        unit = jnp.tril(square, -1) + jnp.eye(len(square))
-        matrix = (unit * jnp.exp(jnp.diagonal(square))[None, :]) @ unit.T
-        return matrix[np.tril_indices(len(square))]
-
-    def inverse(self, values: np.ndarray) -> np.ndarray:
-        try:
-            lower = np.linalg.cholesky(values[self._layout(len(values))])
-        except np.linalg.LinAlgError:
-            return np.full_like(values, np.nan)
-        if self.entrywise:
-            return values
-        square = lower / np.diagonal(lower)
-        np.fill_diagonal(square, 2 * np.log(np.diagonal(lower)))
-        return square[np.tril_indices(len(square))]
-
-    def arranged(self, values: np.ndarray, held: np.ndarray) -> "Covariance":
-        return Covariance(entrywise=bool(held.any()))
-
-    def marginal(self, position: int) -> Constraint:
-        row = (math.isqrt(8 * position + 1) - 1) // 2
-        return Positive() if position == row * (row + 3) // 2 else Constraint()
-
-    def feasible(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
-        growth = np.full(len(values), 0.5)
-        growth[np.diagonal(self._layout(len(values)))] = 2.0
-        for _ in range(60):
-            if not held.any() or np.isfinite(self.inverse(values)).all():
-                break
-            values = np.where(held, values, values * growth)
-        return values
-
-
-@register_dataclass
-@dataclass(frozen=True)
 class Whitened(Constraint):
     """Regression coefficients, moved in a basis where the design's columns are orthonormal.
 
@@ -317,9 +255,6 @@ class Whitened(Constraint):
 
 positive = Positive()
 """Constrains every element of a parameter to be above zero."""
-
-covariance = Covariance()
-"""Constrains a square matrix to be symmetric and positive definite."""
 
 
 def interval(lo: float, hi: float) -> Constraint:

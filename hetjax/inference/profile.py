@@ -103,7 +103,7 @@ class Profile:
         from scipy.optimize import brentq
 
         inside, unit, failures = self._centre, self._unit(), 0
-        step = unit * min(target, 1.0)
+        step, height, plateau = unit * min(target, 1.0), 0.0, False
         for _ in range(_MOST_STEPS):
             t = min(max(inside + side * step, self._range.lower), self._range.upper)
             if t == inside:
@@ -111,13 +111,17 @@ class Profile:
             if not math.isfinite(self._coordinate(self._range.natural(t))):
                 return side * math.inf, True
             try:
-                if self._signed_root(t) >= target:
+                before, height = height, self._signed_root(t)
+                if height >= target:
                     root = brentq(
                         lambda t: self._signed_root(t) - target, inside, t, xtol=1e-8 * unit
                     )
                     return root, True
+                plateau = step > 2 and abs(height - before) < 1e-4 * height
                 inside, step = t, step * (1.0 if failures else 1.5)
             except _Failed:
+                if plateau and self._range.open_ended:  # only the digits have run out
+                    return side * math.inf, True
                 step, failures = step / 3, failures + 1
                 if failures > 6:
                     break

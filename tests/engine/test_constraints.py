@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import jax.scipy.stats as stats
 import numpy as np
@@ -89,3 +90,51 @@ def test_values_outside_a_constraint_are_named():
         BIVARIATE.fit(POINTS, start={"cov": [[1, 0.2], [0, 1]]})
     with pytest.raises(hj.InputError, match="lo < hi"):
         hj.interval(1, 0)
+
+
+TIMES = np.column_stack([np.ones(5), np.arange(5.0) - 2])
+LINES = hj.Model(
+    lambda p, y: stats.multivariate_normal.logpdf(
+        y, TIMES @ p["coef"], TIMES @ p["G"] @ TIMES.T + p["sigma"] ** 2 * jnp.eye(5)
+    ),
+    {"coef": np.zeros(2), "G": np.eye(2), "sigma": 1.0},
+    {"G": hj.covariance, "sigma": hj.positive},
+)
+
+
+def lines(seed, unit=1.0):
+    """Ten groups, whose effects often have a singular estimate, and the built-in model of them."""
+    rng = np.random.default_rng(seed)
+    effects = rng.normal(size=(10, 2)) * [[1, 0.3, 0][seed % 3], [0.3, 0][seed % 2]]
+    y = unit * ((1 + effects) @ TIMES.T + rng.normal(size=(10, 5)))
+    data = {"y": y.ravel(), "x": np.tile(TIMES[:, 1], 10), "g": np.repeat(range(10), 5)}
+    return y, hj.from_formula("y ~ x + (x | g)", data, method="ml")
+
+
+@pytest.mark.parametrize("unit", [1e-3, 10, 1e3])
+def test_a_covariance_reaches_its_maximum_from_a_start_in_other_units(unit):
+    for seed in range(24):
+        y, built_in = lines(seed, unit)
+        ours, theirs = LINES.fit(y), built_in.fit()
+        assert (ours.status, ours.loglik) == (theirs.status, pytest.approx(theirs.loglik, abs=1e-5))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_profiles_of_a_covariance_are_those_of_the_built_in_model(seed):
+    y, built_in = lines(seed)
+    ours = LINES.fit(y).confint("G", method="profile")
+    assert_allclose(ours, built_in.fit().confint("varcomp", method="profile"), atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_entries_of_a_covariance_can_be_held(seed, x64):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(4, 8)) * 10.0 ** rng.integers(-3, 4, (4, 1))
+    values, held = (root @ root.T)[np.tril_indices(4)], rng.random(10) < seed / 25
+    constraint = hj.covariance.arranged(values, held)
+    x = constraint.inverse(values)
+    assert_allclose(constraint.forward(jnp.asarray(x)), values, rtol=1e-9)
+    moved = np.asarray(constraint.forward(jnp.asarray(x + 0.01 * rng.normal(size=10) * ~held)))
+    assert_allclose(moved[held], values[held], rtol=1e-9)
+    assert (moved != values)[~held].all()
+    assert np.isfinite(jax.jacrev(constraint.forward)(jnp.asarray(x))).all()

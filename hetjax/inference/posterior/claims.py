@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetjax.engine.constraints import Covariance, triangle
+from hetjax.engine.constraints import triangle
+from hetjax.engine.definite import Covariance
 from hetjax.engine.sampling.priors import LKJ, Function, MatrixPrior, Prior
 from hetjax.engine.semidefinite import Semidefinite
 from hetjax.errors import InputError, listing

@@ -31,9 +31,9 @@ def _value(objective: Objective, x: Array, data: Any) -> tuple[Array, Array]:
     return objective.value(x, objective.prepare(data)), objective.space.values(x)
 
 
-def _drawn_in(fitted: Fitted, ran_off: np.ndarray, first: np.ndarray) -> np.ndarray:
+def _drawn_in(fitted: Fitted, ran_off: np.ndarray) -> np.ndarray:
     """Values with each coordinate that `ran_off` brought back until the log-likelihood has fallen
-    by about a half, in whatever units it has; or else those that came `first`."""
+    by about a half, in whatever units it has; or to its start, if it never falls."""
     problem, x = fitted.problem, fitted.optimum.x
     near = x.copy()
     for i in np.flatnonzero(ran_off):
@@ -43,9 +43,8 @@ def _drawn_in(fitted: Fitted, ran_off: np.ndarray, first: np.ndarray) -> np.ndar
             return not problem.run(_value, x + distance * unit)[0] > fitted.optimum.loglik - 0.5
 
         at = bisect.bisect(_DISTANCES, False, key=fallen)
-        if not 0 < at < len(_DISTANCES):
-            return first
-        near += _DISTANCES[at - 1] * unit
+        found = 0 < at < len(_DISTANCES)
+        near[i] = x[i] + _DISTANCES[at - 1] * unit[i] if found else problem.space.start[i]
     return np.asarray(problem.run(_value, near)[1])
 
 
@@ -54,10 +53,10 @@ def inside(fitted: Fitted, own: list[Square]) -> np.ndarray:
     space, optimum = fitted.problem.space, fitted.optimum
     values, edge = optimum.values.copy(), optimum.stuck & ~space.held
     ran_off = edge & fitted.problem.objective.open_ended
-    if not fitted.converged or ran_off.any():
+    if fitted.converged and ran_off.any() and isinstance(fitted.problem.objective, Custom):
+        values = _drawn_in(fitted, ran_off)
+    elif not fitted.converged or ran_off.any():
         first = fitted.problem.run(_first_start, space.start)
-        if fitted.converged and isinstance(fitted.problem.objective, Custom):
-            first = _drawn_in(fitted, ran_off, first)
         values = np.where(ran_off | (not fitted.converged), first, values)
     tails = space.each(lambda constraint: isinstance(constraint, Reciprocal)) & ~space.held
     values = np.where(tails & ~(optimum.se < values), np.minimum(values, _LARGE_NU), values)
