@@ -1,5 +1,6 @@
 """`Posterior`: draws with their labels, and what any model's draws give."""
 
+import contextlib
 import copy
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 _SHOWN = ["mean", "sd", "lower", "upper", "mean_mcse", "ess_bulk", "ess_tail", "r_hat"]
 _OF_THE_FIT = ("Integration", "Location errors", "Sigma")
-_MOST_PRIORS, _MOST_TRACES, _MOST_SINGLES = 40, 12, 1000
+_MOST_PRIORS, _MOST_TRACES = 40, 12
 
 
 def _each(function: Any, draws: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -116,9 +117,7 @@ class Posterior:
         for name, function in functions.items():
             if name in self._params or name in derived(self._sample.fitted):
                 raise InputError(f"{name!r} is already a parameter. Choose another name.")
-            values = np.array(
-                _each(function, result._by_any_name, shape) if callable(function) else function
-            )
+            values = result._over_draws(function) if callable(function) else np.array(function)
             if values.shape[:2] != shape or values.dtype.kind not in "biuf":
                 raise InputError(
                     f"{name!r} must be a function that returns numbers, or an array whose shape "
@@ -200,11 +199,13 @@ class Posterior:
     def _latent(self) -> dict[str, Any]:
         return self._sample.latent
 
-    @property
-    def _by_any_name(self) -> dict[str, Any]:
-        """`draws`, and single numbers by path unless they are very many."""
-        few = len(self._fit._names.paths) <= _MOST_SINGLES
-        return (self._named([*self._fit._names.paths, *self._spreads]) if few else {}) | self.draws
+    def _over_draws(self, function: Any) -> np.ndarray:
+        """Paths join the keys only if it asks for one, so a draw can go wherever `params` can."""
+        shape = self._sample.chains.stats["lp"].shape
+        with contextlib.suppress(KeyError):
+            return _each(function, self.draws, shape)
+        paths = self._named([*self._fit._names.paths, *self._spreads])
+        return _each(function, paths | self.draws, shape)
 
     @property
     def _spreads(self) -> list[str]:

@@ -205,6 +205,7 @@ def test_the_rows_of_the_summary_are_names_everywhere(posterior):
     ratio = posterior.derive(ratio=lambda p: p["sd.subject.days"] / p["sigma"] / p["coef.days"])
     expected = drawn["sd.subject.days"] / drawn.sigma / drawn["coef.days"]
     assert_allclose(ratio.to_frame("ratio").ratio, expected)
+    assert (posterior.derive(keys=len).draws["keys"] == len(posterior.draws)).all()
     assert_allclose(posterior.to_xarray()["sigma"].to_numpy().ravel(), drawn.sigma)
     assert "Sigma" not in repr(posterior)  # the fit's estimate is not the posterior's
 
