@@ -1,7 +1,6 @@
 """Running pure functions from the host: 64-bit mode, compiler options, a cache, and padding."""
 
 import contextlib
-import functools
 import math
 import re
 import threading
@@ -15,6 +14,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from hetjax import collector
 from hetjax.engine import disk_cache
+from hetjax.engine.kept import kept
 from hetjax.engine.precision import using
 from hetjax.errors import InputError
 
@@ -126,7 +126,7 @@ def _unpacked(flat: Any, shapes: Any) -> list[Any]:
     return [a.reshape(shape).astype(kind) for a, (shape, kind) in zip(parts, shapes, strict=True)]
 
 
-@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
+@kept(_PROGRAMS_KEPT)
 def _program(
     function: Callable[..., Any],
     static: tuple[tuple[str, Any], ...],

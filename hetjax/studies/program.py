@@ -1,6 +1,5 @@
 """A graph compiled for a chunk of replicates, which JAX shards over the local devices."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hetjax import collector
 from hetjax.engine.compiled import calls_lapack, executable
+from hetjax.engine.kept import kept
 from hetjax.engine.precision import using
 from hetjax.studies.graph import Graph
 from hetjax.studies.narrowing import narrowed
@@ -109,7 +109,7 @@ def may_shard(graph: Graph, batching: Batching) -> bool:
     return not (virtual and calls_lapack(_lowered(graph, batching)))
 
 
-@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
+@kept(_PROGRAMS_KEPT)
 def _executable(graph: Graph, batching: Batching) -> Any:
     with using(batching.precision):
         return executable(_lowered(graph, batching), "batch")

@@ -1,8 +1,10 @@
 """Precision, recompilation, lowering for a GPU, and the cache on disk."""
 
+import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
 from unittest.mock import MagicMock
 
 import jax
@@ -12,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetjax as hj
-from hetjax.engine import compiled, disk_cache
+from hetjax.engine import compiled, disk_cache, kept
 from hetjax.engine.batch import estimate_chunk
 from tests.support import MEAN, ROOT, SCALE, assert_same_fit, frame
 
@@ -187,3 +189,21 @@ def test_a_kernel_gives_the_same_result_whatever_it_reads_or_calls(sort, capfd):
     )
     np.testing.assert_allclose(kernel, plain, rtol=1e-13)
     assert not capfd.readouterr().err
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="only Linux limits memory maps")
+def test_programs_are_freed_before_memory_maps_run_out(monkeypatch):
+    def another():
+        assert compiled.call(lambda x: jnp.cumsum(jnp.sin(x)) @ x, np.zeros(3)) == 0
+        return kept._share_mapped()
+
+    compiled._program.cache_clear()
+    gc.collect()
+    shares = [another() for _ in range(8)]
+    assert shares[-1] > shares[1]
+    monkeypatch.setattr(kept, "_CROWDED", shares[4])
+    monkeypatch.setattr(kept, "_ROOMY", 1.0)
+    monkeypatch.setattr(kept, "_GROWTH", 0.0)
+    monkeypatch.setattr(kept, "_left", 0.0)
+    assert another() < shares[-1]
+    assert compiled._program.cache_info().currsize == 1
