@@ -90,6 +90,11 @@ class Objective(ABC):
         return False
 
     @property
+    def knows_units(self) -> bool:
+        """Whether its starting values come from the data, and so are of the right size."""
+        return True
+
+    @property
     def open_ended(self) -> np.ndarray:
         """The coordinates whose infinite ends are edges of the parameters' range."""
         return self.space.each(lambda constraint: constraint.open_ended)

@@ -48,6 +48,10 @@ class Custom(Objective):
     def noisy(self) -> bool:
         return isinstance(self.functions.loglik, Marginal)
 
+    @property
+    def knows_units(self) -> bool:
+        return False
+
     def _terms(self, params: Any, data: Any) -> Array:
         terms = _called("loglik", self.functions.loglik, params, data)
         if not isinstance(terms, Array | np.ndarray | float) or np.ndim(terms) > 1:

@@ -12,7 +12,6 @@ from hetjax.engine.semidefinite import Semidefinite
 from hetjax.inference.derived import derived
 from hetjax.inference.posterior.claims import Claim, Square
 from hetjax.inference.problem import Fitted
-from hetjax.models.custom import Custom
 from hetjax.models.volatility import Volatility
 
 _WIDE, _UNKNOWN = 2.5, 10.0
@@ -32,7 +31,7 @@ def sizes(fitted: Fitted, start: np.ndarray) -> np.ndarray:
     size = np.abs(values) + 2 * se
     # Such a start is about one standard error from the edge.
     drawn_in = fitted.converged & fitted.optimum.stuck & (size > 0)
-    drawn_in &= fitted.problem.objective.open_ended & isinstance(fitted.problem.objective, Custom)
+    drawn_in &= fitted.problem.objective.open_ended & (not fitted.problem.objective.knows_units)
     size = np.where(drawn_in, 2 * size, size)
     return np.where(np.isnan(fitted.optimum.se) & ~drawn_in, np.maximum(size, 1.0), size)
 

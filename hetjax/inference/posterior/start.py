@@ -14,7 +14,6 @@ from hetjax.engine.sampling.frame import Frame
 from hetjax.engine.semidefinite import Semidefinite
 from hetjax.inference.posterior.claims import Square
 from hetjax.inference.problem import Fitted
-from hetjax.models.custom import Custom
 
 _LARGE_NU = 30.0
 _DISTANCES = np.arange(0, 80, 0.01).tolist()
@@ -53,7 +52,7 @@ def inside(fitted: Fitted, own: list[Square]) -> np.ndarray:
     space, optimum = fitted.problem.space, fitted.optimum
     values, edge = optimum.values.copy(), optimum.stuck & ~space.held
     ran_off = edge & fitted.problem.objective.open_ended
-    if fitted.converged and ran_off.any() and isinstance(fitted.problem.objective, Custom):
+    if fitted.converged and ran_off.any() and not fitted.problem.objective.knows_units:
         values = _drawn_in(fitted, ran_off)
     elif not fitted.converged or ran_off.any():
         first = fitted.problem.run(_first_start, space.start)
