@@ -110,6 +110,8 @@ def from_formula(
     table = Table(data)
     table.check_order(given)
     design = build(table, texts, specification.sources, dependence, caller_scope())
+    for name in (name for each in design.encoders.values() for name in each.formula.removed):
+        table.column(name)  # a misspelt one would be left in the model
     integrate = integration.for_recipe(method, design, density, tails is not None, integrate)
     rule = integration.choose_rule(design, density, tails is not None, integrate)
     method = integration.choose_method(method, density, tails is not None, rule)

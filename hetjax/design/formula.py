@@ -54,6 +54,7 @@ class Formula:
         labels: The columns that appear inside `C(...)`.
         scope: Constants and functions taken from the caller, as they were at the time.
         random: Its bar terms, which `terms` and `columns` leave out.
+        removed: The names after a minus. They are not read, so a saved fit may lack them.
     """
 
     text: str
@@ -64,6 +65,7 @@ class Formula:
     labels: frozenset[str]
     scope: dict[str, Any]
     random: tuple["RandomTerm", ...] = ()
+    removed: tuple[str, ...] = ()
 
 
 class RandomTerm(NamedTuple):
@@ -288,14 +290,15 @@ def parse(
     def read(factors: list[Factor]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for f in factors for name in names.columns_of(f)))
 
-    read([Factor(name, eval_method="lookup") for name in removed])
     on_left = read(outcome)
     if "." in fixed:  # formulaic misses the columns of a response such as scale(y)
         right = _split(fixed, tuple(name for name in columns if name not in {*taken, *on_left}))[1]
     on_right = read(factors_of(right))
     first = outcome[0] if response else None
     labels = frozenset(names.labels)
-    return Formula(text, first, right, on_right, on_left, labels, names.scope, tuple(random))
+    return Formula(
+        text, first, right, on_right, on_left, labels, names.scope, tuple(random), tuple(removed)
+    )
 
 
 def _random_terms(

@@ -90,7 +90,9 @@ def results(name, fit):
         new = {"matrices": np.vander([0.1, 0.2], 3)}.get(name, DATA.iloc[[1, 9]])
         more = {
             "splines": {"offset": 0.0},
-            "own_matrices": {"Z": {"own": np.eye(6)[:2]}},
+            "downweighted": {"df": "asymptotic"},
+            "series": {"df": "asymptotic"},
+            "own_matrices": {"Z": {"own": np.eye(6)[:2]}, "df": "asymptotic"},
             "matrices": {"data": {"X": new, "X_scale": np.ones((2, 2))}},
         }.get(name, {})
         tables = [fit.predict(), fit.predict(**{"data": new, "interval": "confidence"} | more)]
