@@ -131,7 +131,7 @@ def test_exact_zeros_draw_a_warning():
         (np.ones((20, 2)), {}, "returns"),
         (["a"] * 20, {}, "'returns' must be numeric"),
         (np.ones(20), {"family": "poisson"}, "errors must be"),
-        (np.ones(20), {"fixed": {"phi": 1.0}}, "phi"),
+        (np.resize([1.0, -1.0], 20), {"fixed": {"phi": 1.0}}, "phi"),
     ],
 )
 def test_mistakes_are_named(y, options, message):
