@@ -48,3 +48,27 @@ def record_runs(monkeypatch):
 
     monkeypatch.setattr(cell.CellRunner, "run", recorded)
     return ranges
+
+
+def with_fits(replicates, **options):
+    """A study of a scale model, a linear mixed model and a Poisson one. tests/data holds its first
+    80 replicates as the first release wrote them, so it must not change."""
+    x, g = np.cos(np.arange(48.0)), np.arange(48) % 8
+    data = {"y": np.arange(48.0) % 5, "x": x, "g": g}
+    models = {
+        "scale": hj.from_formula("y ~ x", data, scale="~ x"),
+        "mixed": hj.from_formula("y ~ x + (1 | g)", data),
+        "counts": hj.from_formula("y ~ x + (1 | g)", data, family="poisson"),
+    }
+    truth = {"coef": [1.0, 0.5], "varcomp": {"g": [[0.5]]}}
+
+    def simulate(key, sigma):
+        first, second = jax.random.split(key)
+        normal = models["mixed"].simulate(first, truth | {"scale_coef": [np.log(sigma)]})
+        return {"scale": normal, "mixed": normal, "counts": models["counts"].simulate(second, truth)}
+
+    estimators = {
+        name: lambda drawn, sigma, name=name: models[name].estimate(drawn[name]) for name in models
+    }
+    arguments = {"grid": {"sigma": [0.7]}, "chunk_size": 8, "progress": False}
+    return hj.study(simulate, estimators, replicates=replicates, **arguments | options)
