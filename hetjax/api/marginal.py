@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api import arrays
-from hetjax.engine.compiled import Effort, call, effort_for, is_traced
+from hetjax.engine.compiled import call, effort_for, is_traced
+from hetjax.engine.compiler import Effort
 from hetjax.engine.latent.marginal import MISFIT, Marginal
 from hetjax.engine.latent.points import read_rule, rule_to_check
 from hetjax.engine.latent.rules import Tally, accuracy

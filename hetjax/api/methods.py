@@ -10,7 +10,7 @@ from hetjax.families.density import Density
 from hetjax.families.normal import NORMAL
 from hetjax.families.student_t import STUDENT_T
 from hetjax.models import modified_profile, partial_laplace
-from hetjax.models.gaussian_reml import GaussianREML
+from hetjax.models.gaussian_reml import GaussianML, GaussianREML
 from hetjax.models.multilevel import Multilevel
 from hetjax.models.recipes import MCEM, PQL
 from hetjax.models.regression import Regression
@@ -151,7 +151,7 @@ def objective(method: Method, model: Regression) -> Regression:
             )
         return StablyAdjusted(*parts)
     if method == "ml":
-        return model
+        return GaussianML(*parts) if model.density is NORMAL else model
     if model.density is NORMAL:
         return GaussianREML(*parts, integrated)
     if not len(integrated):

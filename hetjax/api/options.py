@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hetjax.engine.estimate import HESSIAN_UP_TO, STEPS_BY
+from hetjax.engine.estimate import STEPS_BY
+from hetjax.engine.evaluator import HESSIAN_UP_TO
 from hetjax.engine.objective import Objective
 from hetjax.errors import InputError, listing
 

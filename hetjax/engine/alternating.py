@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from hetjax.engine.linalg import restrict
-from hetjax.engine.looping import while_any
+from hetjax.engine.looping import constant, namespace, select, while_any
 from hetjax.engine.newton import Solution
 from hetjax.engine.status import RUNNING, Status, is_converged
 
@@ -25,7 +26,7 @@ def alternate(step: Round, objective: Any, work: Any, start: Array, tolerance: f
     Rounds close in linearly, and perhaps slowly, so a small move is no sign of arrival. The squared
     distance left, in standard errors, is taken as that of the last move over one less their ratio.
     """
-    fixed = lax.stop_gradient((objective, work))
+    xp, fixed = namespace(start), constant((objective, work))
 
     def running(_: Array, state: tuple[Solution, Array]) -> Array:
         return state[0].status == RUNNING
@@ -33,23 +34,25 @@ def alternate(step: Round, objective: Any, work: Any, start: Array, tolerance: f
     def again(count: Array, state: tuple[Solution, Array]) -> tuple[Solution, Array]:
         (before, last), end = state, step(*fixed, state[0].x, True)
         move = end.x - before.x
-        size = jnp.abs(move @ end.information["observed"] @ move)
-        arrived = (count > 0) & (size <= tolerance * (1 - jnp.sqrt(size / jnp.fmax(last, 1e-300))))
-        status = jnp.where(count + 1 < ROUNDS, RUNNING, Status.ITERATION_LIMIT)
-        status = jnp.where(arrived | ~is_converged(end.status), end.status, status)
+        size = xp.abs(move @ end.information["observed"] @ move)
+        arrived = (count > 0) & (size <= tolerance * (1 - xp.sqrt(size / xp.fmax(last, 1e-300))))
+        status = select(count + 1 < ROUNDS, RUNNING, Status.ITERATION_LIMIT)
+        status = select(arrived | ~is_converged(end.status), end.status, status)
         end = end._replace(
-            x=jnp.where(jnp.isfinite(end.x).all(), end.x, before.x),
+            x=select(xp.isfinite(end.x).all(), end.x, before.x),
             status=status,
-            evaluations=jnp.maximum(end.evaluations, before.evaluations),
+            evaluations=xp.maximum(end.evaluations, before.evaluations),
         )
-        return lax.cond(running(count, state), lambda: (end, size), lambda: state)
+        return select(running(count, state), (end, size), state)  # type: ignore[no-any-return]
 
-    start, size = lax.stop_gradient(start), len(start)
-    status, information = jnp.asarray(RUNNING), {"observed": jnp.zeros((size, size))}
+    start, size = constant(start), len(start)
+    status, information = xp.asarray(RUNNING), {"observed": xp.zeros((size, size))}
     first = Solution(
-        start, jnp.zeros(()), 0 * start, status, jnp.asarray(0), jnp.zeros(size, bool), information
+        start, xp.zeros(()), 0 * start, status, xp.asarray(0), xp.zeros(size, bool), information
     )
-    end = while_any(running, again, (first, jnp.zeros(())))[0]
+    end = while_any(running, again, (first, xp.zeros(())))[0]
+    if xp is np:
+        return end
 
     @jax.custom_jvp
     def attach(objective: Any, work: Any, x: Array, free: Array, step: Round) -> Array:

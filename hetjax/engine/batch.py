@@ -15,11 +15,10 @@ from jax import Array
 from hetjax.engine.compiled import bind, size_of
 from hetjax.engine.estimate import Settings, estimate
 from hetjax.engine.objective import Objective
+from hetjax.engine.progress import progress_bar
 
 Responses = Callable[[np.ndarray], Any]
 """From replicate numbers to their responses, stacked and padded for a batch."""
-
-_PROGRESS_AFTER_SECONDS = 2.0
 
 
 class Batch(NamedTuple):
@@ -70,15 +69,6 @@ def workers() -> int:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return (cores or 1) + 1  # the extra one prepares a chunk while the others run
-
-
-def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> Any:
-    """A bar that appears only if the work takes a while."""
-    from tqdm import tqdm
-
-    return tqdm(
-        total=total, initial=done, unit=unit, delay=_PROGRESS_AFTER_SECONDS, disable=not shown
-    )
 
 
 def usual_budget(evaluations: np.ndarray) -> int:

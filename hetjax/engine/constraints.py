@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from hetjax.engine.looping import namespace
+from hetjax.engine.padding import pad_zeros
 from hetjax.errors import InputError
 
 
@@ -31,7 +33,7 @@ def triangle(order: int) -> np.ndarray:
 class Constraint:
     """No constraint, and the base of the others.
 
-    `forward` is traced. `inverse` runs on the host, where NaN stands for a value not given.
+    `forward` is traced, or on the host for `natural`. `inverse` runs on the host, where NaN stands for a value not given.
     """
 
     lower: ClassVar[float] = -math.inf
@@ -66,8 +68,8 @@ class Constraint:
 
     def natural(self, x: float) -> float:
         """`forward` on the host, for a constraint that acts on each value alone."""
-        with jax.enable_x64(True):
-            return float(self.forward(jnp.asarray(x)))
+        with np.errstate(all="ignore"):
+            return float(self.forward(np.float64(x)))  # type: ignore[arg-type]
 
     def coordinates(self, values: Array) -> Array:
         """`inverse` for traced values, where a model's objective needs it."""
@@ -111,7 +113,7 @@ class Positive(Constraint):
         return "positive and finite"
 
     def forward(self, x: Array) -> Array:
-        return jnp.exp(x)
+        return namespace(x).exp(x)
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         return np.log(values)
@@ -137,7 +139,8 @@ class Reciprocal(Positive):
         return "positive"
 
     def forward(self, x: Array) -> Array:
-        return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1.0), jnp.inf)
+        xp = namespace(x)
+        return xp.where(x > 0, 1 / xp.where(x > 0, x, 1.0), np.inf)
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         return np.where(values > 0, 1 / values, np.nan)
@@ -170,11 +173,13 @@ class Interval(Constraint):
         return f"strictly between {self.low:g} and {self.high:g}"
 
     def forward(self, x: Array) -> Array:
+        xp = namespace(x)
         if math.isinf(self.high):
-            return self.low + jnp.exp(x)
+            return self.low + xp.exp(x)
         if math.isinf(self.low):
-            return self.high - jnp.exp(-x)
-        return self.low + (self.high - self.low) * jax.nn.sigmoid(x)
+            return self.high - xp.exp(-x)
+        share = 1 / (1 + np.exp(-x)) if xp is np else jax.nn.sigmoid(x)
+        return self.low + (self.high - self.low) * share
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         above = 0.0 if math.isinf(self.low) else np.log(values - self.low)
@@ -236,6 +241,12 @@ class Whitened(Constraint):
 
     def marginal(self, position: int) -> Constraint:
         return Constraint()
+
+    def widened(self, width: int) -> "Whitened":
+        """This constraint with aliased columns added."""
+        squares = (pad_zeros(a, (width, width)) for a in (self.root, self.basis, self.cobasis))
+        flags = (pad_zeros(a, (width,)) for a in (self.estimable, self.held))
+        return Whitened(*squares, *flags)
 
     def arranged(self, values: np.ndarray, held: np.ndarray) -> "Whitened":
         given = ~np.isnan(values)

@@ -1,13 +1,13 @@
-"""The step that a quadratic model suggests, whether or not the model has a maximum."""
+"""The Newton direction, with the Hessian modified where it is not negative definite."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from hetjax.engine.linalg import SMALLEST_PIVOT, by_size, diagonal, identity_like, restrict
+from hetjax.engine.linalg import SMALLEST_PIVOT, diagonal, identity_like, restrict, with_inverter
+from hetjax.engine.looping import namespace, repeat, unless_skipped, while_loop
 
 _SHIFTS = np.concatenate(
     [[0.0], 10.0 ** np.arange(-10, -1), 2.0 ** np.arange(-5, 3), 8.0 ** np.arange(1, 21)]
@@ -37,7 +37,43 @@ class Direction(NamedTuple):
 
 
 def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector[:, None], axis=0)
+    return (matrix * vector[:, None]).sum(axis=0)
+
+
+def _definite_inverse(invert: Callable[..., Any], a: Array, size: Array) -> tuple[Array, Array]:
+    """The inverse of A plus the least of `_SHIFTS` that will do, and whether that is none."""
+    xp = namespace(a)
+
+    def shifted(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, inverse, done, definite = state
+        shift = xp.asarray(_SHIFTS)[count]
+        floor = (SMALLEST_PIVOT() + shift / 4) * size
+        trial = invert(a + shift * identity_like(a) * size[None], floor)[0]
+        found = ~xp.isnan(trial[0, 0])
+        inverse = xp.where(done[None, None], inverse, trial)
+        return count + 1, inverse, done | found, definite | (found & (count == 0))
+
+    hopeless = ~xp.isfinite(a).all(axis=(0, 1))
+    _, inverse, _, definite = while_loop(
+        lambda state: ~state[2].all() & (state[0] < len(_SHIFTS)),
+        shifted,
+        (xp.asarray(0), a * np.nan, hopeless, hopeless & False),
+    )
+    return inverse, definite
+
+
+def _escape(inverse: Array, size: Array, gradient: Array, free: Array, wanted: Array) -> Array:
+    """Uphill along the least curvature, by the power method."""
+    xp = namespace(inverse)
+
+    def power_step(_: Array, vector: Array) -> Array:
+        vector = _times(inverse, vector * size)
+        return vector / xp.sqrt((vector**2 * size).sum(axis=0, keepdims=True))
+
+    # Counting only free coordinates makes this the same whatever padding lies between them.
+    generic = xp.where(free, xp.cos(xp.cumsum(free, axis=0) * 1.0) * size**-0.5, 0.0)
+    escape = repeat(xp.where(wanted, _POWER_STEPS, 0), power_step, generic)
+    return xp.where((escape * gradient).sum(axis=0, keepdims=True) < 0, -escape, escape)
 
 
 def direction(
@@ -51,48 +87,27 @@ def direction(
     """
 
     def solve(
-        invert: Callable[..., tuple[Array, Array]], gradient: Array, information: Array, free: Array
+        invert: Callable[..., Any], information: Array, gradient: Array, free: Array
     ) -> Direction:
-        a, gradient = restrict(information, free), jnp.where(free, gradient, 0.0)
-        size = jnp.abs(diagonal(a))
-        if len(set(peers)) < len(peers):
+        xp = namespace(information)
+        a, gradient = restrict(information, free), xp.where(free, gradient, 0.0)
+        size = abs(diagonal(a))
+        if len(set(peers.tolist())) < len(peers):
             alike = np.equal.outer(peers, peers).reshape(*a.shape[:2], *[1] * (a.ndim - 2))
-            size = jnp.max(jnp.where(alike & free[None], size[None], 0.0), axis=1)
-        size = jnp.where(size == 0, 1.0, size)
-
-        def shifted(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-            count, inverse, done, definite = state
-            shift = jnp.asarray(_SHIFTS)[count]
-            floor = (SMALLEST_PIVOT() + shift / 4) * size
-            trial = invert(a + shift * identity_like(a) * size[None], floor)[0]
-            found = ~jnp.isnan(trial[0, 0])
-            inverse = jnp.where(done[None, None], inverse, trial)
-            return count + 1, inverse, done | found, definite | (found & (count == 0))
-
-        hopeless = ~jnp.all(jnp.isfinite(a), axis=(0, 1))
-        _, inverse, _, definite = lax.while_loop(
-            lambda state: ~jnp.all(state[2]) & (state[0] < len(_SHIFTS)),
-            shifted,
-            (jnp.asarray(0), jnp.full_like(a, jnp.nan), hopeless, jnp.zeros_like(hopeless)),
-        )
+            size = xp.where(alike & free[None], size[None], 0.0).max(axis=1)
+        size = xp.where(size == 0, 1.0, size)
+        inverse, definite = _definite_inverse(invert, a, size)
         step = _times(inverse, gradient)
-        decrement = jnp.abs(jnp.sum(gradient * step, axis=0))
-        stationary = (~definite & (decrement < level))[None]
+        decrement = abs((gradient * step).sum(axis=0))
+        stationary = ~definite & (decrement < level)
+        wanted = stationary.any()
 
-        def power_step(_: Array, vector: Array) -> Array:
-            vector = _times(inverse, vector * size)
-            return vector / jnp.sqrt(jnp.sum(vector**2 * size, axis=0, keepdims=True))
+        def escaping() -> tuple[Array, Array]:
+            escape = _escape(inverse, size, gradient, free, wanted)
+            weak = stationary[None] & (escape**2 * size > 1e-3)
+            return xp.where(stationary[None], escape, step), weak
 
-        generic = np.cos(np.arange(1.0, len(a) + 1)).reshape(-1, *[1] * (a.ndim - 2))
-        steps = jnp.where(jnp.any(stationary), _POWER_STEPS, 0)
-        escape = lax.fori_loop(0, steps, power_step, jnp.where(free, generic * size**-0.5, 0.0))
-        escape = jnp.where(jnp.sum(escape * gradient, axis=0, keepdims=True) < 0, -escape, escape)
-        return Direction(
-            jnp.where(stationary, escape, step),
-            decrement,
-            definite,
-            jnp.where(free, diagonal(inverse), 0.0),
-            stationary & (escape**2 * size > 1e-3),
-        )
+        step, weak = unless_skipped(wanted, escaping, (step, free & False))
+        return Direction(step, decrement, definite, xp.where(free, diagonal(inverse), 0.0), weak)
 
-    return by_size(solve, len(gradient))(gradient, information, free)
+    return with_inverter(solve, information, gradient, free)  # type: ignore[no-any-return]

@@ -1,26 +1,29 @@
-"""From an objective and data to estimates, standard errors and a status, as one pure function."""
+"""From an objective and data to estimates, standard errors and a status.
+
+`estimate` is one pure function, for batches and for users' own transformations.
+`estimate_stepwise` runs the same search in Python, around the objective's compiled derivatives.
+"""
 
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from hetjax.engine import progress
+from hetjax.engine.compiled_evaluator import CompiledEvaluator
+from hetjax.engine.evaluator import HESSIAN_UP_TO, Evaluator
 from hetjax.engine.first_order import climb
 from hetjax.engine.implicit import at_maximum
-from hetjax.engine.information import coordinate_covariance, natural_covariance, undetermined
-from hetjax.engine.looping import while_any
+from hetjax.engine.information import coordinate_covariance, natural_covariance
+from hetjax.engine.looping import repeat, select, while_any
 from hetjax.engine.newton import Limits, Solution, newton
 from hetjax.engine.objective import Objective
 from hetjax.engine.precision import Tolerance
 from hetjax.engine.singular import folds, run_off, settle
 from hetjax.engine.status import Status, is_converged
-
-HESSIAN_UP_TO = 4000
-"""With more parameters than this no Hessian is formed, and there are no standard errors."""
 
 STEPS_BY = {
     "newton": "observed",
@@ -76,93 +79,97 @@ class Optimum(NamedTuple):
     stages: Any
 
 
-def _kinds(objective: Objective, settings: Settings) -> tuple[str, ...]:
-    """The information to step by, then that for standard errors if it comes nearly free."""
-    steps = STEPS_BY[settings.solver] if isinstance(settings.solver, str) else "observed"
-    errors, cheap = settings.information, objective.expected_route in ("direct", "switched")
-    if settings.solver == "newton" and errors == "expected" and cheap:
-        return steps, errors
-    return (steps,)
+def _kinds(evaluator: Evaluator, settings: Settings) -> tuple[str, ...]:
+    if not isinstance(settings.solver, str):
+        return ("observed",)
+    return evaluator.kinds(STEPS_BY[settings.solver], settings.information)
 
 
-def _blank(size: int, kind: str) -> Solution:
+def _blank(xp: Any, size: int, kind: str) -> Solution:
     return Solution(
-        jnp.zeros(size),
-        jnp.asarray(jnp.nan),
-        jnp.zeros(size),
-        jnp.asarray(Status.NOT_FINITE.value),
-        jnp.asarray(0),
-        jnp.zeros(size, bool),
-        {kind: jnp.zeros((size, size))} if size <= HESSIAN_UP_TO else {},
+        xp.zeros(size),
+        xp.asarray(np.nan),
+        xp.zeros(size),
+        xp.asarray(Status.NOT_FINITE.value),
+        xp.asarray(0),
+        xp.zeros(size, bool),
+        {kind: xp.zeros((size, size))} if size <= HESSIAN_UP_TO else {},
     )
 
 
 def _switched_run(
     objective: Objective, work: Any, start: Array, limits: Limits, budget: Any
 ) -> Solution:
-    """Newton's method, then one more pass through the same code for expected information."""
+    """Newton's method, then one more pass through the same traced code for expected information."""
 
     def phase(which: Array, before: Solution) -> Solution:
         last = which == 1
         expand = partial(objective.switched, work=work, expected=last)
-        end = newton(expand, ("switched",), before.x, limits, jnp.where(last, 1, budget))
+        end = newton(expand, ("switched",), before.x, limits, select(last, 1, budget))
         kept = lax.cond(last, lambda: before, lambda: settle(objective.space, end))
         return kept._replace(information=end.information)
 
-    end = lax.fori_loop(0, 2, phase, _blank(len(start), "switched")._replace(x=start))
+    end = repeat(2, phase, _blank(Evaluator.xp, len(start), "switched")._replace(x=start))
     return end._replace(information={"expected": end.information["switched"]})
 
 
 def _run(
-    objective: Objective, work: Any, start: Array, held: Array, settings: Settings, budget: Any
+    evaluator: Evaluator, start: Array, limits: Limits, settings: Settings, budget: Any
 ) -> Solution:
-    space = objective.space
-    limits = Limits(
-        held,
+    objective, kinds = evaluator.objective, _kinds(evaluator, settings)
+    if len(kinds) == 2 and objective.expected_route == "switched":
+        end: Solution = evaluator.run(_switched_run, start, limits, budget)
+    elif isinstance(settings.solver, str):
+        end = newton(lambda x: evaluator.foothold(x, kinds), kinds, start, limits, budget)
+        end = settle(objective.space, end)
+    else:
+        dense = objective.space.size <= HESSIAN_UP_TO
+        end = climb(evaluator, settings.solver, start, limits, budget, dense)
+        end = settle(objective.space, end) if dense else end
+    edge, collapsed, apart = evaluator.faults(end.x)
+    end = end if edge is None else run_off(end, edge & ~limits.held, limits.held)
+    pole = select(is_converged(end.status), collapsed[0], collapsed[1])
+    status = select(pole, Status.UNBOUNDED, end.status)
+    return end._replace(
+        status=status if apart is None else select(apart, Status.SEPARATION, status)
+    )
+
+
+def _limits(evaluator: Evaluator) -> Limits:
+    objective = evaluator.objective
+    space, fold = objective.space, folds(objective.space)
+    return Limits(
+        evaluator.xp.asarray(space.held),
         space.each(lambda constraint: constraint.lower),
-        objective.reach(work),
+        evaluator.reach(),
         objective.open_ended,
-        folds(space).governor == np.arange(space.size),
-        folds(space).row,
+        fold.governor == np.arange(space.size),
+        fold.row,
         objective.noisy,
     )
-    kinds = _kinds(objective, settings)
-    if len(kinds) == 2 and objective.expected_route == "switched":
-        end = _switched_run(objective, work, start, limits, budget)
-    elif isinstance(settings.solver, str):
-        end = newton(lambda x: objective.foothold(x, work, kinds), kinds, start, limits, budget)
-        end = settle(space, end)
-    else:
-        dense = space.size <= HESSIAN_UP_TO
-        end = climb(objective, work, settings.solver, start, limits, budget, dense)
-        end = settle(space, end) if dense else end
-    edge = objective.vanished(end.x, work)
-    end = end if edge is None else run_off(end, edge & ~held, held)
-    pole = objective.collapsed(end.x, work, ~is_converged(end.status))
-    status, apart = jnp.where(pole, Status.UNBOUNDED, end.status), objective.separated(end.x, work)
-    status = status if apart is None else jnp.where(apart, Status.SEPARATION, status)
-    return end._replace(status=status)
 
 
-def _search(objective: Objective, work: Any, settings: Settings, budget: Any) -> Solution:
+def _search(evaluator: Evaluator, settings: Settings, budget: Any) -> Solution:
     """Search from each start and keep the highest maximum, or failing that the first failure.
 
-    Starts and warm-ups are loops around one call of the solver, which so compiles once.
+    Starts and warm-ups are loops around one call of the solver, which so is traced once.
     """
-    space, starts = objective.space, objective.starts(work)
-    blank = _blank(space.size, _kinds(objective, settings)[-1])
+    xp, space = evaluator.xp, evaluator.objective.space
+    starts, limits = evaluator.starts(), _limits(evaluator)
+    blank = _blank(xp, space.size, _kinds(evaluator, settings)[-1])
 
     def attempt(number: Any, budget: Any) -> Solution:
-        start = jnp.where(jnp.isnan(space.start), starts.at(number), space.start)
+        start = xp.where(xp.isnan(space.start), starts.at(number), space.start)
         if starts.warm_up is None:
-            return _run(objective, work, start, jnp.asarray(space.held), settings, budget)
+            return _run(evaluator, start, limits, settings, budget)
+        phases = select((starts.warm_up & ~limits.held).any(), 2, 1)
 
         def phase(which: Array, before: Solution) -> Solution:
-            held = space.held | jnp.where(which == 0, jnp.asarray(starts.warm_up), False)
-            end = _run(objective, work, before.x, held, settings, budget)
-            return end._replace(evaluations=jnp.maximum(end.evaluations, before.evaluations))
+            held = limits.held | (starts.warm_up & (which + 1 < phases))
+            end = _run(evaluator, before.x, limits._replace(held=held), settings, budget)
+            return end._replace(evaluations=xp.maximum(end.evaluations, before.evaluations))
 
-        return lax.fori_loop(0, 2, phase, blank._replace(x=start))
+        return repeat(phases, phase, blank._replace(x=start))
 
     def wanted(number: Array, best: Solution) -> Array:
         # A fit cut short by a reduced budget will be run again, so it need go no further now.
@@ -171,13 +178,13 @@ def _search(objective: Objective, work: Any, settings: Settings, budget: Any) ->
         return needed & ~postponed & (number < starts.total)
 
     def keep_best(number: Array, best: Solution) -> Solution:
-        end = attempt(number, jnp.where(wanted(number, best), budget, 0))
+        end = attempt(number, select(wanted(number, best), budget, 0))
         higher = ~is_converged(best.status) | (end.value > best.value + _TIE())
         better = (number == 0) | (is_converged(end.status) & higher & wanted(number, best))
-        chosen = lax.cond(better, lambda: end, lambda: best)
-        return chosen._replace(evaluations=jnp.maximum(best.evaluations, end.evaluations))
+        chosen: Solution = select(better, end, best)
+        return chosen._replace(evaluations=xp.maximum(best.evaluations, end.evaluations))
 
-    if starts.total == 1:
+    if not isinstance(starts.total, Array) and starts.total == 1:
         return attempt(0, budget)
     return while_any(wanted, keep_best, blank)
 
@@ -186,30 +193,54 @@ def maximum(
     settings: Settings, budget: Any, objective: Objective, work: Any, most: int | None = None
 ) -> Solution:
     """The highest maximum found in `budget` steps a run, or `most`. Differentiable to any order."""
-    budget = budget if most is None else jnp.minimum(budget, most)
-    end = _search(*lax.stop_gradient((objective, work)), settings, budget)
+    budget = budget if most is None else Evaluator.xp.minimum(budget, most)
+    end = _search(Evaluator(*lax.stop_gradient((objective, work))), settings, budget)
     free, kinds = ~(objective.space.held | end.stuck), tuple(end.information)
 
     def report(objective: Objective, work: Any, x: Array) -> tuple[Array, dict[str, Array]]:
-        value, _, information = objective.expand(x, work, kinds)
-        return value, information
+        expansion = objective.expand(x, work, kinds)
+        return expansion.value, expansion.information
 
     found, dense = (end.x, (end.value, end.information)), objective.space.size <= HESSIAN_UP_TO
     x, (value, information) = at_maximum(report, objective, work, found, free, dense)
     return end._replace(x=x, value=value, information=information)
 
 
+def _optimum(evaluator: Evaluator, end: Solution, kind: str) -> Optimum:
+    """A solution with its standard errors, from this `kind` of information."""
+    space, natural = evaluator.objective.space, evaluator.natural(end.x)
+    free, inner, vcov = ~(space.held | end.stuck), None, None
+    se = evaluator.xp.full(space.size, np.nan)
+    if space.size <= HESSIAN_UP_TO:
+        inner = coordinate_covariance(evaluator, end.x, free, kind, end.information)
+        vcov, se = natural_covariance(space, natural, inner, free & is_converged(end.status))
+    verdict = end.status, end.stuck, end.evaluations
+    return Optimum(end.x, natural.values, end.value, inner, vcov, se, *verdict, end.stages)
+
+
 def estimate(objective: Objective, data: Any, budget: Any, *, settings: Settings) -> Optimum:
     """Maximise `objective`. Pure, and differentiable to any order in `data`."""
-    space, work = objective.space, objective.prepare(data)
-    end = objective.solution(work, Partial(partial(maximum, settings), budget))
-    x, free = end.x, ~(space.held | end.stuck)
-    inner, vcov, se = None, None, jnp.full(space.size, np.nan)
-    if space.size <= HESSIAN_UP_TO:
-        inner = coordinate_covariance(
-            objective, x, work, free, settings.information, end.information
-        )
-        free = undetermined(objective, x, work, free & is_converged(end.status))
-        vcov, se = natural_covariance(space, x, inner, free)
-    verdict = end.status, end.stuck, end.evaluations
-    return Optimum(x, space.values(x), end.value, inner, vcov, se, *verdict, end.stages)
+    work, maximise = objective.prepare(data), Partial(partial(maximum, settings), budget)
+    staged = objective.is_staged(data)
+    end = objective.solution(work, maximise) if staged else maximise(objective, work)
+    return _optimum(Evaluator(objective, work), end, settings.information)
+
+
+def estimate_stepwise(objective: Objective, data: Any, settings: Settings) -> Optimum:
+    """`estimate` for padded NumPy `data`, a step at a time."""
+
+    def search(evaluator: CompiledEvaluator, most: int | None = None) -> Solution:
+        if isinstance(settings.solver, str):
+            evaluator.expect(_kinds(evaluator, settings))
+        return _search(evaluator, settings, np.int64(min(settings.budget, most or np.inf)))
+
+    def stage(own: Objective, work: Any, most: int | None = None) -> Solution:
+        return search(CompiledEvaluator(own, work, objective.effort(data), prepared=True), most)
+
+    with progress.counting_steps("Fitting"), np.errstate(all="ignore"):
+        evaluator = CompiledEvaluator(objective, data)
+        staged = objective.is_staged(data)
+        end = objective.solution(evaluator.work, stage) if staged else search(evaluator)
+        found = _optimum(evaluator, end, settings.information)
+    loglik, status, evaluations = map(np.asarray, (found.loglik, found.status, found.evaluations))
+    return found._replace(loglik=loglik, status=status, evaluations=evaluations)

@@ -67,15 +67,17 @@ class _Pass(NamedTuple):
         gradient: That of the log-likelihood.
         pull: Its gradient in the covariance matrices.
         rows: The variance parameters' rows of a Hessian.
+        byproducts: As in `Expansion`.
     """
 
     parts: Parts
     gradient: Array
     pull: Any
     rows: Array
+    byproducts: dict[str, Array]
 
 
-def _rows(likelihood: Likelihood, slope: Callable[[Array], tuple[Array, Any]]) -> tuple[Any, ...]:
+def _rows(likelihood: Likelihood, slope: Callable[[Array], tuple[Any, Any]]) -> tuple[Any, ...]:
     """`slope` at no step, its other results, and its Jacobian in the variance parameters."""
     value, linear, others = jax.linearize(slope, jnp.zeros(likelihood.size), has_aux=True)
     directions = np.eye(likelihood.size)[len(others[0].location) :]
@@ -90,8 +92,12 @@ def _of_both(likelihood: Likelihood, weights: Any, straight: Any) -> _Pass:
         parts = likelihood.path(step, None, straight)
         return weights[0] * parts.logdet + weights[1] * parts.quadratic, (parts,)
 
-    slope, (parts,), rows = _rows(likelihood, jax.grad(total, has_aux=True))
-    return _Pass(parts, -slope, None, rows)
+    def with_precision(step: Array) -> tuple[tuple[Array, Array], tuple[Parts]]:
+        slope, (parts,) = jax.grad(total, has_aux=True)(step)
+        return (slope, parts.precision), (parts,)
+
+    (slope, _), (parts,), (rows, changes) = _rows(likelihood, with_precision)
+    return _Pass(parts, -slope, None, rows, {"precision_slopes": changes})
 
 
 def _of_one(likelihood: Likelihood, weights: tuple[float, float]) -> _Pass:
@@ -110,7 +116,7 @@ def _of_one(likelihood: Likelihood, weights: tuple[float, float]) -> _Pass:
         return one(np.float64(weights[which]))[0], (parts, *both(np.float64(-0.5)))
 
     _, (parts, gradient, pull), rows = _rows(likelihood, slope)
-    return _Pass(parts, gradient, pull, rows)
+    return _Pass(parts, gradient, pull, rows, {})
 
 
 def _joined(precision: Array, cross: Any, own: Array) -> Array:
@@ -120,10 +126,10 @@ def _joined(precision: Array, cross: Any, own: Array) -> Array:
 def switched(likelihood: Likelihood, expected: Array) -> tuple[Array, Expansion]:
     """`expansion` as `Objective.switched` needs it."""
     weights = jnp.where(expected, np.array(_WEIGHTS["expected"]), np.array(_WEIGHTS["observed"]))
-    parts, gradient, _, rows = _of_both(likelihood, weights, expected)
+    parts, gradient, _, rows, byproducts = _of_both(likelihood, weights, expected)
     information = _joined(parts.precision, *jnp.split(rows, [len(parts.location)], axis=1))
     value = -(parts.logdet + parts.quadratic) / 2
-    return parts.location, Expansion(value, gradient, {"switched": information})
+    return parts.location, Expansion(value, gradient, {"switched": information}, byproducts)
 
 
 def expansion(
@@ -141,7 +147,7 @@ def expansion(
         else _of_one(likelihood, _WEIGHTS[kind])
         for kind in dict.fromkeys(sum(needed, ()))
     }
-    parts, gradient, pull, _ = passes[needed[0][-1]]
+    parts, gradient, pull, _, byproducts = passes[needed[0][-1]]
     count = len(parts.location)
 
     def variances(kind: str) -> Array:
@@ -167,4 +173,5 @@ def expansion(
 
         bend = jax.hessian(paired)(jnp.zeros(likelihood.size)) / len(needed[0])
         information["step"] = information[kinds[0]] - bend
-    return parts.location, Expansion(-(parts.logdet + parts.quadratic) / 2, gradient, information)
+    value = -(parts.logdet + parts.quadratic) / 2
+    return parts.location, Expansion(value, gradient, information, byproducts)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from hetjax.engine.looping import namespace
 from hetjax.engine.precision import Tolerance
 
 SMALLEST_PIVOT = Tolerance(1e-13, 5e-7)
@@ -48,6 +49,9 @@ def _indices(a: Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def identity_like(a: Array) -> Array:
+    """The identity in the first two axes, shaped to broadcast against A."""
+    if isinstance(a, np.ndarray) and a.ndim == 2:
+        return np.eye(len(a))  # type: ignore[return-value]
     return jnp.equal(*_indices(a)).astype(a.dtype)
 
 
@@ -58,19 +62,22 @@ def _row(a: Array, j: Array) -> Array:
 def diagonal(a: Array) -> Array:
     """The diagonal of the first two axes, as a strided slice, which fuses as a gather cannot."""
     size = len(a)
+    if isinstance(a, np.ndarray):
+        return a.reshape(size * size, *a.shape[2:])[:: size + 1]
     return lax.slice_in_dim(a.reshape(size * size, *a.shape[2:]), 0, size * size, size + 1)
 
 
 def matmul(a: Any, b: Any) -> Array:
     """`a @ b` for matrices, as a fused sum when they are too small to repay a library call."""
-    if max(*a.shape, b.shape[1]) > _FUSED_UP_TO:
+    if max(*a.shape, b.shape[1]) > _FUSED_UP_TO or namespace(a) is namespace(b) is np:
         return a @ b
     return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
 
 
 def restrict(a: Array, free: Array) -> Array:
     """A with the identity in the rows and columns that are not `free`."""
-    return jnp.where(free[:, None] & free[None, :], a, identity_like(a))
+    xp = np if namespace(a) is namespace(free) is np else jnp
+    return xp.where(free[:, None] & free[None, :], a, identity_like(a))
 
 
 def _sweep(a: Array, floor: Array) -> tuple[Array, Array]:
@@ -98,22 +105,41 @@ def _by_cholesky(a: Array, floor: Array) -> tuple[Array, Array]:
     return root.T @ root + poison, 2 * jnp.sum(jnp.log(diagonal(lower))) + poison
 
 
-def by_size(function: Callable[..., Any], size: int) -> Callable[..., Any]:
-    """`function(invert, *arrays)` with the `invert(matrix, floor)` that suits matrices this large.
+def _on_host(a: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, Any]:
+    """`_sweep` for one NumPy matrix."""
+    try:
+        upper = np.linalg.cholesky(a).T
+    except np.linalg.LinAlgError:
+        upper = np.zeros_like(a)
+    pivots = upper.diagonal()
+    if not (pivots * pivots > floor).all():
+        return np.full_like(a, np.nan), np.nan
+    root = np.linalg.inv(upper)  # an upper triangle needs no pivoting, so units cannot matter
+    return root @ root.T, 2 * np.log(pivots).sum()
+
+
+def with_inverter(function: Callable[..., Any], a: Any, *others: Any) -> Any:
+    """`function(invert, a, *others)` with the `invert(matrix, floor)` that suits the matrix A.
 
     `function` must allow trailing axes on its arrays, and must not be differentiated.
     """
-    if size < _LAPACK_FROM:
-        return _batch_last(lambda *arrays: function(_sweep, *arrays))
-    return lambda *arrays: function(_by_cholesky, *arrays)
+    if all(isinstance(each, np.ndarray) for each in (a, *others)):
+        return function(_on_host, a, *others)
+    if len(a) < _LAPACK_FROM:
+        return _batch_last(lambda *arrays: function(_sweep, *arrays))(a, *others)
+    return function(_by_cholesky, a, *others)
+
+
+def _inverse_and_logdet(a: Any) -> Any:
+    if not len(a):
+        return a, namespace(a).zeros((), a.dtype)
+    return with_inverter(lambda invert, a: invert(a, SMALLEST_PIVOT() * abs(diagonal(a))), a)
 
 
 @jax.custom_jvp
 def inverse_and_logdet(a: Array) -> tuple[Array, Array]:
     """The inverse and log-determinant of a positive definite matrix; NaN for any other."""
-    if not len(a):
-        return a, jnp.zeros((), a.dtype)
-    return by_size(lambda invert, a: invert(a, SMALLEST_PIVOT() * jnp.abs(diagonal(a))), len(a))(a)
+    return _inverse_and_logdet(jnp.asarray(a))  # type: ignore[no-any-return]
 
 
 def _inverse_rule(
@@ -147,5 +173,6 @@ def log_abs_det(a: Array) -> Array:
 
 def free_inverse(a: Array, free: Any) -> Array:
     """The inverse of the `free` block of a positive definite matrix, padded with zeros."""
-    inverse = inverse_and_logdet(restrict(a, free))[0]
-    return jnp.where(free[:, None] & free[None, :], inverse, 0.0)
+    a, xp = restrict(a, free), np if namespace(a) is namespace(free) is np else jnp
+    inverse = (_inverse_and_logdet if xp is np else inverse_and_logdet)(a)[0]
+    return xp.where(free[:, None] & free[None, :], inverse, 0.0)  # type: ignore[no-any-return]

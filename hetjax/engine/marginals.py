@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hetjax.engine.constraints import Constraint, Interval, Positive
+from hetjax.engine.looping import namespace
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Correlation(Constraint):
         return "between -1 and 1"
 
     def forward(self, x: Array) -> Array:
-        return jnp.sin(x)
+        return namespace(x).sin(x)
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         return np.arcsin(values)

@@ -145,7 +145,7 @@ class Nested(Objective):
             value, slope = jax.jvp(lambda u: self.inner(u, there, work), (at,), (multiplier,))
             return value + slope + self.adjustment(at, there, work)
 
-        value, gradient, information = plain_expansion(followed, origin, kinds, in_turn)
+        value, gradient, information, _ = plain_expansion(followed, origin, kinds, in_turn)
         if information:
             gap = free[:count, None] * (np.eye(count, len(x)) - matmul(tangent[:count], place.T))
             pull = matmul(gap.T, matmul(curvature[:count, :count], gap))

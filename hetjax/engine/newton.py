@@ -1,4 +1,4 @@
-"""Safeguarded Newton and scoring steps, in one loop that works under `jit` and `vmap`.
+"""Safeguarded Newton and scoring steps, in one loop that works under `jit` and `vmap`, or in NumPy.
 
 Each pass evaluates the objective once, at one place in the code, and either moves there or
 shortens the step. Progress is measured by the decrement g'H^-1 g: the squared distance to the
@@ -8,13 +8,11 @@ maximum in standard errors, which no choice of units can change.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hetjax.engine.direction import Direction, direction
-from hetjax.engine.looping import while_any
+from hetjax.engine.looping import namespace, select, while_any
 from hetjax.engine.objective import Expansion
 from hetjax.engine.precision import Tolerance
 from hetjax.engine.status import RUNNING, Status
@@ -76,20 +74,18 @@ class Solution(NamedTuple):
     stages: Any = None
 
 
-def free_coordinates(x: Array, gradient: Array, limits: Limits) -> Array:
+def free_coordinates(x: Array, gradient: Array, held: Array, lower: np.ndarray) -> Array:
     """Coordinates neither held nor pressed against their bound."""
-    if np.isinf(limits.lower).all():
-        return ~limits.held
-    return ~limits.held & ((x > limits.lower) | (gradient > 0))
+    return ~held if np.isinf(lower).all() else ~held & ((x > lower) | (gradient > 0))
 
 
 def _allowed(x: Array, step: Array, limits: Limits) -> Array:
     """`step`, shortened to respect the reach and to stop at the first bound that it meets."""
-    excess = jnp.abs(step) / limits.reach
+    xp, excess = namespace(x), abs(step) / limits.reach
     if not np.isinf(limits.lower).all():
-        room = jnp.where(x > limits.lower, x - limits.lower, jnp.inf)
-        excess = jnp.maximum(excess, -step / room * (1 - _OVERSHOOT()))
-    return step / jnp.maximum(1.0, jnp.max(excess))
+        room = xp.where(x > limits.lower, x - limits.lower, np.inf)
+        excess = xp.maximum(excess, -step / room * (1 - _OVERSHOOT()))
+    return step / xp.maximum(1.0, excess.max())
 
 
 class _State(NamedTuple):
@@ -113,7 +109,7 @@ def _foregone(old: _State, new: Direction) -> Array:
     rate = new.decrement / old.decrement
     steady = (new.variance - old.variance) ** 2 * rate <= TOLERANCE() / 10 * old.variance**2
     close = (new.decrement < NOISE_TOLERANCE()) & (new.decrement * rate < TOLERANCE() / 100)
-    return (old.length == 1) & close & jnp.all(steady)
+    return (old.length == 1) & close & steady.all()
 
 
 def _lost_in_noise(end: _State, limits: Limits) -> _State:
@@ -121,9 +117,9 @@ def _lost_in_noise(end: _State, limits: Limits) -> _State:
     when the search stalled or came to rest with no curvature to speak of."""
     failed = (end.status == Status.STALLED) | (end.status == Status.FLAT)
     lost = end.adrift & limits.open_ended & (failed | (end.variance > 1 / _NEAR()))
-    there = jnp.any(lost) & (end.status != RUNNING)
+    there = lost.any() & (end.status != RUNNING)
     return end._replace(
-        status=jnp.where(there, Status.CONVERGED, end.status), stuck=end.stuck | (there & lost)
+        status=select(there, Status.CONVERGED, end.status), stuck=end.stuck | (there & lost)
     )
 
 
@@ -144,37 +140,39 @@ def newton(
         budget: An integer, which may be traced.
     """
 
+    xp = namespace(start)
+
     def running(count: Array, state: _State) -> Array:
         return (state.status == RUNNING) & (count < budget)
 
     def advance(count: Array, old: _State) -> _State:
         first, live = count == 0, running(count, old)
-        x = jnp.maximum(old.x + old.length * old.step, limits.lower)
-        x, (value, gradient, information) = expand(x)
-        free = free_coordinates(x, gradient, limits)
+        x = xp.maximum(old.x + old.length * old.step, limits.lower)
+        x, (value, gradient, information, _) = expand(x)
+        free = free_coordinates(x, gradient, limits.held, limits.lower)
         curvature = information.get("step", information[kinds[0]])
         new = direction(gradient, curvature, free, NOISE_TOLERANCE(), limits.peers)
 
         # Close to a maximum the gain is lost in the value's rounding, so trust the gradient.
-        gain, slack = value - old.value, _ROUNDING() * (jnp.abs(value) + 1)
+        gain, slack = value - old.value, _ROUNDING() * (abs(value) + 1)
         near = old.decrement < _NEAR()
         closer = near & old.definite & new.definite & (gain > -_NEAR())
         closer &= (new.decrement < old.decrement) | (new.decrement < TOLERANCE())
-        accept = live & jnp.isfinite(value + new.decrement) & (first | closer | (gain > slack))
+        accept = live & xp.isfinite(value + new.decrement) & (first | closer | (gain > slack))
         if limits.noisy:  # on the way to an open end, any other gain is rounding error
-            accept &= closer | (gain > 100 * _NEAR()) | ~jnp.any(old.adrift & limits.open_ended)
+            accept &= closer | (gain > 100 * _NEAR()) | ~(old.adrift & limits.open_ended).any()
 
         # At a true maximum, a step of a sliver of a standard error leaves the standard errors
         # as they were. Those that keep growing belong to a ridge or to an estimate at infinity.
         regular = old.definite & new.definite
-        comparable = regular & jnp.all(free == (old.variance > 0))
+        comparable = regular & (free == (old.variance > 0)).all()
         drifting = near & comparable & (new.variance > _DRIFT * old.variance)
         # So does that of a lone coordinate nearing its fold, which is no fault.
-        lost = jnp.any(drifting & ~limits.folded) | (jnp.sum(drifting) > 1)
+        lost = (drifting & ~limits.folded).any() | (drifting.sum() > 1)
         drifted = lost & (new.decrement < NOISE_TOLERANCE())
         arrived = (regular & (new.decrement < TOLERANCE())) | (comparable & _foregone(old, new))
         if limits.open_ended.any():  # a leap from afar cannot tell a maximum from such an end
-            arrived &= near | ~jnp.any(limits.open_ended & (jnp.abs(new.step) > _STRIDE))
+            arrived &= near | ~(limits.open_ended & (abs(new.step) > _STRIDE)).any()
         on_bound = ~free & ~limits.held
         moved = _State(
             x,
@@ -186,53 +184,51 @@ def newton(
             new.variance,
             on_bound | new.weak | (drifting & drifted),
             {kinds[-1]: information[kinds[-1]]},
-            jnp.asarray(1.0),
-            jnp.where(arrived | drifted, Status.CONVERGED, RUNNING),
+            xp.asarray(1.0),
+            select(arrived | drifted, Status.CONVERGED, RUNNING),
             old.evaluations + live,
             (drifting | (old.adrift & (gain < _NEAR()))) if limits.noisy else None,
         )
 
         level = old.decrement < NOISE_TOLERANCE()
-        spent = old.length < jnp.where(level & old.definite, 0.1, _SHORTEST())
-        verdict = jnp.where(
-            level, jnp.where(old.definite, Status.CONVERGED, Status.FLAT), Status.STALLED
-        )
-        verdict = jnp.where(first, Status.NOT_FINITE, verdict)
-        shorter = old.length * jnp.where(jnp.isfinite(value), 0.35, 0.15)
+        spent = old.length < select(level & old.definite, 0.1, _SHORTEST())
+        verdict = select(level, select(old.definite, Status.CONVERGED, Status.FLAT), Status.STALLED)
+        verdict = select(first, Status.NOT_FINITE, verdict)
+        shorter = old.length * select(xp.isfinite(value), 0.35, 0.15)
         stayed = old._replace(
-            length=jnp.where(live, shorter, old.length),
-            status=jnp.where(live & (first | spent), verdict, old.status),
+            length=select(live, shorter, old.length),
+            status=select(live & (first | spent), verdict, old.status),
             evaluations=old.evaluations + live,
         )
-        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), moved, stayed)
+        return select(accept, moved, stayed)
 
     size = len(start)
     initial = _State(
         x=start,
-        value=jnp.asarray(jnp.nan),
-        gradient=jnp.zeros(size),
-        step=jnp.zeros(size),
-        decrement=jnp.asarray(jnp.inf),
-        definite=jnp.asarray(False),
-        variance=jnp.zeros(size),
-        stuck=jnp.zeros(size, bool),
-        information={kinds[-1]: jnp.full((size, size), jnp.nan)},
-        length=jnp.asarray(1.0),
-        status=jnp.asarray(RUNNING),
-        evaluations=jnp.asarray(0),
-        adrift=jnp.zeros(size, bool) if limits.noisy else None,
+        value=xp.asarray(np.nan),
+        gradient=xp.zeros(size),
+        step=xp.zeros(size),
+        decrement=xp.asarray(np.inf),
+        definite=xp.asarray(False),
+        variance=xp.zeros(size),
+        stuck=xp.zeros(size, bool),
+        information={kinds[-1]: xp.full((size, size), np.nan)},
+        length=xp.asarray(1.0),
+        status=xp.asarray(RUNNING),
+        evaluations=xp.asarray(0),
+        adrift=xp.zeros(size, bool) if limits.noisy else None,
     )
     end = while_any(running, advance, initial)
     end = _lost_in_noise(end, limits) if limits.noisy else end
 
     done = end.status == Status.CONVERGED
     has_edge = limits.open_ended | np.isfinite(limits.lower)
-    at_edge = jnp.where(jnp.any(end.stuck & ~has_edge), Status.FLAT, Status.BOUNDARY)
-    status = jnp.where(done & jnp.any(end.stuck), at_edge, end.status)
-    status = jnp.where(end.status == RUNNING, Status.ITERATION_LIMIT, status)
+    at_edge = select((end.stuck & ~has_edge).any(), Status.FLAT, Status.BOUNDARY)
+    status = select(done & end.stuck.any(), at_edge, end.status)
+    status = select(end.status == RUNNING, Status.ITERATION_LIMIT, status)
     # The step in hand squares the remaining error, and needs no further evaluation.
-    polish = done & (end.length == 1) & ~jnp.any(end.stuck & (end.variance > 0))
-    x = jnp.maximum(jnp.where(polish, end.x + end.step, end.x), limits.lower)
+    polish = done & (end.length == 1) & ~(end.stuck & (end.variance > 0)).any()
+    x = xp.maximum(select(polish, end.x + end.step, end.x), limits.lower)
     needed = end.evaluations + (end.status == RUNNING)
-    value = end.value + jnp.where(polish, end.decrement / 2, 0.0)
+    value = end.value + select(polish, end.decrement / 2, 0.0)
     return Solution(x, value, end.gradient, status, needed, end.stuck, end.information)

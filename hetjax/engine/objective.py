@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.compiled import Effort, effort_for
+from hetjax.engine.compiled import effort_for
+from hetjax.engine.compiler import Effort
 from hetjax.engine.space import Space
 
 MONTE_CARLO_BATCHES = 20
@@ -19,11 +20,18 @@ MONTE_CARLO_DRAWS = 100
 
 
 class Expansion(NamedTuple):
-    """An objective's value, gradient and the kinds of information that were asked for."""
+    """An objective's value, gradient and the kinds of information that were asked for.
+
+    Attributes:
+        byproducts: What comes nearly free with those, and spares later inference a program of its
+            own. A Gaussian model gives "precision_slopes", the derivatives of X'V^-1 X in each
+            variance parameter. One with latent values may give their "mode".
+    """
 
     value: Array
     gradient: Array
     information: dict[str, Array]
+    byproducts: dict[str, Any] = {}
 
 
 def plain_expansion(
@@ -55,15 +63,15 @@ class Starts(NamedTuple):
 
     Attributes:
         at: The coordinates of a start, by its number, which may be traced.
-        total: How many starts there are.
+        total: How many starts there are. This and the rest may be traced too.
         certain: How many of them to try in any case. The rest are tried until one succeeds.
         warm_up: Coordinates to hold at their start until the others have settled.
     """
 
     at: Callable[[Any], Array]
-    total: int = 1
+    total: Any = 1
     certain: Any = 1
-    warm_up: np.ndarray | None = None
+    warm_up: Any = None
 
 
 @dataclass(frozen=True)
@@ -133,6 +141,16 @@ class Objective(ABC):
         """`data` in one of a few standard shapes, so that compiled code is reused. Host only."""
         return data
 
+    def generic(self, data: Any) -> tuple["Objective", np.ndarray]:
+        """The same model in the form whose compiled code all of its kind share: with columns of
+        zeros up to a standard width, with no names, and with its options as numbers. And where
+        each of its own coordinates lies in that form. Host only."""
+        return self, np.arange(self.space.size)
+
+    def generic_data(self, generic: Any, data: Any) -> Any:
+        """`data` for that `generic` form, padded."""
+        return self.padded(data)
+
     def padded_responses(self, responses: Any, data: Any) -> Any:
         """A stack of responses for `data`, padded to go with its `batched` form."""
         return responses
@@ -171,7 +189,7 @@ class Objective(ABC):
 
     def expand(self, x: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
         """Value, gradient and the named `kinds` of information."""
-        value, gradient, information = plain_expansion(lambda x: self.value(x, work), x, kinds)
+        value, gradient, information, _ = plain_expansion(lambda x: self.value(x, work), x, kinds)
         if "expected" in kinds:
             information["expected"] = jnp.mean(self.simulated_information(x, work), axis=0)
         return Expansion(value, gradient, information)
@@ -184,9 +202,14 @@ class Objective(ABC):
         """
         return x, self.expand(x, work, kinds)
 
+    def is_staged(self, data: Any) -> bool:
+        """Whether the estimate takes more than a single maximum."""
+        return False
+
     def solution(self, work: Any, maximise: Maximiser) -> Any:
-        """The estimate. One that takes more than a single maximum is made here."""
-        return maximise(self, work)
+        """Such an estimate. It must work both traced and on the host, by `looping` and
+        `call_or_trace`."""
+        raise NotImplementedError
 
     def for_errors(self, x: Array, work: Any, observed: Array) -> Array:
         """The matrix whose inverse is the covariance, when `observed` information is asked for."""
@@ -270,7 +293,8 @@ class Objective(ABC):
         return None
 
     def collapsed(self, x: Array, work: Any, failed: Array) -> Array:
-        """Whether a search that ended at `x` was running into a pole of the likelihood."""
+        """Whether a search that ended at `x` was running into a pole of the likelihood, for each
+        of some flags that say whether it `failed`."""
         return jnp.asarray(False)
 
     def separated(self, x: Array, work: Any) -> Array | None:

@@ -71,6 +71,7 @@ class Semidefinite(Constraint):
         cobasis: Its inverse.
         typical: A likely size for a diagonal entry of `inner`, to fill in a partial start.
         pinned: The flat values that are held; NaN for the others.
+        lower_mask: Where the factor may be nonzero: a lower triangle, in each block's own order.
     """
 
     blocks: tuple[Block, ...] = field(metadata={"static": True})
@@ -81,6 +82,7 @@ class Semidefinite(Constraint):
     cobasis: np.ndarray
     typical: Any
     pinned: np.ndarray
+    lower_mask: np.ndarray
 
     @classmethod
     def of(cls, sizes: tuple[int, ...], root: np.ndarray, typical: float) -> "Semidefinite":
@@ -89,7 +91,8 @@ class Semidefinite(Constraint):
         for size in sizes[1:]:
             blocks.append(Block(blocks[-1].columns.stop, size, blocks[-1].part.stop))
         basis, pinned = np.linalg.inv(root), np.full(blocks[-1].part.stop, np.nan)
-        return cls(tuple(blocks), False, None, root, basis, root, np.float64(typical), pinned)
+        numbers = root, basis, root, np.float64(typical), pinned, np.tri(len(root), dtype=bool)
+        return cls(tuple(blocks), False, None, *numbers)
 
     @property
     def requirement(self) -> str:
@@ -119,7 +122,7 @@ class Semidefinite(Constraint):
         inside = np.zeros((self.order, self.order), bool)
         for block in self.blocks:
             inside[block.columns, block.columns] = block.form == "root"
-        lower = self._square(jnp.asarray(x), np.tril(inside))
+        lower = self._square(jnp.asarray(x), inside & self.lower_mask)
         for block in self.blocks:
             if isinstance(block.form, Pattern):
                 own = factor_at(block.form, x[block.places])
@@ -155,6 +158,16 @@ class Semidefinite(Constraint):
         """This constraint with the entries of `inner` as coordinates."""
         blocks = tuple(block._replace(form="entries") for block in self.blocks)
         return replace(self, blocks=blocks, linear=True)
+
+    @property
+    def has_pattern(self) -> bool:
+        """Whether holding some entries has given it coordinates of its own."""
+        return not self.linear and any(block.form != "root" for block in self.blocks)
+
+    def as_root(self) -> "Semidefinite":
+        """This constraint with the entries of its factor as coordinates, whatever is held."""
+        blocks = tuple(block._replace(form="root") for block in self.blocks)
+        return replace(self, blocks=blocks, correlation=None)
 
     def coordinates(self, values: Array) -> Array:
         assert self.linear
@@ -237,7 +250,7 @@ class Semidefinite(Constraint):
         return np.where(forced, 0.0, values), held | forced
 
     def arranged(self, values: np.ndarray, held: np.ndarray) -> "Semidefinite":
-        blocks, cobasis = [], self.root.copy()
+        blocks, cobasis, place = [], self.root.copy(), np.arange(self.order)
         for block in self.blocks:
             form: Form = "entries" if self.linear else "root"
             pinned = held[block.places]
@@ -249,9 +262,13 @@ class Semidefinite(Constraint):
                 correlation = correlation and self.correlation in block.places
                 whole = self.linear or pinned.all()
                 form = "entries" if whole else Pattern.of(pinned, absent, bool(correlation))
+            if isinstance(form, Pattern):  # rows that are zero come last
+                rest = [i for i in range(block.size) if i not in form.order]
+                place[block.columns] = block.first + np.argsort([*form.order, *rest])
             blocks.append(block._replace(form=form))
         basis, pinned = np.linalg.inv(cobasis), np.where(held, values, np.nan)
-        return replace(self, blocks=tuple(blocks), basis=basis, cobasis=cobasis, pinned=pinned)
+        moved = {"basis": basis, "cobasis": cobasis, "lower_mask": place[:, None] >= place}
+        return replace(self, blocks=tuple(blocks), pinned=pinned, **moved)
 
     def feasible(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
         rows, columns = self.positions

@@ -6,11 +6,11 @@ choice of units matters, and a variance that is merely small is left alone.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hetjax.engine.linalg import diagonal
+from hetjax.engine.looping import namespace, select
 from hetjax.engine.newton import Solution
 from hetjax.engine.precision import Tolerance
 from hetjax.engine.semidefinite import Semidefinite
@@ -56,11 +56,11 @@ def run_off(end: Solution, edge: Array, held: Array) -> Solution:
     """`end` as a maximum on a boundary, if it failed only in that the objective levels off along
     the `edge` coordinates."""
     (information,) = end.information.values()
-    allowed = jnp.where(edge, 1.0, jnp.abs(diagonal(information))) * _VANISHING()
-    level = jnp.all(held | (end.gradient**2 <= allowed))
-    arrived = jnp.any(edge) & level & ((end.status == Status.FLAT) | (end.status == Status.STALLED))
+    allowed = namespace(end.x).where(edge, 1.0, abs(diagonal(information))) * _VANISHING()
+    level = (held | (end.gradient**2 <= allowed)).all()
+    arrived = edge.any() & level & ((end.status == Status.FLAT) | (end.status == Status.STALLED))
     return end._replace(
-        status=jnp.where(arrived, Status.BOUNDARY, end.status), stuck=end.stuck | (arrived & edge)
+        status=select(arrived, Status.BOUNDARY, end.status), stuck=end.stuck | (arrived & edge)
     )
 
 
@@ -70,15 +70,15 @@ def settle(space: Space, end: Solution, held: Any = None) -> Solution:
     (governor, angle, block, _), held = folds(space), space.held if held is None else held
     if (governor < 0).all():
         return end
-    flat, (information,) = end.status == Status.FLAT, end.information.values()
-    distance = jnp.where(angle, jnp.cos(end.x), end.x) ** 2 * jnp.abs(diagonal(information))
-    vanished = ~held & (distance < jnp.where(flat, _VANISHING(), _VANISHED()))
+    xp, flat, (information,) = namespace(end.x), end.status == Status.FLAT, end.information.values()
+    distance = xp.where(angle, xp.cos(end.x), end.x) ** 2 * abs(diagonal(information))
+    vanished = ~held & (distance < select(flat, _VANISHING(), _VANISHED()))
     idle = (governor >= 0) & vanished[governor] & ~held
-    singular = jnp.any((block[:, None] == block[None, :]) & idle[None, :], axis=1)
+    singular = ((block[:, None] == block[None, :]) & idle[None, :]).any(axis=1)
     # A singular matrix can have many factors, so a ridge among them is no ridge of the model.
-    settled = jnp.any(idle) & (is_converged(end.status) | (flat & jnp.all(singular | ~end.stuck)))
+    settled = idle.any() & (is_converged(end.status) | (flat & (singular | ~end.stuck).all()))
     return end._replace(
-        x=jnp.where(settled & idle & vanished & ~angle, 0.0, end.x),
-        status=jnp.where(settled, Status.BOUNDARY, end.status),
-        stuck=jnp.where(settled, idle | (end.stuck & ~singular), end.stuck),
+        x=xp.where(settled & idle & vanished & ~angle, 0.0, end.x),
+        status=select(settled, Status.BOUNDARY, end.status),
+        stuck=select(settled, idle | (end.stuck & ~singular), end.stuck),
     )

@@ -1,7 +1,7 @@
 """A model's parameters as one flat vector: names, constraints, starts and held values."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -146,6 +146,27 @@ class Space:
                 start = start.at[part].set(jnp.where(self.held[part], given, start[part]))
         return replace(self, start=start)
 
+    def generic(
+        self, widths: Mapping[str, int], factors: tuple[str, ...] = ()
+    ) -> tuple["Space", np.ndarray]:
+        """This space with some coefficients padded to `widths` by aliased ones, and with the leaves
+        named for `factors` in that order and numbered instead. And where each entry has gone."""
+        treedef, order, sources, keys = _numbered(self.treedef, self.order, factors)
+        shapes, constraints, places, at = [], [], np.empty(self.size, int), 0
+        for source, key in zip(sources, keys, strict=True):
+            (constraint, part, _), shape = self.leaves()[source], self.shapes[source]
+            size = part.stop - part.start
+            places[part] = np.arange(at, at + size)
+            if isinstance(constraint, Whitened) and widths.get(key, size) > size:
+                size = widths[key]
+                constraint, shape = constraint.widened(size), (size,)
+            shapes.append(shape)
+            constraints.append(constraint)
+            at += size
+        start, held = np.zeros(at), np.ones(at, bool)
+        start[places], held[places] = self.start, self.held
+        return Space(treedef, order, tuple(shapes), tuple(constraints), start, held), places
+
     def pinned(
         self, values: np.ndarray, held: np.ndarray, names: Sequence[str] | None = None
     ) -> "Space":
@@ -186,6 +207,22 @@ class Space:
         return replace(
             moved, start=np.where(whitened, self.pinned(values, held).start, moved.start)
         )
+
+
+@functools.lru_cache
+def _numbered(treedef: Any, order: tuple[int, ...], factors: tuple[str, ...]) -> tuple[Any, ...]:
+    """For `Space.generic`, of a dict whose inner dicts are keyed by `factors`: the new `treedef` and
+    `order`, and for each new leaf its old position and its outer key."""
+    old = treedef.unflatten(np.argsort(order).tolist())
+    new = {
+        key: {str(j): entry[name] for j, name in enumerate(factors)}
+        if factors and isinstance(entry, dict)
+        else entry
+        for key, entry in sorted(old.items(), key=lambda item: jax.tree.leaves(item[1])[0])
+    }
+    sources, treedef = jax.tree.flatten(new)
+    paths, order = zip(*written_order(new), strict=True)
+    return treedef, order, [sources[i] for i in order], [path.partition(".")[0] for path in paths]
 
 
 def written_order(tree: Any) -> list[tuple[str, int]]:

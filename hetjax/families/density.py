@@ -152,8 +152,12 @@ class Density:
         return self.name, self.parameters[0].link.name
 
     def __repr__(self) -> str:
-        # The disk cache takes an address as the mark of code that is not the package's own.
-        return f"<{self.name} density>" if self.built_in else f"<density at {id(self):#x}>"
+        return f"<{self.name} density>"
+
+    @property
+    def lasting_name(self) -> tuple[str, str] | None:
+        """What stands for its functions in the disk cache, if they are the package's own."""
+        return self._key if self.built_in else None
 
     @property
     def discrete(self) -> bool:

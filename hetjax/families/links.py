@@ -32,6 +32,11 @@ class Link:
     def __repr__(self) -> str:
         return f"Link({self.name!r}, {self.range})"
 
+    @property
+    def lasting_name(self) -> tuple[Any, ...]:
+        """What stands for its functions in the disk cache. Users only ever name a link."""
+        return self.name, self.unit_free, self.range, getattr(self.inverse, "__qualname__", None)
+
     def as_is(self, unit_free: bool) -> "Link":
         """The link for a density that takes the predictor itself."""
         return Link(self.name, lambda eta: eta, lambda eta: eta, unit_free)

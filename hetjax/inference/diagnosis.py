@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from hetjax.engine.alternating import ROUNDS
-from hetjax.engine.estimate import HESSIAN_UP_TO
+from hetjax.engine.evaluator import HESSIAN_UP_TO
 from hetjax.engine.status import Status
 from hetjax.errors import listing
 from hetjax.inference import separation, unbounded

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +9,7 @@ from jax import Array
 from hetjax.families.density import Values
 from hetjax.inference import delta
 from hetjax.inference.problem import Fitted
-from hetjax.inference.rowwise import row_values
+from hetjax.inference.rowwise import row_values, values_at
 from hetjax.inference.simulated_limits import simulated_limits
 from hetjax.inference.wald import critical_value, degrees_of_freedom
 
@@ -93,10 +92,8 @@ def predict(
         limits = values.mean + _SIDES * quantile * se
     elif interval == "confidence":
         ends = values.link + _SIDES * quantile * se
-        with jax.enable_x64(True):
-            limits = np.asarray(
-                density.parameters[0].natural(model.predictors[0].link.inverse(ends))
-            )
+        rest = list(values.etas.T[1:])
+        limits = [values_at(model, [end, *rest], data).natural[density.names[0]] for end in ends]
     elif density.mixing is not None:
         mixing, tail = density.mixing(values.arguments), ndtr(-quantile)
         half = _mixture_half_width(values.natural["sigma"], se, mixing, tail)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from hetjax.engine.compiled import call, effort_for
-from hetjax.engine.estimate import Optimum, Settings, estimate
-from hetjax.engine.information import KINDS, covariance_at, monte_carlo_error
+from hetjax.engine.estimate import Optimum, Settings
+from hetjax.engine.generic import Generic
+from hetjax.engine.information import KINDS, monte_carlo_error
 from hetjax.engine.objective import Objective
 from hetjax.engine.space import Space
 from hetjax.engine.status import STATUSES, is_converged
@@ -31,27 +32,30 @@ class Problem:
         return self.objective.space
 
     def run(self, function: Callable[..., Any], x: Any, *args: Any, **static: Any) -> Any:
-        """`function(objective, x, data, *args)`, compiled."""
+        """`function(objective, x, data, *args)`, compiled for this very model."""
         data = self.objective.padded(self.data)
         effort = effort_for(data, self.space.size, self.objective.footprint)
         return call(function, self.objective, x, data, *args, effort=effort, **static)
 
+    def generic(self) -> Generic:
+        """The form that shares compiled code with all problems of its kind."""
+        return Generic.of(self.objective, self.data)
+
     def solver(self) -> Callable[[Space], Optimum]:
         """A function that fits with any starting and held values, without compiling again."""
-        data, settings = self.objective.padded(self.data), self.settings
-        effort = self.objective.effort(data)
+        padded = None
 
         def solve(space: Space) -> Optimum:
-            objective = self.objective.with_space(space)
-            return call(
-                estimate, objective, data, settings.budget, effort=effort, settings=settings
-            )
+            nonlocal padded
+            generic = Generic.of(self.objective.with_space(space), self.data, padded)
+            padded = generic.data
+            return generic.estimate(self.settings)
 
         return solve
 
     def fit(self) -> "Fitted":
         """Maximise."""
-        return Fitted(self, self.solver()(self.space))
+        return Fitted(self, self.generic().estimate(self.settings))
 
     def with_information(self, kind: Any, clusters: np.ndarray | None) -> "Problem":
         """This problem with another kind of standard errors."""
@@ -134,7 +138,7 @@ class Fitted:
         problem = self.problem.with_information(kind, clusters)
         if not self.converged or kind == self.problem.settings.information != "sandwich":
             return Fitted(problem, self.optimum, self.memo)
-        covariance, vcov, se = problem.run(covariance_at, self.optimum.x, self.free, kind=kind)
+        covariance, vcov, se = problem.generic().covariance(self.optimum.x, self.free, kind)
         optimum = self.optimum._replace(covariance=covariance, vcov=vcov, se=se)
         return Fitted(problem, optimum, self.memo)
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.compiled import call, pad_rows, padded_size
+from hetjax.engine.compiled import call
 from hetjax.engine.looping import in_blocks
+from hetjax.engine.padding import pad_rows, padded_size
 from hetjax.errors import InputError
 from hetjax.families.density import Density, Values
 from hetjax.families.normal import NORMAL

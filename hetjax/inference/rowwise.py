@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.compiled import call, effort_for
+from hetjax.engine.padding import pad_rows, padded_size
 from hetjax.families.density import Values
 from hetjax.models.regression import Regression
 
@@ -48,26 +49,37 @@ def _residuals(density: Any, y: Array, arguments: Values) -> dict[str, Array]:
     }
 
 
-def _row_values(model: Regression, params: Any, data: Any) -> tuple[Any, ...]:
-    density, arguments = model.density, model.row_arguments(params, data)
+def _row_values(model: Regression, etas: list[Array], data: Any) -> tuple[Any, ...]:
+    density, arguments = model.density, model.arguments(etas, model.row_data(data))
     natural: dict[str, Array] = {p.name: p.natural(arguments[p.name]) for p in density.parameters}
-    weight = None
-    if density.outlier_weight is not None and "y" in data:
-        weight = density.outlier_weight(data["y"], arguments)
-    residuals = _residuals(density, data["y"], arguments) if density.moments and "y" in data else {}
     return (
-        jnp.stack(model.row_etas(params, data), axis=1),
         natural,
         dict(arguments),
         density.mean(arguments) if density.mean else natural[density.names[0]],
-        weight,
-        residuals,
+        density.outlier_weight and density.outlier_weight(data["y"], arguments),
+        _residuals(density, data["y"], arguments) if density.moments else {},
     )
+
+
+def values_at(model: Regression, etas: list[np.ndarray], data: Any) -> RowValues:
+    """The rows of `data` with these predictors. One program serves all models of a family."""
+    count, full = len(data["X"]), model.with_defaults(data)
+    columns = {
+        name: full[name] for name in ("weights", "trials", *model.density.columns) if name in full
+    }
+    columns |= {"X": np.empty((count, 0)), "y": data.get("y", np.zeros(count))}
+    size = padded_size(count, False)
+    padded = jax.tree.map(lambda array: pad_rows(np.asarray(array), size), (etas, columns))
+    predictors = tuple(p._replace(constant=False) for p in model.predictors)
+    plain = Regression(None, model.density, predictors)  # type: ignore[arg-type]
+    result = call(_row_values, plain, *padded, effort=effort_for(padded, 1))
+    values = RowValues(np.stack(etas, axis=1), *jax.tree.map(lambda array: array[:count], result))
+    if "trials" not in data:
+        values.arguments.pop("trials", None)
+    return values if "y" in data else values._replace(outlier_weight=None, residuals={})
 
 
 def row_values(model: Any, params: Any, data: Any) -> RowValues:
     """Evaluate a regression's parameters for the rows of `data`."""
-    model = model.regression
-    padded = model.padded(data)
-    result = call(_row_values, model, params, padded, effort=effort_for(padded, 1))
-    return RowValues(*jax.tree.map(lambda array: array[: len(data["X"])], result))
+    with np.errstate(all="ignore"):
+        return values_at(model.regression, model.regression.row_etas(params, data, np), data)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.constraints import Constraint, Interval
+from hetjax.engine.looping import namespace
 
 
 @register_dataclass
@@ -25,7 +26,8 @@ class Decay(Interval):
     gap: Any
 
     def forward(self, x: Array) -> Array:
-        return jnp.exp(jax.nn.log_sigmoid(x) / self.gap)
+        xp = namespace(x)
+        return xp.exp(-xp.logaddexp(-x, 0.0) / self.gap)
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(self.gap * np.log(values) - np.log(-np.expm1(self.gap * np.log(values))))

@@ -16,11 +16,10 @@ from hetjax.engine.supplied import called
 from hetjax.errors import InputError
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False)
 class Functions:
     """The user's functions. Compiled code is cached by the identity of this record, so that a
-    new model sees the current values of anything that they close over. Its repr is an address,
-    which keeps it out of the disk cache."""
+    new model sees the current values of anything that they close over."""
 
     loglik: Callable[[Any, Any], Any]
     simulate: Callable[[Array, Any, Any], Any] | None

@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from hetjax.engine import rows
+from hetjax.engine.compiled import call_or_trace
 from hetjax.engine.linalg import free_inverse
+from hetjax.engine.looping import constant, namespace, scan, select
 from hetjax.engine.objective import Maximiser
 from hetjax.engine.precision import require_double
 from hetjax.engine.status import Status
@@ -60,27 +62,26 @@ def solution(model: "Regression", work: "Block", maximise: Maximiser) -> Any:
     require_double("sigma_min")
 
     def stage(start: Array, stiffness: Any) -> tuple[Array, Any]:
-        stiff = {**work.rows, "stiffness": jnp.full_like(work.rows["y"], stiffness)}
+        stiff = {**work.rows, "stiffness": xp.full_like(work.rows["y"], stiffness)}
         begun = replace(model, space=replace(model.space, start=start))
         end = maximise(begun, work._replace(rows=stiff))
-        paid = stiffness * jnp.sum(_shortfalls(model, end.x, work) ** 2) / 2
-        return lax.stop_gradient(end.x), (end, paid)
+        paid = stiffness * (call_or_trace(_shortfalls, model, end.x, work) ** 2).sum() / 2
+        return constant(end.x), (end, paid)
 
-    ends, paid = lax.scan(stage, jnp.asarray(model.space.start), _STIFFNESS)[1]
+    xp = namespace(work.rows["y"])
+    ends, paid = scan(stage, xp.asarray(model.space.start), _STIFFNESS)
     # Under a linear link, a low floor's curvature can swamp all other. Then a softer stage serves.
     sound = (ends.status == Status.CONVERGED) & (_STIFFNESS >= _SOFTEST)
-    swamped = (ends.status[-1] == Status.FLAT) & jnp.any(sound)
-    last = jnp.where(swamped, jnp.argmax(sound * _STIFFNESS), -1)
+    swamped = (ends.status[-1] == Status.FLAT) & sound.any()
+    last = select(swamped, xp.argmax(sound * _STIFFNESS), -1)
     end = jax.tree.map(lambda each: each[last], ends)
     # A penalty that can be escaped falls as it stiffens, and overstates the maximum by itself.
     below = paid[-1] > paid[-2] + 1e-9
-    status = jnp.where(
-        (end.status == Status.CONVERGED) & (paid[-1] > 0), Status.BOUNDARY, end.status
-    )
+    status = select((end.status == Status.CONVERGED) & (paid[-1] > 0), Status.BOUNDARY, end.status)
     return end._replace(
-        value=jnp.where(below, -jnp.inf, end.value - paid[last]),
-        status=jnp.where(below, Status.NOT_FINITE, status),
-        evaluations=jnp.max(ends.evaluations),
+        value=select(below, -np.inf, end.value - paid[last]),
+        status=select(below, Status.NOT_FINITE, status),
+        evaluations=ends.evaluations.max(),
     )
 
 

@@ -13,16 +13,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
 from hetjax.engine import rows
 from hetjax.engine.linalg import free_inverse, logdet, restrict
-from hetjax.engine.objective import Expansion
-from hetjax.models.regression import Block, Row
+from hetjax.engine.objective import Expansion, Objective
+from hetjax.engine.padding import padded_size
+from hetjax.models.regression import Block, Regression, Row
 from hetjax.models.restricted import Restricted
 
 _LOCATION, _SCALE = 0, 1
+_SHARED_UP_TO = 2**26
+"""The multiplications in the determinant's derivatives that an ML fit will spend to share code."""
 
 
 @register_dataclass
@@ -109,9 +113,25 @@ class GaussianREML(Restricted):
             value + self.volume(determinant.value),
             gradient,
             {kind: matrix + sign[kind] * bend for kind, matrix in information.items()},
+            {"precision_slopes": jacobian},
         )
 
     def scores(self, x: Array, work: Block) -> Array:
         determinant = rows.GramLogdet.of(self._gram(x, work), self.integrated)
         work = jax.vmap(lambda block: self._with_pull(determinant, block))(work)
         return self.row_scores(self._adjusted_row, x, work)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class GaussianML(Regression):
+    """The likelihood itself. That is the objective above with no coefficient integrated out, so a
+    small single fit shares its compiled code."""
+
+    def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
+        model: Any
+        model, places = super().generic(data)
+        p, q = (part.stop - part.start for part in model.parts)
+        if p * p * q * padded_size(len(data["X"]), False) > _SHARED_UP_TO:
+            return model, places
+        return GaussianREML(model.space, model.density, model.predictors, np.zeros(p, bool)), places

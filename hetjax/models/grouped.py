@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.compiled import pad_rows
 from hetjax.engine.objective import Objective
+from hetjax.engine.padding import pad_rows, pad_zeros
 from hetjax.engine.semidefinite import Semidefinite
 from hetjax.models.layout import Layout
 from hetjax.models.regression import Regression
@@ -59,6 +59,28 @@ class Grouped(Objective):
     def padded(self, data: Any, batched: bool = False) -> Any:
         size = len(self.layout.used)
         return {name: pad_rows(np.asarray(array), size) for name, array in data.items()}
+
+    @property
+    def generic_order(self) -> tuple[int, ...]:
+        """The factors in the order of the `generic` form, in which the formula's does not count."""
+        return self.layout.elimination_order
+
+    def _generic_fields(self, widths: dict[str, int]) -> tuple[dict[str, Any], np.ndarray]:
+        """What any `generic` form with these `widths` changes, and the places of the coordinates."""
+        order, integrated = self.generic_order, self.integrated
+        space, places = self.space.generic(widths, tuple(self.factors[j] for j in order))
+        changes = {
+            "space": space,
+            "factors": tuple(map(str, range(len(order)))),
+            "layout": self.layout.reordered(order),
+            "integrated": None if integrated is None else pad_zeros(integrated, (widths["coef"],)),
+        }
+        return changes, places
+
+    def generic_data(self, generic: Any, data: Any) -> Any:
+        keys = {f"Z_{self.factors[j]}": f"Z_{i}" for i, j in enumerate(self.generic_order)}
+        data = {keys.get(name, name): array for name, array in data.items() if name != "cluster"}
+        return self.regression.padded_designs(generic, data, len(self.layout.used))
 
     def padded_responses(self, responses: Any, data: Any) -> Any:
         return jax.tree.map(lambda a: pad_rows(a, len(self.layout.used), axis=1), responses)

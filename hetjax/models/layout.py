@@ -1,7 +1,7 @@
 """A mixed model's groups and series: as the data give them, and padded for compiled code."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,10 +10,9 @@ import numpy as np
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.plan import FEWEST_GROUPS, Factor, Plan, plan
-from hetjax.engine.compiled import pad_rows, padded_size
+from hetjax.engine.padding import pad_rows, padded_size
 from hetjax.models.autoregressive import Series
 
-_FEWEST_ROWS = 256
 _THIN_ROWS, _THIN_LEVELS = 2000, 5
 
 
@@ -43,8 +42,8 @@ class Structure(NamedTuple):
 
 @partial(
     register_dataclass,
-    data_fields=["plan", "used", "order", "gap", "codes", "roots"],
-    meta_fields=["levels", "coarsest_first", "thin"],
+    data_fields=["plan", "used", "order", "gap", "codes", "roots", "thin"],
+    meta_fields=["levels", "coarsest_first"],
     drop_fields=["structure"],
 )
 @dataclass(frozen=True)
@@ -57,7 +56,8 @@ class Layout:
         codes: Each factor's.
         levels: Each factor's count.
         coarsest_first: The factors that divide the rows into independent groups.
-        thin: Whether the data are few, and some factor has few levels for its effects.
+        thin: Whether the data are few, and some factor has few levels for its effects. In a
+            tight layout None stands for false, which spares a batch the code for it.
         structure: What this was made from. Compiled code does not see it.
     """
 
@@ -69,7 +69,7 @@ class Layout:
     roots: tuple[Any, ...]
     levels: tuple[int, ...]
     coarsest_first: tuple[int, ...]
-    thin: bool
+    thin: Any
     structure: Any = None
 
     @classmethod
@@ -79,7 +79,7 @@ class Layout:
         """The layout for single fits, or a `tight` one for batches. Its plan is for the factors to
         be `eliminated`, by default those of the structure."""
         count, factors, series = structure.rows, structure.factors, structure.series_codes
-        size, order, gap = padded_size(count, tight, _FEWEST_ROWS), None, None
+        size, order, gap = padded_size(count, tight), None, None
         if structure.series is not None and series is not None:
             order, gap = structure.series
             factors = tuple(
@@ -93,6 +93,7 @@ class Layout:
             for j, f in enumerate(factors)
             if f.codes is not None and len(f.codes) == 1 and f.known is None
         ]
+        thin = count <= _THIN_ROWS and any(f.levels < _THIN_LEVELS * (f.width + 1) for f in factors)
         return cls(
             plan(eliminated or factors, series, size, tight),
             np.arange(size) < count,
@@ -105,9 +106,27 @@ class Layout:
                 for f, keep in zip(factors, exact, strict=True)
             ),
             tuple(sorted(plain, key=lambda j: (factors[j].levels, factors[j].name))),
-            count <= _THIN_ROWS and any(f.levels < _THIN_LEVELS * (f.width + 1) for f in factors),
+            np.bool_(thin) if thin or not tight else None,
             structure,
         )
+
+    @property
+    def elimination_order(self) -> tuple[int, ...]:
+        """The factors, in the order in which the plan takes them."""
+        return tuple(m.index for m in self.plan.members if m.index < len(self.codes))
+
+    def reordered(self, order: tuple[int, ...]) -> "Layout":
+        """This layout with its factors in another `order`."""
+        if order == tuple(range(len(order))):
+            return self
+        place = {old: new for new, old in enumerate(order)}
+        own: Any = {
+            name: tuple(getattr(self, name)[j] for j in order)
+            for name in ("codes", "roots", "levels")
+        }
+        coarsest_first = tuple(place[j] for j in self.coarsest_first)
+        plan = self.plan.with_members(lambda m: replace(m, index=place.get(m.index, m.index)))
+        return replace(self, plan=plan, coarsest_first=coarsest_first, structure=None, **own)
 
     def aligned(self, data: dict[str, Any]) -> dict[str, Any]:
         """Data, padded or not, with this layout's rows."""

@@ -208,6 +208,14 @@ class Mixed(Grouped):
     def for_batch(self, data: Any, varying: Collection[str]) -> Self:
         return replace(self, layout=Layout.of(self.layout.structure, tight=True))
 
+    def generic(self, data: Any) -> tuple[Self, np.ndarray]:
+        """ML is then REML with no coefficient integrated out."""
+        widths = self.regression.generic_widths(data) | ({"scale_coef": 1} if self.level else {})
+        changes, places = self._generic_fields(widths)
+        if not self.restricted:
+            changes["integrated"] = np.zeros(widths["coef"], bool)
+        return replace(self, **changes), places
+
     def prepare(self, data: Any) -> Work:
         data, used = self.layout.aligned(data), jnp.asarray(self.layout.used, float)
         root, constant = used, jnp.zeros(())

@@ -133,7 +133,7 @@ def mixed_starts(model: "Mixed", work: "Work") -> Starts:
     if layout.gap is not None:
         pieces.append(_rho(model, residual)[None])
     start = jnp.concatenate(pieces)
-    if not layout.thin:
+    if layout.thin is None:
         return Starts(lambda _: start)
 
     # So few levels can give several maxima: try large variances as well, and small ones.
@@ -144,4 +144,5 @@ def mixed_starts(model: "Mixed", work: "Work") -> Starts:
             pieces[2 + j] = jnp.sqrt(ratio * total) * np.eye(constraint.order)[constraint.positions]
         others.append(jnp.concatenate(pieces))
     starts = jnp.stack([start, *others])
-    return Starts(lambda number: starts[number], len(starts), len(starts))
+    count = jnp.where(layout.thin, len(starts), 1)
+    return Starts(lambda number: starts[number], count, count)

@@ -24,7 +24,7 @@ from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.crossproducts import add_up
 from hetjax.engine.blocked.plan import Factor
-from hetjax.engine.compiled import Effort
+from hetjax.engine.compiler import Effort
 from hetjax.engine.latent import rules
 from hetjax.engine.latent.expansion import expansion
 from hetjax.engine.latent.mode import search
@@ -39,7 +39,7 @@ from hetjax.families.density import Density
 from hetjax.models.grouped import Grouped, in_basis, keys_by_position, normals
 from hetjax.models.layout import Layout, Structure
 from hetjax.models.multilevel_joint import Effects
-from hetjax.models.multilevel_rules import Rule
+from hetjax.models.multilevel_rules import Rule, level_weights
 from hetjax.models.regression import Block, Predictor, Regression
 from hetjax.models.starts import multilevel_start
 
@@ -51,6 +51,21 @@ class Work(NamedTuple):
 
     blocks: Block
     designs: tuple[Array, ...]
+
+
+class Mode(NamedTuple):
+    """The standardised effects at their mode. All but the last are lists by factor.
+
+    Attributes:
+        roots: Of the covariances, in the solver's basis.
+        weights: Each level's expected precision; None for normal effects.
+        second: The second derivatives of each row's log-density.
+    """
+
+    effects: list[Array]
+    roots: list[Array]
+    weights: Any
+    second: Any
 
 
 def _latent_factors(structure: Structure, coefficients: int) -> list[Factor]:
@@ -229,6 +244,27 @@ class Multilevel(Grouped):
     def for_batch(self, data: Any, varying: Collection[str]) -> Self:
         return replace(self, layout=layout_of(self.layout.structure, self._coefficients, True))
 
+    @property
+    def generic_order(self) -> tuple[int, ...]:
+        """A rule's points are laid out for the factors as they stand."""
+        return super().generic_order if self.rule is None else tuple(range(len(self.factors)))
+
+    def generic(self, data: Any) -> tuple[Self, np.ndarray]:
+        widths, count = self.regression.generic_widths(data), self._coefficients
+        if self.restricted and (self.rule is not None or not count):
+            widths["coef"] = count
+        changes, places = self._generic_fields(widths)
+        if count:
+            layout, last = changes["layout"], len(self.factors)
+            plan = layout.plan.with_members(
+                lambda m: replace(m, copies=widths["coef"]) if m.index == last else m
+            )
+            changes["layout"] = replace(layout, plan=plan)
+        predictors = self.regression.generic_predictors(data)
+        targets = tuple(self.targets[j] for j in self.generic_order)
+        own = {"predictors": predictors, "targets": targets, "held_tails": False}
+        return replace(self, **own, **changes), places
+
     def prepare(self, data: Any) -> Work:
         data, designs = self.layout.aligned(data), []
         for j, (name, (constraint, _)) in enumerate(zip(self.factors, self.varcomps, strict=True)):
@@ -290,7 +326,15 @@ class Multilevel(Grouped):
             fixed = lax.stop_gradient(normal.factored)
             return jnp.sum(normal.laplace()) + self._offset(normal.mode, fixed)
 
-        return x, expansion(integral, joint_at, x, peak, in_turn)
+        found = expansion(integral, joint_at, x, peak, in_turn)
+        return x, found._replace(byproducts={"mode": self.at_mode(x, joint_at(x), peak.point)})
+
+    def at_mode(self, x: Array, joint: Effects, u: Vector) -> Mode:
+        """What follows from the mode `u` of the `joint` density at `x`."""
+        roots = [constraint.root_at(x[part]) for constraint, part in self.varcomps]
+        weights = list(map(level_weights, joint.tails, u)) if self.heavy else None
+        second = joint.row_derivatives(u, sorted({0, *joint.active}))[2]
+        return Mode(list(u[: len(roots)]), roots, weights, second)
 
     # Guidance for the search
 

@@ -27,11 +27,12 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from hetjax.engine import rows
+from hetjax.engine.compiled import call_or_trace
 from hetjax.engine.constraints import triangle
 from hetjax.engine.linalg import free_inverse, inverse_and_logdet, log_abs_det, logdet, restrict
 from hetjax.engine.nested import inner_limits, inner_maximum
 from hetjax.engine.newton import Limits, Solution
-from hetjax.engine.objective import Expansion, Maximiser
+from hetjax.engine.objective import Expansion, Maximiser, Objective
 from hetjax.engine.precision import require_double
 from hetjax.engine.special import log_gamma_half_ratio, scaled_log1p, stirling_remainder
 from hetjax.engine.status import Status, is_converged
@@ -177,7 +178,7 @@ class PartialLaplace(AtMode):
             gradient = layout.gradient({0: first[0], 1: first[last]})
             return Expansion(jnp.sum(value), gradient, {"observed": -layout.matrix(second)})
 
-        value, gradient, information = rows.over_blocks(one, work)
+        value, gradient, information, _ = rows.over_blocks(one, work)
         places = np.eye(len(u))[:, count + triangle(count)]
         own = rows.GramLogdet.of(self._spread(u), self.integrated)
         return Expansion(
@@ -211,25 +212,35 @@ class PartialLaplace(AtMode):
         square, tail = squared_distance(row["y"], values), values["nu"]
         return -(row["mode"] ** 2) * square * (2 + tail * square) / (4 * (1 - tail))
 
+    def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
+        """Its cost grows as the fourth power of the columns, so they are not padded."""
+        return Objective.generic(self, data)
+
+    def is_staged(self, data: Any) -> bool:
+        return True
+
     def solution(self, work: Block, maximise: Maximiser) -> Solution:
         require_double("Partial Laplace")
-        end = maximise(self, work)
+        end: Solution = maximise(self, work)
+        x, status = call_or_trace(PartialLaplace._relocated, self, work, end.x, end.status)
+        return end._replace(x=x, status=status)
+
+    def _relocated(self, work: Block, x: Array, status: Array) -> tuple[Array, Array]:
+        """`x` with those coefficients, and the status that follows."""
         if self.variant.coef != "ml":
-            u = self.mode(end.x, work)
+            u = self.mode(x, work)
 
             def mode(block: Block) -> Array:
-                etas = self._etas(u, end.x, block)
+                etas = self._etas(u, x, block)
                 log_sigma = self.arguments(etas[:-1], block.rows)["sigma"]
                 return self._precision(etas, block.rows) * jnp.exp(2 * log_sigma)
 
             work = work._replace(rows={**work.rows, "mode": rows.each_block(mode, work)})
-        start, limits = end.x[: self.carried], self.location_limits(work)
-        found = inner_maximum(_Location(self), (end.x, work), start, limits)
+        start, limits = x[: self.carried], self.location_limits(work)
+        found = inner_maximum(_Location(self), (x, work), start, limits)
         lost = jnp.isnan(found[0])
-        return end._replace(
-            x=self.placed(jnp.where(lost, start, found), end.x),
-            status=jnp.where(lost & is_converged(end.status), Status.STALLED, end.status),
-        )
+        status = jnp.where(lost & is_converged(status), Status.STALLED, status)
+        return self.placed(jnp.where(lost, start, found), x), status
 
     def for_errors(self, x: Array, work: Block, observed: Array) -> Array:
         return self.with_expected_location(x, work, observed)

@@ -17,9 +17,11 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial, register_dataclass
 
-from hetjax.engine.alternating import alternate
+from hetjax.engine.alternating import Round, alternate
+from hetjax.engine.compiled import call_or_trace
 from hetjax.engine.latent.mode import mode
 from hetjax.engine.linalg import free_inverse
+from hetjax.engine.looping import constant
 from hetjax.engine.newton import Solution
 from hetjax.engine.objective import Expansion, Maximiser, Starts
 from hetjax.engine.precision import require_double
@@ -55,6 +57,21 @@ def _judged(model: Multilevel, end: Solution, work: Work) -> Solution:
     )
 
 
+class _Alternating(Multilevel):
+    """An estimator that maximises one objective after another."""
+
+    def is_staged(self, data: Any) -> bool:
+        return True
+
+    def _alternated(self, step: Round, work: Work, tolerance: float) -> Solution:
+        end = alternate(step, self, work, call_or_trace(_first, self, work), tolerance)
+        return call_or_trace(type(self)._concluded, self, work, end)  # type: ignore[no-any-return]
+
+    def _concluded(self, work: Work, end: Solution) -> Solution:
+        """The estimate, once the rounds have settled at `end`."""
+        raise NotImplementedError
+
+
 @register_dataclass
 @dataclass(frozen=True)
 class _Resumed(Multilevel):
@@ -80,7 +97,7 @@ _WORKING = Density(
 
 @register_dataclass
 @dataclass(frozen=True)
-class PQL(Multilevel):
+class PQL(_Alternating):
     """Its coefficients are integrated, as under REML. It has no likelihood."""
 
     @property
@@ -90,7 +107,8 @@ class PQL(Multilevel):
     def loglik(self, params: Any, data: Any) -> Array:
         raise InputError('PQL has no objective. Use method="ml" for a likelihood.')
 
-    def _working(self, x: Array, work: Work, twice: bool) -> tuple[Multilevel, Work]:
+    def _linearised_rows(self, x: Array, work: Work, *, twice: bool) -> tuple[Any, Array]:
+        """The rows of the working model at `x`, and where its search starts."""
         joint, like = self.joint(x, work), work.blocks.rows["y"]
         u = mode(joint, joint.peak(twice), twice)
         etas = joint.predictors(u)
@@ -102,7 +120,10 @@ class PQL(Multilevel):
         rows = {k: jnp.pad(a, (0, like.size - len(a))).reshape(like.shape) for k, a in rows.items()}
         rows |= {k: a for k, a in work.blocks.rows.items() if k in ("used", "offset")}
         # A variance that a round put at zero could not leave it.
-        start = lax.stop_gradient(jnp.where(x == 0, _first(self, work), x))
+        return rows, lax.stop_gradient(jnp.where(x == 0, _first(self, work), x))
+
+    def _working(self, x: Array, work: Work, twice: bool) -> tuple[Multilevel, Work]:
+        rows, start = call_or_trace(PQL._linearised_rows, self, x, work, twice=twice)
         model = recast(
             _Resumed,
             self,
@@ -117,10 +138,11 @@ class PQL(Multilevel):
         return maximise(*model._working(x, work, twice))
 
     def solution(self, work: Work, maximise: Maximiser) -> Solution:
-        """The coefficients' standard errors take the variances as known, as is the custom."""
         require_double("PQL")
-        step = Partial(PQL._round, maximise)
-        end = alternate(step, self, work, _first(self, work), _PQL_TOLERANCE)
+        return self._alternated(Partial(PQL._round, maximise), work, _PQL_TOLERANCE)
+
+    def _concluded(self, work: Work, end: Solution) -> Solution:
+        """The coefficients' standard errors take the variances as known, as is the custom."""
         model, linear = self._working(end.x, work, False)
         information = model.expand(end.x, linear, ("observed",)).information["observed"]
         own = np.arange(len(end.x)) < len(self.integrated)
@@ -155,25 +177,31 @@ class _Expected(_Resumed):
         return x, self.expand(x, work, kinds)
 
 
+def _e_step(model: Multilevel, work: Work, x: Array, *, twice: bool) -> tuple[Any, Array]:
+    assert model.rule is not None
+    normal, logs = model.rule.weights(model.joint(x, work), twice)
+    return normal, jax.nn.softmax(logs, axis=0)
+
+
 def _em_round(
     maximise: Maximiser, model: Multilevel, work: Work, x: Array, twice: bool
 ) -> Solution:
-    assert model.rule is not None
-    normal, logs = model.rule.weights(model.joint(x, work), twice)
-    expected = recast(_Expected, model, space=replace(model.space, start=lax.stop_gradient(x)))
-    return maximise(expected, _Weighted(*work, normal, jax.nn.softmax(logs, axis=0)))
+    expected = recast(_Expected, model, space=replace(model.space, start=constant(x)))
+    weighted = _Weighted(*work, *call_or_trace(_e_step, model, work, x, twice=twice))
+    return maximise(expected, weighted)
 
 
 @register_dataclass
 @dataclass(frozen=True)
-class MCEM(Multilevel):
+class MCEM(_Alternating):
     """Its rule is an importance sampler, whose likelihood gives the loglik and the information."""
 
     def solution(self, work: Work, maximise: Maximiser) -> Solution:
         require_double("MCEM")
-        step = Partial(_em_round, maximise)
-        end = alternate(step, self, work, _first(self, work), _MCEM_TOLERANCE)
-        value, _, information = self.expand(end.x, work, ("observed",))
+        return self._alternated(Partial(_em_round, maximise), work, _MCEM_TOLERANCE)
+
+    def _concluded(self, work: Work, end: Solution) -> Solution:
+        value, _, information, _ = self.expand(end.x, work, ("observed",))
         # EM never reaches a boundary, so whether it is there is judged a hundred times as loosely.
         end = settle(
             self.space, end._replace(information={"loose": 1e-4 * information["observed"]})

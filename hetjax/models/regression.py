@@ -9,7 +9,7 @@ and "held_out", which marks rows to leave out.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,9 +20,10 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from hetjax.engine import rows
-from hetjax.engine.compiled import pad_rows, padded_size
 from hetjax.engine.constraints import Whitened
 from hetjax.engine.objective import Expansion, Maximiser, Objective, Starts
+from hetjax.engine.padding import SMALL_UP_TO, pad_rows, pad_zeros, padded_size, padded_width
+from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density, Values
 from hetjax.families.information import drawn_information, expected_information
 from hetjax.families.links import Link
@@ -32,6 +33,9 @@ from hetjax.models.collapse import WALLED, has_collapsed, is_at_wall, is_separat
 from hetjax.models.starts import regression_starts
 
 Row = dict[str, Array]
+
+_LOCATION_COLUMNS, _OTHER_COLUMNS = 12, 6
+"""The fewest that a small single fit's designs are padded to."""
 
 
 class Predictor(NamedTuple):
@@ -141,6 +145,51 @@ class Regression(Objective):
         padded = {name: pad_rows(np.asarray(array), size) for name, array in data.items()}
         return {**padded, "used": np.arange(size) < count}
 
+    def generic_widths(self, data: Any) -> dict[str, int]:
+        """The columns of each design in the `generic` form, by its coefficients' key."""
+        rows, least = len(data["X"]), (_LOCATION_COLUMNS, *[_OTHER_COLUMNS] * len(self.predictors))
+        return {
+            p.key: padded_width(data[p.design].shape[1], rows, fewest)
+            for p, fewest in zip(self.predictors, least, strict=False)
+            if p.design is not None
+        }
+
+    def generic_predictors(self, data: Any) -> tuple[Predictor, ...]:
+        """Unless the data are large, a held number is then held like any other coordinate."""
+        if len(data["X"]) > SMALL_UP_TO:
+            return self.predictors
+        return tuple(p._replace(constant=False) for p in self.predictors)
+
+    def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
+        space, places = self.space.generic(self.generic_widths(data))
+        return replace(self, space=space, predictors=self.generic_predictors(data)), places
+
+    def with_defaults(self, data: Any) -> dict[str, Any]:
+        """Small `data`, with the weights, trials and offset that stand for having none."""
+        count = len(data["X"])
+        if count > SMALL_UP_TO:
+            return dict(data)
+        ones = ["weights"] * ("sigma" in self.density.names)
+        ones += ["trials"] * (self.density in BINOMIAL.values())
+        return {"offset": np.zeros(count), **dict.fromkeys(ones, np.ones(count)), **data}
+
+    def padded_designs(self, generic: Any, data: Any, size: int) -> dict[str, Any]:
+        """`with_defaults` in `size` rows, and with the columns of a `generic` objective."""
+        widths = {p.design: generic.space.leaf(p.key)[1] for p in self.predictors if p.design}
+        padded = {}
+        for name, array in self.with_defaults(data).items():
+            if name in widths:
+                array = pad_zeros(array, (len(array), widths[name].stop - widths[name].start))
+            padded[name] = pad_rows(np.asarray(array), size)
+        return padded
+
+    def generic_data(self, generic: Any, data: Any) -> Any:
+        count = len(data["X"])
+        size = padded_size(count, False)
+        if count <= SMALL_UP_TO:
+            data = {**data, "cluster": np.asarray(data.get("cluster", np.arange(count)), int)}
+        return self.padded_designs(generic, data, size) | {"used": np.arange(size) < count}
+
     def padded_responses(self, responses: Any, data: Any) -> Any:
         size = padded_size(len(data["X"]), True)
         return jax.tree.map(lambda a: pad_rows(a, size, axis=1), responses)
@@ -189,16 +238,17 @@ class Regression(Objective):
                 etas.append(jnp.asarray(self.space.start if predictor.constant else x)[part.start])
         return [etas[0] + block.rows["offset"], *etas[1:]] if "offset" in block.rows else etas
 
-    def row_etas(self, params: Any, data: Any) -> list[Array]:
-        """Every row's predictors at natural parameters, plus its column of any "effects"."""
+    def row_etas(self, params: Any, data: Any, xp: Any = jnp) -> list[Array]:
+        """Every row's predictors at natural parameters, plus its column of any "effects". With
+        NumPy for `xp`, on the host."""
         etas = []
         for predictor in self.predictors:
             constraint, value = self.space.leaf(predictor.key)[0], params[predictor.key]
             if isinstance(constraint, Whitened):
-                etas.append(data[predictor.design] @ jnp.where(constraint.estimable, value, 0.0))
+                etas.append(data[predictor.design] @ xp.where(constraint.estimable, value, 0.0))
             else:
-                eta = constraint.coordinates(jnp.asarray(value, dtype=float))
-                etas.append(jnp.full(len(data["X"]), eta))
+                inverse = constraint.inverse if xp is np else constraint.coordinates
+                etas.append(xp.full(len(data["X"]), inverse(xp.asarray(value, dtype=float))))
         if "effects" in data:
             etas = [eta + data["effects"][:, j] for j, eta in enumerate(etas)]
         return [etas[0] + data.get("offset", 0.0), *etas[1:]]
@@ -290,9 +340,11 @@ class Regression(Objective):
 
     # Guidance for the search
 
+    def is_staged(self, data: Any) -> bool:
+        return "sigma_min" in data
+
     def solution(self, work: Block, maximise: Maximiser) -> Any:
-        floored = "sigma_min" in work.rows
-        return floor.solution(self, work, maximise) if floored else maximise(self, work)
+        return floor.solution(self, work, maximise)
 
     def determined(self, x: Array, work: Block) -> Array | None:
         return floor.determined(self, x, work) if "sigma_min" in work.rows else None
@@ -328,7 +380,7 @@ class Regression(Objective):
         if self.predictors[j].link.name not in WALLED or "sigma_min" in work.rows:
             return collapsed
         size = rows.each_block(lambda d: jnp.abs(x[self.parts[j]]) @ jnp.abs(d), work.designs[j])
-        fitted = work.designs[0].shape[1]
+        fitted = jnp.sum(self.space.leaf("coef")[0].estimable)
         return collapsed | is_at_wall(values, etas[j] / size, work.rows, fitted, failed)
 
     def separated(self, x: Array, work: Block) -> Array | None:

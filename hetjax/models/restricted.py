@@ -1,6 +1,6 @@
 """What the restricted likelihoods of a regression share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from hetjax.engine import rows
 from hetjax.engine.linalg import free_inverse, matmul
 from hetjax.engine.nested import Nested, inner_limits
 from hetjax.engine.newton import Limits
-from hetjax.engine.objective import Expansion
+from hetjax.engine.objective import Expansion, Objective
+from hetjax.engine.padding import pad_zeros
 from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.models.regression import Block, Regression
 from hetjax.models.starts import location_start
@@ -37,6 +38,12 @@ class Restricted(Regression):
     @property
     def regression(self) -> Regression:
         return Regression(self.space, self.density, self.predictors)
+
+    def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
+        model: Any
+        model, places = super().generic(data)
+        width = model.parts[0].stop
+        return replace(model, integrated=pad_zeros(self.integrated, (width,))), places
 
     def degrees_of_freedom(self, data: Any) -> np.ndarray:
         """Where a scale is estimated, n - p for the location: exact for a constant normal one."""

@@ -17,14 +17,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import register_dataclass
 
+from hetjax.engine.compiled import call_or_trace
 from hetjax.engine.estimate import Settings, maximum
 from hetjax.engine.linalg import diagonal, free_inverse, logdet, matmul, restrict
+from hetjax.engine.looping import scan, select
 from hetjax.engine.nested import Nested, inner_limits
 from hetjax.engine.newton import Limits, Solution
-from hetjax.engine.objective import Expansion, Maximiser, plain_expansion
+from hetjax.engine.objective import Expansion, Maximiser, Objective, plain_expansion
 from hetjax.engine.precision import require_double
 from hetjax.engine.status import Status
 from hetjax.models.regression import Block, Regression
@@ -70,6 +72,18 @@ def _shifted(model: Regression, z: Array, work: _Work, sign: int = 1) -> Array:
     return z + work.level * model.predictors[1].link.forward(-sign * jnp.log1p(tail))
 
 
+class _Anchored(NamedTuple):
+    """The ML fit in orthogonal coordinates, and the work that defines those."""
+
+    anchor: Array
+    work: _Work
+
+
+def _anchored(model: Regression, rows: Block, x: Array) -> _Anchored:
+    work = _Work.of(model, rows)
+    return _Anchored(_shifted(model, x, work, -1), work)
+
+
 def _expected(model: Regression, z: Array, work: _Work) -> Array:
     """Expected information in orthogonal coordinates."""
     jacobian = jax.jacfwd(partial(_shifted, model))(z, work)
@@ -94,12 +108,17 @@ class _Block(Nested):
     anchor: Array
     slope: Array
 
+    @staticmethod
+    def numbers(model: Regression, anchor: Array, own: Array, work: _Work) -> tuple[Array, Array]:
+        """The `others` and the `slope` for the block of the coordinates `own`."""
+        others = ~(own | model.space.held)
+        block = _Block(model.space, model, others, anchor, jnp.zeros_like(anchor))
+        return others, jnp.where(own, jax.grad(block._log_expected)(anchor, work), 0.0)
+
     @classmethod
     def of(cls, model: Regression, anchor: Array, own: Array, work: _Work) -> "_Block":
-        space, others = replace(model.space, start=anchor), ~(own | model.space.held)
-        block = cls(space, model, others, anchor, jnp.zeros_like(anchor))
-        slope = jax.grad(block._log_expected)(anchor, work)
-        return replace(block, slope=jnp.where(own, slope, 0.0))
+        others, slope = call_or_trace(cls.numbers, model, anchor, own, work)
+        return cls(replace(model.space, start=anchor), model, others, anchor, slope)
 
     @property
     def carried(self) -> int:
@@ -167,32 +186,43 @@ class StablyAdjusted(Regression):
         masks = [
             (places >= self.parts[j].start) & (places < self.parts[j].stop) for j in self.active
         ]
-        return jnp.asarray(np.array(masks[1:]) & ~self.space.held[None])
+        return np.array(masks[1:]) & ~self.space.held[None]  # type: ignore[return-value]
 
     def loglik(self, params: Any, data: Any) -> Array:
         model, rows = self.regression, self.prepare(data)
         settings = Settings("newton", "observed")
-        ml, work = maximum(settings, settings.budget, model, rows), _Work.of(model, rows)
-        anchor = _shifted(model, ml.x, work, -1)
+        anchor, work = _anchored(model, rows, maximum(settings, settings.budget, model, rows).x)
         return _Block.of(model, anchor, self._blocks[0], work).loglik(params, data)
+
+    def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
+        """Its stages are laid out by the columns and by whether nu is held, so both stay."""
+        return Objective.generic(self, data)
+
+    def is_staged(self, data: Any) -> bool:
+        return True
 
     def solution(self, work: Block, maximise: Maximiser) -> Solution:
         require_double("Stable adjustment")
-        model = self.regression
-        return self._adjusted(maximise(model, work), _Work.of(model, work), maximise)
+        model, ml = self.regression, maximise(self.regression, work)
+        own = call_or_trace(_anchored, model, work, ml.x)
 
-    def _adjusted(self, ml: Solution, work: _Work, maximise: Maximiser) -> Solution:
-        model, masks = self.regression, self._blocks
-        anchor, interior = _shifted(model, ml.x, work, -1), ml.status == Status.CONVERGED
+        def search(_: Any, block: Array) -> tuple[Any, Solution]:
+            start = select(ml.status == Status.CONVERGED, own.anchor, own.anchor * np.nan)
+            objective = _Block.of(model, start, block, own.work)
+            return None, maximise(objective, own.work, most=_BUDGET)
 
-        def search(own: Array) -> tuple[Array, ...]:
-            block = _Block.of(model, jnp.where(interior, anchor, jnp.nan), own, work)
-            end = maximise(block, work, most=_BUDGET)
-            found, both = end.status == Status.CONVERGED, own[:, None] & own[None, :]
-            covariance = both * free_inverse(end.information["observed"], ~self.space.held)
-            return end.x, covariance, jnp.where(found, end.value, jnp.nan), found, end.evaluations
+        ends = scan(search, None, self._blocks)
+        return call_or_trace(StablyAdjusted._combined, self, ml, ends, own)  # type: ignore[no-any-return]
 
-        ends, covariances, maxima, found, evaluations = lax.map(search, masks)
+    def _combined(self, ml: Solution, searches: Solution, own: _Anchored) -> Solution:
+        """The estimate, from the ML fit and the `searches` for each block."""
+        model, masks, (anchor, work) = self.regression, self._blocks, own
+        interior, found = ml.status == Status.CONVERGED, searches.status == Status.CONVERGED
+        ends, maxima = searches.x, jnp.where(found, searches.value, jnp.nan)
+        inverses = jax.vmap(free_inverse, (0, None))(
+            searches.information["observed"], ~self.space.held
+        )
+        covariances = (masks[:, :, None] & masks[:, None, :]) * inverses
         adjusted = interior & jnp.any(masks, axis=0)
         lost = interior & jnp.any(masks & ~found[:, None], axis=0)
         z = jnp.where(adjusted, jnp.sum(jnp.where(masks, ends, 0.0), axis=0), anchor)
@@ -217,7 +247,7 @@ class StablyAdjusted(Regression):
             x=jnp.where(jnp.any(lost), ml.x, to_model(z)),
             value=jnp.where(interior, maxima[0], ml.value),
             status=jnp.where(jnp.any(lost), Status.NO_MAXIMUM, ml.status),
-            evaluations=jnp.maximum(ml.evaluations, jnp.max(evaluations)),
+            evaluations=jnp.maximum(ml.evaluations, jnp.max(searches.evaluations)),
             information={"observed": information},
             stages=stages,
         )

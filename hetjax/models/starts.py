@@ -172,14 +172,14 @@ def location_start(model: "Regression", work: "Block", x: Array) -> Array:
     return lax.fori_loop(0, _ROBUST_ROUNDS, refine, x[model.parts[0]])
 
 
-def _trust(work: "Block") -> tuple[Array, Array]:
+def _trust(model: "Regression", work: "Block") -> tuple[Array, Array]:
     """Weights that discount rows far out in the location design, and whether there are any.
 
     A cluster of such rows can drag least squares, and the t fit that starts there, to a poor
     local maximum. Repeated reweighting keeps the cluster from masking itself.
     """
     design, used = work.designs[0], work.rows["used"]
-    width = design.shape[1]
+    width = jnp.sum(model.space.leaf("coef")[0].estimable)
 
     def concentrate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         weight = state[0]
@@ -208,12 +208,13 @@ def regression_starts(model: "Regression", work: "Block") -> Starts:
             lambda number: _start(model, work, used, jnp.where(number == 0, _ROUNDS, _LEVEL)),
             1 + sloped,
         )
-    trust, awkward = _trust(work)
+    trust, awkward = _trust(model, work)
     estimated = np.zeros(model.space.size, bool)
     for j in tails:
         predictor = model.predictors[j]
         estimated[model.parts[j]] = predictor.design is None and not predictor.constant
 
+    maybe, estimated = estimated.any(), estimated & ~model.space.held
     mirrored = np.zeros(model.space.size, bool)
     for parameter, part in zip(model.density.parameters, model.parts, strict=True):
         mirrored[part] = parameter.mirrored
@@ -226,8 +227,10 @@ def regression_starts(model: "Regression", work: "Block") -> Starts:
         start = jnp.where(mirrored & (number % 2 == 1), -start, start) if sides > 1 else start
         return jnp.where(estimated, jnp.where(plain, 0.0, 1 / 3), start)
 
-    certain, warm_up = 2 if estimated.any() else 1 + awkward, estimated | mirrored
-    return Starts(at, 2 * sides, certain * sides, warm_up if warm_up.any() else None)
+    certain = jnp.where(estimated.any(), 2, 1 + awkward)
+    return Starts(
+        at, 2 * sides, certain * sides, estimated | mirrored if maybe or sides > 1 else None
+    )
 
 
 def multilevel_start(model: "Multilevel", work: "Block") -> Array:

@@ -11,7 +11,7 @@ from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.crossproducts import add_up, take
 from hetjax.engine.blocked.plan import FEWEST_GROUPS, parents
-from hetjax.engine.compiled import padded_size
+from hetjax.engine.padding import padded_size
 from hetjax.models.mixed import Mixed, Work
 
 NOBODY = -1

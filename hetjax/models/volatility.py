@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.compiled import padded_size
 from hetjax.engine.latent import points, rules
 from hetjax.engine.latent.banded import Band
 from hetjax.engine.latent.expansion import expansion
@@ -24,6 +23,7 @@ from hetjax.engine.latent.points import Points
 from hetjax.engine.latent.rules import Normal, Tally
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.objective import Expansion, Objective, Starts
+from hetjax.engine.padding import padded_size
 from hetjax.families.density import Density
 from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.models.grouped import keys_by_position, normals

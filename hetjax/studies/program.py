@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hetjax import collector
-from hetjax.engine.compiled import calls_lapack, executable
+from hetjax.engine.compiler import Program, calls_lapack
 from hetjax.engine.kept import kept
 from hetjax.engine.precision import using
 from hetjax.studies.graph import Graph
@@ -106,13 +106,13 @@ def _lowered(graph: Graph, batching: Batching) -> Any:
 def may_shard(graph: Graph, batching: Batching) -> bool:
     """False for LAPACK on virtual CPU devices, whose shards could all wait for the same threads."""
     virtual = len(batching.devices) > 1 and batching.devices[0].platform == "cpu"
-    return not (virtual and calls_lapack(_lowered(graph, batching)))
+    return not (virtual and calls_lapack(_lowered(graph, batching).as_text()))
 
 
 @kept(_PROGRAMS_KEPT)
 def _executable(graph: Graph, batching: Batching) -> Any:
     with using(batching.precision):
-        return executable(_lowered(graph, batching), "batch")
+        return Program.of(_lowered(graph, batching), "batch", list(batching.devices))
 
 
 def compiled(graph: Graph, batching: Batching) -> Any:
@@ -123,11 +123,11 @@ def compiled(graph: Graph, batching: Batching) -> Any:
 def bound(graph: Graph, batching: Batching) -> Callable[..., Sequence[Any]]:
     """The graph as a function of its own arguments. Any thread may call it."""
     program = compiled(graph, batching)
+    program.ready()
     with jax.enable_x64(True):
         constants = jax.device_put(graph.constants, batching.sharding(False))
 
     def run(*arguments: Any) -> Sequence[Any]:
-        with jax.enable_x64(True):
-            return tuple(program(*constants, *arguments))
+        return tuple(program(*constants, *arguments))
 
     return run

@@ -165,7 +165,7 @@ def test_informations_away_from_the_optimum(x64):
     x = np.array(coordinates(at, np.zeros(4)))
     _, gradient, information = expansion(x)
     x[:4] += np.linalg.solve(information["expected"][:4, :4], gradient[:4])
-    value, gradient, information = expansion(x)
+    value, gradient, information, _ = expansion(x)
     assert -2 * value - 104 * np.log(2 * np.pi) == pytest.approx(expect["deviance"], abs=1e-6)
 
     jacobian = np.array(jax.jacfwd(coordinates)(at, np.zeros(4)))

@@ -39,6 +39,7 @@ def test_value_and_gradient_equal_dense_even_where_singular(name):
 
 def test_the_route_for_large_sparse_remainders(monkeypatch):
     monkeypatch.setattr(plan, "_PAIR_IN_FLOPS", 0)
+    monkeypatch.setattr(plan, "_FULL_UP_TO", 0)
     monkeypatch.setattr(eliminate, "_FORMED_UP_TO", 0)
     data = table(seed=1)
     chain = CASES["crossed"].model(data)._template.objective.layout.plan.chain

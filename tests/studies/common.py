@@ -65,7 +65,11 @@ def with_fits(replicates, **options):
     def simulate(key, sigma):
         first, second = jax.random.split(key)
         normal = models["mixed"].simulate(first, truth | {"scale_coef": [np.log(sigma)]})
-        return {"scale": normal, "mixed": normal, "counts": models["counts"].simulate(second, truth)}
+        return {
+            "scale": normal,
+            "mixed": normal,
+            "counts": models["counts"].simulate(second, truth),
+        }
 
     estimators = {
         name: lambda drawn, sigma, name=name: models[name].estimate(drawn[name]) for name in models

@@ -13,7 +13,15 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import hetjax as hj
-from tests.studies.common import extreme, moments, normals, plain, record_runs, small_blocks
+from tests.studies.common import (
+    extreme,
+    moments,
+    normals,
+    plain,
+    record_runs,
+    small_blocks,
+    with_fits,
+)
 from tests.support import DATA, ROOT
 
 
@@ -199,3 +207,15 @@ def test_a_version_1_checkpoint_opens_and_resumes(tmp_path):
     for path in folder.glob("*.npz"):
         with np.load(path, allow_pickle=False) as file:
             assert {file[name].dtype.name for name in file} == {"uint8", "int8", "float64"}
+
+
+def test_a_study_of_fits_that_the_first_release_began_resumes(tmp_path, monkeypatch):
+    """Its fingerprint is of code that has changed since, so replayed replicates vouch for it."""
+    folder = shutil.copytree(DATA / "checkpoint_v1_fits", tmp_path / "copy")
+    stored, ranges = hj.load(folder).to_frame(), record_runs(monkeypatch)
+    with pytest.warns(hj.FitWarning, match="Of its 80 replicates 64 were rerun and agree"):
+        resumed = with_fits(96, checkpoint=folder).to_frame()
+    assert covered(ranges) == 64 + 16
+    old = resumed.query("replicate < 80").reset_index(drop=True)
+    assert_frame_equal(old, stored, check_exact=True)
+    assert_frame_equal(resumed, with_fits(96).to_frame(), rtol=1e-6, atol=1e-9)

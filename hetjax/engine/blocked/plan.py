@@ -6,14 +6,14 @@ up, without fill. The others are the remainder, which is updated sparsely and fa
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.compiled import pad_rows, padded_size
+from hetjax.engine.padding import pad_rows, padded_size
 from hetjax.errors import InputError, listing
 
 _PAIR_IN_FLOPS = 250
@@ -22,8 +22,11 @@ _PAIR_IN_FLOPS = 250
 _DENSE_COPIES = 12
 """How many matrices of the remainder's size are alive while second derivatives are taken."""
 
-FEWEST_GROUPS = 32
-"""A single fit's factors are padded to at least this many levels."""
+FEWEST_GROUPS, _FEWEST_CROSSED = 64, 32
+"""A single fit's factors are padded to at least this many levels; in the remainder, this many."""
+
+_FULL_UP_TO = 2**14
+"""With so few groups times columns, a single fit takes the dense product however sparse it is."""
 
 
 class Factor(NamedTuple):
@@ -101,6 +104,17 @@ class Plan(NamedTuple):
     sparse: tuple[Member, ...]
     columns: Any
     dense: tuple[Member, ...]
+
+    @property
+    def members(self) -> tuple[Member, ...]:
+        """All the factors, in order."""
+        return (*(level.member for level in self.chain), *self.sparse, *self.dense)
+
+    def with_members(self, change: Callable[[Member], Member]) -> "Plan":
+        """This plan with a `change` to each factor."""
+        chain = tuple(level._replace(member=change(level.member)) for level in self.chain)
+        sparse, dense = tuple(map(change, self.sparse)), tuple(map(change, self.dense))
+        return Plan(chain, sparse, self.columns, dense)
 
 
 class _Blocks(NamedTuple):
@@ -234,8 +248,8 @@ def plan(factors: Sequence[Factor], series: np.ndarray | None, rows: int, tight:
         block, groups = blocks[i], blocks[i].groups
         if i in chain:
             groups = groups if tight else padded_size(groups, False, FEWEST_GROUPS)
-        elif i in sparse and not tight and groups < 2 * FEWEST_GROUPS and factors[i].known is None:
-            groups = padded_size(groups, True)
+        elif i in sparse and not tight and groups <= 4 * FEWEST_GROUPS and factors[i].known is None:
+            groups = padded_size(groups, groups > FEWEST_GROUPS, _FEWEST_CROSSED)
         copy = None if block.copy is None else _padded(block.copy, rows)
         return Member(i, groups, block.copies, copy, factors[i].known)
 
@@ -277,6 +291,7 @@ def plan(factors: Sequence[Factor], series: np.ndarray | None, rows: int, tight:
             group, column = (part.astype(np.int32) for part in np.divmod(distinct, width))
             count = np.sum(np.bincount(group) ** 2.0) / 2
             by_pairs = count * _PAIR_IN_FLOPS < members[i].groups * float(width) ** 2
+            by_pairs &= tight or members[i].groups * width > _FULL_UP_TO
             _require_memory(
                 6 * count if by_pairs else 4 * members[i].groups * widths[i] * width,
                 f"are crossed too densely with a remainder of {width:,} by {width:,}",

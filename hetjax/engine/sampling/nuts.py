@@ -6,6 +6,7 @@ step size if asked to.
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hetjax.engine.batch import progress_bar, workers
-from hetjax.engine.compiled import Effort, bind, size_of
+from hetjax.engine.batch import workers
+from hetjax.engine.compiled import bind, size_of
+from hetjax.engine.compiler import Effort
+from hetjax.engine.progress import progress_bar
 from hetjax.engine.sampling.frame import Frame
 from hetjax.engine.sampling.target import LogPosterior
 from hetjax.errors import InputError
@@ -78,9 +81,9 @@ class _Leg(NamedTuple):
     target_accept: Any  # NaN keeps the step size
 
 
-def _walk(density: LogPosterior, leg: _Leg, *, length: int) -> tuple[Array, Array]:
+def _walk(density: LogPosterior, leg: _Leg, *, length: int, version: str) -> tuple[Array, Array]:
     """A row for each draw, with its move in the frame, its slope and its `STATS`; and the tuned
-    step size."""
+    step size. blackjax's `version` only keeps its releases apart in the disk cache."""
     from blackjax.adaptation.step_size import dual_averaging_adaptation
     from blackjax.mcmc import hmc, nuts
 
@@ -146,7 +149,9 @@ def sample(
         return _Leg(frame, *places[chain], seeds, *settings)
 
     effort: Effort = "kernel" if numbers <= _KERNEL_UP_TO else "chain"
-    walk = bind(_walk, density, leg(0, 0, 0.5), effort=effort, length=length)
+    walk = bind(
+        _walk, density, leg(0, 0, 0.5), effort=effort, length=length, version=version("blackjax")
+    )
     bar = progress_bar(plan.chains * (plan.warmup + plan.draws), "draw", progress)
 
     def run(chain: int, count: int, accept: float) -> tuple[np.ndarray, np.ndarray, float]:

@@ -12,17 +12,25 @@ from hetjax.errors import InputError
 from hetjax.inference.linear.covariance import Effects
 from hetjax.inference.linear.equations import Equations
 from hetjax.inference.problem import Fitted
-from hetjax.models.multilevel import Multilevel
-from hetjax.models.multilevel_rules import level_weights
+from hetjax.models.multilevel import Mode, Multilevel, Work
 
 
-def _at_mode(model: Multilevel, x: Array, data: Any) -> tuple[Any, ...]:
-    joint = model.joint(x, model.prepare(data))
-    peak = joint.peak(False)
-    roots = [constraint.root_at(x[part]) for constraint, part in model.varcomps]
-    weights = list(map(level_weights, joint.tails, peak.u)) if model.heavy else None
-    second = joint.row_derivatives(peak.u, sorted({0, *joint.active}))[2]
-    return peak.u, roots, second, weights
+def _at_mode(model: Multilevel, work: Work, x: Array) -> Mode:
+    joint = model.joint(x, work)
+    return model.at_mode(x, joint, joint.peak(False).u)
+
+
+def _mode(fitted: Fitted) -> Mode:
+    """Laplace's method has it from the program that it stepped by."""
+    problem, x = fitted.problem, fitted.optimum.x
+    model: Any = problem.objective
+    generic, found = problem.generic(), None
+    if model.rule is None and not model.is_staged(problem.data):
+        found = generic.expand(x, "observed").byproducts.get("mode")
+    *lists, second = found or generic.evaluator().run(_at_mode, generic.spread(x))
+    back = np.argsort(model.generic_order)
+    effects, roots, weights = (own and [own[j] for j in back] for own in lists)
+    return Mode(effects, roots, weights, second)
 
 
 def _precisions(model: Multilevel, x: Array, data: Any) -> list[Array]:
@@ -48,7 +56,7 @@ class Working:
         fitted.require_maximum("This")
         model: Any = fitted.problem.objective
         data, structure = fitted.problem.data, model.layout.structure
-        u, roots, second, self.weights = fitted.problem.run(_at_mode, fitted.optimum.x)
+        u, roots, self.weights, second = _mode(fitted)
         self._second = {pair: values[: structure.rows] for pair, values in second.items()}
         whitening, part = model.space.leaf("coef")
         self.structure, self.basis = structure, whitening.basis[:, ~model.space.held[part]]

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
-from hetjax.engine.compiled import call, pad_rows, padded_size
+from hetjax.engine.compiled import call
+from hetjax.engine.padding import pad_rows, padded_size
 from hetjax.inference import prediction
 from hetjax.inference.latent.effects import Working, equations
 from hetjax.inference.problem import Fitted

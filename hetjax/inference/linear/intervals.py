@@ -4,10 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from hetjax.engine.compiled import call
-from hetjax.engine.space import Space
 from hetjax.inference.linear import effects
 from hetjax.inference.linear.equations import Equations
 from hetjax.inference.linear.small_sample import Reference
@@ -16,10 +13,6 @@ from hetjax.inference.rowwise import row_values
 
 _STEP = 1e-5
 """Of a difference quotient, in standard errors."""
-
-
-def _values(space: Space, x: Array) -> Array:
-    return space.values(x)
 
 
 def satterthwaite(
@@ -41,10 +34,12 @@ def satterthwaite(
             total = total + row_values(problem.objective, at.params, data).natural["sigma"] ** 2
         return np.asarray(total)
 
+    evaluator = (generic := problem.generic()).evaluator()
     sizes, axes = np.linalg.eigh(reference.spread)
     centre, squares = variance(fitted), np.zeros(len(data["X"]))
     for axis in (axes * np.sqrt(np.abs(sizes))).T[sizes > 1e-14 * sizes.max(initial=0)]:
         x = optimum.x + _STEP * np.pad(axis, (len(reference.basis), 0))
-        moved = Fitted(problem, optimum._replace(x=x, values=call(_values, problem.space, x)))
+        values = generic.cut(evaluator.natural(generic.spread(x)).values)
+        moved = Fitted(problem, optimum._replace(x=x, values=values))
         squares += ((variance(moved) - centre) / _STEP) ** 2
     return np.divide(2 * centre**2, squares, np.full(len(centre), np.inf), where=squares > 0)

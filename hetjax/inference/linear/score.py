@@ -23,9 +23,9 @@ from hetjax.models.mixed import Mixed
 _OBSERVED_SHARE = {"observed": 1.0, "exact_average": 0.5}
 
 
-def _in_ratios(model: Mixed, x: Array, data: Any, *, kind: str) -> tuple[Array, Array]:
+def _in_ratios(model: Mixed, data: Any, x: Array, *, kind: str) -> tuple[Array, Array]:
     work = model.prepare(data)
-    _, gradient, information = model.expand(x, work, (kind,))
+    _, gradient, information, _ = model.expand(x, work, (kind,))
     entries = np.zeros(len(x), bool)
     for _, part in model.varcomps:
         entries[part] = True
@@ -86,7 +86,8 @@ def score_statistic(
                     _functional(constraint, part, size, a, b) for a in vanished for b in vanished
                 ]
 
-    gradient, information = replace(larger, objective=model).run(_in_ratios, x, kind=kind)
+    generic = replace(larger, objective=model).generic()
+    gradient, information = map(generic.cut, generic.run(_in_ratios, x, kind=kind))
     unit = 1 / np.sqrt(np.where(np.diagonal(information) != 0, np.abs(np.diagonal(information)), 1))
     moves = np.diag(unit)
     if still:

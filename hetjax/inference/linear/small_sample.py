@@ -6,7 +6,7 @@ its parameters, and otherwise its first-order form, which no choice of parameter
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,30 +15,63 @@ from jax import Array, lax
 
 from hetjax.engine.linalg import free_inverse
 from hetjax.errors import InputError
+from hetjax.families.normal import NORMAL
 from hetjax.inference.problem import Fitted, refuse_floor
 from hetjax.models.linear import as_mixed
 from hetjax.models.mixed import Mixed
+from hetjax.models.regression import Regression
 
 
-def _expansion(model: Mixed, x: Array, data: Any, free: Array, *, second: bool) -> tuple[Any, ...]:
-    """M, its derivatives, W, and if `second` the sum of its second derivatives weighted by W."""
+class _Terms(NamedTuple):
+    """M, its derivatives, W, and for Kenward and Roger its second derivatives summed under W."""
+
+    precision: Any
+    slopes: Any
+    spread: Any
+    bend: Any
+
+
+def _kenward_roger(model: Mixed, data: Any, x: Array, free: Array) -> _Terms:
     work, count = model.prepare(data), model.space.leaf("coef")[1].stop
-    kind, origin = "expected" if second else "observed", jnp.zeros_like(x)
-    spread = free_inverse(model.expand(x, work, (kind,)).information[kind], free)[count:]
+    information, origin = model.expand(x, work, ("expected",)).information, jnp.zeros_like(x)
+    spread = free_inverse(information["expected"], free)
 
     def precision(step: Array) -> Array:
-        return model.reduce(x, step, work, second)[1][:-1, :-1]
-
-    def slope(step: Array, direction: Array) -> Array:
-        return jax.jvp(precision, (step,), (direction,))[1]
+        return model.reduce(x, step, work, True)[1][:-1, :-1]
 
     def both(pair: tuple[Array, Array]) -> Any:
-        if not second:
-            return slope(origin, pair[0]), jnp.zeros(())
-        return jax.jvp(lambda step: slope(step, pair[0]), (origin,), (pair[1],))
+        return jax.jvp(lambda step: jax.jvp(precision, (step,), pair[:1])[1], (origin,), pair[1:])
 
-    slopes, bends = lax.map(both, (jnp.eye(len(x))[count:], spread))
-    return precision(origin), slopes, spread[:, count:], jnp.sum(bends, axis=0)
+    slopes, bends = lax.map(both, (jnp.eye(len(x))[count:], spread[count:]))
+    return _Terms(information["expected"][:count, :count], slopes, spread, jnp.sum(bends, axis=0))
+
+
+def _terms(fitted: Fitted, second: bool) -> _Terms:
+    """Those of a fit. The model's own coefficients come first among the rows of each M."""
+    problem, x, free = fitted.problem, fitted.optimum.x.copy(), fitted.free
+    model: Any = problem.objective
+    if second or not (
+        isinstance(model, Regression) and model.density is NORMAL and model.restricted
+    ):
+        model = as_mixed(model, problem.data)
+    if second:
+        if not model.restricted:
+            raise InputError('df="kenward_roger" needs a fit with method="reml".')
+        model = model.linearised()
+        for name, (constraint, part) in zip(model.factors, model.varcomps, strict=True):
+            x[part] = fitted.effect_covariance(name)[constraint.positions]
+            free[part] = ~model.space.held[part]
+    generic = replace(problem, objective=model).generic()
+    if second:
+        precision, slopes, spread, bend = generic.run(_kenward_roger, x, free)
+        spread = generic.cut(spread)
+    else:  # the fit's own program gives all that is needed
+        _, _, information, byproducts = generic.expand(x, "observed")
+        precision, slopes, bend = information["observed"], byproducts["precision_slopes"], None
+        spread = free_inverse(precision, free)
+    count = model.space.leaf("coef")[1].stop
+    slopes = slopes[generic.places[count:] - slopes.shape[1]]
+    return _Terms(precision, slopes, spread[count:, count:], bend)
 
 
 @dataclass(frozen=True)
@@ -72,20 +105,10 @@ class Reference:
 
     @classmethod
     def _made(cls, fitted: Fitted, second: bool) -> "Reference":
-        problem, x, free = fitted.problem, fitted.optimum.x.copy(), fitted.free
-        refuse_floor(problem.data, "A small-sample df")
-        model = as_mixed(problem.objective, problem.data)
-        if second:
-            if not model.restricted:
-                raise InputError('df="kenward_roger" needs a fit with method="reml".')
-            model = model.linearised()
-            for name, (constraint, part) in zip(model.factors, model.varcomps, strict=True):
-                x[part] = fitted.effect_covariance(name)[constraint.positions]
-                free[part] = ~model.space.held[part]
-        run = replace(problem, objective=model).run
-        precision, slopes, spread, bend = run(_expansion, x, free, second=second)
-        whitening, part = model.space.leaf("coef")
-        keep = np.flatnonzero(free[part])
+        refuse_floor(fitted.problem.data, "A small-sample df")
+        precision, slopes, spread, bend = _terms(fitted, second)
+        whitening, part = fitted.problem.space.leaf("coef")
+        keep = np.flatnonzero(fitted.free[part])
         plain, slopes = np.linalg.inv(precision[np.ix_(keep, keep)]), slopes[:, keep][:, :, keep]
         adjusted = None
         if second:

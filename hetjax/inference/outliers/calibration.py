@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetjax.engine.batch import chunk_size, chunks, progress_bar
+from hetjax.engine.batch import chunk_size, chunks
+from hetjax.engine.progress import progress_bar
 from hetjax.engine.status import Status, is_converged
 from hetjax.errors import InputError, warn
 from hetjax.inference import resampling

@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from hetjax.inference.outliers.statistics import Test, namespace
+from hetjax.engine.looping import namespace
+from hetjax.inference.outliers.statistics import Test
 from hetjax.inference.outliers.survey import Survey
 from hetjax.models.shifted import Shifted
 

@@ -13,8 +13,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from hetjax.engine.batch import chunks, progress_bar, workers
-from hetjax.engine.compiled import Effort, bind, call
+from hetjax.engine.batch import chunks, workers
+from hetjax.engine.compiled import bind, call
+from hetjax.engine.compiler import Effort
+from hetjax.engine.progress import progress_bar
 from hetjax.engine.status import Status
 from hetjax.inference.outliers import plan, taylor
 from hetjax.inference.outliers.one_step import Scheme, one_step

@@ -8,11 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from hetjax.engine.compiled import Effort, call, effort_for
+from hetjax.engine.compiled import call, effort_for
+from hetjax.engine.compiler import Effort
+from hetjax.engine.looping import namespace
 from hetjax.inference.outliers.laws import p_values
 from hetjax.inference.outliers.refit import Refit, interior
 from hetjax.inference.outliers.run import Runner
-from hetjax.inference.outliers.statistics import Test, namespace, statistics
+from hetjax.inference.outliers.statistics import Test, statistics
 from hetjax.inference.outliers.survey import Survey
 from hetjax.inference.problem import Fitted
 from hetjax.models.linear import as_mixed

@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from hetjax.engine.looping import namespace
 from hetjax.engine.status import Status, is_converged
 from hetjax.inference.outliers.information import weights
 from hetjax.inference.outliers.one_step import Scheme
@@ -55,11 +54,6 @@ class Test(NamedTuple):
     def model(self, shifted: Shifted) -> Shifted:
         """`shifted`, with the ratios held if this test holds them."""
         return shifted.refitting("scale") if self.name.startswith("partial") else shifted
-
-
-def namespace(array: Any) -> Any:
-    """NumPy or its JAX counterpart, as suits `array`."""
-    return jnp if isinstance(array, Array) else np
 
 
 def chosen(flags: Any, yes: Any, no: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.compiled import pad_rows, padded_size
+from hetjax.engine.padding import pad_rows, padded_size
 from hetjax.inference.latent.prediction import is_exponential, mean_over
 from hetjax.inference.posterior.rows import Chunk, Rows
 from hetjax.inference.posterior.run import Sample, as_key, over_draws, seeds

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from hetjax.engine.compiled import pad_rows, padded_size
 from hetjax.engine.held_cholesky import semidefinite_root
+from hetjax.engine.padding import pad_rows, padded_size
 from hetjax.inference.linear.covariance import Effects, row_sums
 from hetjax.inference.posterior.run import Sample, as_key, over_draws
 from hetjax.models.grouped import keys_by_position

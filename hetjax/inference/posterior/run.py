@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.batch import workers
-from hetjax.engine.compiled import bind, pad_rows, size_of
+from hetjax.engine.compiled import bind, size_of
+from hetjax.engine.padding import pad_rows
 from hetjax.engine.sampling import nuts
 from hetjax.engine.sampling.target import LogPosterior
 from hetjax.errors import InputError

@@ -1,0 +1,65 @@
+"""Progress bars, which appear only if the work takes a while."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
+
+_BAR_AFTER_SECONDS = 2.0
+_STEPS_AFTER_SECONDS = 4.0
+"""Longer than most first fits take to compile."""
+
+
+def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> Any:
+    """A bar for a known `total`."""
+    from tqdm import tqdm
+
+    return tqdm(total=total, initial=done, unit=unit, delay=_BAR_AFTER_SECONDS, disable=not shown)
+
+
+class _Steps:
+    """A line that counts a solver's steps. Quick fits never make it, nor import tqdm."""
+
+    def __init__(self, label: str, shown: bool) -> None:
+        self.label, self.shown, self.count, self.began = label, shown, 0, time.time()
+        self.line: Any = None
+
+    def tick(self, note: str | float, steps: int) -> None:
+        self.count += steps
+        if not self.shown or time.time() - self.began < _STEPS_AFTER_SECONDS:
+            return
+        note = note if isinstance(note, str) else f"log-likelihood {note:.8g}"
+        if self.line is None:
+            from tqdm import tqdm
+
+            layout = "{desc}: {n} steps [{elapsed}{postfix}]"
+            self.line = tqdm(desc=self.label, bar_format=layout, leave=False, miniters=0)
+            self.line.start_t = self.began
+        self.line.set_postfix_str(note, refresh=False)
+        self.line.update(self.count - self.line.n)
+
+
+_steps: ContextVar[_Steps | None] = ContextVar("steps", default=None)
+
+
+@contextlib.contextmanager
+def counting_steps(label: str, shown: bool = True) -> Iterator[None]:
+    """Show the steps of all fits within. Where these contexts nest, the outermost has its way."""
+    if _steps.get() is not None:
+        yield
+        return
+    steps = _Steps(label, shown)
+    token = _steps.set(steps)
+    try:
+        yield
+    finally:
+        _steps.reset(token)
+        if steps.line is not None:
+            steps.line.close()
+
+
+def tick(note: str | float, steps: int = 1) -> None:
+    """Report some `steps`, with the objective's latest value or a word on what is going on."""
+    if (counter := _steps.get()) is not None:
+        counter.tick(note, steps)
