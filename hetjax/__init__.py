@@ -3,20 +3,19 @@
 Start with `fit` for a formula model, or `maximize` for a likelihood of your own.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from hetjax import collector
 
-with collector.paused():
+with collector.importing():
     from hetjax import datasets, priors
     from hetjax.api.formulas import fit, from_formula
     from hetjax.api.hypotheses import compare, scale_tests, score_test, wald_test
-    from hetjax.api.loading import load
     from hetjax.api.marginal import marginalize
     from hetjax.api.methods import ModifiedProfile, PartialLaplace
     from hetjax.api.model import Model, maximize
-    from hetjax.api.posterior import Posterior
     from hetjax.api.result import Fit
-    from hetjax.api.study import study
-    from hetjax.api.study_result import Study
     from hetjax.api.volatility import volatility
     from hetjax.design.series import AR1
     from hetjax.engine.constraints import interval, positive
@@ -26,6 +25,31 @@ with collector.paused():
     from hetjax.engine.status import STATUSES
     from hetjax.errors import FitWarning, InputError
     from hetjax.families.family import Binomial, Family, SkewT, StudentT
+
+if TYPE_CHECKING:
+    from hetjax.api.loading import load
+    from hetjax.api.posterior import Posterior
+    from hetjax.api.study import study
+    from hetjax.api.study_result import Study
+
+_ON_FIRST_USE = {
+    "load": "loading",
+    "Posterior": "posterior",
+    "study": "study",
+    "Study": "study_result",
+}
+"""Names that a first fit does not need, with their modules in `api`."""
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module 'hetjax' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"hetjax.api.{_ON_FIRST_USE[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
 
 __version__ = "0.1.0"
 

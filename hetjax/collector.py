@@ -15,3 +15,14 @@ def paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """`paused`, for objects that will all last. They then join the oldest generation unexamined,
+    which is what freezing and unfreezing does, unless the user has frozen some."""
+    with paused():
+        yield
+        if not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()

@@ -1,5 +1,11 @@
+import os
+import shutil
+import tempfile
+
 import jax
 import pytest
+
+from hetjax.engine.compiler import Program
 
 _COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -7,6 +13,25 @@ jax.monitoring.register_event_duration_secs_listener(
         [event] * event.endswith("backend_compile_duration")
     )
 )
+
+
+def _counted(init):
+    def counted(self, *args):
+        _COMPILED.append("program")
+        init(self, *args)
+
+    return counted
+
+
+Program.__init__ = _counted(Program.__init__)
+
+
+def pytest_configure(config):
+    """Each run starts with an empty disk cache, which its workers and their children share."""
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["HETJAX_CACHE_DIR"] = tempfile.mkdtemp(prefix="hetjax-tests-")
+        os.environ["HETJAX_CACHE_MB"] = "2000"
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 @pytest.fixture
@@ -17,5 +42,5 @@ def x64():
 
 @pytest.fixture
 def compilations():
-    """A list that grows by one for each program that XLA compiles."""
+    """A list that grows for each program that is compiled, or loaded from the disk cache."""
     return _COMPILED

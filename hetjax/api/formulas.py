@@ -17,6 +17,7 @@ from hetjax.design.rows import as_source
 from hetjax.design.series import AR1
 from hetjax.design.table import Table, as_column, is_frame
 from hetjax.engine.latent.points import read_rule
+from hetjax.engine.progress import counting_steps
 from hetjax.errors import InputError, check_choice
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.family import Family, resolve
@@ -141,6 +142,7 @@ def fit(
     solver: Any = "auto",
     information: str | None = None,
     cluster: Any = None,
+    progress: bool = True,
 ) -> RegressionFit:
     """Fit a regression or a mixed model, with a model for its scale.
 
@@ -185,6 +187,7 @@ def fit(
             "observed", the default otherwise; "sandwich", for independent rows; or, for the normal
             family, "average" or "exact_average".
         cluster: Labels of independent clusters for sandwich errors, as a column name or an array.
+        progress: Whether a fit of more than five seconds shows its steps.
 
     Raises:
         InputError: If the data, a formula or an argument cannot be used.
@@ -199,7 +202,7 @@ def fit(
         >>> list(fit.scale_coef.index), fit.status
         (['Intercept', 'height'], 'converged')
     """
-    return from_formula(
+    model = from_formula(
         formula,
         data,
         scale=scale,
@@ -221,4 +224,6 @@ def fit(
         solver=solver,
         information=information,
         cluster=cluster,
-    )._fit()
+    )
+    with counting_steps("Fitting", progress):
+        return model._fit()

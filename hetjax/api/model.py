@@ -20,10 +20,10 @@ from hetjax.engine.constraints import Constraint
 from hetjax.engine.estimate import Settings
 from hetjax.engine.latent.marginal import Marginal
 from hetjax.engine.objective import Objective
+from hetjax.engine.progress import counting_steps
 from hetjax.engine.space import Space, written_order
 from hetjax.engine.status import is_converged
 from hetjax.errors import InputError, suggestion
-from hetjax.inference import traced
 from hetjax.inference.names import Names
 from hetjax.inference.problem import Problem, require_expected
 from hetjax.inference.resampling import require_sampler
@@ -130,10 +130,12 @@ class Model:
         solver: Any = None,
         information: str | None = None,
         cluster: Any = None,
+        progress: bool = True,
     ) -> Fit:
         """Maximise the objective. The options are those of `hj.fit`, and override the model's."""
         model = self._configured(Options(start, fixed, solver, information, cluster))
-        return (model if data is None else model._on(data))._fit()
+        with counting_steps("Fitting", progress):
+            return (model if data is None else model._on(data))._fit()
 
     def objective(self, params: Any, data: Any = None) -> Any:
         """The log-likelihood, or the restricted one, at natural `params`. Higher is better.
@@ -161,8 +163,11 @@ class Model:
         model = self._configured(Options(start, fixed, solver, information))
         problem = model._problem(self._merged(data))
         if is_traced(problem.data):
+            from hetjax.inference import traced
+
             return Estimate(*traced.estimate(problem))
-        end, unflatten = problem.fit().optimum, problem.space.unflatten
+        with counting_steps("Fitting", False):
+            end, unflatten = problem.fit().optimum, problem.space.unflatten
         return Estimate(unflatten(end.values), unflatten(end.se, np.nan), end.loglik, end.status)
 
     def simulate(self, key: Array, params: Any, data: Any = None) -> Any:
@@ -356,11 +361,12 @@ def maximize(
     solver: Any = "auto",
     information: str | None = None,
     cluster: Any = None,
+    progress: bool = True,
 ) -> Fit:
     """Fit your own likelihood: `hj.Model(loglik, init, constraints, simulate).fit(data, ...)`.
 
-    Each call compiles anew. To fit many data sets, make the `Model` once, or use `refit`.
+    Each call traces anew. To fit many data sets, make the `Model` once, or use `refit`.
     """
-    return Model(loglik, init, constraints, simulate).fit(
-        data, start=start, fixed=fixed, solver=solver, information=information, cluster=cluster
-    )
+    options = {"start": start, "fixed": fixed, "solver": solver, "information": information}
+    model = Model(loglik, init, constraints, simulate)
+    return model.fit(data, cluster=cluster, progress=progress, **options)

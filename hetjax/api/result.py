@@ -17,6 +17,7 @@ from hetjax.api.refits import Refits
 from hetjax.api.summary import Summary
 from hetjax.engine.definite import Covariance
 from hetjax.engine.latent.points import Importance, rule_to_check
+from hetjax.engine.progress import counting_steps
 from hetjax.engine.semidefinite import Semidefinite
 from hetjax.engine.status import STATUSES
 from hetjax.errors import InputError, check_choice, listing, warn
@@ -188,7 +189,7 @@ class Fit:
             cluster: Likewise.
             replicates: For "bootstrap", how many data sets to simulate and fit.
             seed: Their seed.
-            progress: Whether a long bootstrap shows a progress bar.
+            progress: Whether a long bootstrap or profile shows its progress.
         """
         check_choice("method", method, ("wald", "profile", "bootstrap"))
         if method != "wald" and any(option is not None for option in (information, df, cluster)):
@@ -213,7 +214,8 @@ class Fit:
         if method == "bootstrap":
             limits = resampling.bootstrap_limits(fitted, wanted, level, replicates, seed, progress)
         else:
-            limits = [alone(quantity) for quantity in wanted]
+            with counting_steps("Profiling", progress):
+                limits = [alone(quantity) for quantity in wanted]
         return pd.DataFrame(limits, [quantity.path for quantity in wanted], ["lower", "upper"])
 
     def profile(self, name: str | Sequence[str], values: Any = None) -> pd.DataFrame:
@@ -231,7 +233,8 @@ class Fit:
             if not isinstance(axes, list | tuple) or len(axes) != 2:
                 raise InputError("For two parameters, values must be a pair of lists.")
             axes = [a if a is None else np.ravel(as_array("values", a)) for a in axes]
-            return surface(self._fitted, [quantity, *others], axes)
+            with counting_steps("Profiling"):
+                return surface(self._fitted, [quantity, *others], axes)
         if not (others or isinstance(name, str)) and len(name) > 1:
             raise InputError(f"A surface needs two different parameters; got {listing(name)}.")
         if others:
@@ -241,7 +244,9 @@ class Fit:
             )
         profile = Profile(self._fitted, quantity)
         given = None if values is None else np.ravel(as_array("values", values))
-        table = profile.table(profile.grid() if given is None else quantity.inverse(given).tolist())
+        with counting_steps("Profiling"):
+            points = profile.grid() if given is None else quantity.inverse(given).tolist()
+            table = profile.table(points)
         return table.assign(
             value=quantity.forward(table.value.to_numpy()) if given is None else given
         )

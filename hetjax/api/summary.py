@@ -5,6 +5,7 @@ import textwrap
 from dataclasses import dataclass
 from html import escape
 
+import numpy as np
 import pandas as pd
 
 _WIDTH = 88
@@ -30,12 +31,12 @@ def _cell(column: str, value: float) -> str:
 def _grid(table: pd.DataFrame) -> list[list[str]]:
     """A header and rows of cells, without columns that say nothing."""
     shown = table.iloc[:_MOST_ROWS]
-    columns = [
-        str(name)
-        for name, values in shown.items()
-        if name == "estimate" or (values.notna() & ((values != math.inf) | (name != "df"))).any()
-    ]
-    rows = [[str(label), *(_cell(c, row[c]) for c in columns)] for label, row in shown.iterrows()]
+    columns, cells = [], [list(map(str, shown.index))]
+    for name, values in zip(shown.columns, shown.to_numpy(float).T, strict=True):
+        if name == "estimate" or (~np.isnan(values) & ((values != np.inf) | (name != "df"))).any():
+            columns.append(str(name))
+            cells.append([_cell(name, value) for value in values.tolist()])
+    rows = list(map(list, zip(*cells, strict=True)))
     if len(table) > _MOST_ROWS:
         rows.append([f"and {len(table) - _MOST_ROWS:,} more", *[""] * len(columns)])
     return [["", *columns], *rows]

@@ -17,6 +17,7 @@ from hetjax.design.table import as_column
 from hetjax.engine.compiled import is_traced
 from hetjax.engine.constraints import Interval, Positive, Reciprocal
 from hetjax.engine.objective import Objective
+from hetjax.engine.progress import counting_steps
 from hetjax.engine.space import Space
 from hetjax.engine.status import STATUSES, is_converged
 from hetjax.errors import InputError, check_choice, check_whole, warn
@@ -188,6 +189,7 @@ def volatility(
     fixed: Mapping[str, Any] | None = None,
     solver: Any = "auto",
     information: str | None = None,
+    progress: bool = True,
 ) -> VolatilityFit:
     """Fit stochastic volatility by maximum likelihood, with Laplace's method.
 
@@ -197,7 +199,7 @@ def volatility(
     Args:
         returns: One a day, in order, with their mean removed. A missing day is NaN.
         family: The law of e: "normal", "t" or `hj.StudentT(nu=5)`. The t has unit scale.
-        start: As in `hj.fit`, and so are `fixed` and `solver`.
+        start: As in `hj.fit`, and so are `fixed`, `solver` and `progress`.
         information: Only "observed".
 
     Warns:
@@ -210,4 +212,5 @@ def volatility(
             f'The errors must be "normal", "t" or hj.StudentT(nu=...); got {family!r}.'
         )
     options = Options(start, fixed, solver, information)
-    return VolatilityModel(returns, density, held, options)._fit()
+    with counting_steps("Fitting", progress):
+        return VolatilityModel(returns, density, held, options)._fit()

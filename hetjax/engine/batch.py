@@ -3,8 +3,10 @@
 A replicate's result depends on its own data alone, not on its chunk or on the others in it.
 """
 
+import contextlib
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -13,12 +15,15 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.compiled import bind, size_of
-from hetjax.engine.estimate import Settings, estimate
+from hetjax.engine.estimate import Settings, estimate, estimate_stepwise
 from hetjax.engine.objective import Objective
-from hetjax.engine.progress import progress_bar
+from hetjax.engine.progress import progress_bar, stopping_on
 
 Responses = Callable[[np.ndarray], Any]
 """From replicate numbers to their responses, stacked and padded for a batch."""
+
+_STEPWISE_FROM = 2**18
+"""With more numbers than this, driving a fit from Python adds nothing to its time."""
 
 
 class Batch(NamedTuple):
@@ -51,10 +56,15 @@ def simulate_chunk(objective: Objective, data: Any, params: Any, seed: Array, in
     return jax.vmap(lambda i: objective.simulate(jax.random.fold_in(root, i), params, data))(index)
 
 
+def _numbers(objective: Objective, data: Any) -> int:
+    """About how many numbers one fit works on."""
+    return size_of(data) + objective.footprint + 4 * objective.space.size**2
+
+
 def chunk_size(objective: Objective, data: Any) -> int:
     """Replicates per compiled call. It ignores how many there are, so one program serves all."""
     numbers, most = (2**18, 256) if jax.default_backend() == "cpu" else (2**26, 16384)
-    fitting = numbers // (size_of(data) + objective.footprint + 4 * objective.space.size**2)
+    fitting = numbers // _numbers(objective, data)
     return min(most, 1 << max(fitting.bit_length() - 1, 0))
 
 
@@ -71,9 +81,40 @@ def workers() -> int:
     return (cores or 1) + 1  # the extra one prepares a chunk while the others run
 
 
+@contextlib.contextmanager
+def thread_pool(threads: int | None = None) -> Iterator[ThreadPoolExecutor]:
+    """A pool that an interrupt leaves at once. Work that has not started is dropped."""
+    pool = ThreadPoolExecutor(threads or workers())
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 def usual_budget(evaluations: np.ndarray) -> int:
     """The steps that would have done for most of a chunk."""
     return int(np.quantile(evaluations, 0.9, method="higher"))
+
+
+def _one_by_one(
+    objective: Objective, data: Any, responses: Responses, count: int, settings: Settings, bar: Any
+) -> Batch:
+    """Fits too long to run as one call each, since a call cannot be interrupted."""
+    stopped = threading.Event()
+
+    def fit(number: int) -> Batch:
+        response = jax.tree.map(lambda stack: stack[0], responses(np.array([number])))
+        with stopping_on(stopped):
+            end = estimate_stepwise(objective, objective.with_response(data, response), settings)
+        bar.update()
+        return Batch(end.values, end.se, end.loglik, end.status, end.evaluations)
+
+    with thread_pool() as pool:
+        try:
+            ends = [pool.submit(fit, 0).result(), *pool.map(fit, range(1, count))]
+        finally:
+            stopped.set()
+    return Batch(*map(np.stack, zip(*ends, strict=True)))
 
 
 def estimate_batch(
@@ -91,6 +132,9 @@ def estimate_batch(
     again from their start, together, on a larger budget.
     """
     size = chunk_size(objective, data)
+    if size == 1 and _numbers(objective, data) > _STEPWISE_FROM:
+        with progress_bar(count, "fit", progress) as bar:
+            return _one_by_one(objective, data, responses, count, settings, bar)
     with jax.enable_x64(True):
         objective, data = jax.device_put((objective, data))
 
@@ -109,12 +153,10 @@ def estimate_batch(
         bar.update(len(set(done.tolist())))
 
     pending = np.ones(count, bool)
-    pilot = program(*example)
-    result = Batch(*(np.empty((count, *piece.shape[1:]), piece.dtype) for piece in pilot))
-    usual = usual_budget(pilot.evaluations)
-    pool = ThreadPoolExecutor(workers())
-    bar = progress_bar(count, "fit", progress)
-    try:
+    with progress_bar(count, "fit", progress) as bar, thread_pool() as pool:
+        pilot = pool.submit(program, *example).result()
+        result = Batch(*(np.empty((count, *piece.shape[1:]), piece.dtype) for piece in pilot))
+        usual = usual_budget(pilot.evaluations)
         record(index, pilot, settings.budget)
         for budget in (min(b, settings.budget) for b in (usual, 4 * usual, settings.budget)):
             pieces = chunks(np.flatnonzero(pending), size)
@@ -122,7 +164,4 @@ def estimate_batch(
                 pieces, pool.map(fit, pieces, [budget] * len(pieces)), strict=True
             ):
                 record(index, part, budget)
-    finally:
-        pool.shutdown(cancel_futures=True)
-        bar.close()
     return result

@@ -11,14 +11,13 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from hetjax import collector
-from hetjax.engine import disk_cache
 from hetjax.engine.compiler import Effort, Program
 from hetjax.engine.fingerprint import described
 from hetjax.engine.kept import kept
 from hetjax.engine.precision import using
 from hetjax.errors import InputError
 
-_QUICK_UP_TO = 500_000
+_QUICK_UP_TO = 1_000_000
 _PROGRAMS_KEPT = 256
 
 
@@ -36,19 +35,20 @@ def flattened(*args: Any) -> tuple[list[Any], Signature]:
     return leaves, Signature(structure, tuple([(a.shape, a.dtype) for a in leaves]))
 
 
-def _as_kernel(jitted: Any, inputs: list[Any], devices: Any, key: str | None) -> Program | None:
-    """The program as one CPU kernel, or None if it needs something that a kernel cannot call."""
+class _NoKernel(Exception):
+    """A program needs something that a kernel cannot call."""
+
+
+def _as_kernel(jitted: Any, inputs: list[Any]) -> Any:
+    """The program, lowered as one CPU kernel."""
 
     def hetjax_program(leaves: list[Any]) -> Any:
         return set_xla_metadata(jitted(leaves), xla_cpu_small_call="true", inlineable="false")
 
     lowered = jax.jit(hetjax_program).lower(inputs)
-    if not re.search(r"stablehlo\.(custom_call|sort|fft|convolution)", lowered.as_text()):
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            kernel = Program.of(lowered, "kernel", devices, key)
-            kernel.ready()
-            return kernel
-    return None
+    if re.search(r"stablehlo\.(custom_call|sort|fft|convolution)", lowered.as_text()):
+        raise _NoKernel
+    return lowered
 
 
 def _packed(leaves: list[Any]) -> list[np.ndarray]:
@@ -80,18 +80,21 @@ def program(
             args += structure.unflatten(next(rest) for _ in own)
         return function(*args, **dict(static))
 
-    with using("float64"), collector.paused():
-        devices = [_default_device()]
-        request = described((function, static, effort, signatures))
-        key = None if request is None else disk_cache.key_of((request, devices[0].id))
-        if found := Program.stored(key, devices):
-            return found
-        jitted, inputs = jax.jit(hetjax_program), [jax.ShapeDtypeStruct(*s) for s in shapes]
-        if packed:
-            inputs = [jax.ShapeDtypeStruct((sum(a.size for a in inputs),), np.float64)]
-            if devices[0].platform == "cpu" and (found := _as_kernel(jitted, inputs, devices, key)):
-                return found
-        return Program.of(jitted.lower(inputs), "chain" if packed else effort, devices, key)
+    def lower(kernel: bool = False) -> Any:
+        with using("float64"), collector.paused():
+            return _as_kernel(jitted, inputs) if kernel else jitted.lower(inputs)
+
+    jitted, inputs = jax.jit(hetjax_program), [jax.ShapeDtypeStruct(*s) for s in shapes]
+    if packed:
+        inputs = [jax.ShapeDtypeStruct((sum(a.size for a in inputs),), np.float64)]
+    devices, request = [_default_device()], described((function, static, packed, signatures))
+    with using("float64"):
+        if packed and devices[0].platform == "cpu":
+            with contextlib.suppress(_NoKernel, jax.errors.JaxRuntimeError):
+                kernel = Program(lambda: lower(kernel=True), effort, devices, request)
+                kernel.ready()
+                return kernel
+        return Program(lower, "chain" if packed else effort, devices, request)
 
 
 def _default_device() -> Any:
@@ -123,18 +126,26 @@ def effort_for(data: Any, parameters: int, footprint: int = 0) -> Effort:
     return "quick" if numbers * parameters <= _QUICK_UP_TO else "large"
 
 
-def bind(
+def expect(
     function: Callable[..., Any], *args: Any, effort: Effort = "quick", **static: Any
-) -> Callable[..., Any]:
-    """`function` for arguments shaped like `args`, as in `call`. It compiles in the background."""
+) -> tuple[Program, bool]:
+    """Start compiling for a later `call`: the program, and whether it takes packed inputs."""
     leaves, signature = flattened(*args)
     if effort == "kernel" and any(getattr(a.dtype, "kind", "V") not in "biuf" for a in leaves):
         effort = "chain"
-    own = program(function, tuple(static.items()), effort, signature)
+    return program(function, tuple(static.items()), effort, signature), effort == "kernel"
+
+
+def bind(
+    function: Callable[..., Any], *args: Any, effort: Effort = "quick", **static: Any
+) -> Callable[..., Any]:
+    """`function` compiled for arguments shaped like `args`. See `call`."""
+    own, packed = expect(function, *args, effort=effort, **static)
+    own.ready()
 
     def bound(*args: Any) -> Any:
         leaves = flattened(*args)[0]
-        return jax.tree.map(np.array, run(own, _packed(leaves) if effort == "kernel" else leaves))
+        return jax.tree.map(np.array, run(own, _packed(leaves) if packed else leaves))
 
     return bound
 

@@ -25,7 +25,7 @@ _BOTH = ("observed", "expected")
 _SAME_POINT = 1e-12
 """A squared distance, in standard errors."""
 
-_FLAG = np.zeros((), bool)
+_FLAG = flattened(np.False_)[1]
 
 
 def _begin(objective: Objective, data: Any, number: Array, *, prepared: bool) -> tuple[Any, ...]:
@@ -90,11 +90,12 @@ class CompiledEvaluator(Evaluator):
 
     def _stepper(self, kinds: tuple[str, ...]) -> Program:
         """Where expected information is cheap, one program gives it and observed information."""
-        route, flag = self.objective.expected_route, flattened(_FLAG)[1]
+        route, effort = self.objective.expected_route, self._effort
+        effort = "steps" if effort == "quick" else effort
         if route == "switched" and kinds == ("observed",):
-            return self._program(_switched, self._effort, flag)
+            return self._program(_switched, effort, _FLAG)
         both = route == "direct" and set(kinds) <= set(_BOTH)
-        return self._program(_foothold, self._effort, flag, kinds=_BOTH if both else kinds)
+        return self._program(_foothold, effort, _FLAG, kinds=_BOTH if both else kinds)
 
     def expect(self, kinds: tuple[str, ...]) -> None:
         """Trace what a search by these `kinds` will need, so that all compiles side by side."""

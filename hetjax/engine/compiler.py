@@ -9,21 +9,34 @@ from typing import Any, Literal
 import jax
 
 from hetjax.engine import disk_cache, progress
+from hetjax.engine.fingerprint import described_trace
 
-Effort = Literal["quick", "large", "sums", "batch", "chain", "kernel"]
-"""What a program is tuned for: compile time; one long run; one that mostly sums over the leading
-axes of arrays; many runs of small arrays; a long loop of short steps; or one whose steps are so
-short that starting each costs more than running it, which the CPU then runs as a single kernel."""
+Effort = Literal["quick", "steps", "large", "sums", "batch", "chain", "kernel"]
+"""What a program is tuned for: compile time; that and a short run at every step of a search; one
+long run; one that mostly sums over the leading axes of arrays; many runs of small arrays; a long
+loop of short steps; or one whose steps are so short that starting each costs more than running it,
+which the CPU then runs as a single kernel."""
 
 _MATRIX_PRODUCTS_ONLY = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 }
+_SMALL = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_llvm_disable_expensive_passes": True,
+}
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     "quick": {
+        **_SMALL,
         "xla_backend_optimization_level": 0,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",
-        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        "xla_cpu_parallel_codegen_split_count": 1,
+    },
+    "steps": {
+        **_SMALL,
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_parallel_codegen_split_count": 4,
     },
     "large": {
         "xla_backend_optimization_level": 1,
@@ -77,49 +90,67 @@ def _compile(lowered: Any, effort: Effort) -> Any:
             _unknown_options.update(refused)
 
 
+def _in_background(function: Callable[[], Any]) -> "Future[Any]":
+    """XLA needs no Python, so meanwhile the caller can trace, or be interrupted."""
+    future = Future[Any]()
+
+    def run() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="hetjax compiler").start()
+    return future
+
+
+def _compile_and_store(lowered: Any, effort: Effort, *entry: Any) -> Any:
+    with jax.enable_x64(True), disk_cache.storing(*entry) as store:
+        code = _compile(lowered, effort)
+        store(code)
+    return code
+
+
 class Program:
-    """Machine code that any thread may call, in 64-bit mode. A call waits until it is compiled.
+    """Machine code that any thread may call, in 64-bit mode. A call waits until it is compiled, or
+    loaded from the disk cache.
+
+    Args:
+        lower: Gives the lowered program, if it is needed.
+        effort: What to tune it for.
+        devices: Those that it runs on.
+        request: A description that identifies it. Without one the lowered program has to.
 
     Attributes:
         results: The shapes and types of what it returns.
     """
 
-    def __init__(self, code: "Future[Any]", results: Any, lapack: bool) -> None:
-        self._code, self.results, self._lapack = code, results, lapack
+    def __init__(
+        self, lower: Callable[[], Any], effort: Effort, devices: Any, request: str | None = None
+    ) -> None:
+        lowered = None if request else lower()
+        module = "" if lowered is None else lowered.as_text()
+        name = request or described_trace(lowered, module)
+        key = name and disk_cache.key_of((name, effort, [device.id for device in devices]))
+        entry = disk_cache.read(key)
+        if entry is None and lowered is None:
+            lowered = lower()
+            module = lowered.as_text()
+        self._lapack = calls_lapack(module) if entry is None else entry.lapack
+        if lowered is None:
+            assert entry is not None
+            trees = entry.trees
+            self.results = trees[1].unflatten(jax.ShapeDtypeStruct(*s) for s in entry.results)
+        else:
+            trees, self.results = (lowered.in_tree, lowered.out_tree), lowered.out_info
 
-    @classmethod
-    def stored(cls, key: str | None, devices: Any, lowered: Any = None) -> "Program | None":
-        """The one that the disk cache holds under `key`, if any."""
-        entry = disk_cache.load(key, devices, lowered)
-        if entry is None:
-            return None
-        code = Future[Any]()
-        code.set_result(entry.code)
-        return cls(code, entry.code.out_info, entry.lapack)
+        def make() -> Any:
+            loaded = entry and entry.loaded(devices, trees)
+            return loaded or _compile_and_store(
+                lowered or lower(), effort, key, self._lapack, request is None
+            )
 
-    @classmethod
-    def of(cls, lowered: Any, effort: Effort, devices: Any, key: str | None = None) -> "Program":
-        """Start to compile, on a thread: XLA needs no Python, so the caller can trace the next
-        program meanwhile, and can be interrupted. Without a `key` for the disk cache, the lowered
-        program itself is the key."""
-        module, by_text = lowered.as_text(), key is None
-        if by_text and "callback" not in module:  # a callback is an address in this process
-            key = disk_cache.key_of((module, effort, [device.id for device in devices]))
-            if found := cls.stored(key, devices, lowered):
-                return found
-        lapack, code = calls_lapack(module), Future[Any]()
-
-        def compile_and_store() -> None:
-            try:
-                with jax.enable_x64(True), disk_cache.storing(key, lapack, by_text) as store:
-                    compiled = _compile(lowered, effort)
-                    store(compiled)
-                code.set_result(compiled)
-            except BaseException as error:
-                code.set_exception(error)
-
-        threading.Thread(target=compile_and_store, name="hetjax compiler").start()
-        return cls(code, lowered.out_info, lapack)
+        self._code = _in_background(make)
 
     def ready(self) -> Callable[..., Any]:
         """The compiled code, once there is any."""

@@ -33,7 +33,8 @@ def triangle(order: int) -> np.ndarray:
 class Constraint:
     """No constraint, and the base of the others.
 
-    `forward` is traced, or on the host for `natural`. `inverse` runs on the host, where NaN stands for a value not given.
+    `forward` is traced, or takes NumPy arrays. `inverse` runs on the host, where NaN stands for a
+    value not given.
     """
 
     lower: ClassVar[float] = -math.inf
@@ -224,7 +225,7 @@ class Whitened(Constraint):
         return cls(root, root, root, estimable, none)._ordered(np.arange(len(none)), none)
 
     def forward(self, x: Array) -> Array:
-        return jnp.where(self.estimable, jnp.sum(self.basis * x[None, :], axis=1), jnp.nan)
+        return namespace(x).where(self.estimable, (self.basis * x[None, :]).sum(axis=1), np.nan)
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         given = ~np.isnan(values)

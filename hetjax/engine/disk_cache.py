@@ -101,9 +101,8 @@ def key_of(description: Any) -> str | None:
     """The key of a program with this description; None if the cache is off."""
     if not _limit() > 0:
         return None
-    settings = sorted(
-        kv for kv in jax.config.values.items() if not _NO_EFFECT_ON_CODE.search(kv[0])
-    )
+    every = jax.config.values.items()
+    settings = sorted(pair for pair in every if not _NO_EFFECT_ON_CODE.search(pair[0]))
     facts = _environment(), settings, os.environ.get("XLA_FLAGS"), description
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
@@ -114,16 +113,32 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 class Entry(NamedTuple):
-    """A compiled program, and whether it calls LAPACK."""
+    """A stored program.
 
-    code: Any
+    Attributes:
+        trees: The structures of its arguments and results; None if it is keyed by its trace.
+        results: The shapes and types of those results, flattened.
+        lapack: Whether it calls LAPACK.
+    """
+
+    code: bytes
+    trees: Any
+    results: Any
     lapack: bool
 
+    def loaded(self, devices: Any, trees: Any) -> Any:
+        """The program, ready to call; None if XLA will not have it."""
+        from jax.experimental.serialize_executable import deserialize_and_load
 
-def load(key: str | None, devices: Any, lowered: Any = None) -> Entry | None:
-    """The entry under `key`, or None. One that is keyed by its trace needs that `lowered`."""
-    from jax.experimental.serialize_executable import deserialize_and_load
+        with contextlib.suppress(Exception), jax.enable_x64(True):
+            if self.lapack:  # lowering a call is what points XLA at the routines
+                jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
+            return deserialize_and_load(self.code, *trees, devices[0].client, devices)
+        return None
 
+
+def read(key: str | None) -> Entry | None:
+    """The entry under `key`, if there is a sound one."""
     if key is None:
         return None
     try:
@@ -135,17 +150,12 @@ def load(key: str | None, devices: Any, lowered: Any = None) -> Entry | None:
             checksum, content = file.read(32), file.read()
         if checksum != _checksum(key, content):
             return None
-        code, trees, lapack = pickle.loads(content)
-        if lapack:  # lowering a call is what points XLA at the routines
-            with jax.enable_x64(True):
-                jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
-        trees = trees or (lowered.in_tree, lowered.out_tree)
-        code = deserialize_and_load(code, *trees, devices[0].client, devices)
+        entry = Entry(*pickle.loads(content))
     except Exception:
         return None
     with contextlib.suppress(OSError):
         os.utime(path)
-    return Entry(code, lapack)
+    return entry
 
 
 def _write(key: str, content: bytes) -> None:
@@ -204,8 +214,9 @@ def _kept_from_jax_cache() -> Any:
 def storing(key: str | None, lapack: bool, by_trace: bool) -> Iterator[Callable[[Any], None]]:
     """A context to compile one program in, with a function that then stores it under `key`.
 
-    Code that JAX loaded from its own cache is serialised without its kernels, and kills the process
-    that runs it. So these programs are kept out of that cache, and any that it serves are not stored.
+    Code that JAX loaded from its own cache is serialised without its kernels, and kills the
+    process that runs it. So these programs are kept out of that cache, and any that it serves all
+    the same is not stored.
     """
     from jax.experimental.serialize_executable import serialize
 
@@ -213,10 +224,10 @@ def storing(key: str | None, lapack: bool, by_trace: bool) -> Iterator[Callable[
         if key is None or _thread.from_jax_cache or _source_hash() != _SOURCE:
             return
         with contextlib.suppress(Exception):
-            if compiled._params.const_args:  # constants that are in neither the trace nor the key
-                return
             code, *trees = serialize(compiled)
-            _write(key, pickle.dumps((code, None if by_trace else trees, lapack)))
+            results = [(a.shape, a.dtype) for a in jax.tree.leaves(compiled.out_info)]
+            described = (None, None) if by_trace else (trees, results)
+            _write(key, pickle.dumps((code, *described, lapack)))
             _evict(_limit())
 
     _thread.from_jax_cache = False

@@ -1,6 +1,7 @@
 """Descriptions of a program that mean the same in every process, for the keys of the disk cache."""
 
 import dataclasses
+import hashlib
 import sys
 from enum import Enum
 from types import FunctionType
@@ -53,3 +54,16 @@ def described(value: Any) -> str | None:
         return repr(_plain(value))
     except _Foreign:
         return None
+
+
+def described_trace(lowered: Any, module: str) -> str | None:
+    """A hash of a `lowered` program with this text; None if that would not identify it."""
+    if "callback" in module:  # an address in this process
+        return None
+    digest = hashlib.sha256(module.encode())
+    try:  # newer versions of JAX keep what a function closes over out of the text
+        for constant in lowered._lowering.const_args:
+            digest.update(np.asarray(constant).tobytes())
+    except (AttributeError, TypeError):
+        return None
+    return digest.hexdigest()

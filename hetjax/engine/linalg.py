@@ -23,7 +23,7 @@ SMALLEST_PIVOT = Tolerance(1e-13, 5e-7)
 """A pivot below this fraction of its diagonal entry is rounding error."""
 
 _LAPACK_FROM = 48
-_FUSED_UP_TO = 12
+_FUSED_UP_TO = 11
 
 
 def _batch_last(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -31,7 +31,7 @@ class Expansion(NamedTuple):
     value: Array
     gradient: Array
     information: dict[str, Array]
-    byproducts: dict[str, Any] = {}
+    byproducts: dict[str, Any] = {}  # noqa: RUF012  (never written to)
 
 
 def plain_expansion(

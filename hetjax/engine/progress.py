@@ -1,13 +1,15 @@
-"""Progress bars, which appear only if the work takes a while."""
+"""Progress bars, which appear only if the work takes a while, and stopping work on threads."""
 
 import contextlib
+import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextvars import ContextVar
 from typing import Any
 
 _BAR_AFTER_SECONDS = 2.0
-_STEPS_AFTER_SECONDS = 4.0
+_STEPS_AFTER_SECONDS = 5.0
 """Longer than most first fits take to compile."""
 
 
@@ -24,20 +26,23 @@ class _Steps:
     def __init__(self, label: str, shown: bool) -> None:
         self.label, self.shown, self.count, self.began = label, shown, 0, time.time()
         self.line: Any = None
+        self.stopped: threading.Event | None = None
 
     def tick(self, note: str | float, steps: int) -> None:
+        if self.stopped is not None and self.stopped.is_set():
+            raise CancelledError
         self.count += steps
         if not self.shown or time.time() - self.began < _STEPS_AFTER_SECONDS:
             return
-        note = note if isinstance(note, str) else f"log-likelihood {note:.8g}"
+        note = note if isinstance(note, str) else f"step {self.count}, log-likelihood {note:.8g}"
         if self.line is None:
             from tqdm import tqdm
 
-            layout = "{desc}: {n} steps [{elapsed}{postfix}]"
-            self.line = tqdm(desc=self.label, bar_format=layout, leave=False, miniters=0)
-            self.line.start_t = self.began
+            layout = "{desc} [{elapsed}{postfix}]"
+            self.line = tqdm(desc=self.label, bar_format=layout, leave=False, miniters=0, delay=1)
+            self.line.start_t = self.line.last_print_t = self.began
         self.line.set_postfix_str(note, refresh=False)
-        self.line.update(self.count - self.line.n)
+        self.line.update()
 
 
 _steps: ContextVar[_Steps | None] = ContextVar("steps", default=None)
@@ -57,6 +62,18 @@ def counting_steps(label: str, shown: bool = True) -> Iterator[None]:
         _steps.reset(token)
         if steps.line is not None:
             steps.line.close()
+
+
+@contextlib.contextmanager
+def stopping_on(stopped: threading.Event) -> Iterator[None]:
+    """For a worker thread, which no interrupt reaches: its fits show nothing, and end at their
+    next step once the event is set."""
+    steps = _Steps("", False)
+    steps.stopped, token = stopped, _steps.set(steps)
+    try:
+        yield
+    finally:
+        _steps.reset(token)
 
 
 def tick(note: str | float, steps: int = 1) -> None:

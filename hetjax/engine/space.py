@@ -211,8 +211,8 @@ class Space:
 
 @functools.lru_cache
 def _numbered(treedef: Any, order: tuple[int, ...], factors: tuple[str, ...]) -> tuple[Any, ...]:
-    """For `Space.generic`, of a dict whose inner dicts are keyed by `factors`: the new `treedef` and
-    `order`, and for each new leaf its old position and its outer key."""
+    """For `Space.generic`, of a dict whose inner dicts are keyed by `factors`: the new `treedef`
+    and `order`, and for each new leaf its old position and its outer key."""
     old = treedef.unflatten(np.argsort(order).tolist())
     new = {
         key: {str(j): entry[name] for j, name in enumerate(factors)}

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hetjax.engine.constraints import Constraint, Interval, Positive
@@ -46,17 +47,28 @@ def _by_name(*links: Link) -> dict[str, Link]:
     return {link.name: link for link in links}
 
 
+def _exp(x: Any) -> Array:
+    """This and `_log` leave NumPy arrays to NumPy, where JAX would first compile."""
+    with np.errstate(all="ignore"):
+        return np.exp(x) if isinstance(x, np.ndarray) else jnp.exp(x)
+
+
+def _log(x: Any) -> Array:
+    with np.errstate(all="ignore"):
+        return np.log(x) if isinstance(x, np.ndarray) else jnp.log(x)
+
+
 _UNIT = Interval(0.0, 1.0)
 
 LINKS = _by_name(
     Link("identity", lambda eta: eta, lambda value: value, False),
-    Link("log", jnp.exp, jnp.log, True, Positive()),
+    Link("log", _exp, _log, True, Positive()),
     Link("logit", jax.nn.sigmoid, lambda p: jnp.log(p) - jnp.log1p(-p), True, _UNIT),
 )
 
 
 def _power(name: str, power: float) -> Link:
-    return Link(name, lambda eta: jnp.log(eta) / power, lambda s: jnp.exp(power * s), False)
+    return Link(name, lambda eta: _log(eta) / power, lambda s: _exp(power * s), False)
 
 
 SCALE_LINKS = _by_name(
@@ -68,5 +80,5 @@ SCALE_LINKS = _by_name(
 )
 """Densities take log sigma, so that is what these links invert to."""
 
-LOG_OF_RECIPROCAL = Link("log", lambda eta: jnp.exp(-eta), lambda value: -jnp.log(value), True)
+LOG_OF_RECIPROCAL = Link("log", lambda eta: _exp(-eta), lambda value: -_log(value), True)
 """The log link for a parameter whose density takes its reciprocal."""

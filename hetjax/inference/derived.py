@@ -70,7 +70,7 @@ def _sigma(fitted: Fitted) -> list[Quantity]:
 
     def on_host(function: Callable[[Any], Any], value: Any) -> np.ndarray:
         with jax.enable_x64(True):
-            return np.asarray(function(value))
+            return np.asarray(function(np.asarray(value)))
 
     return [
         Quantity(

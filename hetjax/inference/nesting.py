@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from hetjax.engine.constraints import Reciprocal, Whitened
+from hetjax.engine.semidefinite import Semidefinite
 from hetjax.errors import InputError
 from hetjax.families.density import Density
 from hetjax.inference.linear.nesting import added_effects, rho_on_boundary, structure_of
@@ -212,8 +213,14 @@ def embed(fitted: Fitted, larger: Problem) -> np.ndarray:
             raise InputError(f"{name!r} is on its boundary, so no model for it can be tested.")
         point, basis = _directions(larger, j)
         x[part][free] = np.linalg.lstsq(basis, eta - point)[0]
-    with jax.enable_x64(True):
-        values = np.array(larger.space.values(x))
+    with np.errstate(all="ignore"):
+        parts = [
+            constraint.pinned
+            if isinstance(constraint, Semidefinite)
+            else constraint.forward(x[part])
+            for constraint, part, _ in larger.space.leaves()
+        ]
+    values = np.concatenate(parts)
     if isinstance(larger.objective, Mixed) and "rho" in larger.names.leaves:
         values[larger.names.index("rho")] = fitted.params.get("rho", 0.0)
     if isinstance(larger.objective, Multilevel):

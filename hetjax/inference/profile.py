@@ -1,7 +1,7 @@
 """The objective maximised over all parameters but one, and the intervals that follow from it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,37 @@ _GRID_POINTS = 25
 _GRID_LEVEL = 0.995
 _MOST_STEPS = 40
 _FAR = 1e3
+_CLOSE, _NARROWEST = 1e-7, 1e-8
+"""In standard errors: a last secant step, whose own error is far smaller; and a bracket."""
 
 
 class _Failed(Exception):
     """The profile has no maximum at some value."""
+
+
+def _root(
+    function: Callable[[float], float],
+    below: tuple[float, float],
+    above: tuple[float, float],
+    unit: float,
+) -> float:
+    """Where a signed root's excess over its target is zero, between two points with their values.
+
+    That is all but a straight line, so secant steps need few fits. Bisection takes over while they
+    gain little. SciPy's root finders would take longer to import than a profile takes to run.
+    """
+    last, latest, slow = below, above, False
+    while True:
+        (x0, f0), (x1, f1), (low, high) = last, latest, sorted((below[0], above[0]))
+        t = x1 - f1 * (x1 - x0) / (f1 - f0) if f1 != f0 else math.nan
+        if abs(f1) < _CLOSE and abs(t - x1) < _CLOSE * unit and low <= t <= high:
+            return t
+        t = t if low < t < high and not slow else (low + high) / 2
+        if high - low < _NARROWEST * unit or t in (low, high):
+            return t
+        last, latest = latest, (t, function(t))
+        slow = abs(latest[1]) > abs(f1) / 2 and not slow
+        below, above = (latest, above) if latest[1] < 0 else (below, latest)
 
 
 class Profile:
@@ -100,8 +127,6 @@ class Profile:
 
     def _crossing(self, side: int, target: float) -> tuple[float, bool]:
         """Where the signed root reaches `target`, or else how far the search got, and which."""
-        from scipy.optimize import brentq
-
         inside, unit, failures = self._centre, self._unit(), 0
         step, height, plateau = unit * min(target, 1.0), 0.0, False
         for _ in range(_MOST_STEPS):
@@ -113,10 +138,8 @@ class Profile:
             try:
                 before, height = height, self._signed_root(t)
                 if height >= target:
-                    root = brentq(
-                        lambda t: self._signed_root(t) - target, inside, t, xtol=1e-8 * unit
-                    )
-                    return root, True
+                    ends = (inside, before - target), (t, height - target)
+                    return _root(lambda t: self._signed_root(t) - target, *ends, unit), True
                 plateau = step > 2 and abs(height - before) < 1e-4 * height
                 inside, step = t, step * (1.0 if failures else 1.5)
             except _Failed:

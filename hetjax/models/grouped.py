@@ -66,7 +66,7 @@ class Grouped(Objective):
         return self.layout.elimination_order
 
     def _generic_fields(self, widths: dict[str, int]) -> tuple[dict[str, Any], np.ndarray]:
-        """What any `generic` form with these `widths` changes, and the places of the coordinates."""
+        """What a `generic` form with these `widths` changes, and the coordinates' places."""
         order, integrated = self.generic_order, self.integrated
         space, places = self.space.generic(widths, tuple(self.factors[j] for j in order))
         changes = {

@@ -120,13 +120,17 @@ class Layout:
         if order == tuple(range(len(order))):
             return self
         place = {old: new for new, old in enumerate(order)}
-        own: Any = {
-            name: tuple(getattr(self, name)[j] for j in order)
-            for name in ("codes", "roots", "levels")
-        }
-        coarsest_first = tuple(place[j] for j in self.coarsest_first)
-        plan = self.plan.with_members(lambda m: replace(m, index=place.get(m.index, m.index)))
-        return replace(self, plan=plan, coarsest_first=coarsest_first, structure=None, **own)
+
+        def permuted(record: Any, *names: str) -> dict[str, Any]:
+            return {name: tuple(getattr(record, name)[j] for j in order) for name in names}
+
+        return replace(
+            self,
+            plan=self.plan.with_members(lambda m: replace(m, index=place.get(m.index, m.index))),
+            coarsest_first=tuple(place[j] for j in self.coarsest_first),
+            structure=self.structure._replace(**permuted(self.structure, "factors", "roots")),
+            **permuted(self, "codes", "roots", "levels"),
+        )
 
     def aligned(self, data: dict[str, Any]) -> dict[str, Any]:
         """Data, padded or not, with this layout's rows."""

@@ -292,11 +292,7 @@ class Multilevel(Grouped):
 
     def effort(self, data: Any) -> Effort:
         usual = super().effort(data)
-        if self.rule is not None and usual == "large":
-            return "sums"
-        # A search within a search repays optimising, while the program is short.
-        short = len(self.predictors) == 1 and not (self.heavy or self.restricted)
-        return "large" if short else usual
+        return "sums" if self.rule is not None and usual == "large" else usual
 
     def _in_turn(self, x: Array) -> bool:
         return (len(self.layout.used) + self.pattern.order**2) * len(x) > _AT_ONCE_UP_TO

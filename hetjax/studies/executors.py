@@ -34,7 +34,7 @@ class Embedded:
 
     def close(self) -> None:
         """Give up any work that has not started."""
-        self._pool.shutdown(cancel_futures=True)
+        self._pool.shutdown(wait=False, cancel_futures=True)
 
 
 def check_executor(executor: Any) -> None:

@@ -112,7 +112,7 @@ def may_shard(graph: Graph, batching: Batching) -> bool:
 @kept(_PROGRAMS_KEPT)
 def _executable(graph: Graph, batching: Batching) -> Any:
     with using(batching.precision):
-        return Program.of(_lowered(graph, batching), "batch", list(batching.devices))
+        return Program(lambda: _lowered(graph, batching), "batch", list(batching.devices))
 
 
 def compiled(graph: Graph, batching: Batching) -> Any:

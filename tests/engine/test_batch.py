@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetjax as hj
-from hetjax.engine import batch
+from hetjax.engine import progress
 from tests.support import MEAN, SCALE, flat, frame
 
 MODELS = {"reml": {}, "t4": {"family": hj.StudentT(4)}, "t": {"family": "t"}}
@@ -68,9 +68,9 @@ def test_covariates_can_be_redrawn_and_options_changed():
 def test_a_progress_bar_appears_on_long_runs_only(capsys, monkeypatch):
     fit = hj.fit(MEAN, frame(), scale=SCALE)
     Y = fit.simulate(600)
-    monkeypatch.setattr(batch, "_PROGRESS_AFTER_SECONDS", 1e6)
+    monkeypatch.setattr(progress, "_BAR_AFTER_SECONDS", 1e6)
     fit.refit(Y)
-    monkeypatch.setattr(batch, "_PROGRESS_AFTER_SECONDS", 0)
+    monkeypatch.setattr(progress, "_BAR_AFTER_SECONDS", 0)
     fit.refit(Y, progress=False)
     assert capsys.readouterr().err == ""
     fit.refit(Y)

@@ -81,7 +81,7 @@ def test_modes_that_hold_the_ratios_match_dense_algebra(refit):
 
 
 def test_a_long_calibration_shows_its_progress(capsys, monkeypatch):
-    monkeypatch.setattr("hetjax.engine.batch._PROGRESS_AFTER_SECONDS", 0)
+    monkeypatch.setattr("hetjax.engine.progress._BAR_AFTER_SECONDS", 0)
     calibrated().calibrate(30, progress=False)
     assert "30/30" not in capsys.readouterr().err
     calibrated().calibrate(30)

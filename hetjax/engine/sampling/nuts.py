@@ -5,7 +5,6 @@ step size if asked to.
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hetjax.engine.batch import workers
+from hetjax.engine.batch import thread_pool, workers
 from hetjax.engine.compiled import bind, size_of
 from hetjax.engine.compiler import Effort
 from hetjax.engine.progress import progress_bar
@@ -165,7 +164,7 @@ def sample(
         results = pool.map(lambda chain: run(chain, count, accept), range(plan.chains))
         return list(map(np.array, zip(*results, strict=True)))
 
-    with bar, ThreadPoolExecutor(_threads(plan.chains)) as pool:
+    with bar, thread_pool(_threads(plan.chains)) as pool:
         counts = np.diff(np.round(_STAGES * plan.warmup).astype(int), prepend=0)
         pieces = [own for count in counts for own in _pieces(count, usual)]
         for number, count in enumerate(pieces, 1):

@@ -40,7 +40,7 @@ def largest_statistics(scanner: Scanner, test: Test, plan: Plan, progress: bool)
     draw = resampling.sampler(fitted, objective, data, plan.seed)
     model = as_mixed(problem.objective, problem.data).for_batch(problem.data, ("y",))
     shifted = shifted_model(model, problem.data, scanner.selection).refitting(plan.refit)
-    own, x, rows = model.padded(problem.data), scanner.x, len(problem.data["y"])
+    own, x, rows = model.padded(problem.data), scanner.own_x, len(problem.data["y"])
     runner, ranks = Runner(shifted, own, count, "batch"), plan.ranks if plan.screen else None
     numbers = rows + count * (model.space.size + 8 * shifted.units.variances + 16)
     size = plan.chunk_size or min(max(_NUMBERS_AT_ONCE // numbers, 1), _MOST_DRAWS)

@@ -25,6 +25,7 @@ def deletions(scanner: Scanner, progress: bool) -> Refit:
     """The fit without each unit, with every parameter estimated again."""
     (runner, Y, X), shifted = scanner.start(progress), scanner.shifted
     profile = Profile(shifted, deletes=True)
+    runner.expect_searches(profile, Y, X)
     fits = runner.all_maxima(profile, Y, X, runner.survey(shifted, Y, X, None))
     return jax.tree.map(lambda leaf: leaf[0], fits)
 
@@ -33,7 +34,7 @@ def fixed_distances(fitted: Fitted, x: np.ndarray) -> np.ndarray:
     """(b' - b)' var(b)^-1 (b' - b) / p, for the coefficients b' in each row of coordinates `x`."""
     space = fitted.problem.space
     own = np.flatnonzero(~space.held[space.leaf("coef")[1]])
-    steps = (x - fitted.optimum.x)[:, own]
+    steps = x[:, own] - fitted.optimum.x[own]
     solved = np.linalg.solve(Equations.of(fitted).coefficient_covariance, steps.T).T
     return np.asarray(np.sum(steps * solved, axis=1) / max(len(own), 1))
 
@@ -79,7 +80,7 @@ def distances(scanner: Scanner, fits: Refit, kind: str, information: str) -> np.
     if kind == "fixed":
         values = np.where(_indispensable(scanner), np.nan, fixed_distances(fitted, fits.x))
     else:
-        arguments = shifted.model.padded(fitted.problem.data), scanner.x, fits.x, fits.scale
+        arguments = scanner.data, scanner.x, fits.x, fits.scale
         choices = weights(information), kind == "variance_ratio"
         values = call(_variance_distances, shifted, *arguments, *choices, effort=scanner.effort)
     return np.where(is_converged(fits.status), values, np.nan)

@@ -5,16 +5,16 @@ result depends on what it is run with.
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.batch import chunks, workers
-from hetjax.engine.compiled import bind, call
+from hetjax.engine.batch import chunks, thread_pool
+from hetjax.engine.compiled import bind, call, expect
 from hetjax.engine.compiler import Effort
 from hetjax.engine.progress import progress_bar
 from hetjax.engine.status import Status
@@ -29,20 +29,30 @@ from hetjax.models.units import NOBODY
 _BUDGETS = (4, 4, 8, 20, BUDGET)
 """Searches run together until the slowest ends, so slow ones are set aside and continued."""
 
+_ONE_LANE_UP_TO = 512
+"""With so few rows, searches one at a time take less than a batch would add to the compiling."""
+
 _EXPAND_FROM = 1000
 """With this many rows, a Taylor expansion serves most units."""
 
 
+def _over_lanes(function: Callable[..., Any], each: Any) -> Any:
+    """`vmap`, which a single lane is spared: it would double the time to compile."""
+    if len(jax.tree.leaves(each)[0]) > 1:
+        return jax.vmap(function)(*each)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*_part(each, 0)))
+
+
 def _surveys(shifted: Shifted, data: Any, each: Any, kind: Any) -> Survey:
-    return jax.vmap(partial(survey, shifted, data, kind=kind))(*each)
+    return _over_lanes(partial(survey, shifted, data, kind=kind), each)
 
 
 def _refits(profile: Profile, data: Any, each: Any, budget: Array) -> Refit:
-    return jax.vmap(partial(refit, profile, data, budget=budget))(*each)
+    return _over_lanes(partial(refit, profile, data, budget=budget), each)
 
 
 def _steps(shifted: Shifted, data: Any, each: Any, scheme: Scheme) -> Refit:
-    return jax.vmap(partial(one_step, shifted, data, scheme=scheme))(*each)
+    return _over_lanes(partial(one_step, shifted, data, scheme=scheme), each)
 
 
 def _part(tree: Any, index: Any) -> Any:
@@ -67,6 +77,8 @@ class Runner:
         with jax.enable_x64(True):
             self._data = jax.device_put(data)
         self._lanes = lanes(shifted, data, 64 if effort == "batch" else 8)
+        if effort == "quick" and len(shifted.model.layout.used) <= _ONE_LANE_UP_TO:
+            self._lanes = 1
 
     def _map(
         self,
@@ -82,15 +94,10 @@ class Runner:
             model = jax.device_put(model)
         pieces, parts = chunks(np.arange(count), size), []
         program = bind(function, model, self._data, each(pieces[0]), setting, effort=self._effort)
-        pool = ThreadPoolExecutor(workers())
-        bar = progress_bar(len(pieces), "block", self._progress)
-        try:
+        with progress_bar(len(pieces), "block", self._progress) as bar, thread_pool() as pool:
             for part in pool.map(lambda at: program(model, self._data, each(at), setting), pieces):
                 parts.append(part)
                 bar.update()
-        finally:
-            pool.shutdown(cancel_futures=True)
-            bar.close()
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
     def survey(self, shifted: Shifted, Y: np.ndarray, X: np.ndarray, kind: Any) -> Survey:
@@ -99,6 +106,13 @@ class Runner:
         size = max(self._lanes // 4, 1) if together else 1
         found = self._map(_surveys, shifted, lambda at: (Y[at], X[at]), len(Y), size, kind)
         return jax.tree.map(lambda a: a[:, None] if a.ndim == 1 else a[:, : self.count], found)
+
+    def expect_searches(self, profile: Profile, Y: np.ndarray, X: np.ndarray) -> None:
+        """Start compiling them, which can then go on while the survey is traced."""
+        if profile.shifted.free or profile.roots:
+            at = np.zeros(self._lanes, int)
+            task = Task(at, X[at], np.zeros((len(at), profile.roots)), at, at > 0)
+            expect(_refits, profile, self._data, (Y[at], task), BUDGET, effort=self._effort)
 
     def _search(self, profile: Profile, Y: np.ndarray, draw: np.ndarray, task: Task) -> Refit:
         """Run each task on its own `draw` of `Y`."""
@@ -167,7 +181,10 @@ class Runner:
     ) -> tuple[Survey, Refit]:
         """What `test` needs of each unit. Given `ranks`, only that many of the largest matter."""
         shifted = test.model(self.shifted)
-        found, profile = self.survey(shifted, Y, X, test.score), Profile(shifted)
+        profile = Profile(shifted)
+        if test.maximises:
+            self.expect_searches(profile, Y, X)
+        found = self.survey(shifted, Y, X, test.score)
         if test.maximises and ranks is None and self._effort != "batch":
             return found, self.all_maxima(profile, Y, X, found)
         if test.maximises:

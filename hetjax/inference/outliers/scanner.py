@@ -10,7 +10,10 @@ from jax import Array
 
 from hetjax.engine.compiled import call, effort_for
 from hetjax.engine.compiler import Effort
+from hetjax.engine.generic import Generic
 from hetjax.engine.looping import namespace
+from hetjax.engine.padding import pad_rows, padded_size
+from hetjax.engine.progress import counting_steps
 from hetjax.inference.outliers.laws import p_values
 from hetjax.inference.outliers.refit import Refit, interior
 from hetjax.inference.outliers.run import Runner
@@ -66,11 +69,30 @@ class Scanner:
     selection: Selection
 
     @functools.cached_property
+    def _form(self) -> Generic:
+        """A small scan takes the model's generic form, and a large one that of a batch. The
+        coordinates here, and those that its searches give, are that form's."""
+        data, model = self.fitted.problem.data, self._model
+        if self.effort == "quick":
+            return Generic.of(model, data)
+        model = model.for_batch(data, ("y",))
+        return Generic(model, model.padded(data), np.arange(model.space.size))
+
+    @property
+    def data(self) -> Any:
+        """The padded data."""
+        return self._form.data
+
+    @functools.cached_property
     def shifted(self) -> Shifted:
         """The model of each unit."""
-        data, model = self.fitted.problem.data, self._model
-        model = model if self.effort == "quick" else model.for_batch(data, ("y",))
-        return shifted_model(model, data, self.selection)
+        model: Any = self._form.objective
+        selection, rows = self.selection, model.layout.structure.rows
+        if selection.shift == "effect":
+            names = [factor.name for factor in model.layout.structure.factors]
+            name = self._model.factors[selection.factor]
+            selection = selection._replace(factor=names.index(name))
+        return shifted_model(model, {"X_scale": self.data["X_scale"][:rows]}, selection)
 
     @functools.cached_property
     def _model(self) -> Mixed:
@@ -92,25 +114,31 @@ class Scanner:
     @functools.cached_property
     def x(self) -> np.ndarray:
         """The null model's coordinates."""
-        optimum, model = self.fitted.optimum, self.shifted.model
+        x, stuck = map(self._form.spread, (self.fitted.optimum.x, self.fitted.optimum.stuck))
         if not self.without_residuals:
-            return np.asarray(optimum.x)
-        data = model.padded(self.fitted.problem.data)
-        return np.asarray(call(interior, self.shifted, data, optimum.x, optimum.stuck))
+            return x
+        return np.asarray(call(interior, self.shifted, self.data, x, stuck))
+
+    @property
+    def own_x(self) -> np.ndarray:
+        """The same, as the fit has them."""
+        return self.x[self._form.places]
 
     def start(self, progress: bool) -> tuple[Runner, np.ndarray, np.ndarray]:
         """A runner, and the fit's own response and coordinates for it."""
-        data = self.shifted.model.padded(self.fitted.problem.data)
-        runner = Runner(self.shifted, data, self.selection.total, self.effort, progress)
-        return runner, data["y"][None], self.x[None]
+        runner = Runner(self.shifted, self.data, self.selection.total, self.effort, progress)
+        return runner, self.data["y"][None], self.x[None]
 
     def scan(self, test: Test, progress: bool) -> tuple[Survey, Refit]:
         """Every unit of the fit's own data."""
         runner, Y, X = self.start(progress)
-        found = runner.scan(test, Y, X, None)
+        with counting_steps("Scanning", progress):
+            found = runner.scan(test, Y, X, None)
         return jax.tree.map(lambda leaf: leaf[0], found)
 
     def values(self, test: Test, fits: Refit) -> np.ndarray:
         """The flat natural values of the null model's parameters in each unit's fit."""
         shifted = self.shifted.linearised() if test.scheme else self.shifted
-        return np.asarray(call(_values, shifted, fits.x, fits.scale))
+        count = len(fits.x)
+        padded = (pad_rows(a, padded_size(count, False)) for a in (fits.x, fits.scale))
+        return np.asarray(call(_values, shifted, *padded)[:count, self._form.places])

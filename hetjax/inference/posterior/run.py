@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from hetjax.engine.batch import workers
+from hetjax.engine.batch import thread_pool, workers
 from hetjax.engine.compiled import bind, size_of
 from hetjax.engine.padding import pad_rows
 from hetjax.engine.sampling import nuts
@@ -39,7 +38,7 @@ def over_draws(one: Callable[..., Any], shared: Any, *stacks: Any, **static: Any
         for at in range(0, count, size)
     ]
     program = bind(_mapped, shared, blocks[0], effort="large", one=one, **static)
-    with ThreadPoolExecutor(min(workers(), _THREADS)) as pool:
+    with thread_pool(min(workers(), _THREADS)) as pool:
         results = list(pool.map(lambda block: program(shared, block), blocks))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
