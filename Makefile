@@ -3,16 +3,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS ?= refits large restricted correction mixed latent outliers startup posteriors studies precision devices reliability
+PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+BENCHMARKS ?= analyses refits large restricted correction mixed latent outliers startup posteriors studies precision devices reliability
 
-.PHONY: demo test lint bench notebooks package
+.PHONY: demo test test-all lint bench notebooks package
 
 demo: $(VENV)/.has-base
 	@sed -n '/^```python$$/,/^```$$/{/^```$$/q;/^```/d;p;}' README.md > $(VENV)/demo.py
 	$(BIN)/python $(VENV)/demo.py
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m 'not slow'
+
+test-all: $(VENV)/.has-test
+	$(PYTEST)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

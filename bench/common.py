@@ -18,6 +18,13 @@ HERE = Path(__file__).parent
 SLEEPSTUDY = HERE.parent / "hetjax" / "datasets" / "sleepstudy.csv"
 SLEEP = "reaction ~ days + (days | subject)"
 
+os.environ["HETJAX_CACHE_MB"] = "0"  # so that a first fit compiles, in child processes too
+
+
+def cache_in(folder):
+    """The environment of a process that has a disk cache."""
+    return {"HETJAX_CACHE_DIR": str(folder), "HETJAX_CACHE_MB": "500"}
+
 
 def design(rows, location, scale, rng):
     """Columns x1, x2, ..., both formulas, and each row's mean and sigma."""

@@ -3,7 +3,7 @@
 import statistics
 import tempfile
 
-from common import SLEEP, SLEEPSTUDY, heading, run_python
+from common import SLEEP, SLEEPSTUDY, cache_in, heading, run_python
 
 REPEATS = 9
 
@@ -30,7 +30,7 @@ assert fit.converged and fit.coef_se.all()
 def main():
     heading("A new process: import, then the first fit")
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"HETJAX_CACHE_DIR": folder}
+        cache = cache_in(folder)
         jobs = {
             "statsmodels, sleepstudy": (PEER, None),
             "hetjax, import alone": ("import hetjax", None),

@@ -10,7 +10,7 @@ from hetjax.engine.compiler import Program
 _COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, **_: _COMPILED.extend(
-        [event] * event.endswith("backend_compile_duration")
+        ["xla"] * event.endswith("backend_compile_duration")
     )
 )
 
@@ -42,5 +42,6 @@ def x64():
 
 @pytest.fixture
 def compilations():
-    """A list that grows for each program that is compiled, or loaded from the disk cache."""
+    """A list that gains "xla" whenever XLA compiles, and "program" for each that hetjax asks for,
+    even if the disk cache has it."""
     return _COMPILED

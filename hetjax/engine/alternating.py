@@ -32,7 +32,7 @@ def alternate(step: Round, objective: Any, work: Any, start: Array, tolerance: f
         return state[0].status == RUNNING
 
     def again(count: Array, state: tuple[Solution, Array]) -> tuple[Solution, Array]:
-        (before, last), end = state, step(*fixed, state[0].x, True)
+        (before, last), end = state, step(fixed[0], fixed[1], state[0].x, True)
         move = end.x - before.x
         size = xp.abs(move @ end.information["observed"] @ move)
         arrived = (count > 0) & (size <= tolerance * (1 - xp.sqrt(size / xp.fmax(last, 1e-300))))
@@ -43,7 +43,7 @@ def alternate(step: Round, objective: Any, work: Any, start: Array, tolerance: f
             status=status,
             evaluations=xp.maximum(end.evaluations, before.evaluations),
         )
-        return select(running(count, state), (end, size), state)  # type: ignore[no-any-return]
+        return select(running(count, state), (end, size), state)
 
     start, size = constant(start), len(start)
     status, information = xp.asarray(RUNNING), {"observed": xp.zeros((size, size))}

@@ -22,8 +22,8 @@ from hetjax.engine.progress import progress_bar, stopping_on
 Responses = Callable[[np.ndarray], Any]
 """From replicate numbers to their responses, stacked and padded for a batch."""
 
-_STEPWISE_FROM = 2**18
-"""With more numbers than this, driving a fit from Python adds nothing to its time."""
+_LONG_WORK, _LONG_FOOTPRINT = 2**25, 2**19
+"""A fit with more numbers times parameters than this, or a larger footprint, can take a second."""
 
 
 class Batch(NamedTuple):
@@ -132,7 +132,8 @@ def estimate_batch(
     again from their start, together, on a larger budget.
     """
     size = chunk_size(objective, data)
-    if size == 1 and _numbers(objective, data) > _STEPWISE_FROM:
+    work = _numbers(objective, data) * objective.space.size
+    if size == 1 and (work > _LONG_WORK or objective.footprint > _LONG_FOOTPRINT):
         with progress_bar(count, "fit", progress) as bar:
             return _one_by_one(objective, data, responses, count, settings, bar)
     with jax.enable_x64(True):

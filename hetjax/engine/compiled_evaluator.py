@@ -159,8 +159,8 @@ class CompiledEvaluator(Evaluator):
             gap = np.flatnonzero(moved != x)
             step, information = (moved - x)[gap], found.information[kind][np.ix_(gap, gap)]
             if not abs(step @ information @ step) > _SAME_POINT:
-                return found  # type: ignore[no-any-return]
-        return self.run(_expand, x, kind=kind)  # type: ignore[no-any-return]
+                return found
+        return self.run(_expand, x, kind=kind)
 
     def for_errors(self, x: Any, observed: Any) -> Any:
         as_is = type(self.objective).for_errors is Objective.for_errors
@@ -170,7 +170,7 @@ class CompiledEvaluator(Evaluator):
         if self._inspected[0] is not x:
             program = self._program(_inspect, self._light)
             self._inspected = x, self._held.inspection(functools.partial(self._at, program), x)
-        return self._inspected[1]  # type: ignore[no-any-return]
+        return self._inspected[1]
 
     def faults(self, x: Any) -> Faults:
         return self._inspection(x)[0]

@@ -158,7 +158,7 @@ class Program:
             with contextlib.suppress(TimeoutError):
                 self._code.exception(_WAIT_SECONDS)
             progress.tick("compiling", 0)
-        return self._code.result()  # type: ignore[no-any-return]
+        return self._code.result()
 
     def __call__(self, *inputs: Any) -> Any:
         code = self.ready()

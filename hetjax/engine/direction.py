@@ -110,4 +110,4 @@ def direction(
         step, weak = unless_skipped(wanted, escaping, (step, free & False))
         return Direction(step, decrement, definite, xp.where(free, diagonal(inverse), 0.0), weak)
 
-    return with_inverter(solve, information, gradient, free)  # type: ignore[no-any-return]
+    return with_inverter(solve, information, gradient, free)

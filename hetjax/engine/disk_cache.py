@@ -133,7 +133,7 @@ class Entry(NamedTuple):
         with contextlib.suppress(Exception), jax.enable_x64(True):
             if self.lapack:  # lowering a call is what points XLA at the routines
                 jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
-            return deserialize_and_load(self.code, *trees, devices[0].client, devices)
+            return deserialize_and_load(self.code, trees[0], trees[1], devices[0].client, devices)
         return None
 
 

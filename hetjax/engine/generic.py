@@ -58,7 +58,7 @@ class Generic(NamedTuple):
             value, gradient, information, byproducts = self.evaluator().expand(self.spread(x), kind)
         return Expansion(value, self.cut(gradient), {kind: self.cut(information[kind])}, byproducts)
 
-    def covariance(self, x: np.ndarray, free: np.ndarray, kind: str) -> list[np.ndarray]:
+    def covariance(self, x: Any, free: Any, kind: str) -> list[np.ndarray]:
         """`Optimum.covariance`, `vcov` and `se` at an estimate, by this `kind` of information."""
         evaluator, x, free = self.evaluator(), self.spread(x), self.spread(free)
         with np.errstate(all="ignore"):

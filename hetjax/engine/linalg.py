@@ -51,7 +51,7 @@ def _indices(a: Array) -> tuple[np.ndarray, np.ndarray]:
 def identity_like(a: Array) -> Array:
     """The identity in the first two axes, shaped to broadcast against A."""
     if isinstance(a, np.ndarray) and a.ndim == 2:
-        return np.eye(len(a))  # type: ignore[return-value]
+        return np.eye(len(a))
     return jnp.equal(*_indices(a)).astype(a.dtype)
 
 
@@ -139,7 +139,7 @@ def _inverse_and_logdet(a: Any) -> Any:
 @jax.custom_jvp
 def inverse_and_logdet(a: Array) -> tuple[Array, Array]:
     """The inverse and log-determinant of a positive definite matrix; NaN for any other."""
-    return _inverse_and_logdet(jnp.asarray(a))  # type: ignore[no-any-return]
+    return _inverse_and_logdet(jnp.asarray(a))
 
 
 def _inverse_rule(
@@ -175,4 +175,4 @@ def free_inverse(a: Array, free: Any) -> Array:
     """The inverse of the `free` block of a positive definite matrix, padded with zeros."""
     a, xp = restrict(a, free), np if namespace(a) is namespace(free) is np else jnp
     inverse = (_inverse_and_logdet if xp is np else inverse_and_logdet)(a)[0]
-    return xp.where(free[:, None] & free[None, :], inverse, 0.0)  # type: ignore[no-any-return]
+    return xp.where(free[:, None] & free[None, :], inverse, 0.0)

@@ -89,7 +89,7 @@ def while_loop(wanted: Callable[[State], Any], body: Callable[[State], State], s
 def repeat(times: Any, body: Callable[[Any, State], State], state: State) -> State:
     """`lax.fori_loop` from zero."""
     if not _is_on_host((times, state)):
-        return lax.fori_loop(0, times, body, state)  # type: ignore[no-any-return]
+        return lax.fori_loop(0, times, body, state)
     for count in np.arange(times):
         state = body(count, state)
     return state

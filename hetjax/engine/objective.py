@@ -68,7 +68,7 @@ class Starts(NamedTuple):
         warm_up: Coordinates to hold at their start until the others have settled.
     """
 
-    at: Callable[[Any], Array]
+    at: Callable[[Any], Any]
     total: Any = 1
     certain: Any = 1
     warm_up: Any = None

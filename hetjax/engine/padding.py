@@ -7,7 +7,8 @@ import numpy as np
 SMALL_UP_TO = 2**15
 """With up to this many rows a single fit runs far quicker than it compiles."""
 
-_WIDTHS = (6, 12, 24, 40, 64, 96, 128)
+WIDEST = 128
+_WIDTHS = (6, 12, 24, 40, 64, 96, WIDEST)
 
 
 def padded_size(count: int, tight: bool, least: int = 512) -> int:
@@ -36,11 +37,9 @@ def pad_rows(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
     return padded
 
 
-def padded_width(count: int, rows: int, least: int) -> int:
-    """The standard width, from `least` up, that a design of `count` columns is padded to in a
-    single fit. A long or very wide design keeps its own."""
-    if rows > SMALL_UP_TO:
-        return count
+def padded_width(count: int, least: int) -> int:
+    """The standard width, from `least` up, that a small single fit's design of `count` columns is
+    padded to. A very wide one keeps its own."""
     return next((width for width in _WIDTHS if width >= max(count, least)), count)
 
 

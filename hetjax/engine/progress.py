@@ -32,16 +32,16 @@ class _Steps:
         if self.stopped is not None and self.stopped.is_set():
             raise CancelledError
         self.count += steps
-        if not self.shown or time.time() - self.began < _STEPS_AFTER_SECONDS:
+        seconds = time.time() - self.began
+        if not self.shown or seconds < _STEPS_AFTER_SECONDS:
             return
         note = note if isinstance(note, str) else f"step {self.count}, log-likelihood {note:.8g}"
+        text = f"{self.label}, {seconds:.0f} s: {note}"
         if self.line is None:
             from tqdm import tqdm
 
-            layout = "{desc} [{elapsed}{postfix}]"
-            self.line = tqdm(desc=self.label, bar_format=layout, leave=False, miniters=0, delay=1)
-            self.line.start_t = self.line.last_print_t = self.began
-        self.line.set_postfix_str(note, refresh=False)
+            self.line = tqdm(desc=text, bar_format="{desc}", leave=False, miniters=1)
+        self.line.set_description_str(text, refresh=False)
         self.line.update()
 
 

@@ -267,7 +267,7 @@ class Semidefinite(Constraint):
                 place[block.columns] = block.first + np.argsort([*form.order, *rest])
             blocks.append(block._replace(form=form))
         basis, pinned = np.linalg.inv(cobasis), np.where(held, values, np.nan)
-        moved = {"basis": basis, "cobasis": cobasis, "lower_mask": place[:, None] >= place}
+        moved: Any = {"basis": basis, "cobasis": cobasis, "lower_mask": place[:, None] >= place}
         return replace(self, blocks=tuple(blocks), pinned=pinned, **moved)
 
     def feasible(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:

@@ -47,13 +47,13 @@ def _by_name(*links: Link) -> dict[str, Link]:
     return {link.name: link for link in links}
 
 
-def _exp(x: Any) -> Array:
+def _exp(x: Any) -> Any:
     """This and `_log` leave NumPy arrays to NumPy, where JAX would first compile."""
     with np.errstate(all="ignore"):
         return np.exp(x) if isinstance(x, np.ndarray) else jnp.exp(x)
 
 
-def _log(x: Any) -> Array:
+def _log(x: Any) -> Any:
     with np.errstate(all="ignore"):
         return np.log(x) if isinstance(x, np.ndarray) else jnp.log(x)
 

@@ -13,6 +13,7 @@ from hetjax.engine.status import STATUSES, is_converged
 from hetjax.errors import InputError, check_whole, warn
 from hetjax.inference.derived import Quantity
 from hetjax.inference.problem import Fitted, Problem
+from hetjax.models.grouped import Grouped
 
 
 def require_sampler(problem: Problem) -> None:
@@ -27,6 +28,7 @@ def require_sampler(problem: Problem) -> None:
 def batched(problem: Problem, varying: Collection[str] = ("y",)) -> tuple[Objective, Any]:
     """The objective and the data, in the form that batches take."""
     objective = problem.objective.for_batch(problem.data, varying)
+    objective = objective.numbered() if isinstance(objective, Grouped) else objective
     return objective, objective.padded(problem.data, batched=True)
 
 
@@ -36,7 +38,8 @@ def sampler(
     """From replicate numbers to draws for the `batched` objective and data."""
     require_sampler(fitted.problem)
     fitted.require_maximum("Simulation")
-    arguments = objective, data, fitted.params, check_whole("seed", seed, 0)
+    params = objective.space.unflatten(fitted.optimum.values)
+    arguments = objective, data, params, check_whole("seed", seed, 0)
     return lambda index: call(simulate_chunk, *arguments, index, effort="large")
 
 

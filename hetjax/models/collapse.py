@@ -55,7 +55,7 @@ def has_collapsed(
 
 
 def is_at_wall(
-    values: Values, share: Array, row: Mapping[str, Array], fitted: int, failed: Array
+    values: Values, share: Array, row: Mapping[str, Array], fitted: Array, failed: Array
 ) -> Array:
     """Whether a search under a `WALLED` link ended where some sigma is about to turn negative.
 

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.objective import Objective
-from hetjax.engine.padding import pad_rows, pad_zeros
+from hetjax.engine.padding import SMALL_UP_TO, pad_rows, pad_zeros
 from hetjax.engine.semidefinite import Semidefinite
 from hetjax.models.layout import Layout
 from hetjax.models.regression import Regression
+
+_SMALL_FOOTPRINT = 2**16
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,24 @@ class Grouped(Objective):
     def can_simulate(self) -> bool:
         return self.regression.can_simulate
 
+    def numbered(self) -> Self:
+        """This objective with numbers for its factors' names, which compiled code then ignores."""
+        space, factors = self.space.generic({}, self.factors)[0], range(len(self.factors))
+        return replace(self, space=space, factors=tuple(map(str, factors)))
+
+    def _renamed(self, data: dict[str, Any]) -> dict[str, Any]:
+        """The model's own `data`, keyed by any numbers that its factors now have."""
+        pairs = zip(self.layout.structure.factors, self.factors, strict=True)
+        keys = {f"Z_{own.name}": f"Z_{name}" for own, name in pairs}
+        return {keys.get(key, key): array for key, array in data.items()}
+
     def padded(self, data: Any, batched: bool = False) -> Any:
         size = len(self.layout.used)
-        return {name: pad_rows(np.asarray(array), size) for name, array in data.items()}
+        return {key: pad_rows(np.asarray(a), size) for key, a in self._renamed(data).items()}
+
+    def is_small(self, data: Any) -> bool:
+        """Whether more directions of differentiation would cost less than compiling again."""
+        return len(data["X"]) <= SMALL_UP_TO and self.footprint <= _SMALL_FOOTPRINT
 
     @property
     def generic_order(self) -> tuple[int, ...]:
@@ -78,11 +95,11 @@ class Grouped(Objective):
         return changes, places
 
     def generic_data(self, generic: Any, data: Any) -> Any:
-        keys = {f"Z_{self.factors[j]}": f"Z_{i}" for i, j in enumerate(self.generic_order)}
-        data = {keys.get(name, name): array for name, array in data.items() if name != "cluster"}
+        data = generic._renamed({key: array for key, array in data.items() if key != "cluster"})
         return self.regression.padded_designs(generic, data, len(self.layout.used))
 
     def padded_responses(self, responses: Any, data: Any) -> Any:
+        responses = self._renamed(responses) if isinstance(responses, dict) else responses
         return jax.tree.map(lambda a: pad_rows(a, len(self.layout.used), axis=1), responses)
 
     def unpadded(self, response: Any, data: Any) -> Any:

@@ -26,6 +26,7 @@ from hetjax.engine.blocked.eliminate import eliminate, remainder_width
 from hetjax.engine.compiled import size_of
 from hetjax.engine.linalg import free_inverse, logdet, restrict
 from hetjax.engine.objective import Expansion, Starts
+from hetjax.engine.padding import SMALL_UP_TO, WIDEST
 from hetjax.engine.precision import Tolerance
 from hetjax.families.links import LINKS, Link
 from hetjax.families.normal import HALF_LOG_2PI, NORMAL
@@ -210,9 +211,11 @@ class Mixed(Grouped):
 
     def generic(self, data: Any) -> tuple[Self, np.ndarray]:
         """ML is then REML with no coefficient integrated out."""
-        widths = self.regression.generic_widths(data) | ({"scale_coef": 1} if self.level else {})
+        model = self.regression
+        widths = model.generic_widths(self.is_small(data) and not self.level)
+        widths["coef"] = model.generic_widths(len(data["X"]) <= SMALL_UP_TO)["coef"]
         changes, places = self._generic_fields(widths)
-        if not self.restricted:
+        if not self.restricted and widths["coef"] <= WIDEST:
             changes["integrated"] = np.zeros(widths["coef"], bool)
         return replace(self, **changes), places
 

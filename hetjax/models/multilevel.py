@@ -63,7 +63,7 @@ class Mode(NamedTuple):
     """
 
     effects: list[Array]
-    roots: list[Array]
+    roots: list[Any]
     weights: Any
     second: Any
 
@@ -250,7 +250,8 @@ class Multilevel(Grouped):
         return super().generic_order if self.rule is None else tuple(range(len(self.factors)))
 
     def generic(self, data: Any) -> tuple[Self, np.ndarray]:
-        widths, count = self.regression.generic_widths(data), self._coefficients
+        small, count = self.is_small(data), self._coefficients
+        widths = self.regression.generic_widths(small)
         if self.restricted and (self.rule is not None or not count):
             widths["coef"] = count
         changes, places = self._generic_fields(widths)
@@ -260,9 +261,10 @@ class Multilevel(Grouped):
                 lambda m: replace(m, copies=widths["coef"]) if m.index == last else m
             )
             changes["layout"] = replace(layout, plan=plan)
-        predictors = self.regression.generic_predictors(data)
+        predictors = self.regression.generic_predictors(small)
         targets = tuple(self.targets[j] for j in self.generic_order)
-        own = {"predictors": predictors, "targets": targets, "held_tails": False}
+        held_tails = self.held_tails and not small
+        own: Any = {"predictors": predictors, "targets": targets, "held_tails": held_tails}
         return replace(self, **own, **changes), places
 
     def prepare(self, data: Any) -> Work:

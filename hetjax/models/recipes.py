@@ -65,7 +65,7 @@ class _Alternating(Multilevel):
 
     def _alternated(self, step: Round, work: Work, tolerance: float) -> Solution:
         end = alternate(step, self, work, call_or_trace(_first, self, work), tolerance)
-        return call_or_trace(type(self)._concluded, self, work, end)  # type: ignore[no-any-return]
+        return call_or_trace(type(self)._concluded, self, work, end)
 
     def _concluded(self, work: Work, end: Solution) -> Solution:
         """The estimate, once the rounds have settled at `end`."""

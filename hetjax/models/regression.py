@@ -145,24 +145,24 @@ class Regression(Objective):
         padded = {name: pad_rows(np.asarray(array), size) for name, array in data.items()}
         return {**padded, "used": np.arange(size) < count}
 
-    def generic_widths(self, data: Any) -> dict[str, int]:
-        """The columns of each design in the `generic` form, by its coefficients' key."""
-        rows, least = len(data["X"]), (_LOCATION_COLUMNS, *[_OTHER_COLUMNS] * len(self.predictors))
-        return {
-            p.key: padded_width(data[p.design].shape[1], rows, fewest)
-            for p, fewest in zip(self.predictors, least, strict=False)
-            if p.design is not None
-        }
+    def generic_widths(self, small: bool) -> dict[str, int]:
+        """The columns of each design in the `generic` form, by its coefficients' key. They are
+        padded only if the fit is `small`."""
+        widths = {}
+        for j, (predictor, part) in enumerate(zip(self.predictors, self.parts, strict=True)):
+            count, least = part.stop - part.start, _OTHER_COLUMNS if j else _LOCATION_COLUMNS
+            if predictor.design is not None:
+                widths[predictor.key] = padded_width(count, least) if small else count
+        return widths
 
-    def generic_predictors(self, data: Any) -> tuple[Predictor, ...]:
-        """Unless the data are large, a held number is then held like any other coordinate."""
-        if len(data["X"]) > SMALL_UP_TO:
-            return self.predictors
-        return tuple(p._replace(constant=False) for p in self.predictors)
+    def generic_predictors(self, small: bool) -> tuple[Predictor, ...]:
+        """In a `small` fit a held number is held like any other coordinate."""
+        return tuple(p._replace(constant=p.constant and not small) for p in self.predictors)
 
     def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
-        space, places = self.space.generic(self.generic_widths(data))
-        return replace(self, space=space, predictors=self.generic_predictors(data)), places
+        small = len(data["X"]) <= SMALL_UP_TO
+        space, places = self.space.generic(self.generic_widths(small))
+        return replace(self, space=space, predictors=self.generic_predictors(small)), places
 
     def with_defaults(self, data: Any) -> dict[str, Any]:
         """Small `data`, with the weights, trials and offset that stand for having none."""

@@ -186,7 +186,7 @@ class StablyAdjusted(Regression):
         masks = [
             (places >= self.parts[j].start) & (places < self.parts[j].stop) for j in self.active
         ]
-        return np.array(masks[1:]) & ~self.space.held[None]  # type: ignore[return-value]
+        return np.array(masks[1:]) & ~self.space.held[None]
 
     def loglik(self, params: Any, data: Any) -> Array:
         model, rows = self.regression, self.prepare(data)
@@ -212,7 +212,7 @@ class StablyAdjusted(Regression):
             return None, maximise(objective, own.work, most=_BUDGET)
 
         ends = scan(search, None, self._blocks)
-        return call_or_trace(StablyAdjusted._combined, self, ml, ends, own)  # type: ignore[no-any-return]
+        return call_or_trace(StablyAdjusted._combined, self, ml, ends, own)
 
     def _combined(self, ml: Solution, searches: Solution, own: _Anchored) -> Solution:
         """The estimate, from the ML fit and the `searches` for each block."""

@@ -1,9 +1,6 @@
-"""Precision, recompilation, lowering for a GPU, and the cache on disk."""
+"""Precision, recompilation, compiler options, and lowering for a GPU."""
 
 import gc
-import os
-import subprocess
-import sys
 from pathlib import Path
 from unittest.mock import MagicMock
 
@@ -14,9 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetjax as hj
-from hetjax.engine import compiled, disk_cache, kept
+from hetjax.engine import compiled, compiler, kept, padding
 from hetjax.engine.batch import estimate_chunk
-from tests.support import MEAN, ROOT, SCALE, assert_same_fit, frame
+from tests.support import MEAN, SCALE, assert_same_fit, frame
 
 MODELS = {
     "ml": {"method": "ml"},
@@ -51,9 +48,9 @@ def test_new_values_of_nu_and_of_fixed_parameters_do_not_recompile(compilations)
 
 def test_padding_wastes_little_and_has_few_sizes():
     counts = np.unique(np.geomspace(40, 5e6, 3000).astype(int)).tolist()
-    tight = np.array([compiled.padded_size(n, True) for n in counts])
+    tight = np.array([padding.padded_size(n, True) for n in counts])
     assert np.all((counts <= tight) & (tight <= 1.25 * np.array(counts)))
-    assert len({compiled.padded_size(n, False) for n in range(1, 8000)}) == 5
+    assert len({padding.padded_size(n, False) for n in range(1, 8000)}) == 5
 
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
@@ -127,47 +124,24 @@ def test_pure_functions_compose_under_strict_rank_promotion(family, x64):
 
 
 def test_an_unknown_compiler_option_is_left_out(monkeypatch):
-    monkeypatch.setitem(compiled._OPTIONS, "quick", {"xla_cpu_no_such_option": True})
+    monkeypatch.setenv("HETJAX_CACHE_MB", "0")
+    monkeypatch.setattr(compiler, "_unknown_options", set())
+    monkeypatch.setitem(compiler._OPTIONS, "quick", {"xla_cpu_no_such_option": True})
     assert compiled.call(lambda x: x + 1, 1.0) == 2
+    assert compiler._unknown_options == {"xla_cpu_no_such_option"}
 
 
-CHILD = """
-import jax, hetjax as hj
-events = []
-jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
-fit = hj.fit("volume ~ diameter", hj.datasets.trees(), method="ml")
-print(repr(fit.loglik), any("backend_compile" in event for event in events))
-"""
-
-
-def test_the_disk_cache_spares_a_new_process_and_survives_damage(tmp_path):
-    def run():
-        environment = {**os.environ, "HETJAX_CACHE_DIR": str(tmp_path)}
-        command = [sys.executable, "-c", CHILD]
-        return subprocess.check_output(command, env=environment, cwd=ROOT, text=True).split()
-
-    loglik, compiled_first = run()
-    assert (compiled_first, run()) == ("True", [loglik, "False"])
-    for path in tmp_path.iterdir():
-        path.write_bytes(path.read_bytes()[:1000])
-    assert run() == [loglik, "True"]
-
-
-def test_users_functions_stay_out_of_the_disk_cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("HETJAX_CACHE_DIR", str(tmp_path))
-    lookalike = hj.Family(lambda y, mu: -((y - mu) ** 2), {"mu": "identity"}, name="normal")
-    for model, cached in (
-        (hj.from_formula(MEAN, frame()), True),
-        (hj.from_formula(MEAN, frame(), family=lookalike), False),
-        (hj.Model(np.add, {"x": 0.0}), False),
-    ):
-        structure = jax.tree.structure(model._template.objective)
-        assert (disk_cache.entry(structure) is not None) == cached
+@pytest.mark.parametrize("effort", compiler._OPTIONS)
+def test_xla_still_accepts_every_compiler_option(effort, monkeypatch):
+    monkeypatch.setattr(compiler, "_unknown_options", set())
+    compiler._compile(jax.jit(lambda x: x + 1).lower(1.0), effort)
+    gone = {"xla_cpu_use_fusion_emitters"} if jax.__version_info__ >= (0, 11) else set()
+    assert compiler._unknown_options <= gone
 
 
 def test_programs_that_call_lapack_take_turns(monkeypatch):
     lock, stack = MagicMock(), np.tile(2 * np.eye(3), (4, 1, 1))
-    monkeypatch.setattr(compiled, "_LAPACK", lock)
+    monkeypatch.setattr(compiler, "_LAPACK", lock)
     assert_allclose(compiled.call(lambda a: -a, stack), -stack)
     assert not lock.__enter__.called
     assert_allclose(compiled.call(jax.numpy.linalg.inv, stack), stack / 4)
@@ -189,6 +163,9 @@ def test_a_kernel_gives_the_same_result_whatever_it_reads_or_calls(sort, capfd):
     )
     np.testing.assert_allclose(kernel, plain, rtol=1e-13)
     assert not capfd.readouterr().err
+    code = compiled.expect(_loop, *inputs, effort="kernel", sort=sort)[0].ready().as_text()
+    entry = code[code.index("ENTRY") :]
+    assert (" while(" not in entry and "xla_cpu_small_call" in entry) == (not sort)
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="only Linux limits memory maps")
@@ -197,7 +174,7 @@ def test_programs_are_freed_before_memory_maps_run_out(monkeypatch):
         assert compiled.call(lambda x: jnp.cumsum(jnp.sin(x)) @ x, np.zeros(3)) == 0
         return kept._share_mapped()
 
-    compiled._program.cache_clear()
+    compiled.program.cache_clear()
     gc.collect()
     shares = [another() for _ in range(8)]
     assert shares[-1] > shares[1]
@@ -206,4 +183,4 @@ def test_programs_are_freed_before_memory_maps_run_out(monkeypatch):
     monkeypatch.setattr(kept, "_GROWTH", 0.0)
     monkeypatch.setattr(kept, "_left", 0.0)
     assert another() < shares[-1]
-    assert compiled._program.cache_info().currsize == 1
+    assert compiled.program.cache_info().currsize == 1

@@ -163,7 +163,7 @@ def test_informations_away_from_the_optimum(x64):
 
     at = np.array(expect["at"])
     x = np.array(coordinates(at, np.zeros(4)))
-    _, gradient, information = expansion(x)
+    _, gradient, information, _ = expansion(x)
     x[:4] += np.linalg.solve(information["expected"][:4, :4], gradient[:4])
     value, gradient, information, _ = expansion(x)
     assert -2 * value - 104 * np.log(2 * np.pi) == pytest.approx(expect["deviance"], abs=1e-6)

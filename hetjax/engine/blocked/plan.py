@@ -25,6 +25,9 @@ _DENSE_COPIES = 12
 FEWEST_GROUPS, _FEWEST_CROSSED = 64, 32
 """A single fit's factors are padded to at least this many levels; in the remainder, this many."""
 
+_GENEROUS_UP_TO = 128
+"""The most effects that a factor of the remainder is padded to, since its cost is cubic."""
+
 _FULL_UP_TO = 2**14
 """With so few groups times columns, a single fit takes the dense product however sparse it is."""
 
@@ -248,8 +251,10 @@ def plan(factors: Sequence[Factor], series: np.ndarray | None, rows: int, tight:
         block, groups = blocks[i], blocks[i].groups
         if i in chain:
             groups = groups if tight else padded_size(groups, False, FEWEST_GROUPS)
-        elif i in sparse and not tight and groups <= 4 * FEWEST_GROUPS and factors[i].known is None:
-            groups = padded_size(groups, groups > FEWEST_GROUPS, _FEWEST_CROSSED)
+        elif i in sparse and not tight and groups <= FEWEST_GROUPS and factors[i].known is None:
+            generous = padded_size(groups, False, _FEWEST_CROSSED)
+            cheap = generous * widths[i] <= _GENEROUS_UP_TO
+            groups = generous if cheap else padded_size(groups, True)
         copy = None if block.copy is None else _padded(block.copy, rows)
         return Member(i, groups, block.copies, copy, factors[i].known)
 

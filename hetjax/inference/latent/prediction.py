@@ -12,7 +12,7 @@ from hetjax.engine.padding import pad_rows, padded_size
 from hetjax.inference import prediction
 from hetjax.inference.latent.effects import Working, equations
 from hetjax.inference.problem import Fitted
-from hetjax.inference.rowwise import row_values
+from hetjax.inference.rowwise import row_values, values_at
 from hetjax.inference.simulated_limits import simulated_limits, variates
 from hetjax.inference.wald import critical_value
 from hetjax.models.regression import Regression
@@ -123,9 +123,11 @@ def predict(
     values = row_values(model, fitted.params, {**data, "effects": shifts})
     etas = values.etas
 
-    def mean(j: int, etas: np.ndarray) -> np.ndarray:
-        own = spreads[:, j] * (random == "marginal")
-        return _averaged(model, j, etas, own, tails * (random == "marginal"))
+    def mean(j: int, eta: np.ndarray) -> np.ndarray:
+        if random == "marginal":
+            return _averaged(model, j, eta, spreads[:, j], tails)
+        moved = [eta if k == j else own for k, own in enumerate(etas.T)]
+        return values_at(model, moved, data).natural[model.density.names[j]]
 
     for j in np.flatnonzero(spreads.any(axis=(0, 2))).tolist() if random == "marginal" else ():
         name = model.density.names[j] if j else "mean"
