@@ -16,7 +16,7 @@ test: $(VENV)/.has-test
 	$(PYTEST) -m 'not slow'
 
 test-all: $(VENV)/.has-test
-	$(PYTEST)
+	XLA_FLAGS= $(PYTEST)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -7,6 +7,11 @@ import pytest
 
 from hetjax.engine.compiler import Program
 
+_QUICK_FLAGS = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes"]
+_QUICK_FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+"""Tests run their batches too briefly to repay XLA's full optimisation. Set XLA_FLAGS, even to
+nothing, to have it all the same, as `make test-all` does."""
+
 _COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, **_: _COMPILED.extend(
@@ -29,6 +34,7 @@ Program.__init__ = _counted(Program.__init__)
 def pytest_configure(config):
     """Each run starts with an empty disk cache, which its workers and their children share."""
     if not hasattr(config, "workerinput"):
+        os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK_FLAGS))
         folder = os.environ["HETJAX_CACHE_DIR"] = tempfile.mkdtemp(prefix="hetjax-tests-")
         os.environ["HETJAX_CACHE_MB"] = "2000"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

@@ -7,6 +7,7 @@ from enum import Enum
 from types import FunctionType
 from typing import Any
 
+import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
@@ -60,10 +61,13 @@ def described_trace(lowered: Any, module: str) -> str | None:
     """A hash of a `lowered` program with this text; None if that would not identify it."""
     if "callback" in module:  # an address in this process
         return None
-    digest = hashlib.sha256(module.encode())
-    try:  # newer versions of JAX keep what a function closes over out of the text
+    # The text leaves out arguments that are not read and, in newer versions of JAX, constants.
+    inputs = [(each.shape, str(each.dtype)) for each in jax.tree.leaves(lowered.args_info)]
+    try:
+        read = sorted(lowered._lowering.compile_args["kept_var_idx"])
+        digest = hashlib.sha256(repr((inputs, read)).encode() + module.encode())
         for constant in lowered._lowering.const_args:
             digest.update(np.asarray(constant).tobytes())
-    except (AttributeError, TypeError):
+    except (AttributeError, KeyError, TypeError):
         return None
     return digest.hexdigest()

@@ -197,6 +197,13 @@ def test_a_users_function_is_known_by_all_that_it_computes(size, folder, compila
     assert fit()
 
 
+def test_functions_that_differ_only_in_which_arguments_they_read_are_told_apart(folder):
+    a, b = np.ones(2), np.full(2, 5.0)
+    assert compiled.call(lambda a, b: -a, a, b)[0] == -1
+    assert compiled.call(lambda a, b: -b, a, b)[0] == -5
+    assert compiled.call(lambda a, b: -a, a, np.ones(3))[0] == -1
+
+
 CHILD = """
 import json, jax, numpy as np, hetjax as hj
 from hetjax.engine import compiled, linalg
