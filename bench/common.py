@@ -18,7 +18,7 @@ HERE = Path(__file__).parent
 SLEEPSTUDY = HERE.parent / "hetjax" / "datasets" / "sleepstudy.csv"
 SLEEP = "reaction ~ days + (days | subject)"
 
-os.environ["HETJAX_CACHE_MB"] = "0"  # so that a first fit compiles, in child processes too
+os.environ.setdefault("HETJAX_CACHE_MB", "0")  # so that a first fit compiles, in any child too
 
 
 def cache_in(folder):

@@ -175,4 +175,4 @@ def call_or_trace(function: Callable[..., Any], *args: Any, **static: Any) -> An
     """`function(*args, **static)` as part of the trace in progress, or else as by `call`."""
     if is_traced(args):
         return function(*args, **static)
-    return call(function, *args, effort=effort_for(args, 8), **static)
+    return call(function, *args, effort=effort_for(args, 1), **static)

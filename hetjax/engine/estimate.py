@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
@@ -109,7 +110,7 @@ def _switched_run(
         kept = lax.cond(last, lambda: before, lambda: settle(objective.space, end))
         return kept._replace(information=end.information)
 
-    end = repeat(2, phase, _blank(Evaluator.xp, len(start), "switched")._replace(x=start))
+    end = repeat(2, phase, _blank(jnp, len(start), "switched")._replace(x=start))
     return end._replace(information={"expected": end.information["switched"]})
 
 
@@ -193,7 +194,7 @@ def maximum(
     settings: Settings, budget: Any, objective: Objective, work: Any, most: int | None = None
 ) -> Solution:
     """The highest maximum found in `budget` steps a run, or `most`. Differentiable to any order."""
-    budget = budget if most is None else Evaluator.xp.minimum(budget, most)
+    budget = budget if most is None else jnp.minimum(budget, most)
     end = _search(Evaluator(*lax.stop_gradient((objective, work))), settings, budget)
     free, kinds = ~(objective.space.held | end.stuck), tuple(end.information)
 

@@ -8,17 +8,16 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine import rows
-from hetjax.engine.compiled import call, effort_for
 from hetjax.families.density import Values
 from hetjax.inference.problem import Fitted
+from hetjax.inference.rowwise import over_rows, predictors_at
 from hetjax.models.regression import Regression
 
 
-def _slopes(model: Regression, params: Any, data: Any, *, of: Any) -> Any:
+def _slopes(model: Regression, etas: list[Array], row: Any, *, of: Any) -> Any:
     def one(etas: tuple[Array, ...], row: Any) -> Array:
         return of(model.arguments(etas, row))
 
-    etas, row = model.row_etas(params, data), model.row_data(data)
     slopes = rows.per_row(rows.gradients(one, range(len(etas))), etas, row)
     return rows.per_row(one, etas, row), jnp.stack(list(slopes.values()), axis=1)
 
@@ -29,14 +28,13 @@ def with_se(
     """`function` of what the density takes, in each row of `data`, and its standard error."""
     objective: Any = fitted.problem.objective
     model, count = objective.regression, len(data["X"])
-    padded = model.padded(data)
-    effort = effort_for(padded, 1)
-    value, slopes = call(_slopes, model, fitted.params, padded, effort=effort, of=function)
+    etas = predictors_at(model, fitted.params, data)
+    value, slopes = over_rows(_slopes, model, etas, data, of=function)
     # In whitened coordinates, where uncentred columns cause no cancellation.
     gradient = np.zeros((count, model.space.size))
-    for slope, predictor in zip(slopes[:count].T, model.predictors, strict=True):
+    for slope, predictor in zip(slopes.T, model.predictors, strict=True):
         constraint, part = model.space.leaf(predictor.key)
         design = 1.0 if predictor.design is None else data[predictor.design] @ constraint.basis
         gradient[:, part] = slope[:, None] * design
     variance = np.sum((gradient @ fitted.optimum.covariance) * gradient, axis=1)
-    return value[:count], np.sqrt(np.maximum(variance, 0.0))
+    return value, np.sqrt(np.maximum(variance, 0.0))

@@ -1,5 +1,6 @@
 """A regression's fitted distribution, row by row, on the host."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from hetjax.engine.compiled import call, effort_for
 from hetjax.engine.padding import pad_rows, padded_size
 from hetjax.families.density import Values
-from hetjax.models.regression import Regression
+from hetjax.models.regression import Regression, Row
 
 
 class RowValues(NamedTuple):
@@ -49,31 +50,47 @@ def _residuals(density: Any, y: Array, arguments: Values) -> dict[str, Array]:
     }
 
 
-def _row_values(model: Regression, etas: list[Array], data: Any) -> tuple[Any, ...]:
-    density, arguments = model.density, model.arguments(etas, model.row_data(data))
+def _row_values(model: Regression, etas: list[Array], row: Row) -> tuple[Any, ...]:
+    density, arguments = model.density, model.arguments(etas, row)
     natural: dict[str, Array] = {p.name: p.natural(arguments[p.name]) for p in density.parameters}
     return (
         natural,
         dict(arguments),
         density.mean(arguments) if density.mean else natural[density.names[0]],
-        density.outlier_weight and density.outlier_weight(data["y"], arguments),
-        _residuals(density, data["y"], arguments) if density.moments else {},
+        density.outlier_weight and density.outlier_weight(row["y"], arguments),
+        _residuals(density, row["y"], arguments) if density.moments else {},
     )
 
 
-def values_at(model: Regression, etas: list[np.ndarray], data: Any) -> RowValues:
-    """The rows of `data` with these predictors. One program serves all models of a family."""
+def _of_rows(model: Regression, etas: Any, data: Any, *, each: Any, **static: Any) -> Any:
+    return each(model, etas, model.row_data(data), **static)
+
+
+def over_rows(
+    function: Callable[..., Any], model: Regression, etas: Any, data: Any, **static: Any
+) -> Any:
+    """`function(model, etas, row, **static)` for the rows of `data`, given their predictors. One
+    program serves all models of a family."""
     count, full = len(data["X"]), model.with_defaults(data)
-    columns = {
-        name: full[name] for name in ("weights", "trials", *model.density.columns) if name in full
-    }
+    columns = {k: full[k] for k in ("weights", "trials", *model.density.columns) if k in full}
     columns |= {"X": np.empty((count, 0)), "y": data.get("y", np.zeros(count))}
     size = padded_size(count, False)
-    padded = jax.tree.map(lambda array: pad_rows(np.asarray(array), size), (etas, columns))
-    predictors = tuple(p._replace(constant=False) for p in model.predictors)
-    plain = Regression(None, model.density, predictors)  # type: ignore[arg-type]
-    result = call(_row_values, plain, *padded, effort=effort_for(padded, 1))
-    values = RowValues(np.stack(etas, axis=1), *jax.tree.map(lambda array: array[:count], result))
+    padded = jax.tree.map(lambda array: pad_rows(np.asarray(array), size), (list(etas), columns))
+    result = call(
+        _of_rows, model.bare, *padded, effort=effort_for(padded, 1), each=function, **static
+    )
+    return jax.tree.map(lambda array: array[:count], result)
+
+
+def predictors_at(model: Regression, params: Any, data: Any) -> list[Any]:
+    """Every row's linear predictors."""
+    with np.errstate(all="ignore"):
+        return model.row_etas(params, data, np)
+
+
+def values_at(model: Regression, etas: list[np.ndarray], data: Any) -> RowValues:
+    """The rows of `data` with these predictors."""
+    values = RowValues(np.stack(etas, axis=1), *over_rows(_row_values, model, etas, data))
     if "trials" not in data:
         values.arguments.pop("trials", None)
     return values if "y" in data else values._replace(outlier_weight=None, residuals={})
@@ -81,5 +98,4 @@ def values_at(model: Regression, etas: list[np.ndarray], data: Any) -> RowValues
 
 def row_values(model: Any, params: Any, data: Any) -> RowValues:
     """Evaluate a regression's parameters for the rows of `data`."""
-    with np.errstate(all="ignore"):
-        return values_at(model.regression, model.regression.row_etas(params, data, np), data)
+    return values_at(model.regression, predictors_at(model.regression, params, data), data)

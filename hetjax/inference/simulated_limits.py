@@ -70,7 +70,7 @@ def simulated_limits(
         own = np.arange(start, min(start + _ROWS_AT_ONCE, rows))
         at = np.resize(own, _ROWS_AT_ONCE)
         some = {name: array[at] for name, array in data.items()}
-        draws = call(_draws, model, some, etas[at], spreads[at], points, effort="large")
+        draws = call(_draws, model.bare, some, etas[at], spreads[at], points, effort="large")
         if on_host:
             each = ({name: array[i] for name, array in draws.items()} for i in range(len(own)))
             draws = [on_host(np.random.default_rng(0), values) for values in each]

@@ -2,17 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hetjax.design.rank import Span
+from hetjax.engine import rows
 from hetjax.engine.batch import estimate_batch
-from hetjax.engine.compiled import call, effort_for
 from hetjax.engine.status import Status, is_converged
 from hetjax.inference import quantiles, resampling
 from hetjax.inference.problem import Problem
-from hetjax.inference.rowwise import row_values
+from hetjax.inference.rowwise import over_rows, row_values
 from hetjax.models.regression import Regression
 
 
@@ -28,9 +27,8 @@ class Validation(NamedTuple):
     columns: dict[str, np.ndarray]
 
 
-def _row_logliks(model: Regression, params: Any, data: Any) -> Array:
-    x = model.space.coordinates(jnp.nan_to_num(model.space.flatten(params), posinf=jnp.inf))
-    return model.terms(x, model.prepare(data))
+def _row_logliks(model: Regression, etas: list[Array], row: Any) -> Array:
+    return rows.per_row(model.row_loglik, etas, row)
 
 
 def _is_estimable(problem: Problem, kept: np.ndarray) -> bool:
@@ -61,9 +59,9 @@ def cross_validate(problem: Problem, fold: np.ndarray, seed: int, progress: bool
     for k in np.flatnonzero(is_converged(status)):
         own, params = fold == k, problem.space.unflatten(batch.values[k])
         some = {key: array[own] for key, array in problem.data.items() if key != "sigma_min"}
-        values, padded = row_values(model, params, some), model.padded(some)
-        logliks = call(_row_logliks, model, params, padded, effort=effort_for(padded, 1))
-        found = {"mean": values.mean * some.get("trials", 1.0), "loglik": logliks[: own.sum()]}
+        values = row_values(model, params, some)
+        logliks = over_rows(_row_logliks, model, values.etas.T, some)
+        found = {"mean": values.mean * some.get("trials", 1.0), "loglik": logliks}
         found |= {name: each for name, each in values.natural.items() if name == "sigma"}
         for whole, parts in ((columns, found), (arguments, values.arguments)):
             for name, part in parts.items():

@@ -145,7 +145,7 @@ class Multilevel(Grouped):
         tails = jnp.asarray(self.space.start) if self.held_tails else x
         return Effects(
             self.pattern,
-            Regression(None, self.density, self.predictors),  # type: ignore[arg-type]
+            model.bare,
             tuple(eta[0] if eta.ndim == 1 else eta.ravel()[:count] for eta in etas),
             {name: array.ravel()[:count] for name, array in blocks.rows.items()},
             tuple(designs),

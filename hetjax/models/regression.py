@@ -78,6 +78,11 @@ class Regression(Objective):
         """The model of a single row, which a mixed model has too."""
         return self
 
+    @property
+    def bare(self) -> "Regression":
+        """The same without its parameters, for code that is given the predictors."""
+        return Regression(None, self.density, self.generic_predictors(True))  # type: ignore[arg-type]
+
     # The model
 
     def arguments(self, etas: Sequence[Array], row: Row) -> Values:

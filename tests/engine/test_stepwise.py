@@ -68,10 +68,17 @@ def interrupt_at_step(monkeypatch, step):
     return steps
 
 
-signals = pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
+@pytest.fixture
+def ctrl_c():
+    """A process that was started in the background ignores the signal."""
+    if not hasattr(signal, "pthread_kill"):
+        pytest.skip("needs POSIX signals")
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
-@signals
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize("options", [{}, {"sigma_min": 0.8}], ids=["plain", "staged"])
 def test_ctrl_c_ends_a_fit_at_that_step_and_the_next_fit_is_sound(options, monkeypatch):
     expected = hj.fit(MEAN, frame(), scale=SCALE, **options).loglik
@@ -82,7 +89,7 @@ def test_ctrl_c_ends_a_fit_at_that_step_and_the_next_fit_is_sound(options, monke
     assert hj.fit(MEAN, frame(), scale=SCALE, **options).loglik == expected
 
 
-@signals
+@pytest.mark.usefixtures("ctrl_c")
 def test_a_batch_of_large_fits_goes_step_by_step_and_its_threads_stop(monkeypatch):
     fit = hj.fit(MEAN, frame(), scale=SCALE)
     Y = fit.simulate(200)
@@ -100,7 +107,7 @@ def test_a_batch_of_large_fits_goes_step_by_step_and_its_threads_stop(monkeypatc
     assert len(steps) < 100
 
 
-@signals
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_does_not_wait_for_the_compiler(monkeypatch):
     release, compile_now = threading.Event(), hj.engine.compiler._compile
 

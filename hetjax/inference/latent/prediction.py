@@ -97,7 +97,7 @@ def _averaged(
         weights = np.exp(-(points[:, 0] ** 2) / 2) / np.exp(-(points**2) / 2).sum()
     size = padded_size(len(etas), False)
     padded = pad_rows(etas, size), pad_rows(spreads, size)
-    mean = call(mean_over, model, *padded, points, weights, effort="large", j=j)
+    mean = call(mean_over, model.bare, *padded, points, weights, effort="large", j=j)
     return np.where(endless, np.inf, mean[: len(etas)])
 
 
