@@ -1,6 +1,8 @@
 import os
+import re
 import shutil
 import tempfile
+from pathlib import Path
 
 import jax
 import pytest
@@ -38,6 +40,21 @@ def pytest_configure(config):
         folder = os.environ["HETJAX_CACHE_DIR"] = tempfile.mkdtemp(prefix="hetjax-tests-")
         os.environ["HETJAX_CACHE_MB"] = "2000"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the tests that slow.txt lists."""
+    lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
+    rules = [
+        (re.compile(".*".join(map(re.escape, line.lstrip("!").split("*")))), line[0] != "!")
+        for line in lines
+        if line and not line.startswith("#")
+    ]
+    for item in items:
+        name = item.nodeid.removeprefix("tests/")
+        if next((slow for pattern, slow in reversed(rules) if pattern.match(name)), False):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

@@ -231,7 +231,6 @@ def test_a_new_process_compiles_nothing_beside_the_cache_of_jax(folder, tmp_path
     assert (compiled_first, child(**both)) == (True, [found, False])
 
 
-@pytest.mark.slow
 def test_what_the_cache_of_jax_serves_is_not_stored(folder, tmp_path):
     both = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),

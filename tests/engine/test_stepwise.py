@@ -114,7 +114,7 @@ def test_ctrl_c_does_not_wait_for_the_compiler(monkeypatch):
     def slowly(*args):
         time.sleep(0.05)  # until the caller waits
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        release.wait()
+        release.wait(60)
         return compile_now(*args)
 
     def function(x):
