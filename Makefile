@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
-BENCHMARKS ?= analyses refits large restricted correction mixed latent outliers startup posteriors studies precision devices reliability
+BENCHMARKS ?= analyses refits large restricted correction mixed latent outliers posteriors studies precision devices reliability
 
 .PHONY: demo test test-all lint bench notebooks package
 

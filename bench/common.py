@@ -57,7 +57,7 @@ def peak_gigabytes():
 def rscript(script, *arguments):
     """Run an R script of this folder, and return the numbers that it prints."""
     if not shutil.which("Rscript"):
-        sys.exit("The peers need R: apt-get install r-cran-statmod r-cran-glmmtmb r-cran-lme4")
+        sys.exit("The peers need R: docs/benchmarks.md lists its packages.")
     command = list(map(str, ["Rscript", HERE / script, *arguments]))
     done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True)
     return [float(number) for number in done.stdout.split()]
