@@ -57,7 +57,7 @@ def describe(model: "FormulaModel") -> tuple[str, dict[str, str], dict[str, list
                 if isinstance(source, str)
                 else "as given"
             )
-    empty = "with no trials" if "trials" in design.sources else "of zero weight"
+    empty = "with no trials" if "trials" in design.arrays else "of zero weight"
     reasons = {"with missing values": rows.incomplete, empty: rows.zero_weight}
     reasons["as outliers"] = rows.deleted
     dropped = " and ".join(f"{count:,} {why}" for why, count in reasons.items() if count)

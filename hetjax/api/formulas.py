@@ -110,13 +110,22 @@ def from_formula(
     texts = specification.texts()
     table = Table(data)
     table.check_order(given)
-    design = build(table, texts, specification.sources, dependence, caller_scope())
+    design = build(
+        table, texts, specification.sources, dependence, caller_scope(), density.discrete
+    )
+    if design.encoders["X"].formula.has_trials and density not in BINOMIAL.values():
+        raise InputError(
+            f"A response cbind(successes, failures) is for the binomial family, not the "
+            f"{density.name}."
+        )
     for name in (name for each in design.encoders.values() for name in each.formula.removed):
         table.column(name)  # a misspelt one would be left in the model
     integrate = integration.for_recipe(method, design, density, tails is not None, integrate)
     rule = integration.choose_rule(design, density, tails is not None, integrate)
     method = integration.choose_method(method, density, tails is not None, rule)
-    return FormulaModel(replace(specification, method=method, rule=rule), design, options)
+    unasked = integrate == "auto" and rule is None and method != "pql"
+    specification = replace(specification, method=method, rule=rule, laplace_by_default=unasked)
+    return FormulaModel(specification, design, options)
 
 
 def fit(
@@ -152,6 +161,7 @@ def fit(
 
     Args:
         formula: Such as "y ~ x + C(f) + (x | g)". It is evaluated as Python, so trust its source.
+            R's `offset()`, `cbind()`, `factor()`, `I(x^2)` and `%in%` have R's meaning.
             For plain matrices pass the response here and its design as `data`; no intercept is
             added.
         data: A pandas, polars or pyarrow frame, or a dict of arrays.
@@ -173,8 +183,8 @@ def fit(
         correlation: `hj.AR1(time, by)`, for residuals that are correlated in time.
         effects: The law of the random effects: "normal", "t" or `hj.StudentT(nu=4)`.
         integrate: "laplace", `hj.Quadrature(nodes)` or `hj.Importance(draws, seed)`. "auto" is
-            Laplace's method for normal effects, and quadrature or sampling for t effects. A linear
-            mixed model is always exact.
+            Laplace's method for normal effects, and quadrature or sampling for t effects. It warns
+            where a quick check finds Laplace's method poor. A linear mixed model is always exact.
         known_cov: For any grouping factors, the covariance among their levels, such as a kinship
             matrix: a DataFrame labelled by level, or an array in the levels' sorted order.
         Z: Your own designs for random effects, by name: dense or scipy.sparse matrices with a row

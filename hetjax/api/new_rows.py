@@ -43,6 +43,10 @@ def read(
     density = model._specification.density
     if given.get("trials") is not None and density not in BINOMIAL.values():
         raise InputError("trials are for the binomial family.")
+    location = model._design.encoders["X"].formula
+    totals = location.has_trials and interval == "prediction" and given.get("trials") is None
+    if totals and not set(location.response_columns) <= set(table.names):
+        raise InputError("A prediction interval needs trials=, or the columns of the response.")
     for role, value in given.items():
         fitted, needed = design.sources.get(role), role != "weights"
         if role == "trials" and (interval != "prediction" or not density.built_in):
@@ -59,7 +63,7 @@ def read(
         raise InputError("Weights are precisions, and this family has no parameter 'sigma'.")
     if interval == "prediction" and density.sample is not None:
         sources |= {name: name for name in density.columns}
-    arrays, rows = design.new_arrays(table, sources, designs, levels)
+    arrays, rows = design.new_arrays(table, sources, designs, levels, totals)
     if density.built_in:
         support.check_trials(arrays, sources, rows)
     for key in model._design.encoders.keys() - design.encoders.keys():

@@ -50,6 +50,7 @@ class Specification:
         sources: Per-row arguments, by their key in the model's data.
         tails: What `effects` holds fixed, if they are t.
         rule: As `integration.choose_rule` gives it.
+        laplace_by_default: Whether that is Laplace's method, which nobody asked for by name.
     """
 
     formulas: Mapping[str, Any]
@@ -60,6 +61,7 @@ class Specification:
     sources: Mapping[str, Source]
     tails: Mapping[str, float] | None = None
     rule: Any = None
+    laplace_by_default: bool = False
 
     def predictors(self) -> tuple[Predictor, ...]:
         """How each of the family's parameters is modelled."""

@@ -1,13 +1,16 @@
-"""Refusing responses, trials and floors on sigma that a family has no place for."""
+"""Checking responses, trials, floors on sigma and held values that a model has no place for."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from hetjax.design.build import Design
+from hetjax.design.rank import Span
 from hetjax.design.rows import Rows, Source, source_name
-from hetjax.errors import InputError
+from hetjax.errors import InputError, listing, warn
 from hetjax.families.density import Density
+from hetjax.inference.names import Names
+from hetjax.models.regression import Predictor
 
 
 def check_trials(
@@ -17,9 +20,10 @@ def check_trials(
     trials = arrays.get("trials", np.ones(1))
     bad = np.flatnonzero((trials < 0) | (trials % 1 != 0))
     if len(bad):
+        name = source_name("trials", sources.get("trials", "successes + failures"))
         raise InputError(
-            f"The trials {source_name('trials', sources['trials'])!r} must be whole numbers of at "
-            f"least 0; got values such as {trials[bad[0]]:g} in {rows.describe(bad)}."
+            f"The trials {name!r} must be whole numbers of at "
+            f"least 0; got values such as {trials[bad[0]]:.12g} in {rows.describe(bad)}."
         )
 
 
@@ -47,6 +51,29 @@ def check_response(design: Design, density: Density) -> None:
     if len(bad):
         raise InputError(
             f"For the {density.name} family the response {str(response)!r} must be "
-            f"{density.support.requirement}; got values such as {y[bad[0]]:g} in "
+            f"{density.support.requirement}; got values such as {y[bad[0]]:.12g} in "
             f"{design.rows.describe(bad)}."
         )
+
+
+def check_held_aliases(
+    design: Design,
+    predictors: Sequence[Predictor],
+    names: Names,
+    values: np.ndarray,
+    held: np.ndarray,
+) -> None:
+    """Warn if dropping aliased columns, which comes first, changes what `fixed` asks for."""
+    for key, matrix in ((p.key, p.design) for p in predictors if p.design is not None):
+        span, at = design.spans[matrix], names.leaves[key]
+        paths, free = np.array(names.paths)[at], ~held[at]
+        if not (free & span.estimable).any():
+            continue
+        lost = held[at] & (values[at] != 0)
+        lost[free] = Span.of(span.root[:, free], span.tolerance).estimable
+        if (lost := lost & ~span.estimable).any():
+            warn(
+                f"{listing(paths[lost])} is dropped as aliased whatever `fixed` holds, so this is "
+                f"not the model with just {listing(paths[~free])} held. Leave a held column out "
+                "of the formula, and add any known multiple of it by offset(...)."
+            )

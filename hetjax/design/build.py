@@ -3,6 +3,7 @@
 from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,22 +11,30 @@ import pandas as pd
 
 from hetjax.design import columns as checks
 from hetjax.design import effects as random_effects
-from hetjax.design import groups, rank, series
+from hetjax.design import groups, misread, rank, series
 from hetjax.design.effects import Effects, Shift
-from hetjax.design.encoding import Columns, Encoder, response
+from hetjax.design.encoding import Encoder
+from hetjax.design.evaluation import is_factor
 from hetjax.design.formula import Formula, parse
+from hetjax.design.response import require_unread, response
 from hetjax.design.rows import Rows, Source, gather, source_name, take
 from hetjax.design.series import AR1, Times
 from hetjax.design.table import Column, Table
+from hetjax.design.variables import Variables, column_names, sides
 from hetjax.errors import InputError, listing, suggestion, warn
 
 
 class Dependence(NamedTuple):
-    """The arguments of `hj.fit`, beside its formula, that make rows depend on each other."""
+    """The arguments of `hj.fit`, beside its formula, that make rows depend on each other.
+
+    Attributes:
+        time_unit: The span of time across which the correlation is rho.
+    """
 
     correlation: AR1 | None
     matrices: Mapping[str, Any]
     known: Mapping[str, Any]
+    time_unit: float = 1.0
 
     def columns(self, available: Sequence[str]) -> list[str]:
         """The columns that these read."""
@@ -53,27 +62,40 @@ class Design:
         encoders: By the key of their matrix.
         spans: Likewise.
         sources: The per-row arguments, by the key of their vector.
+        variables: What the formulas were evaluated on.
         effects: The random effects, by name.
         times: The series of correlated rows, if there are any.
         shifts: Those of a down-weighted fit, which are among `effects` too.
         history: The steps that made it, shifts apart: parsed "formulas" with any "ar1", which the
-            first step has; positions that it is "without"; or "arrays" that replaced its own.
+            first step has; positions that it is "without"; "arrays" that replaced its own; or
+            another "time_unit".
+        legacy: Whether it is made as for a saved fit of format 1, whose coefficients must keep
+            their meaning. There every term saw only the rows in use, a mapped factor
+            stayed one, times were not rounded, and any term could hold the response.
     """
 
     arrays: dict[str, np.ndarray]
     encoders: dict[str, Encoder]
     spans: dict[str, rank.Span]
     sources: dict[str, Source]
-    rows: Rows
-    table: Table = field(repr=False)
+    variables: Variables = field(repr=False)
     dependence: Dependence = field(repr=False)
     effects: dict[str, Effects]
     times: Times | None
     history: tuple[dict[str, Any], ...] = field(repr=False)
     shifts: tuple[Shift, ...] = ()
+    legacy: bool = False
+
+    @property
+    def rows(self) -> Rows:
+        return self.variables.rows
+
+    @property
+    def table(self) -> Table:
+        return self.variables.table
 
     def new_arrays(
-        self, table: Table, sources: Mapping[str, Source], designs: bool, levels: bool
+        self, table: Table, sources: Mapping[str, Source], designs: bool, levels: bool, trials: bool
     ) -> tuple[dict[str, np.ndarray], Rows]:
         """The designs and `sources` for new data, which need no response.
 
@@ -82,28 +104,35 @@ class Design:
             sources: Per-row inputs.
             designs: Whether to add the design of each grouping factor.
             levels: Whether to add "level_<factor>": each row's level, or -1 for a new one.
+            trials: Whether to add those of the response, which is cbind(successes, failures).
         """
         factors = [e for e in self.effects.values() if e.coding and designs]
         terms = [term for factor in factors for term, _, _ in factor.coding]
         formulas = [e.formula for e in self.encoders.values()] + [term.effects for term in terms]
         read = formulas + [term.groups for term in terms if levels]
-        for name in _columns(read):
-            if name not in table.names and name not in _columns(formulas):
-                raise InputError(
-                    f"The data have no column {name!r}. For no group in particular, pass "
-                    'random="marginal" or "zero".'
-                )
-        named, extras, rows, _ = gather(table, _columns(read), sources)
+        names = column_names(read) + list(formulas[0].response_columns * trials)
+        with misread.explained(table):
+            for name in set(column_names(read)) - {*table.names, *column_names(formulas)}:
+                hint = 'For no group in particular, pass random="marginal" or "zero".'
+                raise misread.NoColumn(name, hint)
+            named, extras, rows, _ = gather(table, dict.fromkeys(names), sources)
+            if len(rows.used):
+                new = self.variables.for_new(table, rows, named, read, trials)
+                new, extras = _without_lost(new, extras)
+                rows = new.rows
         if not len(rows.used):
             return {key: self.arrays[key][:0] for key in self.encoders}, rows
-        columns = _clean(named, formulas, rows, fitting=False)
+        columns = new.for_terms
         arrays = {key: encoder.encode(columns, rows.used) for key, encoder in self.encoders.items()}
         for factor in factors:
             arrays[factor.key] = factor.encode(columns, rows.used)
             if levels:
-                labels = factor.labels(named, rows.used)
+                labels = factor.labels(new.for_groups, rows.used)
                 arrays[f"level_{factor.name}"] = groups.match(factor.levels, labels, rows.used)
-        return arrays | _vectors(extras, sources, rows), rows
+        if trials:
+            arrays["trials"] = response(formulas[0], columns, rows.used, True)["trials"]
+        arrays |= _vectors(extras, sources, rows)
+        return _with_offsets(arrays, self.encoders.get("X"), new), rows
 
     def complete(self, names: Iterable[str]) -> dict[str, Column]:
         """More columns of the table, in the rows of the fit."""
@@ -127,12 +156,30 @@ class Design:
             raise InputError(f"by must name a column, or several; got {by!r}.")
         return groups.encode(self.complete(names), self.rows.used)
 
+    def levels_of(self, which: np.ndarray) -> dict[str, Any]:
+        """The level of one factor, or the cell of two, that is just these rows in use."""
+        coded = [name for encoder in self.encoders.values() for name in encoder.formula.labels]
+        shared = {
+            name: column
+            for name, column in self.variables.clean.items()
+            if (is_factor(column) or name in coded)
+            and column.ndim == 1
+            and column.iloc[which].nunique() == 1
+        }
+        for names in (*combinations(shared, 1), *combinations(shared, 2)):
+            cell = {name: shared[name].iloc[which[0]] for name in names}
+            if np.all([shared[name] == cell[name] for name in names], axis=0).sum() == len(which):
+                return cell
+        return {}
+
     def in_sum_coding(self) -> list[np.ndarray]:
         """`Encoder.in_sum_coding` for the location."""
-        encoder = self.encoders["X"]
-        named = self.complete(encoder.formula.columns)
-        columns = _clean(named, [encoder.formula], self.rows, fitting=False)
-        return encoder.in_sum_coding(columns, self.rows.used)
+        return self.encoders["X"].in_sum_coding(self.variables.for_terms, self.rows.used)
+
+    def given_offset(self) -> Any:
+        """The offset, less what the formula adds to it."""
+        written = self.encoders["X"].offset(self.variables.for_terms, self.rows.used)
+        return self.arrays.get("offset", 0.0) - written
 
     def replaced(self, arrays: Mapping[str, np.ndarray]) -> "Design":
         """This design with some arrays swapped for others of the same shape."""
@@ -153,6 +200,13 @@ class Design:
             history=(*before, *[last] * ("arrays" not in last), *steps),
         )
 
+    def in_time_unit(self, unit: float) -> "Design":
+        """This design with rho as the correlation across `unit`."""
+        dependence = self.dependence._replace(time_unit=unit)
+        times = series_of(dependence, self.variables, self.legacy)
+        history = (*self.history, {"time_unit": unit})
+        return replace(self, dependence=dependence, times=times, history=history)
+
     def _had_effects(self, key: str) -> bool:
         return any(key in factor.designs for factor in self.effects.values())
 
@@ -160,13 +214,14 @@ class Design:
         self, texts: Mapping[str, Any], scope: Mapping[str, Any], correlation: AR1 | None
     ) -> "Design":
         """This design with other formulas, for the same response on the same rows."""
-        old = _with_effects(encoder.formula for encoder in self.encoders.values())
+        old = sides(encoder.formula for encoder in self.encoders.values())
         known = {name: value for formula in old for name, value in formula.scope.items()}
-        dependence = self.dependence._replace(
-            correlation=correlation or self.dependence.correlation
-        )
+        dependence = self.dependence
+        if correlation not in (None, dependence.correlation):
+            dependence = dependence._replace(correlation=correlation, time_unit=1.0)
         taken = [*self.sources.values(), *dependence.columns(self.table.names)]
-        formulas = _parse_all(self.table, texts, taken, ChainMap(known, dict(scope)))
+        with misread.explained(self.table):
+            formulas = _parse_all(self.table, texts, taken, ChainMap(known, dict(scope)))
         if formulas["X"].response != self.encoders["X"].formula.response:
             raise InputError("The larger formula must have the same response as the fit.")
         kept = {key: encoder.formula.text for key, encoder in self.encoders.items()}
@@ -174,21 +229,30 @@ class Design:
         regrouped = any(k == "X" or f.random or self._had_effects(k) for k, f in changed.items())
         read = [f for key, f in formulas.items() if key in changed or (regrouped and f.random)]
         named = self.complete(columns_read(read, dependence, self.table))
-        columns = _clean(named, _with_effects(read), self.rows, fitting=True)
-        arrays, encoders, spans = _encode_all(changed, named, columns, self.rows)
+        new = Variables.of(self.table, self.rows, named, sides(read), False, self.legacy)
+        for name in new.lost():
+            raise InputError(f"{name!r} lacks values in rows that the fit used. Fit again with it.")
+        if not self.legacy:
+            require_unread(formulas["X"], sides(read), new.parts)
+        arrays, encoders, spans = _encode_all(changed, new)
         effects, unchanged = self.effects, self.arrays
+        if formulas["X"].offsets != self.encoders["X"].formula.offsets:
+            unchanged = {key: array for key, array in unchanged.items() if key != "offset"}
+            arrays |= {"offset": self.given_offset()} if "offset" in self.sources else {}
+            arrays = _with_offsets(arrays, encoders["X"], new)
         if regrouped:
             unchanged = {k: a for k, a in unchanged.items() if k not in _keys(self.effects)}
-            effects, designs = _effects(formulas, dependence, named, columns, self.rows)
+            effects, designs = _effects(formulas, dependence, new)
             arrays |= designs
         return replace(
             self,
             arrays=unchanged | arrays,
             encoders=self.encoders | encoders,
             spans=self.spans | spans,
+            variables=self.variables.joined(new),
             dependence=dependence,
             effects=effects,
-            times=series_of(dependence, self.table, named, self.rows),
+            times=series_of(dependence, new, self.legacy),
             history=(*self.history, {"formulas": formulas, "ar1": correlation}),
         )
 
@@ -197,31 +261,17 @@ def _keys(effects: Mapping[str, Effects]) -> list[str]:
     return [factor.key for factor in effects.values()]
 
 
-def _with_effects(formulas: Iterable[Formula]) -> list[Formula]:
-    """Some formulas, and the left sides of their bar terms."""
-    return [part for f in formulas for part in (f, *(term.effects for term in f.random))]
-
-
-def _columns(formulas: Iterable[Formula]) -> list[str]:
-    return list(dict.fromkeys(name for formula in formulas for name in formula.columns))
-
-
 def columns_read(formulas: Iterable[Formula], dependence: Dependence, table: Table) -> list[str]:
     """Every column that a model reads, but for its response and its sources."""
-    formulas = _with_effects(formulas)
-    labels = [term.groups for formula in formulas for term in formula.random]
-    return list(dict.fromkeys(_columns(formulas + labels) + dependence.columns(table.names)))
+    return list(dict.fromkeys(column_names(sides(formulas)) + dependence.columns(table.names)))
 
 
 def _effects(
-    formulas: Mapping[str, Formula],
-    dependence: Dependence,
-    raw: Mapping[str, Column],
-    columns: Columns,
-    rows: Rows,
+    formulas: Mapping[str, Formula], dependence: Dependence, variables: Variables
 ) -> tuple[dict[str, Effects], dict[str, np.ndarray]]:
     terms = [term._replace(design=key) for key, f in formulas.items() for term in f.random]
-    found = random_effects.from_terms(terms, raw, columns, rows.used)
+    rows = variables.rows
+    found = random_effects.from_terms(terms, variables.for_groups, variables.for_terms, rows.used)
     for name, matrix in dependence.matrices.items():
         if name in (factor.name for factor, _ in found):
             raise InputError(f"Z names {name!r}, which is a grouping factor. Choose another name.")
@@ -235,14 +285,13 @@ def _effects(
     return effects, {factor.key: design for factor, design in found}
 
 
-def series_of(
-    dependence: Dependence, table: Table, raw: Mapping[str, Column], rows: Rows
-) -> Times | None:
-    """The series of correlated rows, from the `raw` columns of the rows in use."""
+def series_of(dependence: Dependence, variables: Variables, legacy: bool) -> Times | None:
+    """The series of correlated rows, if there are any."""
     if dependence.correlation is None:
         return None
-    time, *by = dependence.columns(table.names)
-    return series.times(time, raw[time], {name: raw[name] for name in by}, rows.used)
+    (time, *by), raw = dependence.columns(variables.table.names), variables.raw
+    labels = {name: raw[name] for name in by}
+    return series.times(time, raw[time], labels, variables.rows.used, dependence.time_unit, legacy)
 
 
 def _parse_all(
@@ -258,17 +307,20 @@ def _parse_all(
     return formulas
 
 
-def _clean(
-    named: Mapping[str, Column], formulas: Sequence[Formula], rows: Rows, fitting: bool
-) -> dict[str, Any]:
-    """The columns that some formulas read, as they are to see them."""
-    labels = frozenset().union(*(formula.labels for formula in formulas))
-    read = {name for f in formulas for name in f.columns + f.response_columns * fitting}
-    return {
-        name: checks.clean(name, column, rows.used, label=name in labels, fitting=fitting)
-        for name, column in named.items()
-        if name in read
-    }
+def _without_lost(variables: Variables, extras: dict[str, Column]) -> tuple[Variables, Any]:
+    if not (lost := variables.lost()):
+        return variables, extras
+    dropped = np.any(list(lost.values()), axis=0)
+    return variables.without(dropped), take(extras, np.flatnonzero(~dropped))
+
+
+def _with_offsets(
+    arrays: dict[str, np.ndarray], location: Encoder | None, variables: Variables
+) -> dict[str, np.ndarray]:
+    if location is None or not location.formula.offsets:
+        return arrays
+    written = location.offset(variables.for_terms, variables.rows.used)
+    return arrays | {"offset": arrays.get("offset", 0.0) + written}
 
 
 def span_of(matrix: np.ndarray, encoder: Encoder, tolerance: float) -> rank.Span:
@@ -284,9 +336,10 @@ def span_of(matrix: np.ndarray, encoder: Encoder, tolerance: float) -> rank.Span
 
 
 def _encode_all(
-    formulas: Mapping[str, Formula], raw: Mapping[str, Column], columns: Columns, rows: Rows
+    formulas: Mapping[str, Formula], variables: Variables
 ) -> tuple[dict[str, np.ndarray], dict[str, Encoder], dict[str, rank.Span]]:
     arrays, encoders, spans = {}, {}, {}
+    raw, columns, rows = variables.raw, variables.for_terms, variables.rows
     for key, formula in formulas.items():
         encoders[key], arrays[key] = Encoder.fit(formula, columns, rows.used)
         single = any(checks.is_single_precision(raw[name]) for name in formula.columns)
@@ -297,11 +350,20 @@ def _encode_all(
 def _vectors(
     extras: Mapping[str, Column], sources: Mapping[str, Source], rows: Rows
 ) -> dict[str, np.ndarray]:
-    return {
+    vectors = {
         key: checks.numeric(source_name(key, sources[key]), column, rows.used)
         for key, column in extras.items()
         if key != "cluster"
     }
+    return vectors | {
+        key: checks.whole_if_nearly(vectors[key]) for key in {"trials"} & set(vectors)
+    }
+
+
+def _require_rows(rows: Rows, gaps: list[str]) -> None:
+    if not len(rows.used):
+        cause = f"missing values in {listing(gaps)}" if gaps else "no rows or only zero weights"
+        raise InputError(f"No rows are left to fit: the data have {cause}.")
 
 
 def build(
@@ -310,6 +372,8 @@ def build(
     sources: Mapping[str, Source],
     dependence: Dependence,
     scope: Mapping[str, Any],
+    discrete: bool,
+    legacy: bool = False,
 ) -> Design:
     """Evaluate formulas on a table.
 
@@ -320,28 +384,42 @@ def build(
             where they are zero; "cluster" only joins the mask; all others hold numbers.
         dependence: Correlated residuals, and random effects that are not in the formula.
         scope: The caller's variables.
+        discrete: Whether the response is a count, or yes or no.
+        legacy: As in `Design`.
     """
-    formulas = _parse_all(
-        table, texts, [*sources.values(), *dependence.columns(table.names)], scope
-    )
-    names = [*formulas["X"].response_columns, *columns_read(formulas.values(), dependence, table)]
-    named, extras, rows, gaps = gather(table, dict.fromkeys(names), sources)
-    if not len(rows.used):
-        cause = f"missing values in {listing(gaps)}" if gaps else "no rows or only zero weights"
-        raise InputError(f"No rows are left to fit: the data have {cause}.")
-
-    columns = _clean(named, _with_effects(formulas.values()), rows, fitting=True)
-    y = response(formulas["X"], columns, rows.used)
-    empty = (y == 0) & (np.ravel(extras.get("trials", 1)) == 0)
+    with misread.explained(table):
+        taken = [*sources.values(), *dependence.columns(table.names)]
+        formulas = _parse_all(table, texts, taken, scope)
+        location, read = formulas["X"], sides(formulas.values())
+        if location.has_trials and "trials" in sources:
+            raise InputError("The response cbind(...) has its own trials, so leave trials= out.")
+        names = [*location.response_columns, *columns_read(formulas.values(), dependence, table)]
+        named, extras, rows, gaps = gather(table, dict.fromkeys(names), sources)
+        _require_rows(rows, gaps)
+        variables = Variables.of(table, rows, named, read, True, legacy)
+        gaps += variables.lost()
+        variables, extras = _without_lost(variables, extras)
+        _require_rows(variables.rows, gaps)
+        vectors = response(location, variables.for_terms, variables.rows.used, discrete)
+        vectors |= _vectors(extras, sources, variables.rows)
+    if discrete and not legacy:
+        counts = vectors.keys() & {"y", "trials"}
+        vectors |= {key: checks.whole_if_nearly(vectors[key]) for key in counts}
+    empty = (vectors["y"] == 0) & (vectors.get("trials", 1) == 0)
     if empty.any() and not empty.all():
-        kept = np.flatnonzero(~empty)
-        named, extras, y = take(named, kept), take(extras, kept), y[kept]
-        rows = Rows(rows.index, rows.used[kept], int(empty.sum()))
-        columns = _clean(named, _with_effects(formulas.values()), rows, fitting=True)
-    designs, encoders, spans = _encode_all(formulas, named, columns, rows)
-    effects, random = _effects(formulas, dependence, named, columns, rows)
-    times = series_of(dependence, table, named, rows)
-    arrays = {"y": y, **designs, **random, **_vectors(extras, sources, rows)}
+        fewer, vectors = variables.without(empty), {k: v[~empty] for k, v in vectors.items()}
+        rows = replace(fewer.rows, zero_weight=int(empty.sum()))
+        variables = Variables.of(table, rows, fewer.raw, read, True, legacy)
+    if not legacy:
+        require_unread(location, read, variables.parts)
+    for role in sources.keys() & {"weights", "offset", "sigma_min"}:
+        if isinstance(name := sources[role], str) and (name,) == location.response_columns:
+            warn(f"{role}={name!r} is the response, so this is no likelihood, and may be biased.")
+    designs, encoders, spans = _encode_all(formulas, variables)
+    effects, random = _effects(formulas, dependence, variables)
+    arrays = {"y": vectors.pop("y"), **designs, **random, **vectors}
+    arrays, rows = _with_offsets(arrays, encoders["X"], variables), variables.rows
+    times = series_of(dependence, variables, legacy)
     if rows.incomplete:
         warn(
             f"Dropped {rows.incomplete:,} of {len(rows.index):,} rows for missing values in "
@@ -350,6 +428,5 @@ def build(
     for array in arrays.values():
         array.flags.writeable = False
     history = ({"formulas": formulas, "ar1": dependence.correlation},)
-    return Design(
-        arrays, encoders, spans, dict(sources), rows, table, dependence, effects, times, history
-    )
+    fields = arrays, encoders, spans, dict(sources), variables, dependence, effects, times, history
+    return Design(*fields, legacy=legacy)

@@ -1,7 +1,6 @@
 """Checking single columns, and putting them in the types that formulas are evaluated on."""
 
 import re
-from collections import defaultdict
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -9,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hetjax.design.labels import check_lookalikes
 from hetjax.design.table import Column
+from hetjax.design.times import is_time, looks_like_a_date, time_kind
 from hetjax.errors import InputError, listing, warn
 
 _MISSING_MARKS = {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a"}
@@ -64,6 +65,14 @@ def check_text(name: str, column: pd.Series) -> None:
     """Refuse numbers that arrived as text, which would become a factor with a level per value."""
     distinct = [str(value) for value in column.unique()[:_DISTINCT_EXAMINED]]
     marks = [text for text in distinct if text.strip().casefold() in _MISSING_MARKS]
+    dates = list(filter(looks_like_a_date, distinct))
+    if len(dates) > 1 and len(dates) >= 4 * (len(distinct) - len(dates) - len(marks)):
+        warn(
+            f"The column {name!r} holds dates as text, such as {dates[0]!r}, and is treated as a "
+            f"factor with a level for each. Write C({name}) if that is meant, or else convert it "
+            "with pd.to_datetime, or with parse_dates= in read_csv."
+        )
+        return
     numbers = [text for text in distinct if _NUMBER.fullmatch(text.strip())]
     others = sorted(set(distinct) - set(marks) - set(numbers))
     if not numbers or len(numbers) < 4 * len(others):
@@ -81,25 +90,10 @@ def check_text(name: str, column: pd.Series) -> None:
     )
 
 
-def check_lookalikes(name: str, levels: list[Any]) -> None:
-    """Warn of levels that are probably one level, typed in two ways."""
-    groups = defaultdict(list)
-    for level in levels:
-        groups[str(level).strip().casefold()].append(level)
-    alike = [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
-    if alike:
-        warn(
-            f"The column {name!r} has levels that differ only by case or surrounding spaces: "
-            f"{'; '.join(alike[:5])}. They are treated as different levels."
-        )
-
-
 def _plain(column: pd.Series) -> pd.Series:
     """A column without missing values, as NumPy numbers if that is what it holds."""
     if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype in (float, int):
         return column
-    if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
-        return pd.Series(column.tolist(), dtype=object).astype("category")
     if column.dtype.kind in "biuf":
         return pd.Series(column.to_numpy(getattr(column.dtype, "numpy_dtype", None)), copy=False)
     if column.dtype.kind == "O" and not isinstance(column.dtype, pd.StringDtype):
@@ -111,16 +105,10 @@ def _plain(column: pd.Series) -> pd.Series:
     return column
 
 
-def _is_time(column: pd.Series) -> bool:
-    dated = pd.api.types.infer_dtype(column) in ("date", "datetime", "time", "timedelta", "period")
-    return column.dtype.kind in "mM" or dated
-
-
 def clean(name: str, column: Column, rows: np.ndarray, *, label: bool, fitting: bool) -> Any:
     """A column without missing values, ready for a formula.
 
-    Numbers become float64, so that no power overflows, and text becomes a factor of the levels
-    that occur.
+    Numbers become float64, so that no power overflows, and text becomes a factor.
 
     Args:
         name: For messages.
@@ -143,16 +131,16 @@ def clean(name: str, column: Column, rows: np.ndarray, *, label: bool, fitting: 
     if column.dtype.kind in "iuf":
         require_finite(f"The column {name!r}", column.to_numpy(), rows)
         return column if column.dtype == float else pd.Series(column.to_numpy(float), copy=False)
-    if _is_time(column):
+    if is_time(column):
         return column
     try:
         if fitting and not label and not isinstance(column.dtype, pd.CategoricalDtype):
             check_text(name, column)
-        factor = column.astype("category").cat.remove_unused_categories()
+        factor = column.astype("category")
     except TypeError:
         raise InputError(f"The column {name!r} holds neither numbers nor labels.") from None
     if fitting:
-        check_lookalikes(name, factor.cat.categories.tolist())
+        check_lookalikes(name, factor.cat.categories[np.unique(factor.cat.codes)].tolist())
     return factor
 
 
@@ -165,14 +153,79 @@ def numeric(name: str, column: Column, rows: np.ndarray) -> np.ndarray:
     column = _plain(column)
     if column.dtype.kind not in "biuf":
         distinct = [str(value) for value in column.iloc[:_DISTINCT_EXAMINED]]
-        if not _is_time(column) and not all(_CODE.fullmatch(text) for text in distinct):
+        hint = ""
+        if not is_time(column) and looks_like_a_date(distinct[0]):
+            hint = " Convert it with pd.to_datetime, or with parse_dates= in read_csv."
+        elif not is_time(column) and not all(_CODE.fullmatch(text) for text in distinct):
             check_text(name, pd.Series(distinct))
+            hint = ' A yes or no response needs family="binomial".' * (len(set(distinct)) == 2)
         raise InputError(
             f"{name!r} must be numeric, but holds text, labels or dates such as {distinct[0]!r}."
+            + hint
         )
     values = column.to_numpy(float)
     require_finite(repr(name), values, rows)
     return values
+
+
+def like(fitted: Column, name: str, column: Column, rows: np.ndarray, label: bool) -> Column:
+    """A clean column of new data, in the type that it was `fitted` in. See `clean`."""
+    if isinstance(fitted, pd.DataFrame):
+        if not isinstance(column, pd.DataFrame) or column.shape[1] != fitted.shape[1]:
+            raise InputError(f"{name!r} must be a matrix of {fitted.shape[1]} columns.")
+        if set(column.columns) == set(fitted.columns):
+            return column[fitted.columns]
+        return column.set_axis(fitted.columns, axis=1)
+    if isinstance(column, pd.DataFrame):
+        raise InputError(f"{name!r} must be one column; it has {column.shape[1]}.")
+    if isinstance(fitted.dtype, pd.CategoricalDtype):
+        return _with_levels(fitted.dtype, name, column.astype("category"))
+    if is_time(fitted) or is_time(column):
+        return _as_times(fitted, name, column)
+    if isinstance(column.dtype, pd.CategoricalDtype) and not label:
+        return pd.Series(numeric(name, column.astype(object), rows))
+    return column
+
+
+def _with_levels(fitted: pd.CategoricalDtype, name: str, column: pd.Series) -> pd.Series:
+    """With the fitted levels in their order, and then any others."""
+    known, given = fitted.categories.tolist(), column.cat.categories.tolist()
+    new = [level for level in column.unique() if level not in fitted.categories]
+    if new and fitted.ordered:
+        if column.cat.ordered and [level for level in given if level in known] == known:
+            return column
+        raise InputError(
+            f"The ordered factor {name!r} has levels that the fit has not seen: {listing(new)}. "
+            f"It knows {listing(known)}."
+        )
+    return column.cat.set_categories(known + new if new else fitted.categories, fitted.ordered)
+
+
+def _as_times(fitted: pd.Series, name: str, column: pd.Series) -> pd.Series:
+    """Dates may come as text, but neither may stand for numbers, nor durations for dates."""
+    if not is_time(column) and all(map(looks_like_a_date, map(str, column))):
+        column = pd.to_datetime(column.astype(str), errors="coerce", format="ISO8601")
+    if time_kind(column) != time_kind(fitted) or column.isna().any():
+        raise InputError(
+            f"{name!r} was fitted with values like {fitted.iloc[0]!r}, so the new data need the "
+            "same type. Convert them."
+        )
+    if (zone := getattr(fitted.dtype, "tz", None)) is not None:
+        dates = pd.to_datetime(column).dt
+        return dates.tz_convert(zone) if dates.tz else dates.tz_localize(zone)
+    return (
+        column.astype(fitted.dtype)
+        if fitted.dtype.kind == "M" and column.dtype == object
+        else column
+    )
+
+
+def whole_if_nearly(values: np.ndarray) -> np.ndarray:
+    """`values`, with those that miss a whole number by rounding error moved onto it."""
+    nearest = np.rint(values)
+    with np.errstate(invalid="ignore"):
+        close = np.abs(values - nearest) <= np.clip(3e-7 * np.abs(nearest), 1e-7, 1e-3)
+    return np.where(close, nearest + 0.0, values)
 
 
 def is_single_precision(column: Column) -> bool:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from hetjax.design import columns as checks
 from hetjax.design import groups, limits, rank
-from hetjax.design.encoding import Columns, Encoder, evaluated
+from hetjax.design.encoding import Encoder
+from hetjax.design.evaluation import Columns, evaluate, unwrapped
 from hetjax.design.formula import RandomTerm, factors_of
 from hetjax.design.table import Column, as_column
 from hetjax.errors import InputError, listing, warn
@@ -83,7 +84,9 @@ class Effects:
 
 def _labels(term: RandomTerm, raw: Mapping[str, Column], rows: np.ndarray) -> dict[str, Column]:
     return {
-        factor.expr: as_column(evaluated(factor, term.groups, raw, len(rows)), factor.expr)
+        factor.expr: as_column(
+            unwrapped(evaluate(factor, term.groups, raw, len(rows), {})), factor.expr
+        )
         for factor in factors_of([term.group])
     }
 
@@ -209,6 +212,16 @@ def from_matrix(name: str, matrix: Any, count: int, rows: np.ndarray) -> tuple[E
     return Effects(name, levels, codes, ("effect",), (1,), np.full((1, 1), size)), values
 
 
+def _last_digit(matrix: np.ndarray) -> float:
+    """A unit in the last place that a matrix may have been written to: its last decimal, if it has
+    three or more, or else its sixth significant digit."""
+    least = 1e-5 * np.abs(matrix).max()
+    for decimals in range(2, 13):
+        if np.abs(matrix - matrix.round(decimals)).max() <= 1e-3 * 10.0**-decimals:
+            return float(max(least, 10.0**-decimals * (decimals > 2)))
+    return float(least)
+
+
 def with_known(effects: Effects, matrix: Any) -> Effects:
     """`effects` with a covariance among levels. A labelled one may add levels that have no rows."""
     what, levels, codes = f"known_cov[{effects.name!r}]", effects.levels, effects.codes
@@ -239,10 +252,12 @@ def with_known(effects: Effects, matrix: Any) -> Effects:
             "DataFrame labelled by level, so that they can be matched."
         )
     size = np.abs(matrix).max()
-    if not (np.isfinite(size) and size > 0) or np.abs(matrix - matrix.T).max() > 1e-7 * size:
+    unit = _last_digit(matrix) if np.isfinite(size) and size > 0 else np.nan
+    if not np.abs(matrix - matrix.T).max() <= 1.001 * unit:
         raise InputError(f"{what} must be finite, symmetric and not all zero.")
     spread, axes = np.linalg.eigh(matrix)
-    if spread[0] < -1e-7 * spread[-1]:
+    # Rounding moves no eigenvalue further than this, and a singular matrix has some at zero.
+    if -spread[0] > np.clip(len(matrix) * unit / 2 / abs(spread[-1]), 1e-7, 0.01) * spread[-1]:
         raise InputError(f"{what} is not positive semidefinite: it has eigenvalue {spread[0]:.3g}.")
     root = axes * np.sqrt(np.where(spread > 1e-13 * spread[-1], spread, 0.0))
     return replace(effects, levels=levels, codes=codes, known=(root @ root.T, root))

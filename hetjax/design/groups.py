@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hetjax.design import columns as checks
+from hetjax.design.labels import check_lookalikes
 from hetjax.design.table import Column
 from hetjax.errors import InputError, listing
 
@@ -38,8 +39,8 @@ def _factorise(name: str, column: pd.Series) -> tuple[np.ndarray, pd.Index]:
         levels = pd.Index([labels[i] for i in order], object, name=name, tupleize_cols=False)
     if codes.min() < 0:
         raise InputError(f"The grouping factor {name!r} gives some rows no level.")
-    if levels.dtype.kind not in "biufmM":
-        checks.check_lookalikes(name, levels.tolist())
+    if levels.dtype.kind not in "biumM":
+        check_lookalikes(name, levels.tolist())
     return codes, levels if levels.name == name else levels.rename(name)
 
 

@@ -15,17 +15,23 @@ def _spans(basis: np.ndarray, vector: np.ndarray) -> bool:
     return bool(np.linalg.norm(residual) <= _TOLERANCE * np.linalg.norm(vector))
 
 
-def require_apart_from_residual(effects: Effects, design: np.ndarray, weights: np.ndarray) -> None:
-    """Raise if some covariance of these effects gives the rows just what a constant sigma does."""
+def require_apart_from_residual(
+    effects: Effects, design: np.ndarray, weights: np.ndarray, free: np.ndarray
+) -> None:
+    """Raise if the `free` entries of these effects' covariance can give the rows just what a
+    constant sigma does."""
     if effects.codes is None or len(effects.codes) > 1 or effects.known is not None:
         return
     codes, width = effects.codes[0], design.shape[1]
     if len(codes) > len(effects.levels) * width or np.bincount(codes).max() > width:
         return
     order = np.argsort(codes, kind="stable")
-    codes, white = codes[order], (design @ np.linalg.inv(effects.root))[order]
+    codes, white = (
+        codes[order],
+        (design @ np.linalg.inv(effects.root) if free.all() else design)[order],
+    )
     block = np.repeat(np.arange(len(effects.blocks)), effects.blocks)
-    a, b = np.nonzero(np.tril(block[:, None] == block[None, :]))
+    a, b = np.argwhere(np.tril(block[:, None] == block[None, :]))[free].T
     products, target = [], []
     for lag in range(np.bincount(codes).max()):
         rows = np.flatnonzero(codes[lag:] == codes[: len(codes) - lag])
@@ -35,12 +41,15 @@ def require_apart_from_residual(effects: Effects, design: np.ndarray, weights: n
     if _spans(np.vstack(products), np.concatenate(target)):
         raise InputError(
             f"The variance of {effects.name!r} cannot be told apart from the residual's: no level "
-            f"has more rows than its {width} effect(s). Drop or simplify the term."
+            f"has more rows than its {width} effect(s). Drop or simplify the term, or hold a "
+            "variance with `fixed`."
         )
 
 
-def require_apart_from_fixed(effects: Effects, design: np.ndarray, fixed: np.ndarray) -> None:
-    """Raise if the `fixed` effects absorb one of these effects in every level."""
+def require_apart_from_fixed(
+    effects: Effects, design: np.ndarray, fixed: np.ndarray, free: np.ndarray
+) -> None:
+    """Raise if the `fixed` effects absorb, in every level, an effect whose variance is `free`."""
     levels, codes = len(effects.levels), effects.codes
     if effects.coding and effects.known is None and levels > fixed.shape[1]:
         return
@@ -52,10 +61,11 @@ def require_apart_from_fixed(effects: Effects, design: np.ndarray, fixed: np.nda
         vectors = np.sum(
             design * (generic if codes is None else generic[codes.T]), 1, keepdims=True
         )
-    for name, vector in zip(effects.columns, vectors.T, strict=True):
-        if _spans(fixed, vector):
+    for name, vector, estimated in zip(effects.columns, vectors.T, free, strict=True):
+        if estimated and _spans(fixed, vector):
             cause = "it has only one level" if levels == 1 else "it is also a fixed effect"
             raise InputError(
                 f"The variance of {name!r} in {effects.name!r} cannot be estimated: {cause}, and "
-                "the fixed effects account for all of it. Drop one or the other."
+                "the fixed effects account for all of it. Drop one or the other, or hold one "
+                "with `fixed`."
             )

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from hetjax.design import columns as checks
 from hetjax.design import groups
 from hetjax.design.table import Column
+from hetjax.design.times import in_days, time_kind
 from hetjax.errors import InputError
 
 
@@ -17,10 +19,11 @@ class AR1:
     """Residuals of one series that lie d apart in time have correlation rho^d.
 
     Times may have gaps, and rows may come in any order. rho can be negative if the gaps are whole
-    numbers, some of them odd.
+    numbers, some of them odd. If the times are in units so large or small that rho cannot be held
+    as a number, a fit warns, and takes rho across the median gap.
 
     Args:
-        time: The name of a numeric column.
+        time: The name of a column of numbers, or of dates or durations, which count in days.
         by: The column that labels the series, or several, as a list or as "a:b". By default all
             rows form one series.
     """
@@ -53,20 +56,29 @@ def label_columns(by: str | Sequence[str] | None, available: Sequence[str]) -> l
     return [by] if by in available else [name.strip() for name in by.split(":")]
 
 
-def times(name: str, time: Column, by: Mapping[str, Column], rows: np.ndarray) -> Times:
-    """The series of the rows at positions `rows` of the input."""
-    values = checks.numeric(name, time, rows)
+def times(
+    name: str, time: Column, by: Mapping[str, Column], rows: np.ndarray, unit: float, legacy: bool
+) -> Times:
+    """The series of the rows at positions `rows` of the input, with gaps counted in this `unit`.
+    `legacy` is as in `Design`."""
+    if time_kind(time) == "date":  # counted from the first, so that no digits are lost
+        time = (dates := pd.to_datetime(time, utc=True)) - dates.min()
+    values = checks.numeric(name, in_days(time), rows)
     series = groups.encode(by, rows)[0] if by else np.zeros(len(rows), int)
     order = np.lexsort((values, series))
     same, gap = np.diff(series[order]) == 0, np.diff(values[order])
     repeated = np.flatnonzero(same & (gap == 0))
     if len(repeated):
         pair = order[repeated[0] : repeated[0] + 2]
+        shown = f"{values[pair[0]]:g}" if time_kind(time) is None else "the same"
         where = f"within a level of {':'.join(by)!r}" if by else "and AR1 has no `by`"
         raise InputError(
-            f"The time {name!r} repeats {where}: it is {values[pair[0]]:g} in "
+            f"The time {name!r} repeats {where}: it is {shown} in "
             f"{checks.positions(rows[pair])}. Each series needs distinct times."
         )
-    if not same.any():
-        raise InputError(f"Every level of {':'.join(by)!r} has one row, so there is no rho to fit.")
-    return Times(order, np.append(0.0, np.where(same, gap, 0.0)))
+    whole = checks.whole_if_nearly(gap := gap[same] / unit)
+    if not legacy and (whole % 1 == 0).all() and (whole > 0).all():
+        gap = whole
+    gaps = np.zeros(len(rows))
+    gaps[1:][same] = gap
+    return Times(order, gaps)

@@ -32,6 +32,22 @@ def effect_column(
     return np.asarray(values[:, column] * (codes[0] == level))
 
 
+def effect_moved(design: Design, shift: Shift, factor: Effects) -> tuple[int, int] | None:
+    """The level and the column of a factor's effect that a shift adds to, if there is one."""
+    if shift.effect:
+        name, level, column = shift.effect
+        own = name == factor.name
+        return (factor.levels.get_loc(level), factor.columns.index(column)) if own else None
+    if shift.common or not factor.coding or factor.codes is None:
+        return None
+    rows = np.searchsorted(design.rows.used, shift.rows)
+    level, values = int(factor.codes[0, rows[0]]), design.arrays[factor.key][rows]
+    if not np.array_equal(np.flatnonzero(factor.codes[0] == level), np.sort(rows)):
+        return None
+    same = np.flatnonzero((values == shift.values[:, None]).all(axis=0))
+    return (level, int(same[0])) if len(same) else None
+
+
 def with_shifts(design: Design, shifts: Sequence[Shift]) -> Design:
     """`design` with these shifts in place of any that it has.
 
@@ -116,19 +132,19 @@ def without(design: Design, positions: np.ndarray) -> Design:
     if not keep.any():
         raise InputError("No rows would be left to fit.")
     rows = replace(old, used=old.used[keep], deleted=old.deleted + int((~keep).sum()))
+    variables = replace(design.variables.without(~keep), rows=rows)
     arrays = {key: array[keep] for key, array in design.arrays.items()}
     for array in arrays.values():
         array.flags.writeable = False
     design = replace(
         design,
         arrays=arrays,
-        rows=rows,
+        variables=variables,
         spans={key: span_of(arrays[key], e, rank.DOUBLE) for key, e in design.encoders.items()},
         effects={name: _fewer_rows(factor, keep) for name, factor in design.effects.items()},
         history=(*design.history, {"without": np.asarray(positions)}),
     )
-    named = design.complete(design.dependence.columns(design.table.names))
-    design = replace(design, times=series_of(design.dependence, design.table, named, rows))
+    design = replace(design, times=series_of(design.dependence, variables, design.legacy))
     left = [(shift, np.isin(shift.rows, rows.used)) for shift in design.shifts]
     return with_shifts(
         design,

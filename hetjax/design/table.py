@@ -1,12 +1,13 @@
 """A private copy of the user's data, read column by column and always by position."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from hetjax.design.misread import NoColumn
 from hetjax.errors import InputError, suggestion, warn
 
 Column: TypeAlias = pd.Series | pd.DataFrame
@@ -20,14 +21,35 @@ def is_frame(data: Any) -> bool:
     return hasattr(data, "columns") and not isinstance(data, Mapping)
 
 
+def _from_arrow(array: Any) -> pd.Series:
+    """A dictionary's labels keep their order."""
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(array.type) and "view" in str(array.type.value_type):
+        chunks = getattr(array, "chunks", [array])
+        levels = dict.fromkeys(label for chunk in chunks for label in chunk.dictionary.to_pylist())
+        return pd.Series(pd.Categorical(array.to_pylist(), list(levels), array.type.ordered))
+    if "view" in str(array.type):
+        return pd.Series(array.to_pylist())
+    return pd.Series(array.to_pandas(integer_object_nulls=True))
+
+
+def _ordinary(column: pd.Series) -> pd.Series:
+    """A column in one of pandas' usual types."""
+    if isinstance(column.dtype, pd.SparseDtype):
+        return column.sparse.to_dense()
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind not in "biuf":
+        return _from_arrow(column.array.__arrow_array__())
+    return column.astype(object) if column.dtype.kind in "ST" else column
+
+
 def _from_narwhals(series: Any) -> pd.Series:
     import narwhals as nw
 
     if series.implementation.is_pyarrow():
-        column = series.to_native().to_pandas(integer_object_nulls=True)
-        return pd.Series(column)
+        return _from_arrow(series.to_native())
     if series.dtype == nw.Enum:
-        return pd.Series(pd.Categorical(series.to_list(), series.dtype.categories))
+        return pd.Series(pd.Categorical(series.to_list(), series.dtype.categories, ordered=True))
     if series.dtype == nw.Categorical:
         return pd.Series(series.to_list(), dtype=object).astype("category")
     if series.dtype.is_integer() and series.null_count():
@@ -40,7 +62,8 @@ def as_column(values: Any, name: str) -> Column:
     if isinstance(values, pd.Series | pd.DataFrame):
         index = values.index
         numbered = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
-        return values if numbered else values.reset_index(drop=True)
+        values = values if numbered else values.reset_index(drop=True)
+        return _ordinary(values) if isinstance(values, pd.Series) else values
     if type(values).__module__.partition(".")[0] in ("polars", "pyarrow", "narwhals"):
         import narwhals as nw
 
@@ -48,10 +71,12 @@ def as_column(values: Any, name: str) -> Column:
             table = Table(values)
             return pd.DataFrame({key: table.column(key) for key in table.names})
         if hasattr(values, "to_pandas") and type(values).__module__.startswith("pyarrow"):
-            return pd.Series(values.to_pandas(integer_object_nulls=True))
+            return _from_arrow(values)
         return _from_narwhals(nw.from_native(values, series_only=True))
     if isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
-        return pd.Series(values)
+        return _ordinary(pd.Series(values))
+    if hasattr(values, "toarray"):
+        values = values.toarray()
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(
             values.astype(float if values.dtype.kind in "biuf" else object), np.nan
@@ -61,6 +86,9 @@ def as_column(values: Any, name: str) -> Column:
     )
     if array.ndim not in (1, 2):
         raise InputError(f"{name!r} must be a vector or a matrix; got shape {array.shape}.")
+    if array.dtype.kind in "ST":
+        array = np.char.decode(array, errors="replace") if array.dtype.kind == "S" else array
+        array = array.astype(object)
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
     return pd.Series(array, copy=False) if array.ndim == 1 else pd.DataFrame(array, copy=False)
 
@@ -76,12 +104,14 @@ class Table:
         self._source: Any
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
+        if isinstance(data, pd.Series) and all(isinstance(label, str) for label in data.index):
+            data = data.to_dict()
         if isinstance(data, pd.DataFrame):
             self._source, self._index = data.copy(deep=not _COPY_ON_WRITE), data.index
             self._labels = data.columns.tolist()
             self.names = [str(label) for label in self._labels]
         elif isinstance(data, Mapping):
-            self._source = {str(name): _snapshot(values) for name, values in data.items()}
+            self._source = _filled({str(name): _snapshot(each) for name, each in data.items()})
             first = next(iter(data.values()), None)
             self._index = first.index if index is None and isinstance(first, pd.Series) else index
             self.names = list(self._source)
@@ -102,7 +132,7 @@ class Table:
     def column(self, name: str) -> Column:
         """The column called `name`."""
         if name not in self.names:
-            raise InputError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
+            raise NoColumn(name, suggestion(name, self.names))
         if self.names.count(name) > 1:
             raise InputError(f"The data have more than one column named {name!r}.")
         if isinstance(self._source, pd.DataFrame):
@@ -134,6 +164,20 @@ class Table:
         if self._index is not None and len(self._index) == rows:
             return self._index
         return pd.RangeIndex(rows)
+
+
+def _filled(columns: dict[str, Any]) -> dict[str, Any]:
+    """With any single value repeated for every row."""
+    single = {
+        name: value.item()
+        if getattr(value, "ndim", 1) == 0 and value.dtype.kind not in "mM"
+        else value
+        for name, value in columns.items()
+        if pd.api.types.is_scalar(value) or getattr(value, "ndim", 1) == 0
+    }
+    vectors = (v for name, v in columns.items() if name not in single and isinstance(v, Sized))
+    rows = next((getattr(v, "shape", None) or (len(v),) for v in vectors), (1,))[0]
+    return columns | {name: pd.Series([value]).repeat(rows).array for name, value in single.items()}
 
 
 def _snapshot(values: Any) -> Any:

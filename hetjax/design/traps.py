@@ -1,6 +1,7 @@
 """Formulas that would quietly mean something else than they seem to, or than they do in R."""
 
 import ast
+import re
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -26,8 +27,6 @@ def check_algebra(text: str, tree: Any) -> None:
             raise InputError("it must have one response. Put any arithmetic inside I(...)")
         if symbol in ("**", "^") and isinstance(args[0], Token):
             raise InputError("a power of one term is that term; for its square write I(x**2)")
-        if symbol == "in":
-            raise InputError("in place of b %in% a write a/b, or a:b if a has no term of its own")
     depth, last = 0, ""
     for token in tokenize(text):
         depth += (token.token == "(") - (token.token == ")")
@@ -61,6 +60,15 @@ def check_sums(name: str, tree: ast.AST, booleans: Collection[str]) -> None:
                 f"The term {name!r} adds two conditions, which does not count them. Write "
                 "1 * a + b for their count, or a | b for either."
             )
+
+
+def check_carets(text: str) -> None:
+    """Warn if Python could read a caret beside a number, which was probably meant as a power."""
+    if re.search(r"\^\s*\d", text):
+        warn(
+            f"In {text!r} the caret joins whole numbers or conditions, so it is Python's "
+            '"exclusive or". Write ** for a power.'
+        )
 
 
 def as_factors(

@@ -5,14 +5,14 @@ handed over by whoever loads the file.
 """
 
 import ast
-import builtins
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from formulaic.parser.types import Factor
-
-from hetjax.design.formula import FUNCTIONS, Formula, factors_of, parse, python_tree
+from hetjax.design.code import dotted, shown
+from hetjax.design.formula import parse
+from hetjax.design.functions import FUNCTIONS, R_FUNCTIONS
+from hetjax.design.variables import sides
 from hetjax.errors import InputError
 
 _ELEMENTWISE = "abs cos exp exp2 expm1 log log10 log1p log2 sin sqrt tan"
@@ -20,16 +20,16 @@ _NUMPY = """arccos arcsin arctan cbrt ceil clip cosh e floor inf max maximum mea
 nan pi power round sign sinh square std tanh where"""
 ALLOWED = frozenset(
     [
-        *"C I Q bs cc center cr cs exp10 float hashed int poly scale standardize".split(),  # noqa: SIM905
+        *"C I Q bs cc center cr cs exp10 float hashed int lag poly scale standardize".split(),  # noqa: SIM905
+        *R_FUNCTIONS,
         *("Diff", "Helmert", "Poly", "Sum", "Treatment"),
         *(f"contr.{name}" for name in ("SAS", "diff", "helmert", "poly", "sum", "treatment")),
         *_ELEMENTWISE.split(),
         *(f"np.{name}" for name in f"{_ELEMENTWISE} {_NUMPY}".split()),
     ]
 )
-METHODS = frozenset(
-    ("abs", "astype", "clip", "isin", "max", "mean", "median", "min", "round", "std")
-)
+_METHODS = "abs astype clip cumsum diff isin max mean median min quantile round shift std sum"
+METHODS = frozenset(_METHODS.split())
 
 _SYNTAX = (
     *(ast.BinOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.UnaryOp),
@@ -45,36 +45,24 @@ class _Everything(defaultdict[str, Any]):
         return True
 
 
-def parts_of(formula: Formula) -> list[Formula]:
-    """A formula, and both sides of its bar terms."""
-    return [formula, *(side for term in formula.random for side in (term.effects, term.groups))]
-
-
-def _dotted(node: ast.AST) -> list[str] | None:
-    if isinstance(node, ast.Attribute):
-        return None if (head := _dotted(node.value)) is None else [*head, node.attr]
-    return [node.id] if isinstance(node, ast.Name) else None
-
-
-def _outside_names(factor: Factor, data: Collection[str]) -> Iterator[str]:
-    tree, aliases = python_tree(factor)
-    pending: list[tuple[ast.AST, bool]] = [(tree.body, False)]
+def _outside_names(name: str, tree: ast.expr, constants: Collection[str]) -> Iterator[str]:
+    pending: list[tuple[ast.AST, bool]] = [(tree, False)]
     for node, called in pending:
-        path = _dotted(node) or [""]
-        root = aliases.get(path[0], path[0])
-        disguised = root != path[0] and (root not in data or hasattr(builtins, path[0]))
+        path = dotted(node) or ""
+        root = path.partition(".")[0]
+        is_data = root.startswith("`") or (root in constants and not (called and root == path))
         if isinstance(node, ast.Call) and not called:
             pending += [(node.func, True), *((each, False) for each in node.args + node.keywords)]
-        elif root and (root not in data or (called and len(path) == 1)) and root == path[0]:
-            yield ".".join(path)
+        elif root and not is_data:
+            yield path.removeprefix("R ")
         elif isinstance(node, ast.Attribute) and called and node.attr in METHODS:
             pending.append((node.value, False))
         elif isinstance(node, _SYNTAX) and not called:
             pending += [(child, False) for child in ast.iter_child_nodes(node)]
-        elif not isinstance(node, ast.Name) or called or disguised:
+        elif not isinstance(node, ast.Name) or called:
             raise InputError(
-                f"The term {factor.expr!r} uses {ast.unparse(node)!r}, which a saved formula may "
-                "not. Compute it as a column, or move it into a function."
+                f"The term {name!r} uses {shown(node)!r}, which a saved formula may not. Compute "
+                "it as a column, or move it into a function."
             )
 
 
@@ -87,8 +75,8 @@ def foreign_names(
         InputError: If it has a lambda, a comprehension, or an attribute that is not in `METHODS`.
     """
     formula = parse(text, columns, _Everything(lambda: print), -1, response=response)
-    factors = [f for part in parts_of(formula) for f in (part.response, *factors_of(part.terms))]
-    python = [f for f in factors if f is not None and f.eval_method is Factor.EvalMethod.PYTHON]
     # A stored constant gives way to a built-in name, so it cannot vouch for one.
-    data = {*columns, *(name for name in constants if name not in FUNCTIONS)}
-    return {name for factor in python for name in _outside_names(factor, data)} - ALLOWED
+    constants = {name for name in constants if name not in FUNCTIONS}
+    codes = ((f.expr, part.code(f)) for part in sides([formula]) for f in part.in_python(True))
+    names = {name for text, code in codes for name in _outside_names(text, code.tree, constants)}
+    return names - ALLOWED

@@ -96,7 +96,7 @@ def test_any_string_gives_a_design_or_an_input_error(first):
 
 @pytest.mark.filterwarnings("ignore::hetjax.FitWarning", "ignore::SyntaxWarning")
 def test_so_does_any_run_of_tokens():
-    pieces = "x z g w y 0 1 2 + + + - * : / ** ^ ( ) ( ) ~ | . , ` ' \" [ ] { } C( I( log( bs( %in%"
+    pieces = "x z g w o y 0 1 2 + + - * : / ** ^ ( ) ( ) ~ | . , ` ' \" [ ] { } C( I( log( bs( %in%"
     pieces, rng, data, built = pieces.split(), np.random.default_rng(0), frame(30), 0
     for _ in range(2500):
         formula = "y ~ " * (rng.random() < 0.8) + " ".join(rng.choice(pieces, rng.integers(1, 6)))

@@ -68,10 +68,9 @@ def test_labels_match_by_value():
         fit.predict({"k": ["3"]})
 
 
-def test_a_transform_that_forgets_its_constants_is_refused():
-    fit = hj.fit("y ~ I(x - x.mean()) + z", frame())
-    with pytest.raises(hj.InputError, match=r"depends on other rows.*center\(\)"):
-        fit.predict(frame(5, seed=1))
+def test_a_transform_remembers_its_constants():
+    fit, new = hj.fit("y ~ I(x - x.mean()) + z", frame()), frame(5, seed=1)
+    assert_allclose(fit.predict(new), hj.fit("y ~ x + z", frame()).predict(new))
 
 
 def test_gaps_in_new_data_give_nan_in_place():

@@ -176,7 +176,7 @@ def test_a_response_outside_the_support_fails_alone_in_a_batch():
         ("n ~ x", {"family": "binomial", "trials": "z"}, "trials 'z' must be whole"),
         ("I(n / 2) ~ x", {"family": "poisson"}, "whole number of at least 0"),
         ("I(-n) ~ x", {"family": "negbin"}, "whole number of at least 0"),
-        ("cbind(n, b) ~ x", {"family": "binomial"}, "as trials="),
+        ("cbind(n, b) ~ x", {"family": "poisson"}, "binomial"),
         ("b ~ x", {"family": "gamma"}, "'b' must be positive; got values such as 0"),
         ("n ~ x", {"family": "poisson", "trials": "n"}, "for the binomial family"),
         ("n ~ x", {"family": "poisson", "weights": "n"}, "log exposures as offset"),

@@ -43,12 +43,12 @@ def test_foreign_newer_and_absent_files_are_refused(path, monkeypatch):
     record, other = archive.unpack(path.read_bytes(), ""), io.BytesIO()
     np.savez(other, a=[1])
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "VERSION", 2)
+        patch.setattr(archive, "VERSION", 3)
         newer = archive.pack(record)
     for content, message in [
         (b"y,x\n1,2\n", "not a fit that hetjax saved"),
         (other.getvalue(), "not a fit that hetjax saved"),
-        (newer, "format version 2.*Upgrade"),
+        (newer, "format version 3.*Upgrade"),
         (archive.pack({"kind": "formula"}), "does not hold a whole fit"),
     ]:
         path.write_bytes(content)

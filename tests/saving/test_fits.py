@@ -14,6 +14,7 @@ from scipy import special
 
 import hetjax as hj
 from tests import support
+from tests.saving import first_reading
 from tests.saving.examples import DATA, FITS, KEPT, make, results
 from tests.support import MEAN, ROOT, SCALE, assert_same_fit
 
@@ -54,14 +55,28 @@ def test_a_new_process_gets_the_same_results(tmp_path):
 
 
 @pytest.mark.parametrize("name", KEPT)
-def test_format_version_1_opens(name):
-    folder = support.DATA / "fits_v1"
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_version_opens(version, name):
+    folder = support.DATA / f"fits_v{version}"
     wanted = json.loads((folder / "results.json").read_text())[name]
     found = results(name, hj.load(folder / f"{name}.hetjax"))
     assert found["labels"] == wanted["labels"]
     # Draws under a known covariance depend on the signs that LAPACK gives its eigenvectors.
     stop = -2 * len(DATA) if name == "own_matrices" else None
     assert_allclose(found["numbers"][:stop], wanted["numbers"][:stop], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", first_reading.FORMULAS)
+def test_format_version_1_keeps_the_meaning_that_its_terms_had(name, tmp_path):
+    folder, functions = (
+        support.DATA / "fits_v1_terms",
+        {"np.cumsum": np.cumsum, "scored": first_reading.scored},
+    )
+    wanted = json.loads((folder / "results.json").read_text())[name]
+    hj.load(folder / f"{name}.hetjax", functions=functions).save(tmp_path / "again")
+    found = first_reading.results(hj.load(tmp_path / "again", functions=functions))
+    assert found["names"] == wanted["names"]
+    assert_allclose(found["numbers"], wanted["numbers"], rtol=1e-6, atol=1e-9)
 
 
 def test_a_fit_without_its_outliers_keeps_its_coding(tmp_path):

@@ -12,7 +12,7 @@ import numpy as np
 from hetjax.api.saved import plain
 from hetjax.errors import InputError
 
-FORMAT, VERSION = "hetjax-fit", 1
+FORMAT, VERSION = "hetjax-fit", 2
 _HEADER = "fit.json"
 
 
@@ -37,6 +37,12 @@ def pack(record: dict[str, Any]) -> bytes:
     return content.getvalue()
 
 
+def _migrated(record: dict[str, Any], version: int) -> dict[str, Any]:
+    if version == 1 and "design" in record:
+        record["design"]["legacy"], record["laplace_by_default"] = True, False
+    return record
+
+
 def unpack(content: bytes, name: str) -> dict[str, Any]:
     """The record in the content of the file called `name`."""
     foreign = InputError(f"{name!r} is not a fit that hetjax saved.")
@@ -47,16 +53,17 @@ def unpack(content: bytes, name: str) -> dict[str, Any]:
             header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else None
             if not isinstance(header, dict) or header.get("format") != FORMAT:
                 raise foreign
-            if header["version"] != VERSION:
+            if header["version"] not in range(1, VERSION + 1):
                 raise InputError(
                     f"{name!r} has format version {header['version']}, and this hetjax reads "
-                    f"version {VERSION}. Upgrade hetjax."
+                    f"those up to {VERSION}. Upgrade hetjax."
                 )
 
             def array(number: int) -> Any:
                 return np.lib.format.read_array(io.BytesIO(archive.read(f"{number}.npy")))
 
-            return {key: plain.decode(form, array) for key, form in header["record"].items()}
+            record = {key: plain.decode(form, array) for key, form in header["record"].items()}
+            return _migrated(record, header["version"])
     except (InputError, MemoryError):
         raise
     except Exception as error:  # zipfile, NumPy and pandas each have their own

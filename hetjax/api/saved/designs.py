@@ -14,8 +14,10 @@ from hetjax.design import shifts, vetting
 from hetjax.design.build import Dependence, Design, build, columns_read
 from hetjax.design.effects import Shift
 from hetjax.design.formula import Formula
+from hetjax.design.functions import R_FUNCTIONS
 from hetjax.design.series import AR1
 from hetjax.design.table import Table, as_column
+from hetjax.design.variables import sides
 from hetjax.errors import FitWarning, InputError, listing
 
 
@@ -25,8 +27,7 @@ def _formulas(design: Design) -> list[Formula]:
 
 def scope_of(design: Design) -> dict[str, Any]:
     """What its formulas took from their callers."""
-    parts = [part for formula in _formulas(design) for part in vetting.parts_of(formula)]
-    return {name: value for part in parts for name, value in part.scope.items()}
+    return {name: value for side in sides(_formulas(design)) for name, value in side.scope.items()}
 
 
 def _storable(value: Any) -> bool:
@@ -91,6 +92,7 @@ def record(design: Design, more: Iterable[str]) -> dict[str, Any]:
         "spans": {key: (span.root, span.estimable) for key, span in design.spans.items()},
         "roots": {name: factor.root for name, factor in design.effects.items()},
         "checks": _checks(design),
+        "legacy": design.legacy,
     }
 
 
@@ -112,7 +114,7 @@ def scope_from(stored: Mapping[str, Any], functions: Mapping[str, Any]) -> dict[
             f"that, pass functions={{{missing[0]!r}: ...}} to hj.load."
         )
     root = SimpleNamespace()
-    for name in names:
+    for name in [*names, *(functions.keys() & R_FUNCTIONS)]:
         *branches, last = name.split(".")
         place = root
         for branch in branches:
@@ -122,11 +124,13 @@ def scope_from(stored: Mapping[str, Any], functions: Mapping[str, Any]) -> dict[
     return {**stored["constants"], **vars(root)}
 
 
-def _replayed(stored: Mapping[str, Any], scope: Mapping[str, Any]) -> Design:
+def _replayed(stored: Mapping[str, Any], scope: Mapping[str, Any], discrete: bool) -> Design:
     first, *later = stored["steps"]
     dependence = Dependence(first["ar1"] and AR1(**first["ar1"]), stored["Z"], stored["known_cov"])
     table = Table(stored["columns"], stored["index"])
-    design = build(table, first["formulas"], stored["sources"], dependence, scope)
+    design = build(
+        table, first["formulas"], stored["sources"], dependence, scope, discrete, stored["legacy"]
+    )
     for step in later:
         if "formulas" in step:
             design = design.reformulated(
@@ -134,17 +138,19 @@ def _replayed(stored: Mapping[str, Any], scope: Mapping[str, Any]) -> Design:
             )
         elif "without" in step:
             design = shifts.without(design, step["without"])
+        elif "time_unit" in step:
+            design = design.in_time_unit(step["time_unit"])
         else:
             design = design.replaced(step["arrays"])
     return shifts.with_shifts(design, [Shift(**shift) for shift in stored["shifts"]])
 
 
-def restore(stored: Mapping[str, Any], scope: Mapping[str, Any]) -> Design:
+def restore(stored: Mapping[str, Any], scope: Mapping[str, Any], discrete: bool) -> Design:
     """The design, if it comes out as it was. It takes the stored bases, which the solver's
     coordinates refer to, since another machine might choose other signs."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        design = _replayed(stored, scope)
+        design = _replayed(stored, scope, discrete)
     found, wanted = _checks(design), stored["checks"]
     for key in found.keys() | wanted.keys():
         own, other = found.get(key), wanted.get(key)

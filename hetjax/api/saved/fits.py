@@ -106,6 +106,7 @@ def _record(fit: Fit, columns: Sequence[str]) -> dict[str, Any]:
         "scale_link": given.scale_link.name,
         "method": _setting(given.method),
         "integrate": _setting(given.rule),
+        "laplace_by_default": given.laplace_by_default,
         "effects": given.tails,
         "design": designs.record(model._design, [*columns, *[cluster] * isinstance(cluster, str)]),
         "stepwise": fit._steps,  # type: ignore[attr-defined]
@@ -119,14 +120,16 @@ def save(fit: Fit, path: Any, columns: str | Sequence[str]) -> None:
     stored = archive.unpack(content, str(path))
     if isinstance(fit._model, FormulaModel):
         designs.needed(stored["design"])
-        designs.restore(stored["design"], designs.scope_of(fit._model._design))
+        scope, density = designs.scope_of(fit._model._design), fit._model._specification.density
+        designs.restore(stored["design"], scope, density.discrete)
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"path must name a file in a folder that exists; got {str(path)!r}.")
     write_whole(path, content)
 
 
 def _formula_model(stored: Mapping[str, Any], density: Density, functions: Any) -> FormulaModel:
-    design = designs.restore(stored["design"], designs.scope_from(stored["design"], functions))
+    scope = designs.scope_from(stored["design"], functions)
+    design = designs.restore(stored["design"], scope, density.discrete)
     specification = Specification(
         stored["formulas"],
         density,
@@ -136,6 +139,7 @@ def _formula_model(stored: Mapping[str, Any], density: Density, functions: Any) 
         design.sources,
         stored["effects"],
         _from_setting(stored["integrate"]),
+        stored["laplace_by_default"],
     )
     last = [step["formulas"] for step in stored["design"]["steps"] if "formulas" in step][-1]
     if specification.texts() != last:  # only those were vetted

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hetjax.design.table import as_column
 from hetjax.errors import InputError
 
 _SCALARS: dict[str, tuple[type, Callable[[Any], tuple[Any, ...]]]] = {
@@ -35,7 +36,7 @@ def _vector(values: Any) -> tuple[Any, ...]:
     """The tag and the parts of a Series' or an Index's values."""
     dtype = values.dtype
     if isinstance(dtype, pd.ArrowDtype) and "dictionary" in str(dtype):
-        return _vector(pd.Series(values.tolist(), dtype=object).astype("category"))
+        return _vector(as_column(values, ""))
     if isinstance(dtype, pd.CategoricalDtype):
         return "categorical", values.array.codes, dtype.categories, dtype.ordered
     if isinstance(dtype, pd.DatetimeTZDtype):

@@ -1,0 +1,35 @@
+"""Recognising rows that were drawn from a model's own, without regard to its groups."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+_GROUPS_CHECKED = 20
+
+
+def mixed_up(
+    own: Mapping[str, np.ndarray], given: Mapping[str, np.ndarray], groups: Mapping[str, np.ndarray]
+) -> list[str]:
+    """The `groups` that no longer go with the `given` arrays, if all of their rows are copies of
+    the model's `own`. A response alone may be shuffled on purpose, and whole groups may change
+    places."""
+    if "y" not in given or len(given) < 2 or not np.isin(given["y"][:50], own["y"]).all():
+        return []
+    table = np.vstack([np.column_stack([side[key] for key in given]) for side in (own, given)])
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(table, dtype=float), index=False).to_numpy()
+    old, new = np.split(hashes, 2)
+    if not np.isin(new, old).all():
+        return []
+
+    def has_one_source(rows: np.ndarray, codes: np.ndarray) -> bool:
+        pairs = pd.DataFrame({"row": old, "group": codes})[np.isin(old, rows)].drop_duplicates()
+        return bool(pairs["group"].value_counts().max() == len(set(rows)))
+
+    return [
+        name
+        for name, codes in groups.items()
+        if not all(
+            has_one_source(new[codes == k], codes) for k in np.unique(codes)[:_GROUPS_CHECKED]
+        )
+    ]
