@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from hetjax.design import effects, identified
+from hetjax.design import effects, identified, resampled
 from hetjax.design.build import Design
 from hetjax.design.rows import Rows
 from hetjax.engine.blocked.plan import Factor
 from hetjax.engine.constraints import Constraint, Reciprocal
 from hetjax.engine.semidefinite import Semidefinite
+from hetjax.engine.space import Space
 from hetjax.errors import InputError, listing, warn
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density
@@ -18,28 +19,40 @@ from hetjax.models.autoregressive import Series, rho_constraint
 from hetjax.models.layout import Structure
 
 
-def check(design: Design, density: Density, restricted: bool, gaussian: bool) -> None:
-    """Refuse dependence that is not supported, or that the design cannot estimate. `gaussian` says
-    whether the model is a linear mixed one."""
+def check(design: Design, density: Density, space: Space, restricted: bool, gaussian: bool) -> None:
+    """Refuse dependence that is not supported, or that the design cannot estimate given what
+    `space` holds. `gaussian` says whether the model is a linear mixed one."""
+
+    def free(*keys: str) -> np.ndarray:
+        return np.asarray(~space.held[space.leaf(*keys)[1]])
+
     if design.times is not None and not gaussian:
         raise InputError(
             "Correlated residuals are not supported for this model, only for the normal family "
             "with normal effects in its location."
         )
+    if design.times is not None and not design.times.gap.any() and free("rho").any():
+        by = ":".join(design.dependence.columns(design.table.names)[1:])
+        raise InputError(f"Every level of {by!r} has one row, so there is no rho to fit.")
     arrays = design.arrays
     level = gaussian and design.times is None and not np.ptp(arrays["X_scale"], axis=0).any()
     binary = density in BINOMIAL.values() and np.max(arrays.get("trials", 1)) == 1
-    for factor in (factor for factor in design.effects.values() if factor.role == "own"):
-        if level:
+    for name, factor in design.effects.items():
+        if factor.role != "own" or not (entries := free("varcomp", name)).any():
+            continue
+        if level and free("scale_coef").any():
             weights = arrays.get("weights", np.ones(len(arrays["y"])))
-            identified.require_apart_from_residual(factor, arrays[factor.key], weights)
+            identified.require_apart_from_residual(factor, arrays[factor.key], weights, entries)
         if binary and factor.coding and not factor.known and len(factor.levels) == len(arrays["y"]):
             raise InputError(
-                f"The variance of {factor.name!r} cannot be estimated: each of its levels has one "
-                "binary response. Drop the term."
+                f"The variance of {name!r} cannot be estimated: each of its levels has one "
+                "binary response. Drop the term, or hold its variance with `fixed`."
             )
         if (restricted and factor.in_location) or len(factor.levels) == 1:
-            identified.require_apart_from_fixed(factor, arrays[factor.key], arrays["X"])
+            variances = entries[np.diagonal(space.leaf("varcomp", name)[0].entries())]
+            columns = free("coef")
+            fixed = arrays["X"] if columns.all() else arrays["X"][:, columns]
+            identified.require_apart_from_fixed(factor, arrays[factor.key], fixed, variances)
 
 
 def parameters(
@@ -65,6 +78,18 @@ def parameters(
     return template, constraints
 
 
+def in_usual_gaps(design: Design) -> Design:
+    """`design` with the median gap as its unit of time, and a warning that says so."""
+    assert design.times is not None
+    gap, time = design.times.gap, design.dependence.columns(design.table.names)[0]
+    unit = design.dependence.time_unit * float(np.quantile(gap[gap > 0], 0.5, method="lower"))
+    warn(
+        f"The correlation across one unit of {time!r} is too near 0 or 1 to hold as a number, so "
+        f"rho is that across {unit:.6g}, the median gap. Rescale the time to choose another."
+    )
+    return design.in_time_unit(unit)
+
+
 def structure(design: Design) -> Structure:
     """Which rows depend on which."""
     factors, roots = [], []
@@ -75,6 +100,24 @@ def structure(design: Design) -> Structure:
     series = None if design.times is None else Series(*design.times)
     errors = tuple(name for name, factor in design.effects.items() if factor.role == "error")
     return Structure(len(design.rows.used), tuple(factors), tuple(roots), series, errors)
+
+
+def check_resampling(design: Design, given: Mapping[str, np.ndarray]) -> None:
+    """Warn if arrays that replace a design's seem to be its rows, drawn across its groups."""
+    groups = {
+        name: f.codes[0] for name, f in design.effects.items() if f.coding and f.codes is not None
+    }
+    if design.times is not None and design.dependence.correlation is not None:
+        order, gap = design.times
+        since = (place := np.arange(len(gap))) - np.maximum.accumulate(place * (gap == 0))
+        spells = np.cumsum(since % 4 == 0)  # of a few neighbours in time
+        groups[design.dependence.correlation.time] = spells[np.argsort(order)]
+    if groups and (names := resampled.mixed_up(design.arrays, given, groups)):
+        warn(
+            f"These look like the model's own rows, resampled, but each position keeps its old "
+            f"{listing(names)}. To resample rows with their groups, fit each new frame by hj.fit. "
+            "For a parametric bootstrap, use fit.simulate."
+        )
 
 
 def new_codes(

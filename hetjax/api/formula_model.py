@@ -16,13 +16,16 @@ from hetjax.api.specification import Specification
 from hetjax.api.stably_adjusted_fit import StablyAdjustedFit
 from hetjax.design import shifts
 from hetjax.design.build import Design, cluster_codes
+from hetjax.design.columns import whole_if_nearly
 from hetjax.design.rows import as_source, source_name
 from hetjax.design.series import AR1
 from hetjax.design.table import is_frame
+from hetjax.engine.compiled import is_traced
 from hetjax.engine.constraints import Constraint, Whitened
 from hetjax.engine.objective import Objective
 from hetjax.engine.space import Space, written_order
 from hetjax.errors import InputError, listing, warn
+from hetjax.inference.diagnosis import rho_is_lost
 from hetjax.inference.names import Names
 from hetjax.inference.problem import Fitted, Problem, refuse_floor
 from hetjax.models.layout import Layout
@@ -68,8 +71,6 @@ class FormulaModel(Model):
                 constraints.append(Whitened.of(span.root, span.estimable))
         self._layout = None
         if design.effects or design.times is not None:
-            restricted = specification.method in ("reml", "pql")
-            dependence.check(design, density, restricted, self._gaussian)
             more, limits = dependence.parameters(design, density, heavy)
             template, constraints = template | more, constraints + limits
         if self._gaussian and (design.effects or design.times is not None):
@@ -105,6 +106,11 @@ class FormulaModel(Model):
         implied = self._names.read("fixed", self._implied_params())
         values, held = self._with_held(implied, values, held)
         space = base.space.pinned(values, held, self._names.paths)
+        if self._design.effects or self._design.times is not None:
+            restricted = self._specification.method in ("reml", "pql")
+            dependence.check(self._design, base.density, space, restricted, self._gaussian)
+        if held.any() and not space.estimable.all():
+            support.check_held_aliases(self._design, base.predictors, self._names, values, held)
         predictors = tuple(
             p._replace(constant=p.design is None and bool(held[part.start]))
             for p, part in zip(base.predictors, base.parts, strict=True)
@@ -157,7 +163,10 @@ class FormulaModel(Model):
                 f"model.data has no {listing(unknown)}; it holds {listing(self._data)}. To use "
                 "other columns, call hj.fit or hj.from_formula with them."
             )
-        return {key: arrays.as_array(key, value) for key, value in given.items()}
+        given = {key: arrays.as_array(key, value) for key, value in given.items()}
+        if self._specification.density.discrete and not is_traced(given):
+            given |= {key: whole_if_nearly(given[key]) for key in given.keys() & {"y", "trials"}}
+        return given
 
     def _check_shapes(self, given: Mapping[str, Any], leading: tuple[int, ...], rows: int) -> None:
         for key, array in given.items():
@@ -168,6 +177,9 @@ class FormulaModel(Model):
                     f" The model leaves out {left_out:,} of the input's rows." if left_out else ""
                 )
                 raise InputError(f"{key!r} must have shape {wanted}; got {array.shape}.{hint}")
+        if len(given) > 1 and not is_traced(given):
+            first = {key: array[(0,) * len(leading)] for key, array in given.items()}
+            dependence.check_resampling(self._design, first)
 
     def _merged(self, data: Any) -> Any:
         if data is None:
@@ -228,6 +240,8 @@ class FormulaModel(Model):
         return self._result(self._problem(self._data).fit())
 
     def _result(self, fitted: Fitted) -> RegressionFit:
+        if rho_is_lost(fitted):
+            return self._redesigned(dependence.in_usual_gaps(self._design))._fit()
         kind = MultilevelFit if self._design.effects else RegressionFit
         kind = GaussianFit if self._gaussian else kind
         kind = StablyAdjustedFit if self._specification.method == "stably_adjusted" else kind

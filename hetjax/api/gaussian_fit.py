@@ -212,6 +212,8 @@ class GaussianFit(EffectsFit):
         if design.dependence.correlation is not None:
             time, *by = design.dependence.columns(design.table.names)
             about["Residuals"] = f"AR(1) in {time}" + f", by {':'.join(by)}" * bool(by)
+            if (unit := design.dependence.time_unit) != 1:
+                about["Residuals"] += f"; rho is across {unit:.6g}"
             sections["Correlation"] = self._indices("rho")
         if design.shifts:
             title += ", with variance shifts"

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from hetjax.api import dependence
 from hetjax.api.methods import Method
 from hetjax.design.build import Design
+from hetjax.engine.blocked.plan import chain_of
 from hetjax.engine.latent.points import Importance, Quadrature
 from hetjax.errors import InputError, listing, warn
 from hetjax.families.binomial import BINOMIAL
@@ -32,6 +34,11 @@ def read_effects(effects: Any) -> dict[str, float] | None:
 def is_linear(design: Design, density: Density) -> bool:
     """Whether the rows are Gaussian, with any random effects in their location."""
     return density is NORMAL and all(factor.in_location for factor in design.effects.values())
+
+
+def is_nested(design: Design) -> bool:
+    """Whether there are several grouping factors, each within the next."""
+    return 1 < len(design.effects) == len(chain_of(dependence.structure(design).factors, None))
 
 
 def for_recipe(method: Any, design: Design, density: Density, heavy: bool, asked: Any) -> Any:
@@ -68,10 +75,11 @@ def choose_rule(design: Design, density: Density, heavy: bool, asked: Any) -> An
     first = factors[0]
     alone = len(factors) == 1 and not known and first.codes is not None and len(first.codes) == 1
     alone = alone and len(first.levels) > 1
-    if isinstance(asked, Quadrature) and not alone:
+    if isinstance(asked, Quadrature) and not alone and (heavy or known or not is_nested(design)):
         raise InputError(
-            "Quadrature needs one grouping factor, whose levels are independent. For "
-            f'{listing(design.effects)} use integrate="laplace" or hj.Importance().'
+            "Quadrature needs one grouping factor, whose levels are independent, or nested ones "
+            f'with normal effects. For {listing(design.effects)} use integrate="laplace" or '
+            "hj.Importance()."
         )
     if asked == "auto" and heavy:
         if alone and is_linear(design, density):

@@ -15,7 +15,7 @@ from hetjax.engine.latent.points import read_rule, rule_to_check
 from hetjax.engine.latent.rules import Tally, accuracy
 from hetjax.engine.latent.structures import Banded, Blocks, Factors, packing
 from hetjax.errors import InputError, listing, warn
-from hetjax.inference.latent.check import too_few
+from hetjax.inference.latent.check import too_few, verdict
 
 
 class MarginalLoglik(Marginal):
@@ -96,12 +96,24 @@ def _as_arrays(params: Any, data: Any) -> tuple[Any, Any]:
     return arrays.as_floats("params", params), arrays.as_data(data)
 
 
+class LaplaceCheck(pd.Series):
+    """The numbers from `check_laplace`, which print with their `verdict`."""
+
+    @property
+    def verdict(self) -> str:
+        """What to make of them."""
+        return verdict(self.to_dict())
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\nVerdict: {self.verdict}"
+
+
 def checked(result: dict[str, float]) -> pd.Series:
     """The result of `check_laplace`, after any warning."""
     trouble = too_few(result)
     if trouble:
         warn(trouble)
-    return pd.Series(result, name="check_laplace")
+    return LaplaceCheck(result, name="check_laplace")
 
 
 def marginalize(

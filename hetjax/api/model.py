@@ -15,7 +15,7 @@ from hetjax.api.options import Options, choose_solver, combine
 from hetjax.api.result import Fit
 from hetjax.design.build import cluster_codes
 from hetjax.design.table import as_column
-from hetjax.engine.compiled import call, effort_for, is_traced
+from hetjax.engine.compiled import call, effort_for, is_traced, jit_is_disabled
 from hetjax.engine.constraints import Constraint
 from hetjax.engine.estimate import Settings
 from hetjax.engine.latent.marginal import Marginal
@@ -23,6 +23,7 @@ from hetjax.engine.objective import Objective
 from hetjax.engine.progress import counting_steps
 from hetjax.engine.space import Space, written_order
 from hetjax.engine.status import is_converged
+from hetjax.engine.supplied import warn_if_estimated
 from hetjax.errors import InputError, suggestion
 from hetjax.inference.names import Names
 from hetjax.inference.problem import Problem, require_expected
@@ -140,9 +141,16 @@ class Model:
     def objective(self, params: Any, data: Any = None) -> Any:
         """The log-likelihood, or the restricted one, at natural `params`. Higher is better.
 
-        A number that the family holds, such as nu, may be left out; if given, it is used.
+        A number that the family holds, such as nu, may be left out; if given, it is used. A
+        restricted likelihood has "coef" integrated out, and ignores it: to penalise or link the
+        coefficients, use a model with method="ml".
         """
         if self._template.objective.restricted and isinstance(params, Mapping):
+            warn_if_estimated(
+                params.get("coef"),
+                "A REML objective ignores coef, which it has integrated out, so a likelihood built "
+                'on it cannot estimate coef. Build on a model with method="ml".',
+            )
             params = {**params, "coef": np.zeros(self._names.leaves["coef"].shape)}
         return self._evaluate(_loglik, (self._checked(params),), self._merged(data))
 
@@ -324,6 +332,8 @@ class Model:
 def call_shape(function: Callable[..., Array], *args: Any) -> tuple[int, ...]:
     """The shape of a function's result in 64-bit mode, without computing it."""
     with jax.enable_x64(True):
+        if jit_is_disabled():  # the function may now need numbers
+            return tuple(function(*jax.tree.map(jax.numpy.asarray, args)).shape)
         return tuple(jax.eval_shape(lambda *args: function(*args), *args).shape)
 
 

@@ -10,12 +10,17 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.effects_fit import EffectsFit
+from hetjax.api.integration import is_nested
 from hetjax.engine.latent.points import Quadrature
 from hetjax.errors import check_choice
+from hetjax.inference.latent import laplace_error
 from hetjax.inference.rowwise import RowValues, row_values
 
 if TYPE_CHECKING:
     from hetjax.inference.linear.equations import Equations
+
+_OFF = 0.1
+"""An error in log sd that is worth a warning, if it is over half a standard error too."""
 
 
 class MultilevelFit(EffectsFit):
@@ -68,6 +73,24 @@ class MultilevelFit(EffectsFit):
         from hetjax.inference.latent.prediction import predict
 
         return predict(self._fitted, arrays, codes, random, interval, level)
+
+    def _doubt(self) -> str | None:
+        if not self._model._specification.laplace_by_default:
+            return None
+        steps = laplace_error.steps(self._fitted)
+        off = {name: step for name, (step, se) in steps.items() if abs(step) > max(_OFF, se / 2)}
+        if not off:
+            return None
+        exact = len(self._model._design.effects) == 1 or is_nested(self._model._design)
+        exact = exact and not any(factor.known for factor in self._model._design.effects.values())
+        ways = " and ".join(
+            f"{name!r} too {'small' if step > 0 else 'large'}" for name, step in off.items()
+        )
+        return (
+            f"Laplace's method is poor with so little data in each level: a quick check finds the "
+            f"standard deviation of {ways}, and the coefficients may be off too. Use "
+            f'integrate=hj.{"Quadrature" if exact else "Importance"}(), or "laplace" to keep it.'
+        )
 
     def _needs_designs(self, random: str, interval: str | None) -> bool:
         return random != "zero"

@@ -13,6 +13,7 @@ from hetjax.design.formula import factors_of
 from hetjax.errors import InputError, check_choice, check_whole, listing
 from hetjax.inference import prediction, quantiles, wald
 from hetjax.inference.linear import anova
+from hetjax.inference.naming import Naming
 from hetjax.inference.rowwise import row_values
 
 ANY_FAMILY = ("quantile", "log_squared")
@@ -170,8 +171,9 @@ class RegressionFit(ScaleTools):
             kind: "response", y less the fitted mean, which for the binomial is a count. "scaled",
                 y less the location, over the row's own sigma; the binomial, count and gamma
                 families have "pearson" and "deviance" instead. "quantile", which is standard normal
-                under the model. For normal or t errors also "log_squared", which estimates
-                log sigma^2 from least squares residuals.
+                under a model with independent rows; predicted effects shrink it, which `plot`
+                allows for. For normal or t errors also "log_squared", which estimates log sigma^2
+                from least squares residuals.
             seed: For the quantile residuals of a discrete or custom family, which are randomised.
         """
         density, y = self._model._specification.density, self._model._data["y"]
@@ -204,16 +206,16 @@ class RegressionFit(ScaleTools):
         """Draw a diagnostic on matplotlib axes, and return them.
 
         Args:
-            kind: Of the quantile residuals: "qq"; "histogram", of their probabilities; and
-                "residuals" or "scale", against a `term` or the fitted mean. Of the fit: "fitted",
-                along a column, with bands of one and two sigma; "leverage"; "profile", for one
-                parameter or a list of two. For a scale model: "log_squared" and "added_variable".
-                Of a grouping factor: "effects", a caterpillar, and "shrinkage".
+            kind: Of the residuals, each with a 95% band from the model: "qq"; "histogram", of their
+                probabilities; and "residuals" or "scale", against a `term` or the fitted mean. Of
+                the fit: "fitted", along a column, with bands of one and two sigma; "leverage";
+                "profile", for one parameter or a list of two. For a scale model: "log_squared" and
+                "added_variable". Of a grouping factor: "effects", a caterpillar, and "shrinkage".
             term: A term such as "x" or "log(x)"; the parameters to profile; or a grouping factor,
                 whole or as in "subject.days".
             ax: The axes. Pass the same ones to overlay fits.
             label: This fit's entry in the legend.
-            seed: As in `residuals`.
+            seed: As in `residuals`, and for the draw of a generalised mixed model's effects.
         """
         return draw(self, kind, term, ax, label, seed)
 
@@ -276,8 +278,9 @@ class RegressionFit(ScaleTools):
         }
         return pd.DataFrame(tests.values(), list(tests), ["statistic", "df", "den_df", "p_value"])
 
-    def _name_rows(self, which: np.ndarray) -> str:
-        return self._model._design.rows.describe(which)
+    @property
+    def _naming(self) -> Naming:
+        return Naming(self._model._design.rows.describe, self._model._design.levels_of)
 
     def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
         return description.describe(self._model)

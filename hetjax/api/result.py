@@ -25,6 +25,7 @@ from hetjax.inference import diagnosis, resampling, wald
 from hetjax.inference.contrasts import read_hypotheses
 from hetjax.inference.derived import Quantity, quantities
 from hetjax.inference.latent import check
+from hetjax.inference.naming import Naming
 from hetjax.inference.problem import Fitted
 from hetjax.inference.profile import Profile
 from hetjax.inference.surface import surface
@@ -43,11 +44,13 @@ class Fit:
 
     def __init__(self, model: "Model", fitted: Fitted) -> None:
         self._model, self._fitted, self._names = model, fitted, fitted.problem.names
-        self._trouble = diagnosis.problem_with(fitted, self._name_rows)
+        self._trouble = diagnosis.problem_with(fitted, self._naming)
         self._sampling = None
         if isinstance(model._rule, Importance) and fitted.converged:
             self._sampling = check.sampled(fitted, model._rule)
             self._trouble = self._trouble or check.too_few(self._sampling)
+        if fitted.converged:
+            self._trouble = self._trouble or self._doubt()
         if self._trouble:
             warn(self._trouble)
 
@@ -275,7 +278,8 @@ class Fit:
 
         Args:
             Y: Responses of shape (replicates, nobs), or a dict that replaces arrays of
-                `model.data`, each with a leading axis of replicates.
+                `model.data`, each with a leading axis of replicates. Every position keeps its
+                groups and its time. A weight of zero leaves a row out.
             start: As in `hj.fit`; this and the next three default to the fit's own.
             fixed: Values to hold.
             solver: The solver.
@@ -295,7 +299,8 @@ class Fit:
         Returns:
             laplace, the approximation; loglik, the sampled value; error, the first less the second;
             mc_error, its Monte Carlo standard error; and effective_size, the least of any
-            independent block.
+            independent block. Its attribute `verdict`, which is printed too, says what to make of
+            these, and begins with "good", "fair", "poor" or "unknown".
         """
         self._fitted.require_maximum("This check")
         return checked(check.sampled(self._fitted, rule_to_check(self._model._rule, draws, seed)))
@@ -388,8 +393,13 @@ class Fit:
         """The summary's table of some parameters."""
         return whole.iloc[rows]
 
-    def _name_rows(self, which: np.ndarray) -> str:
-        return str(which)
+    @property
+    def _naming(self) -> Naming:
+        return Naming()
+
+    def _doubt(self) -> str | None:
+        """Why a fit that converged may still be inaccurate."""
+        return None
 
     def _indices(self, part: str | Sequence[str] | None) -> list[int]:
         return list(range(len(self._names.paths))) if part is None else self._names.indices(part)

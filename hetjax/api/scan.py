@@ -23,7 +23,7 @@ from hetjax.inference.resampling import count_statuses
 if TYPE_CHECKING:
     from hetjax.api.gaussian_fit import GaussianFit
 
-_SHOWN = 8
+_SHOWN, _RANKS = 8, 5
 _REFITS = {"all": "every variance", "scale": "only the overall scale", "none": "nothing"}
 
 
@@ -102,7 +102,7 @@ class Scan:
     def calibrate(
         self,
         draws: int = 2000,
-        ranks: int = 5,
+        ranks: int | None = None,
         seed: int = 0,
         *,
         alpha: float = 0.05,
@@ -118,7 +118,8 @@ class Scan:
 
         Args:
             draws: How many responses to simulate from the fit and scan.
-            ranks: How many of the largest statistics get a threshold, and so can be flagged.
+            ranks: How many of the largest statistics get a threshold, and so can be flagged. By
+                default five, and more for as long as all of them are flagged.
             seed: That of the draws, which are those of `fit.simulate`.
             alpha: The family-wise error rate.
             refit: What is estimated again in each draw: "all" the variance parameters, only
@@ -134,7 +135,7 @@ class Scan:
             raise InputError("No unit of this scan is estimable, so there is nothing to calibrate.")
         plan = calibration.Plan(
             check_whole("draws", draws, 1),
-            min(check_whole("ranks", ranks, 1), possible),
+            min(_RANKS if ranks is None else check_whole("ranks", ranks, 1), possible),
             seed,
             float(alpha),
             check_choice("refit", refit, _REFITS),
@@ -142,9 +143,19 @@ class Scan:
             None if chunk_size is None else check_whole("chunk_size", chunk_size, 1),
         )
         calibration.position(plan.draws, plan.alpha)
-        largest = calibration.largest_statistics(self._scanner, self._test, plan, progress)
-        scan = copy.copy(self)
-        scan._calibration = Calibration.of(plan, largest, self._columns.statistic)
+        scan, statistic = copy.copy(self), self._columns.statistic
+        while True:
+            largest = calibration.largest_statistics(self._scanner, self._test, plan, progress)
+            scan._calibration = found = Calibration.of(plan, largest, statistic)
+            beyond = int(np.sum(statistic > found.thresholds[-1])) - plan.ranks
+            if ranks is not None or not found.flagged.sum() == plan.ranks < possible:
+                break
+            plan = plan._replace(ranks=min(2 * plan.ranks + beyond, possible))
+        if found.flagged.sum() == plan.ranks and beyond > 0:
+            warn(
+                f"All {plan.ranks} ranks are flagged, and at least {beyond} more unit(s) would be. "
+                "Raise `ranks`, or leave it out."
+            )
         return scan
 
     @property

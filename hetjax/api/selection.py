@@ -14,6 +14,7 @@ from hetjax.api.options import Options
 from hetjax.design.formula import factors_of, rewritten
 from hetjax.errors import FitWarning, InputError, check_choice, listing, warn
 from hetjax.inference import unbounded
+from hetjax.inference.naming import Naming
 from hetjax.inference.problem import Fitted
 from hetjax.inference.scale_search import orthonormal
 
@@ -169,7 +170,7 @@ def stepwise(
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)
                 fit = _without(by_ml, left_out(chosen))._fit()
-            sound = fit.converged and not unbounded.isolated_rows(fit._fitted, str)
+            sound = fit.converged and not unbounded.isolated_rows(fit._fitted, Naming())
             own = float(measure(fit)) if sound else math.inf
             tried[chosen] = math.inf if math.isnan(own) else own, fit._fitted.estimated
         return tried[chosen][0]

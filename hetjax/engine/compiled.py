@@ -62,17 +62,11 @@ def _unpacked(flat: Any, shapes: Any) -> list[Any]:
     return [a.reshape(shape).astype(kind) for a, (shape, kind) in zip(parts, shapes, strict=True)]
 
 
-@kept(_PROGRAMS_KEPT)
-def program(
-    function: Callable[..., Any],
-    static: tuple[tuple[str, Any], ...],
-    effort: Effort,
-    *signatures: Signature,
-) -> Program:
-    """`function` of the arguments of each signature in turn, and of the `static` ones by name. The
-    program takes all their arrays as one list. Leaving this cache frees it."""
+def _flat(
+    function: Callable[..., Any], static: Any, packed: bool, signatures: tuple[Signature, ...]
+) -> tuple[Callable[[list[Any]], Any], list[Any]]:
+    """`function` of one list of arrays, and their shapes."""
     shapes = [shape for signature in signatures for shape in signature.shapes]
-    packed = effort == "kernel"
 
     def hetjax_program(leaves: list[Any]) -> Any:
         rest, args = iter(_unpacked(leaves[0], shapes) if packed else leaves), []
@@ -80,13 +74,64 @@ def program(
             args += structure.unflatten(next(rest) for _ in own)
         return function(*args, **dict(static))
 
+    inputs = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
+    if packed:
+        inputs = [jax.ShapeDtypeStruct((sum(a.size for a in inputs),), np.float64)]
+    return hetjax_program, inputs
+
+
+def jit_is_disabled() -> bool:
+    """Whether the caller is under `jax.disable_jit`."""
+    return bool(getattr(jax.config, "jax_disable_jit", False))
+
+
+class _Uncompiled(Program):
+    """A program that runs an operation at a time, so that a user's function sees numbers."""
+
+    def __init__(self, function: Callable[[list[Any]], Any], inputs: list[Any]) -> None:
+        self._function, self._inputs = function, inputs
+
+    @property
+    def results(self) -> Any:
+        with using("float64"):
+            return jax.eval_shape(self._function, self._inputs)
+
+    def ready(self) -> Callable[..., Any]:
+        return self
+
+    def __call__(self, *inputs: Any) -> Any:
+        with using("float64"), jax.disable_jit():
+            return self._function([jax.numpy.asarray(leaf) for leaf in inputs[0]])
+
+
+def program_to_run(
+    function: Callable[..., Any],
+    static: tuple[tuple[str, Any], ...],
+    effort: Effort,
+    *signatures: Signature,
+) -> Program:
+    """The `program`; but under `jax.disable_jit`, a step of a single fit that calls a user's code
+    is left uncompiled."""
+    debugging = jit_is_disabled() and effort in ("quick", "steps", "large", "sums")
+    if debugging and described((function, static, signatures)) is None:
+        return _Uncompiled(*_flat(function, static, False, signatures))
+    return program(function, static, effort, *signatures)
+
+
+@kept(_PROGRAMS_KEPT)
+def program(
+    function: Callable[..., Any], static: Any, effort: Effort, *signatures: Signature
+) -> Program:
+    """`function` of the arguments of each signature in turn, and of the `static` ones by name. The
+    program takes all their arrays as one list. Leaving this cache frees it."""
+    packed = effort == "kernel"
+    flat, inputs = _flat(function, static, packed, signatures)
+    jitted = jax.jit(flat)
+
     def lower(kernel: bool = False) -> Any:
         with using("float64"), collector.paused():
             return _as_kernel(jitted, inputs) if kernel else jitted.lower(inputs)
 
-    jitted, inputs = jax.jit(hetjax_program), [jax.ShapeDtypeStruct(*s) for s in shapes]
-    if packed:
-        inputs = [jax.ShapeDtypeStruct((sum(a.size for a in inputs),), np.float64)]
     devices, request = [_default_device()], described((function, static, packed, signatures))
     with using("float64"):
         if packed and devices[0].platform == "cpu":
@@ -133,7 +178,7 @@ def expect(
     leaves, signature = flattened(*args)
     if effort == "kernel" and any(getattr(a.dtype, "kind", "V") not in "biuf" for a in leaves):
         effort = "chain"
-    return program(function, tuple(static.items()), effort, signature), effort == "kernel"
+    return program_to_run(function, tuple(static.items()), effort, signature), effort == "kernel"
 
 
 def bind(

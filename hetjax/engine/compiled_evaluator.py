@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine import compiled, progress
-from hetjax.engine.compiled import Signature, effort_for, flattened
+from hetjax.engine.compiled import Signature, effort_for, flattened, program_to_run
 from hetjax.engine.compiler import Effort, Program
 from hetjax.engine.evaluator import Evaluator, Faults, Natural, faults, natural
 from hetjax.engine.held_entries import HeldEntries
@@ -71,7 +71,7 @@ class CompiledEvaluator(Evaluator):
         leaves, signature = flattened(data, np.int64(0))
         self._given += leaves[:-1]
         static = (("prepared", prepared),)
-        self._begin = compiled.program(_begin, static, self._light, self._signature, signature)
+        self._begin = program_to_run(_begin, static, self._light, self._signature, signature)
         self._work_signature = flattened(self._begin.results[1])[1]
         self._point = flattened(objective.space.start)[1]
         self._programs: dict[Any, Program] = {}
@@ -83,7 +83,7 @@ class CompiledEvaluator(Evaluator):
         key = function, *static.values()
         if key not in self._programs:
             signatures = self._signature, self._work_signature, self._point, *more
-            self._programs[key] = compiled.program(
+            self._programs[key] = program_to_run(
                 function, tuple(static.items()), effort, *signatures
             )
         return self._programs[key]
@@ -121,7 +121,7 @@ class CompiledEvaluator(Evaluator):
     def run(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
         (own, first), (more, last) = flattened(self.objective), flattened(*args)
         signatures = first, self._work_signature, last
-        program = compiled.program(function, tuple(static.items()), self._effort, *signatures)
+        program = program_to_run(function, tuple(static.items()), self._effort, *signatures)
         return _on_host(compiled.run(program, [*own, *jax.tree.leaves(self._first[1]), *more]))
 
     # What a search asks

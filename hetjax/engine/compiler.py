@@ -10,6 +10,7 @@ import jax
 
 from hetjax.engine import disk_cache, progress
 from hetjax.engine.fingerprint import described_trace
+from hetjax.engine.forking import refuse_if_forked
 
 Effort = Literal["quick", "steps", "large", "sums", "batch", "chain", "kernel"]
 """What a program is tuned for: compile time; that and a short run at every step of a search; one
@@ -105,7 +106,7 @@ def _in_background(function: Callable[[], Any]) -> "Future[Any]":
 
 
 def _compile_and_store(lowered: Any, effort: Effort, *entry: Any) -> Any:
-    with jax.enable_x64(True), disk_cache.storing(*entry) as store:
+    with jax.enable_x64(True), jax.disable_jit(False), disk_cache.storing(*entry) as store:
         code = _compile(lowered, effort)
         store(code)
     return code
@@ -154,6 +155,7 @@ class Program:
 
     def ready(self) -> Callable[..., Any]:
         """The compiled code, once there is any."""
+        refuse_if_forked()
         while not self._code.done():
             with contextlib.suppress(TimeoutError):
                 self._code.exception(_WAIT_SECONDS)
@@ -162,7 +164,7 @@ class Program:
 
     def __call__(self, *inputs: Any) -> Any:
         code = self.ready()
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.disable_jit(False):
             if not self._lapack:
                 return code(*inputs)
             with _LAPACK:

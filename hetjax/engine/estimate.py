@@ -19,7 +19,8 @@ from hetjax.engine.evaluator import HESSIAN_UP_TO, Evaluator
 from hetjax.engine.first_order import climb
 from hetjax.engine.implicit import at_maximum
 from hetjax.engine.information import coordinate_covariance, natural_covariance
-from hetjax.engine.looping import repeat, select, while_any
+from hetjax.engine.linalg import diagonal
+from hetjax.engine.looping import namespace, repeat, select, while_any
 from hetjax.engine.newton import Limits, Solution, newton
 from hetjax.engine.objective import Objective
 from hetjax.engine.precision import Tolerance
@@ -64,7 +65,8 @@ class Optimum(NamedTuple):
     Attributes:
         covariance: That of `x`, with zeros where held or stuck; None if too large to form.
         vcov: That of `values`, likewise, but NaN wherever `se` is.
-        se: NaN for a parameter that was held or is stuck, and throughout a failed fit.
+        se: NaN for a parameter that was held or is stuck, and in a failed fit for all but those
+            that are `Objective.standing`.
         evaluations: The most that any one run of the solver used.
     """
 
@@ -150,17 +152,32 @@ def _limits(evaluator: Evaluator) -> Limits:
     )
 
 
+def _nudged(end: Solution, limits: Limits) -> Array:
+    """A point a few standard errors from where a search ended, in no special direction."""
+    xp, (information,) = namespace(end.x), end.information.values()
+    size = abs(diagonal(information))
+    step = xp.minimum(
+        3 / xp.sqrt(xp.where(size > 0, size, np.inf)), xp.minimum(limits.reach, 1 + abs(end.x))
+    )
+    return xp.where(limits.held, end.x, end.x + step * np.cos(np.arange(1, len(size) + 1) ** 2))
+
+
 def _search(evaluator: Evaluator, settings: Settings, budget: Any) -> Solution:
     """Search from each start and keep the highest maximum, or failing that the first failure.
 
-    Starts and warm-ups are loops around one call of the solver, which so is traced once.
+    A user's own start may be symmetric, and lead to a saddle that is flat to second order. A search
+    that ends flat is then tried once more from nearby. Starts and warm-ups are loops around one
+    call of the solver, which so is traced once.
     """
     xp, space = evaluator.xp, evaluator.objective.space
     starts, limits = evaluator.starts(), _limits(evaluator)
     blank = _blank(xp, space.size, _kinds(evaluator, settings)[-1])
 
-    def attempt(number: Any, budget: Any) -> Solution:
+    nudging = not evaluator.objective.knows_units and space.size <= HESSIAN_UP_TO
+
+    def attempt(number: Any, budget: Any, best: Solution) -> Solution:
         start = xp.where(xp.isnan(space.start), starts.at(number), space.start)
+        start = select(number == 0, start, _nudged(best, limits)) if nudging else start
         if starts.warm_up is None:
             return _run(evaluator, start, limits, settings, budget)
         phases = select((starts.warm_up & ~limits.held).any(), 2, 1)
@@ -176,17 +193,18 @@ def _search(evaluator: Evaluator, settings: Settings, budget: Any) -> Solution:
         # A fit cut short by a reduced budget will be run again, so it need go no further now.
         postponed = (best.evaluations > budget) & (budget < settings.budget)
         needed = (number < starts.certain) | ~is_converged(best.status)
-        return needed & ~postponed & (number < starts.total)
+        total = starts.total + (nudging & (best.status == Status.FLAT))
+        return needed & ~postponed & (number < total)
 
     def keep_best(number: Array, best: Solution) -> Solution:
-        end = attempt(number, select(wanted(number, best), budget, 0))
-        higher = ~is_converged(best.status) | (end.value > best.value + _TIE())
+        end = attempt(number, select(wanted(number, best), budget, 0), best)
+        higher = (~is_converged(best.status) & (not nudging)) | (end.value > best.value + _TIE())
         better = (number == 0) | (is_converged(end.status) & higher & wanted(number, best))
         chosen: Solution = select(better, end, best)
         return chosen._replace(evaluations=xp.maximum(best.evaluations, end.evaluations))
 
-    if not isinstance(starts.total, Array) and starts.total == 1:
-        return attempt(0, budget)
+    if not isinstance(starts.total, Array) and starts.total == 1 and not nudging:
+        return attempt(0, budget, blank)
     return while_any(wanted, keep_best, blank)
 
 
@@ -213,8 +231,13 @@ def _optimum(evaluator: Evaluator, end: Solution, kind: str) -> Optimum:
     free, inner, vcov = ~(space.held | end.stuck), None, None
     se = evaluator.xp.full(space.size, np.nan)
     if space.size <= HESSIAN_UP_TO:
-        inner = coordinate_covariance(evaluator, end.x, free, kind, end.information)
-        vcov, se = natural_covariance(space, natural, inner, free & is_converged(end.status))
+        sound, standing, ridge = is_converged(end.status), evaluator.objective.standing, None
+        if standing is not None:
+            flat = (end.status == Status.FLAT) & ~(end.stuck & standing).any()
+            sound, ridge = sound | (flat & standing), flat & end.stuck & ~space.held
+        moving = free if ridge is None else free | ridge
+        inner = coordinate_covariance(evaluator, end.x, moving, kind, end.information, ridge)
+        vcov, se = natural_covariance(space, natural, inner, free & sound)
     verdict = end.status, end.stuck, end.evaluations
     return Optimum(end.x, natural.values, end.value, inner, vcov, se, *verdict, end.stages)
 

@@ -14,6 +14,7 @@ from hetjax.engine.objective import Objective
 from hetjax.engine.space import Space
 
 KINDS = ("expected", "observed", "average", "exact_average", "sandwich")
+_RIDGE = 1e-3
 
 
 def _score_products(objective: Objective, work: Any, x: Array, free: Array) -> Array:
@@ -25,16 +26,25 @@ def _score_products(objective: Objective, work: Any, x: Array, free: Array) -> A
 
 
 def coordinate_covariance(
-    evaluator: Evaluator, x: Array, free: Array, kind: str, known: dict[str, Array]
+    evaluator: Evaluator,
+    x: Array,
+    free: Array,
+    kind: str,
+    known: dict[str, Array],
+    ridge: Any = None,
 ) -> Array:
     """The covariance of the `free` coordinates, padded with zeros.
 
     The sandwich is J^-1 (sum of s s') J^-1, with J the observed information and s the scores of
     units or of clusters. It has no small-sample correction. `known` holds any information
-    matrices already at hand.
+    matrices already at hand. Coordinates on a `ridge` are given a little curvature, which leaves
+    the covariance of any that it does not move.
     """
     bread = "observed" if kind == "sandwich" else kind
     matrix = (known if bread in known else evaluator.expand(x, bread).information)[bread]
+    if ridge is not None:
+        size = abs(diagonal(matrix))
+        matrix = matrix + np.eye(len(x)) * (ridge * (_RIDGE * size + (size == 0)))[None]
     inverse = free_inverse(evaluator.for_errors(x, matrix) if kind == "observed" else matrix, free)
     if kind != "sandwich":
         return inverse

@@ -23,12 +23,14 @@ class Ledger:
     Attributes:
         budget: The most steps that any run of a solver may take for now.
         needed: For each fit, the budget with which it would be final.
-        statuses: For each fit.
+        statuses: For each fit; and so are `logliks`, and the `sizes`, in estimated parameters.
     """
 
     budget: Array
     needed: list[Array] = field(default_factory=list)
     statuses: list[Array] = field(default_factory=list)
+    logliks: list[Array] = field(default_factory=list)
+    sizes: list[int] = field(default_factory=list)
     _labels: dict[int, tuple[Array, dict[int, str]]] = field(default_factory=dict)
     _trace: Any = field(default_factory=get_opaque_trace_state)
 
@@ -36,10 +38,12 @@ class Ledger:
         """The budget for a fit whose own limit is `full`."""
         return jnp.minimum(self.budget, full)
 
-    def record(self, status: Array, evaluations: Array, full: int) -> None:
-        """Note how such a fit ended."""
-        self.statuses.append(status)
-        self.needed.append(jnp.minimum(evaluations, full))
+    def record(self, end: Any, full: int, size: int) -> None:
+        """Note the `Optimum` that such a fit ended at."""
+        self.statuses.append(end.status)
+        self.needed.append(jnp.minimum(end.evaluations, full))
+        self.logliks.append(end.loglik)
+        self.sizes.append(size)
 
     def label(self, array: Array, endings: dict[int, str]) -> None:
         """Give the distinct entries of an array, by flat position, endings for their names."""

@@ -112,6 +112,11 @@ class Objective(ABC):
         """Whether the location coefficients have been integrated out."""
         return False
 
+    @property
+    def standing(self) -> np.ndarray | None:
+        """The coordinates whose standard errors stand if the objective is flat only in others."""
+        return None
+
     def with_space(self, space: Space) -> Self:
         """This objective with other starting or held values."""
         return replace(self, space=space)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 
+from hetjax.engine.forking import refuse_if_forked
 from hetjax.errors import InputError
 
 PRECISIONS = ("float64", "float32")
@@ -22,7 +23,8 @@ _precision = jax.make_user_context("float64")
 @contextlib.contextmanager
 def using(precision: str) -> Iterator[None]:
     """Trace for this precision, whatever JAX's global settings. For this thread only."""
-    with jax.enable_x64(True), _precision(precision):
+    refuse_if_forked()
+    with jax.enable_x64(True), jax.disable_jit(False), _precision(precision):
         yield
 
 

@@ -8,9 +8,10 @@ from hetjax.engine.evaluator import HESSIAN_UP_TO
 from hetjax.engine.status import Status
 from hetjax.errors import listing
 from hetjax.inference import separation, unbounded
+from hetjax.inference.naming import Naming
 from hetjax.inference.problem import Fitted
 from hetjax.inference.rowwise import row_values
-from hetjax.inference.unbounded import RowNamer
+from hetjax.models.autoregressive import Decay
 from hetjax.models.grouped import Grouped
 from hetjax.models.mixed import Mixed
 from hetjax.models.multilevel import Multilevel
@@ -24,6 +25,7 @@ from hetjax.models.volatility import Volatility
 _LARGEST_ERROR = 1e-4
 _WIDEST_SIGMAS = 1e4
 _LEAST_NU = 0.35
+_LEAST_RHO = 1e-150
 _LIMITS = {
     "nu": ": the errors look normal",
     "effects_nu": ": the effects look normal",
@@ -43,15 +45,6 @@ def _lost_digits(fitted: Fitted) -> str | None:
             )
     if not isinstance(model, Mixed):
         return None
-    if model.layout.gap is not None:
-        constraint, part = model.space.leaf("rho")
-        with np.errstate(all="ignore"):
-            lost = not np.abs(constraint.inverse(optimum.values[part]) - optimum.x[part]) < 1e-6
-        if lost and fitted.free[part]:
-            return (
-                "rho, the correlation across one unit of time, is too near 0 or 1 to hold as a "
-                "number. Rescale the time, so that neighbouring rows are about one unit apart."
-            )
     data, (whitening, part) = fitted.problem.data, model.space.leaf("scale_coef")
     with jax.enable_x64(True):
         eta = data["X_scale"][: 1 if model.level else None] @ (whitening.basis @ optimum.x[part])
@@ -65,6 +58,21 @@ def _lost_digits(fitted: Fitted) -> str | None:
     return (
         "The random effects are so much larger than the residuals that rounding error leaves the "
         f"log-likelihood accurate to only about {error:.1g}."
+    )
+
+
+def rho_is_lost(fitted: Fitted) -> bool:
+    """Whether rho is too near 0 or 1 for a float to hold it and its variance, although the
+    correlation across the gaps in the data is not."""
+    model, optimum = fitted.problem.objective, fitted.optimum
+    if not isinstance(model, Mixed) or model.layout.gap is None:
+        return False
+    (constraint, part), gap = model.space.leaf("rho"), model.layout.gap
+    with np.errstate(all="ignore"):
+        held = np.abs(constraint.inverse(optimum.values[part]) - optimum.x[part]) < 1e-6
+    tiny = isinstance(constraint, Decay) and optimum.values[part] < _LEAST_RHO
+    return bool(
+        fitted.free[part] and (tiny or not held) and abs(np.log10(np.median(gap[gap > 0]))) > 1
     )
 
 
@@ -118,16 +126,20 @@ def _not_finite(fitted: Fitted) -> str:
     )
 
 
-def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
+def problem_with(fitted: Fitted, naming: Naming) -> str | None:
     """What is wrong with a fit, if anything."""
     optimum, settings, model = fitted.optimum, fitted.problem.settings, fitted.problem.objective
     paths = np.array(fitted.problem.names.paths)
     other = 'solver="newton"' if settings.solver != "newton" else "other `start` values"
+    if optimum.status != Status.NOT_FINITE and (
+        found := unbounded.without_residuals(fitted, naming)
+    ):
+        return found
     match optimum.status:
         case Status.UNBOUNDED:
-            return unbounded.collapse_in_words(fitted, name_rows)
+            return unbounded.collapse_in_words(fitted, naming)
         case Status.SEPARATION:
-            return separation.in_words(fitted, name_rows)
+            return separation.in_words(fitted, naming)
         case Status.NO_MAXIMUM:
             failed = np.array(["delta", "nu"])[np.flatnonzero(optimum.stages.status[1:])]
             return (
@@ -142,12 +154,19 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
             )
         case Status.STALLED | Status.ITERATION_LIMIT if isinstance(model, AtMode):
             return _spike(fitted)
+        case Status.FLAT if np.isfinite(optimum.se).any():
+            return (
+                f"The likelihood is flat along {listing(paths[optimum.stuck])}: the data do not "
+                "identify these parameters, and their estimates are one of many that fit as well. "
+                "The coefficients and their standard errors stand. For tests and intervals, hold "
+                "one of these with `fixed`, or simplify the model."
+            )
         case Status.FLAT:
             return (
                 f"The likelihood is flat along {listing(paths[optimum.stuck])}, so there is no "
                 "single maximum: either the data do not identify these parameters, or an estimate "
                 "is running off to infinity. Hold one with `fixed`, or simplify the model."
-            )
+            ) + " If parts of it started out equal, start them apart." * (not model.knows_units)
         case Status.ITERATION_LIMIT if isinstance(model, PQL | MCEM):
             return (
                 f"The method's rounds had not settled after {ROUNDS:,}. Continue with "
@@ -183,7 +202,7 @@ def problem_with(fitted: Fitted, name_rows: RowNamer) -> str | None:
             "standard errors. Try another kind of `information`."
         )
     return (
-        unbounded.isolated_rows(fitted, name_rows)
+        unbounded.isolated_rows(fitted, naming)
         or _lost_digits(fitted)
         or separation.by_levels(fitted)
         or _wild_effects(fitted)

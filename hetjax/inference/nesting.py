@@ -75,16 +75,23 @@ def _is_cellwise(basis: np.ndarray) -> bool:
     return not _outside(basis, curved, 1.0)
 
 
+def _weight_ratio(smaller: Problem, larger: Problem) -> Any:
+    return smaller.data.get("weights", 1.0) / larger.data.get("weights", 1.0)
+
+
 def _parameter_nested(smaller: Problem, larger: Problem, name: str) -> bool:
     models = _regression(smaller), _regression(larger)
     places = [model.density.names.index(name) for model in models]
     a, b = (model.predictors[j] for model, j in zip(models, places, strict=True))
     inner, outer = _directions(smaller, places[0]), _directions(larger, places[1])
+    weights = _weight_ratio(smaller, larger)
+    if name == "sigma" and a.link.unit_free and b.link.unit_free:
+        log_sigma = inner[0] * a.link.inverse(1.0) - np.log(weights) / 2
+        return _contains(outer, (log_sigma * b.link.forward(1.0), inner[1]))
+    if name == "sigma" and np.ptp(weights) > _TOLERANCE * np.max(weights):
+        return False
     if (a.design is None) == (b.design is None) and a.link is b.link:
         return _contains(outer, inner)
-    if name == "sigma" and a.link.unit_free and b.link.unit_free:
-        ratio = b.link.forward(a.link.inverse(1.0))
-        return _contains(outer, (inner[0] * ratio, inner[1]))
     # Across other links, only a parameter that is constant within groups keeps its form.
     fixed = not inner[1].size and np.ptp(inner[0]) == 0
     groups = np.ones((len(inner[0]), 1)) if fixed else inner[1]
@@ -117,9 +124,6 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
     advice = "Compare them by their aic or bic instead."
     if _kin(inner.density) != _kin(outer.density):
         raise InputError(f"The models are not nested: their families or links differ. {advice}")
-    weights = smaller.data.get("weights", 1.0) / larger.data.get("weights", 1.0)
-    if np.ptp(weights) > _TOLERANCE * np.max(weights):
-        raise InputError(f"The models are not nested: their weights differ. {advice}")
     count = added_variances(smaller, larger) + rho_on_boundary(smaller, larger)
     count += _freed_tails(smaller, larger, "effects_nu")
     for name in dict.fromkeys(inner.density.names + outer.density.names):
@@ -137,6 +141,8 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
             nested = predictor.design is None and not predictor.constant
         else:
             nested = name in outer.density.names and _parameter_nested(smaller, larger, name)
+        if not nested and name == "sigma" and np.ptp(_weight_ratio(smaller, larger)):
+            raise InputError(f"The models are not nested: their weights differ. {advice}")
         if not nested:
             raise InputError(f"The models are not nested: they differ in {name}. {advice}")
     return count

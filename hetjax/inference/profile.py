@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from hetjax.engine.constraints import Reciprocal
 from hetjax.engine.estimate import Optimum
+from hetjax.engine.space import Space
 from hetjax.engine.status import STATUSES, Status, is_converged
 from hetjax.errors import InputError, warn
 from hetjax.inference.derived import Quantity
@@ -17,8 +19,11 @@ from hetjax.inference.wald import critical_value
 
 _GRID_POINTS = 25
 _GRID_LEVEL = 0.995
-_MOST_STEPS = 40
+_MOST_STEPS, _MOST_WALKED = 40, 200
 _FAR = 1e3
+_LEVEL = 1e-3
+"""A profile whose statistic grows by less than this for each unit of a log scale, and ever more
+slowly, has levelled off. Further out only rounding errors would move it."""
 _CLOSE, _NARROWEST = 1e-7, 1e-8
 """In standard errors: a last secant step, whose own error is far smaller; and a bracket."""
 
@@ -67,9 +72,14 @@ class Profile:
             )
         self._fitted, self._index, self._solve = fitted, index, problem.solver()
         self._range = problem.space.marginal(index)
+        self._open_ended = self._range.open_ended or problem.objective.open_ended[index]
         self._centre = self._coordinate(fitted.optimum.values[index])
+        # The side of its range at which the estimate lies, if either. A scale only collapses.
+        self._edge = int(np.sign(self._centre)) * int(fitted.optimum.stuck[index])
+        self._collapsed = bool(self._edge and self._open_ended and not self._range.open_ended)
+        self._edge = -1 if self._collapsed else self._edge
         self._solved = {self._centre: fitted.optimum} if fitted.converged else {}
-        self._warned = False
+        self._support, self._warned = [-math.inf, math.inf], False
 
     def _coordinate(self, value: float) -> float:
         with np.errstate(all="ignore"):
@@ -84,20 +94,59 @@ class Profile:
 
     def at(self, value: float) -> Optimum:
         """The fit with the parameter held at `value`, started from the nearest one so far."""
-        t, space, index = self.checked(value), self._fitted.problem.space, self._index
+        t, space = self.checked(value), self._fitted.problem.space
         if t in self._solved:
             return self._solved[t]
-        end = None
-        if self._solved:
-            nearest = self._solved[min(self._solved, key=lambda other: abs(other - t))]
-            end = self._solve(space.holding(nearest.values, index, value))
+        end = self._fit(value, self._started(value, self._nearest(t)[0])) if self._solved else None
         if end is None or not is_converged(end.status):
             values = np.where(np.isnan(space.start), np.nan, self._fitted.optimum.values)
-            end = self._solve(space.holding(values, index, value))
+            first, end = end, self._fit(value, space.holding(values, self._index, value))
+            if first and np.isnan(first.loglik) and not is_converged(end.status):
+                return self._walk(value) or end
+        return end
+
+    def _nearest(self, t: float) -> list[float]:
+        return sorted(self._solved, key=lambda other: abs(other - t))
+
+    def _started(self, value: float, origin: float) -> Space:
+        """The space that holds `value`, and starts the rest from the fit at `origin`."""
+        return self._fitted.problem.space.holding(self._solved[origin].values, self._index, value)
+
+    def _fit(self, value: float, space: Space) -> Optimum:
+        end = self._solve(space)
         if is_converged(end.status):
-            self._solved[t] = end
+            self._solved[self._coordinate(value)] = end
             self._check_no_higher(end, value)
         return end
+
+    def _beyond_support(self, t: float) -> bool:
+        return not self._support[0] < t < self._support[1]
+
+    def _walk(self, value: float) -> Optimum | None:
+        """Reach `value` in steps short enough that each starts inside the likelihood's support.
+
+        A step starts on the line through the last two fits. If even the shortest has no likelihood,
+        the support ends there.
+        """
+        goal, shortest = self._coordinate(value), _NARROWEST * self._unit()
+        step = goal - self._nearest(goal)[0]
+        for _ in range(0 if self._beyond_support(goal) else _MOST_WALKED):
+            last = self._nearest(goal)[0]
+            t = goal if abs(step) >= abs(goal - last) else last + step
+            here = value if t == goal else self._range.natural(t)
+            space = self._started(here, last)
+            for before in [other for other in self._nearest(last) if other != last][:1]:
+                slope = (space.start - self._started(here, before).start) / (last - before)
+                space = replace(space, start=space.start + slope * (t - last))
+            end = self._fit(here, space)
+            if is_converged(end.status) and t != goal:
+                step *= 2
+            elif is_converged(end.status) or not np.isnan(end.loglik):
+                return end if t == goal else None
+            elif abs(step := (t - last) / 3) < shortest:
+                self._support[int(step > 0)] = t
+                break
+        return None
 
     def _check_no_higher(self, end: Optimum, value: float) -> None:
         gain = end.loglik - self._fitted.optimum.loglik
@@ -111,9 +160,10 @@ class Profile:
     def _signed_root(self, t: float) -> float:
         value = self._range.natural(t)
         end = self.at(value) if math.isfinite(self._coordinate(value)) else None
-        if end is not None and end.loglik == -math.inf:  # beyond a floor on sigma
+        if end is not None and (end.loglik == -math.inf or self._beyond_support(t)):
             return _FAR
-        if end is None or not is_converged(end.status):
+        # The height of a ridge is known, though the other parameters' place along it is not.
+        if end is None or not (is_converged(end.status) or end.status == Status.FLAT):
             raise _Failed
         return math.sqrt(max(2 * (self._fitted.optimum.loglik - end.loglik), 0.0))
 
@@ -127,8 +177,10 @@ class Profile:
 
     def _crossing(self, side: int, target: float) -> tuple[float, bool]:
         """Where the signed root reaches `target`, or else how far the search got, and which."""
+        if self._collapsed and side < 0:
+            return -math.inf, True
         inside, unit, failures = self._centre, self._unit(), 0
-        step, height, plateau = unit * min(target, 1.0), 0.0, False
+        step, height, slope = unit * min(target, 1.0), 0.0, 0.0
         for _ in range(_MOST_STEPS):
             t = min(max(inside + side * step, self._range.lower), self._range.upper)
             if t == inside:
@@ -136,18 +188,20 @@ class Profile:
             if not math.isfinite(self._coordinate(self._range.natural(t))):
                 return side * math.inf, True
             try:
-                before, height = height, self._signed_root(t)
-                if height >= target:
-                    ends = (inside, before - target), (t, height - target)
+                reached = self._signed_root(t)
+                if reached >= target:
+                    ends = (inside, height - target), (t, reached - target)
                     return _root(lambda t: self._signed_root(t) - target, *ends, unit), True
-                plateau = step > 2 and abs(height - before) < 1e-4 * height
-                inside, step = t, step * (1.0 if failures else 1.5)
             except _Failed:
-                if plateau and self._range.open_ended:  # only the digits have run out
-                    return side * math.inf, True
                 step, failures = step / 3, failures + 1
                 if failures > 6:
                     break
+                continue
+            earlier, slope = slope, abs(reached**2 - height**2) / step
+            levelled = slope < min(earlier, _LEVEL, (target**2 - reached**2) / 10)
+            if levelled and abs(t - self._centre) > 2 and self._open_ended and side != -self._edge:
+                return side * math.inf, True
+            inside, height, step = t, reached, step * (1.0 if failures else 1.5)
         return (inside, False) if failures else (side * math.inf, True)
 
     def limits(self, level: float) -> tuple[float, float]:
@@ -156,9 +210,14 @@ class Profile:
         limits = []
         for side in (1, -1) if isinstance(self._range, Reciprocal) else (-1, 1):
             t, found = self._crossing(side, float(critical_value(level)))
-            if not found and self._fitted.optimum.stuck[self._index] and side * self._centre > 5:
+            if not found and side == self._edge and abs(self._centre) > 5:
                 t, found = side * math.inf, True  # the estimate is itself at this edge
             limits.append(self._range.natural(t) if found else math.nan)
+            if found and abs(t - self._support[side > 0]) < 10 * _NARROWEST * self._unit():
+                warn(
+                    f"The likelihood is not finite beyond {self.name} = "
+                    f"{self._shown(limits[-1]):.6g}, so the interval ends there."
+                )
             if not found:
                 warn(
                     f"The profile of {self.name!r} has no maximum beyond "

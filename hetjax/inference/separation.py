@@ -1,12 +1,12 @@
 """Words for responses that columns or levels predict perfectly, or nearly so."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from hetjax.errors import listing
 from hetjax.families.binomial import BINOMIAL
+from hetjax.inference.naming import Naming
 from hetjax.inference.problem import Fitted
 from hetjax.inference.rowwise import row_values
 from hetjax.models import collapse
@@ -33,7 +33,7 @@ def _unvarying(model: Multilevel, x: Any, data: Any) -> Any:
     return model.unvarying(model.prepare(data))
 
 
-def in_words(fitted: Fitted, name_rows: Callable[[np.ndarray], str]) -> str:
+def in_words(fitted: Fitted, naming: Naming) -> str:
     """For a fit whose status is "separation"."""
     objective: Any = fitted.problem.objective
     if _is_grouped_binomial(objective):
@@ -55,11 +55,11 @@ def in_words(fitted: Fitted, name_rows: Callable[[np.ndarray], str]) -> str:
     loose = basis @ axes[:, spread <= max(spread[0], 2 * collapse.UNDETERMINED() * len(edge))]
     shares = np.linalg.norm(loose, axis=1) * np.linalg.norm(data["X"], axis=0)
     columns = np.array(fitted.problem.names.short[part])[shares > 1e-3 * shares.max()]
-    where = "every row" if certain.all() else name_rows(np.flatnonzero(certain))
+    where = "every row" if certain.all() else naming.rows(certain)
     message = (
-        f"The data are separated: {listing(columns)} can predict {where} perfectly, so the "
-        "likelihood keeps rising as coefficients run to infinity. Drop or merge these terms, or "
-        "hold one with `fixed`."
+        f"The data are separated: {naming.columns(columns, certain)} can predict {where} "
+        "perfectly, so the likelihood keeps rising as coefficients run to infinity. Drop or merge "
+        "these terms, or hold one with `fixed`."
     )
     if huge := _huge_variances(fitted):
         message += (

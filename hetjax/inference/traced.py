@@ -27,10 +27,13 @@ def estimate(problem: Problem) -> tuple[Any, Any, Any, Any]:
     """The fields of an `Estimate`, for traced data."""
     objective, settings = problem.objective.for_batch(problem.data, ()), problem.settings
     fits, full, space = ledger.current(), settings.budget, problem.space
-    end = _estimate(objective, problem.data, fits.allow(full) if fits else full, settings=settings)
+    with jax.disable_jit(False):
+        end = _estimate(
+            objective, problem.data, fits.allow(full) if fits else full, settings=settings
+        )
     params, se = space.unflatten(end.values), space.unflatten(end.se, np.nan)
     if fits is not None:
-        fits.record(end.status, end.evaluations, full)
+        fits.record(end, full, int((~space.held).sum()))
         for tree in (params, se):
             _label(fits, problem.names, tree, space.unflatten(np.arange(space.size), -1))
     return params, se, end.loglik, end.status

@@ -1,7 +1,6 @@
 """Which rows and scale columns make a likelihood unbounded."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,11 @@ import numpy as np
 from hetjax.design.rank import Span
 from hetjax.engine.status import Status
 from hetjax.errors import listing
+from hetjax.inference.naming import Naming
 from hetjax.inference.problem import Fitted
 from hetjax.inference.rowwise import row_values
 from hetjax.models import collapse
 from hetjax.models.regression import Regression
-
-RowNamer = Callable[[np.ndarray], str]
-"""From positions among the fitted rows to words for them."""
 
 _OR_ELSE = "give sigma_min, or call fit.drop_unbounded()"
 
@@ -76,7 +73,7 @@ def culprits(fitted: Fitted) -> list[int]:
     return [part.start + int(j) for j in found]
 
 
-def collapse_in_words(fitted: Fitted, name_rows: RowNamer) -> str:
+def collapse_in_words(fitted: Fitted, naming: Naming) -> str:
     """Why a search ended as unbounded."""
     objective: Any = fitted.problem.objective
     model, data, params = objective.regression, fitted.problem.data, fitted.params
@@ -91,7 +88,7 @@ def collapse_in_words(fitted: Fitted, name_rows: RowNamer) -> str:
         more = f" Or {_OR_ELSE}." if isinstance(objective, Regression) else ""
         return (
             f"The likelihood has no maximum{tail}: it keeps rising as sigma collapses to zero in "
-            f"{name_rows(np.flatnonzero(low))}, which the scale column(s) {listing(columns)} set "
+            f"{naming.rows(low)}, which the scale column(s) {naming.columns(columns, low)} set "
             f"apart. To fix it, {remedy}simplify the scale formula or merge small groups.{more}"
         )
     if "varcomp" in params:
@@ -103,7 +100,7 @@ def collapse_in_words(fitted: Fitted, name_rows: RowNamer) -> str:
     natural = row_values(model, params, data).natural
     residual = np.abs(data["y"] - natural[model.density.names[0]])
     exact = residual <= 1e3 * np.maximum(natural["sigma"], 1e-15 * np.abs(data["y"]))
-    where = "every row" if exact.all() or not exact.any() else name_rows(np.flatnonzero(exact))
+    where = "every row" if exact.all() or not exact.any() else naming.rows(exact)
     return (
         f"The likelihood is unbounded{tail}: the location fits {where} exactly, so sigma collapses "
         f"to zero through the scale column(s) {listing(names)}. To fix it, "
@@ -111,7 +108,7 @@ def collapse_in_words(fitted: Fitted, name_rows: RowNamer) -> str:
     )
 
 
-def isolated_rows(fitted: Fitted, name_rows: RowNamer) -> str | None:
+def isolated_rows(fitted: Fitted, naming: Naming) -> str | None:
     """A row with a sigma of its own is a pole of the likelihood, wherever the search ended."""
     model = fitted.problem.objective
     if not isinstance(model, Regression) or model.restricted or "sigma" not in model.density.names:
@@ -122,6 +119,26 @@ def isolated_rows(fitted: Fitted, name_rows: RowNamer) -> str | None:
     columns = _scale_design(fitted)[1][_separating(fitted, alone, direction)]
     return (
         f"This is a local maximum of an unbounded likelihood: the scale column(s) "
-        f"{listing(columns)} give {name_rows(np.flatnonzero(alone))} a sigma of its own, which "
+        f"{naming.columns(columns, alone)} give {naming.rows(alone)} a sigma of its own, which "
         f"rests on one residual and could collapse to zero. Merge it with other rows, {_OR_ELSE}."
+    )
+
+
+def without_residuals(fitted: Fitted, naming: Naming) -> str | None:
+    """REML knows nothing of the sigma of a row that the location fits exactly."""
+    model, data = fitted.problem.objective, fitted.problem.data
+    if not model.restricted or "X_scale" not in data or data["X_scale"].shape[1] == 1:
+        return None
+    whitening, part = model.space.leaf("coef")
+    whitened = data["X"] @ whitening.basis[:, ~model.space.held[part]]
+    exact = np.einsum("ij,ij->i", whitened, whitened) > len(whitened) * (1 - 1e-9)
+    design, names, _, part = _scale_design(fitted)
+    free = ~model.space.held[part]
+    if not exact.any() or exact.all() or Span.of(design[~exact][:, free]).estimable.all():
+        return None
+    lost = names[free][~Span.of(design[~exact][:, free]).estimable]
+    return (
+        f"The location fits {naming.rows(exact)} exactly, which leaves no residual for its own "
+        f"sigma, so the scale column {naming.columns(lost, exact)} cannot be estimated. Merge it "
+        "with other rows, or simplify the scale formula."
     )

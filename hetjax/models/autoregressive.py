@@ -56,7 +56,7 @@ def rho_constraint(gap: np.ndarray) -> Constraint:
     """A negative rho has a meaning, and can be told from a positive one, only if the gaps are
     whole numbers and some are odd."""
     gap = gap[gap > 0]
-    if not (gap % 1).any() and (gap % 2).any():
+    if not (gap % 1).any() and ((gap % 2).any() or not len(gap)):
         return Interval(-1.0, 1.0)
     return Decay(0.0, 1.0, np.median(gap))
 
@@ -71,8 +71,26 @@ def correlations(constraint: Constraint, x: Array, gap: Array) -> Array:
     return jnp.where(gap > 0, power, 0.0)
 
 
-def _before(rows: Array) -> Array:
-    return jnp.concatenate([rows[..., :1], rows[..., :-1]], axis=-1)
+class Skips(NamedTuple):
+    """The series of the rows in use, where some may have a weight of zero.
+
+    Attributes:
+        gap: The time since the last row in use; zero where there is none, and in a row left out.
+        previous: The position of that row.
+    """
+
+    used: Array
+    gap: Array
+    previous: Array
+
+    @classmethod
+    def of(cls, gap: Array, used: Array) -> "Skips":
+        """From the `gap` between neighbours, used or not."""
+        place, time = jnp.arange(len(gap)), jnp.cumsum(gap)
+        previous = jnp.append(-1, lax.cummax(jnp.where(used, place, -1))[:-1])
+        linked = used & (previous >= lax.cummax(jnp.where(gap > 0, 0, place)))
+        since = jnp.where(previous == place - 1, gap, time - time[previous])
+        return cls(used, jnp.where(linked, since, 0.0), jnp.maximum(previous, 0))
 
 
 def _after(rows: Array) -> Array:
@@ -89,10 +107,17 @@ def _filter(phi: Array, rows: Array, reverse: bool = False) -> Array:
 
 
 class Errors(NamedTuple):
-    """The residual covariance R = L^-1 L^-T, from each row's `sigma` and `phi`."""
+    """The residual covariance R = L^-1 L^-T, from each row's `sigma` and `phi`. Rows that it
+    `skips` must hold zeros."""
 
     sigma: Array
     phi: Array
+    skips: Skips | None = None
+
+    def _before(self, rows: Array) -> Array:
+        if self.skips is not None:
+            return rows[..., self.skips.previous]
+        return jnp.concatenate([rows[..., :1], rows[..., :-1]], axis=-1)
 
     @property
     def _innovation(self) -> Array:
@@ -105,7 +130,7 @@ class Errors(NamedTuple):
     def whiten(self, rows: Array) -> Array:
         """L times each of `rows`."""
         scaled = rows / self.sigma[None]
-        return (scaled - self.phi[None] * _before(scaled)) / self._innovation[None]
+        return (scaled - self.phi[None] * self._before(scaled)) / self._innovation[None]
 
     def solve(self, rows: Array) -> Array:
         """R^-1 times each of `rows`."""
@@ -115,8 +140,8 @@ class Errors(NamedTuple):
     def shares(self, values: Array, codes: Array) -> Array:
         """Each row's share of d'R^-1 d, where d holds the `values` of the rows with its code."""
         own = values / self.sigma
-        past, joined = self.phi * _before(own), codes == _before(codes)
-        onward = _after(jnp.where(joined, 0.0, past / self._innovation))
+        past, joined = self.phi * self._before(own), codes == self._before(codes)
+        onward = jax.vjp(self._before, own)[1](jnp.where(joined, 0.0, past / self._innovation))[0]
         return ((own - jnp.where(joined, past, 0.0)) / self._innovation) ** 2 + onward**2
 
     def colour(self, rows: Array) -> Array:
@@ -126,13 +151,15 @@ class Errors(NamedTuple):
     def times(self, rows: Array) -> Array:
         """R times each of `rows`."""
         scaled = self.sigma[None] * rows
-        both = _filter(self.phi, scaled) + _filter(_after(self.phi), scaled, reverse=True)
-        return self.sigma[None] * (both - scaled)
+        used: Any = True if self.skips is None else self.skips.used
+        phi = jnp.where(used, self.phi, 1.0)  # a row that is skipped passes on what it receives
+        both = _filter(phi, scaled) + _filter(_after(phi), scaled, reverse=True)
+        return jnp.where(used, self.sigma, 0.0)[None] * (both - scaled)
 
     def trace_with(self, other: "Errors", used: Array) -> Array:
         """The trace of R^-1 times the `other` R."""
         now = other.sigma / self.sigma
-        past = self.phi * _before(now)
+        past = self.phi * self._before(now)
         return jnp.sum(used * (now**2 - 2 * other.phi * now * past + past**2) / self._innovation**2)
 
 

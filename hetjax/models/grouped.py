@@ -35,6 +35,11 @@ class Grouped(Objective):
         return self.integrated is not None
 
     @property
+    def standing(self) -> np.ndarray:
+        """Every G along a ridge gives the rows the same covariance."""
+        return np.arange(self.space.size) < self.space.leaf("coef")[1].stop
+
+    @property
     def regression(self) -> Regression:
         """The model of a row given its random effects, with those at zero."""
         raise NotImplementedError

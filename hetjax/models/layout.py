@@ -13,7 +13,7 @@ from hetjax.engine.blocked.plan import FEWEST_GROUPS, Factor, Plan, plan
 from hetjax.engine.padding import pad_rows, padded_size
 from hetjax.models.autoregressive import Series
 
-_THIN_ROWS, _THIN_LEVELS = 2000, 5
+_THIN_ROWS, _THIN_LEVELS, _THIN_RELATIVES = 2000, 5, 200
 
 
 class Structure(NamedTuple):
@@ -56,8 +56,9 @@ class Layout:
         codes: Each factor's.
         levels: Each factor's count.
         coarsest_first: The factors that divide the rows into independent groups.
-        thin: Whether the data are few, and some factor has few levels for its effects. In a
-            tight layout None stands for false, which spares a batch the code for it.
+        thin: Whether the data are few, and some factor has few levels for its effects, or
+            for their known covariance. In a tight layout None stands for false, which spares a
+            batch the code for it.
         structure: What this was made from. Compiled code does not see it.
     """
 
@@ -94,6 +95,9 @@ class Layout:
             if f.codes is not None and len(f.codes) == 1 and f.known is None
         ]
         thin = count <= _THIN_ROWS and any(f.levels < _THIN_LEVELS * (f.width + 1) for f in factors)
+        thin |= count <= _THIN_ROWS and any(
+            f.known is not None and f.levels <= _THIN_RELATIVES for f in factors
+        )
         return cls(
             plan(eliminated or factors, series, size, tight),
             np.arange(size) < count,

@@ -26,4 +26,5 @@ def as_mixed(model: Any, data: Any, layout: Layout | None = None) -> Mixed:
         getattr(model, "integrated", None),
         model.predictors[1].link,
         scale.shape[1] == 1 and not np.ptp(scale),
+        layout.gap is not None and "weights" in data,
     )

@@ -31,7 +31,7 @@ from hetjax.engine.precision import Tolerance
 from hetjax.families.links import LINKS, Link
 from hetjax.families.normal import HALF_LOG_2PI, NORMAL
 from hetjax.models import autoregressive
-from hetjax.models.autoregressive import Errors
+from hetjax.models.autoregressive import Errors, Skips
 from hetjax.models.grouped import Grouped, in_basis
 from hetjax.models.layout import Layout
 from hetjax.models.mixed_sampling import draw_response
@@ -56,6 +56,7 @@ class Work(NamedTuple):
         sums: The cross-products of `rows`, if R is a multiple of a known diagonal matrix.
         used: One for each row that counts, and zero for padding.
         constant: n log 2 pi, less the logs of the weights.
+        skips: If R is autoregressive, and the data have weights.
     """
 
     designs: tuple[Array, ...]
@@ -66,6 +67,7 @@ class Work(NamedTuple):
     used: Array
     weight: Array
     constant: Array
+    skips: Skips | None
 
 
 @register_dataclass
@@ -76,10 +78,12 @@ class Mixed(Grouped):
     Attributes:
         link: That of the scale.
         level: Whether sigma is the same in every row.
+        skipping: Whether it has series, and weights that could take rows out of them.
     """
 
     link: Link = field(metadata={"static": True})
     level: bool = field(metadata={"static": True})
+    skipping: bool = field(metadata={"static": True})
 
     informations = ("expected", "observed", "average", "exact_average")
 
@@ -105,8 +109,9 @@ class Mixed(Grouped):
     def errors(self, x: Array, work: Work) -> Errors:
         """R, if it is autoregressive."""
         constraint, part = self.space.leaf("rho")
-        phi = autoregressive.correlations(constraint, x[part.start], self.layout.gap)
-        return Errors(jnp.sqrt(self.variance(x, work)) * jnp.ones_like(phi), phi)
+        gap = self.layout.gap if work.skips is None else work.skips.gap
+        phi = autoregressive.correlations(constraint, x[part.start], gap)
+        return Errors(jnp.sqrt(self.variance(x, work)) * jnp.ones_like(phi), phi, work.skips)
 
     def cross(self, rows: Rows, weight: Any = None) -> Sums:
         """The cross-products of some rows."""
@@ -243,7 +248,8 @@ class Mixed(Grouped):
         if self.level:  # replaced by one that is not constant, it must not pass unnoticed
             scale = jnp.where(jnp.all(scale == scale[:, :1]), scale[:, :1], jnp.nan)
         sums = self.cross(rows) if self.level and self.layout.gap is None else None
-        return Work(designs, rows, centre, scale, sums, used, root**2, constant)
+        skips = Skips.of(self.layout.gap, used > 0) if self.skipping else None
+        return Work(designs, rows, centre, scale, sums, used, root**2, constant, skips)
 
     # Derivatives
 

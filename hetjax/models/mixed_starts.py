@@ -84,12 +84,14 @@ def _floored_root(matrix: Array, floor: Array, mask: np.ndarray) -> Array:
     return jnp.stack(columns, axis=1)
 
 
-def _rho(model: "Mixed", residual: Array) -> Array:
+def _rho(model: "Mixed", work: "Work", residual: Array) -> Array:
     """From the residuals of neighbouring rows, whose gap is taken to be the median."""
-    constraint, gap = model.space.leaf("rho")[0], model.layout.gap
-    linked = gap[1:] > 0
-    products = jnp.sum(linked * residual[1:] * residual[:-1])
-    phi = 2 * products / jnp.sum(linked * (residual[1:] ** 2 + residual[:-1] ** 2))
+    constraint, gap, before = model.space.leaf("rho")[0], model.layout.gap, jnp.roll(residual, 1)
+    if work.skips is not None:
+        gap, before = work.skips.gap, residual[work.skips.previous]
+    phi = (
+        2 * jnp.sum((gap > 0) * residual * before) / jnp.sum((gap > 0) * (residual**2 + before**2))
+    )
     if isinstance(constraint, Decay):
         phi = jnp.clip(phi, 0.2, 0.9)
         return jnp.log(phi / (1 - phi))
@@ -131,7 +133,7 @@ def mixed_starts(model: "Mixed", work: "Work") -> Starts:
             lower = jnp.sqrt(_GUESS * variance / size) * np.eye(constraint.order)
         pieces.append(lower[constraint.positions])
     if layout.gap is not None:
-        pieces.append(_rho(model, residual)[None])
+        pieces.append(_rho(model, work, residual)[None])
     start = jnp.concatenate(pieces)
     if layout.thin is None:
         return Starts(lambda _: start)

@@ -364,13 +364,21 @@ class Multilevel(Grouped):
         layout, found = self.layout, []
         row = {name: a.ravel()[: len(layout.used)] for name, a in work.blocks.rows.items()}
         outcomes = jnp.stack([row["y"], row.get("trials", 1.0) - row["y"]]) * row["used"]
-        for j, ((_, part), design) in enumerate(zip(self.varcomps, work.designs, strict=True)):
+        for j, ((constraint, part), design) in enumerate(
+            zip(self.varcomps, work.designs, strict=True)
+        ):
             codes = layout.codes[j]
-            if codes is None or len(codes) > 1 or layout.roots[j] is not None:
+            if codes is None or len(codes) > 1:
                 found.append(jnp.asarray(False))
                 continue
             counts = add_up(outcomes, codes[0], layout.levels[j])
             pure = ~jnp.any(counts.min(axis=0) > 0) & jnp.all(counts.max(axis=1) > 0)
-            level = jnp.all((design[0] == design[0, 0]) | ~row["used"])
+            if layout.roots[j] is None:
+                level = jnp.all((design[0] == design[0, 0]) | ~row["used"])
+            else:  # related levels can say something of a variance with one trial each
+                first = design.reshape(-1, constraint.order, len(layout.used))[:, 0]
+                size = jnp.sum(first**2, axis=0) / jnp.sum(layout.roots[j] ** 2, axis=1)[codes[0]]
+                level = jnp.all(jnp.isclose(size, size[0]) | ~row["used"])
+                level &= counts.sum() >= 2 * jnp.sum(counts.sum(axis=0) > 0)
             found.append(pure & (counts.max() > 1) & level & ~self.space.held[part.start])
         return jnp.stack(found)

@@ -1,5 +1,6 @@
 """Integrating random effects out by quadrature or by sampling, as their law and layout allow."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -59,13 +60,14 @@ class Rule:
     Attributes:
         kind: "plain" puts every effect at the `points`. For t effects, "mixture" does so under
             each precision of a level. "crossed" leaves the finest factor out of the draws, and
-            integrates it level by level, given each draw.
+            integrates it level by level, given each draw. "nested" integrates each factor given
+            the coarser ones, and has `points` for each, the finest first.
         count: The number of independent blocks.
         blocks: That of each level of each factor.
         row_blocks: That of each row.
     """
 
-    kind: Literal["plain", "mixture", "crossed"] = field(metadata={"static": True})
+    kind: Literal["plain", "mixture", "crossed", "nested"] = field(metadata={"static": True})
     count: int = field(metadata={"static": True})
     points: Any
     blocks: Any = None
@@ -76,6 +78,10 @@ class Rule:
         cls, asked: Quadrature | Importance, factors: list[Factor], pattern: Sparse, heavy: bool
     ) -> "Rule":
         """For t effects if `heavy`. Draws are left to `drawn`. The pattern must be tight."""
+        if isinstance(asked, Quadrature) and len(factors) > 1:
+            points.check_nodes(asked.nodes, sum(pattern.widths))
+            widths = (pattern.widths[level.member.index] for level in pattern.plan.chain)
+            return cls("nested", 1, tuple(points.hermite(asked.nodes, width) for width in widths))
         if isinstance(asked, Quadrature):
             at = points.hermite(asked.nodes, pattern.widths[0])
             return cls("mixture" if heavy else "plain", factors[0].levels, at)
@@ -96,6 +102,8 @@ class Rule:
     @property
     def evaluations(self) -> int:
         """How many times it evaluates each row."""
+        if self.kind == "nested":
+            return math.prod(len(own.log_weight) for own in self.points)
         inner = {"plain": 1, "mixture": _PRECISIONS, "crossed": len(points.heavy_tailed()[1])}
         return inner[self.kind] * len(self.points.log_weight)
 
@@ -135,6 +143,35 @@ class Rule:
         ]
         return jnp.asarray(sum(map(self._gathered, parts, self.blocks)))
 
+    def _nested(self, joint: Effects, normal: Normal) -> Array:
+        """The integral over standard points, for each level of the coarsest factor."""
+        chain, colour = joint.pattern.plan.chain, joint.pattern.colouring(normal.factored)
+        centre = joint.predictors(normal.mode)
+
+        def row_terms(u: Vector) -> Array:
+            etas = joint.predictors(u)
+            if joint.model.density is BINOMIAL["logit"]:
+                return joint.row_terms(etas)
+            inside = lax.stop_gradient(joint.row_terms(lax.stop_gradient(etas))) > rules.NOTHING
+            for j in joint.active:  # so that no derivative is NaN
+                etas[j] = jnp.where(inside, etas[j], centre[j])
+            return jnp.where(inside, joint.row_terms(etas), rules.NOTHING)
+
+        def integral(depth: int, noise: Vector) -> Array:
+            j, own = chain[depth].member.index, self.points[depth]
+
+            def at(node: Array) -> Array:
+                moved = (*noise[:j], jnp.broadcast_to(node, noise[j].shape), *noise[j + 1 :])
+                u = tuple(map(jnp.add, normal.mode, colour(moved)))
+                within = integral(depth - 1, moved) if depth else row_terms(u)
+                return add_up(within, chain[depth].source, u[j].shape[1]) + joint.prior(j, u[j])
+
+            cost = len(joint.rows["y"]) * math.prod(len(p.log_weight) for p in self.points[:depth])
+            values = rules.over_points(at, own.noise[0], cost)
+            return jnp.asarray(jax.nn.logsumexp(values + own.log_weight, axis=0))
+
+        return integral(len(chain) - 1, tuple(map(jnp.zeros_like, normal.mode)))
+
     def weights(self, joint: Effects, twice: bool, tilts: Any = None) -> tuple[Normal, Array]:
         """The normal approximation to the joint's guide, and the `log_weights` under it."""
         normal = Normal.of(joint.guide, search(joint.guide, twice), twice)
@@ -142,6 +179,8 @@ class Rule:
 
     def log_weights(self, joint: Effects, normal: Normal, tilts: Any = None) -> Array:
         """As `rules.log_weights`."""
+        if self.kind == "nested":
+            return self._nested(joint, normal)[None]
         cost, at = len(joint.rows["y"]), self.points
 
         def terms(u: Vector) -> Array:

@@ -29,7 +29,9 @@ from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.models.grouped import keys_by_position, normals
 
 _STARTS = np.array([[0.9, 0.3, 1.0, 10.0], [0.985, 0.04, 1.0, 10.0], [-0.6, 0.3, 1.0, 10.0]])
-"""phi, sigma, beta and nu. All are tried unless volatility plainly clusters."""
+"""phi, sigma, beta and nu. Unless volatility plainly clusters all are tried, then `_faintest`."""
+
+_PERSISTENCES = np.tanh(np.linspace(-4.5, 2.5, 15))
 
 _LAGS, _PLAINLY = 20, 8.0
 _LONG = 2**15
@@ -76,6 +78,11 @@ class Volatility(Objective):
     density: Density = field(metadata={"static": True})
 
     informations = ("observed",)
+
+    @property
+    def noisy(self) -> bool:
+        """Rounding error grows as phi nears either end."""
+        return True
 
     def joint(self, x: Array, data: Any) -> Path:
         """The joint density at some coordinates."""
@@ -155,12 +162,39 @@ class Volatility(Objective):
         logs = jnp.log(jnp.abs(work["y"]))
         level = jnp.nanmean(jnp.where(jnp.isinf(logs), jnp.nan, logs)) + 0.6
 
+        table = jnp.concatenate([_STARTS, _faintest(work["y"])[None]])
+
         def at(number: Array) -> Array:
-            values = jnp.asarray(_STARTS)[number, : self.space.size]
-            return self.space.coordinates(values).at[2].set(level)
+            return self.space.coordinates(table[number, : self.space.size]).at[2].set(level)
 
         plain = (_clustering(work["y"]) > _PLAINLY) | ~jnp.isnan(self.space.start[:2]).any()
-        return Starts(at, len(_STARTS), jnp.where(plain, 1, len(_STARTS)))
+        return Starts(at, len(table), jnp.where(plain, 1, len(table)))
+
+
+def _faintest(y: Array) -> Array:
+    """A start at the phi with the largest score statistic against constant volatility.
+
+    Near sigma = 0 the likelihood hardly depends on phi, so a search that passes there finds such a
+    peak or misses it as rounding errors decide.
+    """
+    seen = ~jnp.isnan(y)
+    slopes = jnp.nan_to_num(y**2 / jnp.nanmean(y**2) - 1) / 2
+
+    def paired(values: Array, decay: np.ndarray) -> Array:
+        """The sum of v_s v_t decay^|s - t| over all s and t."""
+
+        def step(sums: tuple[Array, Array], v: Array) -> tuple[tuple[Array, Array], None]:
+            earlier, total = sums
+            return (decay * (earlier + v), total + v * (v + 2 * earlier)), None
+
+        return jax.lax.scan(step, (jnp.zeros(len(decay), y.dtype),) * 2, values)[0][1]
+
+    phis = _PERSISTENCES.astype(y.dtype)
+    score = paired(slopes, phis) / 2 - jnp.sum(seen) / 4
+    information = paired(seen.astype(y.dtype), phis**2) / 8
+    best = jnp.argmax(score / jnp.sqrt(information))
+    phi, variance = jnp.asarray(phis)[best], jnp.clip((score / information)[best], 1e-3, 1.0)
+    return jnp.array([phi, jnp.sqrt(variance * (1 - phi**2)), *_STARTS[0, 2:]])
 
 
 def _clustering(y: Array) -> Array:

@@ -1,5 +1,6 @@
 """A single fit, driven from Python: it equals the traced one, stops at once, and shows progress."""
 
+import gc
 import signal
 import threading
 import time
@@ -70,11 +71,14 @@ def interrupt_at_step(monkeypatch, step):
 
 @pytest.fixture
 def ctrl_c():
-    """A process that was started in the background ignores the signal."""
+    """A process that was started in the background ignores the signal. And Python drops an
+    interrupt that lands in a callback of the garbage collector, of which JAX has one."""
     if not hasattr(signal, "pthread_kill"):
         pytest.skip("needs POSIX signals")
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    gc.disable()
     yield
+    gc.enable()
     signal.signal(signal.SIGINT, before)
 
 

@@ -1,5 +1,6 @@
 """Stochastic volatility against an exact filter on a grid."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,6 +114,22 @@ def test_constant_volatility_is_reported():
     assert fit.loglik == pytest.approx(
         stats.norm.logpdf(y, 0, np.mean(y**2) ** 0.5).sum(), abs=1e-6
     )
+
+
+def test_rounding_does_not_choose_the_peak_under_vmap(x64):
+    Y = np.random.default_rng(0).normal(size=(60, 100))
+    model = hj.volatility(Y[0]).model
+    jittered = Y * (1 + 1e-13 * np.random.default_rng(1).normal(size=Y.shape))
+    mapped = jax.jit(jax.vmap(lambda y: model.estimate({"y": y}).loglik))(jittered)
+    assert_allclose(mapped, [hj.volatility(y).loglik for y in Y], rtol=0, atol=1e-4)
+
+
+def test_a_peak_where_odd_and_even_days_differ_is_found():
+    y = np.random.default_rng(0).uniform(-1, 1, 400) * np.tile([1, 1.3], 200)
+    fit = hj.volatility(y)
+    assert fit.status == "boundary"
+    assert fit.params["phi"] == pytest.approx(-1, abs=1e-4)
+    assert fit.loglik > stats.norm.logpdf(y, 0, np.mean(y**2) ** 0.5).sum() + 1
 
 
 def test_exact_zeros_draw_a_warning():

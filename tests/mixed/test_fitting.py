@@ -233,3 +233,21 @@ def test_draws_follow_any_structure(name, x64):
     residuals = draws - case.fixed(DATA)[0] @ params["coef"]
     white = np.linalg.solve(np.linalg.cholesky(case.covariance(params, DATA, np)), residuals.T)
     assert np.abs(white @ white.T / 4000 - np.eye(150)).max() < 0.09
+
+
+def test_a_small_kinship_fit_reaches_the_highest_peak():
+    rng, n = np.random.default_rng(2), 40
+    place = rng.uniform(size=n)
+    K, x = np.exp(-abs(place[:, None] - place) / 0.3), rng.normal(size=n)
+    Y = rng.normal(size=(200, n)) @ np.linalg.cholesky(K).T * rng.choice([0.3, 1, 3], (200, 1))
+    y = (Y + rng.normal(size=(200, n)))[18]
+    fit = hj.fit("y ~ x + (1 | id)", {"y": y, "x": x, "id": np.arange(n)}, known_cov={"id": K})
+    contrasts = np.linalg.svd(np.c_[np.ones(n), x])[0][:, 2:]
+    roots, vectors = np.linalg.eigh(contrasts.T @ K @ contrasts)
+    shares = np.linspace(0, 1, 2001)[:, None]
+    variances = shares * roots + 1 - shares
+    squares = np.sum((y @ contrasts @ vectors) ** 2 / variances, axis=1)
+    deviance = (n - 2) * np.log(squares) + np.log(variances).sum(axis=1)
+    assert deviance[0] < deviance[1]  # a lower peak at zero
+    genetic = fit.params["varcomp"]["id"].item()
+    assert genetic / (genetic + fit.sigma**2) == pytest.approx(shares[deviance.argmin()], abs=1e-3)

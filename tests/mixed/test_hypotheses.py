@@ -97,7 +97,7 @@ def test_fits_that_do_not_compare_are_refused(fits):
     with pytest.raises(hj.InputError, match=r'different fixed effects.*method="ml"'):
         hj.compare(hj.fit("reaction ~ I(days**2) + (1 | subject)", STUDY), fits[2])
     by_day = hj.fit("reaction ~ days + (1 | subject)", STUDY.assign(subject=np.arange(180) % 17))
-    with pytest.raises(hj.InputError, match=r"not nested.*random effects of 'subject'"):
+    with pytest.raises(hj.InputError, match=r"not nested.*covariance of 'subject'"):
         hj.compare(by_day, fits[2])
     with pytest.raises(hj.InputError, match="different fixed effects"):
         hj.score_test(fits[1], "~ days + I(days**2) + (1 | subject)")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import hetjax as hj
@@ -64,7 +65,8 @@ def test_flags_stop_at_the_first_miss():
 def test_the_seed_and_the_error_rate_do():
     scan = calibrated()
     assert (scan.calibrate(199, 2, seed=2).thresholds != scan.thresholds).all()
-    assert (scan.calibrate(199, 2, seed=1, alpha=0.2).thresholds < scan.thresholds).all()
+    with pytest.warns(hj.FitWarning, match="All 2 ranks are flagged"):
+        assert (scan.calibrate(199, 2, seed=1, alpha=0.2).thresholds < scan.thresholds).all()
 
 
 @pytest.mark.parametrize("refit", ["scale", "none"])
@@ -269,3 +271,15 @@ def test_the_index_plot_shows_statistics_thresholds_and_flags():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(hj.InputError, match=message):
         call(hj.fit(FORMULA, DATA), calibrated())
+
+
+def test_more_outliers_than_ranks_are_all_flagged_or_remarked_on():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 300))
+    scan = hj.fit("y ~ x", {"x": x, "y": y + 12 * (np.arange(300) < 8)}).outliers(test="t2")
+    calibrated = scan.calibrate(200)
+    assert list(np.flatnonzero(calibrated.flagged)) == list(range(8))
+    assert calibrated.downweight().sigma == pytest.approx(y[8:].std(), rel=0.02)
+    with pytest.warns(hj.FitWarning, match="at least 3 more"):
+        five = scan.calibrate(200, ranks=5)
+    assert_allclose(five.thresholds, calibrated.thresholds[:5])

@@ -25,6 +25,7 @@ class Quadrature:
 
     Args:
         nodes: For each value in a block, so that a block of k takes nodes^k. One is Laplace.
+            Under nested factors, k counts the effects that one row has.
     """
 
     nodes: int = 25
@@ -89,13 +90,18 @@ class Points(NamedTuple):
     log_weight: Any
 
 
-def hermite(nodes: int, width: int) -> Points:
-    """The Gauss-Hermite product rule for blocks of `width` values."""
+def check_nodes(nodes: int, width: int) -> None:
+    """Refuse a product rule of too many points."""
     if nodes**width > MOST_NODES:
         raise InputError(
             f"Quadrature with {nodes} nodes over {width:,} latent values at once is beyond the "
             f"limit of {MOST_NODES:,} points. Use fewer nodes, or hj.Importance()."
         )
+
+
+def hermite(nodes: int, width: int) -> Points:
+    """The Gauss-Hermite product rule for blocks of `width` values."""
+    check_nodes(nodes, width)
     x, weight = np.polynomial.hermite_e.hermegauss(nodes)
     index = np.arange(nodes**width)[:, None] // nodes ** np.arange(width) % nodes
     return Points((x[index, None],), np.sum((np.log(weight) + x**2 / 2)[index], 1, keepdims=True))

@@ -21,7 +21,8 @@ from hetjax.engine.looping import in_blocks
 _AT_ONCE = 2**17
 """About how many numbers the points that are evaluated together may work on."""
 
-_NOTHING = -1e30
+NOTHING = -1e30
+"""The log of no mass, which stays finite."""
 
 
 class Normal(NamedTuple):
@@ -82,10 +83,10 @@ def guarded(
     instead, so that its derivatives cannot be NaN. `blocks` gives each level's, if not itself."""
 
     def safe(u: Vector) -> Array:
-        inside = lax.stop_gradient(terms(lax.stop_gradient(u))) > _NOTHING
+        inside = lax.stop_gradient(terms(lax.stop_gradient(u))) > NOTHING
         masks = [inside] * len(u) if blocks is None else [inside[own] for own in blocks]
         kept = tuple(map(jnp.where, (mask.reshape(1, -1) for mask in masks), u, centre))
-        return jnp.where(inside, terms(kept), _NOTHING)
+        return jnp.where(inside, terms(kept), NOTHING)
 
     return safe
 

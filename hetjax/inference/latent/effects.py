@@ -110,6 +110,15 @@ def equations(fitted: Fitted) -> Equations:
     return fitted.memo[Equations]
 
 
+def drawn_errors(fitted: Fitted, rng: np.random.Generator) -> np.ndarray:
+    """How far a draw of the effects given the data, from the normal approximation, moves each
+    row's predictors from those at the mode."""
+    model: Any = fitted.problem.objective
+    working, errors = Working.of(fitted), equations(fitted).drawn_errors(rng)
+    into = working.targets[:, None] == np.arange(len(model.predictors))
+    return np.asarray(working.Z @ (errors[:, None] * into))
+
+
 def precisions(fitted: Fitted) -> list[np.ndarray]:
     """By factor, each level's expected precision given the data, under the fit's own rule."""
     model: Any = fitted.problem.objective

@@ -1,6 +1,6 @@
 """Predicted random effects, and predictions of the response that use them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,15 @@ def modes(equations: Equations, effects: Effects) -> np.ndarray:
     """Each level's predicted effects."""
     inner = equations.effects_for(equations.model.marginal)[effects.columns]
     return np.asarray(inner.reshape(-1, effects.factor.width) @ effects.basis.T)
+
+
+def summed(equations: Equations, places: Sequence[tuple[Effects, int, int]]) -> tuple[float, float]:
+    """The predicted sum of some effects, each at a level and a column, and its conditional sd."""
+    weights = np.zeros(equations.model.Z.shape[1])
+    for effects, level, column in places:
+        weights[effects.columns].reshape(-1, effects.factor.width)[level] += effects.basis[column]
+    variance = equations.variances(equations.rows(weights[None]), estimated=False)[0]
+    return weights @ equations.effects_for(equations.model.marginal), np.sqrt(max(variance, 0.0))
 
 
 def _inner_covariances(equations: Equations, effects: Effects, estimated: bool) -> np.ndarray:

@@ -87,7 +87,8 @@ class Equations:
         else:  # the factor is triangular, so its leading part is that of the effects alone
             lower = np.linalg.cholesky(inner + np.diag(np.arange(len(left)) < random))
             half = linalg.solve_triangular(lower, root.T, lower=True).T if len(left) else root
-        self._dense = {True: half @ half.T, False: half[:, :random] @ half[:, :random].T}
+        self._root = half[:, :random]
+        self._dense = {True: half @ half.T, False: self._root @ self._root.T}
 
     @classmethod
     def of(cls, fitted: Fitted) -> "Equations":
@@ -114,6 +115,13 @@ class Equations:
         total = self.design.T @ self.model.precision_times(residuals)
         dense = self._carry @ (self._dense[False] @ (self._carry.T @ total))
         return np.asarray(self._chain @ (self._chain.T @ total) + dense)[: self._count]
+
+    def drawn_errors(self, rng: np.random.Generator) -> np.ndarray:
+        """A draw of the effects' errors of prediction, given the coefficients."""
+        chain, dense = (
+            root @ rng.standard_normal(root.shape[1]) for root in (self._chain, self._root)
+        )
+        return np.asarray(chain + self._carry @ dense)[: self._count]
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """V^-1 `vectors`."""

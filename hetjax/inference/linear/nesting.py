@@ -1,13 +1,15 @@
 """Whether one model's random effects and correlation are a special case of another's."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from hetjax.engine.blocked.plan import Factor, parents
-from hetjax.errors import InputError
+from hetjax.errors import InputError, listing
+from hetjax.inference.linear.covariance import Effects
 from hetjax.inference.problem import Problem
-from hetjax.models.autoregressive import Decay
+from hetjax.models.autoregressive import Decay, Series
 from hetjax.models.grouped import Grouped
 from hetjax.models.layout import Structure
 
@@ -20,37 +22,6 @@ def structure_of(problem: Problem) -> Structure:
     return (
         model.layout.structure if isinstance(model, Grouped) else Structure(len(problem.data["y"]))
     )
-
-
-class Match(NamedTuple):
-    """A factor of the smaller model within one of the larger.
-
-    Attributes:
-        transform: The smaller's design is the larger's times this, both in the solver's bases.
-    """
-
-    name: str
-    transform: np.ndarray
-
-
-def _same_groups(a: Factor, b: Factor) -> bool:
-    if (a.known is None) != (b.known is None) or a.levels != b.levels:
-        return False
-    if a.known is None and a.codes is not None and b.codes is not None:
-        single = len(a.codes) == len(b.codes) == 1
-        if single and parents(a.codes[0], a.levels, b.codes[0]) is not None:
-            return True
-    return np.array_equal(a.codes, b.codes) and np.array_equal(a.known, b.known)  # type: ignore[arg-type]
-
-
-def _design(problem: Problem, factor: Factor, names: list[str]) -> np.ndarray:
-    """That in the solver's basis, with rows of its own for each of `names`, the parameters."""
-    model: Any = problem.objective
-    values = problem.data[f"Z_{factor.name}"].reshape(-1, factor.width)
-    design = values @ problem.space.leaf("varcomp", factor.name)[0].basis
-    targets = model.targets[model.factors.index(factor.name)] if hasattr(model, "targets") else [0]
-    modelled = np.array(model.regression.density.names)[list(targets)]
-    return np.vstack([design * (modelled == name) for name in names])
 
 
 def generic(problem: Problem, name: str) -> np.ndarray:
@@ -71,25 +42,89 @@ def _refuse(what: str) -> InputError:
     )
 
 
-def matches(smaller: Problem, larger: Problem) -> dict[str, Match]:
-    """For each factor of `larger` that `smaller` has too, how the two correspond."""
-    found: dict[str, Match] = {}
+def _images(problem: Problem, probes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """By factor, a column for each entry of G: the derivative of the predictors' covariance, times
+    some `probes`. These are keyed by the parameter that each predictor is for."""
+    model: Any = problem.objective
+    found = {}
+    for j, factor in enumerate(structure_of(problem).factors):
+        constraint = problem.space.leaf("varcomp", factor.name)[0]
+        effects = Effects(factor, constraint.basis, np.eye(factor.width), None, slice(None))
+        design = effects.design(problem.data[f"Z_{factor.name}"], factor.codes)
+        targets = model.targets[j] if hasattr(model, "targets") else [0] * factor.width
+        modelled = np.tile(np.array(model.regression.density.names)[list(targets)], factor.levels)
+        into = {name: (modelled == name)[:, None] for name in probes}
+        sums = sum(into[name] * (design.T @ probe) for name, probe in probes.items())
+        sums = np.reshape(sums, (factor.levels, factor.width, -1))
+        sums = sums if factor.known is None else np.tensordot(factor.known, sums, 1)
+        columns = []
+        for a, b in zip(*constraint.positions, strict=True):
+            moved = np.zeros_like(sums)
+            moved[:, a], moved[:, b] = sums[:, b], sums[:, a]
+            moved = moved.reshape(design.shape[1], -1)
+            columns.append(np.ravel([design @ (into[name] * moved) for name in probes]))
+        found[factor.name] = np.transpose(columns)
+    return found
+
+
+def _combination(columns: np.ndarray, target: np.ndarray, size: Any) -> np.ndarray | None:
+    """The weights that make `target` of the `columns`, if there are any, beside its `size`."""
+    norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    weights = np.linalg.lstsq(columns / norms, target)[0]
+    if np.linalg.norm(columns / norms @ weights - target) > _TOLERANCE * size:
+        return None
+    return np.asarray(np.where(np.abs(weights) > 1e-11 * size, weights, 0.0) / norms)
+
+
+def embedded(
+    smaller: Problem, larger: Problem, covariances: Callable[[str], np.ndarray]
+) -> dict[str, np.ndarray]:
+    """For each factor of `larger`, the G at which its effects add what those of `smaller` do, with
+    these `covariances`. All are in the solver's bases.
+
+    Two covariance matrices are equal if they do the same to a few random vectors. That holds
+    however the effects are written: (1 | g) + (1 | g:f) lies within (0 + f | g).
+
+    Raises:
+        InputError: If there is no such G.
+    """
     models: Any = smaller.objective, larger.objective
     names = sorted({name for model in models for name in model.regression.density.names})
-    for inner in structure_of(smaller).factors:
-        design = _design(smaller, inner, names)
-        for outer in sorted(structure_of(larger).factors, key=lambda f: f.name != inner.name):
-            if outer.name not in found and _same_groups(inner, outer):
-                basis = _design(larger, outer, names)
-                if len(basis) != len(design):
-                    continue
-                transform = np.linalg.lstsq(basis, design)[0]
-                if np.abs(basis @ transform - design).max() <= _TOLERANCE * np.abs(design).max():
-                    found[outer.name] = Match(inner.name, transform)
-                    break
-        else:
-            if generic(smaller, inner.name).any():
-                raise _refuse(f"the random effects of {inner.name!r}")
+    names = (
+        [models[0].regression.density.names[0]]
+        if not any(hasattr(m, "targets") for m in models)
+        else names
+    )
+    factors = structure_of(smaller).factors + structure_of(larger).factors
+    if not factors:
+        return {}
+    shape = len(names), len(larger.data["y"]), 2 + max(f.width // f.levels for f in factors)
+    probes = dict(zip(names, np.random.default_rng(0).standard_normal(shape), strict=True))
+    targets = {
+        name: image @ covariances(name)[smaller.space.leaf("varcomp", name)[0].positions]
+        for name, image in _images(smaller, probes).items()
+    }
+    images, none = _images(larger, probes), np.zeros((np.prod(shape), 0))
+    leaves = {name: larger.space.leaf("varcomp", name) for name in images}
+    held = np.hstack([np.zeros(0, bool), *(larger.space.held[part] for _, part in leaves.values())])
+    values = np.hstack([[], *(generic(larger, n)[own.positions] for n, (own, _) in leaves.items())])
+    columns = np.hstack([none, *images.values()])
+    parts = np.array([*targets.values(), -columns[:, held] @ values[held]])
+    free = _combination(columns[:, ~held], parts.sum(axis=0), np.linalg.norm(parts))
+    if free is None:
+        for name, target in targets.items():
+            if _combination(columns, target, np.linalg.norm(target)) is None:
+                raise _refuse(
+                    f"the {'covariance' if name in images else 'random effects'} of {name!r}"
+                )
+        names = [name for name, (_, part) in leaves.items() if larger.space.held[part].any()]
+        raise _refuse(f"the covariance of {listing(names)}")
+    values[~held], found = free, {}
+    for name, (constraint, part) in leaves.items():
+        own, values = np.split(values, [part.stop - part.start])
+        found[name] = np.where(constraint.entries() < 0, 0.0, own[constraint.entries()])
+        if (spread := np.linalg.eigvalsh(found[name]))[0] < -_TOLERANCE * abs(spread[-1]):
+            raise _refuse(f"the covariance of {name!r}")
     return found
 
 
@@ -105,21 +140,11 @@ def added_effects(smaller: Problem, larger: Problem) -> dict[str, np.ndarray]:
     Raises:
         InputError: If the smaller model's effects are not a special case.
     """
-    found, added = matches(smaller, larger), {}
-    for factor in structure_of(larger).factors:
-        constraint, part = larger.space.leaf("varcomp", factor.name)
-        whole, own = generic(larger, factor.name), np.zeros((factor.width,) * 2)
-        if factor.name in found:
-            name, transform = found[factor.name]
-            own = transform @ generic(smaller, name) @ transform.T
-        # Entries that the larger model holds, or lacks, must have those values in the smaller.
-        natural, wanted = (constraint.basis @ m @ constraint.basis.T for m in (own, whole))
-        size = np.sqrt(np.diagonal(natural) + np.diagonal(wanted) + 1e-9 * constraint.usual)
-        tied = (constraint.entries() < 0) | larger.space.held[part][constraint.entries()]
-        if (np.abs(natural - wanted) > _TOLERANCE * size[:, None] * size)[tied].any():
-            raise _refuse(f"the covariance of {factor.name!r}")
-        added[factor.name] = _new_directions(constraint, own, whole)
-    return added
+    found = embedded(smaller, larger, partial(generic, smaller))
+    return {
+        name: _new_directions(larger.space.leaf("varcomp", name)[0], own, generic(larger, name))
+        for name, own in found.items()
+    }
 
 
 def _new_directions(constraint: Any, own: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -142,6 +167,17 @@ def _held_rho(problem: Problem) -> float | None:
     return constraint.natural(problem.space.start[part.start]) if problem.space.held[part] else None
 
 
+def _same_series(first: Series, second: Series, any_unit: bool) -> bool:
+    """Whether each row follows the same row in both, after the same gap."""
+    links = []
+    for order, gap in (first, second):
+        before = np.where(gap > 0, np.roll(order, 1), -1)
+        links.append(np.array([before, gap / (gap.max() or 1) ** any_unit])[:, np.argsort(order)])
+    return np.array_equal(links[0][0], links[1][0]) and np.allclose(
+        links[0][1], links[1][1], 1e-6, 0
+    )
+
+
 def rho_on_boundary(smaller: Problem, larger: Problem) -> bool:
     """Whether `smaller` has independent residuals where `larger` has a rho that must be positive.
 
@@ -150,7 +186,7 @@ def rho_on_boundary(smaller: Problem, larger: Problem) -> bool:
     """
     inner, outer = _held_rho(smaller), _held_rho(larger)
     series: Any = structure_of(smaller).series, structure_of(larger).series
-    same = None not in series and all(map(np.array_equal, *series))
+    same = None not in series and _same_series(series[0], series[1], any_unit=outer is None)
     if outer not in (None, inner) or not (inner == 0 or same):
         raise _refuse("the correlation of their residuals")
     return inner == 0 and outer is None and isinstance(larger.space.leaf("rho")[0], Decay)

@@ -6,6 +6,7 @@ the residual variance.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -60,31 +61,23 @@ def score_statistic(
         kind: The information.
     """
     model = as_mixed(larger.objective, larger.data).linearised()
-    found, added = (
-        nesting.matches(null.problem, larger),
-        nesting.added_effects(null.problem, larger),
-    )
+    added = nesting.added_effects(null.problem, larger)
+    estimated = nesting.embedded(null.problem, larger, null.effect_covariance)
+    usual = nesting.embedded(null.problem, larger, partial(nesting.generic, null.problem))
     x, size = np.empty(len(values)), len(values)
     for constraint, part, _ in model.space.leaves():
         with np.errstate(all="ignore"):
             x[part] = constraint.inverse(np.nan_to_num(values[part]))
     still, signed = list(np.eye(size)[~free]), []
     for name, (constraint, part) in zip(model.factors, model.varcomps, strict=True):
-        x[part] = 0.0
+        x[part] = estimated[name][constraint.positions]
         signed += [_functional(constraint, part, size, v, v) for v in added[name].T]
-        if name in found:
-            at = null.problem.space.leaf("varcomp", found[name].name)[1]
-            matrix, transform = null.effect_covariance(found[name].name), found[name].transform
-            x[part] = (transform @ matrix @ transform.T)[constraint.positions]
+        if null.optimum.stuck.any() and usual[name].any():
             # What the null estimated at zero stays there, and so out of the information.
-            spread, axes = np.linalg.eigh(nesting.generic(null.problem, found[name].name))
+            spread, axes = np.linalg.eigh(usual[name])
             possible = axes[:, spread > 1e-10 * spread[-1]]
-            if null.optimum.stuck[at].any():
-                vanished = possible @ nesting.null_space(possible.T @ matrix @ possible)
-                vanished = (np.linalg.pinv(transform).T @ vanished).T
-                still += [
-                    _functional(constraint, part, size, a, b) for a in vanished for b in vanished
-                ]
+            vanished = (possible @ nesting.null_space(possible.T @ estimated[name] @ possible)).T
+            still += [_functional(constraint, part, size, a, b) for a in vanished for b in vanished]
 
     generic = replace(larger, objective=model).generic()
     gradient, information = map(generic.cut, generic.run(_in_ratios, x, kind=kind))
