@@ -11,6 +11,8 @@ from hetjax.studies.checkpoint import Checkpoint
 from hetjax.studies.design import Design
 from hetjax.studies.executors import check_executor
 
+_ROUNDING = {"float64": 1e-4, "float32": 0.05}
+
 
 def study(
     simulate: Callable[..., Any],
@@ -49,7 +51,7 @@ def study(
         progress: Whether to show a bar, if the work takes a while.
 
     Warns:
-        FitWarning: If any replicate failed.
+        FitWarning: If any replicate failed, or a likelihood ratio is negative.
 
     Example:
         >>> import jax, hetjax as hj
@@ -66,7 +68,15 @@ def study(
     count = check_whole("replicates", replicates, 1, 2**31)
     check_executor(executor)
     store = None if checkpoint is None else Checkpoint(checkpoint)
-    result = Study(schedule.run(design, count, executor, store, progress), seed, precision)
+    results = schedule.run(design, count, executor, store, progress)
+    for (name, column), values in results.negative_ratios(_ROUNDING[precision]).items():
+        warn(
+            f"The likelihood ratio {column!r} of the estimator {name!r} is negative in "
+            f"{len(values):,} replicate(s), down to {values.min():.3g}. If the models are nested, "
+            "the larger ended at a lower peak there: give its `estimate` other `start` values. "
+            "REML fits compare only if their fixed effects are the same."
+        )
+    result = Study(results, seed, precision)
     if failures := result._failures():
         warn(
             f"Some replicates failed: {failures}. Summaries count them and leave them out; "

@@ -23,6 +23,7 @@ from hetjax.studies import program
 from hetjax.studies.design import Cell, Design, describe
 from hetjax.studies.graph import Graph
 from hetjax.studies.outputs import Column, read_outputs
+from hetjax.studies.ratios import likelihood_ratios
 from hetjax.studies.results import Part
 
 _UNLIMITED = 2**30
@@ -57,10 +58,12 @@ def _bare(function: Any) -> Any:
 
 
 class _Estimator(NamedTuple):
-    """A graph from a budget and the drawn arrays to a status, the budget needed, and vectors."""
+    """A graph from a budget and the drawn arrays to a status, the budget needed, and vectors.
+    `ratios` names the columns that are likelihood ratios."""
 
     graph: Graph
     columns: tuple[Column, ...]
+    ratios: tuple[str, ...]
 
 
 class CellRunner:
@@ -107,7 +110,7 @@ class CellRunner:
         return [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
 
     def _trace(self, name: str) -> _Estimator:
-        columns: list[Column] = []
+        columns, sizes = list[Column](), list[int]()
 
         def estimate(budget: Array, *drawn: Array) -> list[Array]:
             arrays = iter(drawn)
@@ -116,13 +119,22 @@ class CellRunner:
                 found = read_outputs(_bare(self._design.estimators[name])(data, **self._cell), fits)
             columns.extend(found.columns)
             needed = functools.reduce(jnp.maximum, fits.needed, jnp.asarray(0))
-            return [found.status, needed, *found.vectors]
+            sizes.extend(fits.sizes)
+            return [found.status, needed, *found.vectors, *fits.logliks]
 
         avals = [var.aval for var in self._draw.jaxpr.outvars]
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
         with _tracing(f"the estimator {name!r}", self._cell, self._design.precision):
             budget = jax.ShapeDtypeStruct((), np.int64)
-            return _Estimator(Graph.of(estimate, budget, *shapes), tuple(columns))
+            graph = Graph.of(estimate, budget, *shapes)
+        starts = np.cumsum([0, *(var.aval.size for var in graph.jaxpr.outvars[2:])])
+        ratios = (columns[starts[at - 2]].name for at in likelihood_ratios(graph, sizes))
+        return _Estimator(graph.without_last(len(sizes)), tuple(columns), tuple(ratios))
+
+    @property
+    def ratios(self) -> dict[str, tuple[str, ...]]:
+        """By estimator, the results that are likelihood ratios."""
+        return {name: each.ratios for name, each in self._estimators.items()}
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -153,7 +165,7 @@ class CellRunner:
     def _on(self, devices: tuple[Any, ...]) -> list[tuple[Graph, program.Batching]]:
         shared = self._lanes(len(devices)), devices
         found = [(self._draw, program.Batching((False, True), self._varying, *shared, "float64"))]
-        for graph, _ in self._estimators.values():
+        for graph, *_ in self._estimators.values():
             flags = (False, *self._varying), (True,) * len(graph.jaxpr.outvars)
             found.append((graph, program.Batching(*flags, *shared, self._design.precision)))
         return found

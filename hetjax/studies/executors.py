@@ -1,5 +1,6 @@
 """Where tasks run: in this process, or on a Dask client or a `concurrent.futures` executor."""
 
+import contextlib
 import functools
 import io
 import queue
@@ -10,6 +11,7 @@ from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from typing import Any
 
 import cloudpickle
+import jax
 
 from hetjax.engine.batch import workers
 from hetjax.errors import InputError, warn
@@ -55,10 +57,18 @@ def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
     return functools.lru_cache(**parameters)(function)
 
 
+def _in_64_bits(rebuild: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    with jax.enable_x64(True):
+        return rebuild(*arguments)
+
+
 class _Pickler(cloudpickle.Pickler):
-    """Also sends whole a function under `functools.cache` that a worker could not import."""
+    """Also sends whole a function under `functools.cache` that a worker could not import, and
+    keeps a worker from rounding JAX's arrays to 32 bits."""
 
     def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, jax.Array) and jax.dtypes.issubdtype(obj.dtype, jax.numpy.number):
+            return _in_64_bits, obj.__reduce__()
         if isinstance(obj, functools._lru_cache_wrapper):
             function: Any = obj.__wrapped__
             if function.__module__ in (None, "__main__") or "<locals>" in function.__qualname__:
@@ -92,7 +102,8 @@ class Remote(Embedded):
 
     def _next(self, tasks: deque[Task]) -> tuple[Task, Answer]:
         while tasks:
-            future = self._executor.submit(perform, self._token, self._pickled, tasks[0])
+            x64 = jax.dtypes.canonicalize_dtype(float) == "float64"
+            future = self._executor.submit(perform, self._token, self._pickled, x64, tasks[0])
             self._running[id(future)] = future, tasks.popleft()
             future.add_done_callback(self._ended.put)
         future = self._ended.get()
@@ -112,6 +123,7 @@ class Remote(Embedded):
 
     def close(self) -> None:
         for future, _ in self._running.values():
-            future.cancel()
+            with contextlib.suppress(Exception):  # without its scheduler, which is the real error
+                future.cancel()
         self._running.clear()
         super().close()

@@ -18,6 +18,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from hetjax import collector
+from hetjax.engine.precision import is_single
+from hetjax.studies.narrowing import retuned
 
 
 class _Reading(NamedTuple):
@@ -104,15 +106,15 @@ def _lifted(closed: Any) -> tuple[Any, list[Any]]:
     jaxpr, values = closed.jaxpr, list(closed.consts)
     taken = list(jaxpr.constvars)
 
-    def lift(atom: Any) -> Any:
+    def lift(atom: Any, equation: Any) -> Any:
         dtype = atom.aval.dtype if isinstance(atom, Literal) else None  # type: ignore[attr-defined]
         if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
             return atom
-        values.append(np.asarray(atom.val, dtype))
+        values.append(np.asarray(retuned(atom.val, equation) if is_single() else atom.val, dtype))
         taken.append(Var(atom.aval))
         return taken[-1]
 
-    equations = [each.replace(invars=list(map(lift, each.invars))) for each in jaxpr.eqns]
+    equations = [each.replace(invars=[lift(v, each) for v in each.invars]) for each in jaxpr.eqns]
     about = jaxpr.debug_info._replace(arg_names=None)
     inputs = [*taken, *jaxpr.invars]
     return Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, about), values
@@ -133,6 +135,12 @@ class Graph:
         """Trace `function`, which returns a list of arrays."""
         with collector.paused():
             return cls(*_lifted(jax.make_jaxpr(function)(*shapes)))
+
+    def without_last(self, count: int) -> "Graph":
+        """This function, less its last `count` results."""
+        own, about = self.jaxpr, self.jaxpr.debug_info._replace(result_paths=None)
+        results = own.outvars[: len(own.outvars) - count]
+        return Graph(Jaxpr([], own.invars, results, own.eqns, own.effects, about), self.constants)
 
     def __call__(self, *inputs: Any) -> list[Any]:
         return list(jax.core.eval_jaxpr(self.jaxpr, [], *inputs))

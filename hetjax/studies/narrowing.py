@@ -1,5 +1,6 @@
 """A function traced in float64, rewritten to compute in float32."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,31 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, new_jaxpr_eqn, primitives
 
 _NARROWER = {np.dtype(np.float64): np.dtype(np.float32), np.dtype(complex): np.dtype(np.complex64)}
-_RANGE = np.finfo(np.float32)
+_RANGE, _WIDE = np.finfo(np.float32), np.finfo(np.float64)
+
+
+def _limits(info: Any) -> list[float]:
+    eps, tiny, most = float(info.eps), float(info.tiny), float(info.max)
+    functions = [f(limit) for f in (math.sqrt, math.log) for limit in (eps, tiny, most)]
+    return [1 - eps, 1 - eps / 2, 1 + eps, *functions, *(-number for number in functions)]
+
+
+_LIMITS = dict(zip(_limits(_WIDE), _limits(_RANGE), strict=True))
+_LOG_NDTR = {-20.0: -10.0, 8.0: 5.0}
+"""Where JAX's function changes from one formula to another."""
+
+
+def retuned(value: Any, equation: Any) -> Any:
+    """A number in an equation as it would be for float32, if it was chosen for float64: a multiple
+    of the rounding error, as is the tolerance of `lstsq`, or some other limit of the type."""
+    if np.ndim(value) or np.asarray(value).dtype != np.float64:
+        return value
+    number, trace = float(value), equation.source_info.traceback
+    if 0 < abs(multiple := number / float(_WIDE.eps)) < 2**22 and (2 * multiple).is_integer():
+        return np.float64(multiple * float(_RANGE.eps))
+    if number in _LOG_NDTR and trace and any(f.function_name == "log_ndtr" for f in trace.frames):
+        return np.float64(_LOG_NDTR[number])
+    return np.float64(_LIMITS[number]) if number in _LIMITS else value
 
 
 def _type(dtype: Any) -> Any:
@@ -89,10 +114,13 @@ class _Narrowing:
             settings = {name: self.parameter(value) for name, value in equation.params.items()}
             if equation.primitive.name == "dot_general":  # or a GPU rounds its factors to ten bits
                 settings["precision"] = (jax.lax.Precision.HIGHEST,) * 2
-            inputs, outputs = (
-                list(map(narrow, equation.invars)),
-                list(map(narrow, equation.outvars)),
+            tuned = (
+                Literal(retuned(atom.val, equation), atom.aval)
+                if isinstance(atom, Literal)
+                else atom
+                for atom in equation.invars
             )
+            inputs, outputs = list(map(narrow, tuned)), list(map(narrow, equation.outvars))
             equations.append(equation.replace(invars=inputs, outvars=outputs, params=settings))
         groups = (list(map(narrow, v)) for v in (jaxpr.constvars, jaxpr.invars, jaxpr.outvars))
         made = Jaxpr(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hetjax.engine.status import is_converged
 from hetjax.errors import InputError
 from hetjax.studies.design import Cell, cell_id, describe
 from hetjax.studies.outputs import Column
@@ -53,13 +54,18 @@ class Block(NamedTuple):
 
 
 class Results:
-    """Room for the first `count` replicates of every cell. Cells are known by their `cell_id`."""
+    """Room for the first `count` replicates of every cell. Cells are known by their `cell_id`.
+
+    Attributes:
+        ratios: By cell and estimator, the columns that are likelihood ratios.
+    """
 
     def __init__(self, cells: Sequence[Cell], estimators: Sequence[str], count: int) -> None:
         self.cells = {cell_id(cell): cell for cell in cells}
         self.estimators = list(estimators)
         self.done = {cell: np.zeros(count, bool) for cell in self.cells}
         self.parts: dict[tuple[str, str], Part] = {}
+        self.ratios: dict[str, dict[str, tuple[str, ...]]] = {}
 
     def add(self, block: Block) -> None:
         """Take in a block."""
@@ -82,6 +88,17 @@ class Results:
         """Keep only the first `count` replicates."""
         self.done = {cell: done[:count] for cell, done in self.done.items()}
         self.parts = {key: part.rows(slice(count)) for key, part in self.parts.items()}
+
+    def negative_ratios(self, tolerance: float) -> dict[tuple[str, str], np.ndarray]:
+        """By estimator and column, the likelihood ratios of sound fits that are below zero."""
+        found: dict[tuple[str, str], np.ndarray] = {}
+        for (cell, name), part in self.parts.items():
+            for at, column in enumerate(part.columns):
+                if column.name in self.ratios.get(cell, {}).get(name, ()):
+                    values = part.values[self.done[cell] & is_converged(part.status), at]
+                    before = found.get((name, column.name), np.zeros(0))
+                    found[name, column.name] = np.append(before, values[values < -tolerance])
+        return {key: values for key, values in found.items() if len(values)}
 
     def finished(self, cell: str, name: str) -> Part:
         """The replicates that are done."""

@@ -62,7 +62,8 @@ def _verify(results: Results, checkpoint: Checkpoint, place: Embedded, precision
         tasks.append(
             Task(cell, *runs(results.done[cell])[0], _CHECKED_CHUNKS, frozenset(fingerprints))
         )
-    for task, (block, *_) in place.answers(tasks):
+    for task, (block, _, _, ratios) in place.answers(tasks):
+        results.ratios[task.cell] = ratios
         if block is None:
             continue
         for name, fresh in block.parts.items():
@@ -116,7 +117,7 @@ def run(
         total = replicates * len(gaps)
         with progress_bar(total, "replicate", progress, total - left) as bar:
             for task, answer in place.answers(tasks):
-                block = answer.block
+                block, results.ratios[task.cell] = answer.block, answer.ratios
                 assert block is not None
                 results.add(block)
                 if checkpoint is not None:

@@ -1,10 +1,12 @@
 """A piece of a study, as a worker receives it and carries it out."""
 
 import collections
+import contextlib
 import threading
 from typing import NamedTuple
 
 import cloudpickle
+import jax
 
 from hetjax.studies.cell import CellRunner, Map
 from hetjax.studies.design import Design, cell_id
@@ -29,11 +31,13 @@ class Task(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """A task's block, if it needed one; the seconds that took; and the replicates in a chunk."""
+    """A task's block, if it needed one; the seconds that took; the replicates in a chunk; and
+    `CellRunner.ratios`."""
 
     block: Block | None
     seconds: float
     chunk: int
+    ratios: dict[str, tuple[str, ...]]
 
 
 class Worker:
@@ -56,12 +60,12 @@ class Worker:
             if len(self._runners) > _CELLS_KEPT:
                 self._runners.popitem(last=False)
             if runner.fingerprint in task.unless:
-                return Answer(None, 0.0, runner.chunk)
+                return Answer(None, 0.0, runner.chunk, runner.ratios)
             runner.compile(each)
         stop = min(task.stop, task.start + task.most * runner.chunk) if task.most else task.stop
         parts, seconds = runner.run(task.start, stop, each)
         block = Block(task.cell, task.start, stop, parts, runner.fingerprint)
-        return Answer(block, seconds, runner.chunk)
+        return Answer(block, seconds, runner.chunk, runner.ratios)
 
 
 _STUDIES_KEPT = 2
@@ -69,11 +73,13 @@ _workers: dict[str, Worker] = {}
 _arrival = threading.Lock()
 
 
-def perform(token: str, pickled: bytes, task: Task) -> Answer:
-    """What an executor runs. The `token` names a call of `hj.study`, with its design `pickled`."""
+def perform(token: str, pickled: bytes, x64: bool, task: Task) -> Answer:
+    """What an executor runs. The `token` names a call of `hj.study`, with its design `pickled`.
+    If that was in 64-bit mode, then so are any modules that the design makes a worker import."""
     with _arrival:
         if token not in _workers:
-            _workers[token] = Worker(cloudpickle.loads(pickled))
+            with jax.enable_x64(True) if x64 else contextlib.nullcontext():
+                _workers[token] = Worker(cloudpickle.loads(pickled))
         worker = _workers[token]
         while len(_workers) > _STUDIES_KEPT:
             del _workers[next(iter(_workers))]

@@ -207,3 +207,31 @@ def test_what_float32_cannot_do_is_refused(options, call):
     model = formula(**options)()
     with pytest.raises(hj.InputError, match='needs precision="float64"'):
         hj.study(noisy(model), {"e": getattr(model, call)}, precision="float32")
+
+
+def test_float32_takes_the_thresholds_that_jax_has_for_it():
+    def estimator(x):
+        collinear = jnp.stack([x, x / 3 + 1, jnp.ones_like(x)], axis=1)
+        found = {
+            "rank": jnp.linalg.lstsq(collinear, x)[2],
+            "also": jnp.linalg.matrix_rank(collinear),
+        }
+        found["tail"] = jax.jit(jax.scipy.special.log_ndtr)(x[0] * 0 - 17)
+        found["slope"] = jax.grad(jax.scipy.special.log_ndtr)(x[0] * 0 - 17)
+        found["logit"] = jax.scipy.special.logit(
+            jnp.clip(x[0] * 0 + 1, 0, 1 - jnp.finfo(x.dtype).eps)
+        )
+        return found | {"bound": jnp.maximum(x[0] * 0 - 30, -20.0)}
+
+    result = hj.study(
+        lambda key: jax.random.normal(key, (9,)), {"e": estimator}, precision="float32"
+    )
+    wanted = {
+        "rank": 2,
+        "also": 2,
+        "tail": -148.2556,
+        "slope": 17.0584,
+        "logit": 15.9424,
+        "bound": -20,
+    }
+    assert_allclose(result.to_frame()[list(wanted)], [list(wanted.values())] * 1000, rtol=1e-4)

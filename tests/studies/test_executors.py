@@ -4,8 +4,11 @@ import multiprocessing
 import os
 import signal
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
@@ -129,3 +132,34 @@ def test_a_killed_dask_worker_loses_nothing(client, monkeypatch):
     assert not ranges
     client.wait_for_workers(2, timeout=120)
     assert len(before & set(client.run(os.getpid).values())) == 1
+
+
+def test_a_worker_keeps_each_array_in_its_own_precision():
+    with jax.enable_x64(True):
+        times = jnp.asarray(1.7e9 + 10.0 * np.arange(40))
+        large, single = jnp.asarray([2**40 + 1]), jnp.asarray([0.1], jnp.float32)
+
+    def estimator(t):
+        return {"gaps": jnp.sum(jnp.diff(t) > 0), "large": large % 7, "bytes": single.itemsize}
+
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        result = hj.study(
+            lambda key: times + 0 * jax.random.normal(key), {"e": estimator}, None, 20, 0, pool
+        )
+    first = result.to_frame().iloc[0]
+    assert (first["gaps"], first["large[0]"], first["bytes"]) == (39, (2**40 + 1) % 7, 4)
+
+
+def test_a_lost_scheduler_is_not_hidden_by_a_failed_cancel():
+    class Lost(Future):
+        def cancel(self):
+            raise OSError("the client is closed")
+
+    class Executor:
+        def submit(self, *_):
+            future = Lost()
+            future.set_exception(ConnectionError("the scheduler is gone"))
+            return future
+
+    with pytest.raises(ConnectionError, match="scheduler is gone"):
+        plain(executor=Executor())

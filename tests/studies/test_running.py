@@ -296,3 +296,23 @@ def test_the_frame_is_tidy():
     ]
     keys = pd.MultiIndex.from_product([[5, 12], ["moments", "extreme"], range(3)])
     assert list(table.iloc[:, :3].itertuples(index=False, name=None)) == list(keys)
+
+
+def test_a_negative_likelihood_ratio_is_remarked_on():
+    data = frame()
+    small, large = (hj.from_formula(f, data, method="ml") for f in ("y ~ x", "y ~ z + w"))
+
+    def ratios(y):
+        inner, outer = small.estimate(y).loglik, large.estimate(y).loglik
+        return {
+            "coef": y[:2],
+            "lr": 2 * (outer - inner),
+            "back": inner - outer,
+            "aic": outer - inner - 1,
+        }
+
+    with pytest.warns(hj.FitWarning, match="likelihood ratio") as caught:
+        result = hj.study(lambda key: jax.random.normal(key, (80,)), {"e": ratios}, replicates=200)
+    (message,) = (str(each.message) for each in caught)
+    count = (result.to_frame()["lr"] < -1e-4).sum()
+    assert f"'lr' of the estimator 'e' is negative in {count} " in message
