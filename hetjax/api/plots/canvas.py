@@ -7,6 +7,8 @@ import numpy as np
 
 GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 POINTS: dict[str, Any] = {"marker": "o", "markersize": 3.5, "linestyle": "none"}
+MARKED: dict[str, Any] = POINTS | {"marker": "x", "markersize": 7, "clip_on": False, "zorder": 4}
+BAND: dict[str, Any] = {"color": "0.9", "linewidth": 0, "zorder": 0}
 NAMED_TICKS_UP_TO = 30
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hetjax.api.plots import shifted
 from hetjax.api.plots.canvas import GUIDE, NAMED_TICKS_UP_TO, POINTS, axes
 from hetjax.design.effects import Effects
 from hetjax.errors import InputError, check_choice
@@ -40,11 +41,15 @@ def _by_level(ax: Any, factor: Effects, order: np.ndarray, column: str) -> Any:
 def caterpillar(ax: Any, fit: "EffectsFit", term: Any, label: str | None) -> Any:
     """One effect of every level in order, with its conditional 95% interval."""
     factor, (column, *_) = _chosen(fit, term)
-    mode, sd = (fit.ranef(k)[factor.name][column].to_numpy() for k in ("mode", "conditional_sd"))
+    *tables, marked = shifted.levels(fit, factor)
+    mode, sd = (table[column].to_numpy() for table in tables)
     order, places = np.argsort(mode, kind="stable"), np.arange(len(mode))
     ax, mode, reach = _by_level(ax, factor, order, column), mode[order], _REACH * sd[order]
     colour = ax.plot(mode, places, label=label, **POINTS)[0].get_color()
     ax.hlines(places, mode - reach, mode + reach, colour, linewidth=1, alpha=0.6)
+    if (marked := marked[order]).any():
+        unnamed = factor.levels[order][marked] if len(order) > NAMED_TICKS_UP_TO else []
+        shifted.mark_points(ax, mode[marked], places[marked], colour, unnamed)
     return ax
 
 
@@ -58,7 +63,7 @@ def _unpooled(fit: "EffectsFit", factor: Effects, modes: pd.DataFrame) -> pd.Dat
             "A shrinkage plot needs a grouping factor in the location of a family with a sigma. "
             'Try fit.plot("effects").'
         )
-    scaled = fit.residuals("scaled").to_numpy()[fit._model._design.rows.used]
+    scaled = shifted.scaled_residuals(fit)
     Z = np.linalg.solve(factor.root.T, data[factor.key].T).T / np.reshape(sigma, (-1, 1))
     gram, pull = np.zeros((*modes.shape, Z.shape[1])), np.zeros(modes.shape)
     np.add.at(gram, codes[0], Z[:, :, None] * Z[:, None])
@@ -71,10 +76,10 @@ def _unpooled(fit: "EffectsFit", factor: Effects, modes: pd.DataFrame) -> pd.Dat
 def shrinkage(ax: Any, fit: "EffectsFit", term: Any, label: str | None) -> Any:
     """A line from each level's own estimate to its predicted effects, for one effect or two."""
     factor, columns = _chosen(fit, term)
-    modes = fit.ranef()[factor.name]
-    alone, pooled = (
-        each[columns[:2]].to_numpy().T for each in (_unpooled(fit, factor, modes), modes)
-    )
+    modes, _, marked = shifted.levels(fit, factor)
+    unpooled = _unpooled(fit, factor, shifted.levels(fit, factor, errors=False)[0])
+    alone, pooled = (each[columns[:2]].to_numpy().T for each in (unpooled, modes))
+    order = np.arange(len(modes))
     if len(columns) == 1:
         order = np.argsort(pooled[0], kind="stable")
         alone, pooled = (np.array([each[0, order], range(len(order))]) for each in (alone, pooled))
@@ -89,5 +94,8 @@ def shrinkage(ax: Any, fit: "EffectsFit", term: Any, label: str | None) -> Any:
     ax.plot(*alone, color=colour, markerfacecolor="white", label=own, zorder=2.5, **POINTS)
     paths = np.stack([alone, pooled, np.nan * pooled], axis=-1).reshape(2, -1)
     ax.plot(*paths, color=colour, linewidth=0.7, alpha=0.6)
+    if (marked := marked[order]).any():
+        x, y = pooled[:, marked]
+        shifted.mark_points(ax, x, y, colour, factor.levels[order][marked])
     ax.legend(frameon=False)
     return ax

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hetjax.api.plots import shifted
 from hetjax.api.plots.canvas import axes, cloud
 from hetjax.errors import InputError, suggestion
 
@@ -46,7 +47,7 @@ def along_column(ax: Any, fit: "RegressionFit", name: Any, label: str | None) ->
     x = columns[name].to_numpy(float)
     grid, count = np.linspace(x.min(), x.max(), _GRID), _GRID + len(x)
     new = {key: _usual(column, count) for key, column in columns.items()}
-    offset = float(np.median(data["offset"])) if "offset" in data else None
+    offset = float(np.median(design.given_offset())) if "offset" in design.sources else None
     density, ax = fit._model._specification.density, axes(ax)
     banded = "sigma" in density.names and not density.moments
     table = fit.predict(
@@ -55,8 +56,7 @@ def along_column(ax: Any, fit: "RegressionFit", name: Any, label: str | None) ->
     response, curve = str(formulas[0].response), table[:_GRID]
     if banded:
         centre = "link" if density.built_in else "mean"  # a skew t's location is not its mean
-        scaled = fit.residuals("scaled").to_numpy()[design.rows.used]
-        y = table[centre][_GRID:] + table["sigma"][_GRID:] * scaled
+        y = table[centre][_GRID:] + table["sigma"][_GRID:] * shifted.scaled_residuals(fit)
         middle, sigma = curve[centre], curve["sigma"]
         bands = [(middle - k * sigma, middle + k * sigma) for k in (1, 2)]
         moved = len(columns) > 1 or design.effects or data.keys() & {"offset", "weights"}
@@ -69,6 +69,7 @@ def along_column(ax: Any, fit: "RegressionFit", name: Any, label: str | None) ->
     ax.plot(grid, middle, color=colour, label=label)
     for band in bands:
         ax.fill_between(grid, *band, color=colour, alpha=0.13, linewidth=0)
+    shifted.mark(ax, fit, x, y, colour)
     ax.set(xlabel=name, ylabel=response)
     return ax
 

@@ -1,0 +1,137 @@
+"""Plots of residuals, each with the band that it would lie in under the model."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.plots import shifted
+from hetjax.api.plots.canvas import BAND, GUIDE, POINTS, cloud
+from hetjax.errors import InputError, check_whole
+from hetjax.inference.checking import Checks
+
+if TYPE_CHECKING:
+    from hetjax.api.regression_fit import RegressionFit
+
+_MOST_TICKS, _MOST_STEPS = 40, 1000
+_MEAN_ROOT = 0.8222
+"""That of the square root of a standard normal's absolute value."""
+
+
+def _checks(fit: "RegressionFit", seed: int) -> tuple[Checks, np.ndarray, np.ndarray]:
+    """The residuals; the rows that can show whether the model fits; and the down-weighted ones."""
+    if fit._model._gaussian and fit._model._layout is not None:
+        fit._equations  # type: ignore[attr-defined]  # noqa: B018  (refuses a fit that has none)
+    checks = Checks.of(fit._fitted, fit._rows, fit._model._gaussian, check_whole("seed", seed, 0))
+    marked = shifted.rows(fit)
+    if marked.any():
+        checks.values[marked] = shifted.scaled_residuals(fit)[marked]
+    return checks, ~np.isnan(checks.values) & ~marked, marked
+
+
+def qq(ax: Any, fit: "RegressionFit", label: str | None, seed: int) -> None:
+    """The residuals in order, against normal quantiles."""
+    from scipy.special import ndtri
+
+    checks, kept, marked = _checks(fit, seed)
+    expected = ndtri((np.arange(kept.sum()) + 0.5) / kept.sum())
+    if not ax.lines:
+        at = np.unique(
+            np.searchsorted(expected, np.linspace(expected[0], expected[-1], _MOST_STEPS))
+        )
+        ax.fill_between(expected[at], *checks.band(lambda r: np.sort(r, axis=0)[at], kept), **BAND)
+        ax.axline((0, 0), slope=1, **GUIDE)
+    (points,) = ax.plot(expected, np.sort(checks.values[kept]), label=label, **POINTS)
+    among_all = ndtri((pd.Series(checks.values).rank().to_numpy() - 0.5) / (kept | marked).sum())
+    shifted.mark(ax, fit, among_all, checks.values, points.get_color())
+    ax.set(xlabel="Normal quantile", ylabel=checks.name.capitalize())
+
+
+def histogram(ax: Any, fit: "RegressionFit", label: str | None, seed: int) -> None:
+    """The residuals' normal probabilities, which should be uniform."""
+    from scipy.special import ndtr, ndtri
+
+    checks, kept, _ = _checks(fit, seed)
+    bins = int(np.clip(np.sqrt(kept.sum()), 4, 20))
+    edges, transformed = np.linspace(0, 1, bins + 1), ndtr(checks.values)
+
+    def heights(residuals: np.ndarray) -> np.ndarray:
+        return np.diff([np.mean(residuals < edge, axis=0) for edge in ndtri(edges)], axis=0) * bins
+
+    style = {"density": True, "alpha": 0.55, "edgecolor": "white"}
+    bars = ax.hist(transformed[kept], edges, label=label, **style)[2]
+    if not ax.lines:
+        ax.fill_between(np.repeat(edges, 2)[1:-1], *checks.band(heights, kept).repeat(2, 1), **BAND)
+    ax.axhline(1, **GUIDE)
+    shifted.mark(ax, fit, transformed, np.zeros(len(kept)), bars[0].get_facecolor()[:3])
+    ax.set(xlabel="Probability transform", ylabel="Density", xlim=(0, 1))
+
+
+def _averages(x: np.ndarray, by_level: bool) -> tuple[np.ndarray, Any]:
+    """Some values of `x`, and a function from columns to their averages there: within a level, or
+    by a kernel over ranks, so that each rests on as many points."""
+    from scipy.sparse import csr_array
+
+    if by_level:
+        at, cell = np.unique(x, return_inverse=True)
+    else:
+        rank = pd.Series(x).rank(pct=True).to_numpy()
+        at = np.unique(np.quantile(x, np.linspace(0, 1, 41), method="nearest"))
+        steps, cell = np.unique(np.round(rank * _MOST_STEPS), return_inverse=True)
+        apart = np.subtract.outer([rank[x == a][0] for a in at], steps / _MOST_STEPS)
+        kernel = np.exp(-((apart / max(0.5 * len(x) ** -0.3, 0.02)) ** 2) / 2)
+    member = csr_array((np.ones(len(x)), (cell, np.arange(len(x)))))
+
+    def total(columns: np.ndarray) -> np.ndarray:
+        return np.asarray(member @ columns if by_level else kernel @ (member @ columns))
+
+    return at, lambda columns: total(columns) / total(np.ones((len(x), 1)))
+
+
+def _positions(fit: "RegressionFit", term: Any) -> tuple[np.ndarray, list[str] | None]:
+    """A term's columns; or for a column of labels, each row's level and their names."""
+    design = fit._model._design
+    name = term[2:-1] if isinstance(term, str) and term.startswith("C(") else term
+    if isinstance(name, str) and name in design.table.names:
+        column = design.table.column(name)
+        if name != term or (column.ndim == 1 and not pd.api.types.is_numeric_dtype(column)):
+            codes, levels = design.groups(name)
+            return codes[:, None], list(map(str, levels))
+    return fit._columns(term).to_numpy(), None
+
+
+def against(ax: Any, fit: "RegressionFit", kind: str, term: Any, label: Any, seed: int) -> None:
+    """The "residuals", or their "scale", against a term or the fitted mean."""
+    (checks, kept, _), first = _checks(fit, seed), not ax.lines
+    columns, levels = (checks.mean[:, None], None) if term is None else _positions(fit, term)
+    if columns.shape[1] != 1:
+        raise InputError(
+            f"A {kind!r} plot needs a factor, or a term with one column; {term!r} has "
+            f"{columns.shape[1]}."
+        )
+
+    def shown(residuals: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.abs(residuals)) if kind == "scale" else residuals
+
+    x, y = columns[:, 0], shown(checks.values)
+    if not (kept := kept & np.isfinite(x + y)).any():
+        raise InputError("There is nothing to plot: no row has a finite mean and residual.")
+    jitter = 0.0 if levels is None else 0.15 * np.sin(np.arange(kept.sum()) ** 2)
+    colour = cloud(ax, x[kept] + jitter, y[kept], label)
+    at, average = _averages(x[kept], levels is not None)
+    means = average(y[kept, None])[:, 0]
+    if levels is None:
+        ax.plot(at, means, color=colour, linewidth=1.5)
+    else:
+        ax.hlines(means, at - 0.3, at + 0.3, color=colour, linewidth=1.5)
+        if len(levels) <= _MOST_TICKS:
+            ax.set_xticks(range(len(levels)), levels, rotation=90 * (len(levels) > 8))
+    if first:
+        band = checks.band(lambda residuals: average(shown(residuals)), kept, term is None)
+        if levels is not None:
+            at, band = np.add.outer(at, [-0.5, 0.5]).ravel(), band.repeat(2, axis=1)
+        ax.fill_between(at, *band, **BAND)
+    ax.axhline(_MEAN_ROOT if kind == "scale" else 0.0, **GUIDE)
+    shifted.mark(ax, fit, x, y, colour)
+    name = f"Root absolute {checks.name}" if kind == "scale" else checks.name.capitalize()
+    ax.set(xlabel=term or "Fitted mean", ylabel=name)

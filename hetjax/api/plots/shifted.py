@@ -1,0 +1,70 @@
+"""Showing the units of a down-weighted fit at their own size, and marked."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.plots.canvas import MARKED, name_points
+from hetjax.design import shifts
+from hetjax.design.effects import Effects
+
+if TYPE_CHECKING:
+    from hetjax.api.regression_fit import RegressionFit
+
+_MOST_NAMED = 12
+
+
+def rows(fit: "RegressionFit") -> np.ndarray:
+    """A mask of the rows whose errors have a variance shift."""
+    design = fit._model._design
+    own = [shift.rows for shift in design.shifts if not shift.effect]
+    return np.isin(design.rows.used, np.concatenate(own) if own else [])
+
+
+def scaled_residuals(fit: "RegressionFit") -> np.ndarray:
+    """Each row's residual over its sigma, without any shift."""
+    used = fit._model._design.rows.used
+    if not fit._model._design.shifts:
+        return np.asarray(fit.residuals("scaled").to_numpy()[used])
+    return np.asarray(fit.residuals("response").to_numpy()[used] / fit._rows.natural["sigma"])
+
+
+def mark(ax: Any, fit: "RegressionFit", x: Any, y: Any, colour: Any) -> None:
+    """Cross the down-weighted rows among some points, and name them if they are few."""
+    if (which := rows(fit)).any():
+        x, y, own = np.asarray(x)[which], np.asarray(y)[which], fit._model._design.rows
+        mark_points(ax, x, y, colour, own.index[own.used[which]])
+
+
+def mark_points(ax: Any, x: Any, y: Any, colour: Any, names: Any) -> None:
+    """Cross some points, which a legend explains."""
+    ax.plot(x, y, color=colour, label="Down-weighted", **MARKED)
+    if 0 < len(names) <= _MOST_NAMED:
+        name_points(ax, names, x, y)
+    ax.legend(frameon=False)
+
+
+def levels(
+    fit: Any, factor: Effects, errors: bool = True
+) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
+    """A factor's predicted effects with any shifts that add to them, their conditional standard
+    deviations, and a mask of the levels that are down-weighted. Without `errors`, only the shifts
+    that are part of the fitted mean count."""
+    modes, sds = (fit.ranef(kind)[factor.name] for kind in ("mode", "conditional_sd"))
+    design, marked = fit._model._design, np.zeros(len(modes), bool)
+    if not design.shifts:
+        return modes, sds, marked
+    from hetjax.inference.linear.effects import summed
+
+    if factor.coding and factor.codes is not None:
+        marked = np.bincount(factor.codes[0], ~rows(fit), len(modes)) == 0
+        marked &= np.bincount(factor.codes[0], minlength=len(modes)) > 0
+    numbers = {name: own for name, _, own in fit._factors()}
+    for shift in design.shifts:
+        if (errors or shift.effect) and (place := shifts.effect_moved(design, shift, factor)):
+            name = shifts.factor_name(design, shift)
+            own = numbers[name], 0, design.effects[name].columns.index(shift.label)
+            both = summed(fit._equations, [(numbers[factor.name], *place), own])
+            (modes.iloc[place], sds.iloc[place]), marked[place[0]] = both, True
+    return modes, sds, marked
