@@ -10,33 +10,33 @@ from hetjax import collector
 
 with collector.importing():
     from hetjax import datasets, priors
-    from hetjax.api.formulas import fit, from_formula
+    from hetjax.api.fits.base import Fit
+    from hetjax.api.formula.arguments import fit, from_formula
+    from hetjax.api.formula.methods import ModifiedProfile, PartialLaplace
     from hetjax.api.hypotheses import compare, scale_tests, score_test, wald_test
-    from hetjax.api.marginal import marginalize
-    from hetjax.api.methods import ModifiedProfile, PartialLaplace
-    from hetjax.api.model import Model, maximize
-    from hetjax.api.result import Fit
+    from hetjax.api.model.base import Model, maximize
+    from hetjax.api.model.marginal import marginalize
     from hetjax.api.volatility import volatility
-    from hetjax.design.series import AR1
-    from hetjax.engine.constraints import interval, positive
-    from hetjax.engine.definite import covariance
+    from hetjax.design.terms.series import AR1
     from hetjax.engine.latent.points import Importance, Quadrature
     from hetjax.engine.latent.structures import Banded, Blocks, Factors
+    from hetjax.engine.parameters.constraints import interval, positive
+    from hetjax.engine.parameters.positive_definite import covariance
     from hetjax.engine.status import STATUSES
     from hetjax.errors import FitWarning, InputError
     from hetjax.families.family import Binomial, Family, SkewT, StudentT
 
 if TYPE_CHECKING:
-    from hetjax.api.loading import load
-    from hetjax.api.posterior import Posterior
-    from hetjax.api.study import study
-    from hetjax.api.study_result import Study
+    from hetjax.api.posterior.base import Posterior
+    from hetjax.api.saved.loading import load
+    from hetjax.api.studies.result import Study
+    from hetjax.api.studies.study import study
 
 _ON_FIRST_USE = {
-    "load": "loading",
-    "Posterior": "posterior",
-    "study": "study",
-    "Study": "study_result",
+    "load": "saved.loading",
+    "Posterior": "posterior.base",
+    "study": "studies.study",
+    "Study": "studies.result",
 }
 """Names that a first fit does not need, with their modules in `api`."""
 

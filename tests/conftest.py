@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from hetjax.engine.compiler import Program
+from hetjax.engine.runtime.compiler import Program
 
 _QUICK_FLAGS = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes"]
 _QUICK_FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))

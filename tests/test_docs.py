@@ -5,8 +5,8 @@ import re
 import pytest
 
 import hetjax as hj
-from hetjax.api import sampling  # noqa: F401  (defines every kind of posterior)
-from hetjax.api.scan import Scan
+from hetjax.api.outliers.scan import Scan
+from hetjax.api.posterior import sampling  # noqa: F401  (defines every kind of posterior)
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

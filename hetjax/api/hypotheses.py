@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetjax.api import methods
-from hetjax.api.formulas import as_correlation
-from hetjax.api.options import Options
-from hetjax.api.regression_fit import RegressionFit
-from hetjax.api.result import Fit
-from hetjax.api.specification import caller_scope
-from hetjax.design.series import AR1
-from hetjax.engine.estimate import STEPS_BY
-from hetjax.engine.semidefinite import Semidefinite
+from hetjax.api.fits.base import Fit
+from hetjax.api.fits.regression import RegressionFit
+from hetjax.api.formula import methods
+from hetjax.api.formula.arguments import as_correlation
+from hetjax.api.formula.specification import caller_scope
+from hetjax.api.model.options import Options
+from hetjax.design.terms.series import AR1
+from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.solvers.estimate import STEPS_BY
 from hetjax.errors import InputError, check_choice, listing, warn
-from hetjax.inference import nesting, wald
-from hetjax.inference.contrasts import read_hypotheses
+from hetjax.inference.hypotheses import nesting, wald
+from hetjax.inference.hypotheses.contrasts import read_hypotheses
+from hetjax.inference.hypotheses.score import score_statistic
 from hetjax.inference.names import Names
 from hetjax.inference.problem import refuse_floor, require_expected
-from hetjax.inference.score import score_statistic
-from hetjax.models.mixed import Mixed
+from hetjax.models.mixed.linear import LinearMixed
 
 _USE_ML = 'Fit with hj.fit(..., method="ml") to test location terms, or use hj.wald_test.'
 
@@ -205,7 +205,7 @@ def score_test(
             f"Restricted likelihoods with different fixed effects do not compare. {_USE_ML}"
         )
     edges = nesting.boundary_parameters(null.problem, larger)
-    linear = isinstance(larger.objective, Mixed)
+    linear = isinstance(larger.objective, LinearMixed)
     regrouped = not linear and _variances(larger.names) != _variances(names)
     if regrouped or edges > nesting.added_variances(null.problem, larger) * linear:
         raise InputError(
@@ -228,10 +228,10 @@ def score_test(
     moving = ~larger.space.held & ~np.isin(larger.names.paths, np.array(names.paths)[stuck])
     if linear or kind.endswith("average"):
         refuse_floor(larger.data, "Average information")
-        from hetjax.inference.linear import score
+        from hetjax.inference.hypotheses import variance_score
 
         return _result(
-            "score", score.score_statistic(null, larger, values, moving, kind), df, edges
+            "score", variance_score.score_statistic(null, larger, values, moving, kind), df, edges
         )
     return _result("score", score_statistic(larger, values, moving, kind), df)
 

@@ -6,28 +6,28 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from hetjax.api import arrays
-from hetjax.api.model import Model
-from hetjax.api.options import Options
+from hetjax.api.fits.base import Fit
+from hetjax.api.model import arrays
+from hetjax.api.model.base import Model
+from hetjax.api.model.options import Options
 from hetjax.api.plots.canvas import with_legend
 from hetjax.api.plots.fitted import through_time
-from hetjax.api.result import Fit
-from hetjax.design import columns
-from hetjax.design.table import as_column
-from hetjax.engine.compiled import is_traced
-from hetjax.engine.constraints import Interval, Positive, Reciprocal
+from hetjax.design.data import columns
+from hetjax.design.data.table import as_column
 from hetjax.engine.objective import Objective
-from hetjax.engine.progress import counting_steps
-from hetjax.engine.space import Space
+from hetjax.engine.parameters.constraints import Interval, Positive, Reciprocal
+from hetjax.engine.parameters.space import Space
+from hetjax.engine.runtime.compiled import is_traced
+from hetjax.engine.runtime.progress import counting_steps
 from hetjax.engine.status import STATUSES, is_converged
 from hetjax.errors import InputError, check_choice, check_whole, warn
 from hetjax.families.density import Density
 from hetjax.families.family import Family, StudentT, resolve
 from hetjax.families.normal import NORMAL
 from hetjax.families.student_t import STUDENT_T
-from hetjax.inference.latent.volatility import LogVariance
+from hetjax.inference.hypotheses.wald import check_level
 from hetjax.inference.names import Names
-from hetjax.inference.wald import check_level
+from hetjax.inference.prediction.volatility import LogVariance
 from hetjax.models.volatility import Volatility
 
 _FEWEST_DAYS, _NO_CHANCE = 10, 20

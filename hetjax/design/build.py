@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hetjax.design import columns as checks
-from hetjax.design import effects as random_effects
-from hetjax.design import groups, misread, rank, series
-from hetjax.design.effects import Effects, Shift
-from hetjax.design.encoding import Encoder
-from hetjax.design.evaluation import is_factor
-from hetjax.design.formula import Formula, parse
-from hetjax.design.response import require_unread, response
-from hetjax.design.rows import Rows, Source, gather, source_name, take
-from hetjax.design.series import AR1, Times
-from hetjax.design.table import Column, Table
-from hetjax.design.variables import Variables, column_names, sides
+from hetjax.design.data import columns as checks
+from hetjax.design.data import groups, misread
+from hetjax.design.data.rows import RowSelection, Source, gather, source_name, take
+from hetjax.design.data.table import Column, Table
+from hetjax.design.formula.evaluation import is_factor
+from hetjax.design.formula.parsing import Formula, parse
+from hetjax.design.formula.variables import Variables, column_names, sides
+from hetjax.design.terms import random_effects, rank, series
+from hetjax.design.terms.encoding import Encoder
+from hetjax.design.terms.random_effects import GroupingFactor, Shift
+from hetjax.design.terms.response import require_unread, response
+from hetjax.design.terms.series import AR1, Times
 from hetjax.errors import InputError, listing, suggestion, warn
 
 
@@ -80,14 +80,14 @@ class Design:
     sources: dict[str, Source]
     variables: Variables = field(repr=False)
     dependence: Dependence = field(repr=False)
-    effects: dict[str, Effects]
+    effects: dict[str, GroupingFactor]
     times: Times | None
     history: tuple[dict[str, Any], ...] = field(repr=False)
     shifts: tuple[Shift, ...] = ()
     legacy: bool = False
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> RowSelection:
         return self.variables.rows
 
     @property
@@ -96,7 +96,7 @@ class Design:
 
     def new_arrays(
         self, table: Table, sources: Mapping[str, Source], designs: bool, levels: bool, trials: bool
-    ) -> tuple[dict[str, np.ndarray], Rows]:
+    ) -> tuple[dict[str, np.ndarray], RowSelection]:
         """The designs and `sources` for new data, which need no response.
 
         Args:
@@ -257,7 +257,7 @@ class Design:
         )
 
 
-def _keys(effects: Mapping[str, Effects]) -> list[str]:
+def _keys(effects: Mapping[str, GroupingFactor]) -> list[str]:
     return [factor.key for factor in effects.values()]
 
 
@@ -268,7 +268,7 @@ def columns_read(formulas: Iterable[Formula], dependence: Dependence, table: Tab
 
 def _effects(
     formulas: Mapping[str, Formula], dependence: Dependence, variables: Variables
-) -> tuple[dict[str, Effects], dict[str, np.ndarray]]:
+) -> tuple[dict[str, GroupingFactor], dict[str, np.ndarray]]:
     terms = [term._replace(design=key) for key, f in formulas.items() for term in f.random]
     rows = variables.rows
     found = random_effects.from_terms(terms, variables.for_groups, variables.for_terms, rows.used)
@@ -348,7 +348,7 @@ def _encode_all(
 
 
 def _vectors(
-    extras: Mapping[str, Column], sources: Mapping[str, Source], rows: Rows
+    extras: Mapping[str, Column], sources: Mapping[str, Source], rows: RowSelection
 ) -> dict[str, np.ndarray]:
     vectors = {
         key: checks.numeric(source_name(key, sources[key]), column, rows.used)
@@ -360,7 +360,7 @@ def _vectors(
     }
 
 
-def _require_rows(rows: Rows, gaps: list[str]) -> None:
+def _require_rows(rows: RowSelection, gaps: list[str]) -> None:
     if not len(rows.used):
         cause = f"missing values in {listing(gaps)}" if gaps else "no rows or only zero weights"
         raise InputError(f"No rows are left to fit: the data have {cause}.")

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.compiled import effort_for
-from hetjax.engine.compiler import Effort
-from hetjax.engine.space import Space
+from hetjax.engine.parameters.space import Space
+from hetjax.engine.runtime.compiled import effort_for
+from hetjax.engine.runtime.compiler import Effort
 
 MONTE_CARLO_BATCHES = 20
 MONTE_CARLO_DRAWS = 100
@@ -199,7 +199,9 @@ class Objective(ABC):
             information["expected"] = jnp.mean(self.simulated_information(x, work), axis=0)
         return Expansion(value, gradient, information)
 
-    def foothold(self, x: Array, work: Any, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+    def expand_for_step(
+        self, x: Array, work: Any, kinds: tuple[str, ...]
+    ) -> tuple[Array, Expansion]:
         """The point that a solver steps from when it tries `x`, and the expansion there.
 
         A model may first move coordinates whose best values have a closed form. It may also add
@@ -212,7 +214,7 @@ class Objective(ABC):
         return False
 
     def solution(self, work: Any, maximise: Maximiser) -> Any:
-        """Such an estimate. It must work both traced and on the host, by `looping` and
+        """Such an estimate. It must work both traced and on the host, by `control_flow` and
         `call_or_trace`."""
         raise NotImplementedError
 
@@ -225,9 +227,9 @@ class Objective(ABC):
         return None
 
     def switched(self, x: Array, work: Any, expected: Array) -> tuple[Array, Expansion]:
-        """`foothold` with observed information, or if the traced flag says so with `expected`,
-        under the key "switched". One compiled copy then serves for steps and standard errors.
-        With expected information the gradient need not be right.
+        """`expand_for_step` with observed information, or if the traced flag says so with
+        `expected`, under the key "switched". One compiled copy then serves for steps and standard
+        errors. With expected information the gradient need not be right.
         """
         raise NotImplementedError
 

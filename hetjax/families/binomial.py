@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
 
-from hetjax.engine.special import softplus
+from hetjax.engine.special.large_shape import softplus
 from hetjax.families.density import Density, Parameter, Support, Values, scipy_law, two_point_rule
 from hetjax.families.links import LINKS, Link
 

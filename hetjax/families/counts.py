@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, ndtr
 
-from hetjax.engine.constraints import Dispersion
-from hetjax.engine.special import log_gamma_ratio, scaled_log1p
+from hetjax.engine.parameters.constraints import Dispersion
+from hetjax.engine.special.large_shape import log_gamma_ratio, scaled_log1p
 from hetjax.families.density import (
     LOG_MEAN,
     Density,

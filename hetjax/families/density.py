@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.constraints import Constraint, Reciprocal
+from hetjax.engine.parameters.constraints import Constraint, Reciprocal
 from hetjax.families.links import LINKS, Link
 
 Values = Mapping[str, Array]

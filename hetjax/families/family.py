@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.supplied import called
+from hetjax.engine.runtime.user_functions import call_user
 from hetjax.errors import InputError, check_choice, listing, suggestion
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.counts import NEGATIVE_BINOMIAL, POISSON
@@ -84,14 +84,14 @@ class Family:
             return {**values, **{p.name: p.natural(values[p.name]) for p in parameters}}
 
         def row_logpdf(y: Array, values: Values) -> Array:
-            result = jnp.asarray(called("logpdf", logpdf, y, **natural(values)), float)
+            result = jnp.asarray(call_user("logpdf", logpdf, y, **natural(values)), float)
             if result.ndim:
                 raise InputError(f"logpdf must give one number a row; got shape {result.shape}.")
             return result
 
         def adapted(role: str, function: Any) -> Any:
             """The same of any leading arguments, and then the values."""
-            return function and (lambda *a: called(role, function, *a[:-1], **natural(a[-1])))
+            return function and (lambda *a: call_user(role, function, *a[:-1], **natural(a[-1])))
 
         self._density = Density(
             name,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.special import exp_remainder, stirling_remainder
+from hetjax.engine.special.large_shape import exp_remainder, stirling_remainder
 from hetjax.families.density import LOG_MEAN, Density, Support, Values, scipy_law
 from hetjax.families.normal import HALF_LOG_2PI, LOCATION_AND_SCALE
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hetjax.engine import rows
+from hetjax.engine.derivatives import rowwise
 from hetjax.families.density import Density, Values
 
 Arguments = Callable[[Sequence[Array], dict[str, Array]], Values]
@@ -20,10 +20,10 @@ def _scores(density: Density, y: Array, values: Values, active: Sequence[int]) -
     def logpdf(arguments: tuple[Array, ...], y: Array) -> Array:
         return density.logpdf(y, {**values, **dict(zip(density.names, arguments, strict=True))})
 
-    return rows.gradients(logpdf, active)(tuple(values[name] for name in density.names), y)
+    return rowwise.gradients(logpdf, active)(tuple(values[name] for name in density.names), y)
 
 
-def _by_quadrature(density: Density, values: Values, active: Sequence[int]) -> rows.Pairs:
+def _by_quadrature(density: Density, values: Values, active: Sequence[int]) -> rowwise.Pairs:
     assert density.nodes is not None
     nodes, weights = density.nodes(values)
     scores = jax.vmap(lambda y: _scores(density, y, values, active))(jnp.asarray(nodes, float))
@@ -37,13 +37,13 @@ def _to_predictors(
     arguments: Arguments,
     etas: Sequence[Array],
     row: dict[str, Array],
-    pairs: rows.Pairs,
-) -> rows.Pairs:
+    pairs: rowwise.Pairs,
+) -> rowwise.Pairs:
     """Carry information about a density's arguments through the links."""
 
     def slope(j: int) -> Array:
-        argument = rows.along(lambda etas, row: arguments(etas, row)[density.names[j]], j)
-        return rows.per_row(argument, etas, row)[1]
+        argument = rowwise.along(lambda etas, row: arguments(etas, row)[density.names[j]], j)
+        return rowwise.per_row(argument, etas, row)[1]
 
     slopes = {j: slope(j) for j in sorted({j for pair in pairs for j in pair})}
     return {
@@ -62,7 +62,7 @@ def expected_information(
     etas: Sequence[Array],
     row: dict[str, Array],
     active: Sequence[int],
-) -> rows.Pairs:
+) -> rowwise.Pairs:
     """Each row's expected information about its `active` predictors, by quadrature."""
     actual = arguments(etas, row)
     values = dict(actual)
@@ -88,12 +88,12 @@ def drawn_information(
     row: dict[str, Array],
     active: Sequence[int],
     key: Array,
-) -> rows.Pairs:
+) -> rowwise.Pairs:
     """An unbiased estimate of `expected_information`, from one simulated response per row."""
     sample = density.sample
     assert sample is not None
 
-    def one(key: Array, values: Values) -> rows.Pairs:
+    def one(key: Array, values: Values) -> rowwise.Pairs:
         y = lax.stop_gradient(jnp.asarray(sample(key, values), float))
         scores = _scores(density, y, values, active)
         return {(j, k): scores[j] * scores[k] for j, k in combinations_with_replacement(active, 2)}

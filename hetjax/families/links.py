@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.constraints import Constraint, Interval, Positive
+from hetjax.engine.parameters.constraints import Constraint, Interval, Positive
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.special import log_gamma_half_ratio, softplus
-from hetjax.engine.t_cdf import log_t_cdf
+from hetjax.engine.special.large_shape import log_gamma_half_ratio, softplus
+from hetjax.engine.special.t_cdf import log_t_cdf
 from hetjax.families import student_t
 from hetjax.families.density import Density, Parameter, Values
 from hetjax.families.links import LINKS

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.constraints import Reciprocal
-from hetjax.engine.special import log_gamma_half_ratio, scaled_log1p
+from hetjax.engine.parameters.constraints import Reciprocal
+from hetjax.engine.special.large_shape import log_gamma_half_ratio, scaled_log1p
 from hetjax.families.density import Density, Parameter, Values, scipy_law
 from hetjax.families.links import LOG_OF_RECIPROCAL
 from hetjax.families.normal import HALF_LOG_2PI, LOCATION_AND_SCALE, squared_distance

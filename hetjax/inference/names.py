@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetjax.engine.compiled import is_traced
-from hetjax.engine.space import Space, representatives
+from hetjax.engine.parameters.space import Space, representatives
+from hetjax.engine.runtime.compiled import is_traced
 from hetjax.errors import InputError, listing, suggestion
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from hetjax.engine.compiled import call, effort_for
-from hetjax.engine.estimate import Optimum, Settings
-from hetjax.engine.generic import Generic
-from hetjax.engine.information import KINDS, monte_carlo_error
 from hetjax.engine.objective import Objective
-from hetjax.engine.space import Space
+from hetjax.engine.parameters.space import Space
+from hetjax.engine.runtime.compiled import call, effort_for
+from hetjax.engine.solvers.estimate import Optimum, Settings
+from hetjax.engine.solvers.generic import Generic
+from hetjax.engine.solvers.standard_errors import KINDS, monte_carlo_error
 from hetjax.engine.status import STATUSES, is_converged
 from hetjax.errors import InputError, check_choice, listing
 from hetjax.inference.names import Names

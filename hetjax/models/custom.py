@@ -12,7 +12,7 @@ from jax.tree_util import register_dataclass
 
 from hetjax.engine.latent.marginal import Marginal
 from hetjax.engine.objective import Expansion, Objective, plain_expansion
-from hetjax.engine.supplied import called
+from hetjax.engine.runtime.user_functions import call_user
 from hetjax.errors import InputError
 
 
@@ -28,7 +28,7 @@ class Functions:
 def _called(role: str, function: Callable[..., Any], *args: Any) -> Any:
     """Call a user's function. Its last argument is the data, which it may or may not need."""
     try:
-        return called(role, function, *args)
+        return call_user(role, function, *args)
     except Exception as error:
         if args[-1] is None:
             error.add_note("No data were passed, so your function was given None for them.")
@@ -67,10 +67,12 @@ class Custom(Objective):
     def terms(self, x: Array, work: Any) -> Array:
         return self._terms(self.space.unflatten(self.space.values(x)), work)
 
-    def foothold(self, x: Array, work: Any, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+    def expand_for_step(
+        self, x: Array, work: Any, kinds: tuple[str, ...]
+    ) -> tuple[Array, Expansion]:
         marginal, space = self.functions.loglik, self.space
         if not isinstance(marginal, Marginal) or kinds != ("observed",):
-            return super().foothold(x, work, kinds)
+            return super().expand_for_step(x, work, kinds)
 
         def value(x: Array) -> Array:
             return jnp.sum(marginal._evaluate(space.unflatten(space.values(x)), work, True)[0])

@@ -15,18 +15,18 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.latent import points, rules
+from hetjax.engine.latent import integration, points
 from hetjax.engine.latent.banded import Band
-from hetjax.engine.latent.expansion import expansion
+from hetjax.engine.latent.derivatives import expansion
+from hetjax.engine.latent.integration import Normal, Tally
 from hetjax.engine.latent.mode import Joint, search
 from hetjax.engine.latent.points import Points
-from hetjax.engine.latent.rules import Normal, Tally
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.objective import Expansion, Objective, Starts
-from hetjax.engine.padding import padded_size
+from hetjax.engine.runtime.padding import padded_size
 from hetjax.families.density import Density
 from hetjax.families.normal import HALF_LOG_2PI
-from hetjax.models.grouped import keys_by_position, normals
+from hetjax.models.mixed.random_effects import keys_by_position, normals
 
 _STARTS = np.array([[0.9, 0.3, 1.0, 10.0], [0.985, 0.04, 1.0, 10.0], [-0.6, 0.3, 1.0, 10.0]])
 """phi, sigma, beta and nu. Unless volatility plainly clusters all are tried, then `_faintest`."""
@@ -97,7 +97,9 @@ class Volatility(Objective):
     def loglik(self, params: Any, data: Any) -> Array:
         return self.value(self.space.coordinates(self.space.flatten(params)), data)
 
-    def foothold(self, x: Array, work: Any, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+    def expand_for_step(
+        self, x: Array, work: Any, kinds: tuple[str, ...]
+    ) -> tuple[Array, Expansion]:
         joint_at = partial(self.joint, data=work)
         peak = search(joint_at(x), True)
         return x, expansion(lambda _, normal: normal.laplace(), joint_at, x, peak)
@@ -121,7 +123,7 @@ class Volatility(Objective):
     def tally(self, x: Array, work: Any, draws: Points) -> Tally:
         joint = self.joint(x, work)
         normal = joint.normal(True)
-        weights = rules.log_weights(joint.terms, joint.pattern, normal, draws, len(joint.y))
+        weights = integration.log_weights(joint.terms, joint.pattern, normal, draws, len(joint.y))
         return Tally.of(normal, weights, normal.laplace())
 
     def simulate(self, key: Array, params: Any, data: Any) -> Array:

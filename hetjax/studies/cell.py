@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine import ledger
-from hetjax.engine.batch import chunks, usual_budget
-from hetjax.engine.precision import using
+from hetjax.engine.runtime import fit_recorder
+from hetjax.engine.runtime.graph import Graph
+from hetjax.engine.runtime.precision import using
+from hetjax.engine.solvers.batch import chunks, usual_budget
 from hetjax.errors import InputError
 from hetjax.studies import program
 from hetjax.studies.design import Cell, Design, describe
-from hetjax.studies.graph import Graph
 from hetjax.studies.outputs import Column, read_outputs
 from hetjax.studies.ratios import likelihood_ratios
 from hetjax.studies.results import Part
@@ -115,7 +115,7 @@ class CellRunner:
         def estimate(budget: Array, *drawn: Array) -> list[Array]:
             arrays = iter(drawn)
             data = self._structure.unflatten(next(arrays) if k is None else k for k in self._kept)
-            with ledger.opened(budget) as fits:
+            with fit_recorder.recording(budget) as fits:
                 found = read_outputs(_bare(self._design.estimators[name])(data, **self._cell), fits)
             columns.extend(found.columns)
             needed = functools.reduce(jnp.maximum, fits.needed, jnp.asarray(0))

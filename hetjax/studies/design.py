@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hetjax.engine.precision import PRECISIONS
+from hetjax.engine.runtime.precision import PRECISIONS
 from hetjax.errors import InputError, check_choice, check_whole, listing
 
 Cell = dict[str, Any]

@@ -13,7 +13,7 @@ from typing import Any
 import cloudpickle
 import jax
 
-from hetjax.engine.batch import workers
+from hetjax.engine.solvers.batch import workers
 from hetjax.errors import InputError, warn
 from hetjax.studies.design import Design
 from hetjax.studies.tasks import Answer, Task, Worker, perform

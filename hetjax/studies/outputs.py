@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.ledger import Ledger
+from hetjax.engine.runtime.fit_recorder import FitRecorder
 from hetjax.engine.status import Status, is_converged
 from hetjax.errors import InputError
 
@@ -103,8 +103,8 @@ def _verdict(arrays: dict[str, Array], name: str) -> Array | None:
     return arrays.pop(name)
 
 
-def read_outputs(result: Any, ledger: Ledger) -> Outputs:
-    """Flatten a traced `result`, with what the `ledger` knows of the fits behind it."""
+def read_outputs(result: Any, recorder: FitRecorder) -> Outputs:
+    """Flatten a traced `result`, with what the `recorder` knows of the fits behind it."""
     if not isinstance(_fields(result), Mapping):
         raise InputError(
             'An estimator must return a dict, as in {"mean": y.mean()}, or the result of '
@@ -112,7 +112,7 @@ def read_outputs(result: Any, ledger: Ledger) -> Outputs:
         )
     leaves = list(paths(result))
     arrays = {name: _array(name, value) for name, value in leaves}
-    labels = {name: ledger.labels(value) for name, value in leaves}
+    labels = {name: recorder.labels(value) for name, value in leaves}
     code, converged = _verdict(arrays, "status"), _verdict(arrays, "converged")
 
     columns, vectors = list[Column](), []
@@ -131,7 +131,7 @@ def read_outputs(result: Any, ledger: Ledger) -> Outputs:
     if not columns:
         raise InputError("An estimator must return at least one number, beside any status.")
 
-    seen = ledger.statuses
+    seen = recorder.statuses
     if not seen and converged is None:
         missing = jnp.any(jnp.array([jnp.any(vector != vector) for vector in vectors]))
         seen = [jnp.where(missing, Status.NOT_FINITE.value, Status.CONVERGED.value)]

@@ -9,11 +9,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hetjax import collector
-from hetjax.engine.compiler import Program, calls_lapack
-from hetjax.engine.kept import kept
-from hetjax.engine.precision import using
-from hetjax.studies.graph import Graph
-from hetjax.studies.narrowing import narrowed
+from hetjax.engine.runtime.compiler import Program, calls_lapack
+from hetjax.engine.runtime.float32 import narrowed
+from hetjax.engine.runtime.graph import Graph
+from hetjax.engine.runtime.precision import using
+from hetjax.engine.runtime.program_cache import program_cache
 
 _AXIS = "replicate"
 _PROGRAMS_KEPT = 48
@@ -109,7 +109,7 @@ def may_shard(graph: Graph, batching: Batching) -> bool:
     return not (virtual and calls_lapack(_lowered(graph, batching).as_text()))
 
 
-@kept(_PROGRAMS_KEPT)
+@program_cache(_PROGRAMS_KEPT)
 def _executable(graph: Graph, batching: Batching) -> Any:
     with using(batching.precision):
         return Program(lambda: _lowered(graph, batching), "batch", list(batching.devices))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
-from hetjax.studies.graph import Graph
+from hetjax.engine.runtime.graph import Graph
 
 _COPIES = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
 _LINEAR = {"add": np.add, "sub": np.subtract, "neg": np.negative}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hetjax.engine.progress import progress_bar
+from hetjax.engine.runtime.progress import progress_bar
 from hetjax.engine.status import is_converged
 from hetjax.errors import listing, warn
 from hetjax.studies.checkpoint import Checkpoint, Identity

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetjax as hj
-from hetjax.design.rank import Span
+from hetjax.design.terms.rank import Span
 from tests.support import MEAN, SCALE, frame
 
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetjax as hj
-from hetjax.engine import progress
+from hetjax.engine.runtime import progress
 from tests.support import MEAN, SCALE, flat, frame
 
 MODELS = {"reml": {}, "t4": {"family": hj.StudentT(4)}, "t": {"family": "t"}}

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetjax as hj
-from hetjax.engine import compiled, compiler, kept, padding
-from hetjax.engine.batch import estimate_chunk
+from hetjax.engine.runtime import compiled, compiler, padding, program_cache
+from hetjax.engine.solvers.batch import estimate_chunk
 from tests.support import MEAN, SCALE, assert_same_fit, frame
 
 MODELS = {
@@ -172,15 +172,15 @@ def test_a_kernel_gives_the_same_result_whatever_it_reads_or_calls(sort, capfd):
 def test_programs_are_freed_before_memory_maps_run_out(monkeypatch):
     def another():
         assert compiled.call(lambda x: jnp.cumsum(jnp.sin(x)) @ x, np.zeros(3)) == 0
-        return kept._share_mapped()
+        return program_cache._share_mapped()
 
     compiled.program.cache_clear()
     gc.collect()
     shares = [another() for _ in range(8)]
     assert shares[-1] > shares[1]
-    monkeypatch.setattr(kept, "_CROWDED", shares[4])
-    monkeypatch.setattr(kept, "_ROOMY", 1.0)
-    monkeypatch.setattr(kept, "_GROWTH", 0.0)
-    monkeypatch.setattr(kept, "_left", 0.0)
+    monkeypatch.setattr(program_cache, "_CROWDED", shares[4])
+    monkeypatch.setattr(program_cache, "_ROOMY", 1.0)
+    monkeypatch.setattr(program_cache, "_GROWTH", 0.0)
+    monkeypatch.setattr(program_cache, "_left", 0.0)
     assert another() < shares[-1]
     assert compiled.program.cache_info().currsize == 1

@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 import hetjax as hj
-from hetjax.engine import compiled, compiler, disk_cache
-from hetjax.engine.fingerprint import described
-from hetjax.engine.linalg import logdet
+from hetjax.engine.linalg.symmetric import logdet
+from hetjax.engine.runtime import compiled, compiler, disk_cache
+from hetjax.engine.runtime.fingerprint import described
 from tests.support import MEAN, ROOT, frame
 
 posix = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs owners and modes")

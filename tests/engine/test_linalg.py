@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hetjax.engine import linalg
-from hetjax.engine.direction import direction
+from hetjax.engine.linalg import symmetric
+from hetjax.engine.solvers.direction import direction
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -20,7 +20,7 @@ def definite(size, seed=0):
 @pytest.mark.parametrize("size", [1, 5, 60])
 def test_inverse_and_logdet_in_any_units(size):
     a, units = definite(size), np.logspace(-8, 8, size)
-    function = jax.jit(linalg.inverse_and_logdet)
+    function = jax.jit(symmetric.inverse_and_logdet)
     inverse, logdet = function(a * np.outer(units, units))
     assert_allclose(inverse * np.outer(units, units), np.linalg.inv(a), rtol=1e-8)
     assert logdet == pytest.approx(np.linalg.slogdet(a)[1] + 2 * np.log(units).sum())
@@ -28,7 +28,7 @@ def test_inverse_and_logdet_in_any_units(size):
 
 
 def test_a_singular_matrix_has_no_inverse():
-    assert np.isnan(linalg.inverse_and_logdet(jnp.ones((3, 3)))[0]).all()
+    assert np.isnan(symmetric.inverse_and_logdet(jnp.ones((3, 3)))[0]).all()
 
 
 def test_the_derivative_rule_equals_plain_autodiff():
@@ -42,7 +42,7 @@ def test_the_derivative_rule_equals_plain_autodiff():
         return float(jax.jit(jax.grad(jax.jacfwd(jax.grad(f))))(0.3))
 
     plain = third(lambda m: (jnp.linalg.inv(m), jnp.linalg.slogdet(m)[1]))
-    assert third(linalg.inverse_and_logdet) == pytest.approx(plain, rel=1e-9)
+    assert third(symmetric.inverse_and_logdet) == pytest.approx(plain, rel=1e-9)
 
 
 def test_the_log_determinant_of_an_indefinite_matrix():
@@ -56,7 +56,7 @@ def test_the_log_determinant_of_an_indefinite_matrix():
         return jax.jit(lambda t: (f(t), jax.grad(f)(t), jax.hessian(f)(t)))(0.3)
 
     plain = derivatives(lambda m: jnp.linalg.slogdet(m)[1])
-    assert_allclose(derivatives(linalg.log_abs_det), plain, rtol=1e-9)
+    assert_allclose(derivatives(symmetric.log_abs_det), plain, rtol=1e-9)
 
 
 @pytest.mark.parametrize("size", [6, 60])

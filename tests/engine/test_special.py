@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hetjax.engine.special import log_gamma_half_ratio, scaled_log1p
+from hetjax.engine.special.large_shape import log_gamma_half_ratio, scaled_log1p
 
 pytestmark = pytest.mark.usefixtures("x64")
 mp.mp.dps = 80

@@ -12,11 +12,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetjax as hj
-from hetjax.engine import batch, progress
-from hetjax.engine.compiled import call
-from hetjax.engine.compiled_evaluator import CompiledEvaluator
-from hetjax.engine.direction import direction
-from hetjax.engine.held_entries import HeldEntries
+from hetjax.engine.runtime import progress
+from hetjax.engine.runtime.compiled import call
+from hetjax.engine.solvers import batch
+from hetjax.engine.solvers.compiled_evaluator import CompiledEvaluator
+from hetjax.engine.solvers.direction import direction
+from hetjax.engine.solvers.held_entries import HeldEntries
 from tests.support import MEAN, SCALE, frame
 
 SLEEP = "reaction ~ days + (days | subject)"
@@ -57,15 +58,15 @@ def test_the_chain_rule_for_held_entries_equals_autodiff_through_them(held):
 
 def interrupt_at_step(monkeypatch, step):
     """Send the main thread a real Ctrl-C at an evaluation. The list grows with each one."""
-    steps, foothold = [], CompiledEvaluator.foothold
+    steps, expand_for_step = [], CompiledEvaluator.expand_for_step
 
     def counted(self, *args):
         steps.append(1)
         if len(steps) == step:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        return foothold(self, *args)
+        return expand_for_step(self, *args)
 
-    monkeypatch.setattr(CompiledEvaluator, "foothold", counted)
+    monkeypatch.setattr(CompiledEvaluator, "expand_for_step", counted)
     return steps
 
 
@@ -113,7 +114,7 @@ def test_a_batch_of_large_fits_goes_step_by_step_and_its_threads_stop(monkeypatc
 
 @pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_does_not_wait_for_the_compiler(monkeypatch):
-    release, compile_now = threading.Event(), hj.engine.compiler._compile
+    release, compile_now = threading.Event(), hj.engine.runtime.compiler._compile
 
     def slowly(*args):
         time.sleep(0.05)  # until the caller waits
@@ -125,7 +126,7 @@ def test_ctrl_c_does_not_wait_for_the_compiler(monkeypatch):
         return jnp.sin(x)
 
     monkeypatch.setenv("HETJAX_CACHE_MB", "0")
-    monkeypatch.setattr(hj.engine.compiler, "_compile", slowly)
+    monkeypatch.setattr(hj.engine.runtime.compiler, "_compile", slowly)
     try:
         with pytest.raises(KeyboardInterrupt):
             call(function, 0.0)

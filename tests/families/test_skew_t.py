@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import hetjax as hj
-from hetjax.engine.t_cdf import _by_quadrature, log_t_cdf
+from hetjax.engine.special.t_cdf import _by_quadrature, log_t_cdf
 from tests.support import MEAN, SCALE, cases, designs, differences, frame, load
 
 ROWS = 300

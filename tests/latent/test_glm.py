@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import hetjax as hj
-from hetjax.engine.special import exp_remainder, log_gamma_ratio, softplus
+from hetjax.engine.special.large_shape import exp_remainder, log_gamma_ratio, softplus
 from hetjax.families.counts import NEGATIVE_BINOMIAL
 from tests.latent.brute import assert_maximum, grouped
 from tests.support import flat

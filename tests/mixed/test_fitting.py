@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import hetjax as hj
-from hetjax.engine.semidefinite import Semidefinite
-from hetjax.engine.space import Space
+from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.parameters.space import Space
 from tests.mixed.dense import CASES, SLEEP, TWO, Case, kinship, some_params, table
 from tests.support import MEAN, SCALE, assert_same_fit, differences, frame
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetjax as hj
-from hetjax.engine import compiled
 from hetjax.engine.blocked import eliminate, plan
+from hetjax.engine.runtime import compiled
 from tests.mixed.dense import CASES, ONE, Case, some_params, table
 from tests.support import differences
 

@@ -10,8 +10,8 @@ from jax.flatten_util import ravel_pytree
 from scipy import optimize, stats
 
 import hetjax as hj
-from hetjax.inference.outliers import taylor
-from hetjax.inference.outliers.run import Runner
+from hetjax.inference.outliers import second_order
+from hetjax.inference.outliers.host_scan import Runner
 from tests.mixed.dense import ONE, TWO, Case, kinship, memberships, table
 from tests.outliers.brute import Dense, of_unit
 from tests.support import differences
@@ -213,7 +213,7 @@ def test_the_series_for_large_data_equals_exact_searches(monkeypatch):
         lambda self, *args: searched.append((args[-1] > 0).sum()) or maxima(self, *args),
     )
     quick = fit.outliers()
-    monkeypatch.setattr(taylor, "TOLERANCE", 0.0)
+    monkeypatch.setattr(second_order, "TOLERANCE", 0.0)
     exact = fit.outliers()
     assert 0 < searched[0] < searched[1] / 4
     np.testing.assert_allclose(quick.table.statistic, exact.table.statistic, atol=2e-7, rtol=0)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hetjax as hj
-from hetjax.inference.outliers import laws
+from hetjax.inference.outliers import p_values
 from hetjax.inference.outliers.calibration import Calibration, Plan
 from tests.mixed.dense import ONE, Case
 from tests.outliers.brute import Dense
@@ -83,7 +83,7 @@ def test_modes_that_hold_the_ratios_match_dense_algebra(refit):
 
 
 def test_a_long_calibration_shows_its_progress(capsys, monkeypatch):
-    monkeypatch.setattr("hetjax.engine.progress._BAR_AFTER_SECONDS", 0)
+    monkeypatch.setattr("hetjax.engine.runtime.progress._BAR_AFTER_SECONDS", 0)
     calibrated().calibrate(30, progress=False)
     assert "30/30" not in capsys.readouterr().err
     calibrated().calibrate(30)
@@ -231,7 +231,7 @@ def test_a_likelihood_ratio_has_the_p_value_of_its_f_statistic(m, df):
     excess = m * (ratio - 1)
     statistic = (excess if df is None else df * np.log1p(excess / df)) - m * np.log(ratio)
     exact = stats.chi2.sf(m * ratio, m) if df is None else stats.f.sf(ratio, m, df - m)
-    np.testing.assert_allclose(laws._tail(statistic, m, df, True), exact, rtol=1e-6)
+    np.testing.assert_allclose(p_values._tail(statistic, m, df, True), exact, rtol=1e-6)
 
 
 def test_the_index_plot_shows_statistics_thresholds_and_flags():

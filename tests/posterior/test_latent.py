@@ -199,7 +199,7 @@ def test_the_salamander_posteriors_match_the_reference(experiment, kind):
         priors["effects_nu"] = Gamma(0.001, 0.001, lower=2, upper=50)
         options = {"effects": "t", "integrate": hj.Importance(20)}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("hetjax.api.result.warn", lambda _: None)  # the fit is only a start
+        patch.setattr("hetjax.api.fits.base.warn", lambda _: None)  # the fit is only a start
         fit = hj.fit(SALAMANDER, data, family="binomial", **options)
     posterior = leniently(fit, priors, draws=2500, target_accept=0.9)
     found = posterior.summary(["coef", "sd", *["effects_nu"] * bool(options)])

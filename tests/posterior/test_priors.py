@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hetjax as hj
-from hetjax.inference.posterior import claims, start
+from hetjax.inference.posterior import named_priors, start
 from hetjax.inference.posterior.defaults import defaults, sizes
-from hetjax.inference.posterior.terms import chart_of
+from hetjax.inference.posterior.prior_chart import chart_of
 from hetjax.priors import (
     LKJ,
     Beta,
@@ -50,8 +50,8 @@ def sleep():
 
 def chart(fit, priors):
     """With every claim, by name."""
-    fitted, own = fit._fitted, claims.squares(fit._fitted)
-    given = claims.read(fitted, priors, own)
+    fitted, own = fit._fitted, named_priors.squares(fit._fitted)
+    given = named_priors.read(fitted, priors, own)
     size = sizes(fitted, start.inside(fitted, own))
     every = given + defaults(fitted, size, own, {i for claim in given for i in claim.at})
     return chart_of(fitted, every, own), {claim.name: claim.prior for claim in every}

@@ -9,7 +9,7 @@ import pytest
 
 import hetjax as hj
 from hetjax.api.saved import archive
-from hetjax.design.vetting import foreign_names
+from hetjax.design.formula.vetting import foreign_names
 from tests.support import MEAN, SCALE, frame
 
 

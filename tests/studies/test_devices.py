@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hetjax as hj
-from hetjax.engine.precision import using
+from hetjax.engine.runtime.precision import using
 from hetjax.studies import program
 from hetjax.studies.cell import CellRunner
 from hetjax.studies.design import Design
@@ -99,7 +99,7 @@ MODELS = {
     "sampling": formula("count ~ x + (1 | a)", family="poisson", integrate=hj.Importance(50)),
     "t effects": formula(MIXED, effects=hj.StudentT(4)),
     "volatility": lambda: hj.api.volatility.VolatilityModel(
-        FRAME.x, hj.families.normal.NORMAL, {}, hj.api.options.Options()
+        FRAME.x, hj.families.normal.NORMAL, {}, hj.api.model.options.Options()
     ),
 }
 

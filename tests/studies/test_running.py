@@ -230,7 +230,7 @@ def test_host_memory_beyond_the_results_does_not_grow():
 
 
 def test_the_bar_counts_replicates(monkeypatch, capsys):
-    monkeypatch.setattr("hetjax.engine.progress._BAR_AFTER_SECONDS", 0)
+    monkeypatch.setattr("hetjax.engine.runtime.progress._BAR_AFTER_SECONDS", 0)
     plain(progress=True)
     assert "600/600" in capsys.readouterr().err
     plain()

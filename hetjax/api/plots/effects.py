@@ -7,16 +7,16 @@ import pandas as pd
 
 from hetjax.api.plots import shifted
 from hetjax.api.plots.canvas import GUIDE, NAMED_TICKS_UP_TO, POINTS, axes
-from hetjax.design.effects import Effects
+from hetjax.design.terms.random_effects import GroupingFactor
 from hetjax.errors import InputError, check_choice
 
 if TYPE_CHECKING:
-    from hetjax.api.effects_fit import EffectsFit
+    from hetjax.api.fits.random_effects import RandomEffectsFit
 
 _REACH = 1.959964
 
 
-def _chosen(fit: "EffectsFit", term: Any) -> tuple[Effects, list[str]]:
+def _chosen(fit: "RandomEffectsFit", term: Any) -> tuple[GroupingFactor, list[str]]:
     """The factor and the effects that a `term` such as "subject" or "subject.days" names."""
     own = [factor for factor in fit._model._design.effects.values() if factor.role == "own"]
     if not own:
@@ -26,7 +26,7 @@ def _chosen(fit: "EffectsFit", term: Any) -> tuple[Effects, list[str]]:
     return choices[check_choice("term", own[0].name if term is None else term, choices)]
 
 
-def _by_level(ax: Any, factor: Effects, order: np.ndarray, column: str) -> Any:
+def _by_level(ax: Any, factor: GroupingFactor, order: np.ndarray, column: str) -> Any:
     """Axes with a line for each level, in this order from the bottom."""
     named = len(order) <= NAMED_TICKS_UP_TO
     ax = axes(ax, (5, max(3, 1 + 0.17 * len(order)) if named else 4))
@@ -38,7 +38,7 @@ def _by_level(ax: Any, factor: Effects, order: np.ndarray, column: str) -> Any:
     return ax
 
 
-def caterpillar(ax: Any, fit: "EffectsFit", term: Any, label: str | None) -> Any:
+def caterpillar(ax: Any, fit: "RandomEffectsFit", term: Any, label: str | None) -> Any:
     """One effect of every level in order, with its conditional 95% interval."""
     factor, (column, *_) = _chosen(fit, term)
     *tables, marked = shifted.levels(fit, factor)
@@ -53,7 +53,7 @@ def caterpillar(ax: Any, fit: "EffectsFit", term: Any, label: str | None) -> Any
     return ax
 
 
-def _unpooled(fit: "EffectsFit", factor: Effects, modes: pd.DataFrame) -> pd.DataFrame:
+def _unpooled(fit: "RandomEffectsFit", factor: GroupingFactor, modes: pd.DataFrame) -> pd.DataFrame:
     """Each level's effects by weighted least squares on its own rows, with all else as fitted.
     NaN where those rows do not determine them."""
     data, codes, sigma = fit._model._data, factor.codes, fit._rows.natural.get("sigma", np.zeros(0))
@@ -73,7 +73,7 @@ def _unpooled(fit: "EffectsFit", factor: Effects, modes: pd.DataFrame) -> pd.Dat
     return modes + steps @ np.linalg.inv(factor.root).T
 
 
-def shrinkage(ax: Any, fit: "EffectsFit", term: Any, label: str | None) -> Any:
+def shrinkage(ax: Any, fit: "RandomEffectsFit", term: Any, label: str | None) -> Any:
     """A line from each level's own estimate to its predicted effects, for one effect or two."""
     factor, columns = _chosen(fit, term)
     modes, _, marked = shifted.levels(fit, factor)

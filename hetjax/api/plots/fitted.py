@@ -10,7 +10,7 @@ from hetjax.api.plots.canvas import axes, cloud
 from hetjax.errors import InputError, suggestion
 
 if TYPE_CHECKING:
-    from hetjax.api.regression_fit import RegressionFit
+    from hetjax.api.fits.regression import RegressionFit
     from hetjax.api.volatility import VolatilityFit
 
 _GRID = 200

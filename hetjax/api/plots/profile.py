@@ -6,11 +6,11 @@ import numpy as np
 
 from hetjax.api.plots.canvas import GUIDE, axes, with_legend
 from hetjax.errors import InputError
-from hetjax.inference.derived import quantities
-from hetjax.inference.surface import surface
+from hetjax.inference.intervals.derived import quantities
+from hetjax.inference.intervals.surface import surface
 
 if TYPE_CHECKING:
-    from hetjax.api.result import Fit
+    from hetjax.api.fits.base import Fit
 
 _LEVELS = (0.5, 0.8, 0.95)
 

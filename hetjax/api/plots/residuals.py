@@ -8,10 +8,10 @@ import pandas as pd
 from hetjax.api.plots import shifted
 from hetjax.api.plots.canvas import BAND, GUIDE, POINTS, cloud
 from hetjax.errors import InputError, check_whole
-from hetjax.inference.checking import Checks
+from hetjax.inference.residuals.envelopes import Checks
 
 if TYPE_CHECKING:
-    from hetjax.api.regression_fit import RegressionFit
+    from hetjax.api.fits.regression import RegressionFit
 
 _MOST_TICKS, _MOST_STEPS = 40, 1000
 _MEAN_ROOT = 0.8222

@@ -11,7 +11,7 @@ from hetjax.api.plots.profile import profile
 from hetjax.errors import InputError, check_choice
 
 if TYPE_CHECKING:
-    from hetjax.api.regression_fit import RegressionFit
+    from hetjax.api.fits.regression import RegressionFit
 
 _OTHERS: dict[str, Any] = {
     "fitted": fitted.along_column,

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.plots.canvas import MARKED, name_points
-from hetjax.design import shifts
-from hetjax.design.effects import Effects
+from hetjax.design.terms import shifts
+from hetjax.design.terms.random_effects import GroupingFactor
 
 if TYPE_CHECKING:
-    from hetjax.api.regression_fit import RegressionFit
+    from hetjax.api.fits.regression import RegressionFit
 
 _MOST_NAMED = 12
 
@@ -46,7 +46,7 @@ def mark_points(ax: Any, x: Any, y: Any, colour: Any, names: Any) -> None:
 
 
 def levels(
-    fit: Any, factor: Effects, errors: bool = True
+    fit: Any, factor: GroupingFactor, errors: bool = True
 ) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
     """A factor's predicted effects with any shifts that add to them, their conditional standard
     deviations, and a mask of the levels that are down-weighted. Without `errors`, only the shifts
@@ -55,7 +55,7 @@ def levels(
     design, marked = fit._model._design, np.zeros(len(modes), bool)
     if not design.shifts:
         return modes, sds, marked
-    from hetjax.inference.linear.effects import summed
+    from hetjax.inference.effects.blup import summed
 
     if factor.coding and factor.codes is not None:
         marked = np.bincount(factor.codes[0], ~rows(fit), len(modes)) == 0

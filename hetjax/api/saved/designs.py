@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.saved import plain
-from hetjax.design import shifts, vetting
 from hetjax.design.build import Dependence, Design, build, columns_read
-from hetjax.design.effects import Shift
-from hetjax.design.formula import Formula
-from hetjax.design.functions import R_FUNCTIONS
-from hetjax.design.series import AR1
-from hetjax.design.table import Table, as_column
-from hetjax.design.variables import sides
+from hetjax.design.data.table import Table, as_column
+from hetjax.design.formula import vetting
+from hetjax.design.formula.functions import R_FUNCTIONS
+from hetjax.design.formula.parsing import Formula
+from hetjax.design.formula.variables import sides
+from hetjax.design.terms import shifts
+from hetjax.design.terms.random_effects import Shift
+from hetjax.design.terms.series import AR1
 from hetjax.errors import FitWarning, InputError, listing
 
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetjax.api.formula_model import FormulaModel
-from hetjax.api.methods import ModifiedProfile, PartialLaplace
-from hetjax.api.options import Options
-from hetjax.api.result import Fit
+from hetjax.api.fits.base import Fit
+from hetjax.api.formula.methods import ModifiedProfile, PartialLaplace
+from hetjax.api.formula.model import FormulaModel
+from hetjax.api.formula.specification import Specification
+from hetjax.api.model.options import Options
 from hetjax.api.saved import archive, designs
-from hetjax.api.specification import Specification
 from hetjax.api.volatility import VolatilityFit, VolatilityModel
-from hetjax.design.rows import as_source
-from hetjax.engine.estimate import Optimum
+from hetjax.design.data.rows import as_source
 from hetjax.engine.latent.points import Importance, Quadrature
 from hetjax.engine.objective import Objective
+from hetjax.engine.solvers.estimate import Optimum
 from hetjax.engine.status import STATUSES
 from hetjax.errors import InputError, listing
 from hetjax.families.binomial import BINOMIAL
@@ -27,7 +27,7 @@ from hetjax.families.family import Family, resolve
 from hetjax.families.links import SCALE_LINKS
 from hetjax.files import write_whole
 from hetjax.inference.problem import Fitted
-from hetjax.models.stably_adjusted import Stages
+from hetjax.models.restricted.stably_adjusted import Stages
 
 _SETTINGS = {
     "modified_profile": ModifiedProfile,

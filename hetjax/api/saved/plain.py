@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetjax.design.table import as_column
+from hetjax.design.data.table import as_column
 from hetjax.errors import InputError
 
 _SCALARS: dict[str, tuple[type, Callable[[Any], tuple[Any, ...]]]] = {

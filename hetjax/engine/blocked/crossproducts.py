@@ -19,7 +19,7 @@ _AS_PRODUCT = 2**13
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-class Rows(NamedTuple):
+class OrderedDesigns(NamedTuple):
     """The designs in the order of a plan; None where it has no such part.
 
     Attributes:
@@ -34,7 +34,7 @@ class Rows(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """The cross-products of `Rows`.
+    """The cross-products of `OrderedDesigns`.
 
     Attributes:
         chain: For each finest group, those of the chain with itself and then with `dense`.
@@ -90,7 +90,7 @@ def _widened(member: Member, design: Array) -> Array:
     return jnp.sum(jnp.where(hit, design.reshape(slots, 1, -1, rows), 0.0), 0).reshape(-1, rows)
 
 
-def arrange(plan: Plan, designs: Sequence[Array], others: Array) -> Rows:
+def arrange(plan: Plan, designs: Sequence[Array], others: Array) -> OrderedDesigns:
     """Each factor's design, and the `others` columns W, in the order of `plan`."""
 
     def stack(members: Sequence[Member], *more: Array) -> Any:
@@ -98,10 +98,10 @@ def arrange(plan: Plan, designs: Sequence[Array], others: Array) -> Rows:
         return jnp.concatenate(parts) if parts else None
 
     chain = [level.member for level in plan.chain]
-    return Rows(stack(chain), stack(plan.sparse), stack(plan.dense, others))
+    return OrderedDesigns(stack(chain), stack(plan.sparse), stack(plan.dense, others))
 
 
-def sums(plan: Plan, rows: Rows, width: int, weight: Any = None) -> Sums:
+def sums(plan: Plan, rows: OrderedDesigns, width: int, weight: Any = None) -> Sums:
     """The cross-products of `rows` under a `weight` for each, for a remainder of this `width`."""
 
     def weighted(design: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.padding import pad_rows, padded_size
+from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.errors import InputError, listing
 
 _PAIR_IN_FLOPS = 250

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.latent import points, rules
+from hetjax.engine.latent import integration, points
+from hetjax.engine.latent.integration import Normal, Tally
 from hetjax.engine.latent.mode import Joint, misfit, search
 from hetjax.engine.latent.points import Importance, Points, Quadrature
-from hetjax.engine.latent.rules import Normal, Tally
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.latent.structures import Packing
-from hetjax.engine.precision import Tolerance
+from hetjax.engine.runtime.precision import Tolerance
 from hetjax.errors import InputError
 
 MISFIT = Tolerance(1e-6, 1e-3)
@@ -87,8 +87,8 @@ class Marginal:
                 f"{joint.pattern.shapes[0][1]:,} blocks. jax.ops.segment_sum adds rows up by block."
             )
         cost = max(math.prod(v.aval.shape) for e in joint.jaxpr.eqns for v in e.outvars)
-        terms = rules.guarded(joint.terms, normal.mode)
-        return rules.log_weights(terms, joint.pattern, normal, at, cost)
+        terms = integration.guarded(joint.terms, normal.mode)
+        return integration.log_weights(terms, joint.pattern, normal, at, cost)
 
     def _evaluate(self, params: Any, data: Any, twice: bool = False) -> tuple[Array, Vector]:
         """The result, which is NaN if the structure is wrong, and the `misfit`."""
@@ -96,7 +96,7 @@ class Marginal:
         if self._points is None:
             value = normal.laplace()
         else:
-            value = rules.integral(normal, self._weights(joint, normal, self._points))
+            value = integration.integral(normal, self._weights(joint, normal, self._points))
         value *= jnp.where(sum(jnp.sum(each > MISFIT()) for each in wrong) > 0, jnp.nan, 1.0)
         return (value if self._packing.declared else jnp.sum(value)), wrong
 

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from hetjax.engine.latent.sparse import Vector
-from hetjax.engine.looping import while_any
-from hetjax.engine.precision import Tolerance
+from hetjax.engine.runtime.control_flow import while_any
+from hetjax.engine.runtime.precision import Tolerance
 
 _PASSES = 200
 _ROUGH, _CLOSE, _EXACT = Tolerance(1e-7, 1e-4), Tolerance(1e-12, 1e-6), Tolerance(1e-22, 1e-12)

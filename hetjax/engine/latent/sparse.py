@@ -17,8 +17,8 @@ from jax.tree_util import register_dataclass
 from hetjax.engine.blocked.crossproducts import add_up, take
 from hetjax.engine.blocked.eliminate import Update, inner, remainder_width, total
 from hetjax.engine.blocked.plan import Cells, Level, Member, Plan
-from hetjax.engine.linalg import diagonal, inverse_and_logdet
-from hetjax.engine.rows import placed
+from hetjax.engine.derivatives.rowwise import placed
+from hetjax.engine.linalg.symmetric import diagonal, inverse_and_logdet
 
 Vector = tuple[Array, ...]
 

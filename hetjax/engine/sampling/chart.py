@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.constraints import triangle
-from hetjax.engine.sampling import small
+from hetjax.engine.linalg import triangular
+from hetjax.engine.parameters.constraints import triangle
 from hetjax.engine.sampling.priors import Matrix
 
 _EDGE = 0.02
@@ -143,7 +143,7 @@ class Block:
             matrix = Matrix(matrix.inverse, matrix.value, -matrix.logdet)
         if self.kernel is not None:
             density += jnp.sum(self.kernel(matrix, *self.numbers))
-        product = small.times(lower, lower.T)
+        product = triangular.times(lower, lower.T)
         return jnp.concatenate([product[i, : i + 1] for i in range(k)]), density
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
@@ -158,9 +158,9 @@ class Block:
 
 
 def _matrix(lower: Array) -> Matrix:
-    inverse = small.lower_inverse(lower)
-    value = small.times(lower, lower.T)
-    return Matrix(value, small.times(inverse.T, inverse), 2 * small.log_diagonal(lower))
+    inverse = triangular.lower_inverse(lower)
+    value = triangular.times(lower, lower.T)
+    return Matrix(value, triangular.times(inverse.T, inverse), 2 * triangular.log_diagonal(lower))
 
 
 def _picked(sources: list[tuple[Any, int]]) -> Array:

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hetjax.engine.batch import thread_pool, workers
-from hetjax.engine.compiled import bind, size_of
-from hetjax.engine.compiler import Effort
-from hetjax.engine.progress import progress_bar
+from hetjax.engine.runtime.compiled import bind, size_of
+from hetjax.engine.runtime.compiler import Effort
+from hetjax.engine.runtime.progress import progress_bar
 from hetjax.engine.sampling.frame import Frame
 from hetjax.engine.sampling.target import LogPosterior
+from hetjax.engine.solvers.batch import thread_pool, workers
 from hetjax.errors import InputError
 
 DOUBLINGS = 10

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetjax.engine.batch import chunk_size, chunks
-from hetjax.engine.progress import progress_bar
+from hetjax.engine.runtime.progress import progress_bar
+from hetjax.engine.solvers.batch import chunk_size, chunks
 from hetjax.engine.status import Status, is_converged
 from hetjax.errors import InputError, warn
-from hetjax.inference import resampling
-from hetjax.inference.outliers.run import Runner
+from hetjax.inference import bootstrap
+from hetjax.inference.outliers.host_scan import Runner
 from hetjax.inference.outliers.scanner import Scanner
 from hetjax.inference.outliers.statistics import Test, statistics
-from hetjax.models.linear import as_mixed
-from hetjax.models.shifted import shifted_model
+from hetjax.models.mixed.from_regression import as_linear_mixed
+from hetjax.models.vsom.variance_shift import variance_shift_model
 
 _NUMBERS_AT_ONCE = 2**23
 _MOST_DRAWS = 2048
@@ -36,10 +36,10 @@ class Plan(NamedTuple):
 def largest_statistics(scanner: Scanner, test: Test, plan: Plan, progress: bool) -> np.ndarray:
     """A row for each draw that could be fitted, with its largest statistics in falling order."""
     fitted, problem, count = scanner.fitted, scanner.fitted.problem, scanner.selection.total
-    objective, data = resampling.batched(problem)
-    draw = resampling.sampler(fitted, objective, data, plan.seed)
-    model = as_mixed(problem.objective, problem.data).for_batch(problem.data, ("y",))
-    shifted = shifted_model(model, problem.data, scanner.selection).refitting(plan.refit)
+    objective, data = bootstrap.batched(problem)
+    draw = bootstrap.sampler(fitted, objective, data, plan.seed)
+    model = as_linear_mixed(problem.objective, problem.data).for_batch(problem.data, ("y",))
+    shifted = variance_shift_model(model, problem.data, scanner.selection).refitting(plan.refit)
     own, x, rows = model.padded(problem.data), scanner.own_x, len(problem.data["y"])
     runner, ranks = Runner(shifted, own, count, "batch"), plan.ranks if plan.screen else None
     numbers = rows + count * (model.space.size + 8 * shifted.units.variances + 16)
@@ -65,7 +65,7 @@ def largest_statistics(scanner: Scanner, test: Test, plan: Plan, progress: bool)
     if failed:
         warn(
             f"The null model could not be fitted to {len(failed):,} of {plan.draws:,} draws "
-            f"({resampling.count_statuses(np.array(failed))}), which were left out."
+            f"({bootstrap.count_statuses(np.array(failed))}), which were left out."
         )
     if doubtful:
         warn(

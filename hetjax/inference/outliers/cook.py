@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.compiled import call
+from hetjax.engine.runtime.compiled import call
 from hetjax.engine.status import is_converged
-from hetjax.inference.linear.equations import Equations
+from hetjax.inference.effects.equations import MixedModelEquations
 from hetjax.inference.outliers.information import null_information, weights
-from hetjax.inference.outliers.refit import Profile, Refit
+from hetjax.inference.outliers.refit import ProfiledDeviance, Refit
 from hetjax.inference.outliers.scanner import Scanner
 from hetjax.inference.problem import Fitted
-from hetjax.models.shifted import Shifted
+from hetjax.models.vsom.variance_shift import VarianceShift
 
 KINDS = ("fixed", "variance", "variance_ratio")
 
@@ -24,9 +24,9 @@ _WHOLE = 1 - 1e-10
 def deletions(scanner: Scanner, progress: bool) -> Refit:
     """The fit without each unit, with every parameter estimated again."""
     (runner, Y, X), shifted = scanner.start(progress), scanner.shifted
-    profile = Profile(shifted, deletes=True)
+    profile = ProfiledDeviance(shifted, deletes=True)
     runner.expect_searches(profile, Y, X)
-    fits = runner.all_maxima(profile, Y, X, runner.survey(shifted, Y, X, None))
+    fits = runner.all_maxima(profile, Y, X, runner.screening(shifted, Y, X, None))
     return jax.tree.map(lambda leaf: leaf[0], fits)
 
 
@@ -35,13 +35,13 @@ def fixed_distances(fitted: Fitted, x: np.ndarray) -> np.ndarray:
     space = fitted.problem.space
     own = np.flatnonzero(~space.held[space.leaf("coef")[1]])
     steps = x[:, own] - fitted.optimum.x[own]
-    solved = np.linalg.solve(Equations.of(fitted).coefficient_covariance, steps.T).T
+    solved = np.linalg.solve(MixedModelEquations.of(fitted).coefficient_covariance, steps.T).T
     return np.asarray(np.sum(steps * solved, axis=1) / max(len(own), 1))
 
 
 def _indispensable(scanner: Scanner) -> np.ndarray:
     """The units without whose rows X loses rank."""
-    basis = np.linalg.qr(Equations.of(scanner.fitted).model.X)[0]
+    basis = np.linalg.qr(MixedModelEquations.of(scanner.fitted).model.X)[0]
     codes = scanner.selection.codes
     codes = np.arange(len(basis)) if codes is None else codes
     flags = np.bincount(codes, np.sum(basis**2, axis=1)) > _WHOLE
@@ -51,7 +51,13 @@ def _indispensable(scanner: Scanner) -> np.ndarray:
 
 
 def _variance_distances(
-    shifted: Shifted, data: Any, null: Array, x: Array, scale: Array, kind: Array, ratios: Array
+    shifted: VarianceShift,
+    data: Any,
+    null: Array,
+    x: Array,
+    scale: Array,
+    kind: Array,
+    ratios: Array,
 ) -> Array:
     linear, at, free = (
         shifted.linearised(),

@@ -1,8 +1,8 @@
 """The score and information of a shifted model at a shift of zero, by autodiff of its two parts.
 
 The parameters are those of Gumedze (2008): the overall scale s, and then the free coordinates and
-the added variances as ratios to s. As in `engine.gaussian`, expected and average information are
-Hessians of the log-determinant and of the quadratic form along the tangent of V.
+the added variances as ratios to s. As in `engine.derivatives.gaussian`, expected and average
+information are Hessians of the log-determinant and of the quadratic form along the tangent of V.
 """
 
 from collections.abc import Callable
@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.blocked.solve import at_identity
-from hetjax.engine.linalg import diagonal, matmul, restrict
+from hetjax.engine.linalg.symmetric import diagonal, matmul, restrict
 from hetjax.engine.objective import along_axes
-from hetjax.models.mixed import Work
-from hetjax.models.shifted import Moments, Shifted
+from hetjax.models.mixed.linear import WeightedData
+from hetjax.models.vsom.variance_shift import Moments, VarianceShift
 
 INFORMATIONS = ("expected", "observed", "average", "exact_average")
 
@@ -57,7 +57,7 @@ def _potential(
 
 
 def null_information(
-    shifted: Shifted,
+    shifted: VarianceShift,
     moments: Callable[[Array, bool], Moments],
     kind: Any,
     scale: Array,
@@ -71,7 +71,7 @@ def null_information(
     return (matrix + matrix.T) / 2
 
 
-class Rows(NamedTuple):
+class ShiftInformation(NamedTuple):
     """What the added variances contribute.
 
     Attributes:
@@ -85,14 +85,14 @@ class Rows(NamedTuple):
     own: Array
 
 
-def shift_rows(
-    shifted: Shifted, moments: Moments, slopes: Moments, kind: Any, scale: Array
-) -> Rows:
+def shift_information(
+    shifted: VarianceShift, moments: Moments, slopes: Moments, kind: Any, scale: Array
+) -> ShiftInformation:
     """From a unit's moments, and their `slopes` along each free coordinate."""
     count, variances = len(shifted.free), shifted.units.variances
 
     def parts(step: Array, _: bool) -> tuple[Array, Array]:
-        """The update of `models.shifted`. Only its derivatives at a step of zero are used."""
+        """The update of `VarianceShift`. Only its derivatives at a step of zero are used."""
         move, added = step[:count], step[count:] * jnp.ones_like(moments.residual)
         gram = moments.gram + jnp.sum(move[:, None, None] * slopes.gram, axis=0)
         residual = moments.residual + jnp.sum(move[:, None] * slopes.residual, axis=0)
@@ -103,19 +103,19 @@ def shift_rows(
     score = -jax.grad(_potential(parts, "observed", scale, 0.0))(zero)[1 + count :]
     linear = jax.linearize(jax.grad(_potential(parts, kind, scale, 0.0)), zero)[1]
     rows = jax.vmap(linear)(np.eye(len(zero))[1 + count :])
-    return Rows(score, rows[:, : 1 + count], rows[:, 1 + count :])
+    return ShiftInformation(score, rows[:, : 1 + count], rows[:, 1 + count :])
 
 
-def movable(shifted: Shifted, x: Array, work: Work) -> tuple[Array, Array]:
+def movable(shifted: VarianceShift, x: Array, work: WeightedData) -> tuple[Array, Array]:
     """Which of s and the free coordinates count in the information at linear coordinates `x`, and
     which of all the coordinates do: not a variance of zero, nor its covariances."""
     model = shifted.model
-    typical = jnp.sum(work.used * model.variance(x, work)) / jnp.sum(work.weight)
+    typical = jnp.sum(work.row_mask * model.variance(x, work)) / jnp.sum(work.weight)
     moving = ~zeroed(shifted, x, _NEGLIGIBLE * typical)
     return jnp.append(shifted.scalable, moving[np.array(shifted.free, int)]), moving
 
 
-def zeroed(shifted: Shifted, x: Array, floor: Any) -> Array:
+def zeroed(shifted: VarianceShift, x: Array, floor: Any) -> Array:
     """The entries of each G in the row or column of a variance that adds at most `floor` to the
     rows' on average."""
     flags = jnp.zeros(len(x), bool)
@@ -127,7 +127,7 @@ def zeroed(shifted: Shifted, x: Array, floor: Any) -> Array:
     return flags
 
 
-def axes(shifted: Shifted, x: Array, moving: Array) -> Array:
+def axes(shifted: VarianceShift, x: Array, moving: Array) -> Array:
     """As columns, the steps that move one parameter each, and zero for those not `moving`.
 
     The coordinates of G are whitened. Where an entry must stay put, they give way to G's own.
@@ -150,6 +150,6 @@ def inverse_along(information: Array, steps: Array, moving: Array) -> Array:
     return steps @ jnp.linalg.inv(unit[:, None] * inner * unit[None]) @ steps.T
 
 
-def efficient(rows: Rows, inverse: Array) -> Array:
+def efficient(rows: ShiftInformation, inverse: Array) -> Array:
     """The information about the added variances, allowing for the other parameters."""
     return rows.own - matmul(matmul(rows.cross, inverse), rows.cross.T)

@@ -20,11 +20,11 @@ from hetjax.inference.outliers.information import (
     inverse_along,
     movable,
     null_information,
-    shift_rows,
+    shift_information,
     zeroed,
 )
 from hetjax.inference.outliers.refit import Refit
-from hetjax.models.shifted import Moments, Shifted, coefficients, restored
+from hetjax.models.vsom.variance_shift import Moments, VarianceShift, coefficients, restored
 
 
 class Scheme(NamedTuple):
@@ -43,7 +43,7 @@ class _Step(NamedTuple):
     held: Array
 
 
-def _without(shifted: Shifted, x: Array, held: Array) -> Array:
+def _without(shifted: VarianceShift, x: Array, held: Array) -> Array:
     """Linear coordinates `x`, with some entries of G at zero."""
     for constraint, part in shifted.model.varcomps:
         entries = jnp.where(held[part], 0.0, constraint.forward(x[part]))
@@ -52,7 +52,7 @@ def _without(shifted: Shifted, x: Array, held: Array) -> Array:
 
 
 def one_step(
-    shifted: Shifted, data: Any, y: Array, x: Array, index: Array, scheme: Scheme
+    shifted: VarianceShift, data: Any, y: Array, x: Array, index: Array, scheme: Scheme
 ) -> Refit:
     """One unit's model after the step. Its `x` holds linear coordinates."""
     linear, at, zero = (
@@ -77,7 +77,7 @@ def one_step(
         start = _without(linear, at, held)
         moving = jnp.append(shifted.scalable & scheme.joint, ~held[np.array(shifted.free, int)])
         here, slope = jax.linearize(lambda step: moments(start, step), zero)
-        rows = shift_rows(linear, here, along_axes(slope, len(zero), in_turn), kind, scale)
+        rows = shift_information(linear, here, along_axes(slope, len(zero), in_turn), kind, scale)
         information = null_information(
             linear, lambda *path: moments(start, *path), kind, scale, df, in_turn
         )

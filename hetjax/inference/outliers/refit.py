@@ -9,14 +9,21 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.implicit import at_maximum
-from hetjax.engine.linalg import diagonal
-from hetjax.engine.newton import Limits, Solution, newton
+from hetjax.engine.derivatives.implicit import at_maximum
+from hetjax.engine.linalg.symmetric import diagonal
 from hetjax.engine.objective import Expansion, plain_expansion
-from hetjax.engine.singular import folds, settle
+from hetjax.engine.solvers.newton import Limits, Solution, newton
+from hetjax.engine.solvers.singular import folds, settle
 from hetjax.engine.status import Status, is_converged
-from hetjax.models.mixed import Work
-from hetjax.models.shifted import Moments, Shift, Shifted, Unit, coefficients, restored
+from hetjax.models.mixed.linear import WeightedData
+from hetjax.models.vsom.variance_shift import (
+    Moments,
+    Shift,
+    Unit,
+    VarianceShift,
+    coefficients,
+    restored,
+)
 
 BUDGET = 300
 _POLE = 1e12
@@ -24,8 +31,8 @@ _POLE = 1e12
 
 class Start(IntEnum):
     """What to do before a search: nothing; move variances off zero; make the random effects
-    large; make the residuals small in rows like the unit's; or give a `Shifted.decay` a high or a
-    low value."""
+    large; make the residuals small in rows like the unit's; or give a `VarianceShift.decay` a high
+    or a low value."""
 
     KEEP = 0
     NUDGE = 1
@@ -77,9 +84,9 @@ class Refit(NamedTuple):
     status: Any
 
 
-def _contrast(shifted: Shifted, work: Work, x: Array) -> Array:
+def _contrast(shifted: VarianceShift, work: WeightedData, x: Array) -> Array:
     """About how many times the variance of a response exceeds the least residual variance."""
-    model, rows = shifted.model, jnp.sum(work.used)
+    model, rows = shifted.model, jnp.sum(work.row_mask)
     variance, whole = model.variance(x, work), jnp.zeros(())
     for covariance, root in zip(model.covariances(x), model.layout.roots, strict=True):
         among = 1.0 if root is None else jnp.sum(root**2) / len(root)
@@ -89,7 +96,7 @@ def _contrast(shifted: Shifted, work: Work, x: Array) -> Array:
 
 @register_dataclass
 @dataclass(frozen=True)
-class Profile:
+class ProfiledDeviance:
     """A unit's objective in the free coordinates, followed by any roots of its added variances.
 
     Its work is the `Unit`, the coordinates that are not free, and `Task.deleting`.
@@ -98,7 +105,7 @@ class Profile:
         deletes: Whether the unit is deleted in every task.
     """
 
-    shifted: Shifted
+    shifted: VarianceShift
     deletes: bool = field(default=False, metadata={"static": True})
 
     @property
@@ -143,11 +150,11 @@ class Profile:
         return plain_expansion(lambda z: self.value(z, work), z, kinds, in_turn)
 
 
-def _sizes(shifted: Shifted, work: Work, x: Array) -> tuple[Array, Array]:
+def _sizes(shifted: VarianceShift, work: WeightedData, x: Array) -> tuple[Array, Array]:
     """For the coordinates of G: the size of the residuals, and a third of a pivot's standard error
     near zero. Both are zero for other coordinates."""
-    model, rows = shifted.model, jnp.sum(work.used)
-    size = jnp.sqrt(jnp.sum(work.used * model.variance(x, work)) / jnp.sum(work.weight))
+    model, rows = shifted.model, jnp.sum(work.row_mask)
+    size = jnp.sqrt(jnp.sum(work.row_mask * model.variance(x, work)) / jnp.sum(work.weight))
     typical, least, layout = jnp.zeros(len(x)), jnp.zeros(len(x)), model.layout
     for (_, part), levels, root in zip(model.varcomps, layout.levels, layout.roots, strict=True):
         own = size if root is None else size / jnp.sqrt(jnp.sum(root**2) / len(root))
@@ -156,7 +163,7 @@ def _sizes(shifted: Shifted, work: Work, x: Array) -> tuple[Array, Array]:
     return typical, least
 
 
-def _started(shifted: Shifted, unit: Unit, task: Task, typical: Array, least: Array) -> Array:
+def _started(shifted: VarianceShift, unit: Unit, task: Task, typical: Array, least: Array) -> Array:
     """`task.x`, moved as `task.start` says. A pivot of zero has no slope, so it must move."""
     model, work, x = shifted.model, unit.work, task.x
     governor, angle, _, _ = folds(model.space)
@@ -166,15 +173,15 @@ def _started(shifted: Shifted, unit: Unit, task: Task, typical: Array, least: Ar
     if shifted.decay is not None:
         reset = jnp.where(task.start == Start.HIGH, _HIGH, _LOW)
         x = x.at[shifted.decay].set(jnp.where(task.start >= Start.HIGH, reset, x[shifted.decay]))
-    if model.link.unit_free and not model.level:
+    if model.link.unit_free and not model.constant_scale:
         row = work.scale @ unit.rows / jnp.maximum(jnp.sum(unit.rows), 1.0)
         step = row * model.link.forward(-np.log(_FACTOR)) / jnp.maximum(row @ row, 1.0)
         x = x.at[model.space.leaf("scale_coef")[1]].add(step * (task.start == Start.TIGHT))
     return jnp.where(moves & (task.start == Start.LARGE), pivot * _FACTOR * typical, x)
 
 
-def _settled(shifted: Shifted, end: Solution, near: Array) -> Solution:
-    """`engine.singular.settle`, for the free coordinates. Only those `near` zero can vanish: the
+def _settled(shifted: VarianceShift, end: Solution, near: Array) -> Solution:
+    """`singular.settle`, for the free coordinates. Only those `near` zero can vanish: the
     objective levels off at infinity too, where the residual variance is nothing beside G."""
     free, count = np.array(shifted.free, int), len(shifted.free)
     curvature = jnp.where(
@@ -204,12 +211,12 @@ class Found(NamedTuple):
     status: Any
 
 
-def _work(profile: Profile, work: Work, task: Task) -> tuple[Unit, Array, Array]:
+def _work(profile: ProfiledDeviance, work: WeightedData, task: Task) -> tuple[Unit, Array, Array]:
     free = np.isin(np.arange(len(task.x)), profile.shifted.free)
     return profile.shifted.unit(work, task.unit), jnp.where(free, 0.0, task.x), task.deleting
 
 
-def search(profile: Profile, work: Work, task: Task, budget: Any) -> Found:
+def search(profile: ProfiledDeviance, work: WeightedData, task: Task, budget: Any) -> Found:
     """Run Newton's method."""
     shifted, space, roots = profile.shifted, profile.shifted.model.space, profile.roots
     free = np.array(shifted.free, int)
@@ -243,7 +250,7 @@ def search(profile: Profile, work: Work, task: Task, budget: Any) -> Found:
     return Found(jnp.where(vanished, 0.0, end.x), free, -2 * end.value, status)
 
 
-def report(profile: Profile, work: Work, task: Task, found: Found) -> Refit:
+def report(profile: ProfiledDeviance, work: WeightedData, task: Task, found: Found) -> Refit:
     """The model where a search ended. It can be differentiated in the data."""
     shifted, own, z = profile.shifted, _work(profile, work, task), found.z
     if len(z):
@@ -256,7 +263,7 @@ def report(profile: Profile, work: Work, task: Task, found: Found) -> Refit:
     size = jnp.sum(y**2) + 1e-16 * jnp.sum(
         work.rows.dense[-1] ** 2 + jnp.sum(work.centre**2) * work.weight
     )
-    least = shift.scale * jnp.min(shifted.model.variance(x, work)) * jnp.sum(work.used)
+    least = shift.scale * jnp.min(shifted.model.variance(x, work)) * jnp.sum(work.row_mask)
     pole = (least <= size / _POLE) | (_contrast(shifted, work, x) > _POLE / 10)
     pole &= found.status != Status.ITERATION_LIMIT
     return Refit(
@@ -270,11 +277,11 @@ def report(profile: Profile, work: Work, task: Task, found: Found) -> Refit:
     )
 
 
-def interior(shifted: Shifted, data: Any, x: Array, stuck: Array) -> Array:
+def interior(shifted: VarianceShift, data: Any, x: Array, stuck: Array) -> Array:
     """A null fit's `x`. If its residual variance is `stuck` at zero, where no digits are left to
     find a unit's moments by, that is raised to where the barrier would hold it."""
     model, work = shifted.model, shifted.prepare(data)
-    if not model.level:
+    if not model.constant_scale:
         return x
     at, excess = (
         model.space.leaf("scale_coef")[1].start,
@@ -284,7 +291,7 @@ def interior(shifted: Shifted, data: Any, x: Array, stuck: Array) -> Array:
     return x.at[at].set(jnp.where(stuck[at] & (excess > 1), raised, x[at]))
 
 
-def refit(profile: Profile, data: Any, y: Array, task: Task, budget: Any) -> Refit:
+def refit(profile: ProfiledDeviance, data: Any, y: Array, task: Task, budget: Any) -> Refit:
     """Search and report, for the response `y`."""
     work = profile.shifted.prepare({**data, "y": y})
     return report(profile, work, task, search(profile, work, task, budget))

@@ -8,22 +8,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from hetjax.engine.compiled import call, effort_for
-from hetjax.engine.compiler import Effort
-from hetjax.engine.generic import Generic
-from hetjax.engine.looping import namespace
-from hetjax.engine.padding import pad_rows, padded_size
-from hetjax.engine.progress import counting_steps
-from hetjax.inference.outliers.laws import p_values
+from hetjax.engine.runtime.compiled import call, effort_for
+from hetjax.engine.runtime.compiler import Effort
+from hetjax.engine.runtime.control_flow import namespace
+from hetjax.engine.runtime.padding import pad_rows, padded_size
+from hetjax.engine.runtime.progress import counting_steps
+from hetjax.engine.solvers.generic import Generic
+from hetjax.inference.outliers.host_scan import Runner
+from hetjax.inference.outliers.p_values import p_values
 from hetjax.inference.outliers.refit import Refit, interior
-from hetjax.inference.outliers.run import Runner
+from hetjax.inference.outliers.screening import Screening
 from hetjax.inference.outliers.statistics import Test, statistics
-from hetjax.inference.outliers.survey import Survey
 from hetjax.inference.problem import Fitted
-from hetjax.models.linear import as_mixed
-from hetjax.models.mixed import Mixed
-from hetjax.models.shifted import Shifted, shifted_model
-from hetjax.models.units import Selection
+from hetjax.models.mixed.from_regression import as_linear_mixed
+from hetjax.models.mixed.linear import LinearMixed
+from hetjax.models.vsom.units import Selection
+from hetjax.models.vsom.variance_shift import VarianceShift, variance_shift_model
 
 
 class Statistics(NamedTuple):
@@ -42,22 +42,22 @@ class Statistics(NamedTuple):
     status: Any
 
 
-def columns(shifted: Shifted, test: Test, survey: Survey, fits: Refit) -> Statistics:
+def columns(shifted: VarianceShift, test: Test, screening: Screening, fits: Refit) -> Statistics:
     """From NumPy or JAX arrays. A value that does not exist is NaN."""
-    xp, (statistic, status) = namespace(fits.deviance), statistics(test, survey, fits)
-    known = survey.estimable & ~xp.isnan(statistic)[..., None]
+    xp, (statistic, status) = namespace(fits.deviance), statistics(test, screening, fits)
+    known = screening.estimable & ~xp.isnan(statistic)[..., None]
     spread = xp.where(fits.spread > 0, fits.spread, 1.0)
     variance = xp.where(known, fits.variance * fits.scale[..., None], np.nan)
     omega = xp.where(known, fits.variance / spread[..., None], np.nan)
     omega = xp.where(xp.isinf(statistic)[..., None] & (omega > 0), np.inf, omega)
     if shifted.units.variances == 1:
         variance, omega = variance[..., 0], omega[..., 0]
-    t2 = xp.where(survey.estimable.any(axis=-1), survey.t2, np.nan)
-    p_value = p_values(shifted, test, survey, statistic)
+    t2 = xp.where(screening.estimable.any(axis=-1), screening.t2, np.nan)
+    p_value = p_values(shifted, test, screening, statistic)
     return Statistics(t2, variance, omega, statistic, p_value, status)
 
 
-def _values(shifted: Shifted, x: Array, scale: Array) -> Array:
+def _values(shifted: VarianceShift, x: Array, scale: Array) -> Array:
     return jax.vmap(shifted.values)(x, scale)
 
 
@@ -84,7 +84,7 @@ class Scanner:
         return self._form.data
 
     @functools.cached_property
-    def shifted(self) -> Shifted:
+    def shifted(self) -> VarianceShift:
         """The model of each unit."""
         model: Any = self._form.objective
         selection, rows = self.selection, model.layout.structure.rows
@@ -92,18 +92,18 @@ class Scanner:
             names = [factor.name for factor in model.layout.structure.factors]
             name = self._model.factors[selection.factor]
             selection = selection._replace(factor=names.index(name))
-        return shifted_model(model, {"X_scale": self.data["X_scale"][:rows]}, selection)
+        return variance_shift_model(model, {"X_scale": self.data["X_scale"][:rows]}, selection)
 
     @functools.cached_property
-    def _model(self) -> Mixed:
-        return as_mixed(self.fitted.problem.objective, self.fitted.problem.data)
+    def _model(self) -> LinearMixed:
+        return as_linear_mixed(self.fitted.problem.objective, self.fitted.problem.data)
 
     @property
     def effort(self) -> Effort:
         """As for a fit, but a scan runs longer."""
         model, selection = self._model, self.selection
         whole = selection.shift in ("common", "separate")
-        work = 8 * len(model.layout.used) * (np.bincount(selection.codes).max() if whole else 1)
+        work = 8 * len(model.layout.row_mask) * (np.bincount(selection.codes).max() if whole else 1)
         return effort_for(self.fitted.problem.data, model.space.size, model.footprint + int(work))
 
     @property
@@ -129,7 +129,7 @@ class Scanner:
         runner = Runner(self.shifted, self.data, self.selection.total, self.effort, progress)
         return runner, self.data["y"][None], self.x[None]
 
-    def scan(self, test: Test, progress: bool) -> tuple[Survey, Refit]:
+    def scan(self, test: Test, progress: bool) -> tuple[Screening, Refit]:
         """Every unit of the fit's own data."""
         runner, Y, X = self.start(progress)
         with counting_steps("Scanning", progress):

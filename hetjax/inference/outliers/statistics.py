@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetjax.engine.looping import namespace
+from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.status import Status, is_converged
 from hetjax.inference.outliers.information import weights
 from hetjax.inference.outliers.one_step import Scheme
 from hetjax.inference.outliers.refit import Refit
-from hetjax.inference.outliers.survey import Survey
-from hetjax.models.shifted import Shifted
+from hetjax.inference.outliers.screening import Screening
+from hetjax.models.vsom.variance_shift import VarianceShift
 
 TESTS = {
     "lrt": "likelihood ratio",
@@ -51,7 +51,7 @@ class Test(NamedTuple):
         """One test for all that differ only in `scheme` or `score`."""
         return Test("one_step_a" if self.scheme else self.name, self.information and "expected")
 
-    def model(self, shifted: Shifted) -> Shifted:
+    def model(self, shifted: VarianceShift) -> VarianceShift:
         """`shifted`, with the ratios held if this test holds them."""
         return shifted.refitting("scale") if self.name.startswith("partial") else shifted
 
@@ -66,23 +66,23 @@ def chosen(flags: Any, yes: Any, no: Any) -> Any:
     return type(no)(*map(pick, yes, no))
 
 
-def null_deviance(survey: Survey, fits: Refit) -> Any:
+def null_deviance(screening: Screening, fits: Refit) -> Any:
     """The lowest that was seen: a unit's search can chance on a better fit of the null model."""
     xp = namespace(fits.unshifted)
-    seen = xp.where(fits.unshifted < survey.deviance - 1e-6, fits.unshifted, survey.deviance)
+    seen = xp.where(fits.unshifted < screening.deviance - 1e-6, fits.unshifted, screening.deviance)
     return xp.min(seen, axis=-1, keepdims=True)
 
 
-def statistics(test: Test, survey: Survey, fits: Refit) -> tuple[Any, Any]:
+def statistics(test: Test, screening: Screening, fits: Refit) -> tuple[Any, Any]:
     """Each unit's statistic and status. Without a maximum, the statistic is NaN or infinite."""
     xp = namespace(fits.deviance)
-    status = xp.where(survey.estimable.any(axis=-1), fits.status, Status.NOT_ESTIMABLE.value)
+    status = xp.where(screening.estimable.any(axis=-1), fits.status, Status.NOT_ESTIMABLE.value)
     if test.maximises:
-        gain = xp.maximum(null_deviance(survey, fits) - fits.deviance, 0.0)
+        gain = xp.maximum(null_deviance(screening, fits) - fits.deviance, 0.0)
         values = xp.where((fits.variance > 0).any(axis=-1), gain, 0.0)
         values = xp.where(status == Status.UNBOUNDED, np.inf, values)
     elif test.scheme:
-        values = xp.where(survey.t2 > 1, fits.unshifted - fits.deviance, 0.0)
+        values = xp.where(screening.t2 > 1, fits.unshifted - fits.deviance, 0.0)
     else:
-        values = survey.t2 if test.score is None else survey.score
+        values = screening.t2 if test.score is None else screening.score
     return xp.where(is_converged(status) | (status == Status.UNBOUNDED), values, np.nan), status

@@ -6,11 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hetjax.engine.constraints import Dispersion, Interval, Positive, Reciprocal, Whitened
+from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.parameters.constraints import (
+    Dispersion,
+    Interval,
+    Positive,
+    Reciprocal,
+    Whitened,
+)
 from hetjax.engine.sampling.priors import LKJ, Flat, Gamma, HalfT, InverseGamma, Normal, Prior
-from hetjax.engine.semidefinite import Semidefinite
-from hetjax.inference.derived import derived
-from hetjax.inference.posterior.claims import Claim, Square
+from hetjax.inference.intervals.derived import derived
+from hetjax.inference.posterior.named_priors import NamedPrior, Square
 from hetjax.inference.problem import Fitted
 from hetjax.models.volatility import Volatility
 
@@ -117,7 +123,9 @@ def _by_range(constraint: Any, size: float) -> Prior:
     return Normal(0, _UNKNOWN * size)
 
 
-def defaults(fitted: Fitted, size: np.ndarray, own: list[Square], taken: set[int]) -> list[Claim]:
+def defaults(
+    fitted: Fitted, size: np.ndarray, own: list[Square], taken: set[int]
+) -> list[NamedPrior]:
     """A claim for each free value or set of correlations that is not `taken`."""
     problem, objective, claims = fitted.problem, fitted.problem.objective, []
     source = _of_volatility if isinstance(objective, Volatility) else _of_regression
@@ -134,7 +142,9 @@ def defaults(fitted: Fitted, size: np.ndarray, own: list[Square], taken: set[int
             path = problem.names.paths[i]
             if i in correlated and i not in taken:
                 name = key.replace("varcomp", "cor", 1) if of_effects else key
-                claims.append(Claim(name, LKJ(1), correlated[i].covariances, "cor", correlated[i]))
+                claims.append(
+                    NamedPrior(name, LKJ(1), correlated[i].covariances, "cor", correlated[i])
+                )
             if i in taken or i in covariances or problem.space.held[i]:
                 continue
             named, prior = known.get(i) or ("value", _by_range(constraint, size[i]))
@@ -144,5 +154,5 @@ def defaults(fitted: Fitted, size: np.ndarray, own: list[Square], taken: set[int
                     ("sd", HalfT(3, scale)) if of_effects else ("value", HalfT(3, scale, on="sd"))
                 )
             name = {"value": path, "sd": path.replace("varcomp", "sd", 1), "sigma": "sigma"}[named]
-            claims.append(Claim(name, prior, [i], named, within=[0]))
+            claims.append(NamedPrior(name, prior, [i], named, within=[0]))
     return claims

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from hetjax.inference.posterior.diagnostics import mean_error
-from hetjax.inference.posterior.rows import Rows
+from hetjax.inference.posterior.row_draws import RowDraws
 from hetjax.inference.posterior.run import Sample, over_draws
-from hetjax.models.targets.effects import squares
+from hetjax.models.posterior.effects import squares
 
 
 def _stages(square: Any, tail: Any, width: int = 1) -> dict[str, np.ndarray]:
@@ -59,11 +59,11 @@ def of_days(sample: Sample) -> dict[str, Any]:
     return _averaged(sample, square, 1 / params["nu"][:, None] if "nu" in params else 0.0)
 
 
-def _fitted_rows(sample: Sample) -> Rows:
+def _fitted_rows(sample: Sample) -> RowDraws:
     model: Any = sample.fitted.problem.objective
     factors = model.layout.structure.factors if hasattr(model, "layout") else ()
     codes = {factor.name: factor.codes for factor in factors}
-    return Rows(sample, sample.fitted.problem.data, codes, "conditional", 0)
+    return RowDraws(sample, sample.fitted.problem.data, codes, "conditional", 0)
 
 
 def of_rows(sample: Sample) -> dict[str, Any]:

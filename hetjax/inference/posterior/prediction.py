@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.padding import pad_rows, padded_size
-from hetjax.inference.latent.prediction import is_exponential, mean_over
-from hetjax.inference.posterior.rows import Chunk, Rows
+from hetjax.engine.runtime.padding import pad_rows, padded_size
+from hetjax.inference.posterior.row_draws import Chunk, RowDraws
 from hetjax.inference.posterior.run import Sample, as_key, over_draws, seeds
-from hetjax.inference.simulated_limits import variates
-from hetjax.models.mixed_sampling import draw_noise, response
-from hetjax.models.regression import Regression
+from hetjax.inference.prediction.generalised_mixed import is_exponential, mean_over
+from hetjax.inference.prediction.simulated_limits import variates
+from hetjax.models.mixed.linear_simulation import draw_noise, response
+from hetjax.models.regression.likelihood import Regression
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 _T_POINTS = 256
@@ -26,7 +26,7 @@ def _mean_at_draw(
     return mean_over(shared[0], etas, spreads, points, shared[1], j=j)
 
 
-def _population_mean(rows: Rows, chunk: Chunk, j: int) -> np.ndarray | None:
+def _population_mean(rows: RowDraws, chunk: Chunk, j: int) -> np.ndarray | None:
     """Parameter `j` under each draw, averaged over new effects; None if it has none."""
     own = [each for each in rows.factors if j in each.targets]
     if not own:
@@ -50,7 +50,7 @@ def _population_mean(rows: Rows, chunk: Chunk, j: int) -> np.ndarray | None:
     return np.asarray(means[:, : etas.shape[1]])
 
 
-def _draws(rows: Rows, chunk: Chunk, marginal: bool) -> dict[str, np.ndarray]:
+def _draws(rows: RowDraws, chunk: Chunk, marginal: bool) -> dict[str, np.ndarray]:
     """Those of each column of a prediction."""
     model, link = rows.model, chunk.etas[..., 0]
     found = {"link": link, "mean": chunk.mean}
@@ -76,8 +76,8 @@ def predict(
 ) -> dict[str, np.ndarray]:
     """Posterior means of the columns of `Fit.predict`, and any limits."""
     seed, marginal, parts = sample.plan.seed, random == "marginal", []
-    rows = Rows(sample, data, codes, "zero" if marginal else random, seed)
-    fresh = iter(Rows(sample, data, codes, random, seed)) if marginal else None
+    rows = RowDraws(sample, data, codes, "zero" if marginal else random, seed)
+    fresh = iter(RowDraws(sample, data, codes, random, seed)) if marginal else None
     sides = [(1 - level) / 2, (1 + level) / 2]
     for chunk in rows:
         draws = _draws(rows, chunk, marginal)
@@ -102,7 +102,7 @@ def simulate(
     sample: Sample, data: Any, codes: Mapping[str, Any], random: str, seed: int, in_series: bool
 ) -> np.ndarray:
     """A response for each draw and row. `in_series`, the rows are the fit's, with AR(1) errors."""
-    rows = Rows(sample, data, codes, random, seed)
+    rows = RowDraws(sample, data, codes, random, seed)
     drawn = np.hstack([chunk.mean if in_series else rows.responses(chunk) for chunk in rows])
     if in_series:
         keys = seeds(seed, 3, len(drawn))

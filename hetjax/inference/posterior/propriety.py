@@ -14,7 +14,7 @@ from hetjax.engine.sampling.chart import Chart
 from hetjax.engine.sampling.priors import Flat, Function
 from hetjax.engine.status import Status
 from hetjax.errors import InputError
-from hetjax.inference.posterior.claims import Claim
+from hetjax.inference.posterior.named_priors import NamedPrior
 from hetjax.inference.problem import Fitted
 from hetjax.models.volatility import Volatility
 
@@ -32,7 +32,7 @@ class _Tail(NamedTuple):
         level: Whether the likelihood fails to bring it down.
     """
 
-    claim: Claim
+    claim: NamedPrior
     at: int
     upward: bool
     growth: float
@@ -40,7 +40,11 @@ class _Tail(NamedTuple):
 
 
 def _tails(
-    claims: list[Claim], chart: Chart, evaluate: Callable[..., Any], centre: np.ndarray, size: Any
+    claims: list[NamedPrior],
+    chart: Chart,
+    evaluate: Callable[..., Any],
+    centre: np.ndarray,
+    size: Any,
 ) -> list[_Tail]:
     suspect = {i: c for c in claims if isinstance(c.prior, Flat | Function) for i in c.at}
     powers = {i: term.power for term in chart.scalars for i in term.at}
@@ -105,7 +109,12 @@ def _reason(fitted: Fitted, tail: _Tail, flat: list[int]) -> str | None:
 
 
 def require_proper(
-    fitted: Fitted, claims: list[Claim], chart: Chart, evaluate: Any, centre: np.ndarray, size: Any
+    fitted: Fitted,
+    claims: list[NamedPrior],
+    chart: Chart,
+    evaluate: Any,
+    centre: np.ndarray,
+    size: Any,
 ) -> None:
     """`evaluate` is from `nuts.evaluator`, at positions such as `centre`."""
     tails = _tails(claims, chart, evaluate, centre, size)

@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.compiled import size_of
-from hetjax.engine.estimate import Settings
-from hetjax.engine.latent.rules import over_points
+from hetjax.engine.latent.integration import over_points
 from hetjax.engine.objective import Objective
+from hetjax.engine.runtime.compiled import size_of
 from hetjax.engine.sampling.target import Target
+from hetjax.engine.solvers.estimate import Settings
 from hetjax.inference.posterior.run import Sample, over_draws
 from hetjax.inference.problem import Fitted, Problem
 

@@ -9,16 +9,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from hetjax.engine.batch import thread_pool, workers
-from hetjax.engine.compiled import bind, size_of
-from hetjax.engine.padding import pad_rows
+from hetjax.engine.runtime.compiled import bind, size_of
+from hetjax.engine.runtime.padding import pad_rows
 from hetjax.engine.sampling import nuts
 from hetjax.engine.sampling.target import LogPosterior
+from hetjax.engine.solvers.batch import thread_pool, workers
 from hetjax.errors import InputError
-from hetjax.inference.posterior import claims, start
+from hetjax.inference.posterior import named_priors, start
 from hetjax.inference.posterior.defaults import defaults, sizes
+from hetjax.inference.posterior.prior_chart import chart_of
 from hetjax.inference.posterior.propriety import require_proper
-from hetjax.inference.posterior.terms import chart_of
 from hetjax.inference.problem import Fitted
 
 _AT_ONCE, _MOST_DRAWS, _THREADS = 2_000_000, 512, 4
@@ -68,8 +68,8 @@ class Sample:
     fitted: Fitted
     density: LogPosterior
     plan: nuts.Plan
-    given: list[claims.Claim]
-    defaults: list[claims.Claim]
+    given: list[named_priors.NamedPrior]
+    defaults: list[named_priors.NamedPrior]
     chains: nuts.Chains
 
     def by_chain(self, stacks: Any) -> Any:
@@ -99,8 +99,8 @@ def sample(
     fitted: Fitted, target_of: Callable[..., Any], priors: Any, plan: nuts.Plan, progress: bool
 ) -> Sample:
     """`target_of(objective, data, values)` gives the model's side."""
-    problem, own = fitted.problem, claims.squares(fitted)
-    given, values = claims.read(fitted, priors, own), start.inside(fitted, own)
+    problem, own = fitted.problem, named_priors.squares(fitted)
+    given, values = named_priors.read(fitted, priors, own), start.inside(fitted, own)
     size = sizes(fitted, values)
     others = defaults(fitted, size, own, {i for claim in given for i in claim.at})
     chart = chart_of(fitted, given + others, own)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.constraints import Reciprocal
+from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.objective import Objective
+from hetjax.engine.parameters.constraints import Reciprocal
 from hetjax.engine.sampling.chart import Chart
 from hetjax.engine.sampling.frame import Frame
-from hetjax.engine.semidefinite import Semidefinite
-from hetjax.inference.posterior.claims import Square
+from hetjax.inference.posterior.named_priors import Square
 from hetjax.inference.problem import Fitted
 
 _LARGE_NU = 30.0

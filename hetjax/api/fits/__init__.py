@@ -1,0 +1,1 @@
+"""The results of fitting, with their labels and summaries."""

@@ -1,0 +1,418 @@
+"""`Fit`: estimates with their labels, and the inference that any model has."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.fits import description
+from hetjax.api.fits.refits import Refits
+from hetjax.api.fits.summary import Summary
+from hetjax.api.model.arrays import as_array
+from hetjax.api.model.marginal import checked
+from hetjax.api.model.options import Options
+from hetjax.api.plots.profile import profile as profile_plot
+from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.latent.points import Importance, rule_to_check
+from hetjax.engine.parameters.positive_definite import Covariance
+from hetjax.engine.runtime.progress import counting_steps
+from hetjax.engine.status import STATUSES
+from hetjax.errors import InputError, check_choice, listing, warn
+from hetjax.inference import bootstrap
+from hetjax.inference.convergence import diagnosis, laplace_check
+from hetjax.inference.convergence.naming import Naming
+from hetjax.inference.hypotheses import wald
+from hetjax.inference.hypotheses.contrasts import read_hypotheses
+from hetjax.inference.intervals.derived import Quantity, quantities
+from hetjax.inference.intervals.profile import Profile
+from hetjax.inference.intervals.surface import surface
+from hetjax.inference.problem import Fitted
+
+if TYPE_CHECKING:
+    from hetjax.api.model.base import Model
+    from hetjax.api.posterior.base import Posterior
+
+
+class Fit:
+    """A fitted model. Get one from `hj.fit`, `hj.maximize` or `Model.fit`.
+
+    A parameter is named by its path, as in "coef.days", "nu" or "beta[2]"; a bare name will do
+    where it is unambiguous.
+    """
+
+    def __init__(self, model: "Model", fitted: Fitted) -> None:
+        self._model, self._fitted, self._names = model, fitted, fitted.problem.names
+        self._trouble = diagnosis.problem_with(fitted, self._naming)
+        self._sampling = None
+        if isinstance(model._rule, Importance) and fitted.converged:
+            self._sampling = laplace_check.sampled(fitted, model._rule)
+            self._trouble = self._trouble or laplace_check.too_few(self._sampling)
+        if fitted.converged:
+            self._trouble = self._trouble or self._doubt()
+        if self._trouble:
+            warn(self._trouble)
+
+    @property
+    def model(self) -> "Model":
+        """The model, with this fit's data and options."""
+        return self._model
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The estimates on the natural scale, as a dict of NumPy arrays."""
+        return dict(self._fitted.params)
+
+    @property
+    def se(self) -> dict[str, Any]:
+        """Standard errors, keyed like `params`. NaN where fixed, aliased or on a boundary."""
+        return dict(self._fitted.problem.space.unflatten(self._fitted.optimum.se.copy(), np.nan))
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of all the estimates, labelled by path."""
+        self._fitted.require_covariance("vcov")
+        paths = self._names.paths
+        return pd.DataFrame(self._fitted.optimum.vcov, index=paths, columns=paths, copy=True)
+
+    @property
+    def loglik(self) -> float:
+        """The maximised log-likelihood, or the restricted one, with every constant."""
+        return float(self._fitted.optimum.loglik)
+
+    @property
+    def nobs(self) -> int | None:
+        """The rows used; for a custom likelihood its terms, or None if it returns one number."""
+        return self._model._units(self._model._data)
+
+    @property
+    def aic(self) -> float:
+        """-2 loglik + 2 k, where k counts every estimated parameter, under REML too."""
+        return -2 * self.loglik + 2 * self._fitted.estimated
+
+    @property
+    def bic(self) -> float:
+        """-2 loglik + k log(nobs)."""
+        return -2 * self.loglik + self._fitted.estimated * math.log(self.nobs or math.nan)
+
+    @property
+    def status(self) -> str:
+        """How the search ended: one of `hj.STATUSES`."""
+        return STATUSES[self._fitted.optimum.status]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search ended at a maximum, on a boundary or not."""
+        return self._fitted.converged
+
+    @property
+    def singular(self) -> bool:
+        """Whether an estimated covariance matrix is singular."""
+        matrices = self._fitted.problem.space.each(
+            lambda c: isinstance(c, Covariance | Semidefinite)
+        )
+        return self.converged and bool((matrices & self._fitted.optimum.stuck).any())
+
+    def table(
+        self,
+        part: str | Sequence[str] | None = None,
+        information: str | None = None,
+        df: str | None = None,
+        *,
+        cluster: Any = None,
+    ) -> pd.DataFrame:
+        """Wald tests against zero, with columns estimate, se, df, statistic and p_value.
+
+        An infinite df marks a normal reference. A parameter that cannot be zero has no test.
+        Where expected information is simulated, se_error is the Monte Carlo error of se.
+
+        Args:
+            part: Parameters, terms or entries of `params`. By default "coef" for a formula model,
+                and everything otherwise.
+            information: As in `hj.fit`, if not the fit's own.
+            df: For the coefficients of a Gaussian model: "satterthwaite", the default with random
+                effects, AR(1) or a REML scale model; "kenward_roger", which adjusts se too and
+                needs REML; or "asymptotic", a normal reference.
+            cluster: Labels for clustered sandwich errors.
+        """
+        part = self._default_part if part is None else part
+        indices = self._indices(part)
+        one_entry = any(f"{key}.".startswith(f"{part}.") for key in self._names.leaves)
+        labels = self._names.short if one_entry else self._names.paths
+        fitted = self._with(information, cluster)
+        return wald.table(fitted, indices, [labels[i] for i in indices], df)
+
+    def contrast(
+        self,
+        hypotheses: Any,
+        value: Any = 0.0,
+        *,
+        level: float = 0.95,
+        information: str | None = None,
+        df: str | None = None,
+        cluster: Any = None,
+    ) -> pd.DataFrame:
+        """Linear combinations of parameters, a row each: the columns of `table`, lower and upper.
+
+        Args:
+            hypotheses: As in `hj.wald_test`, which tests them jointly.
+            value: What each is tested against.
+            level: The coverage.
+            information: As in `table`, and so are `df` and `cluster`.
+        """
+        contrasts, value, labels = read_hypotheses(self._fitted.problem, hypotheses, value)
+        fitted, level = self._with(information, cluster), wald.check_level(level)
+        return wald.contrast_table(fitted, contrasts, value, level, df).set_axis(labels)
+
+    def confint(
+        self,
+        names: str | Sequence[str] | None = None,
+        *,
+        method: str = "wald",
+        level: float = 0.95,
+        information: str | None = None,
+        df: str | None = None,
+        cluster: Any = None,
+        replicates: int = 2000,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Confidence intervals: columns lower and upper, and a row per parameter by path.
+
+        Args:
+            names: Parameters, terms or entries of `params`. By default, all that were estimated.
+                Also "sigma", if it is constant, and for random effects "sd" and "cor", whole or
+                as in "sd.subject.days" and "cor.subject.Intercept,days".
+            method: "wald", on the log or logit scale for a constrained parameter; "profile",
+                which inverts the likelihood-ratio test; or "bootstrap", parametric percentiles.
+            level: The coverage.
+            information: For "wald", as in `table`.
+            df: Likewise.
+            cluster: Likewise.
+            replicates: For "bootstrap", how many data sets to simulate and fit.
+            seed: Their seed.
+            progress: Whether a long bootstrap or profile shows its progress.
+        """
+        check_choice("method", method, ("wald", "profile", "bootstrap"))
+        if method != "wald" and any(option is not None for option in (information, df, cluster)):
+            raise InputError('information, df and cluster apply to method="wald" only.')
+        level, held = wald.check_level(level), self._fitted.problem.space.held
+        wanted = [Quantity(self._names.paths[i], int(i)) for i in np.flatnonzero(~held)]
+        wanted = wanted if names is None else quantities(self._fitted, names)
+        fitted = self._with(information, cluster)
+
+        def alone(quantity: Quantity) -> Any:
+            if held[quantity.at]:
+                return np.nan, np.nan
+            if method == "wald":
+                ends: Any = wald.limits(quantity.view(fitted), quantity.at, level, df)
+            elif np.isnan(quantity.of(fitted.optimum.values)):
+                ends = -1.0, 1.0  # with a variance of zero, any correlation fits as well
+            else:
+                ends = Profile(fitted, quantity).limits(level)
+            return sorted(quantity.forward(np.array(ends)))
+
+        limits: Any
+        if method == "bootstrap":
+            limits = bootstrap.bootstrap_limits(fitted, wanted, level, replicates, seed, progress)
+        else:
+            with counting_steps("Profiling", progress):
+                limits = [alone(quantity) for quantity in wanted]
+        return pd.DataFrame(limits, [quantity.path for quantity in wanted], ["lower", "upper"])
+
+    def profile(self, name: str | Sequence[str], values: Any = None) -> pd.DataFrame:
+        """The objective maximised over the other parameters, with one held at each of `values`.
+
+        The columns are value, loglik, statistic (twice the drop from the fit's loglik) and status.
+        By default the values span the 99.5% interval. Where there is no maximum, loglik is NaN.
+
+        For a surface, give a list of two names, and any `values` as a pair of lists. There is then
+        a row for each combination, with a column for each parameter in place of value.
+        """
+        quantity, *others = quantities(self._fitted, name)
+        if len(others) == 1 and not isinstance(name, str):
+            axes = (None, None) if values is None else values
+            if not isinstance(axes, list | tuple) or len(axes) != 2:
+                raise InputError("For two parameters, values must be a pair of lists.")
+            axes = [a if a is None else np.ravel(as_array("values", a)) for a in axes]
+            with counting_steps("Profiling"):
+                return surface(self._fitted, [quantity, *others], axes)
+        if not (others or isinstance(name, str)) and len(name) > 1:
+            raise InputError(f"A surface needs two different parameters; got {listing(name)}.")
+        if others:
+            choices = listing(each.path for each in (quantity, *others))
+            raise InputError(
+                f"{name!r} holds several numbers; name one of {choices}, or a list of two."
+            )
+        profile = Profile(self._fitted, quantity)
+        given = None if values is None else np.ravel(as_array("values", values))
+        with counting_steps("Profiling"):
+            points = profile.grid() if given is None else quantity.inverse(given).tolist()
+            table = profile.table(points)
+        return table.assign(
+            value=quantity.forward(table.value.to_numpy()) if given is None else given
+        )
+
+    def simulate(self, replicates: int, seed: int = 0) -> Any:
+        """Draws from the fitted model, ready for `refit`.
+
+        For a formula model the shape is (replicates, nobs). Asking for more replicates with the
+        same seed leaves the earlier ones as they were.
+        """
+        return bootstrap.simulate(self._fitted, replicates, seed)
+
+    def refit(
+        self,
+        Y: Any,
+        *,
+        start: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Any] | None = None,
+        solver: Any = None,
+        information: str | None = None,
+        progress: bool = True,
+    ) -> Refits:
+        """Fit every row of `Y` as one batch, each just as it would be fitted alone.
+
+        A replicate that fails gets a status, with no warning, and does not affect the others.
+
+        Args:
+            Y: Responses of shape (replicates, nobs), or a dict that replaces arrays of
+                `model.data`, each with a leading axis of replicates. Every position keeps its
+                groups and its time. A weight of zero leaves a row out.
+            start: As in `hj.fit`; this and the next three default to the fit's own.
+            fixed: Values to hold.
+            solver: The solver.
+            information: The kind of standard errors.
+            progress: Whether a run of more than two seconds shows a progress bar.
+        """
+        model = self._model._configured(Options(start, fixed, solver, information))
+        problem = model._problem(model._data)
+        return Refits(problem, bootstrap.refit(problem, model._responses(Y), progress))
+
+    def check_laplace(self, draws: int | None = None, seed: int | None = None) -> pd.Series:
+        """Measure the error of Laplace's approximation at the estimates, by importance sampling.
+
+        Args:
+            draws: As in `hj.Importance`, and so is `seed`. By default the fit's own, if it has any.
+
+        Returns:
+            laplace, the approximation; loglik, the sampled value; error, the first less the second;
+            mc_error, its Monte Carlo standard error; and effective_size, the least of any
+            independent block. Its attribute `verdict`, which is printed too, says what to make of
+            these, and begins with "good", "fair", "poor" or "unknown".
+        """
+        self._fitted.require_maximum("This check")
+        return checked(
+            laplace_check.sampled(self._fitted, rule_to_check(self._model._rule, draws, seed))
+        )
+
+    def posterior(
+        self,
+        priors: Mapping[str, Any] | None = None,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int = 0,
+        *,
+        warmup: int = 400,
+        target_accept: float = 0.8,
+        progress: bool = True,
+    ) -> "Posterior":
+        """Sample the posterior of this model by NUTS. It needs `hetjax[bayes]`.
+
+        The likelihood is the model's own, never the restricted one or an approximation, so the
+        fit's method only says where the chains start. What the fit held stays fixed.
+
+        Args:
+            priors: From `hj.priors`, or functions that give a log-density, under names as in
+                `confint`. The rest get weak defaults, which the result prints.
+            draws: How many each chain keeps.
+            chains: How many chains.
+            seed: Their seed.
+            warmup: How many draws each first spends on tuning.
+            target_accept: A value nearer 1 takes smaller steps, which diverge less.
+            progress: Whether a run of more than two seconds shows a progress bar.
+
+        Raises:
+            InputError: If a prior is known to make the posterior improper.
+
+        Warns:
+            FitWarning: If any draw diverged, R-hat is above 1.01 or an effective size is under 400.
+        """
+        from hetjax.api.posterior import sampling
+
+        plan = sampling.plan(draws, chains, seed, warmup, target_accept)
+        return sampling.posterior(self, priors, plan, progress)
+
+    def plot(
+        self, kind: str = "profile", term: Any = None, *, ax: Any = None, label: str | None = None
+    ) -> Any:
+        """Draw the "profile" of one parameter or a list of two on matplotlib axes, and return them.
+        Formula and volatility fits have more kinds."""
+        check_choice("kind", kind, ["profile"])
+        return profile_plot(ax, self, term, label)
+
+    def save(self, path: str | os.PathLike[str], *, columns: str | Sequence[str] = ()) -> None:
+        """Write a formula or volatility fit for `hj.load`, as plain data.
+
+        Args:
+            path: The file, which is replaced if it exists. It holds the data that the model reads.
+            columns: More of the data's columns to keep, for later tests, clusters or scans.
+        """
+        from hetjax.api.saved import fits
+
+        fits.save(self, path, columns)
+
+    def summary(self) -> Summary:
+        """The fit at a glance, as text, or as HTML in a notebook."""
+        title, about, sections = self._description()
+        whole = wald.table(self._fitted, range(len(self._names.paths)), self._names.short)
+        tables = {
+            title: self._section(whole, rows) for title, rows in sections.items() if len(rows)
+        }
+        notes = [self._trouble] if self._trouble else []
+        return Summary(
+            title,
+            about | description.outcome(self),
+            tables,
+            notes + diagnosis.remarks(self._fitted),
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    _default_part: str | None = None
+
+    def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
+        """The summary's title, its opening facts, and the parameters under each heading."""
+        about = {} if self.nobs is None else {"Units": f"{self.nobs:,}"}
+        return "Maximum likelihood fit", about, {"Parameters": self._indices(None)}
+
+    def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
+        """The summary's table of some parameters."""
+        return whole.iloc[rows]
+
+    @property
+    def _naming(self) -> Naming:
+        return Naming()
+
+    def _doubt(self) -> str | None:
+        """Why a fit that converged may still be inaccurate."""
+        return None
+
+    def _indices(self, part: str | Sequence[str] | None) -> list[int]:
+        return list(range(len(self._names.paths))) if part is None else self._names.indices(part)
+
+    def _with(self, information: str | None, cluster: Any) -> Fitted:
+        """The estimates with the standard errors that these arguments ask for."""
+        if information is None and cluster is None:
+            return self._fitted
+        model = self._model
+        options = model._options.updated(Options(information=information, cluster=cluster))
+        sandwich = options.information == "sandwich"
+        codes = model._clusters(options.cluster, model._data) if sandwich else None
+        return self._fitted.with_information(options.information, codes)

@@ -1,0 +1,92 @@
+"""The facts that open a summary."""
+
+import math
+from typing import TYPE_CHECKING
+
+from hetjax.api.formula import methods
+from hetjax.inference.hypotheses import wald
+
+if TYPE_CHECKING:
+    from hetjax.api.fits.base import Fit
+    from hetjax.api.formula.model import FormulaModel
+
+_FAMILIES = {
+    "normal": "Gaussian",
+    "t": "Student t",
+    "skew_t": "Skew t",
+    "negbin": "Negative binomial",
+}
+_SCALES = {"log_sigma": "log sigma", "log_variance": "log variance"}
+_SOURCES = {
+    "weights": "Weights",
+    "offset": "Offset",
+    "trials": "Trials",
+    "sigma_min": "Least sigma",
+}
+
+
+def describe(model: "FormulaModel") -> tuple[str, dict[str, str], dict[str, list[int]]]:
+    """As `Fit._description`."""
+    specification, design = model._specification, model._design
+    density, rows = specification.density, design.rows
+    family = (
+        _FAMILIES.get(density.name, density.name.capitalize()) if density.built_in else density.name
+    )
+    about: dict[str, str] = {}
+    sections: dict[str, list[int]] = {}
+    for j, predictor in enumerate(specification.predictors()):
+        name, link, indices = (
+            density.names[j],
+            predictor.link.name,
+            model._names.indices(predictor.key),
+        )
+        if predictor.design is None:
+            sections["Shape"] = sections.pop("Shape", []) + indices
+            continue
+        role = "Location" if j == 0 else "Scale" if name == "sigma" else name
+        about[role] = design.encoders[predictor.design].formula.text
+        modelled = _SCALES.get(link, link) if name == "sigma" else f"{link} {name}"
+        sections[role if link == "identity" else f"{role} ({modelled})"] = indices
+    for role, label in _SOURCES.items():
+        if role in design.sources:
+            source = design.sources[role]
+            about[label] = (
+                f"{source:g}"
+                if isinstance(source, float)
+                else source
+                if isinstance(source, str)
+                else "as given"
+            )
+    empty = "with no trials" if "trials" in design.arrays else "of zero weight"
+    reasons = {"with missing values": rows.incomplete, empty: rows.zero_weight}
+    reasons["as outliers"] = rows.deleted
+    dropped = " and ".join(f"{count:,} {why}" for why, count in reasons.items() if count)
+    about["Rows"] = f"{len(rows.used):,}" + (f" (dropped {dropped})" if dropped else "")
+    if specification.method not in ("ml", "reml", *methods.ALTERNATING):
+        about["Location errors"] = "expected information"
+    return f"{family} regression by {methods.describe(specification.method)}", about, sections
+
+
+def outcome(fit: "Fit") -> dict[str, str]:
+    """How any fit ended, and where its standard errors come from."""
+    fitted = fit._fitted
+    errors = f"{fitted.problem.settings.information} information"
+    if fitted.problem.settings.information == "sandwich":
+        codes = fitted.problem.objective.cluster_codes(fitted.problem.data)
+        errors = "sandwich" if codes is None else f"sandwich, {codes.max() + 1:,} clusters"
+    facts = {"Status": fit.status, "Log-likelihood": f"{fit.loglik:.4f}"}
+    facts["AIC, BIC"] = f"{fit.aic:.2f}, {fit.bic:.2f}"
+    if fit.nobs is None:
+        facts["AIC"] = facts.pop("AIC, BIC").partition(",")[0]
+    if fit.converged and math.isnan(fit.loglik):  # the method has no likelihood
+        facts = {"Status": fit.status}
+    facts["Standard errors"] = errors
+    if fit._sampling:
+        size, error = fit._sampling["effective_size"], fit._sampling["mc_error"]
+        facts["Integration"] = (
+            f"{fit._model._rule.draws:,} draws, at least {size:,.0f} effective; "
+            f"Monte Carlo error {error:.2g}"
+        )
+    if wald.default_df(fitted) and fit.converged:
+        facts["Tests"] = "Satterthwaite's degrees of freedom"
+    return facts

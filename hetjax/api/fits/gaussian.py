@@ -1,0 +1,228 @@
+"""The fit of a Gaussian model: diagnostics and outliers.
+
+The modules for these are imported on first use, since they bring in much of SciPy.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.fits.random_effects import RandomEffectsFit
+from hetjax.api.fits.regression import ANY_FAMILY
+from hetjax.api.outliers import downweighting
+from hetjax.errors import InputError, check_choice
+from hetjax.inference.hypotheses import wald
+from hetjax.inference.intervals.derived import derived
+from hetjax.inference.prediction import regression
+from hetjax.inference.problem import Fitted, refuse_floor
+
+if TYPE_CHECKING:
+    from hetjax.api.outliers.scan import Scan
+    from hetjax.inference.effects.equations import MixedModelEquations
+
+
+class GaussianFit(RandomEffectsFit):
+    """What `hj.fit` returns for the normal family, with random effects or without."""
+
+    _effect_kinds = (*RandomEffectsFit._effect_kinds, "studentized")
+
+    @property
+    def singular(self) -> bool:
+        """Whether a variance is zero, the residual's included, or effects are perfectly
+        correlated."""
+        scale = self._fitted.optimum.stuck[self._names.leaves["scale_coef"]]
+        return super().singular or (self.converged and bool(scale.any()))
+
+    def residuals(self, kind: str | None = None, by: Any = None, *, seed: int = 0) -> pd.Series:
+        """Residuals for each row, or statistics for each group of rows. The manual's page on
+        diagnostics has their formulas.
+
+        Args:
+            kind: For rows, with the predicted effects taken out: "response" (the default, also
+                called "conditional"), "scaled", "studentized", "external", "whitened", "deletion"
+                or "orthogonal". With them left in: "marginal", "marginal_scaled",
+                "marginal_studentized" or "cholesky". Also "effects", "effects_studentized",
+                "lack_of_fit", "quantile" and "log_squared". For groups: "t2" (the default),
+                "t2_external", "distance", "covariance_check", "lack_of_fit" or "effects_distance".
+            by: A grouping factor or any column; or several columns, as a list or as "a:b".
+            seed: Unused, since no Gaussian residual is randomised.
+        """
+        from hetjax.inference.effects import blup
+        from hetjax.inference.residuals import gaussian
+
+        if by is None:
+            kind = "response" if kind in (None, "conditional") else kind
+            if kind in gaussian.GROUP_KINDS and kind not in gaussian.ROW_KINDS:
+                raise InputError(f"kind={kind!r} is for groups of rows, so it needs `by`.")
+            kind = check_choice("kind", kind, [*gaussian.ROW_KINDS, *ANY_FAMILY])
+            if kind == "quantile":
+                dependent = self._model._design.times is not None
+                return self.residuals("whitened" if dependent else "scaled").rename(kind)
+            plain = kind in ("response", "scaled") and not self._model._design.effects
+            if plain or kind == "log_squared":
+                return super().residuals(kind)
+            return self._per_row(gaussian.by_row(self._equations, kind), kind)
+        kind = check_choice(
+            "With `by`, kind", kind or "t2", (*gaussian.GROUP_KINDS, "effects_distance")
+        )
+        if kind == "effects_distance":
+            check_choice("For this kind, by", by, self._model._design.effects)
+            _, factor, own = next(each for each in self._factors() if each[0] == by)
+            return pd.Series(blup.distances(self._equations, own), factor.levels, name=kind)
+        codes, levels = self._model._design.groups(by)
+        return pd.Series(gaussian.by_group(self._equations, kind, codes), levels, name=kind)
+
+    def leverage(self, kind: str = "joint", by: Any = None) -> pd.Series:
+        """How far each row's response moves its own fitted value; or a group's mean of that.
+
+        Args:
+            kind: "joint", through the fixed and the random effects; "fixed" or "fixed_symmetric";
+                "random" or "demidenko_stukel"; or "effects_as_fixed", with no shrinkage.
+            by: As in `residuals`.
+        """
+        from hetjax.inference.residuals import gaussian
+
+        values = gaussian.leverage(self._equations, check_choice("kind", kind, gaussian.LEVERAGES))
+        if by is None:
+            return self._per_row(values, kind)
+        codes, levels = self._model._design.groups(by)
+        return pd.Series(np.bincount(codes, values) / np.bincount(codes), levels, name=kind)
+
+    def outliers(
+        self,
+        by: Any = None,
+        shift: str | None = None,
+        term: Any = None,
+        test: str = "lrt",
+        *,
+        information: str | None = None,
+        progress: bool = True,
+    ) -> "Scan":
+        """Test each observation, or each group, for a variance of its own, by REML.
+
+        Args:
+            by: Groups, as in `residuals`, or the name of a matrix in `Z`.
+            shift: What a group may have: a larger variance of its random "effect", the default;
+                one "correlated" effect that its rows share, which stands in for the default if
+                `by` has no random effects; one "common" larger variance for its rows; or a
+                "separate" one for each.
+            term: For "effect", one of the factor's effects, or a list of them with a variance
+                each. By default the intercept.
+            test: "lrt", with all variance parameters estimated again; "partial_lrt", with only
+                their overall scale; "score" or "partial_score"; "one_step_a" or "one_step_b";
+                or "t2", the squared studentized residual.
+            information: For score and one-step tests: "expected", the default, "observed",
+                "average" or "exact_average".
+            progress: Whether a run of more than two seconds shows a progress bar.
+        """
+        from hetjax.api.outliers.scan import Scan
+        from hetjax.api.outliers.units import Units, read_test
+
+        units = Units.of(self._model._design, by, shift, term)
+        return Scan(self, units, read_test(test, information, units.selection), progress)
+
+    def cooks_distance(
+        self,
+        kind: str = "fixed",
+        by: Any = None,
+        *,
+        information: str = "expected",
+        progress: bool = True,
+    ) -> pd.Series:
+        """How far the REML estimates move if an observation, or a group, is deleted and every
+        parameter is estimated again. It is NaN where that fit has no maximum, and for
+        "fixed" where some coefficient rests on the unit alone.
+
+        Args:
+            kind: "fixed", for the coefficients; "variance", for the variance components; or
+                "variance_ratio", for the residual variance and the others' ratios to it.
+            by: As in `residuals`.
+            information: What measures a change in variances, as in `outliers`.
+            progress: Likewise.
+        """
+        from hetjax.api.outliers.units import Units
+        from hetjax.inference.outliers import cook, scanner
+        from hetjax.inference.outliers.information import INFORMATIONS
+
+        check_choice("kind", kind, cook.KINDS)
+        check_choice("information", information, INFORMATIONS)
+        units = Units.to_delete(self._model._design, by)
+        own = scanner.Scanner(self._restricted("Cook's distance"), units.selection)
+        key, memo = ("deletions", units.by), own.fitted.memo
+        if key not in memo:
+            memo[key] = cook.deletions(own, progress)
+        values = cook.distances(own, memo[key], kind, information)
+        return pd.Series(units.spread(values), units.index, name="cooks_distance")
+
+    @property
+    def shifts(self) -> pd.DataFrame:
+        """A row for each shift that `Scan.downweight` added: its variance and se, omega, and the
+        weight that is left to the unit, which is its usual variance over that with the shift."""
+        return downweighting.shift_table(self)
+
+    def outlier_weights(self) -> pd.Series:
+        """Each row's residual variance over that with its shifts, so 1 unless `Scan.downweight`
+        gave its error one."""
+        return self._per_row(downweighting.row_weights(self), "outlier_weight")
+
+    @property
+    def _equations(self) -> "MixedModelEquations":
+        from hetjax.inference.effects.equations import MixedModelEquations
+
+        if not np.isfinite(self.loglik) or self.status == "unbounded":
+            self._fitted.require_maximum("This")
+        return MixedModelEquations.of(self._fitted)
+
+    def _predicted(self, j: int, kind: str) -> np.ndarray:
+        from hetjax.inference.effects import blup
+
+        function = blup.modes if kind == "mode" else blup.studentized
+        return function(self._equations, self._equations.model.effects[j])
+
+    def _restricted(self, what: str) -> Fitted:
+        """These estimates if they are by REML, or else the same model's by REML."""
+        fitted = self._fitted
+        fitted.require_maximum(what)
+        refuse_floor(fitted.problem.data, what)
+        if not fitted.problem.objective.restricted:
+            if "reml" not in fitted.memo:
+                fitted.memo["reml"] = self._model._by_reml(self._model._data).fit()
+            fitted = fitted.memo["reml"]
+            fitted.require_maximum(f"{what} is by REML. That")
+        return fitted
+
+    def _dependent_prediction(
+        self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any
+    ) -> dict[str, np.ndarray]:
+        from hetjax.inference.effects import blup
+
+        columns, shift, variance = regression.predict(self._fitted, arrays, None, level), 0.0, 0.0
+        if interval is not None:
+            self._fitted.require_maximum("An interval")
+        if len(arrays["X"]) and (random == "conditional" or interval is not None):
+            shift, variance = blup.contribution(self._equations, arrays, codes, random, interval)
+        return regression.with_effects(
+            columns, shift, variance, interval, wald.critical_value(level, df)
+        )
+
+    def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
+        title, about, sections = super()._description()
+        title, design = title.replace("Gaussian mixed", "Linear mixed"), self._model._design
+        if design.dependence.correlation is not None:
+            time, *by = design.dependence.columns(design.table.names)
+            about["Residuals"] = f"AR(1) in {time}" + f", by {':'.join(by)}" * bool(by)
+            if (unit := design.dependence.time_unit) != 1:
+                about["Residuals"] += f"; rho is across {unit:.6g}"
+            sections["Correlation"] = self._indices("rho")
+        if design.shifts:
+            title += ", with variance shifts"
+            sections["Variance shifts"] = downweighting.positions(self)
+        sigma = derived(self._fitted).get("sigma")
+        if sigma is not None and wald.default_df(self._fitted):
+            about["Sigma"] = f"{sigma.of(self._fitted.optimum.values):.5g}"
+        return title, about, sections
+
+    def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
+        shifted = self._model._design.shifts and rows == downweighting.positions(self)
+        return self.shifts if shifted else super()._section(whole, rows)

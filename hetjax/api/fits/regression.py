@@ -1,0 +1,288 @@
+"""The fit of a formula model: coefficients by name, predictions and per-row diagnostics."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.fits import description
+from hetjax.api.fits.scale_tools import ScaleTools
+from hetjax.api.formula import new_rows
+from hetjax.api.plots.rows import draw
+from hetjax.design.formula.parsing import factors_of
+from hetjax.errors import InputError, check_choice, check_whole, listing
+from hetjax.inference.convergence.naming import Naming
+from hetjax.inference.fitted_rows import row_values
+from hetjax.inference.hypotheses import anova, wald
+from hetjax.inference.prediction import regression
+from hetjax.inference.residuals import quantiles
+
+ANY_FAMILY = ("quantile", "log_squared")
+"""The residuals that a Gaussian fit has in common with the others."""
+
+_NOT_LOGS = ("log10(", "log2(", "log1p(", "sqrt(", "cbrt(", "exp(", "scale(", "center(")
+
+_ONLY_FOR = {
+    **dict.fromkeys(["varcomp", "ranef", "ranef_cov"], "a model with random effects"),
+    **dict.fromkeys(
+        ["leverage", "cooks_distance", "outliers", "shifts"],
+        'a linear model with normal errors and effects. Try residuals("quantile"), or under the t '
+        "outlier_weights()",
+    ),
+    "adjustments": 'method="stably_adjusted"',
+}
+
+
+class RegressionFit(ScaleTools):
+    """What `hj.fit` returns. Per-row results have one entry for each row of the input, under
+    its index, with NaN in any rows that were dropped."""
+
+    _default_part = "coef"
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _ONLY_FOR and not hasattr(type(self), name):
+                raise AttributeError(f"This fit has no {name}, which is for {_ONLY_FOR[name]}.")
+            return object.__getattribute__(self, name)
+
+    def _series(self, key: str, values: np.ndarray, name: str) -> pd.Series:
+        if key not in self._names.leaves:
+            raise AttributeError(f"This model has no {name}: its family has no parameter 'sigma'.")
+        at = self._names.leaves[key]
+        return pd.Series(values[at], [self._names.short[i] for i in at], name=name)
+
+    @property
+    def coef(self) -> pd.Series:
+        """The location coefficients; NaN for an aliased column."""
+        return self._series("coef", self._fitted.optimum.values, "coef")
+
+    @property
+    def coef_se(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series("coef", self._fitted.optimum.se, "coef_se")
+
+    @property
+    def scale_coef(self) -> pd.Series:
+        """The scale coefficients, on the scale link: by default they are for log sigma."""
+        return self._series("scale_coef", self._fitted.optimum.values, "scale_coef")
+
+    @property
+    def scale_se(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series("scale_coef", self._fitted.optimum.se, "scale_se")
+
+    @property
+    def sigma(self) -> float | None:
+        """The scale of a row of unit weight, or None if the scale formula lets it vary."""
+        design = self._model._data.get("X_scale")
+        if design is None or np.ptp(design, axis=0).any():
+            return None
+        if any("X_scale" in factor.designs for factor in self._model._design.effects.values()):
+            return None
+        first = {name: array[:1] for name, array in self._model._data.items() if name != "weights"}
+        return float(
+            row_values(self._fitted.problem.objective, self.params, first).natural["sigma"][0]
+        )
+
+    def predict(
+        self,
+        data: Any = None,
+        random: str = "conditional",
+        interval: str | None = None,
+        *,
+        level: float = 0.95,
+        df: str | None = None,
+        weights: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        Z: Mapping[str, Any] | None = None,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """Predictions, with columns link, mean, sigma, any other parameter that has a formula,
+        and on request lower and upper. A row that lacks a needed value, or has a weight of
+        zero, gives NaN. A binomial mean is the probability of one success.
+
+        Args:
+            data: New rows, coded with the fitted levels and transforms; by default the fitted
+                rows. After a fit to plain matrices: X, or a dict of "X" and "X_scale".
+            random: "conditional" adds the predicted random effects. A level that the fit has not
+                seen gets zero, with a warning, and its variance widens the interval. "zero" sets
+                all effects to zero. "marginal" gives the population's mean, averaged over them, and
+                its prediction interval is for a new row of new groups.
+            interval: "confidence" for the mean, or "prediction" for a new response. Both allow
+                for error in the mean.
+            level: The coverage.
+            df: "satterthwaite" or "asymptotic", with the default of `table`.
+            weights: For the new rows. By default the fit's column if the data have it, or else 1.
+            offset: For the new rows. By default the fit's column; needed if it was an array.
+            trials: Likewise. Only a prediction interval needs them.
+            Z: For the new rows, if the fit had any.
+            exponentiate: Whether the response is a natural log, to be undone: mean, any limits,
+                and the added columns median and sd are then for exp(y). It is for normal or t
+                errors with independent rows. Under the t, that mean is infinite.
+        """
+        given = {"weights": weights, "offset": offset, "trials": trials}
+        level, design = wald.check_level(level), self._model._design
+        needed = self._needs_designs(random, interval)
+        arrays, codes, rows = new_rows.chosen(self._model, data, random, interval, given, Z, needed)
+        freedom = self._interval_df(arrays, codes, random, interval, df)
+        if exponentiate:
+            self._require_plain("exponentiate")
+            response = str(design.encoders["X"].formula.response)
+            if response.removeprefix("np.").startswith(_NOT_LOGS):
+                raise InputError(f"exponentiate undoes a natural log, which {response!r} is not.")
+            columns = regression.exponentiated(self._fitted, arrays, interval, level, freedom)
+        elif design.effects or design.times is not None:
+            columns = self._dependent_prediction(arrays, codes, random, interval, level, freedom)
+        else:
+            columns = regression.predict(self._fitted, arrays, interval, level, freedom)
+        if data is not None:
+            new_rows.blank_unsupported(self._model, columns, arrays, rows)
+        return pd.DataFrame({name: rows.spread(c) for name, c in columns.items()}, rows.index)
+
+    def _interval_df(
+        self, arrays: Any, codes: Any, random: str, interval: str | None, df: str | None
+    ) -> Any:
+        """The degrees of freedom of each row's interval, or of them all."""
+        df = wald.default_df(self._fitted) if df is None else df
+        if df is None:
+            return wald.degrees_of_freedom(self._fitted)[0]
+        check_choice("For a prediction, df", df, ("satterthwaite", "asymptotic"))
+        if df == "asymptotic" or interval is None or not len(arrays["X"]):
+            return np.inf
+        from hetjax.inference.prediction.satterthwaite import satterthwaite
+
+        self._fitted.require_maximum("An interval")
+        return satterthwaite(self._fitted, arrays, codes, random, interval)
+
+    def _dependent_prediction(
+        self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any
+    ) -> dict[str, np.ndarray]:
+        raise NotImplementedError
+
+    def _needs_designs(self, random: str, interval: str | None) -> bool:
+        """Whether a prediction reads the designs of the random effects."""
+        return random == "conditional" or (random, interval) == ("marginal", "prediction")
+
+    def residuals(self, kind: str = "response", *, seed: int = 0) -> pd.Series:
+        """Residuals for each row.
+
+        Args:
+            kind: "response", y less the fitted mean, which for the binomial is a count. "scaled",
+                y less the location, over the row's own sigma; the binomial, count and gamma
+                families have "pearson" and "deviance" instead. "quantile", which is standard normal
+                under a model with independent rows; predicted effects shrink it, which `plot`
+                allows for. For normal or t errors also "log_squared", which estimates log sigma^2
+                from least squares residuals.
+            seed: For the quantile residuals of a discrete or custom family, which are randomised.
+        """
+        density, y = self._model._specification.density, self._model._data["y"]
+        own = list(self._rows.residuals) or ["response", "scaled"]
+        check_choice("kind", kind, [*own, *ANY_FAMILY])
+        if kind == "log_squared":
+            values = self._log_squared()
+        elif kind == "quantile":
+            seed = check_whole("seed", seed, 0)
+            values = quantiles.normal_scores(density, y, self._rows.arguments, seed)
+        elif density.moments:
+            values = self._rows.residuals[kind]
+        elif kind == "response":
+            values = y - self._rows.mean
+        elif "sigma" in density.names:
+            values = (y - self._rows.natural[density.names[0]]) / self._rows.natural["sigma"]
+        else:
+            raise InputError("Scaled residuals need a family with a parameter 'sigma'.")
+        return self._per_row(values, kind)
+
+    def plot(
+        self,
+        kind: str = "qq",
+        term: Any = None,
+        *,
+        ax: Any = None,
+        label: str | None = None,
+        seed: int = 0,
+    ) -> Any:
+        """Draw a diagnostic on matplotlib axes, and return them.
+
+        Args:
+            kind: Of the residuals, each with a 95% band from the model: "qq"; "histogram", of their
+                probabilities; and "residuals" or "scale", against a `term` or the fitted mean. Of
+                the fit: "fitted", along a column, with bands of one and two sigma; "leverage";
+                "profile", for one parameter or a list of two. For a scale model: "log_squared" and
+                "added_variable". Of a grouping factor: "effects", a caterpillar, and "shrinkage".
+            term: A term such as "x" or "log(x)"; the parameters to profile; or a grouping factor,
+                whole or as in "subject.days".
+            ax: The axes. Pass the same ones to overlay fits.
+            label: This fit's entry in the legend.
+            seed: As in `residuals`, and for the draw of a generalised mixed model's effects.
+        """
+        return draw(self, kind, term, ax, label, seed)
+
+    def outlier_weights(self) -> pd.Series:
+        """Each row's expected precision given its response, so that small values mark outliers.
+
+        For the t it is (nu + 1) / (nu + u), where u is the squared scaled residual.
+        """
+        if self._rows.outlier_weight is None:
+            raise InputError("Outlier weights exist for the t, skew t and normal families only.")
+        return self._per_row(self._rows.outlier_weight, "outlier_weight")
+
+    def anova(
+        self,
+        type: int = 3,
+        *,
+        information: str | None = None,
+        df: str | None = None,
+        cluster: Any = None,
+    ) -> pd.DataFrame:
+        """An F test of each term of the location: columns statistic, df, den_df and p_value.
+
+        The statistics do not depend on how the factors were coded.
+
+        Args:
+            type: 3 tests a term after all others, with its factors averaged equally over any
+                that they interact with; 2, after those that do not contain it; 1, after those
+                before it.
+            information: As in `table`, and so are `df` and `cluster`.
+        """
+        if isinstance(type, RegressionFit):
+            raise InputError("To test one fit against another, use hj.compare(fit0, fit1).")
+        if type not in (1, 2, 3):
+            raise InputError(f"type must be 1, 2 or 3; got {type!r}.")
+        self._fitted.require_maximum("An analysis of variance")
+        fitted = self._with(information, cluster)
+        encoder, optimum = self._model._design.encoders["X"], fitted.optimum
+        count, indices = len(encoder.names), encoder.terms
+        terms = {frozenset(f.expr for f in factors_of([t])): list(at) for t, at in indices.items()}
+        estimated, coded = fitted.free[:count], encoder.flags | set(encoder.levels)
+        if type != 3:
+            rows = anova.by_term(type, terms, optimum.vcov[:count, :count], estimated)
+        elif not any(len(factors) > 1 and factors & coded for factors in terms):
+            rows = [np.eye(count)[[i for i in at if estimated[i]]] for at in terms.values()]
+        elif estimated.all():
+            rows = self._model._design.in_sum_coding()
+        else:
+            raise InputError(
+                "Tests of type 3 need every cell, but "
+                f"{listing(np.array(encoder.names)[~estimated])} is aliased or fixed. Use type=2."
+            )
+        tests = {
+            str(term): wald.f_test(
+                fitted, np.pad(own, [(0, 0), (0, len(optimum.x) - count)]), 0.0, df
+            )
+            if len(own)
+            else {"df": 0}
+            for term, factors, own in zip(indices, terms, rows, strict=True)
+            if factors
+        }
+        return pd.DataFrame(tests.values(), list(tests), ["statistic", "df", "den_df", "p_value"])
+
+    @property
+    def _naming(self) -> Naming:
+        return Naming(self._model._design.rows.describe, self._model._design.levels_of)
+
+    def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
+        return description.describe(self._model)

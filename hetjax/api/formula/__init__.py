@@ -1,0 +1,1 @@
+"""From the arguments of `hj.fit` to a model."""

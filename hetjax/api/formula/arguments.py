@@ -1,0 +1,239 @@
+"""`hj.fit` and `hj.from_formula`: checking a formula model's arguments."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hetjax.api.fits.regression import RegressionFit
+from hetjax.api.formula import integration, methods
+from hetjax.api.formula.model import MATRIX_FORMULA, FormulaModel
+from hetjax.api.formula.specification import Specification, caller_scope, other_formulas
+from hetjax.api.model.arrays import by_name
+from hetjax.api.model.options import Options
+from hetjax.design.build import Dependence, build
+from hetjax.design.data.rows import as_source
+from hetjax.design.data.table import Table, as_column, is_frame
+from hetjax.design.terms.series import AR1
+from hetjax.engine.latent.points import read_rule
+from hetjax.engine.runtime.progress import counting_steps
+from hetjax.errors import InputError, check_choice
+from hetjax.families.binomial import BINOMIAL
+from hetjax.families.family import Family, resolve
+from hetjax.families.links import SCALE_LINKS
+
+
+def as_correlation(correlation: Any) -> AR1 | None:
+    """The `correlation` argument, checked."""
+    if correlation is None or isinstance(correlation, AR1):
+        return correlation
+    raise InputError(f'correlation must be like hj.AR1(time="t", by="g"); got {correlation!r}.')
+
+
+def _from_matrices(y: Any, design: Any, others: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
+    """A response and plain matrices, as a formula and a table that hold the same."""
+    if design is None or isinstance(design, Mapping | str):
+        raise InputError('Pass a formula such as "y ~ x" and data, or a response and its matrix.')
+    data, texts = {"y": y, "X": design}, dict(others)
+    for name, matrix in others.items():
+        if not isinstance(matrix, str):
+            key = "X_scale" if name == "sigma" else f"X_{name}"
+            data[key], texts[name] = matrix, f"~ 0 + {key}"
+    for key in list(data)[1:]:
+        if not is_frame(data[key]) and np.ndim(data[key]) == 1:
+            data[key] = as_column(data[key], key).to_frame()
+    return MATRIX_FORMULA, data, texts
+
+
+def from_formula(
+    formula: Any,
+    data: Any,
+    *,
+    scale: Any = None,
+    scale_link: str = "log_sigma",
+    family: str | Family = "normal",
+    formulas: Mapping[str, Any] | None = None,
+    method: methods.Method | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    trials: Any = None,
+    sigma_min: Any = None,
+    correlation: AR1 | None = None,
+    effects: str | Family = "normal",
+    integrate: Any = "auto",
+    known_cov: Mapping[str, Any] | None = None,
+    Z: Mapping[str, Any] | None = None,
+    start: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    solver: Any = "auto",
+    information: str | None = None,
+    cluster: Any = None,
+) -> FormulaModel:
+    """The model that `hj.fit` would fit with these arguments, as an `hj.Model`.
+
+    Its `data` are a dict of arrays. In their place its methods take a response alone, or a dict
+    that replaces some of those arrays.
+    """
+    density, held = resolve(family)
+    method = methods.read(method)
+    check_choice("scale_link", scale_link, SCALE_LINKS)
+    if "sigma" not in density.names and (weights is not None or scale_link != "log_sigma"):
+        hint = " Give binomial totals as trials, and log exposures as offset." * density.discrete
+        raise InputError(
+            f"The {density.name} family has no parameter 'sigma', so it takes no scale_link and "
+            f"no weights, which are precisions.{hint}"
+        )
+    if trials is not None and density not in BINOMIAL.values():
+        raise InputError(f"trials are for the binomial family, not the {density.name}.")
+    tails, integrate = integration.read_effects(effects), read_rule(integrate, "auto", "laplace")
+    others = other_formulas(density, held, scale, formulas)
+    if not isinstance(formula, str):
+        formula, data, others = _from_matrices(formula, data, others)
+    options = Options().updated(Options(start, fixed, solver, information, cluster))
+
+    given = {"weights": weights, "offset": offset, "trials": trials, "cluster": cluster}
+    given["sigma_min"] = sigma_min
+    sources = {role: as_source(role, value) for role, value in given.items() if value is not None}
+    specification = Specification(
+        {density.names[0]: formula, "sigma": "~ 1", **others},
+        density,
+        held,
+        SCALE_LINKS[scale_link],
+        method or "ml",
+        {**sources, **{name: name for name in density.columns}},
+        tails,
+    )
+    dependence = Dependence(
+        as_correlation(correlation), by_name("Z", Z), by_name("known_cov", known_cov)
+    )
+    texts = specification.texts()
+    table = Table(data)
+    table.check_order(given)
+    design = build(
+        table, texts, specification.sources, dependence, caller_scope(), density.discrete
+    )
+    if design.encoders["X"].formula.has_trials and density not in BINOMIAL.values():
+        raise InputError(
+            f"A response cbind(successes, failures) is for the binomial family, not the "
+            f"{density.name}."
+        )
+    for name in (name for each in design.encoders.values() for name in each.formula.removed):
+        table.column(name)  # a misspelt one would be left in the model
+    integrate = integration.for_alternating(method, design, density, tails is not None, integrate)
+    rule = integration.choose_rule(design, density, tails is not None, integrate)
+    method = integration.choose_method(method, density, tails is not None, rule)
+    unasked = integrate == "auto" and rule is None and method != "pql"
+    specification = replace(specification, method=method, rule=rule, laplace_by_default=unasked)
+    return FormulaModel(specification, design, options)
+
+
+def fit(
+    formula: Any,
+    data: Any,
+    *,
+    scale: Any = None,
+    scale_link: str = "log_sigma",
+    family: str | Family = "normal",
+    formulas: Mapping[str, Any] | None = None,
+    method: methods.Method | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    trials: Any = None,
+    sigma_min: Any = None,
+    correlation: AR1 | None = None,
+    effects: str | Family = "normal",
+    integrate: Any = "auto",
+    known_cov: Mapping[str, Any] | None = None,
+    Z: Mapping[str, Any] | None = None,
+    start: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    solver: Any = "auto",
+    information: str | None = None,
+    cluster: Any = None,
+    progress: bool = True,
+) -> RegressionFit:
+    """Fit a regression or a mixed model, with a model for its scale.
+
+    Row i has location x_i'beta + offset_i, plus any random effects, on the family's link. Its scale
+    is sigma_i / sqrt(weights_i), where scale_link(sigma_i) = z_i'lambda. Rows with a missing value
+    are dropped.
+
+    Args:
+        formula: Such as "y ~ x + C(f) + (x | g)". It is evaluated as Python, so trust its source.
+            R's `offset()`, `cbind()`, `factor()`, `I(x^2)` and `%in%` have R's meaning.
+            For plain matrices pass the response here and its design as `data`; no intercept is
+            added.
+        data: A pandas, polars or pyarrow frame, or a dict of arrays.
+        scale: A formula for sigma, by default "~ 1". It may have random effects. With plain
+            matrices, a matrix.
+        scale_link: "log_sigma", "log_variance", "sigma", "variance" or "precision" (1 / sigma^2).
+        family: "normal", "t", `hj.StudentT(nu=4)`, "skew_t", `hj.SkewT(nu=4)`, "binomial",
+            `hj.Binomial(link="probit")`, "poisson", "negbin", "gamma" or your own `hj.Family`.
+        formulas: Models for the family's other parameters, as in {"nu": "~ x"} for log nu.
+        method: "reml" or "ml". The default is "reml" for the normal family, but "ml" for any
+            other, and with t effects, quadrature or sampling. The t also has Taylor's
+            "modified_profile" or `hj.ModifiedProfile(...)`, "partial_laplace" or
+            `hj.PartialLaplace(...)`, and the experimental "stably_adjusted". Generalised mixed
+            models have "pql" and "mcem", for comparisons.
+        weights: Precisions, as a column name or an array. A zero drops the row.
+        offset: Added to the location's predictor, as a column name, an array or a number.
+        trials: Likewise, the totals of a binomial response. A row with none is dropped.
+        sigma_min: Likewise, a floor on sigma, before any weights, for independent rows.
+        correlation: `hj.AR1(time, by)`, for residuals that are correlated in time.
+        effects: The law of the random effects: "normal", "t" or `hj.StudentT(nu=4)`.
+        integrate: "laplace", `hj.Quadrature(nodes)` or `hj.Importance(draws, seed)`. "auto" is
+            Laplace's method for normal effects, and quadrature or sampling for t effects. It warns
+            where a quick check finds Laplace's method poor. A linear mixed model is always exact.
+        known_cov: For any grouping factors, the covariance among their levels, such as a kinship
+            matrix: a DataFrame labelled by level, or an array in the levels' sorted order.
+        Z: Your own designs for random effects, by name: dense or scipy.sparse matrices with a row
+            for each row of `data`. The columns of one share a variance.
+        start: Starting values by name, as in {"nu": 3, "coef.x": 1.0}, or another fit's `params`.
+        fixed: Values to hold, named likewise.
+        solver: "auto", "newton", "fisher" or an optax optimiser; for the normal family also
+            "average" or "exact_average".
+        information: For standard errors: "expected", the default for the normal family;
+            "observed", the default otherwise; "sandwich", for independent rows; or, for the normal
+            family, "average" or "exact_average".
+        cluster: Labels of independent clusters for sandwich errors, as a column name or an array.
+        progress: Whether a fit of more than five seconds shows its steps.
+
+    Raises:
+        InputError: If the data, a formula or an argument cannot be used.
+
+    Warns:
+        FitWarning: If rows or columns were dropped, or the search found no maximum. The fit is
+            returned all the same; see its `status`.
+
+    Example:
+        >>> import hetjax as hj
+        >>> fit = hj.fit("volume ~ diameter + height", hj.datasets.trees(), scale="~ height")
+        >>> list(fit.scale_coef.index), fit.status
+        (['Intercept', 'height'], 'converged')
+    """
+    model = from_formula(
+        formula,
+        data,
+        scale=scale,
+        scale_link=scale_link,
+        family=family,
+        formulas=formulas,
+        method=method,
+        weights=weights,
+        offset=offset,
+        trials=trials,
+        sigma_min=sigma_min,
+        correlation=correlation,
+        effects=effects,
+        integrate=integrate,
+        known_cov=known_cov,
+        Z=Z,
+        start=start,
+        fixed=fixed,
+        solver=solver,
+        information=information,
+        cluster=cluster,
+    )
+    with counting_steps("Fitting", progress):
+        return model._fit()

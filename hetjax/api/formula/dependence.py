@@ -1,0 +1,161 @@
+"""From a design's random effects and series to the parameters and structure of a mixed model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hetjax.design.build import Design
+from hetjax.design.data import resampled
+from hetjax.design.data.rows import RowSelection
+from hetjax.design.terms import identifiability, random_effects
+from hetjax.engine.blocked.plan import Factor
+from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.parameters.constraints import Constraint, Reciprocal
+from hetjax.engine.parameters.space import Space
+from hetjax.errors import InputError, listing, warn
+from hetjax.families.binomial import BINOMIAL
+from hetjax.families.density import Density
+from hetjax.models.mixed.autoregressive import Series, rho_constraint
+from hetjax.models.mixed.layout import Structure
+
+
+def check(design: Design, density: Density, space: Space, restricted: bool, gaussian: bool) -> None:
+    """Refuse dependence that is not supported, or that the design cannot estimate given what
+    `space` holds. `gaussian` says whether the model is a linear mixed one."""
+
+    def free(*keys: str) -> np.ndarray:
+        return np.asarray(~space.held[space.leaf(*keys)[1]])
+
+    if design.times is not None and not gaussian:
+        raise InputError(
+            "Correlated residuals are not supported for this model, only for the normal family "
+            "with normal effects in its location."
+        )
+    if design.times is not None and not design.times.gap.any() and free("rho").any():
+        by = ":".join(design.dependence.columns(design.table.names)[1:])
+        raise InputError(f"Every level of {by!r} has one row, so there is no rho to fit.")
+    arrays = design.arrays
+    level = gaussian and design.times is None and not np.ptp(arrays["X_scale"], axis=0).any()
+    binary = density in BINOMIAL.values() and np.max(arrays.get("trials", 1)) == 1
+    for name, factor in design.effects.items():
+        if factor.role != "own" or not (entries := free("varcomp", name)).any():
+            continue
+        if level and free("scale_coef").any():
+            weights = arrays.get("weights", np.ones(len(arrays["y"])))
+            identifiability.require_apart_from_residual(
+                factor, arrays[factor.key], weights, entries
+            )
+        if binary and factor.coding and not factor.known and len(factor.levels) == len(arrays["y"]):
+            raise InputError(
+                f"The variance of {name!r} cannot be estimated: each of its levels has one "
+                "binary response. Drop the term, or hold its variance with `fixed`."
+            )
+        if (restricted and factor.in_location) or len(factor.levels) == 1:
+            variances = entries[np.diagonal(space.leaf("varcomp", name)[0].entries())]
+            columns = free("coef")
+            fixed = arrays["X"] if columns.all() else arrays["X"][:, columns]
+            identifiability.require_apart_from_fixed(factor, arrays[factor.key], fixed, variances)
+
+
+def parameters(
+    design: Design, density: Density, heavy: bool
+) -> tuple[dict[str, Any], list[Constraint]]:
+    """A template of "varcomp", "effects_nu" and "rho", as far as the model has them, and their
+    constraints."""
+    template: dict[str, Any] = {}
+    constraints: list[Constraint] = []
+    spread = np.var(design.arrays["y"] - design.arrays.get("offset", 0.0)) / 4 or 1.0
+    for name, factor in design.effects.items():
+        in_units = "X" in factor.designs and density.parameters[0].link.name == "identity"
+        template.setdefault("varcomp", {})[name] = np.zeros_like(factor.root)
+        constraints.append(
+            Semidefinite.of(factor.blocks, factor.root, spread if in_units else 0.25)
+        )
+    if heavy:
+        template["effects_nu"] = dict.fromkeys(design.effects, 0.0)
+        constraints += [Reciprocal()] * len(design.effects)
+    if design.times is not None:
+        template["rho"] = 0.0
+        constraints.append(rho_constraint(design.times.gap))
+    return template, constraints
+
+
+def in_usual_gaps(design: Design) -> Design:
+    """`design` with the median gap as its unit of time, and a warning that says so."""
+    assert design.times is not None
+    gap, time = design.times.gap, design.dependence.columns(design.table.names)[0]
+    unit = design.dependence.time_unit * float(np.quantile(gap[gap > 0], 0.5, method="lower"))
+    warn(
+        f"The correlation across one unit of {time!r} is too near 0 or 1 to hold as a number, so "
+        f"rho is that across {unit:.6g}, the median gap. Rescale the time to choose another."
+    )
+    return design.in_time_unit(unit)
+
+
+def structure(design: Design) -> Structure:
+    """Which rows depend on which."""
+    factors, roots = [], []
+    for name, factor in design.effects.items():
+        known, root = factor.known or (None, None)
+        factors.append(Factor(name, factor.codes, len(factor.levels), len(factor.columns), known))
+        roots.append(root)
+    series = None if design.times is None else Series(*design.times)
+    errors = tuple(name for name, factor in design.effects.items() if factor.role == "error")
+    return Structure(len(design.rows.used), tuple(factors), tuple(roots), series, errors)
+
+
+def check_resampling(design: Design, given: Mapping[str, np.ndarray]) -> None:
+    """Warn if arrays that replace a design's seem to be its rows, drawn across its groups."""
+    groups = {
+        name: f.codes[0] for name, f in design.effects.items() if f.coding and f.codes is not None
+    }
+    if design.times is not None and design.dependence.correlation is not None:
+        order, gap = design.times
+        since = (place := np.arange(len(gap))) - np.maximum.accumulate(place * (gap == 0))
+        spells = np.cumsum(since % 4 == 0)  # of a few neighbours in time
+        groups[design.dependence.correlation.time] = spells[np.argsort(order)]
+    if groups and (names := resampled.mixed_up(design.arrays, given, groups)):
+        warn(
+            f"These look like the model's own rows, resampled, but each position keeps its old "
+            f"{listing(names)}. To resample rows with their groups, fit each new frame by hj.fit. "
+            "For a parametric bootstrap, use fit.simulate."
+        )
+
+
+def new_codes(
+    design: Design,
+    arrays: dict[str, Any],
+    rows: RowSelection,
+    matrices: Mapping[str, Any],
+    needed: bool,
+) -> dict[str, Any]:
+    """The levels of new rows, by factor. Their own `matrices` are added to their `arrays`."""
+    own = [
+        name
+        for name, factor in design.effects.items()
+        if not factor.coding and factor.role == "own"
+    ]
+    for name in matrices.keys() - own:
+        raise InputError(f"Z names {name!r}, but the fit has no such matrix.")
+    lacking = [name for name in own if name not in matrices]
+    if needed and lacking:
+        raise InputError(f'Pass Z for the new rows, with {listing(lacking)}, or use random="zero".')
+    codes: dict[str, Any] = {}
+    for name, factor in design.effects.items():
+        if name in matrices:
+            matrix, levels = random_effects.read_matrix(name, matrices[name], len(rows.index))
+            if len(levels) != len(factor.levels):
+                raise InputError(f"Z[{name!r}] must have {len(factor.levels):,} columns.")
+            if levels.is_unique and set(levels) == set(factor.levels):
+                matrix = matrix[:, levels.get_indexer(factor.levels)]
+            codes[name], arrays[factor.key] = random_effects.by_slots(name, matrix, rows.used)
+        elif f"level_{name}" in arrays:
+            codes[name] = arrays.pop(f"level_{name}")[None]
+            new = np.flatnonzero(codes[name] < 0)
+            if len(new):
+                warn(
+                    f"The fit has not seen the level of {name!r} in {rows.describe(new)}. Its "
+                    "effects are taken as zero on average, and their variance widens any interval."
+                )
+    return codes

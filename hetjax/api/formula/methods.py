@@ -1,0 +1,198 @@
+"""The `method` argument: the methods that have settings, and which objective each one names."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hetjax.design.build import Design
+from hetjax.errors import InputError, check_choice, listing, warn
+from hetjax.families.density import Density
+from hetjax.families.normal import NORMAL
+from hetjax.families.student_t import STUDENT_T
+from hetjax.models.mixed.generalised import GeneralisedMixed
+from hetjax.models.mixed.pql import MCEM, PQL
+from hetjax.models.regression.likelihood import Regression
+from hetjax.models.restricted import modified_profile, partial_laplace
+from hetjax.models.restricted.gaussian_reml import GaussianML, GaussianREML
+from hetjax.models.restricted.stably_adjusted import StablyAdjusted
+
+_PARTIAL_LAPLACE_COLUMNS = 40
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModifiedProfile:
+    """Taylor's modified profile likelihood for the t, as a `method`.
+
+    It is l - 1/2 log|X' diag(m / sigma^2) X| + p/2 log(2 pi), at the coefficients that maximise l.
+
+    Args:
+        curvature: With u a row's squared scaled residual, "weighted" is m = (nu - 1) / (nu + u), as
+            in his tables, and needs nu > 1. "observed" gives the estimates of `method="reml"`.
+            "expected" is m = (nu + 1) / (nu + 3).
+    """
+
+    curvature: str = "weighted"
+
+    def __post_init__(self) -> None:
+        check_choice("curvature", self.curvature, modified_profile.CURVATURES)
+
+    def __str__(self) -> str:
+        return f"modified profile likelihood ({self.curvature})"
+
+
+@dataclass(frozen=True, kw_only=True)
+class PartialLaplace:
+    """Taylor's partial-Laplace REML for the t, as a `method`. The defaults are those of his tables.
+
+    Given each row's precision the coefficients integrate out exactly, and Laplace's method then
+    integrates over the precisions.
+
+    Args:
+        log_scale: Whether that is over their logs. Otherwise it needs nu > 1. By default it is
+            so only if `corrected`.
+        curvature: "expected" or "observed", for the curvature in the precisions.
+        corrected: Whether to take out the error that Laplace's method makes in every row. It
+            depends on nu alone, and without this an estimate of nu is inconsistent.
+        coef: What the coefficients maximise once the rest is estimated: "ml", the t likelihood; or
+            "taylor", his equation (6.1.26), which is the default with all the other defaults.
+    """
+
+    log_scale: bool | None = None
+    curvature: str = "expected"
+    corrected: bool = False
+    coef: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("curvature", self.curvature, ("expected", "observed"))
+        if self.log_scale is None:
+            object.__setattr__(self, "log_scale", self.corrected)
+        for name in ("corrected", "log_scale"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be True or False; got {getattr(self, name)!r}.")
+        if self.coef is None:
+            tables = not (self.log_scale or self.corrected) and self.curvature == "expected"
+            object.__setattr__(self, "coef", "taylor" if tables else "ml")
+        if check_choice("coef", self.coef, ("ml", "taylor")) == "taylor" and self.log_scale:
+            raise InputError('coef="taylor" is not supported on the log scale. Use coef="ml".')
+
+    def __str__(self) -> str:
+        settings = [self.curvature, *["log scale"] * bool(self.log_scale)]
+        return f"partial Laplace ({', '.join(settings + ['corrected'] * self.corrected)})"
+
+
+Method = str | ModifiedProfile | PartialLaplace
+
+ALTERNATING: dict[Method, type[GeneralisedMixed]] = {"pql": PQL, "mcem": MCEM}
+
+_BY_NAME: dict[str, Method] = {
+    "ml": "ml",
+    "reml": "reml",
+    "modified_profile": ModifiedProfile(),
+    "partial_laplace": PartialLaplace(),
+    "stably_adjusted": "stably_adjusted",
+    "pql": "pql",
+    "mcem": "mcem",
+}
+
+
+def read(method: Any) -> Method | None:
+    """The argument, with a name for one that has settings replaced by its defaults."""
+    if method is None or isinstance(method, ModifiedProfile | PartialLaplace):
+        return method
+    return _BY_NAME[check_choice("method", method, _BY_NAME)]
+
+
+def describe(method: Method) -> str:
+    """Its name in summaries and messages."""
+    names: dict[Method, str] = {"ml": "ML", "reml": "REML", "pql": "PQL", "mcem": "MCEM"}
+    names["stably_adjusted"] = "stably adjusted profile likelihood"
+    return names.get(method, str(method))
+
+
+def check(method: Method, density: Density, design: Design) -> None:
+    """Refuse one of Taylor's methods for a model that it does not cover."""
+    if method in ("ml", "reml", *ALTERNATING):
+        return
+    name = f"The {describe(method).partition(' (')[0]} method"
+    if density is not STUDENT_T or design.effects or design.times is not None:
+        raise InputError(
+            f'{name} is supported only for family="t" with independent rows. Use method="reml".'
+        )
+    if "sigma_min" in design.arrays and not isinstance(method, ModifiedProfile):
+        raise InputError(f'{name} is not supported with sigma_min. Use method="reml".')
+    if "X_nu" in design.arrays and method == "stably_adjusted":
+        raise InputError(f'{name} is not supported with a formula for nu. Use method="reml".')
+    width = design.arrays["X"].shape[1]
+    if isinstance(method, PartialLaplace) and width > _PARTIAL_LAPLACE_COLUMNS:
+        raise InputError(
+            f"{name} takes time of order n p^4, so its limit is {_PARTIAL_LAPLACE_COLUMNS} "
+            f'location columns; this model has {width:,}. Use method="reml".'
+        )
+
+
+def _needs_light_tails(method: Method) -> bool:
+    """Whether the method exists only for nu > 1."""
+    if isinstance(method, PartialLaplace):
+        return not method.log_scale
+    return method == ModifiedProfile()
+
+
+def objective(method: Method, model: Regression) -> Regression:
+    """The objective that `method` makes of a likelihood with independent rows."""
+    parts, space = (model.space, model.density, model.predictors), model.space
+    integrated = ~space.held[model.parts[0]]
+    if _needs_light_tails(method) and model.predictors[2].constant and space.start[-1] >= 1:
+        raise InputError(f'The {describe(method)} needs nu > 1. Use method="reml".')
+    if method == "stably_adjusted":
+        if not model.predictors[1].link.unit_free:
+            raise InputError(
+                f"The stably adjusted method needs a scale_link among "
+                f"{listing(['log_sigma', 'log_variance'])}."
+            )
+        return StablyAdjusted(*parts)
+    if method == "ml":
+        return GaussianML(*parts) if model.density is NORMAL else model
+    if model.density is NORMAL:
+        return GaussianREML(*parts, integrated)
+    if not len(integrated):
+        raise InputError('With no location columns there is nothing to restrict. Use method="ml".')
+    if isinstance(method, PartialLaplace):
+        variant = partial_laplace.Variant(
+            bool(method.log_scale), method.curvature, method.corrected, str(method.coef)
+        )
+        return partial_laplace.PartialLaplace(*parts, integrated, variant)
+    taylor = isinstance(method, ModifiedProfile)
+    curvature = method.curvature if isinstance(method, ModifiedProfile) else "observed"
+    return modified_profile.ModifiedProfile(*parts, integrated, curvature, taylor)
+
+
+def require_comparable(fits: Sequence[tuple[Method, Density]]) -> None:
+    """Refuse to test between objectives of different kinds. Gaussian REML is a limit of all."""
+    if any(method == "stably_adjusted" for method, _ in fits):
+        raise InputError(
+            "A stably adjusted objective is anchored at its own ML fit, so it gives no score or "
+            'likelihood-ratio test. Use method="reml".'
+        )
+    if any(method == "pql" for method, _ in fits):
+        raise InputError('PQL has no likelihood, so it gives no such test. Use method="ml".')
+    laplace = ModifiedProfile(curvature="observed")
+    kinds = {
+        describe("reml" if method == laplace else method)
+        for method, density in fits
+        if method not in ("ml", "mcem") and density is not NORMAL
+    }
+    if len(kinds) > 1:
+        raise InputError(
+            f"Fits by {' and by '.join(sorted(kinds))} do not compare. Use one method."
+        )
+
+
+def warn_if_inconsistent(method: Method, model: Any) -> None:
+    """Say so if partial Laplace is to estimate nu without its correction."""
+    uncorrected = isinstance(method, PartialLaplace) and not method.corrected
+    if uncorrected and not model.predictors[2].constant:
+        warn(
+            "With nu estimated, partial Laplace is inconsistent: however many rows there are, nu "
+            "and sigma come out too large. Use method=hj.PartialLaplace(corrected=True) or "
+            '"reml", or hold nu with hj.StudentT(nu=...).'
+        )

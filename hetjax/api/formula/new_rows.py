@@ -1,0 +1,127 @@
+"""New data for a formula model's predictions: reading them, and blanking what is inestimable."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hetjax.api.formula import support
+from hetjax.api.formula.dependence import new_codes
+from hetjax.api.model.arrays import by_name
+from hetjax.design.data.rows import RowSelection, Source, as_source
+from hetjax.design.data.table import Table, is_frame
+from hetjax.design.terms import shifts
+from hetjax.errors import InputError, check_choice, warn
+from hetjax.families.binomial import BINOMIAL
+
+if TYPE_CHECKING:
+    from hetjax.api.formula.model import FormulaModel
+
+
+def read(
+    model: "FormulaModel",
+    data: Any,
+    given: dict[str, Any],
+    interval: str | None = None,
+    designs: bool = False,
+    levels: bool = False,
+    only: str | None = None,
+) -> tuple[dict[str, np.ndarray], RowSelection]:
+    """The arrays of new `data`, with any per-row arguments `given` and the fit's for the rest.
+    `designs` and `levels` are as in `Design.new_arrays`. If `only` one design is wanted, the others
+    are zero."""
+    design = model._design
+    if only:
+        design = replace(design, encoders={only: design.encoders[only]}, effects={})
+    bare = not isinstance(data, Mapping) and not (is_frame(data) and "X" in data.columns)
+    if model._of_matrices and bare:
+        data = {only or "X": data}
+    table = Table(data)
+    table.check_order(given)
+    sources: dict[str, Source] = {}
+    density = model._specification.density
+    if given.get("trials") is not None and density not in BINOMIAL.values():
+        raise InputError("trials are for the binomial family.")
+    location = model._design.encoders["X"].formula
+    totals = location.has_trials and interval == "prediction" and given.get("trials") is None
+    if totals and not set(location.response_columns) <= set(table.names):
+        raise InputError("A prediction interval needs trials=, or the columns of the response.")
+    for role, value in given.items():
+        fitted, needed = design.sources.get(role), role != "weights"
+        if role == "trials" and (interval != "prediction" or not density.built_in):
+            continue
+        if value is not None:
+            sources[role] = as_source(role, value)
+        elif isinstance(fitted, str | float) and (fitted in table.names or needed):
+            sources[role] = fitted
+        elif fitted is not None and needed:
+            raise InputError(f"The fit's {role} was an array, so pass {role}= for the new rows.")
+        elif fitted is not None and interval == "prediction":
+            warn("The new rows have no weights, so their intervals assume a weight of 1.")
+    if "weights" in sources and "X_scale" not in design.encoders:
+        raise InputError("Weights are precisions, and this family has no parameter 'sigma'.")
+    if interval == "prediction" and density.sample is not None:
+        sources |= {name: name for name in density.columns}
+    arrays, rows = design.new_arrays(table, sources, designs, levels, totals)
+    if density.built_in:
+        support.check_trials(arrays, sources, rows)
+    for key in model._design.encoders.keys() - design.encoders.keys():
+        arrays[key] = np.zeros((len(rows.used), model._data[key].shape[1]))
+    return dict.fromkeys(density.columns, np.zeros(len(rows.used))) | arrays, rows
+
+
+def chosen(
+    model: "FormulaModel",
+    data: Any,
+    random: str,
+    interval: str | None,
+    given: dict[str, Any],
+    matrices: Any,
+    designs: bool,
+) -> tuple[dict[str, np.ndarray], dict[str, Any], RowSelection]:
+    """The arrays, level codes and rows that the arguments of `predict` name. `designs` says
+    whether those of the random effects are needed."""
+    if interval is not None:
+        check_choice("interval", interval, ("confidence", "prediction"))
+    conditional = (
+        check_choice("random", random, ("conditional", "zero", "marginal")) == "conditional"
+    )
+    if data is None and any(extra is not None for extra in (*given.values(), matrices)):
+        raise InputError("weights, offset, trials and Z describe new rows, so pass data too.")
+    design, arrays, rows = model._design, model._data, model._design.rows
+    codes = {f.name: f.codes for f in design.effects.values() if conditional or not f.coding}
+    if data is not None:
+        arrays, rows = read(model, data, given, interval, designs, conditional)
+        codes = new_codes(design, arrays, rows, by_name("Z", matrices), designs)
+    if design.shifts:
+        arrays, codes = shifts.for_prediction(design, arrays, codes, conditional)
+    return arrays, codes, rows
+
+
+def blank_unsupported(
+    model: "FormulaModel",
+    columns: dict[str, np.ndarray],
+    arrays: dict[str, np.ndarray],
+    rows: RowSelection,
+) -> None:
+    """Put NaN where a prediction would rest on an aliased column, and say so."""
+    density, blank = model._specification.density, np.zeros(len(rows.used), bool)
+    for j, predictor in enumerate(model._specification.predictors()):
+        if predictor.design is not None:
+            outside = ~model._design.spans[predictor.design].covers(arrays[predictor.design])
+            blank |= outside
+            own = [density.names[j]] if j else ["link"]
+            of_mean = ["mean", "median", "sd"] * (not j or "sd" in columns or bool(density.mean))
+            for name in [*own, *of_mean, "lower", "upper"]:
+                if name in columns:
+                    columns[name] = np.where(outside, np.nan, columns[name])
+    if blank.any():
+        warn(
+            f"Predictions for {rows.describe(np.flatnonzero(blank))} are not estimable, and "
+            "are NaN: they lie in an empty cell, or break a relation between aliased columns."
+        )
+    if "sigma" in columns:
+        negative = np.flatnonzero(np.isnan(columns["sigma"]) & ~blank)
+        if len(negative):
+            warn(f"The scale model is negative in {rows.describe(negative)}, so sigma is NaN.")

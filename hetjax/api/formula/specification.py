@@ -1,0 +1,93 @@
+"""A formula model's arguments, before they meet any data."""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from hetjax.api.formula import methods
+from hetjax.design.data.rows import Source
+from hetjax.errors import InputError, caller, suggestion
+from hetjax.families.density import Density
+from hetjax.families.links import Link
+from hetjax.models.regression.likelihood import Predictor
+
+
+def caller_scope() -> Mapping[str, Any]:
+    """The variables of the code that called hetjax."""
+    frame = caller()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def other_formulas(
+    density: Density, held: Mapping[str, float], scale: Any, formulas: Any
+) -> dict[str, Any]:
+    """`scale` and `formulas` as one dict by parameter, checked against the family."""
+    if formulas is not None and not isinstance(formulas, Mapping):
+        raise InputError('formulas must be a dict such as {"nu": "~ x"}.')
+    shapes = [name for name in density.names[1:] if name != "sigma"]
+    for name in formulas or {}:
+        if name in held:
+            raise InputError(f"{name} is fixed by the family, so it cannot have a formula.")
+        if name not in shapes:
+            hint = "Use scale= for sigma." if name == "sigma" else suggestion(name, shapes)
+            raise InputError(f"The {density.name} family has no other parameter {name!r}. {hint}")
+    if scale is not None and "sigma" not in density.names:
+        hint = f' Use formulas={{"{shapes[0]}": ...}}.' if shapes else ""
+        raise InputError(
+            f"The {density.name} family has no parameter 'sigma' for scale to model.{hint}"
+        )
+    return {**({} if scale is None else {"sigma": scale}), **(formulas or {})}
+
+
+@dataclass(frozen=True)
+class Specification:
+    """Those arguments, checked.
+
+    Attributes:
+        formulas: By the name of the parameter that each models.
+        held: The family's own fixed parameters.
+        sources: Per-row arguments, by their key in the model's data.
+        tails: What `effects` holds fixed, if they are t.
+        rule: As `integration.choose_rule` gives it.
+        laplace_by_default: Whether that is Laplace's method, which nobody asked for by name.
+    """
+
+    formulas: Mapping[str, Any]
+    density: Density
+    held: Mapping[str, float]
+    scale_link: Link
+    method: methods.Method
+    sources: Mapping[str, Source]
+    tails: Mapping[str, float] | None = None
+    rule: Any = None
+    laplace_by_default: bool = False
+
+    def predictors(self) -> tuple[Predictor, ...]:
+        """How each of the family's parameters is modelled."""
+        first, *others = self.density.parameters
+        result = [Predictor("coef", "X", first.link)]
+        for parameter in others:
+            name = parameter.name
+            if name == "sigma":
+                result.append(Predictor("scale_coef", "X_scale", self.scale_link))
+            elif name in self.formulas:
+                result.append(Predictor(f"{name}_coef", f"X_{name}", parameter.link))
+            else:
+                result.append(Predictor(name, None, parameter.link))
+        return tuple(result)
+
+    def changed(self, formula: Any, scale: Any, formulas: Any) -> dict[str, Any]:
+        """Any of these formulas, by parameter. The first may leave out its response."""
+        texts, name = (
+            other_formulas(self.density, self.held, scale, formulas),
+            self.density.names[0],
+        )
+        if isinstance(formula, str) and not formula.rpartition("~")[0].strip():
+            formula = f"{self.formulas[name].partition('~')[0]}~{formula.rpartition('~')[2]}"
+        return texts if formula is None else {**texts, name: formula}
+
+    def texts(self) -> dict[str, Any]:
+        """The formulas, by the key of their design."""
+        pairs = zip(self.density.names, self.predictors(), strict=True)
+        return {p.design: self.formulas[name] for name, p in pairs if p.design is not None}

@@ -1,0 +1,79 @@
+"""Checking responses, trials, floors on sigma and held values that a model has no place for."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from hetjax.design.build import Design
+from hetjax.design.data.rows import RowSelection, Source, source_name
+from hetjax.design.terms.rank import Span
+from hetjax.errors import InputError, listing, warn
+from hetjax.families.density import Density
+from hetjax.inference.names import Names
+from hetjax.models.regression.likelihood import Predictor
+
+
+def check_trials(
+    arrays: Mapping[str, np.ndarray], sources: Mapping[str, Source], rows: RowSelection
+) -> None:
+    """Raise unless any trials are counts."""
+    trials = arrays.get("trials", np.ones(1))
+    bad = np.flatnonzero((trials < 0) | (trials % 1 != 0))
+    if len(bad):
+        name = source_name("trials", sources.get("trials", "successes + failures"))
+        raise InputError(
+            f"The trials {name!r} must be whole numbers of at "
+            f"least 0; got values such as {trials[bad[0]]:.12g} in {rows.describe(bad)}."
+        )
+
+
+def check_floor(design: Design, density: Density) -> None:
+    """Raise unless any floor on sigma is one that the model can have."""
+    if "sigma_min" not in design.arrays:
+        return
+    if "sigma" not in density.names:
+        raise InputError(f"The {density.name} family has no parameter 'sigma' for sigma_min.")
+    if design.effects or design.times is not None:
+        raise InputError("sigma_min is not supported with random effects or correlated residuals.")
+    bad = np.flatnonzero(design.arrays["sigma_min"] < 0)
+    if len(bad):
+        name = source_name("sigma_min", design.sources["sigma_min"])
+        raise InputError(f"The floor {name!r} is negative in {design.rows.describe(bad)}.")
+
+
+def check_response(design: Design, density: Density) -> None:
+    """Raise unless every response is in the family's support."""
+    if density.support is None:
+        return
+    check_trials(design.arrays, design.sources, design.rows)
+    y, response = design.arrays["y"], design.encoders["X"].formula.response
+    bad = np.flatnonzero(~density.support.holds(y, design.arrays))
+    if len(bad):
+        raise InputError(
+            f"For the {density.name} family the response {str(response)!r} must be "
+            f"{density.support.requirement}; got values such as {y[bad[0]]:.12g} in "
+            f"{design.rows.describe(bad)}."
+        )
+
+
+def check_held_aliases(
+    design: Design,
+    predictors: Sequence[Predictor],
+    names: Names,
+    values: np.ndarray,
+    held: np.ndarray,
+) -> None:
+    """Warn if dropping aliased columns, which comes first, changes what `fixed` asks for."""
+    for key, matrix in ((p.key, p.design) for p in predictors if p.design is not None):
+        span, at = design.spans[matrix], names.leaves[key]
+        paths, free = np.array(names.paths)[at], ~held[at]
+        if not (free & span.estimable).any():
+            continue
+        lost = held[at] & (values[at] != 0)
+        lost[free] = Span.of(span.root[:, free], span.tolerance).estimable
+        if (lost := lost & ~span.estimable).any():
+            warn(
+                f"{listing(paths[lost])} is dropped as aliased whatever `fixed` holds, so this is "
+                f"not the model with just {listing(paths[~free])} held. Leave a held column out "
+                "of the formula, and add any known multiple of it by offset(...)."
+            )

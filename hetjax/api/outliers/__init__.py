@@ -1,0 +1,1 @@
+"""Outlier scans, and fits that down-weight or delete what they find."""

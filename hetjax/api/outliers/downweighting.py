@@ -1,0 +1,119 @@
+"""Fits with variance shifts or without some rows, and the tables that describe them."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from hetjax.design.build import Design
+from hetjax.design.terms import rank
+from hetjax.design.terms import shifts as designs
+from hetjax.design.terms.random_effects import Shift
+from hetjax.engine.status import is_converged
+from hetjax.inference.problem import Fitted
+
+if TYPE_CHECKING:
+    from hetjax.api.fits.gaussian import GaussianFit
+
+
+def _path(design: Design, shift: Shift) -> str:
+    return (
+        f"varcomp.{designs.factor_name(design, shift)}.{'effect' if shift.common else shift.label}"
+    )
+
+
+def with_shifts(
+    fit: "GaussianFit", shifts: Sequence[Shift], variances: Sequence[float], values: np.ndarray
+) -> "GaussianFit":
+    """`fit` with more shifts: the better of a search from the usual starts, and one from these
+    added `variances` and these flat `values` of its own parameters."""
+    old = fit._model._design
+    model = fit._model._redesigned(designs.with_shifts(old, [*old.shifts, *shifts]))
+    problem, names = model._problem(model._data), model._names
+    solve, space, start = problem.solver(), problem.space, np.full(len(names.paths), np.nan)
+    best = solve(space)
+    start[[names.index(path) for path in fit._names.paths]] = values
+    start[[names.index(_path(model._design, shift)) for shift in shifts]] = variances
+    start = np.where(space.held, best.values, start)
+    if np.isfinite(start[space.estimable]).all():
+        other = solve(space.pinned(start, space.held))
+        if is_converged(other.status) and not (
+            is_converged(best.status) and other.loglik < best.loglik + 1e-7
+        ):
+            best = other
+    return type(fit)(model, Fitted(problem, best))
+
+
+def without(fit: "GaussianFit", rows: np.ndarray) -> "GaussianFit":
+    """`fit` without the rows at these positions of the input."""
+    model = fit._model._redesigned(designs.without(fit._model._design, rows))
+    return type(fit)(model, model._problem(model._data).fit())
+
+
+def positions(fit: "GaussianFit") -> list[int]:
+    """Those of the shifts' variances among the parameters."""
+    design = fit._model._design
+    return [fit._names.index(_path(design, shift)) for shift in design.shifts]
+
+
+def shift_table(fit: "GaussianFit") -> pd.DataFrame:
+    """As `GaussianFit.shifts`."""
+    design, optimum, table = fit._model._design, fit._fitted.optimum, {}
+    for shift, at in zip(design.shifts, positions(fit), strict=True):
+        rows = np.searchsorted(design.rows.used, shift.rows)
+        usual = residual = np.mean(fit._rows.natural["sigma"][rows] ** 2)
+        if shift.effect:
+            name, level, column = shift.effect
+            factor, usual = design.effects[name], fit.varcomp[name].loc[column, column]
+            usual *= (
+                1.0
+                if factor.known is None
+                else np.diagonal(factor.known[0])[factor.levels.get_loc(level)]
+            )
+        added = optimum.values[at]
+        table[shift.label] = (
+            added,
+            optimum.se[at],
+            added / residual,
+            usual / (usual + added) if added else 1.0,
+        )
+    columns = ["variance", "se", "omega", "weight"]
+    return pd.DataFrame(list(table.values()), pd.Index(list(table), name="unit"), columns, float)
+
+
+def row_weights(fit: "GaussianFit") -> np.ndarray:
+    """Each row's residual variance, over that with the shifts of its error."""
+    design, usual = fit._model._design, fit._rows.natural["sigma"] ** 2
+    whole = usual.copy()
+    for shift, added in zip(design.shifts, shift_table(fit).variance, strict=True):
+        whole[np.searchsorted(design.rows.used, shift.rows)] += 0.0 if shift.effect else added
+    return np.asarray(usual / whole)
+
+
+def _redefined(fit: "GaussianFit", original: "GaussianFit") -> np.ndarray:
+    """The coefficients of `original` that the rows of `fit` do not determine, such as all the
+    contrasts with a baseline level that has gone."""
+    found = []
+    for key, name in (("X", "coef"), ("X_scale", "scale_coef")):
+        own = original._model._design.spans[key].estimable
+        span = rank.Span.of(fit._model._data[key][:, own], rank.DOUBLE)
+        found.append(fit._names.leaves[name][own][~span.covers(np.eye(own.sum()))])
+    return np.concatenate(found)
+
+
+def side_by_side(fits: Mapping[str, "GaussianFit"]) -> pd.DataFrame:
+    """Estimates and standard errors, a row per parameter; and sigma, where it is constant.
+
+    A coefficient is NaN where it cannot mean what it does in the first fit.
+    """
+    frames, first = {}, next(iter(fits.values()))
+    for name, fit in fits.items():
+        optimum = fit._fitted.optimum
+        frame = pd.DataFrame({"estimate": optimum.values, "se": optimum.se}, fit._names.paths)
+        frame.iloc[_redefined(fit, first)] = np.nan
+        if fit.sigma is not None:
+            frame.loc["sigma"] = fit.sigma, np.nan
+        frames[name] = frame
+    rows = max((frame.index for frame in frames.values()), key=len)
+    return pd.concat({name: frame.reindex(rows) for name, frame in frames.items()}, axis=1)

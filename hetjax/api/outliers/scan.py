@@ -1,0 +1,316 @@
+"""`Scan`: every unit's test for a variance shift, and what follows from it."""
+
+import copy
+import functools
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.fits.summary import Summary
+from hetjax.api.outliers import downweighting
+from hetjax.api.outliers.units import Units
+from hetjax.api.plots.results import index_plot
+from hetjax.engine.status import STATUSES, Status, is_converged
+from hetjax.errors import InputError, check_choice, check_whole, listing, warn
+from hetjax.inference.bootstrap import count_statuses
+from hetjax.inference.outliers import calibration, cook, p_values
+from hetjax.inference.outliers.calibration import Calibration
+from hetjax.inference.outliers.scanner import Scanner, columns
+from hetjax.inference.outliers.statistics import TESTS, Test, null_deviance
+
+if TYPE_CHECKING:
+    from hetjax.api.fits.gaussian import GaussianFit
+
+_SHOWN, _RANKS = 8, 5
+_REFITS = {"all": "every variance", "scale": "only the overall scale", "none": "nothing"}
+
+
+class Scan:
+    """What `fit.outliers` returns. The manual's page on outliers has the methods.
+
+    Attributes:
+        law: The reference distribution behind `p_value`, and whether it is exact.
+    """
+
+    def __init__(self, fit: "GaussianFit", units: Units, test: Test, progress: bool) -> None:
+        self._fit, self._units, self._test = fit, units, test
+        self._scanner = scanner = Scanner(fit._restricted("An outlier scan"), units.selection)
+        if test.information and scanner.without_residuals:
+            raise InputError(
+                f"test={test.name!r} needs ratios to the residual variance, which this fit "
+                'estimates as zero. Use test="lrt".'
+            )
+        self._survey, self._fits = screening, fits = scanner.scan(test, progress)
+        self._columns = columns(scanner.shifted, test, screening, fits)
+        self._calibration: Calibration | None = None
+        self.law = p_values.law(scanner.shifted, test, float(screening.df[0]))
+        gain = float(screening.deviance[0] - null_deviance(screening, fits)[0]) / 2
+        if test.maximises and gain > 1e-4:
+            warn(
+                f"The scan found variances at which the fit's own log-likelihood is {gain:.3g} "
+                "higher, and measures from there. Fit again with other `start` values."
+            )
+        status = self._columns.status
+        failed = np.isnan(self._columns.statistic) & (status < Status.NOT_ESTIMABLE)
+        if failed.any():
+            warn(
+                f"The search failed for {listing(np.array(units.labels)[failed])} "
+                f"({count_statuses(status[failed])}), so their statistics are NaN."
+            )
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per unit: t2, variance (the added variance), omega (that over the unit's residual
+        variance), statistic, p_value and status; and once calibrated, p_adjusted and flagged.
+
+        Where a unit has several added variances, variance and omega are their sums. Those of
+        random effects also have a column each, such as "variance.Intercept".
+        """
+        units, table = self._units, self._columns._asdict()
+        status = np.array(STATUSES)[table.pop("status")]
+        each: dict[str, np.ndarray] = {}
+        for name in ("variance", "omega") if table["omega"].ndim > 1 else ():
+            each |= {f"{name}.{term}": table[name][:, j] for j, term in enumerate(units.terms)}
+            table[name] = pd.DataFrame(table[name]).sum(axis=1, min_count=1).to_numpy()
+        frame = pd.DataFrame({name: units.spread(v) for name, v in table.items()}, units.index)
+        frame["status"] = units.spread(status, "dropped")
+        for name, values in each.items():
+            frame[name] = values
+        if self._calibration is not None:
+            frame["p_adjusted"], frame["flagged"] = self.p_adjusted.array, self.flagged.array
+        return frame
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The fit's parameters in each unit's shifted model, with a leading axis like `table`."""
+        known = (
+            is_converged(self._columns.status)[:, None] & self._fit._fitted.problem.space.estimable
+        )
+        values = self._units.spread(np.where(known, self._values, np.nan))
+        return dict(self._scanner.fitted.problem.space.unflatten(values))
+
+    def cooks_distance(self) -> pd.Series:
+        """How far each unit's estimated shift moves the coefficients: (b' - b)' var(b)^-1
+        (b' - b) / p. `fit.cooks_distance` deletes the unit instead."""
+        values = cook.fixed_distances(self._scanner.fitted, self._fits.x)
+        return self._series(
+            np.where(is_converged(self._columns.status), values, np.nan), "cooks_distance"
+        )
+
+    def calibrate(
+        self,
+        draws: int = 2000,
+        ranks: int | None = None,
+        seed: int = 0,
+        *,
+        alpha: float = 0.05,
+        refit: str = "all",
+        screen: bool = True,
+        chunk_size: int | None = None,
+        progress: bool = True,
+    ) -> Self:
+        """This scan with `thresholds`, `p_adjusted` and `flagged`, by a parametric bootstrap.
+
+        If there is no outlier, the chance of flagging any unit is `alpha`. Flags after the first
+        have no such guarantee, since their thresholds also assume that there is none.
+
+        Args:
+            draws: How many responses to simulate from the fit and scan.
+            ranks: How many of the largest statistics get a threshold, and so can be flagged. By
+                default five, and more for as long as all of them are flagged.
+            seed: That of the draws, which are those of `fit.simulate`.
+            alpha: The family-wise error rate.
+            refit: What is estimated again in each draw: "all" the variance parameters, only
+                their overall "scale", or "none". The last two are quicker approximations.
+            screen: Whether to skip units that cannot reach the largest `ranks` of a draw.
+            chunk_size: How many draws are in memory at once. It does not affect the result.
+            progress: Whether a run of more than two seconds shows a progress bar.
+        """
+        if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+            raise InputError(f"alpha must lie between 0 and 1; got {alpha!r}.")
+        possible = int((self._columns.status != Status.NOT_ESTIMABLE).sum())
+        if not possible:
+            raise InputError("No unit of this scan is estimable, so there is nothing to calibrate.")
+        plan = calibration.Plan(
+            check_whole("draws", draws, 1),
+            min(_RANKS if ranks is None else check_whole("ranks", ranks, 1), possible),
+            seed,
+            float(alpha),
+            check_choice("refit", refit, _REFITS),
+            bool(screen),
+            None if chunk_size is None else check_whole("chunk_size", chunk_size, 1),
+        )
+        calibration.position(plan.draws, plan.alpha)
+        scan, statistic = copy.copy(self), self._columns.statistic
+        while True:
+            largest = calibration.largest_statistics(self._scanner, self._test, plan, progress)
+            scan._calibration = found = Calibration.of(plan, largest, statistic)
+            beyond = int(np.sum(statistic > found.thresholds[-1])) - plan.ranks
+            if ranks is not None or not found.flagged.sum() == plan.ranks < possible:
+                break
+            plan = plan._replace(ranks=min(2 * plan.ranks + beyond, possible))
+        if found.flagged.sum() == plan.ranks and beyond > 0:
+            warn(
+                f"All {plan.ranks} ranks are flagged, and at least {beyond} more unit(s) would be. "
+                "Raise `ranks`, or leave it out."
+            )
+        return scan
+
+    @property
+    def thresholds(self) -> pd.Series:
+        """By rank, from 1: what the statistic of that rank exceeds in `alpha` of the draws."""
+        return self._by_rank(self._calibrated.thresholds, "threshold")
+
+    @property
+    def thresholds_se(self) -> pd.Series:
+        """Their Monte Carlo standard errors."""
+        return self._by_rank(self._calibrated.errors, "threshold_se")
+
+    @property
+    def p_adjusted(self) -> pd.Series:
+        """For each unit, the chance without outliers that any unit's statistic is as large."""
+        return self._series(self._calibrated.p_adjusted, "p_adjusted")
+
+    @property
+    def flagged(self) -> pd.Series:
+        """True for the largest statistics, down to the first that misses its rank's threshold."""
+        return self._series(self._calibrated.flagged, "flagged", False)
+
+    def downweight(self, units: Any = None) -> "GaussianFit":
+        """The fit with a variance shift for each of some units, and any shifts that it had.
+
+        It is an ordinary fit, and can be scanned again. Its `shifts` show each unit's weight.
+
+        Args:
+            units: Labels from the index of `table`, or a boolean mask. By default, the flagged.
+        """
+        numbers = self._chosen(units)
+        absorbed = numbers[self._columns.status[numbers] == Status.NOT_ESTIMABLE]
+        if len(absorbed):
+            raise InputError(
+                f"A shift for {listing(np.array(self._units.labels)[absorbed])} is not estimable: "
+                "the fixed effects or the model's own variances already account for it."
+            )
+        if not len(numbers):
+            return self._fit
+        shifts, starts, fits = [], [], self._fits
+        for number in numbers:
+            for j, shift in enumerate(self._units.shifts(number)):
+                if self._survey.estimable[number, j]:
+                    least = fits.spread[number] / np.mean(shift.values**2)
+                    shifts.append(shift)
+                    starts.append(max(fits.variance[number, j], least) * fits.scale[number])
+        largest = numbers[np.argmax(np.nan_to_num(self._columns.statistic[numbers]))]
+        return downweighting.with_shifts(self._fit, shifts, starts, self._values[largest])
+
+    def delete(self, units: Any = None) -> "GaussianFit":
+        """The fit without the rows of some units, named as in `downweight`."""
+        rows = [
+            shift.rows for number in self._chosen(units) for shift in self._units.shifts(number)
+        ]
+        return downweighting.without(self._fit, np.concatenate(rows)) if rows else self._fit
+
+    def compare(self, units: Any = None) -> pd.DataFrame:
+        """Estimates and standard errors side by side: of the "null" fit, and with some units
+        "downweighted" or "deleted". The units are named as in `downweight`."""
+        fits = {
+            "null": self._fit,
+            "downweighted": self.downweight(units),
+            "deleted": self.delete(units),
+        }
+        return downweighting.side_by_side(fits)
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """An index plot of the statistics and any thresholds, on new or given matplotlib axes,
+        which it returns. The flagged units are labelled; before calibration, the largest three."""
+        units, statistic, done = self._units, self._columns.statistic, self._calibration
+        flagged = np.zeros(len(statistic), bool) if done is None else done.flagged
+        named = (
+            [i for i in self._order[:3] if statistic[i] > 0]
+            if done is None
+            else np.flatnonzero(flagged)
+        )
+        texts = units.labels
+        labels = {int(units.places[i]): texts[i] for i in named}
+        series = self._series(statistic, TESTS[self._test.name])
+        return index_plot(
+            ax,
+            series,
+            labels,
+            None if done is None else self.thresholds,
+            units.spread(flagged, False),
+        )
+
+    def summary(self) -> Summary:
+        """The largest statistics at a glance, as text, or as HTML in a notebook."""
+        test, units, done, status = self._test, self._units, self._calibration, self._columns.status
+        facts = {
+            "Model": self._fit._model._design.encoders["X"].formula.text,
+            "Units": units.description,
+        }
+        facts["Test"] = TESTS[test.name] + f", {test.information} information".replace(
+            "_", " "
+        ) * bool(test.information)
+        facts |= {"P-values": self.law, "Status": count_statuses(status)}
+        shown = self._order[: max(_SHOWN, 0 if done is None else done.plan.ranks)]
+        table = self.table.iloc[units.places[shown]].set_axis(np.array(units.labels)[shown])
+        table, notes = table.drop(columns=["status", "flagged"], errors="ignore"), []
+        if not self._fit._fitted.problem.objective.restricted:
+            notes.append("The fit is by ML, so the scan starts from the same model by REML.")
+        if done is None:
+            notes.append(
+                "These p-values are for one unit chosen in advance. To allow for scanning them "
+                "all, call calibrate()."
+            )
+        else:
+            plan = done.plan
+            facts["Calibration"] = f"{plan.draws:,} draws, refitting {_REFITS[plan.refit]}"
+            facts["Flagged"] = (
+                listing(units.index[units.places[shown[done.flagged[shown]]]], 20) or "none"
+            )
+            for name, values in (("threshold", done.thresholds), ("threshold_se", done.errors)):
+                table[name] = np.pad(values, (0, len(table) - len(values)), constant_values=np.nan)
+            notes.append(
+                f"If there is no outlier, the chance of any flag is {plan.alpha:g}. Flags after "
+                "the first have no such guarantee: p_adjusted has, for every unit."
+            )
+            if done.flagged.sum() == plan.ranks < len(status):
+                notes.append("Every rank is flagged, so there may be more: raise `ranks`.")
+        return Summary("Variance shift scan", facts, {"Largest": table}, notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @functools.cached_property
+    def _values(self) -> np.ndarray:
+        return self._scanner.values(self._test, self._fits)
+
+    @property
+    def _order(self) -> np.ndarray:
+        return np.argsort(-self._columns.statistic, kind="stable")
+
+    @property
+    def _calibrated(self) -> Calibration:
+        if self._calibration is None:
+            raise InputError("This needs a calibrated scan: use scan = scan.calibrate().")
+        return self._calibration
+
+    def _chosen(self, units: Any) -> np.ndarray:
+        if units is None and self._calibration is None:
+            raise InputError("Name the units, or flag some first with scan = scan.calibrate().")
+        return (
+            np.flatnonzero(self._calibrated.flagged) if units is None else self._units.named(units)
+        )
+
+    def _series(self, values: np.ndarray, name: str, fill: Any = np.nan) -> pd.Series:
+        return pd.Series(self._units.spread(values, fill), self._units.index, name=name)
+
+    def _by_rank(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(
+            values, pd.RangeIndex(1, len(values) + 1, name="rank"), name=name, copy=True
+        )

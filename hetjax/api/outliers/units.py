@@ -1,0 +1,267 @@
+"""From the arguments of a scan to its units and its test, and from units to their shifts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.model import arrays
+from hetjax.design.build import Design
+from hetjax.design.terms.random_effects import GroupingFactor, Shift
+from hetjax.design.terms.shifts import effect_column
+from hetjax.engine.blocked.plan import parents
+from hetjax.engine.runtime.compiled import is_traced
+from hetjax.errors import InputError, check_choice, listing, suggestion
+from hetjax.inference.outliers.information import INFORMATIONS
+from hetjax.inference.outliers.statistics import TESTS, Test
+from hetjax.models.vsom.units import Selection
+
+_SHIFTS = {
+    "effect": "a larger variance of its {}",
+    "correlated": "one outlying effect that its rows share",
+    "common": "one larger variance for all its rows",
+    "separate": "a larger variance for each of its rows",
+}
+_INTERCEPT = "Intercept"
+_MOST_SEPARATE, _MOST_ROWS, _MOST_CELLS = 40, 1000, 50_000_000
+
+
+def read_test(test: Any, information: Any, selection: Selection) -> Test:
+    """The test that these arguments name."""
+    if not check_choice("test", test, TESTS).endswith(("score", "_a", "_b")):
+        if information is not None:
+            raise InputError(f"information applies to score and one-step tests, not to {test!r}.")
+        return Test(test, None)
+    found = Test(test, check_choice("information", information or "expected", INFORMATIONS))
+    if found.scheme and (selection.shift in ("common", "separate") or len(selection.columns) > 1):
+        raise InputError(
+            "One-step tests are for a shift in one direction: an observation, one random effect, "
+            'or shift="correlated".'
+        )
+    return found
+
+
+def read_positions(units: Any, count: int) -> Any:
+    """Positions among `count` units; by default, all. Traced ones cannot be checked."""
+    if units is None:
+        return np.arange(count)
+    positions = arrays.as_array("units", units, keep_integers=True)
+    listed = positions.ndim == 1 and positions.size and positions.dtype.kind == "i"
+    if not listed or not (is_traced(positions) or 0 <= positions.min() <= positions.max() < count):
+        raise InputError(f"units must list positions from 0 to {count - 1:,}; got {units!r}.")
+    return positions
+
+
+def _factor(design: Design, by: Any) -> tuple[GroupingFactor, pd.Index] | None:
+    """The factor that `by` names, or that has the same groups, and its levels under that name."""
+    own = {name: factor for name, factor in design.effects.items() if factor.role == "own"}
+    if isinstance(by, str) and by in own:
+        return own[by], own[by].levels
+    codes, levels = design.groups(by)
+    for factor in own.values():
+        if factor.coding and factor.codes is not None and len(factor.levels) == len(levels):
+            same = parents(factor.codes[0], len(levels), codes)
+            if same is not None:
+                return factor, levels[same]
+    return None
+
+
+def _name(levels: pd.Index) -> str:
+    return ":".join(map(str, levels.names))
+
+
+def _columns(factor: GroupingFactor, term: Any) -> tuple[int, ...]:
+    """The positions of the effects that `term` names, by column or by term of the formula."""
+    known = {name: [name] for name in factor.columns}
+    for _, encoder, _ in factor.coding:
+        for each, places in encoder.terms.items():
+            known[str(each)] = [encoder.names[i] for i in places if encoder.names[i] in known]
+    squeezed, found = {name.replace(" ", ""): names for name, names in known.items()}, set()
+    for name in term if isinstance(term, list | tuple) and term else [term]:
+        if not squeezed.get(str(name).replace(" ", "")):
+            hint = suggestion(name, factor.columns)
+            raise InputError(f"{factor.name!r} has no random effect {name!r}. {hint}")
+        found |= set(squeezed[str(name).replace(" ", "")])
+    return tuple(i for i, name in enumerate(factor.columns) if name in found)
+
+
+def _text(label: Any) -> str:
+    return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+@dataclass(frozen=True)
+class Units:
+    """A `Selection` with its labels.
+
+    Attributes:
+        index: That of a scan's table. For observations it has every row of the input.
+        by: The name of the grouping, if any.
+    """
+
+    design: Design
+    selection: Selection
+    index: pd.Index
+    by: str | None = None
+
+    @classmethod
+    def of(cls, design: Design, by: Any, shift: Any, term: Any) -> "Units":
+        """As `GaussianFit.outliers` takes them."""
+        if by is None:
+            if shift is not None or term is not None:
+                raise InputError("shift and term describe groups, so they need `by`.")
+            return cls(design, Selection("observation", len(design.rows.used)), design.rows.index)
+        shift = check_choice("shift", "effect" if shift is None else shift, _SHIFTS)
+        found = _factor(design, by) if shift == "effect" else None
+        if found is not None:
+            (factor, levels), default = found, _INTERCEPT
+            if len(factor.columns) == 1:
+                default = factor.columns[0]
+            elif term is None and _INTERCEPT not in factor.columns:
+                raise InputError(
+                    f"{factor.name!r} has no intercept. Name a term: {listing(factor.columns)}."
+                )
+            place, columns = (
+                list(design.effects).index(factor.name),
+                _columns(factor, default if term is None else term),
+            )
+            return cls(
+                design, Selection(shift, len(levels), None, place, columns), levels, _name(levels)
+            )
+        if term is not None:
+            raise InputError(
+                f'term names a random effect, so it needs shift="effect" and a grouping factor of '
+                f"the model as `by`; got shift={shift!r} and by={by!r}."
+            )
+        units = cls._of_rows(design, by, "correlated" if shift == "effect" else shift)
+        if shift in ("common", "separate"):
+            units.require_rows(
+                _MOST_SEPARATE if shift == "separate" else _MOST_ROWS, f"shift={shift!r}"
+            )
+        return units
+
+    @classmethod
+    def to_delete(cls, design: Design, by: Any) -> "Units":
+        """Observations, or groups with a column for each row."""
+        if by is None:
+            return cls.of(design, None, None, None)
+        units = cls._of_rows(design, by, "common")
+        units.require_rows(_MOST_ROWS, "deletion")
+        return units
+
+    @classmethod
+    def _of_rows(cls, design: Design, by: Any, shift: str) -> "Units":
+        codes, levels = design.groups(by)
+        return cls(design, Selection(shift, len(levels), codes), levels, _name(levels))
+
+    def require_rows(self, most: int, what: str) -> None:
+        """Refuse groups that are too large for a dense column per row."""
+        sizes = np.bincount(self.selection.codes)
+        most = min(most, _MOST_CELLS // int(sizes.sum()))
+        if sizes.max() > most:
+            raise InputError(
+                f"{self.by} {_text(self.index[sizes.argmax()])} has {sizes.max():,} rows; the "
+                f"limit for {what} is {most:,}. For a few large groups, fit a scale model such as "
+                f'scale="~ C({self.by})", or fit again without each.'
+            )
+
+    @property
+    def factor(self) -> GroupingFactor:
+        """The one whose effects shift."""
+        return list(self.design.effects.values())[self.selection.factor]
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the effects that shift."""
+        return [self.factor.columns[column] for column in self.selection.columns]
+
+    @property
+    def description(self) -> str:
+        """What the units are, and how each may stand out."""
+        if self.by is None:
+            return f"{self.selection.total:,} observations"
+        shift = _SHIFTS[self.selection.shift].format(" and ".join(self.terms))
+        return f"{self.selection.total:,} of {self.by}, each with {shift}"
+
+    @property
+    def places(self) -> np.ndarray:
+        """Where each unit is in `index`."""
+        return self.design.rows.used if self.by is None else np.arange(len(self.index))
+
+    @property
+    def labels(self) -> list[str]:
+        """Each unit's, as text."""
+        return [_text(label) for label in self.index[self.places]]
+
+    def spread(self, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
+        """The units' values along `index`, with `fill` in rows that the fit dropped."""
+        full = np.full(
+            (len(self.index), *values.shape[1:]), fill, object if isinstance(fill, str) else None
+        )
+        full[self.places] = values
+        return full
+
+    def _masked(self, mask: Any) -> np.ndarray:
+        if isinstance(mask, pd.Series) and not mask.index.equals(self.index):
+            return self._labelled(mask.index[mask.to_numpy(bool)].tolist())
+        if np.shape(mask) != self.index.shape:
+            raise InputError(
+                f"A mask needs {len(self.index):,} entries, one a unit; got {np.size(mask):,}."
+            )
+        return np.flatnonzero(mask)
+
+    def _labelled(self, given: list[Any]) -> np.ndarray:
+        labels = self.index.tolist()
+        unknown = [label for label in given if label not in labels]
+        if unknown:
+            raise InputError(
+                f"The scan has no unit {listing(unknown)}; its labels are like "
+                f"{listing(labels[:2])}."
+            )
+        at = np.flatnonzero(self.index.isin(given))
+        if len(at) > len(set(given)):
+            raise InputError("Several rows share such a label, so pass a boolean mask.")
+        if len(at) < len(given):
+            raise InputError("units repeats a label. If it is meant as a mask, make it boolean.")
+        return at
+
+    def named(self, units: Any) -> np.ndarray:
+        """The numbers of the units with some labels, or that a boolean mask marks."""
+        one = not pd.api.types.is_list_like(units) or (
+            isinstance(units, tuple) and self.index.nlevels > 1
+        )
+        given = [units] if one else list(units)
+        mask = bool(given) and all(isinstance(each, bool | np.bool_) for each in given)
+        mask &= isinstance(units, pd.Series) or self.index.inferred_type != "boolean"
+        at = self._masked(units) if mask else self._labelled(given)
+        dropped = np.setdiff1d(at, self.places)
+        if len(dropped):
+            raise InputError(f"The fit does not use the row(s) {listing(self.index[dropped])}.")
+        return np.searchsorted(self.places, at)
+
+    def _row_label(self, position: int) -> str:
+        index = self.design.rows.index
+        return f"row {_text(index[position])}" if index.is_unique else f"row at {position}"
+
+    def shifts(self, unit: int) -> list[Shift]:
+        """One for each of a unit's added variances."""
+        design, (kind, _, codes, _, columns) = self.design, self.selection
+        used, label = design.rows.used, f"{self.by} {_text(self.index[unit])}"
+        if kind == "effect":
+            factor, found = self.factor, []
+            for column, term in zip(columns, self.terms, strict=True):
+                values = effect_column(
+                    factor, factor.codes, design.arrays[factor.key], unit, column
+                )
+                own = (
+                    factor.codes[0] == unit
+                    if factor.coding and factor.codes is not None
+                    else values != 0
+                )
+                effect = factor.name, factor.levels[unit], term
+                found.append(Shift(f"{label} {term}", used[own], values[own], effect=effect))
+            return found
+        rows = used[[unit]] if codes is None else used[codes == unit]
+        if kind in ("observation", "separate"):
+            return [Shift(self._row_label(row), np.array([row]), np.ones(1)) for row in rows]
+        return [Shift(f"{label} {kind}", rows, np.ones(len(rows)), common=kind == "common")]

@@ -1,0 +1,1 @@
+"""`fit.posterior` and its results."""

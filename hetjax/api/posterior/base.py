@@ -1,0 +1,258 @@
+"""`Posterior`: draws with their labels, and what any model's draws give."""
+
+import contextlib
+import copy
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from hetjax.api.fits.summary import Summary
+from hetjax.api.plots.results import traces
+from hetjax.api.posterior.maximum import PosteriorMaximum
+from hetjax.errors import InputError, check_choice, check_whole, warn
+from hetjax.inference.bootstrap import require_sampler
+from hetjax.inference.hypotheses.wald import check_level
+from hetjax.inference.intervals.derived import derived, quantities
+from hetjax.inference.names import as_names
+from hetjax.inference.posterior import diagnostics
+from hetjax.inference.posterior.run import Sample
+
+if TYPE_CHECKING:
+    from hetjax.api.fits.base import Fit
+
+_SHOWN = ["mean", "sd", "lower", "upper", "mean_mcse", "ess_bulk", "ess_tail", "r_hat"]
+_OF_THE_FIT = ("Integration", "Location errors", "Sigma")
+_MOST_PRIORS, _MOST_TRACES = 40, 12
+
+
+def _each(function: Any, draws: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """`function` of each draw. It is called directly, so that it need not be written in JAX."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(draws)
+    with jax.enable_x64(True):
+        each = (structure.unflatten(leaf[at] for leaf in leaves) for at in np.ndindex(shape))
+        values = np.array([np.asarray(function(params)) for params in each])
+    return values.reshape(*shape, *values.shape[1:])
+
+
+class Posterior:
+    """What `fit.posterior` returns. Printing it shows the priors, a summary and any trouble.
+
+    Every array of draws starts with an axis for the chain and one for the draw.
+    """
+
+    def __init__(self, fit: "Fit", sample: Sample) -> None:
+        self._fit, self._sample = fit, sample
+        self._derived: dict[str, np.ndarray] = {}
+        free = np.flatnonzero(~sample.fitted.problem.space.held)
+        draws = np.moveaxis(sample.by_chain(sample.values[:, free]), -1, 0)
+        names = [fit._names.paths[i] for i in free]
+        self._trouble = diagnostics.trouble(names, draws, sample.chains.stats)
+        if self._trouble:
+            warn(self._trouble)
+
+    @property
+    def draws(self) -> dict[str, Any]:
+        """Keyed like `params`, and then by any names given to `derive`."""
+        return dict(self._sample.by_chain(self._params)) | copy.deepcopy(self._derived)
+
+    @property
+    def latent(self) -> dict[str, Any]:
+        """Draws of the latent values: random effects by factor, with axes for the level and the
+        effect; "h" for volatility; or "u" for the result of `hj.marginalize`."""
+        return dict(self._sample.by_chain(self._latent))
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        """Those given, and then the defaults, in a form that `fit.posterior` takes."""
+        found: dict[str, list[Any]] = {}
+        for claim in self._sample.given + self._sample.defaults:
+            own = found.setdefault(claim.name, [])
+            own += [claim.prior] * (repr(claim.prior) not in map(repr, own))
+        return {name: own if len(own) > 1 else own[0] for name, own in found.items()}
+
+    @property
+    def divergences(self) -> int:
+        """How many of the kept draws diverged."""
+        return int(self._sample.chains.stats["diverging"].sum())
+
+    @property
+    def converged(self) -> bool:
+        """Whether the run passed every check, and so gave no warning."""
+        return self._trouble is None
+
+    def summary(
+        self, names: str | Sequence[str] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """A row per number: mean, sd, lower, median and upper; the Monte Carlo error of each, as in
+        mean_mcse; ess_bulk, ess_tail and r_hat.
+
+        Args:
+            names: As in `confint`, or given to `derive`. By default, all that are not fixed.
+            level: The probability between lower and upper, which have equal tails.
+        """
+        rows = self._named(names)
+        columns = diagnostics.columns(np.array(list(rows.values())), check_level(level))
+        return pd.DataFrame(columns, list(rows))
+
+    def to_frame(self, names: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """A row for each chain and draw, and a column for each row of `summary(names)`."""
+        shape = self._sample.chains.stats["lp"].shape
+        index = pd.MultiIndex.from_product(list(map(range, shape)), names=["chain", "draw"])
+        return pd.DataFrame({k: a.ravel() for k, a in self._named(names).items()}, index)
+
+    def derive(self, **functions: Any) -> Self:
+        """This posterior with more quantities, which its draws, summaries and plots then have.
+
+        Args:
+            functions: By name, a function of one draw, in NumPy or JAX; or an array of draws. That
+                draw is keyed like `params`, and by the rows of `summary`. A condition gives its
+                probability as its mean.
+        """
+        result, shape = copy.copy(self), self._sample.chains.stats["lp"].shape
+        result._derived = dict(self._derived)
+        for name, function in functions.items():
+            if name in self._params or name in derived(self._sample.fitted):
+                raise InputError(f"{name!r} is already a parameter. Choose another name.")
+            values = result._over_draws(function) if callable(function) else np.array(function)
+            if values.shape[:2] != shape or values.dtype.kind not in "biuf":
+                raise InputError(
+                    f"{name!r} must be a function that returns numbers, or an array whose shape "
+                    f"starts with {shape}."
+                )
+            result._derived[name] = values.astype(float)
+        return result
+
+    def simulate(self, *, seed: int = 0) -> Any:
+        """A data set for each draw, by the model's `simulate`."""
+        from hetjax.inference.posterior.prediction import replicates
+
+        require_sampler(self._sample.fitted.problem)
+        return self._sample.by_chain(replicates(self._sample, check_whole("seed", seed, 0)))
+
+    def maximum_likelihood(self) -> PosteriorMaximum:
+        """Yam's estimator: the likelihood of a model with latent values, estimated by reweighting
+        these draws, and maximised.
+
+        Warns:
+            FitWarning: If it rests on under 100 effective draws, as it does in all but small
+                models, or if it has no maximum.
+        """
+        from hetjax.inference.posterior.reweighted import maximise
+
+        if not self._sample.latent:
+            raise InputError("This model has no latent values, so its likelihood needs no draws.")
+        return PosteriorMaximum(*maximise(self._sample), len(self._sample.values))
+
+    def plot(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+        """Draw the chains' traces on matplotlib axes, and return them.
+
+        Args:
+            names: As in `summary`. By default the first twelve parameters.
+            ax: Axes for one number, or a sequence with one for each.
+        """
+        rows = self._named(names, False)
+        return traces(
+            ax,
+            dict(list(rows.items())[: _MOST_TRACES if names is None else None]),
+            self._sample.chains.stats["diverging"] > 0,
+        )
+
+    def to_xarray(self, group: str = "posterior") -> Any:
+        """An `xarray.Dataset` that ArviZ reads, with dimensions chain and draw.
+
+        Args:
+            group: "posterior", the draws by path, with any sigma, sd and cor; "latent"; or
+                "sample_stats", with lp, diverging, acceptance_rate, n_steps, energy and step_size.
+        """
+        from hetjax.api.posterior.export import dataset
+
+        stats = self._sample.chains.stats
+        if check_choice("group", group, ("posterior", "latent", "sample_stats")) == "sample_stats":
+            kinds = {"diverging": bool, "n_steps": int}
+            return dataset({k: a.astype(kinds.get(k, float)) for k, a in stats.items()}, {})
+        if group == "latent":
+            return dataset(self.latent, self._latent_axes())
+        names, spreads = self._fit._names, self._spreads
+        draws = self.draws | (self._named(spreads) if spreads else {})
+        axes = {}
+        for key, labels in names._labels.items():
+            ends = ("row", "column") if names.leaves[key].ndim == 2 else ("name",)
+            axes[key] = {f"{key}_{end}": list(labels) for end in ends}
+        return dataset(draws, axes, self._sample.fitted.problem.space.held, names.leaves)
+
+    def __repr__(self) -> str:
+        return str(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()
+
+    @property
+    def _params(self) -> dict[str, Any]:
+        space = self._sample.fitted.problem.space
+        return dict(space.unflatten(np.where(space.estimable, self._sample.values, np.nan)))
+
+    @property
+    def _latent(self) -> dict[str, Any]:
+        return self._sample.latent
+
+    def _over_draws(self, function: Any) -> np.ndarray:
+        """Paths join the keys only if it asks for one, so a draw can go wherever `params` can."""
+        shape = self._sample.chains.stats["lp"].shape
+        with contextlib.suppress(KeyError):
+            return _each(function, self.draws, shape)
+        paths = self._named([*self._fit._names.paths, *self._spreads])
+        return _each(function, paths | self.draws, shape)
+
+    @property
+    def _spreads(self) -> list[str]:
+        """The paths of sigma, and the standard deviations and correlations, unless fixed."""
+        fitted = self._sample.fitted
+        return [q.path for q in derived(fitted).values() if not fitted.problem.space.held[q.at]]
+
+    def _latent_axes(self) -> dict[str, dict[str, Any]]:
+        """By variable, the labels of its own dimensions."""
+        return {}
+
+    def _named(self, names: Any, with_spreads: bool = True) -> dict[str, np.ndarray]:
+        """Draws of single numbers, by path."""
+        fitted, held = self._sample.fitted, self._sample.fitted.problem.space.held
+        values = np.where(fitted.problem.space.estimable, self._sample.values, np.nan)
+        own = {
+            name + (f"[{','.join(map(str, at))}]" if at else ""): draws[(..., *at)]
+            for name, draws in self._derived.items()
+            for at in np.ndindex(draws.shape[2:])
+        }
+        if names is None:
+            names = [path for path, h in zip(self._fit._names.paths, held, strict=True) if not h]
+            names += [*self._spreads * with_spreads, *self._derived]
+        found: dict[str, np.ndarray] = {}
+        for name in as_names(names):
+            if added := {k: a for k, a in own.items() if name in (k, k.partition("[")[0])}:
+                found |= added
+            else:
+                found |= {
+                    q.path: self._sample.by_chain(q.of(values)) for q in quantities(fitted, name)
+                }
+        if not found:
+            raise InputError("There is nothing to show: name a parameter that is not fixed.")
+        return found
+
+    def _report(self) -> Summary:
+        plan, (title, about, _) = self._sample.plan, self._fit._description()
+        facts = {k: v for k, v in about.items() if k not in _OF_THE_FIT}
+        facts["Draws"] = (
+            f"{plan.chains} x {plan.draws:,} by NUTS, after {plan.warmup:,} of warm-up; "
+            f"{self.divergences:,} diverged"
+        )
+        given = {claim.name for claim in self._sample.given}
+        priors = [f"{k} ~ {v}" + " (default)" * (k not in given) for k, v in self.priors.items()]
+        if len(priors) > _MOST_PRIORS:
+            priors[_MOST_PRIORS:] = [f"and {len(priors) - _MOST_PRIORS:,} more, in `priors`"]
+        facts["Priors"] = "\n".join(priors) or "none"
+        tables = {"Posterior": self.summary()[_SHOWN]} if priors or self._derived else {}
+        title = f"{title.rpartition(' by ')[0] or title}: posterior"
+        return Summary(title, facts, tables, [self._trouble] if self._trouble else [])

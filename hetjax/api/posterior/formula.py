@@ -1,0 +1,150 @@
+"""The posterior of a formula model: random effects, predictions and outliers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.fits.regression import RegressionFit
+from hetjax.api.formula import new_rows
+from hetjax.api.posterior.base import Posterior
+from hetjax.errors import InputError, check_choice, check_whole
+from hetjax.families.normal import NORMAL
+from hetjax.families.student_t import STUDENT_T
+from hetjax.inference.bootstrap import require_sampler
+from hetjax.inference.hypotheses.wald import check_level
+from hetjax.inference.posterior import mixture, prediction
+
+
+class FormulaPosterior(Posterior):
+    """What `posterior` returns for the result of `hj.fit`."""
+
+    _fit: RegressionFit
+
+    def ranef(self, kind: str = "mean") -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the posterior "mean" or "sd" of each level's effects."""
+        reduce: Any = np.mean if check_choice("kind", kind, ("mean", "sd")) == "mean" else np.std
+        return {
+            name: pd.DataFrame(reduce(self._latent[name], axis=0), own.levels, list(own.columns))
+            for name, own in self._fit._model._design.effects.items()
+        }
+
+    def predict(
+        self,
+        data: Any = None,
+        random: str = "conditional",
+        interval: str | None = None,
+        *,
+        level: float = 0.95,
+        weights: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        Z: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """Posterior means of the columns of `fit.predict`, whose arguments these are.
+
+        A "confidence" interval is the credible one for the mean, and a "prediction" interval is
+        from the posterior predictive law. Both allow for every parameter.
+        """
+        given, level = {"weights": weights, "offset": offset, "trials": trials}, check_level(level)
+        arrays, codes, rows = self._rows(data, random, interval, given, Z)
+        columns = prediction.predict(self._sample, arrays, codes, random, interval, level)
+        if data is not None:
+            new_rows.blank_unsupported(self._fit._model, columns, arrays, rows)
+        return pd.DataFrame({name: rows.spread(c) for name, c in columns.items()}, rows.index)
+
+    def simulate(
+        self,
+        data: Any = None,
+        random: str = "conditional",
+        *,
+        seed: int = 0,
+        weights: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        Z: Mapping[str, Any] | None = None,
+    ) -> np.ndarray:
+        """Posterior predictive responses, of shape (chains, draws, rows).
+
+        The arguments are those of `predict`. By default the rows are the `nobs` that were fitted.
+        Those share their level's new effects under random="marginal", and keep any AR(1)
+        correlation. New rows are drawn one by one, but for the effects of levels that the fit has.
+        """
+        given, design = (
+            {"weights": weights, "offset": offset, "trials": trials},
+            self._fit._model._design,
+        )
+        arrays, codes, rows = self._rows(data, random, "prediction", given, Z)
+        if data is None:
+            arrays, codes = self._fit._model._data, {n: f.codes for n, f in design.effects.items()}
+        in_series, seed = data is None and design.times is not None, check_whole("seed", seed, 0)
+        drawn = prediction.simulate(self._sample, arrays, codes, random, seed, in_series)
+        if data is not None:
+            usable = {"mean": np.zeros(len(rows.used))}
+            new_rows.blank_unsupported(self._fit._model, usable, arrays, rows)
+            drawn = np.array([rows.spread(each) for each in drawn + usable["mean"]])
+        return np.asarray(self._sample.by_chain(drawn))
+
+    def outlier_weights(self, by: str | None = None) -> pd.Series:
+        """Posterior mean precisions, so that small values mark outliers: of the rows under t
+        errors, or of the levels of the factor `by` under t effects."""
+        if by is not None:
+            return self._of_levels(by)["weight"].rename("outlier_weight")
+        if self._fit._model._specification.density.outlier_weight is None:
+            raise InputError(
+                f"The rows have weights only under t, skew t or normal errors.{self._hint}"
+            )
+        return self._fit._per_row(mixture.row_weights(self._sample), "outlier_weight")
+
+    def mixture(self, by: str | None = None) -> pd.DataFrame:
+        """Both stages of the t's mixture, for rows or levels as in `outlier_weights`, with the most
+        outlying first.
+
+        The columns are posterior means: weight, of 1 / lambda, with its Monte Carlo error in
+        weight_mcse; first_stage, of the variance lambda; second_stage, of the uniform's v; and
+        both_stages, of their product.
+        """
+        if by is not None:
+            return self._of_levels(by).sort_values("weight", kind="stable")
+        if self._fit._model._specification.density not in (NORMAL, STUDENT_T):
+            raise InputError(
+                f"The rows have this mixture only under t or normal errors.{self._hint}"
+            )
+        rows = self._fit._model._design.rows
+        frame = pd.DataFrame(mixture.of_rows(self._sample), rows.index[rows.used])
+        return frame.sort_values("weight", kind="stable")
+
+    @property
+    def _hint(self) -> str:
+        return " For t effects, pass a factor as `by`." * bool(self._fit._model._design.effects)
+
+    def _of_levels(self, by: str) -> pd.DataFrame:
+        factors = self._fit._model._design.effects
+        name = check_choice("by", by, factors)
+        return pd.DataFrame(mixture.of_levels(self._sample, name), factors[name].levels)
+
+    def _rows(self, data: Any, random: str, interval: Any, given: Any, matrices: Any) -> Any:
+        model, needed = self._fit._model, random != "zero"
+        found = new_rows.chosen(model, data, random, interval, given, matrices, needed)
+        if not len(found[2].used):
+            raise InputError("No row of the data has all the values that a prediction needs.")
+        if interval == "prediction":
+            require_sampler(self._sample.fitted.problem)
+        return found
+
+    @property
+    def _latent(self) -> dict[str, Any]:
+        factors, latent = self._fit._model._design.effects, self._sample.latent
+        return {n: f.known[1] @ latent[n] if f.known else latent[n] for n, f in factors.items()}
+
+    def _latent_axes(self) -> dict[str, dict[str, Any]]:
+        return {
+            name: {
+                f"{name}_level": [
+                    ":".join(map(str, x)) if isinstance(x, tuple) else x for x in own.levels
+                ],
+                f"{name}_effect": list(own.columns),
+            }
+            for name, own in self._fit._model._design.effects.items()
+        }

@@ -1,0 +1,64 @@
+"""The posterior of a volatility model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.posterior.base import Posterior
+from hetjax.api.volatility import VolatilityFit
+from hetjax.errors import check_choice, check_whole
+from hetjax.inference.hypotheses.wald import check_level
+from hetjax.inference.posterior import mixture, volatility
+
+
+class VolatilityPosterior(Posterior):
+    """What `posterior` returns for the result of `hj.volatility`. Its bands and forecasts allow
+    for every parameter."""
+
+    _fit: VolatilityFit
+
+    def smooth(self, level: float = 0.95) -> pd.DataFrame:
+        """As `fit.smooth`."""
+        columns = volatility.columns(self._sample, self._latent["h"], check_level(level))
+        return pd.DataFrame(columns, self._fit._model._index)
+
+    def forecast(self, steps: int = 1, level: float = 0.95) -> pd.DataFrame:
+        """As `fit.forecast`."""
+        level, steps = check_level(level), check_whole("steps", steps, 1)
+        rng = np.random.default_rng([self._sample.plan.seed, 2])
+        h = volatility.ahead(self._sample, steps, rng)
+        limit = np.quantile(np.abs(volatility.returns(self._sample, h, rng)), level, axis=0)
+        return pd.DataFrame(
+            volatility.columns(self._sample, h, level)
+            | {"return_lower": -limit, "return_upper": limit},
+            pd.RangeIndex(1, steps + 1, name="step"),
+        )
+
+    def simulate(self, random: str = "conditional", *, seed: int = 0) -> np.ndarray:
+        """Posterior predictive returns, of shape (chains, draws, days), with NaN on missing days.
+
+        Args:
+            random: "conditional" keeps each draw's path of h, and "marginal" draws a new one.
+            seed: Their seed.
+        """
+        if check_choice("random", random, ("conditional", "marginal")) == "marginal":
+            return np.asarray(super().simulate(seed=seed))
+        rng = np.random.default_rng([check_whole("seed", seed, 0), 3])
+        drawn = volatility.returns(self._sample, self._latent["h"], rng)
+        return np.asarray(self._sample.by_chain(drawn + 0 * self._fit._model._data["y"]))
+
+    def outlier_weights(self) -> pd.Series:
+        """Each day's posterior mean precision: small on an outlying day."""
+        return self._mixture()["weight"].rename("outlier_weight")
+
+    def mixture(self) -> pd.DataFrame:
+        """Both stages of the t's mixture, as for a formula model, with the most outlying day
+        first. Missing days are left out."""
+        return self._mixture().dropna(subset="weight").sort_values("weight", kind="stable")
+
+    def _mixture(self) -> pd.DataFrame:
+        return pd.DataFrame(mixture.of_days(self._sample), self._fit._model._index)
+
+    def _latent_axes(self) -> dict[str, dict[str, Any]]:
+        return {"h": {"day": self._fit._model._index.to_flat_index().to_numpy()}}

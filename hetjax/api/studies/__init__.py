@@ -1,0 +1,1 @@
+"""`hj.study` and its results."""

@@ -1,0 +1,1 @@
+"""Reading a data frame: column types, missing values, labels and times."""

@@ -1,0 +1,1 @@
+"""Parsing a model formula, and evaluating the variables in it."""

@@ -1,0 +1,113 @@
+"""The algebra of terms, as formulaic parses it, within limits."""
+
+import functools
+import math
+import operator
+from typing import Any
+
+from formulaic import SimpleFormula
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import ASTNode, Factor, Operator, OrderedSet, Term, Token
+
+from hetjax.design.formula import code, limits, traps
+from hetjax.errors import InputError
+
+_PYTHON, _TICK = "\u2063", "\u2064"
+"""formulaic is given Python as a quoted name that starts with the first of these invisible marks,
+and has the second for any backtick."""
+
+
+def _within(inner: Any, outer: Any) -> Any:
+    """R's `inner %in% outer`, which unlike `outer / inner` leaves `outer` itself out."""
+    whole = functools.reduce(operator.mul, outer)
+    return OrderedSet(whole * term for term in inner)
+
+
+class _Operators(DefaultOperatorResolver):
+    @property
+    def operators(self) -> list[Operator]:
+        within = Operator("in", arity=2, precedence=250, associativity="left", to_terms=_within)
+        return [within if each.symbol == "in" else each for each in super().operators]
+
+
+_PARSER = DefaultFormulaParser(_Operators())
+
+
+def _hide_python(text: str, columns: tuple[str, ...]) -> str:
+    pieces, done = [], 0
+    for token in tokenize(text):
+        if token.kind is Token.Kind.OPERATOR and "|" in token.token:
+            raise InputError(
+                "a '|' belongs in a term of its own in brackets, as in y ~ x + (1 | g)"
+            )
+        if token.kind is Token.Kind.PYTHON:
+            name = code.standard_spelling(token.token, columns).replace("`", _TICK)
+            pieces += [text[done : token.source_start], f"`{_PYTHON}{name}`"]
+            done = token.source_end + 1 + (text[token.source_start] == "{")
+    return "".join([*pieces, text[done:]])
+
+
+def _revealed(text: str) -> str:
+    return text.replace(_PYTHON, "").replace(_TICK, "`")
+
+
+def _with_python(terms: Any) -> list[Term]:
+    def factor(own: Factor) -> Factor:
+        hidden = own.expr.startswith(_PYTHON)
+        return Factor(_revealed(own.expr), eval_method="python") if hidden else own
+
+    return [Term(map(factor, term.factors)) for term in terms]
+
+
+def _count_terms(node: Any, available: int) -> int:
+    """An upper bound on the terms that a syntax tree expands to, found without expanding it."""
+    counts: dict[int, int] = {}
+    for item in reversed(traps.nodes(node)):
+        count = 1
+        if isinstance(item, ASTNode):
+            symbol, sizes = item.operator.symbol, [counts[id(arg)] for arg in item.args]
+            if symbol in ("**", "^"):
+                power = str(getattr(item.args[1], "token", ""))
+                if not power.isdecimal() or not 1 <= int(power) <= limits.INTERACTION_ORDER:
+                    raise InputError(
+                        f"a power of terms must be from 1 to {limits.INTERACTION_ORDER}; for a "
+                        "power of a number write I(x**2)"
+                    )
+                count = sum(math.comb(sizes[0], k + 1) for k in range(int(power)))
+                if sizes[0] ** int(power) > limits.EXPANSION_STEPS:
+                    raise InputError(
+                        f"it takes over {limits.EXPANSION_STEPS:,} products to expand, which is "
+                        "the limit"
+                    )
+            elif symbol == "-":
+                count = sizes[0]
+            elif symbol == ".":
+                count = available
+            else:
+                count = (symbol != ":") * sum(sizes) + (symbol in "*:") * math.prod(sizes)
+        if count > limits.TERMS:
+            raise InputError(f"it expands to over {limits.TERMS:,} terms, which is the limit")
+        counts[id(item)] = count
+    return counts[id(node)]
+
+
+@functools.lru_cache(maxsize=256)
+def expand(
+    text: str, columns: tuple[str, ...], others: tuple[str, ...]
+) -> tuple[list[Term] | None, SimpleFormula, list[str]]:
+    """The terms on the left of a formula, or None; those on its right; and the names that it
+    removes. They are shared. A dot stands for the `others` among the data's `columns`."""
+    text, context = _hide_python(text, columns), {"__formulaic_variables_available__": list(others)}
+    try:
+        tree = _PARSER.get_ast(text, context=dict(context))
+        _count_terms(tree, len(others))
+        traps.check_algebra(text, tree)
+        sides: Any = _PARSER.get_terms(text, context=context)
+    except Exception as error:  # formulaic lets many kinds of exception through
+        raise InputError(_revealed(str(error))) from None
+    left, right = (sides.lhs, sides.rhs) if hasattr(sides, "lhs") else (None, sides.root)
+    if any(len(term.factors) > limits.INTERACTION_ORDER for term in right):
+        raise InputError(f"an interaction has over {limits.INTERACTION_ORDER} factors, the limit")
+    removed = [name for name in traps.removed_names(tree) if not name.startswith(_PYTHON)]
+    return None if left is None else _with_python(left), SimpleFormula(_with_python(right)), removed

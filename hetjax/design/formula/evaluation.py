@@ -1,0 +1,135 @@
+"""The values of a formula's factors."""
+
+import builtins
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers import FactorValues
+from formulaic.parser.types import Factor
+
+from hetjax.design.data.times import in_days, is_time
+from hetjax.design.formula import traps
+from hetjax.design.formula.code import Fragment
+from hetjax.design.formula.functions import FUNCTIONS, R_FUNCTIONS, Calls
+from hetjax.design.formula.parsing import Formula
+from hetjax.errors import InputError, listing
+
+Columns = Mapping[str, Any]
+"""Columns by name, and the values of any parts of terms by `Formula.key`."""
+
+_NAMES = {"__builtins__": builtins, **FUNCTIONS, **{f"R {k}": f for k, f in R_FUNCTIONS.items()}}
+
+
+def unwrapped(values: Any) -> Any:
+    """Values without formulaic's record of how to code them."""
+    return values.__wrapped__ if type(values) is FactorValues else values
+
+
+def rewrapped(values: Any, like: Any) -> Any:
+    """`values` with any such record that `like` has."""
+    wrapped = type(like) is FactorValues
+    return FactorValues(values, metadata=like.__formulaic_metadata__) if wrapped else values
+
+
+def arrays_of(values: Any) -> list[Any]:
+    """The vectors or matrices that make up some values. A spline's come in a dict."""
+    values = unwrapped(values)
+    if isinstance(values, dict):
+        return [each for key, each in values.items() if not str(key).startswith("__")]
+    return [values]
+
+
+def is_factor(values: Any) -> bool:
+    """Whether some values are labels."""
+    if type(values) is FactorValues:
+        if values.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL:
+            return True
+        values = values.__wrapped__
+    if not isinstance(values, pd.Series | pd.Categorical):
+        return False
+    return isinstance(values.dtype, pd.CategoricalDtype | pd.StringDtype)
+
+
+def booleans(columns: Columns) -> list[str]:
+    """The names of those that are true or false."""
+    vectors = {n: c for n, c in columns.items() if type(c) in (pd.Series, np.ndarray)}
+    return [name for name, c in vectors.items() if c.ndim == 1 and c.dtype.kind == "b"]
+
+
+def run(
+    fragment: Fragment,
+    formula: Formula,
+    columns: Columns,
+    rows: int,
+    state: dict[int, Any],
+    parts: Columns | None = None,
+    legacy: bool = False,
+) -> Any:
+    """The value of some code. `state` and `legacy` are as in `Calls`."""
+    names = {**formula.scope, **_NAMES, **(parts or {})}
+    names |= {f"`{name}`": columns[name] for name in fragment.columns}
+    known = dict(state)
+    for reading in fragment.readings:
+        learnt = dict(known)
+        try:
+            with np.errstate(all="ignore"):
+                value = eval(reading, names | {"a call": Calls(rows, learnt, legacy)})
+        except InputError:
+            raise
+        except Exception as error:  # the code is the user's own
+            if reading is fragment.readings[-1]:
+                raise _explained(error, fragment, columns) from error
+        else:
+            break
+    if not known and len(fragment.readings) > 1 and reading is fragment.readings[0]:
+        traps.check_carets(fragment.text)
+    state |= learnt
+    return value
+
+
+def _explained(error: Exception, fragment: Fragment, columns: Columns) -> InputError:
+    text = [name for name in fragment.columns if is_factor(columns[name])]
+    hint = f" Note that {listing(text)} holds labels, not numbers." if text else ""
+    if dated := [name for name in fragment.columns if is_time(columns[name])]:
+        hint += f" Note that {listing(dated)} holds times: center(...) gives them in days."
+    if "extrapolation" in str(error):
+        hint += ' That goes in the formula, as in bs(x, df=4, extrapolation="extend").'
+    reason = str(error).rstrip(".")
+    return InputError(f"The term {fragment.text!r} cannot be evaluated: {reason}.{hint}")
+
+
+def evaluate(
+    factor: Factor, formula: Formula, columns: Columns, rows: int, state: dict[str, Any]
+) -> Any:
+    """One factor's values, one to a row. `state` holds, by factor, what was learnt at fitting."""
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return columns[factor.expr]
+    code = formula.code(factor)
+    traps.check_sums(factor.expr, code.tree, [f"`{name}`" for name in booleans(columns)])
+    parts = {f"part {j}": columns[formula.key(part)] for j, part in enumerate(code.parts)}
+    values = run(code.rest, formula, columns, rows, state.setdefault(factor.expr, {}), parts)
+    for each in arrays_of(values):
+        if np.ndim(each) not in (1, 2) or len(each) != rows:
+            raise InputError(f"The term {factor.expr!r} does not give one value for each row.")
+    return values
+
+
+def for_coding(values: Any, columns: Columns) -> Any:
+    """A term's values as numbers or a factor, without the unused levels of ordered `columns`."""
+    own = unwrapped(values)
+    if not isinstance(own, pd.Series | np.ndarray) or own.ndim != 1 or own.dtype.kind in "biuf":
+        return values
+    if isinstance(own.dtype, pd.CategoricalDtype):
+        if own.dtype.ordered and any(
+            own.dtype == getattr(c, "dtype", None) for c in columns.values()
+        ):
+            return rewrapped(own.cat.remove_unused_categories(), values)  # type: ignore[union-attr]
+        return values
+    if is_factor(values):
+        return values
+    if is_time(own):
+        return in_days(own)
+    own = pd.Series(own).infer_objects()
+    return own.astype("category") if pd.api.types.infer_dtype(own) == "string" else own

@@ -1,0 +1,146 @@
+"""What some formulas see of a table: its usable rows, clean columns and the parts of terms."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor
+
+from hetjax.design.data import columns as checks
+from hetjax.design.data.rows import RowSelection, take
+from hetjax.design.data.table import Column, Table
+from hetjax.design.formula import row_dependent as term_parts
+from hetjax.design.formula.evaluation import Columns
+from hetjax.design.formula.parsing import Formula
+from hetjax.design.formula.row_dependent import Part
+
+
+def sides(formulas: Iterable[Formula]) -> list[Formula]:
+    """Some formulas, and both sides of their bar terms."""
+    formulas = list(formulas)
+    terms = [term for formula in formulas for term in formula.random]
+    return [*formulas, *(term.effects for term in terms), *(term.groups for term in terms)]
+
+
+def column_names(formulas: Iterable[Formula]) -> list[str]:
+    """The columns that their right sides read."""
+    return list(dict.fromkeys(name for formula in formulas for name in formula.columns))
+
+
+def _in_python(formulas: Sequence[Formula], response: bool) -> Iterator[tuple[Formula, Factor]]:
+    return ((formula, factor) for formula in formulas for factor in formula.in_python(response))
+
+
+def _labels(formulas: Sequence[Formula]) -> frozenset[str]:
+    return frozenset().union(*(formula.labels for formula in formulas if not formula.grouping))
+
+
+def _cleaned(
+    raw: Mapping[str, Column],
+    formulas: Sequence[Formula],
+    rows: RowSelection,
+    response: bool,
+    fitting: bool,
+) -> dict[str, Column]:
+    terms = [formula for formula in formulas if not formula.grouping]
+    read, labels = (
+        {n for f in terms for n in f.columns + f.response_columns * response},
+        _labels(terms),
+    )
+    return {
+        name: checks.clean(name, column, rows.used, label=name in labels, fitting=fitting)
+        for name, column in raw.items()
+        if name in read
+    }
+
+
+@dataclass(frozen=True)
+class Variables:
+    """Those of the rows in use.
+
+    Attributes:
+        raw: The columns as they are.
+        clean: Those that terms read, as they are to see them.
+        parts: By `Formula.key`.
+    """
+
+    table: Table
+    rows: RowSelection
+    raw: dict[str, Column]
+    clean: dict[str, Column]
+    parts: dict[str, Part]
+
+    @classmethod
+    def of(
+        cls,
+        table: Table,
+        rows: RowSelection,
+        raw: dict[str, Column],
+        formulas: Sequence[Formula],
+        response: bool,
+        legacy: bool,
+    ) -> "Variables":
+        """For fitting these `formulas`, with their `response` or without. `legacy` is as in
+        `Design`."""
+        clean = _cleaned(raw, formulas, rows, response, fitting=True)
+        factors, count = list(_in_python(formulas, response)), len(rows.index)
+        compared = {name for formula, factor in factors for name in formula.code(factor).compared}
+        for name, column in clean.items():
+            if isinstance(dtype := getattr(column, "dtype", None), pd.CategoricalDtype):
+                whole = dtype.ordered and name in compared and not legacy
+                clean[name] = column if whole else column.cat.remove_unused_categories()
+        found = term_parts.compute(factors, table, count, rows.used, raw, clean, legacy)
+        return cls(table, rows, raw, clean, found)
+
+    def for_new(
+        self,
+        table: Table,
+        rows: RowSelection,
+        raw: dict[str, Column],
+        formulas: Sequence[Formula],
+        response: bool,
+    ) -> "Variables":
+        """Those of new data, as these fitted ones were."""
+        labels, found = _labels(formulas), {}
+        clean = {
+            name: checks.like(self.clean[name], name, column, rows.used, name in labels)
+            for name, column in _cleaned(raw, formulas, rows, response, fitting=False).items()
+        }
+        for formula, factor in _in_python(formulas, response):
+            for key in map(formula.key, formula.code(factor).parts):
+                columns = raw if formula.grouping else clean
+                found[key] = self.parts[key].for_new(self.table, table, rows.used, columns)
+        return Variables(table, rows, raw, clean, found)
+
+    @property
+    def for_terms(self) -> Columns:
+        """The clean columns, and the values of the parts."""
+        return self.clean | term_parts.values(self.parts, self.rows.used)
+
+    @property
+    def for_groups(self) -> Columns:
+        """The raw columns, and the values of the parts."""
+        return self.raw | term_parts.values(self.parts, self.rows.used)
+
+    def lost(self) -> dict[str, np.ndarray]:
+        """For each part that has no value in some rows, as a lag has none at first, which those
+        are."""
+        lacking = {p.code.text: p.lost for p in self.parts.values() if p.lost is not None}
+        masks = {text: np.isin(self.rows.used, lost) for text, lost in lacking.items()}
+        return {text: mask for text, mask in masks.items() if mask.any()}
+
+    def without(self, dropped: np.ndarray) -> "Variables":
+        """Less the rows in use that a mask marks."""
+        kept = np.flatnonzero(~dropped)
+        rows = replace(self.rows, used=self.rows.used[kept])
+        return replace(self, rows=rows, raw=take(self.raw, kept), clean=take(self.clean, kept))
+
+    def joined(self, other: "Variables") -> "Variables":
+        """With those of other formulas on the same rows."""
+        return replace(
+            self,
+            raw=self.raw | other.raw,
+            clean=self.clean | other.clean,
+            parts=self.parts | other.parts,
+        )

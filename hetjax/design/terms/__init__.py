@@ -1,0 +1,1 @@
+"""Design matrices for the response, fixed effects, random effects and correlated residuals."""

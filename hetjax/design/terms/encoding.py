@@ -1,0 +1,242 @@
+"""From a formula and clean columns to a design matrix, and the same again for new data."""
+
+import copy
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning
+from formulaic.parser.types import Factor, Term
+
+from hetjax.design.data.columns import require_finite
+from hetjax.design.data.labels import check_lookalikes, other_spelling
+from hetjax.design.formula import limits, traps
+from hetjax.design.formula.evaluation import (
+    Columns,
+    arrays_of,
+    booleans,
+    evaluate,
+    for_coding,
+    is_factor,
+    unwrapped,
+)
+from hetjax.design.formula.functions import FUNCTIONS
+from hetjax.design.formula.parsing import Formula, factors_of
+from hetjax.errors import InputError, listing, warn
+
+DOMAIN = "Look for the log of a non-positive number, a negative root or a division by zero."
+
+
+def _evaluate_all(
+    formula: Formula, columns: Columns, rows: int, state: dict[str, Any]
+) -> dict[str, Any]:
+    own = {name: columns[name] for name in formula.columns}
+    return {
+        factor.expr: for_coding(evaluate(factor, formula, columns, rows, state), own)
+        for factor in factors_of([*formula.terms, Term(formula.offsets)])
+    }
+
+
+def _levels(name: str, values: Any) -> list[Any]:
+    labels = pd.Series(unwrapped(values))
+    if labels.isna().any():
+        raise InputError(f"The term {name!r} gives some rows no level.")
+    return list(labels.unique())
+
+
+def _numeric_width(name: str, values: Any, rows: np.ndarray) -> int:
+    width = 0
+    for part in map(np.asarray, arrays_of(values)):
+        if part.dtype.kind not in "biuf":
+            raise InputError(
+                f"The term {name!r} holds values that are not numbers. Convert them to numbers, or "
+                "wrap the term in C(...) to use them as labels."
+            )
+        require_finite(f"The term {name!r}", part, rows, DOMAIN)
+        width += math.prod(part.shape[1:])
+    return width
+
+
+def _check_size(formula: Formula, widths: dict[str, int], factors: set[str], rows: int) -> None:
+    """Count the design's columns from its terms. A factor loses one where its margin is in."""
+    terms = {frozenset(f.expr for f in factors_of([term])): term for term in formula.terms}
+    sizes = {
+        str(term): math.prod(
+            widths[name] - (name in factors and names - {name} in terms) for name in names
+        )
+        for names, term in terms.items()
+    }
+    widest = max(sizes, key=sizes.__getitem__, default="")
+    hint = f"The widest term is {widest!r}."
+    limits.check_width("The design", sum(sizes.values()), rows, hint)
+    for name in factors:
+        limits.check_width(f"The factor {name!r}", widths[name] - 1, rows)
+
+
+def _blank(terms: Iterable[Term]) -> ModelSpec:
+    """For formulaic to look the values of all factors up, since they have been evaluated."""
+
+    def looked_up(factor: Factor) -> Factor:
+        literal = factor.eval_method is Factor.EvalMethod.LITERAL
+        return factor if literal else Factor(factor.expr, eval_method="lookup")
+
+    formula = SimpleFormula([Term(map(looked_up, t.factors)) for t in terms], _ordering="none")
+    return ModelSpec(formula, output="numpy", na_action="ignore")
+
+
+def _materialise(spec: ModelSpec, formula: Formula, evaluations: Columns, rows: int) -> Any:
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            frame = pd.DataFrame(index=pd.RangeIndex(rows))
+            return spec.get_model_matrix(frame, context=dict(evaluations))
+    except Exception as error:  # formulaic lets many kinds of exception through
+        reason = str(error).partition(" They are being")[0]
+        raise InputError(f"The formula {formula.text!r} cannot be coded: {reason}") from error
+
+
+def _is_plain(formula: Formula, evaluations: Columns) -> bool:
+    """Whether the design needs no coding. It is then far quicker to make without formulaic."""
+    literals = {f.expr for term in formula.terms for f in term.factors} - evaluations.keys()
+    vectors = (type(v) in (pd.Series, np.ndarray) and v.ndim == 1 for v in evaluations.values())
+    return literals <= {"1"} and all(vectors)
+
+
+def _products(formula: Formula, evaluations: Columns, rows: int) -> np.ndarray:
+    transposed = np.ones((len(formula.terms), rows))
+    with np.errstate(all="ignore"):
+        for column, term in zip(transposed, formula.terms, strict=True):
+            for factor in factors_of([term]):
+                column *= np.asarray(evaluations[factor.expr])
+    return transposed.T
+
+
+def _as_floats(result: Any, names: tuple[str, ...], rows: np.ndarray) -> np.ndarray:
+    matrix = np.asarray(result, dtype=float)
+    if not np.isfinite(matrix.sum()):
+        for name, column in zip(names, matrix.T, strict=True):
+            require_finite(f"The column {name!r}", column, rows)
+    return matrix
+
+
+def _offset(formula: Formula, evaluations: dict[str, Any], rows: np.ndarray) -> Any:
+    """The sum of any offsets, which leave the `evaluations`."""
+    total = 0.0
+    for name in (factor.expr for factor in formula.offsets):
+        values = evaluations.pop(name)
+        if is_factor(values) or _numeric_width(name, values, rows) != 1:
+            raise InputError(f"The term {name!r} must give one number for each row.")
+        total = total + np.ravel(arrays_of(values)[0]).astype(float)
+    return total
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The levels, columns and transforms that a formula had in the fitted data.
+
+    Attributes:
+        spec: formulaic's record; None if every column is a plain product of numeric vectors.
+        names: The design's column names.
+        terms: The columns of each term.
+        levels: For each term that is a factor, its levels.
+        flags: The Boolean terms that act as factors, though they are coded as 0 or 1.
+        state: What its transforms have learnt.
+    """
+
+    formula: Formula
+    spec: ModelSpec | None
+    names: tuple[str, ...]
+    terms: dict[Term, list[int]]
+    levels: dict[str, list[Any]]
+    flags: frozenset[str]
+    state: dict[str, Any]
+
+    @classmethod
+    def fit(
+        cls, formula: Formula, columns: Columns, rows: np.ndarray
+    ) -> tuple["Encoder", np.ndarray]:
+        """The encoder and the design. `rows` are positions in the input, for messages."""
+        widths, levels = {}, {}
+        state: dict[str, Any] = {}
+        evaluations = _evaluate_all(formula, columns, len(rows), state)
+        _offset(formula, evaluations, rows)
+        for name, values in evaluations.items():
+            if is_factor(values):
+                levels[name] = _levels(name, values)
+                widths[name] = len(levels[name])
+                if widths[name] == 1:
+                    warn(f"The factor {name!r} has only one level, so its effect is not estimable.")
+                if isinstance(levels[name][0], float):
+                    check_lookalikes(name, levels[name])
+            else:
+                widths[name] = _numeric_width(name, values, rows)
+        _check_size(formula, widths, set(levels), len(rows))
+        sets = (frozenset(f.expr for f in factors_of([term])) for term in formula.terms)
+        flags = traps.as_factors(sets, booleans(evaluations), levels)
+        if not levels and _is_plain(formula, evaluations):
+            spec, result = None, _products(formula, evaluations, len(rows))
+            names = tuple(
+                ":".join(f.expr for f in factors_of([t])) or "Intercept" for t in formula.terms
+            )
+            terms = {term: [j] for j, term in enumerate(formula.terms)}
+        else:
+            result = _materialise(_blank(formula.terms), formula, evaluations, len(rows))
+            spec, names = result.model_spec, tuple(result.model_spec.column_names)
+            terms = {term: list(spec.term_indices[term]) for term in formula.terms}
+        matrix = _as_floats(result, names, rows)
+        return cls(formula, spec, names, terms, levels, flags, state), matrix
+
+    def _evaluations(self, columns: Columns, rows: np.ndarray) -> dict[str, Any]:
+        return _evaluate_all(self.formula, columns, len(rows), copy.deepcopy(self.state))
+
+    def offset(self, columns: Columns, rows: np.ndarray) -> Any:
+        """The sum of the formula's offsets; zero if it has none."""
+        own = self.formula.offsets
+        return _offset(self.formula, self._evaluations(columns, rows), rows) if own else 0.0
+
+    def in_sum_coding(self, columns: Columns, rows: np.ndarray) -> list[np.ndarray]:
+        """For each term, rows over the coefficients that span its own under sum-to-zero coding."""
+        evaluations = self._evaluations(columns, rows)
+        fitted = self.encode(columns, rows)
+        for name in self.levels.keys() | self.flags:
+            codes = pd.Series(pd.factorize(pd.Series(unwrapped(evaluations[name])))[0])
+            evaluations[name] = FUNCTIONS["C"](codes, FUNCTIONS["contr"].sum)
+        result = _materialise(_blank(self.formula.terms), self.formula, evaluations, len(rows))
+        summed = np.asarray(result, dtype=float)
+        unit, size = np.linalg.norm(summed, axis=0), np.linalg.norm(fitted, axis=0)
+        change = np.linalg.lstsq(summed / unit, fitted / size)[0]
+        change = np.where(np.abs(change) > 1e-9, change, 0.0) * size / unit[:, None]
+        pairs = zip(result.model_spec.term_indices.values(), self.terms.values(), strict=True)
+        blocks = [(change[list(index)], own) for index, own in pairs]
+        return [np.linalg.solve(block[:, own], block) for block, own in blocks]
+
+    def encode(self, columns: Columns, rows: np.ndarray) -> np.ndarray:
+        """The design for new data."""
+        evaluations = self._evaluations(columns, rows)
+        _offset(self.formula, evaluations, rows)
+        for name, values in evaluations.items():
+            if name not in self.levels:
+                _numeric_width(name, values, rows)
+                continue
+            known = set(self.levels[name])
+            new = [level for level in _levels(name, values) if level not in known]
+            if new:
+                raise InputError(
+                    f"The factor {name!r} has levels that the fit has not seen: {listing(new)}. "
+                    f"It knows {listing(self.levels[name])}."
+                    f"{other_spelling(new, self.levels[name])}"
+                )
+        if self.spec is not None:
+            result = _materialise(self.spec, self.formula, evaluations, len(rows))
+        elif _is_plain(self.formula, evaluations):
+            result = _products(self.formula, evaluations, len(rows))
+        else:
+            raise InputError(
+                f"The formula {self.formula.text!r} needs one number a row for each term."
+            )
+        return _as_floats(result, self.names, rows)

@@ -1,0 +1,100 @@
+"""The left side of a formula, as numbers."""
+
+import ast
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor
+
+from hetjax.design.data import columns as checks
+from hetjax.design.formula import code
+from hetjax.design.formula.evaluation import Columns, arrays_of, evaluate, is_factor, unwrapped
+from hetjax.design.formula.parsing import Formula, factors_of
+from hetjax.design.formula.row_dependent import Part
+from hetjax.design.terms.encoding import DOMAIN
+from hetjax.errors import InputError, warn
+
+_PAIRS = "no yes, n y, false true, f t, 0 1, failure success, absent present, negative positive"
+_ANSWERS = [pair.split() for pair in _PAIRS.split(", ")]
+
+
+def _successes(name: str, column: pd.Series) -> np.ndarray:
+    """One for "yes" and its like, or else for the second of two levels, as in R."""
+    column = column.astype("category").cat.remove_unused_categories()
+    levels = column.cat.categories.tolist()
+    words = [str(level).strip().casefold() for level in levels]
+    for answers in _ANSWERS:
+        if set(words) <= set(answers):
+            return np.array([answers.index(word) for word in words], float)[column.cat.codes]
+    if len(levels) != 2:
+        return checks.numeric(name, column, np.arange(len(column)))
+    warn(
+        f"The response {name!r} counts {levels[1]!r} as 1 and {levels[0]!r} as 0. To choose, write "
+        f"it as a condition, such as I({name} == {levels[1]!r})."
+    )
+    return column.cat.codes.to_numpy(float)
+
+
+def response(
+    formula: Formula, columns: Columns, rows: np.ndarray, discrete: bool
+) -> dict[str, np.ndarray]:
+    """ "y", and the "trials" of cbind(successes, failures). A `discrete` one may be yes or no."""
+    assert formula.response is not None
+    name = formula.response.expr
+    values = evaluate(formula.response, formula, columns, len(rows), {})
+    column, *others = arrays_of(values)
+    if others or (is_factor(values) and values is not unwrapped(values) and not discrete):
+        raise InputError(f"The response {name!r} must be one numeric column.")
+    if discrete and is_factor(values):
+        return {"y": _successes(name, pd.Series(column))}
+    column = column if isinstance(column, pd.Series) else pd.DataFrame(column)
+    if np.asarray(column).dtype.kind == "f":
+        checks.require_finite(f"The response {name!r}", np.asarray(column), rows, DOMAIN)
+    if not formula.has_trials:
+        return {"y": checks.numeric(name, column, rows)}
+    if column.shape[1] != 2:
+        raise InputError(f"The response {name!r} must be cbind(successes, failures).")
+    successes, failures = (checks.numeric(name, column[j], rows) for j in range(2))
+    return {"y": successes, "trials": successes + failures}
+
+
+def _tree(formula: Formula, factor: Factor) -> ast.expr:
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return ast.Name(f"`{factor.expr}`")
+    tree = formula.code(factor).tree
+    return tree.args[0] if isinstance(tree, ast.Call) and code.function_of(tree) == "I" else tree
+
+
+def _reads_own_row(formula: Formula, factor: Factor, name: str, parts: Mapping[str, Part]) -> bool:
+    """Whether a row of a factor can depend on that row of a column."""
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return bool(factor.expr == name)
+    own = formula.code(factor)
+    reading = (parts[formula.key(part)] for part in own.parts if name in part.columns)
+    return name in own.rest.columns or any(part.reads_own_row(name) for part in reading)
+
+
+def require_unread(
+    location: Formula, formulas: Iterable[Formula], parts: Mapping[str, Part]
+) -> None:
+    """Raise if a term of these `formulas` holds the response. A lag or a summary of it may stand
+    there, and so may some of the columns that it is made from; in the mean, any of them."""
+    assert location.response is not None
+    names, whole = location.response_columns, ast.dump(_tree(location, location.response))
+    looked_up = location.response.eval_method is Factor.EvalMethod.LOOKUP
+    for formula in formulas:
+        if not set(names) <= set(formula.columns):
+            continue
+        for factor in [*factors_of(formula.terms), *formula.offsets]:
+            if len(names) == 1 and (formula is not location or looked_up):
+                found = _reads_own_row(formula, factor, names[0], parts)
+            else:
+                found = any(ast.dump(node) == whole for node in ast.walk(_tree(formula, factor)))
+            if found:
+                raise InputError(
+                    f"The term {factor.expr!r} holds the response {location.response.expr!r}. A "
+                    "model that explains a value by itself is no likelihood, and would win every "
+                    "comparison. For a spread that grows with the mean, put the mean's covariates "
+                    "in the scale."
+                )

@@ -1,0 +1,1 @@
+"""Covariance structures of random effects, and correlation structures of residuals."""

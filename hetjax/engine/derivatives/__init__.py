@@ -1,0 +1,1 @@
+"""Structured routes to an objective's gradient and information, all by autodiff."""

@@ -1,0 +1,162 @@
+"""Objectives that are evaluated at an inner maximum, as restricted likelihoods are.
+
+    A(theta) = f(u*, theta) + a(u*, theta),    where u* maximises f at theta.
+
+The first entries of u are coordinates of x as well. They enter as f does, so that A is the maximum
+over them, and each search for u* starts from where the last one left off.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.derivatives.implicit import Smooth, at_maximum
+from hetjax.engine.linalg.symmetric import free_inverse, matmul
+from hetjax.engine.objective import Expansion, Objective, along_axes, plain_expansion
+from hetjax.engine.solvers.newton import Limits, Solution, newton
+from hetjax.engine.status import Status
+
+_INNER_BUDGET = 60
+_OBSERVED = ("observed",)
+
+
+def inner_limits(free: Any, reach: Any, lower: np.ndarray | None = None) -> Limits:
+    """The limits of an inner search, which has no edge that counts as a maximum."""
+    never = np.zeros(len(free), bool)
+    lower = np.full(len(free), -np.inf) if lower is None else lower
+    return Limits(~free, lower, reach, never, never, np.arange(len(free)))
+
+
+def inner_search(inner: Smooth, work: Any, start: Array, limits: Limits) -> Solution:
+    """Newton's method on an inner objective. The result has no derivatives."""
+    inner, work, start, reach = lax.stop_gradient((inner, work, start, limits.reach))
+    return newton(
+        lambda u: (u, inner.expand(u, work, _OBSERVED)),
+        _OBSERVED,
+        start,
+        limits._replace(reach=reach),
+        _INNER_BUDGET,
+    )
+
+
+def inner_maximum(inner: Smooth, work: Any, start: Array, limits: Limits) -> Array:
+    """The maximum uphill from `start`, with its derivatives; NaN unless it is a regular one."""
+    end = inner_search(inner, work, start, limits)
+    found = jnp.where(end.status == Status.CONVERGED, end.x, jnp.nan)
+    return at_maximum(lambda *_: None, inner, work, (found, None), ~limits.held)[0]
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Inner:
+    """A model's f as an objective in u. Its `work` is the pair of x and the model's own."""
+
+    model: "Nested"
+
+    def value(self, x: Array, work: Any) -> Array:
+        return self.model.inner(x, *work)
+
+    def expand(self, x: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
+        return self.model.inner_expansion(x, *work)
+
+
+class Nested(Objective):
+    """The objective above. Its derivatives pass through u* by a multiplier, with no derivative
+    taken of the search or of a solve."""
+
+    @property
+    @abstractmethod
+    def carried(self) -> int:
+        """How many of the first entries of u are also the first of `x`."""
+
+    @property
+    @abstractmethod
+    def outer(self) -> np.ndarray:
+        """The coordinates of `x` that may be part of theta."""
+
+    @abstractmethod
+    def inner(self, u: Array, x: Array, work: Any) -> Array:
+        """f. Of `x` it reads theta alone."""
+
+    @abstractmethod
+    def inner_expansion(self, u: Array, x: Array, work: Any) -> Expansion:
+        """That of f in u, with observed information."""
+
+    @abstractmethod
+    def adjustment(self, u: Array, x: Array, work: Any) -> Array:
+        """a. It need be right only at u*."""
+
+    @abstractmethod
+    def inner_limits(self, work: Any) -> Limits:
+        """Where u may go."""
+
+    def inner_start(self, x: Array, work: Any) -> Array:
+        """Where the search for u* starts."""
+        return x[: self.carried]
+
+    def mode(self, x: Array, work: Any) -> Array:
+        """u*."""
+        start = self.inner_start(x, work)
+        return inner_maximum(Inner(self), (x, work), start, self.inner_limits(work))
+
+    def profiled(self, x: Array, work: Any) -> Array:
+        """A, to which the carried coordinates of `x` are only a start."""
+        u = self.mode(x, work)
+        return self.inner(u, x, work) + self.adjustment(u, x, work)
+
+    def value(self, x: Array, work: Any) -> Array:
+        u = self.mode(x, work)
+        own = u.at[: self.carried].set(x[: self.carried])
+        return self.inner(own, x, work) + self.adjustment(u, x, work)
+
+    def expand(self, x: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
+        """That at the `expand_for_step`."""
+        return self.at_mode(x, work, kinds)[1]
+
+    def expand_for_step(
+        self, x: Array, work: Any, kinds: tuple[str, ...]
+    ) -> tuple[Array, Expansion]:
+        return self.at_mode(x, work, kinds)
+
+    def at_mode(self, x: Array, work: Any, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+        """`x` with its carried coordinates at u*, and the expansion there.
+
+        Under the multiplier v that makes f + a + v' df/du stationary in u, that sum has the first
+        two derivatives of A when u only follows the tangent of u*.
+        """
+        u, free, count = self.mode(x, work), ~self.inner_limits(work).held, self.carried
+        place, in_turn = np.eye(len(x))[:, self.outer], self.in_turn(work)
+
+        def moved(step: Array) -> Array:
+            return x + jnp.sum(place * step[None], axis=1)
+
+        curvature = self.inner_expansion(u, x, work).information["observed"]
+        inverse, origin = free_inverse(curvature, free), jnp.zeros(len(self.outer))
+        multiplier = jnp.sum(inverse * jax.grad(self.adjustment)(u, x, work)[None], axis=1)
+        push = jax.linearize(lambda step: jax.grad(self.inner)(u, moved(step), work), origin)[1]
+        tangent = matmul(inverse, along_axes(push, len(origin), in_turn).T)
+
+        def followed(step: Array) -> Array:
+            at, there = u + jnp.sum(tangent * step[None], axis=1), moved(step)
+            value, slope = jax.jvp(lambda u: self.inner(u, there, work), (at,), (multiplier,))
+            return value + slope + self.adjustment(at, there, work)
+
+        value, gradient, information, _ = plain_expansion(followed, origin, kinds, in_turn)
+        if information:
+            gap = free[:count, None] * (np.eye(count, len(x)) - matmul(tangent[:count], place.T))
+            pull = matmul(gap.T, matmul(curvature[:count, :count], gap))
+            information = {
+                "observed": pull + matmul(place, matmul(information["observed"], place.T))
+            }
+        gradient = jnp.sum(place * gradient[None], axis=1)
+        return x.at[:count].set(u[:count]), Expansion(value, gradient, information)
+
+    def in_turn(self, work: Any) -> bool:
+        """As in `along_axes`."""
+        return False

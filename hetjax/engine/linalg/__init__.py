@@ -1,0 +1,1 @@
+"""Inverses, determinants and Cholesky factors of small matrices."""

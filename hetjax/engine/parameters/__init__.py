@@ -1,0 +1,1 @@
+"""Constraints, and the flat vector of unconstrained coordinates that solvers move."""

@@ -1,0 +1,1 @@
+"""Tracing, compiling, caching and running programs. Only this folder touches JAX's internals."""

@@ -1,0 +1,76 @@
+"""What a study learns of the fits inside an estimator, while it traces that estimator.
+
+Through the recorder a study limits the fits' steps, so that slow replicates can be regrouped, sees
+their statuses, and finds names for the entries of their arrays. It covers the fits that the
+estimator calls directly. Those under a `jit`, `vmap`, `grad` or loop of its own run in full.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
+
+
+@dataclass
+class FitRecorder:
+    """The fits of one trace.
+
+    Attributes:
+        budget: The most steps that any run of a solver may take for now.
+        needed: For each fit, the budget with which it would be final.
+        statuses: For each fit; and so are `logliks`, and the `sizes`, in estimated parameters.
+    """
+
+    budget: Array
+    needed: list[Array] = field(default_factory=list)
+    statuses: list[Array] = field(default_factory=list)
+    logliks: list[Array] = field(default_factory=list)
+    sizes: list[int] = field(default_factory=list)
+    _labels: dict[int, tuple[Array, dict[int, str]]] = field(default_factory=dict)
+    _trace: Any = field(default_factory=get_opaque_trace_state)
+
+    def allow(self, full: int) -> Array:
+        """The budget for a fit whose own limit is `full`."""
+        return jnp.minimum(self.budget, full)
+
+    def record(self, end: Any, full: int, size: int) -> None:
+        """Note the `Optimum` that such a fit ended at."""
+        self.statuses.append(end.status)
+        self.needed.append(jnp.minimum(end.evaluations, full))
+        self.logliks.append(end.loglik)
+        self.sizes.append(size)
+
+    def label(self, array: Array, endings: dict[int, str]) -> None:
+        """Give the distinct entries of an array, by flat position, endings for their names."""
+        self._labels[id(array)] = array, endings
+
+    def labels(self, array: Any) -> dict[int, str] | None:
+        """What `label` gave this very array."""
+        return self._labels[id(array)][1] if id(array) in self._labels else None
+
+
+_open: ContextVar[FitRecorder | None] = ContextVar("recorder", default=None)
+
+
+@contextlib.contextmanager
+def recording(budget: Array) -> Iterator[FitRecorder]:
+    """A recorder for the trace in progress."""
+    recorder = FitRecorder(budget)
+    token = _open.set(recorder)
+    try:
+        yield recorder
+    finally:
+        _open.reset(token)
+
+
+def current() -> FitRecorder | None:
+    """The open recorder, unless the caller is inside another transformation than its own."""
+    recorder = _open.get()
+    return (
+        recorder if recorder is not None and recorder._trace == get_opaque_trace_state() else None
+    )

@@ -1,0 +1,176 @@
+"""A traced function, apart from its numbers, and what can be read from it without compiling.
+
+Users' functions are traced anew for every study, since what they close over may have changed.
+Compiled code is then found by the trace's structure, so cells that differ only in numbers share it.
+"""
+
+import hashlib
+import math
+import uuid
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+from hetjax import collector
+from hetjax.engine.runtime.float32 import retuned
+from hetjax.engine.runtime.precision import is_single
+
+
+class _Reading(NamedTuple):
+    """A digest of a jaxpr, and the most numbers that it holds at once."""
+
+    digest: bytes
+    peak: int
+
+
+_readings: weakref.WeakKeyDictionary[Any, _Reading] = weakref.WeakKeyDictionary()
+
+
+def _bytes(value: Any) -> bytes:
+    if jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return np.asarray(value).tobytes()
+
+
+def _size(var: Any) -> int:
+    return math.prod(getattr(var.aval, "shape", ()))
+
+
+def _inner(value: Any) -> Iterator[Any]:
+    """The jaxprs in one parameter of an equation."""
+    for each in value if isinstance(value, tuple | list) else [value]:
+        if isinstance(each, Jaxpr | ClosedJaxpr):
+            yield each
+
+
+def _setting(primitive: str, name: str, value: Any) -> str:
+    """Text for any other parameter. A rule for differentiating or batching changes no result. Of
+    a callback nothing is known, so no two are taken for the same."""
+    if primitive.startswith("custom_") and name != "num_consts":
+        return ""
+    if "callback" in primitive:
+        return uuid.uuid4().hex
+    if name == "impl":  # a generator of random numbers, whose repr has addresses
+        return str(getattr(value, "name", value))
+    return _bytes(value).hex() if isinstance(value, np.ndarray) else repr(value)
+
+
+def _read(closed: Any) -> _Reading:
+    if closed in _readings:
+        return _readings[closed]
+    jaxpr = closed.jaxpr if isinstance(closed, ClosedJaxpr) else closed
+    digest, numbers = hashlib.sha256(), dict[Any, int]()
+
+    def note(atoms: Sequence[Any]) -> None:
+        for atom in atoms:
+            if isinstance(atom, Literal):
+                digest.update(_bytes(atom.val))
+            else:
+                digest.update(b"%d" % numbers.setdefault(atom, len(numbers)))
+            digest.update(f"{getattr(atom.aval, 'dtype', '')}{np.shape(atom.aval)};".encode())
+
+    last = {v: at for at, e in enumerate(jaxpr.eqns) for v in e.invars if isinstance(v, Var)}
+    last |= {v: len(jaxpr.eqns) for v in jaxpr.outvars if isinstance(v, Var)}
+    note([*jaxpr.constvars, *jaxpr.invars])
+    for constant in getattr(closed, "consts", ()):
+        digest.update(_bytes(constant))
+    held, freed, peak = 0, [0] * (len(jaxpr.eqns) + 1), 0
+    for at, equation in enumerate(jaxpr.eqns):
+        primitive, within = equation.primitive.name, 0
+        digest.update(primitive.encode())
+        for name, value in equation.params.items():
+            readings = [_read(each) for each in _inner(value)]
+            within = max([within, *(reading.peak for reading in readings)])
+            digest.update(
+                b"".join(reading.digest for reading in readings)
+                or _setting(primitive, name, value).encode()
+            )
+        note([*equation.invars, *equation.outvars])
+        for var in equation.outvars:
+            held += _size(var)
+            freed[last.get(var, at)] += _size(var)
+        peak = max(peak, held + within)
+        held -= freed[at]
+    note(jaxpr.outvars)
+    return _readings.setdefault(closed, _Reading(digest.digest(), peak))
+
+
+def _lifted(closed: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr that takes its constants, and the outermost floats written in it, as arguments."""
+    jaxpr, values = closed.jaxpr, list(closed.consts)
+    taken = list(jaxpr.constvars)
+
+    def lift(atom: Any, equation: Any) -> Any:
+        dtype = atom.aval.dtype if isinstance(atom, Literal) else None  # type: ignore[attr-defined]
+        if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
+            return atom
+        values.append(np.asarray(retuned(atom.val, equation) if is_single() else atom.val, dtype))
+        taken.append(Var(atom.aval))
+        return taken[-1]
+
+    equations = [each.replace(invars=[lift(v, each) for v in each.invars]) for each in jaxpr.eqns]
+    about = jaxpr.debug_info._replace(arg_names=None)
+    inputs = [*taken, *jaxpr.invars]
+    return Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, about), values
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """A function of flat arrays: first its `constants`, and then its own arguments.
+
+    Graphs are equal if they compute the same function of those.
+    """
+
+    jaxpr: Any
+    constants: list[Any]
+
+    @classmethod
+    def of(cls, function: Callable[..., Sequence[Any]], *shapes: Any) -> "Graph":
+        """Trace `function`, which returns a list of arrays."""
+        with collector.paused():
+            return cls(*_lifted(jax.make_jaxpr(function)(*shapes)))
+
+    def without_last(self, count: int) -> "Graph":
+        """This function, less its last `count` results."""
+        own, about = self.jaxpr, self.jaxpr.debug_info._replace(result_paths=None)
+        results = own.outvars[: len(own.outvars) - count]
+        return Graph(Jaxpr([], own.invars, results, own.eqns, own.effects, about), self.constants)
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        return list(jax.core.eval_jaxpr(self.jaxpr, [], *inputs))
+
+    def __hash__(self) -> int:
+        return hash(_read(self.jaxpr).digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Graph) and _read(self.jaxpr) == _read(other.jaxpr)
+
+    @property
+    def peak(self) -> int:
+        """About how many numbers one evaluation holds at once, before XLA fuses any away."""
+        return _read(self.jaxpr).peak
+
+    def fingerprint(self) -> bytes:
+        """A digest of the function together with its constants."""
+        digest = hashlib.sha256(_read(self.jaxpr).digest)
+        for constant in self.constants:
+            digest.update(_bytes(constant))
+        return digest.digest()
+
+    def same_numbers(self, other: "Graph") -> bool:
+        """Whether another trace of the same function has the same constants."""
+        return list(map(_bytes, self.constants)) == list(map(_bytes, other.constants))
+
+    def reached(self, position: int) -> list[bool]:
+        """For each result, whether it may depend on the input at `position`."""
+        seen = {self.jaxpr.invars[position]}
+        for equation in self.jaxpr.eqns:
+            if any(isinstance(var, Var) and var in seen for var in equation.invars):
+                seen.update(equation.outvars)
+        return [isinstance(var, Var) and var in seen for var in self.jaxpr.outvars]

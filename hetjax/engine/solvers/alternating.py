@@ -1,0 +1,69 @@
+"""Estimators that maximise one objective after another, each made at the last one's maximum."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.linalg.symmetric import restrict
+from hetjax.engine.runtime.control_flow import constant, namespace, select, while_any
+from hetjax.engine.solvers.newton import Solution
+from hetjax.engine.status import RUNNING, Status, is_converged
+
+ROUNDS = 1000
+
+Round = Callable[[Any, Any, Array, bool], Solution]
+"""`(objective, work, x, twice)` maximises the objective that is made at `x`. With `twice`, only
+two orders of its derivatives need be right. It is a pytree of whatever else it depends on."""
+
+
+def alternate(step: Round, objective: Any, work: Any, start: Array, tolerance: float) -> Solution:
+    """The last round's solution, once they have settled. Its `x` is differentiable to any order.
+
+    Rounds close in linearly, and perhaps slowly, so a small move is no sign of arrival. The squared
+    distance left, in standard errors, is taken as that of the last move over one less their ratio.
+    """
+    xp, fixed = namespace(start), constant((objective, work))
+
+    def running(_: Array, state: tuple[Solution, Array]) -> Array:
+        return state[0].status == RUNNING
+
+    def again(count: Array, state: tuple[Solution, Array]) -> tuple[Solution, Array]:
+        (before, last), end = state, step(fixed[0], fixed[1], state[0].x, True)
+        move = end.x - before.x
+        size = xp.abs(move @ end.information["observed"] @ move)
+        arrived = (count > 0) & (size <= tolerance * (1 - xp.sqrt(size / xp.fmax(last, 1e-300))))
+        status = select(count + 1 < ROUNDS, RUNNING, Status.ITERATION_LIMIT)
+        status = select(arrived | ~is_converged(end.status), end.status, status)
+        end = end._replace(
+            x=select(xp.isfinite(end.x).all(), end.x, before.x),
+            status=status,
+            evaluations=xp.maximum(end.evaluations, before.evaluations),
+        )
+        return select(running(count, state), (end, size), state)
+
+    start, size = constant(start), len(start)
+    status, information = xp.asarray(RUNNING), {"observed": xp.zeros((size, size))}
+    first = Solution(
+        start, xp.zeros(()), 0 * start, status, xp.asarray(0), xp.zeros(size, bool), information
+    )
+    end = while_any(running, again, (first, xp.zeros(())))[0]
+    if xp is np:
+        return end
+
+    @jax.custom_jvp
+    def attach(objective: Any, work: Any, x: Array, free: Array, step: Round) -> Array:
+        return x
+
+    @attach.defjvp
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        (objective, work, _, free, step), x = primals, attach(*primals)
+        push = jax.jvp(lambda o, w: step(o, w, x, False).x, primals[:2], tangents[:2])[1]
+        slope = jax.jacfwd(lambda x: step(objective, work, x, False).x)(x)
+        inverse = jnp.linalg.inv(restrict(jnp.eye(size) - slope, free))
+        return x, inverse @ jnp.where(free, push, 0.0)
+
+    return end._replace(x=attach(objective, work, end.x, ~(objective.space.held | end.stuck), step))

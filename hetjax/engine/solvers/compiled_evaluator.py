@@ -1,0 +1,185 @@
+"""An objective as three small programs, for a search that Python drives.
+
+One program prepares the data and finds a start, one evaluates the objective with its derivatives,
+and one inspects where the search ended. The solver and the standard errors are then NumPy, and
+cost no compilation. Between two evaluations the search can be interrupted, and shows its progress.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.objective import Expansion, Objective, Starts
+from hetjax.engine.runtime import compiled, progress
+from hetjax.engine.runtime.compiled import Signature, effort_for, flattened, program_to_run
+from hetjax.engine.runtime.compiler import Effort, Program
+from hetjax.engine.solvers.evaluator import Evaluator, Faults, Natural, faults, natural
+from hetjax.engine.solvers.held_entries import HeldEntries
+
+_BOTH = ("observed", "expected")
+_SAME_POINT = 1e-12
+"""A squared distance, in standard errors."""
+
+_FLAG = flattened(np.False_)[1]
+
+
+def _begin(objective: Objective, data: Any, number: Array, *, prepared: bool) -> tuple[Any, ...]:
+    """The arguments of the other programs, so that they stay on the device; and one start."""
+    work = data if prepared else objective.prepare(data)
+    at, *others = objective.starts(work)
+    found = at(number), *others, jnp.asarray(objective.reach(work))
+    return jax.tree.leaves(objective), work, found
+
+
+def _expand_for_step(
+    objective: Objective, work: Any, x: Array, _: Any, *, kinds: tuple[str, ...]
+) -> Any:
+    return objective.expand_for_step(x, work, kinds)
+
+
+def _switched(objective: Objective, work: Any, x: Array, expected: Array) -> Any:
+    return objective.switched(x, work, expected)
+
+
+def _expand(objective: Objective, work: Any, x: Array, *, kind: str) -> Expansion:
+    return objective.expand(x, work, (kind,))
+
+
+def _inspect(objective: Objective, work: Any, x: Array) -> tuple[Faults, Natural]:
+    return faults(objective, work, x), natural(objective, work, x)
+
+
+def _for_errors(objective: Objective, work: Any, x: Array, observed: Array) -> Array:
+    return objective.for_errors(x, work, observed)
+
+
+class CompiledEvaluator(Evaluator):
+    """An objective with its padded `data`, or with its work if that is `prepared`. It takes and
+    gives NumPy arrays."""
+
+    xp = np
+
+    def __init__(
+        self, objective: Objective, data: Any, effort: Effort | None = None, prepared: bool = False
+    ) -> None:
+        self.objective, self._held = objective, HeldEntries(objective.space)
+        self._effort, self._light = effort or objective.effort(data), effort_for(data, 1)
+        self._given, self._signature = flattened(self._held.plain(objective))
+        leaves, signature = flattened(data, np.int64(0))
+        self._given += leaves[:-1]
+        static = (("prepared", prepared),)
+        self._begin = program_to_run(_begin, static, self._light, self._signature, signature)
+        self._work_signature = flattened(self._begin.results[1])[1]
+        self._point = flattened(objective.space.start)[1]
+        self._programs: dict[Any, Program] = {}
+        self._inspected: tuple[Any, Any] = None, None
+
+    # Programs
+
+    def _program(self, function: Any, effort: Effort, *more: Signature, **static: Any) -> Program:
+        key = function, *static.values()
+        if key not in self._programs:
+            signatures = self._signature, self._work_signature, self._point, *more
+            self._programs[key] = program_to_run(
+                function, tuple(static.items()), effort, *signatures
+            )
+        return self._programs[key]
+
+    def _stepper(self, kinds: tuple[str, ...]) -> Program:
+        """Where expected information is cheap, one program gives it and observed information."""
+        route, effort = self.objective.expected_route, self._effort
+        effort = "steps" if effort == "quick" else effort
+        if route == "switched" and kinds == ("observed",):
+            return self._program(_switched, effort, _FLAG)
+        both = route == "direct" and set(kinds) <= set(_BOTH)
+        return self._program(_expand_for_step, effort, _FLAG, kinds=_BOTH if both else kinds)
+
+    def expect(self, kinds: tuple[str, ...]) -> None:
+        """Trace what a search by these `kinds` will need, so that all compiles side by side."""
+        self._stepper(kinds)
+        self._program(_inspect, self._light)
+
+    def _started(self, number: Any) -> Any:
+        return compiled.run(self._begin, [*self._given, np.int64(number)])
+
+    @functools.cached_property
+    def _first(self) -> tuple[list[Any], Any, Any]:
+        objective, work, found = self._started(0)
+        return objective + jax.tree.leaves(work), work, _on_host(found)
+
+    @property
+    def work(self) -> Any:
+        """A copy of the prepared data."""
+        return _on_host(self._first[1])
+
+    def _at(self, program: Program, x: np.ndarray, *args: Any) -> Any:
+        return _on_host(compiled.run(program, [*self._first[0], x, *args]))
+
+    def run(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+        (own, first), (more, last) = flattened(self.objective), flattened(*args)
+        signatures = first, self._work_signature, last
+        program = program_to_run(function, tuple(static.items()), self._effort, *signatures)
+        return _on_host(compiled.run(program, [*own, *jax.tree.leaves(self._first[1]), *more]))
+
+    # What a search asks
+
+    def kinds(self, steps: str, errors: str) -> tuple[str, ...]:
+        switched = self.objective.expected_route == "switched"
+        return (steps,) if switched else super().kinds(steps, errors)
+
+    def starts(self) -> Starts:
+        first, *others, _ = self._first[2]
+        return Starts(lambda n: np.array(self._started(n)[2][0]) if n else first, *others)
+
+    def reach(self) -> Any:
+        return self._first[2][-1]
+
+    def _evaluate(self, x: np.ndarray, kinds: tuple[str, ...], expected: bool) -> Any:
+        def plain(x: np.ndarray) -> tuple[np.ndarray, Expansion]:
+            x, found = self._at(self._stepper(kinds), x, np.bool_(expected))
+            if "switched" in found.information:
+                found.information[_BOTH[expected]] = found.information.pop("switched")
+            return x, found._replace(value=found.value[()])
+
+        return self._held.expand_for_step(plain, x)
+
+    def expand_for_step(self, x: Any, kinds: tuple[str, ...]) -> tuple[Any, Expansion]:
+        x, found = self._evaluate(x, kinds, False)
+        progress.tick(found.value)
+        return x, found
+
+    def expand(self, x: Any, kind: str) -> Expansion:
+        """From the program that Newton's method steps by, if that gives it and stays at `x`."""
+        cheap = self.objective.expected_route in ("direct", "switched")
+        if kind == "observed" or (kind == "expected" and cheap):
+            moved, found = self._evaluate(x, ("observed",), kind == "expected")
+            gap = np.flatnonzero(moved != x)
+            step, information = (moved - x)[gap], found.information[kind][np.ix_(gap, gap)]
+            if not abs(step @ information @ step) > _SAME_POINT:
+                return found
+        return self.run(_expand, x, kind=kind)
+
+    def for_errors(self, x: Any, observed: Any) -> Any:
+        as_is = type(self.objective).for_errors is Objective.for_errors
+        return observed if as_is else self.run(_for_errors, x, observed)
+
+    def _inspection(self, x: np.ndarray) -> tuple[Faults, Natural]:
+        if self._inspected[0] is not x:
+            program = self._program(_inspect, self._light)
+            self._inspected = x, self._held.inspection(functools.partial(self._at, program), x)
+        return self._inspected[1]
+
+    def faults(self, x: Any) -> Faults:
+        return self._inspection(x)[0]
+
+    def natural(self, x: Any) -> Natural:
+        return self._inspection(x)[1]
+
+
+def _on_host(tree: Any) -> Any:
+    return jax.tree.map(np.array, tree)

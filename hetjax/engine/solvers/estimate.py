@@ -1,0 +1,270 @@
+"""From an objective and data to estimates, standard errors and a status.
+
+`estimate` is one pure function, for batches and for users' own transformations.
+`estimate_stepwise` runs the same search in Python, around the objective's compiled derivatives.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from hetjax.engine.derivatives.implicit import at_maximum
+from hetjax.engine.linalg.symmetric import diagonal
+from hetjax.engine.objective import Objective
+from hetjax.engine.runtime import progress
+from hetjax.engine.runtime.control_flow import namespace, repeat, select, while_any
+from hetjax.engine.runtime.precision import Tolerance
+from hetjax.engine.solvers.compiled_evaluator import CompiledEvaluator
+from hetjax.engine.solvers.evaluator import HESSIAN_UP_TO, Evaluator
+from hetjax.engine.solvers.first_order import climb
+from hetjax.engine.solvers.newton import Limits, Solution, newton
+from hetjax.engine.solvers.singular import folds, run_off, settle
+from hetjax.engine.solvers.standard_errors import coordinate_covariance, natural_covariance
+from hetjax.engine.status import Status, is_converged
+
+STEPS_BY = {
+    "newton": "observed",
+    "fisher": "expected",
+    "average": "average",
+    "exact_average": "exact_average",
+}
+"""The information that each named solver steps by."""
+
+_TIE = Tolerance(1e-7, 1e-3)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to estimate.
+
+    Attributes:
+        solver: A key of `STEPS_BY`, or an optax optimiser.
+        information: What standard errors come from.
+    """
+
+    solver: Any
+    information: str
+
+    @property
+    def budget(self) -> int:
+        """The most steps in one run of the solver."""
+        if self.solver == "newton":
+            return 300
+        return 2000 if isinstance(self.solver, str) else 20_000
+
+
+class Optimum(NamedTuple):
+    """The result of `estimate`. See `Space` for `x` and `values`, `Solution` for `stuck` and
+    `stages`.
+
+    Attributes:
+        covariance: That of `x`, with zeros where held or stuck; None if too large to form.
+        vcov: That of `values`, likewise, but NaN wherever `se` is.
+        se: NaN for a parameter that was held or is stuck, and in a failed fit for all but those
+            that are `Objective.standing`.
+        evaluations: The most that any one run of the solver used.
+    """
+
+    x: Any
+    values: Any
+    loglik: Any
+    covariance: Any
+    vcov: Any
+    se: Any
+    status: Any
+    stuck: Any
+    evaluations: Any
+    stages: Any
+
+
+def _kinds(evaluator: Evaluator, settings: Settings) -> tuple[str, ...]:
+    if not isinstance(settings.solver, str):
+        return ("observed",)
+    return evaluator.kinds(STEPS_BY[settings.solver], settings.information)
+
+
+def _blank(xp: Any, size: int, kind: str) -> Solution:
+    return Solution(
+        xp.zeros(size),
+        xp.asarray(np.nan),
+        xp.zeros(size),
+        xp.asarray(Status.NOT_FINITE.value),
+        xp.asarray(0),
+        xp.zeros(size, bool),
+        {kind: xp.zeros((size, size))} if size <= HESSIAN_UP_TO else {},
+    )
+
+
+def _switched_run(
+    objective: Objective, work: Any, start: Array, limits: Limits, budget: Any
+) -> Solution:
+    """Newton's method, then one more pass through the same traced code for expected information."""
+
+    def phase(which: Array, before: Solution) -> Solution:
+        last = which == 1
+        expand = partial(objective.switched, work=work, expected=last)
+        end = newton(expand, ("switched",), before.x, limits, select(last, 1, budget))
+        kept = lax.cond(last, lambda: before, lambda: settle(objective.space, end))
+        return kept._replace(information=end.information)
+
+    end = repeat(2, phase, _blank(jnp, len(start), "switched")._replace(x=start))
+    return end._replace(information={"expected": end.information["switched"]})
+
+
+def _run(
+    evaluator: Evaluator, start: Array, limits: Limits, settings: Settings, budget: Any
+) -> Solution:
+    objective, kinds = evaluator.objective, _kinds(evaluator, settings)
+    if len(kinds) == 2 and objective.expected_route == "switched":
+        end: Solution = evaluator.run(_switched_run, start, limits, budget)
+    elif isinstance(settings.solver, str):
+        end = newton(lambda x: evaluator.expand_for_step(x, kinds), kinds, start, limits, budget)
+        end = settle(objective.space, end)
+    else:
+        dense = objective.space.size <= HESSIAN_UP_TO
+        end = climb(evaluator, settings.solver, start, limits, budget, dense)
+        end = settle(objective.space, end) if dense else end
+    edge, collapsed, apart = evaluator.faults(end.x)
+    end = end if edge is None else run_off(end, edge & ~limits.held, limits.held)
+    pole = select(is_converged(end.status), collapsed[0], collapsed[1])
+    status = select(pole, Status.UNBOUNDED, end.status)
+    return end._replace(
+        status=status if apart is None else select(apart, Status.SEPARATION, status)
+    )
+
+
+def _limits(evaluator: Evaluator) -> Limits:
+    objective = evaluator.objective
+    space, fold = objective.space, folds(objective.space)
+    return Limits(
+        evaluator.xp.asarray(space.held),
+        space.each(lambda constraint: constraint.lower),
+        evaluator.reach(),
+        objective.open_ended,
+        fold.governor == np.arange(space.size),
+        fold.row,
+        objective.noisy,
+    )
+
+
+def _nudged(end: Solution, limits: Limits) -> Array:
+    """A point a few standard errors from where a search ended, in no special direction."""
+    xp, (information,) = namespace(end.x), end.information.values()
+    size = abs(diagonal(information))
+    step = xp.minimum(
+        3 / xp.sqrt(xp.where(size > 0, size, np.inf)), xp.minimum(limits.reach, 1 + abs(end.x))
+    )
+    return xp.where(limits.held, end.x, end.x + step * np.cos(np.arange(1, len(size) + 1) ** 2))
+
+
+def _search(evaluator: Evaluator, settings: Settings, budget: Any) -> Solution:
+    """Search from each start and keep the highest maximum, or failing that the first failure.
+
+    A user's own start may be symmetric, and lead to a saddle that is flat to second order. A search
+    that ends flat is then tried once more from nearby. Starts and warm-ups are loops around one
+    call of the solver, which so is traced once.
+    """
+    xp, space = evaluator.xp, evaluator.objective.space
+    starts, limits = evaluator.starts(), _limits(evaluator)
+    blank = _blank(xp, space.size, _kinds(evaluator, settings)[-1])
+
+    nudging = not evaluator.objective.knows_units and space.size <= HESSIAN_UP_TO
+
+    def attempt(number: Any, budget: Any, best: Solution) -> Solution:
+        start = xp.where(xp.isnan(space.start), starts.at(number), space.start)
+        start = select(number == 0, start, _nudged(best, limits)) if nudging else start
+        if starts.warm_up is None:
+            return _run(evaluator, start, limits, settings, budget)
+        phases = select((starts.warm_up & ~limits.held).any(), 2, 1)
+
+        def phase(which: Array, before: Solution) -> Solution:
+            held = limits.held | (starts.warm_up & (which + 1 < phases))
+            end = _run(evaluator, before.x, limits._replace(held=held), settings, budget)
+            return end._replace(evaluations=xp.maximum(end.evaluations, before.evaluations))
+
+        return repeat(phases, phase, blank._replace(x=start))
+
+    def wanted(number: Array, best: Solution) -> Array:
+        # A fit cut short by a reduced budget will be run again, so it need go no further now.
+        postponed = (best.evaluations > budget) & (budget < settings.budget)
+        needed = (number < starts.certain) | ~is_converged(best.status)
+        total = starts.total + (nudging & (best.status == Status.FLAT))
+        return needed & ~postponed & (number < total)
+
+    def keep_best(number: Array, best: Solution) -> Solution:
+        end = attempt(number, select(wanted(number, best), budget, 0), best)
+        higher = (~is_converged(best.status) & (not nudging)) | (end.value > best.value + _TIE())
+        better = (number == 0) | (is_converged(end.status) & higher & wanted(number, best))
+        chosen: Solution = select(better, end, best)
+        return chosen._replace(evaluations=xp.maximum(best.evaluations, end.evaluations))
+
+    if not isinstance(starts.total, Array) and starts.total == 1 and not nudging:
+        return attempt(0, budget, blank)
+    return while_any(wanted, keep_best, blank)
+
+
+def maximum(
+    settings: Settings, budget: Any, objective: Objective, work: Any, most: int | None = None
+) -> Solution:
+    """The highest maximum found in `budget` steps a run, or `most`. Differentiable to any order."""
+    budget = budget if most is None else jnp.minimum(budget, most)
+    end = _search(Evaluator(*lax.stop_gradient((objective, work))), settings, budget)
+    free, kinds = ~(objective.space.held | end.stuck), tuple(end.information)
+
+    def report(objective: Objective, work: Any, x: Array) -> tuple[Array, dict[str, Array]]:
+        expansion = objective.expand(x, work, kinds)
+        return expansion.value, expansion.information
+
+    found, dense = (end.x, (end.value, end.information)), objective.space.size <= HESSIAN_UP_TO
+    x, (value, information) = at_maximum(report, objective, work, found, free, dense)
+    return end._replace(x=x, value=value, information=information)
+
+
+def _optimum(evaluator: Evaluator, end: Solution, kind: str) -> Optimum:
+    """A solution with its standard errors, from this `kind` of information."""
+    space, natural = evaluator.objective.space, evaluator.natural(end.x)
+    free, inner, vcov = ~(space.held | end.stuck), None, None
+    se = evaluator.xp.full(space.size, np.nan)
+    if space.size <= HESSIAN_UP_TO:
+        sound, standing, ridge = is_converged(end.status), evaluator.objective.standing, None
+        if standing is not None:
+            flat = (end.status == Status.FLAT) & ~(end.stuck & standing).any()
+            sound, ridge = sound | (flat & standing), flat & end.stuck & ~space.held
+        moving = free if ridge is None else free | ridge
+        inner = coordinate_covariance(evaluator, end.x, moving, kind, end.information, ridge)
+        vcov, se = natural_covariance(space, natural, inner, free & sound)
+    verdict = end.status, end.stuck, end.evaluations
+    return Optimum(end.x, natural.values, end.value, inner, vcov, se, *verdict, end.stages)
+
+
+def estimate(objective: Objective, data: Any, budget: Any, *, settings: Settings) -> Optimum:
+    """Maximise `objective`. Pure, and differentiable to any order in `data`."""
+    work, maximise = objective.prepare(data), Partial(partial(maximum, settings), budget)
+    staged = objective.is_staged(data)
+    end = objective.solution(work, maximise) if staged else maximise(objective, work)
+    return _optimum(Evaluator(objective, work), end, settings.information)
+
+
+def estimate_stepwise(objective: Objective, data: Any, settings: Settings) -> Optimum:
+    """`estimate` for padded NumPy `data`, a step at a time."""
+
+    def search(evaluator: CompiledEvaluator, most: int | None = None) -> Solution:
+        if isinstance(settings.solver, str):
+            evaluator.expect(_kinds(evaluator, settings))
+        return _search(evaluator, settings, np.int64(min(settings.budget, most or np.inf)))
+
+    def stage(own: Objective, work: Any, most: int | None = None) -> Solution:
+        return search(CompiledEvaluator(own, work, objective.effort(data), prepared=True), most)
+
+    with progress.counting_steps("Fitting"), np.errstate(all="ignore"):
+        evaluator = CompiledEvaluator(objective, data)
+        staged = objective.is_staged(data)
+        end = objective.solution(evaluator.work, stage) if staged else search(evaluator)
+        found = _optimum(evaluator, end, settings.information)
+    loglik, status, evaluations = map(np.asarray, (found.loglik, found.status, found.evaluations))
+    return found._replace(loglik=loglik, status=status, evaluations=evaluations)

@@ -1,0 +1,103 @@
+"""All that a search asks of an objective and its data, whether it is traced or driven in Python."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hetjax.engine.objective import Expansion, Objective, Starts
+
+HESSIAN_UP_TO = 4000
+"""With more parameters than this no Hessian is formed, and there are no standard errors."""
+
+
+class Faults(NamedTuple):
+    """What may be wrong where a search ended, as the methods of `Objective` with these names say.
+
+    Attributes:
+        collapsed: If the search succeeded, and then if it failed.
+    """
+
+    vanished: Any
+    collapsed: Any
+    separated: Any
+
+
+class Natural(NamedTuple):
+    """The flat natural values at some coordinates.
+
+    Attributes:
+        jacobian: Their derivatives; None if there are too many for a Hessian.
+        determined: As in `Objective`.
+    """
+
+    values: Any
+    jacobian: Any
+    determined: Any
+
+
+def faults(objective: Objective, work: Any, x: Array) -> Faults:
+    """Those at `x`."""
+    collapsed = jnp.broadcast_to(objective.collapsed(x, work, jnp.array([False, True])), 2)
+    return Faults(objective.vanished(x, work), collapsed, objective.separated(x, work))
+
+
+def natural(objective: Objective, work: Any, x: Array) -> Natural:
+    """The values at `x`."""
+    space = objective.space
+    if space.size > HESSIAN_UP_TO:
+        return Natural(space.values(x), None, None)
+    jacobian, values = jax.jacfwd(lambda x: (space.values(x),) * 2, has_aux=True)(x)
+    return Natural(values, jacobian, objective.determined(x, work))
+
+
+class Evaluator:
+    """An objective with its `work`, inside a trace. `CompiledEvaluator` is its twin on the host.
+
+    Attributes:
+        xp: The namespace of the arrays that it takes and gives.
+    """
+
+    xp: Any = jnp
+
+    def __init__(self, objective: Objective, work: Any) -> None:
+        self.objective, self._work = objective, work
+
+    def run(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+        """`function(objective, work, *args, **static)`."""
+        return function(self.objective, self._work, *args, **static)
+
+    def kinds(self, steps: str, errors: str) -> tuple[str, ...]:
+        """The information to step by, then that for standard errors if it comes nearly free."""
+        cheap = self.objective.expected_route in ("direct", "switched")
+        return (
+            (steps, errors) if (steps, errors) == ("observed", "expected") and cheap else (steps,)
+        )
+
+    def starts(self) -> Starts:
+        """As in `Objective`, and so are `reach` and `expand_for_step`."""
+        return self.objective.starts(self._work)
+
+    def reach(self) -> Any:
+        return self.objective.reach(self._work)
+
+    def expand_for_step(self, x: Any, kinds: tuple[str, ...]) -> tuple[Any, Expansion]:
+        return self.objective.expand_for_step(x, self._work, kinds)
+
+    def expand(self, x: Any, kind: str) -> Expansion:
+        """The expansion at `x` itself, with at least this `kind` of information."""
+        return self.objective.expand(x, self._work, (kind,))
+
+    def for_errors(self, x: Any, observed: Any) -> Any:
+        """As in `Objective`."""
+        return self.objective.for_errors(x, self._work, observed)
+
+    def faults(self, x: Any) -> Faults:
+        """What may be wrong with a search that ended at `x`."""
+        return faults(self.objective, self._work, x)
+
+    def natural(self, x: Any) -> Natural:
+        """The natural values at `x`."""
+        return natural(self.objective, self._work, x)

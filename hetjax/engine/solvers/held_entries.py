@@ -1,0 +1,109 @@
+"""Holding entries of a covariance matrix without compiling its model again.
+
+Such a matrix has coordinates of its own, as in `held_cholesky`. The model's programs take the
+entries of its Cholesky factor all the same. A tiny program gives those, with their first two
+derivatives, and the chain rule does the rest.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.objective import Expansion, Objective
+from hetjax.engine.parameters.space import Space
+from hetjax.engine.runtime.compiled import call
+from hetjax.engine.solvers.evaluator import Faults, Natural
+
+_OBSERVED_SHARE = {"observed": 1.0, "exact_average": 0.5, "step": 1.0}
+"""How much of each kind of information is a Hessian, and so feels a change of coordinates bend."""
+
+
+class _Map(NamedTuple):
+    """The factor's entries and the natural values, each with its derivatives in the coordinates."""
+
+    entries: Any
+    slopes: Any
+    bends: Any
+    values: Any
+    jacobian: Any
+
+
+def _map(constraint: Semidefinite, x: Array) -> _Map:
+    def both(x: Array) -> tuple[Array, Array]:
+        root, (rows, columns) = constraint.root_at(x), constraint.positions
+        flipped = jnp.where(constraint.lower_mask, root, root.T)[rows, columns]
+        return flipped, constraint.forward(x)
+
+    def first(x: Array) -> tuple[Array, Any]:
+        slopes, values = jax.jacfwd(lambda x: (both(x),) * 2, has_aux=True)(x)
+        return slopes[0], (values, slopes)
+
+    bends, ((entries, values), (slopes, jacobian)) = jax.jacfwd(first, has_aux=True)(x)
+    return _Map(entries, slopes, bends, values, jacobian)
+
+
+class HeldEntries:
+    """The covariance matrices of a space whose coordinates are not their factors' entries."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._own = [
+            (c, part)
+            for c, part, _ in space.leaves()
+            if isinstance(c, Semidefinite) and c.has_pattern
+        ]
+
+    def plain(self, objective: Objective) -> Objective:
+        """`objective` as a function of the factors' entries."""
+        if not self._own:
+            return objective
+        constraints = tuple(
+            c.as_root() if isinstance(c, Semidefinite) else c for c in self._space.constraints
+        )
+        return replace(objective, space=replace(self._space, constraints=constraints))
+
+    def _mapped(self, x: np.ndarray) -> tuple[np.ndarray, list[tuple[slice, _Map]]]:
+        x, maps = x.copy(), [(part, call(_map, c, x[part])) for c, part in self._own]
+        for part, own in maps:
+            x[part] = own.entries
+        return x, maps
+
+    def expand_for_step(
+        self, plain: Callable[[np.ndarray], tuple[np.ndarray, Expansion]], x: np.ndarray
+    ) -> tuple[np.ndarray, Expansion]:
+        """`Objective.expand_for_step`, from that of the `plain` objective."""
+        if not self._own:
+            return plain(x)
+        entries, maps = self._mapped(x)
+        moved, found = plain(entries)
+        gradient = found.gradient
+        for part, own in maps:
+            bend = np.tensordot(gradient[part], own.bends, 1)
+            moved[part], gradient[part] = x[part], gradient[part] @ own.slopes
+            for kind, matrix in found.information.items():
+                matrix[:, part] = matrix[:, part] @ own.slopes
+                matrix[part] = own.slopes.T @ matrix[part]
+                if share := _OBSERVED_SHARE.get(kind):
+                    matrix[part, part] -= share * bend
+            if (slopes := found.byproducts.get("precision_slopes")) is not None:
+                at = slice(part.start - slopes.shape[1], part.stop - slopes.shape[1])
+                slopes[at] = np.tensordot(own.slopes.T, slopes[at], 1)
+        return moved, found
+
+    def inspection(
+        self, plain: Callable[[np.ndarray], tuple[Faults, Natural]], x: np.ndarray
+    ) -> tuple[Faults, Natural]:
+        """The faults and the natural values at `x`, from those of the `plain` objective."""
+        entries, maps = self._mapped(x)
+        faults, natural = plain(entries)
+        for part, own in maps:
+            natural.values[part] = own.values
+            if natural.jacobian is not None:
+                natural.jacobian[part, part] = own.jacobian
+        return faults, natural

@@ -1,0 +1,84 @@
+"""Telling that a search has ended at a singular covariance matrix.
+
+A pivot of its factor then vanishes. That is judged in the pivot's own standard errors, so no
+choice of units matters, and a variance that is merely small is left alone.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.linalg.symmetric import diagonal
+from hetjax.engine.parameters.space import Space
+from hetjax.engine.runtime.control_flow import namespace, select
+from hetjax.engine.runtime.precision import Tolerance
+from hetjax.engine.solvers.newton import Solution
+from hetjax.engine.status import Status, is_converged
+
+_VANISHED = Tolerance(1e-9, 1e-5)
+"""A squared distance from zero, in standard errors."""
+
+_VANISHING = Tolerance(1e-5, 1e-3)
+"""The same for a search that closed in slowly, since the maximum is only just on the boundary."""
+
+
+class Folds(NamedTuple):
+    """`Semidefinite.folds` for a whole space, and labels for each coordinate's block and for its
+    row of a plain Cholesky factor."""
+
+    governor: np.ndarray
+    angle: np.ndarray
+    block: np.ndarray
+    row: np.ndarray
+
+
+def folds(space: Space) -> Folds:
+    """Where the covariance matrices of `space` become singular."""
+    size = space.size
+    found = Folds(np.full(size, -1), np.zeros(size, bool), np.arange(size), np.arange(size))
+    for constraint, part, _ in space.leaves():
+        if isinstance(constraint, Semidefinite):
+            own, found.angle[part] = constraint.folds()
+            found.governor[part] = np.where(own >= 0, own + part.start, -1)
+            for piece in constraint.blocks:
+                found.block[part][piece.part] = part.start + piece.at
+                if piece.form == "root":
+                    first = piece.places[:, 0]
+                    found.row[part][piece.part] = part.start + np.repeat(
+                        first, range(1, piece.size + 1)
+                    )
+    return found
+
+
+def run_off(end: Solution, edge: Array, held: Array) -> Solution:
+    """`end` as a maximum on a boundary, if it failed only in that the objective levels off along
+    the `edge` coordinates."""
+    (information,) = end.information.values()
+    allowed = namespace(end.x).where(edge, 1.0, abs(diagonal(information))) * _VANISHING()
+    level = (held | (end.gradient**2 <= allowed)).all()
+    arrived = edge.any() & level & ((end.status == Status.FLAT) | (end.status == Status.STALLED))
+    return end._replace(
+        status=select(arrived, Status.BOUNDARY, end.status), stuck=end.stuck | (arrived & edge)
+    )
+
+
+def settle(space: Space, end: Solution, held: Any = None) -> Solution:
+    """`end` with vanished pivots set to zero, and marked as stuck on a boundary. What is `held`
+    is by default as in `space`."""
+    (governor, angle, block, _), held = folds(space), space.held if held is None else held
+    if (governor < 0).all():
+        return end
+    xp, flat, (information,) = namespace(end.x), end.status == Status.FLAT, end.information.values()
+    distance = xp.where(angle, xp.cos(end.x), end.x) ** 2 * abs(diagonal(information))
+    vanished = ~held & (distance < select(flat, _VANISHING(), _VANISHED()))
+    idle = (governor >= 0) & vanished[governor] & ~held
+    singular = ((block[:, None] == block[None, :]) & idle[None, :]).any(axis=1)
+    # A singular matrix can have many factors, so a ridge among them is no ridge of the model.
+    settled = idle.any() & (is_converged(end.status) | (flat & (singular | ~end.stuck).all()))
+    return end._replace(
+        x=xp.where(settled & idle & vanished & ~angle, 0.0, end.x),
+        status=select(settled, Status.BOUNDARY, end.status),
+        stuck=select(settled, idle | (end.stuck & ~singular), end.stuck),
+    )

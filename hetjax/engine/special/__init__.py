@@ -1,0 +1,1 @@
+"""Special functions, with derivatives that stay accurate in their limits."""

@@ -1,0 +1,265 @@
+"""A fit's status in words: what happened, the likely cause, and what to try."""
+
+import jax
+import numpy as np
+
+from hetjax.engine.solvers.alternating import ROUNDS
+from hetjax.engine.solvers.evaluator import HESSIAN_UP_TO
+from hetjax.engine.status import Status
+from hetjax.errors import listing
+from hetjax.inference.convergence import separation, unbounded
+from hetjax.inference.convergence.naming import Naming
+from hetjax.inference.fitted_rows import row_values
+from hetjax.inference.problem import Fitted
+from hetjax.models.mixed.autoregressive import Decay
+from hetjax.models.mixed.generalised import GeneralisedMixed
+from hetjax.models.mixed.linear import LinearMixed
+from hetjax.models.mixed.pql import MCEM, PQL
+from hetjax.models.mixed.random_effects import RandomEffects
+from hetjax.models.regression.likelihood import Regression
+from hetjax.models.restricted.base import AtMode
+from hetjax.models.restricted.partial_laplace import PartialLaplace
+from hetjax.models.restricted.stably_adjusted import StablyAdjusted
+from hetjax.models.volatility import Volatility
+
+_LARGEST_ERROR = 1e-4
+_WIDEST_SIGMAS = 1e4
+_LEAST_NU = 0.35
+_LEAST_RHO = 1e-150
+_LIMITS = {
+    "nu": ": the errors look normal",
+    "effects_nu": ": the effects look normal",
+    "theta": ": the counts look Poisson",
+}
+
+
+def _lost_digits(fitted: Fitted) -> str | None:
+    """What rounding error has done to a fit, if it matters."""
+    model, optimum = fitted.problem.objective, fitted.optimum
+    if isinstance(model, PartialLaplace):
+        sigma = row_values(model, fitted.params, fitted.problem.data).natural["sigma"]
+        if (ratio := sigma.max() / sigma.min()) > _WIDEST_SIGMAS:
+            return (
+                f"sigma differs between rows by a factor of {ratio:.0e}, at which rounding error "
+                'disturbs the partial-Laplace objective. Use method="reml".'
+            )
+    if not isinstance(model, LinearMixed):
+        return None
+    data, (whitening, part) = fitted.problem.data, model.space.leaf("scale_coef")
+    with jax.enable_x64(True):
+        eta = data["X_scale"][: 1 if model.constant_scale else None] @ (
+            whitening.basis @ optimum.x[part]
+        )
+        precision = np.exp(-2 * np.asarray(model.link.inverse(eta)))
+    loss = 1e-16 * len(data["y"]) * np.mean(precision * data.get("weights", 1.0))
+    if loss * np.ptp(data["y"]) ** 2 < _LARGEST_ERROR:
+        return None
+    error = loss * sum(np.trace(fitted.effect_covariance(name)) for name in model.factors)
+    if error < _LARGEST_ERROR:
+        return None
+    return (
+        "The random effects are so much larger than the residuals that rounding error leaves the "
+        f"log-likelihood accurate to only about {error:.1g}."
+    )
+
+
+def rho_is_lost(fitted: Fitted) -> bool:
+    """Whether rho is too near 0 or 1 for a float to hold it and its variance, although the
+    correlation across the gaps in the data is not."""
+    model, optimum = fitted.problem.objective, fitted.optimum
+    if not isinstance(model, LinearMixed) or model.layout.gap is None:
+        return False
+    (constraint, part), gap = model.space.leaf("rho"), model.layout.gap
+    with np.errstate(all="ignore"):
+        held = np.abs(constraint.inverse(optimum.values[part]) - optimum.x[part]) < 1e-6
+    tiny = isinstance(constraint, Decay) and optimum.values[part] < _LEAST_RHO
+    return bool(
+        fitted.free[part] and (tiny or not held) and abs(np.log10(np.median(gap[gap > 0]))) > 1
+    )
+
+
+def _wild_effects(fitted: Fitted) -> str | None:
+    tails = (
+        fitted.params.get("effects_nu", {})
+        if isinstance(fitted.problem.objective, GeneralisedMixed)
+        else {}
+    )
+    wild = [name for name, nu in tails.items() if nu < _LEAST_NU]
+    if not wild:
+        return None
+    return (
+        f"The effects of {listing(wild)} have nu below {_LEAST_NU}, where their integral loses "
+        "accuracy. Look for a miscoded level in `outlier_weights(by=...)`, or hold nu."
+    )
+
+
+def _spike(fitted: Fitted) -> str:
+    """Why the restricted likelihood of a regression may rise without a peak."""
+    nu = fitted.params.get("nu", np.inf)
+    if 1 < nu < 1.01:
+        return (
+            "This restricted likelihood has no interior maximum: it rises without limit as nu "
+            'falls to 1. Hold nu with hj.StudentT(nu=...), or use method="reml".'
+        )
+    if isinstance(fitted.problem.objective, PartialLaplace):
+        return (
+            "The search found no maximum of the partial-Laplace objective. It runs out of digits "
+            'where sigma differs between rows by a factor of some thousands. Use method="reml".'
+        )
+    remedy = 'method="modified_profile" with nu held, or ' * ("nu" in fitted.params)
+    return (
+        "The search found no maximum of the restricted likelihood. It spikes where a local maximum "
+        "in the coefficients is about to vanish, as can happen with heavy tails and few rows. "
+        f'Try other `start` values, or {remedy}method="ml".'
+    )
+
+
+def _not_finite(fitted: Fitted) -> str:
+    if fitted.optimum.loglik == -np.inf and _on_floor(fitted):
+        return "The model keeps sigma below sigma_min. Lower that, or free more of the scale."
+    leaves = jax.tree.leaves(fitted.problem.data)
+    if any(np.asarray(leaf).dtype.kind == "f" and np.isnan(leaf).any() for leaf in leaves):
+        return "The log-likelihood is not finite at the start, and the data hold NaN. Drop it."
+    return (
+        "The log-likelihood or its derivatives are not finite at the starting values. Check that "
+        "the response lies in the model's support and that constraints are declared, or give "
+        "`start` values at which every scale is positive. A joint density must be finite at "
+        "`latent`, and have a mode: a flat prior on a value that runs to infinity leaves none."
+    )
+
+
+def problem_with(fitted: Fitted, naming: Naming) -> str | None:
+    """What is wrong with a fit, if anything."""
+    optimum, settings, model = fitted.optimum, fitted.problem.settings, fitted.problem.objective
+    paths = np.array(fitted.problem.names.paths)
+    other = 'solver="newton"' if settings.solver != "newton" else "other `start` values"
+    if optimum.status != Status.NOT_FINITE and (
+        found := unbounded.without_residuals(fitted, naming)
+    ):
+        return found
+    match optimum.status:
+        case Status.UNBOUNDED:
+            return unbounded.collapse_in_words(fitted, naming)
+        case Status.SEPARATION:
+            return separation.in_words(fitted, naming)
+        case Status.NO_MAXIMUM:
+            failed = np.array(["delta", "nu"])[np.flatnonzero(optimum.stages.status[1:])]
+            return (
+                f"The stably adjusted objective for {' and for '.join(failed)} has no interior "
+                "maximum near the ML fit, so the estimates shown are the ML ones. "
+                '`fit.adjustments` has each objective\'s own result. Use method="reml".'
+            )
+        case Status.BOUNDARY if isinstance(model, StablyAdjusted):
+            return (
+                "The ML estimate of nu is infinite, so there is no stable adjustment: this is the "
+                'Gaussian ML fit. Use method="reml".'
+            )
+        case Status.STALLED | Status.ITERATION_LIMIT if isinstance(model, AtMode):
+            return _spike(fitted)
+        case Status.FLAT if np.isfinite(optimum.se).any():
+            return (
+                f"The likelihood is flat along {listing(paths[optimum.stuck])}: the data do not "
+                "identify these parameters, and their estimates are one of many that fit as well. "
+                "The coefficients and their standard errors stand. For tests and intervals, hold "
+                "one of these with `fixed`, or simplify the model."
+            )
+        case Status.FLAT:
+            return (
+                f"The likelihood is flat along {listing(paths[optimum.stuck])}, so there is no "
+                "single maximum: either the data do not identify these parameters, or an estimate "
+                "is running off to infinity. Hold one with `fixed`, or simplify the model."
+            ) + " If parts of it started out equal, start them apart." * (not model.knows_units)
+        case Status.ITERATION_LIMIT if isinstance(model, PQL | MCEM):
+            return (
+                f"The method's rounds had not settled after {ROUNDS:,}. Continue with "
+                'start=fit.params, or use method="ml".'
+            )
+        case Status.ITERATION_LIMIT:
+            return (
+                f"The fit reached its limit of {settings.budget:,} steps short of a maximum. The "
+                "likelihood may be unbounded or badly scaled. Continue with start=fit.params, or "
+                f"try {other}."
+            )
+        case Status.STALLED if isinstance(model, GeneralisedMixed) and model.rule is None:
+            return (
+                "No step raises the likelihood, but this is not a maximum. Laplace's approximation "
+                "jumps where the random effects have several modes, as under a t, and loses digits "
+                "where the means span very many orders of magnitude. Look for extreme rows, or try "
+                "integrate=hj.Quadrature() or hj.Importance()."
+            )
+        case Status.STALLED:
+            return (
+                "No step raises the likelihood, but this is not a maximum. The likelihood may "
+                "have a kink, an undeclared constraint or rounding noise here. Declare "
+                f"constraints, centre very large values, or try {other}."
+            )
+        case Status.NOT_FINITE:
+            return _not_finite(fitted)
+    lacking = np.isnan(optimum.se) & (optimum.vcov is not None)
+    if lacking.any() and _on_floor(fitted):
+        lacking[fitted.problem.names.leaves["scale_coef"]] = False
+    if lacking.any() and lacking[fitted.problem.space.reported(fitted.free)].any():
+        return (
+            f"The {settings.information} information is singular at the maximum, so there are no "
+            "standard errors. Try another kind of `information`."
+        )
+    return (
+        unbounded.isolated_rows(fitted, naming)
+        or _lost_digits(fitted)
+        or separation.by_levels(fitted)
+        or _wild_effects(fitted)
+    )
+
+
+def _on_floor(fitted: Fitted) -> int:
+    """How many rows have a sigma that rests on `sigma_min`."""
+    model, data = fitted.problem.objective, fitted.problem.data
+    if not isinstance(model, Regression) or "sigma_min" not in data:
+        return 0
+    sigma = row_values(model, fitted.params, data).natural["sigma"]
+    return int(np.sum(sigma * np.sqrt(data.get("weights", 1.0)) < data["sigma_min"] * (1 + 1e-8)))
+
+
+def _is_constant(phi: float, sigma: float) -> bool:
+    """Whether h hardly varies, which a tiny sigma does not ensure if phi is near 1 or -1."""
+    return sigma**2 < 1e-4 * (1 - phi**2)
+
+
+def remarks(fitted: Fitted) -> list[str]:
+    """Facts about a sound fit that a reader of its estimates should know."""
+    space, optimum = fitted.problem.space, fitted.optimum
+    paths, notes = np.array(fitted.problem.names.paths), []
+    if optimum.status == Status.BOUNDARY:
+        stuck, model = optimum.stuck.copy(), fitted.problem.objective
+        for name in model.factors if isinstance(model, RandomEffects) else ():
+            part = space.leaf("varcomp", name)[1]
+            if stuck[part].any():
+                notes.append(
+                    f"The fit is singular: {name!r} has a variance of zero, or effects that are "
+                    "perfectly correlated. This is a valid maximum, and the coefficients stand."
+                )
+            if stuck[part].all() and "effects_nu" in fitted.params:
+                notes.append(f"With no variance, effects_nu.{name} has no meaning.")
+                stuck[space.leaf("effects_nu", name)[1]] = False
+            stuck[part] = False
+        if isinstance(model, Volatility) and stuck[1] and _is_constant(*optimum.values[:2]):
+            notes.append("sigma is zero: the volatility looks constant, so phi has no meaning.")
+            stuck[:2] = False
+        for path, value in zip(paths[stuck], optimum.values[stuck], strict=True):
+            where = "infinite" if np.isinf(value) else "at the edge of its range"
+            meaning = _LIMITS.get(path.partition(".")[0], "") if np.isinf(value) else ""
+            if path.startswith("scale_coef.") and isinstance(model, LinearMixed):
+                meaning = ": the residual variance is zero"
+            notes.append(f"{path} is {where}, and has no standard error{meaning}.")
+        if resting := _on_floor(fitted):
+            notes.append(
+                f"sigma is at its floor in {resting:,} row(s). Standard errors take that as given, "
+                "and a coefficient that it settles has none."
+            )
+    if (space.held & space.estimable).any():
+        notes.append(f"Held fixed: {listing(paths[space.held & space.estimable])}.")
+    if not space.estimable.all():
+        notes.append(f"Aliased, and not estimable: {listing(paths[~space.estimable])}.")
+    if optimum.vcov is None:
+        notes.append(f"With over {HESSIAN_UP_TO:,} parameters, no standard errors are computed.")
+    return notes

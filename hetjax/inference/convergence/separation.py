@@ -1,0 +1,80 @@
+"""Words for responses that columns or levels predict perfectly, or nearly so."""
+
+from typing import Any
+
+import numpy as np
+
+from hetjax.errors import listing
+from hetjax.families.binomial import BINOMIAL
+from hetjax.inference.convergence.naming import Naming
+from hetjax.inference.fitted_rows import row_values
+from hetjax.inference.problem import Fitted
+from hetjax.models.mixed.generalised import GeneralisedMixed
+from hetjax.models.regression import degenerate
+
+_HUGE_VARIANCE = 100
+
+
+def _is_grouped_binomial(model: Any) -> bool:
+    return isinstance(model, GeneralisedMixed) and model.density in BINOMIAL.values()
+
+
+def _huge_variances(fitted: Fitted) -> list[str]:
+    """The factors whose effects all but decide a binomial response."""
+    model: Any = fitted.problem.objective
+    if not _is_grouped_binomial(model):
+        return []
+    among = [1 if r is None else np.sum(r**2) / len(r) for r in model.layout.structure.roots]
+    sizes = np.multiply(among, [np.trace(fitted.effect_covariance(f)) for f in model.factors])
+    return [name for name, size in zip(model.factors, sizes, strict=True) if size > _HUGE_VARIANCE]
+
+
+def _unvarying(model: GeneralisedMixed, x: Any, data: Any) -> Any:
+    return model.unvarying(model.prepare(data))
+
+
+def in_words(fitted: Fitted, naming: Naming) -> str:
+    """For a fit whose status is "separation"."""
+    objective: Any = fitted.problem.objective
+    if _is_grouped_binomial(objective):
+        unvarying = fitted.problem.run(_unvarying, fitted.optimum.x)
+        for name in np.array(objective.factors)[unvarying]:
+            return (
+                f"The response is constant within every level of {str(name)!r}, so its variance "
+                "has no finite estimate. Model the levels' outcomes, one row each."
+            )
+    data, (whitening, part) = fitted.problem.data, objective.space.leaf("coef")
+    deviance = row_values(objective, fitted.params, data).residuals["deviance"] ** 2
+    edge = data["y"] == 0
+    if objective.density in BINOMIAL.values():
+        edge |= data["y"] == data.get("trials", 1.0)
+    certain = edge & ((deviance < -2 * degenerate.CERTAIN) | ~data["y"].any())
+    basis = whitening.basis[:, ~objective.space.held[part]]
+    others = data["X"][~certain] @ basis
+    spread, axes = np.linalg.eigh(others.T @ others)
+    loose = basis @ axes[:, spread <= max(spread[0], 2 * degenerate.UNDETERMINED() * len(edge))]
+    shares = np.linalg.norm(loose, axis=1) * np.linalg.norm(data["X"], axis=0)
+    columns = np.array(fitted.problem.names.short[part])[shares > 1e-3 * shares.max()]
+    where = "every row" if certain.all() else naming.rows(certain)
+    message = (
+        f"The data are separated: {naming.columns(columns, certain)} can predict {where} "
+        "perfectly, so the likelihood keeps rising as coefficients run to infinity. Drop or merge "
+        "these terms, or hold one with `fixed`."
+    )
+    if huge := _huge_variances(fitted):
+        message += (
+            f" The variance of {listing(huge)} is running off too, and may be the cause: try "
+            "integrate=hj.Quadrature() or hj.Importance()."
+        )
+    return message
+
+
+def by_levels(fitted: Fitted) -> str | None:
+    """For a converged fit, if its levels have nearly all successes or nearly all failures."""
+    if huge := _huge_variances(fitted):
+        return (
+            f"The variance of {listing(huge)} is so large that most levels are all but certain "
+            "successes or failures. The integral is then inaccurate, and so are the estimates and "
+            "their errors; compare hj.Quadrature() or hj.Importance() at several sizes."
+        )
+    return None

@@ -1,0 +1,1 @@
+"""Predicted random effects and their covariance, from the mixed model equations."""

@@ -1,0 +1,104 @@
+"""Predicted random effects, and predictions of the response that use them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hetjax.inference.effects.covariance import FactorEffects
+from hetjax.inference.effects.equations import MixedModelEquations
+from hetjax.inference.residuals.gaussian import standardised
+
+
+def modes(equations: MixedModelEquations, effects: FactorEffects) -> np.ndarray:
+    """Each level's predicted effects."""
+    inner = equations.effects_for(equations.model.marginal)[effects.columns]
+    return np.asarray(inner.reshape(-1, effects.factor.width) @ effects.basis.T)
+
+
+def summed(
+    equations: MixedModelEquations, places: Sequence[tuple[FactorEffects, int, int]]
+) -> tuple[float, float]:
+    """The predicted sum of some effects, each at a level and a column, and its conditional sd."""
+    weights = np.zeros(equations.model.Z.shape[1])
+    for effects, level, column in places:
+        weights[effects.columns].reshape(-1, effects.factor.width)[level] += effects.basis[column]
+    variance = equations.variances(equations.rows(weights[None]), estimated=False)[0]
+    return weights @ equations.effects_for(equations.model.marginal), np.sqrt(max(variance, 0.0))
+
+
+def _inner_covariances(
+    equations: MixedModelEquations, effects: FactorEffects, estimated: bool
+) -> np.ndarray:
+    width, unit = effects.factor.width, sparse.eye_array(equations.design.shape[1], format="csr")
+    picks = [unit[effects.columns][a::width] for a in range(width)]
+    inner = np.empty((effects.factor.levels, width, width))
+    for a, b in zip(*np.tril_indices(width), strict=True):
+        inner[:, a, b] = inner[:, b, a] = equations.variances(picks[a], picks[b], estimated)
+    return inner
+
+
+def covariances(
+    equations: MixedModelEquations, effects: FactorEffects, estimated: bool
+) -> np.ndarray:
+    """Each level's covariance given y; or, if the coefficients are `estimated`, of its errors."""
+    return np.asarray(
+        effects.basis @ _inner_covariances(equations, effects, estimated) @ effects.basis.T
+    )
+
+
+def studentized(equations: MixedModelEquations, effects: FactorEffects) -> np.ndarray:
+    """The predicted effects over their own standard deviations."""
+    known, root = effects.factor.known, effects.basis @ effects.root
+    among = np.ones(effects.factor.levels) if known is None else np.diagonal(known)
+    errors = np.diagonal(covariances(equations, effects, True), axis1=1, axis2=2)
+    return standardised(modes(equations, effects), among[:, None] * np.sum(root**2, axis=1), errors)
+
+
+def distances(equations: MixedModelEquations, effects: FactorEffects) -> np.ndarray:
+    """Each level's squared Mahalanobis distance under its prediction-error covariance."""
+    inner = modes(equations, effects) @ np.linalg.inv(effects.basis).T
+    inverse = np.linalg.pinv(_inner_covariances(equations, effects, True), 1e-10, hermitian=True)
+    return np.asarray(np.einsum("la,lab,lb->l", inner, inverse, inner))
+
+
+def contribution(
+    equations: MixedModelEquations,
+    data: Mapping[str, np.ndarray],
+    codes: Mapping[str, Any],
+    random: str,
+    interval: str | None,
+) -> tuple[Any, Any]:
+    """What the random effects add to the mean of some rows, and the variance for an interval.
+
+    That variance is of the error in the mean, and for a marginal prediction of the effects too.
+
+    Args:
+        equations: Those of the fit.
+        data: The rows' designs.
+        codes: By factor, as in `FactorEffects.design`.
+        random: "conditional", "zero" or "marginal".
+        interval: "confidence", "prediction" or None.
+    """
+    model, designs = equations.model, [sparse.csr_array((len(data["X"]), 0))]
+    unknown = np.zeros(len(data["X"]))
+    averaged = random == "marginal" and interval == "prediction"
+    for effects in model.effects if random == "conditional" or averaged else ():
+        factor = effects.factor
+        values, own = (
+            data[f"Z_{factor.name}"],
+            codes.get(factor.name, np.full((1, len(unknown)), -1)),
+        )
+        designs.append(effects.design(values, own))
+        if own is not None and (own < 0).any():
+            among = 1.0 if factor.known is None else np.diagonal(factor.known).mean()
+            spread = np.sum((values @ effects.basis @ effects.root) ** 2, axis=1)
+            unknown += (own[0] < 0) * among * spread
+    design = sparse.hstack(designs, "csr") if random == "conditional" or averaged else None
+    if averaged:
+        design, unknown = None, unknown + model.effect_variances(design)
+    shift = 0.0 if design is None else design @ equations.effects_for(model.marginal)
+    if interval is None:
+        return shift, None
+    return shift, unknown + equations.variances(equations.rows(design, data["X"] @ model.basis))

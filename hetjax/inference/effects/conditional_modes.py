@@ -1,0 +1,133 @@
+"""The random effects of a `GeneralisedMixed` fit: their mode, and the normal approximation
+there."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from hetjax.errors import InputError
+from hetjax.inference.effects.covariance import FactorEffects
+from hetjax.inference.effects.equations import MixedModelEquations
+from hetjax.inference.problem import Fitted
+from hetjax.models.mixed.generalised import BlockedData, GeneralisedMixed, Mode
+
+
+def _at_mode(model: GeneralisedMixed, work: BlockedData, x: Array) -> Mode:
+    joint = model.joint(x, work)
+    return model.at_mode(x, joint, joint.peak(False).u)
+
+
+def _mode(fitted: Fitted) -> Mode:
+    """Laplace's method has it from the program that it stepped by."""
+    problem, x = fitted.problem, fitted.optimum.x
+    model: Any = problem.objective
+    generic, found = problem.generic(), None
+    if model.rule is None and not model.is_staged(problem.data):
+        found = generic.expand(x, "observed").byproducts.get("mode")
+    *lists, second = found or generic.evaluator().run(_at_mode, generic.spread(x))
+    back = np.argsort(model.generic_order)
+    effects, roots, weights = (own and [own[j] for j in back] for own in lists)
+    return Mode(effects, roots, weights, second)
+
+
+def _precisions(model: GeneralisedMixed, x: Array, data: Any) -> list[Array]:
+    joint, rule = model.joint(x, model.prepare(data)), model.rule
+    assert rule is not None
+    tilts = [jnp.zeros(levels) for _, levels in model.pattern.shapes]
+    return list(jax.grad(lambda tilts: rule.integral(joint, True, tilts))(tilts))
+
+
+class Working:
+    """The linear model whose curvature the fit has at its mode, as `MixedModelEquations` takes it.
+    A t level counts as a normal one, with its expected precision there.
+
+    Attributes:
+        modes: By factor, with a row per level.
+        weights: Those precisions; None for normal effects.
+        targets: The predictor that each column of Z enters.
+    """
+
+    floor = 1e-9
+
+    def __init__(self, fitted: Fitted) -> None:
+        fitted.require_maximum("This")
+        model: Any = fitted.problem.objective
+        data, structure = fitted.problem.data, model.layout.structure
+        u, roots, self.weights, second = _mode(fitted)
+        self._second = {pair: values[: structure.rows] for pair, values in second.items()}
+        whitening, part = model.space.leaf("coef")
+        self.structure, self.basis = structure, whitening.basis[:, ~model.space.held[part]]
+        self.X = data["X"] @ self.basis
+
+        self.effects: list[FactorEffects] = []
+        self.modes: list[np.ndarray] = []
+        designs, targets, at = [], [], 0
+        for j, (factor, among) in enumerate(zip(structure.factors, structure.roots, strict=True)):
+            basis, inner = model.varcomps[j][0].basis, u[j].T[: factor.levels] @ roots[j].T
+            self.modes.append((inner if among is None else among @ inner) @ basis.T)
+            if self.weights is not None:
+                self.weights[j] = self.weights[j][: factor.levels]
+                among = sparse.diags_array(self.weights[j] ** -0.5)
+            columns = slice(at, at + factor.levels * factor.width)
+            self.effects.append(FactorEffects(factor, basis, roots[j], among, columns))
+            designs.append(self.effects[-1].design(data[f"Z_{factor.name}"], factor.codes))
+            targets.append(np.tile(model.targets[j], factor.levels))
+            at = columns.stop
+        self.Z = self.mean = sparse.hstack(designs, "csr")
+        self.targets = np.concatenate(targets)
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> "Working":
+        """That of a fit, made once."""
+        if cls not in fitted.memo:
+            fitted.memo[cls] = cls(fitted)
+        return fitted.memo[cls]
+
+    def gram(self, design: Any) -> Any:
+        """Minus the Hessian of the rows' log-density, for the design [Z X]."""
+        targets = np.pad(self.targets, (0, self.X.shape[1]))
+        parts = {j: design.multiply(targets == j).tocsr() for j, _ in self._second}
+        total = sparse.csr_array((len(targets),) * 2)
+        for (j, k), second in self._second.items():
+            block = parts[j].T @ sparse.diags_array(-second) @ parts[k]
+            total += block if j == k else block + block.T
+        return total.tocsr()
+
+
+def equations(fitted: Fitted) -> MixedModelEquations:
+    """Those of the `Working` model, made once."""
+    if MixedModelEquations not in fitted.memo:
+        try:
+            fitted.memo[MixedModelEquations] = MixedModelEquations(Working.of(fitted))  # type: ignore[arg-type]
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "The joint density of the coefficients and the random effects is not concave at "
+                "the estimates, so the effects have no normal approximation."
+            ) from None
+    return fitted.memo[MixedModelEquations]
+
+
+def drawn_errors(fitted: Fitted, rng: np.random.Generator) -> np.ndarray:
+    """How far a draw of the effects given the data, from the normal approximation, moves each
+    row's predictors from those at the mode."""
+    model: Any = fitted.problem.objective
+    working, errors = Working.of(fitted), equations(fitted).drawn_errors(rng)
+    into = working.targets[:, None] == np.arange(len(model.predictors))
+    return np.asarray(working.Z @ (errors[:, None] * into))
+
+
+def precisions(fitted: Fitted) -> list[np.ndarray]:
+    """By factor, each level's expected precision given the data, under the fit's own rule."""
+    model: Any = fitted.problem.objective
+    fitted.require_maximum("An outlier weight")
+    if not model.heavy:
+        return [np.ones(factor.levels) for factor in model.layout.structure.factors]
+    if model.rule is None:
+        return list(Working.of(fitted).weights)
+    if _precisions not in fitted.memo:
+        fitted.memo[_precisions] = fitted.problem.run(_precisions, fitted.optimum.x)
+    return list(fitted.memo[_precisions])

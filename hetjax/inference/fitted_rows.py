@@ -1,0 +1,101 @@
+"""A regression's fitted distribution, row by row, on the host."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.runtime.compiled import call, effort_for
+from hetjax.engine.runtime.padding import pad_rows, padded_size
+from hetjax.families.density import Values
+from hetjax.models.regression.likelihood import Regression, Row
+
+
+class RowValues(NamedTuple):
+    """Every row's parameters.
+
+    Attributes:
+        etas: The linear predictors, a column each, with any offset.
+        natural: Each parameter by name. Sigma allows for the row's weight.
+        arguments: The same as the density takes them.
+        mean: That of the response; for the binomial, of one trial.
+        outlier_weight: If the family has one, and the data a response.
+        residuals: By kind, likewise, if the family has `moments`.
+    """
+
+    etas: np.ndarray
+    natural: dict[str, np.ndarray]
+    arguments: dict[str, np.ndarray]
+    mean: np.ndarray
+    outlier_weight: np.ndarray | None
+    residuals: dict[str, np.ndarray]
+
+    @property
+    def link(self) -> np.ndarray:
+        """The first parameter's predictor."""
+        return self.etas[:, 0]
+
+
+def _residuals(density: Any, y: Array, arguments: Values) -> dict[str, Array]:
+    mean, variance = density.moments(arguments)
+    best = {**arguments, density.names[0]: density.fitting(y, arguments, 0.0)}
+    deviance = 2 * jnp.maximum(density.logpdf(y, best) - density.logpdf(y, arguments), 0.0)
+    return {
+        "response": y - mean,
+        "pearson": jnp.where(y == mean, 0.0, (y - mean) / jnp.sqrt(variance)),
+        "deviance": jnp.sign(y - mean) * jnp.sqrt(deviance),
+    }
+
+
+def _row_values(model: Regression, etas: list[Array], row: Row) -> tuple[Any, ...]:
+    density, arguments = model.density, model.arguments(etas, row)
+    natural: dict[str, Array] = {p.name: p.natural(arguments[p.name]) for p in density.parameters}
+    return (
+        natural,
+        dict(arguments),
+        density.mean(arguments) if density.mean else natural[density.names[0]],
+        density.outlier_weight and density.outlier_weight(row["y"], arguments),
+        _residuals(density, row["y"], arguments) if density.moments else {},
+    )
+
+
+def _of_rows(model: Regression, etas: Any, data: Any, *, each: Any, **static: Any) -> Any:
+    return each(model, etas, model.row_data(data), **static)
+
+
+def over_rows(
+    function: Callable[..., Any], model: Regression, etas: Any, data: Any, **static: Any
+) -> Any:
+    """`function(model, etas, row, **static)` for the rows of `data`, given their predictors. One
+    program serves all models of a family."""
+    count, full = len(data["X"]), model.with_defaults(data)
+    columns = {k: full[k] for k in ("weights", "trials", *model.density.columns) if k in full}
+    columns |= {"X": np.empty((count, 0)), "y": data.get("y", np.zeros(count))}
+    size = padded_size(count, False)
+    padded = jax.tree.map(lambda array: pad_rows(np.asarray(array), size), (list(etas), columns))
+    result = call(
+        _of_rows, model.bare, *padded, effort=effort_for(padded, 1), each=function, **static
+    )
+    return jax.tree.map(lambda array: array[:count], result)
+
+
+def predictors_at(model: Regression, params: Any, data: Any) -> list[Any]:
+    """Every row's linear predictors."""
+    with np.errstate(all="ignore"):
+        return model.row_etas(params, data, np)
+
+
+def values_at(model: Regression, etas: list[np.ndarray], data: Any) -> RowValues:
+    """The rows of `data` with these predictors."""
+    values = RowValues(np.stack(etas, axis=1), *over_rows(_row_values, model, etas, data))
+    if "trials" not in data:
+        values.arguments.pop("trials", None)
+    return values if "y" in data else values._replace(outlier_weight=None, residuals={})
+
+
+def row_values(model: Any, params: Any, data: Any) -> RowValues:
+    """Evaluate a regression's parameters for the rows of `data`."""
+    return values_at(model.regression, predictors_at(model.regression, params, data), data)

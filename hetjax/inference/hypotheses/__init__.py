@@ -1,0 +1,1 @@
+"""Wald, score and likelihood-ratio tests, and small-sample degrees of freedom."""

@@ -1,0 +1,194 @@
+"""Whether one model's random effects and correlation are a special case of another's."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hetjax.errors import InputError, listing
+from hetjax.inference.effects.covariance import FactorEffects
+from hetjax.inference.problem import Problem
+from hetjax.models.mixed.autoregressive import Decay, Series
+from hetjax.models.mixed.layout import Structure
+from hetjax.models.mixed.random_effects import RandomEffects
+
+_TOLERANCE = 1e-7
+
+
+def structure_of(problem: Problem) -> Structure:
+    """A formula model's dependence, of which it may have none."""
+    model = problem.objective
+    return (
+        model.layout.structure
+        if isinstance(model, RandomEffects)
+        else Structure(len(problem.data["y"]))
+    )
+
+
+def generic(problem: Problem, name: str) -> np.ndarray:
+    """A value of a factor's covariance that is special only as far as the model makes it so."""
+    constraint, part = problem.space.leaf("varcomp", name)
+    held, (rows, columns) = problem.space.held[part], constraint.positions
+    lower = np.zeros((constraint.order,) * 2)
+    lower[rows, columns] = 0.3 * np.cos(np.arange(len(rows))) + (rows == columns)
+    free = constraint.typical * (constraint.basis @ lower @ lower.T @ constraint.basis.T)
+    values = np.where(held, constraint.pinned, free[rows, columns])
+    return np.asarray(constraint.matrix(constraint.feasible(values, held)))
+
+
+def _refuse(what: str) -> InputError:
+    return InputError(
+        f"The models are not nested: they differ in {what}. "
+        "Compare them by their aic or bic instead."
+    )
+
+
+def _images(problem: Problem, probes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """By factor, a column for each entry of G: the derivative of the predictors' covariance, times
+    some `probes`. These are keyed by the parameter that each predictor is for."""
+    model: Any = problem.objective
+    found = {}
+    for j, factor in enumerate(structure_of(problem).factors):
+        constraint = problem.space.leaf("varcomp", factor.name)[0]
+        effects = FactorEffects(factor, constraint.basis, np.eye(factor.width), None, slice(None))
+        design = effects.design(problem.data[f"Z_{factor.name}"], factor.codes)
+        targets = model.targets[j] if hasattr(model, "targets") else [0] * factor.width
+        modelled = np.tile(np.array(model.regression.density.names)[list(targets)], factor.levels)
+        into = {name: (modelled == name)[:, None] for name in probes}
+        sums = sum(into[name] * (design.T @ probe) for name, probe in probes.items())
+        sums = np.reshape(sums, (factor.levels, factor.width, -1))
+        sums = sums if factor.known is None else np.tensordot(factor.known, sums, 1)
+        columns = []
+        for a, b in zip(*constraint.positions, strict=True):
+            moved = np.zeros_like(sums)
+            moved[:, a], moved[:, b] = sums[:, b], sums[:, a]
+            moved = moved.reshape(design.shape[1], -1)
+            columns.append(np.ravel([design @ (into[name] * moved) for name in probes]))
+        found[factor.name] = np.transpose(columns)
+    return found
+
+
+def _combination(columns: np.ndarray, target: np.ndarray, size: Any) -> np.ndarray | None:
+    """The weights that make `target` of the `columns`, if there are any, beside its `size`."""
+    norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    weights = np.linalg.lstsq(columns / norms, target)[0]
+    if np.linalg.norm(columns / norms @ weights - target) > _TOLERANCE * size:
+        return None
+    return np.asarray(np.where(np.abs(weights) > 1e-11 * size, weights, 0.0) / norms)
+
+
+def embedded(
+    smaller: Problem, larger: Problem, covariances: Callable[[str], np.ndarray]
+) -> dict[str, np.ndarray]:
+    """For each factor of `larger`, the G at which its effects add what those of `smaller` do, with
+    these `covariances`. All are in the solver's bases.
+
+    Two covariance matrices are equal if they do the same to a few random vectors. That holds
+    however the effects are written: (1 | g) + (1 | g:f) lies within (0 + f | g).
+
+    Raises:
+        InputError: If there is no such G.
+    """
+    models: Any = smaller.objective, larger.objective
+    names = sorted({name for model in models for name in model.regression.density.names})
+    names = (
+        [models[0].regression.density.names[0]]
+        if not any(hasattr(m, "targets") for m in models)
+        else names
+    )
+    factors = structure_of(smaller).factors + structure_of(larger).factors
+    if not factors:
+        return {}
+    shape = len(names), len(larger.data["y"]), 2 + max(f.width // f.levels for f in factors)
+    probes = dict(zip(names, np.random.default_rng(0).standard_normal(shape), strict=True))
+    targets = {
+        name: image @ covariances(name)[smaller.space.leaf("varcomp", name)[0].positions]
+        for name, image in _images(smaller, probes).items()
+    }
+    images, none = _images(larger, probes), np.zeros((np.prod(shape), 0))
+    leaves = {name: larger.space.leaf("varcomp", name) for name in images}
+    held = np.hstack([np.zeros(0, bool), *(larger.space.held[part] for _, part in leaves.values())])
+    values = np.hstack([[], *(generic(larger, n)[own.positions] for n, (own, _) in leaves.items())])
+    columns = np.hstack([none, *images.values()])
+    parts = np.array([*targets.values(), -columns[:, held] @ values[held]])
+    free = _combination(columns[:, ~held], parts.sum(axis=0), np.linalg.norm(parts))
+    if free is None:
+        for name, target in targets.items():
+            if _combination(columns, target, np.linalg.norm(target)) is None:
+                raise _refuse(
+                    f"the {'covariance' if name in images else 'random effects'} of {name!r}"
+                )
+        names = [name for name, (_, part) in leaves.items() if larger.space.held[part].any()]
+        raise _refuse(f"the covariance of {listing(names)}")
+    values[~held], found = free, {}
+    for name, (constraint, part) in leaves.items():
+        own, values = np.split(values, [part.stop - part.start])
+        found[name] = np.where(constraint.entries() < 0, 0.0, own[constraint.entries()])
+        if (spread := np.linalg.eigvalsh(found[name]))[0] < -_TOLERANCE * abs(spread[-1]):
+            raise _refuse(f"the covariance of {name!r}")
+    return found
+
+
+def null_space(matrix: np.ndarray) -> np.ndarray:
+    """As columns, the directions in which a semidefinite matrix is zero."""
+    spread, axes = np.linalg.eigh(matrix)
+    return np.asarray(axes[:, spread <= 1e-10 * spread[-1]])
+
+
+def added_effects(smaller: Problem, larger: Problem) -> dict[str, np.ndarray]:
+    """By factor of `larger`, the directions in which it has a variance and `smaller` has none.
+
+    Raises:
+        InputError: If the smaller model's effects are not a special case.
+    """
+    found = embedded(smaller, larger, partial(generic, smaller))
+    return {
+        name: _new_directions(larger.space.leaf("varcomp", name)[0], own, generic(larger, name))
+        for name, own in found.items()
+    }
+
+
+def _new_directions(constraint: Any, own: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    directions = []
+    for block in constraint.blocks:
+        inside = block.columns, block.columns
+        spread, axes = np.linalg.eigh(whole[inside])
+        possible = axes[:, spread > 1e-10 * spread[-1]]
+        spread, axes = np.linalg.eigh(possible.T @ own[inside] @ possible)
+        new = possible @ axes[:, spread <= 1e-10 * np.abs(own).max()]
+        directions.append(np.eye(len(own))[:, block.columns] @ new)
+    return np.hstack(directions)
+
+
+def _held_rho(problem: Problem) -> float | None:
+    """The value that a model fixes rho at, which is zero without AR(1); None if it is free."""
+    if structure_of(problem).series is None:
+        return 0.0
+    constraint, part = problem.space.leaf("rho")
+    return constraint.natural(problem.space.start[part.start]) if problem.space.held[part] else None
+
+
+def _same_series(first: Series, second: Series, any_unit: bool) -> bool:
+    """Whether each row follows the same row in both, after the same gap."""
+    links = []
+    for order, gap in (first, second):
+        before = np.where(gap > 0, np.roll(order, 1), -1)
+        links.append(np.array([before, gap / (gap.max() or 1) ** any_unit])[:, np.argsort(order)])
+    return np.array_equal(links[0][0], links[1][0]) and np.allclose(
+        links[0][1], links[1][1], 1e-6, 0
+    )
+
+
+def rho_on_boundary(smaller: Problem, larger: Problem) -> bool:
+    """Whether `smaller` has independent residuals where `larger` has a rho that must be positive.
+
+    Raises:
+        InputError: If the smaller model's correlation is not a special case.
+    """
+    inner, outer = _held_rho(smaller), _held_rho(larger)
+    series: Any = structure_of(smaller).series, structure_of(larger).series
+    same = None not in series and _same_series(series[0], series[1], any_unit=outer is None)
+    if outer not in (None, inner) or not (inner == 0 or same):
+        raise _refuse("the correlation of their residuals")
+    return inner == 0 and outer is None and isinstance(larger.space.leaf("rho")[0], Decay)

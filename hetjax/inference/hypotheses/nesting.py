@@ -1,0 +1,241 @@
+"""Whether one model is a special case of another, as likelihood-ratio and score tests need."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.parameters.constraints import Reciprocal, Whitened
+from hetjax.errors import InputError
+from hetjax.families.density import Density
+from hetjax.inference.fitted_rows import row_values
+from hetjax.inference.hypotheses.covariance_nesting import (
+    added_effects,
+    rho_on_boundary,
+    structure_of,
+)
+from hetjax.inference.problem import Fitted, Problem
+from hetjax.models.mixed.generalised import GeneralisedMixed
+from hetjax.models.mixed.linear import LinearMixed
+from hetjax.models.mixed.random_effects import RandomEffects
+from hetjax.models.regression.likelihood import Regression
+
+_TOLERANCE = 1e-7
+
+
+def _is_formula(problem: Problem) -> bool:
+    return isinstance(problem.objective, Regression | RandomEffects)
+
+
+def _regression(problem: Problem) -> Regression:
+    model: Any = problem.objective
+    return model.regression
+
+
+def same_data(first: Problem, second: Problem) -> bool:
+    """Whether two problems model the same observations."""
+    a, b = first.data, second.data
+    if isinstance(a, dict) and isinstance(b, dict):
+        formula = _is_formula(first) or _is_formula(second)
+        shared = a.keys() & b.keys() & ({"y", "trials"} if formula else a.keys())
+        if not shared:
+            return False
+        a, b = [a[key] for key in shared], [b[key] for key in shared]
+    left, right = jax.tree.leaves(a), jax.tree.leaves(b)
+    return len(left) == len(right) and all(
+        np.array_equal(x, y, equal_nan=True) for x, y in zip(left, right, strict=True)
+    )
+
+
+def _directions(problem: Problem, j: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values that predictor `j` can take: a point, and orthogonal directions from it."""
+    predictor, rows = _regression(problem).predictors[j], len(problem.data["y"])
+    constraint, part = problem.space.leaf(predictor.key)
+    held = problem.space.held[part]
+    basis = np.ones((rows, 1))
+    if isinstance(constraint, Whitened):
+        basis = problem.data[predictor.design] @ constraint.basis
+    point = basis[:, held] @ problem.space.start[part][held]
+    return point + (problem.data.get("offset", 0.0) if j == 0 else 0.0), basis[:, ~held]
+
+
+def _outside(basis: np.ndarray, vectors: np.ndarray, size: Any) -> bool:
+    """Whether any column of `vectors` leaves the span of `basis`, relative to its `size`."""
+    residual = vectors - basis @ np.linalg.lstsq(basis, vectors)[0]
+    return bool((np.abs(residual).max(axis=0, initial=0) > _TOLERANCE * size).any())
+
+
+def _contains(larger: tuple[np.ndarray, ...], smaller: tuple[np.ndarray, ...]) -> bool:
+    size = np.abs(larger[0]).max() + np.abs(smaller[0]).max()
+    shifted = _outside(larger[1], (smaller[0] - larger[0])[:, None], size)
+    return not shifted and not _outside(larger[1], smaller[1], np.abs(smaller[1]).max(axis=0))
+
+
+def _is_cellwise(basis: np.ndarray) -> bool:
+    """Whether a design gives each of some groups a value of its own, whatever the link."""
+    probe = basis @ np.cos(np.arange(1.0, basis.shape[1] + 1))
+    curved = np.stack([np.ones_like(probe), np.tanh(probe)], axis=1)
+    return not _outside(basis, curved, 1.0)
+
+
+def _weight_ratio(smaller: Problem, larger: Problem) -> Any:
+    return smaller.data.get("weights", 1.0) / larger.data.get("weights", 1.0)
+
+
+def _parameter_nested(smaller: Problem, larger: Problem, name: str) -> bool:
+    models = _regression(smaller), _regression(larger)
+    places = [model.density.names.index(name) for model in models]
+    a, b = (model.predictors[j] for model, j in zip(models, places, strict=True))
+    inner, outer = _directions(smaller, places[0]), _directions(larger, places[1])
+    weights = _weight_ratio(smaller, larger)
+    if name == "sigma" and a.link.unit_free and b.link.unit_free:
+        log_sigma = inner[0] * a.link.inverse(1.0) - np.log(weights) / 2
+        return _contains(outer, (log_sigma * b.link.forward(1.0), inner[1]))
+    if name == "sigma" and np.ptp(weights) > _TOLERANCE * np.max(weights):
+        return False
+    if (a.design is None) == (b.design is None) and a.link is b.link:
+        return _contains(outer, inner)
+    # Across other links, only a parameter that is constant within groups keeps its form.
+    fixed = not inner[1].size and np.ptp(inner[0]) == 0
+    groups = np.ones((len(inner[0]), 1)) if fixed else inner[1]
+    cellwise = fixed or (_is_cellwise(groups) and not _outside(groups, inner[0][:, None], 1.0))
+    return cellwise and _contains(outer, (0 * inner[0], groups))
+
+
+def added_variances(smaller: Problem, larger: Problem) -> int:
+    """How many random effects `larger` has that `smaller` has not."""
+    if not (_is_formula(smaller) and _is_formula(larger)):
+        return 0
+    return sum(directions.shape[1] for directions in added_effects(smaller, larger).values())
+
+
+def boundary_parameters(smaller: Problem, larger: Problem) -> int:
+    """How many parameters of `larger` must lie on their boundary to give `smaller`.
+
+    Raises:
+        InputError: If `smaller` can be seen not to be a special case of `larger`. That takes two
+            formula models whose families are the same or built in; others are taken on trust.
+    """
+    if not (_is_formula(smaller) and _is_formula(larger)):
+        alike = type(smaller.objective) is type(larger.objective)
+        return _freed_tails(smaller, larger, "nu") if alike else 0
+    inner, outer = _regression(smaller), _regression(larger)
+    if inner.density is not outer.density and not (
+        inner.density.built_in and outer.density.built_in
+    ):
+        return 0
+    advice = "Compare them by their aic or bic instead."
+    if _kin(inner.density) != _kin(outer.density):
+        raise InputError(f"The models are not nested: their families or links differ. {advice}")
+    count = added_variances(smaller, larger) + rho_on_boundary(smaller, larger)
+    count += _freed_tails(smaller, larger, "effects_nu")
+    for name in dict.fromkeys(inner.density.names + outer.density.names):
+        if name == "alpha" and name not in inner.density.names:  # symmetry is no boundary
+            (point, basis), rows = (
+                _directions(larger, outer.density.names.index(name)),
+                len(smaller.data["y"]),
+            )
+            nested = _contains((point, basis), (np.zeros(rows), basis[:, :0]))
+        elif _at_limit(smaller, name):
+            if _at_limit(larger, name):
+                continue
+            predictor = outer.predictors[outer.density.names.index(name)]
+            count += 1
+            nested = predictor.design is None and not predictor.constant
+        else:
+            nested = name in outer.density.names and _parameter_nested(smaller, larger, name)
+        if not nested and name == "sigma" and np.ptp(_weight_ratio(smaller, larger)):
+            raise InputError(f"The models are not nested: their weights differ. {advice}")
+        if not nested:
+            raise InputError(f"The models are not nested: they differ in {name}. {advice}")
+    return count
+
+
+def _kin(density: Density) -> tuple[Any, ...]:
+    """What built-in families share if one is a limit of the other."""
+    return density.parameters[0].link.name, density.support
+
+
+def _freed_tails(smaller: Problem, larger: Problem, key: str) -> int:
+    """How many tails under `key` are infinite in `smaller`, and estimated in `larger`."""
+
+    def held(problem: Problem) -> dict[str, float]:
+        space = problem.space
+        tails = np.flatnonzero(space.each(lambda constraint: isinstance(constraint, Reciprocal)))
+        paths = {problem.names.paths[i]: i for i in tails}
+        own = {path: i for path, i in paths.items() if path.partition(".")[0] == key}
+        return {path: space.start[i] if space.held[i] else np.nan for path, i in own.items()}
+
+    inner, outer = held(smaller), held(larger)
+    if key == "effects_nu":
+        present = {f"{key}.{factor.name}" for factor in structure_of(smaller).factors}
+        outer = {path: value for path, value in outer.items() if path in present}
+    for path in inner.keys() | outer.keys():
+        if not np.isnan(outer.get(path, 0.0)) and inner.get(path, 0.0) != outer.get(path, 0.0):
+            raise InputError(
+                f"The models are not nested: they differ in {path}. Compare them by their aic or "
+                "bic instead."
+            )
+    return sum(bool(np.isnan(value)) and inner.get(path, 0.0) == 0 for path, value in outer.items())
+
+
+def _at_limit(problem: Problem, name: str) -> bool:
+    """Whether a model lacks a shape parameter or holds it at infinity, which comes to the same."""
+    model = _regression(problem)
+    if name not in model.density.names:
+        return True
+    constraint, part = problem.space.leaf(model.predictors[model.density.names.index(name)].key)
+    space = problem.space
+    return isinstance(constraint, Reciprocal) and bool(space.held[part] & (space.start[part] == 0))
+
+
+def same_restriction(first: Problem, second: Problem) -> bool:
+    """Whether two restricted likelihoods integrate out the same coefficients, in the same units."""
+    a, b = _directions(first, 0), _directions(second, 0)
+    volumes = []
+    for problem in (first, second):
+        whitening: Any = problem.space.leaf("coef")[0]
+        volumes.append(np.log(np.diagonal(whitening.cobasis)[~whitening.held]).sum())
+    return _contains(a, b) and _contains(b, a) and abs(volumes[0] - volumes[1]) < 1e-6
+
+
+def embed(fitted: Fitted, larger: Problem) -> np.ndarray:
+    """The flat values at which a larger formula model equals a fitted one nested in it.
+
+    Those of "varcomp" are left out of a linear mixed model.
+    """
+    model = _regression(larger)
+    arguments = row_values(fitted.problem.objective, fitted.params, fitted.problem.data).arguments
+    x = larger.space.start.copy()
+    for j, (predictor, part) in enumerate(zip(model.predictors, model.parts, strict=True)):
+        name, free = model.density.names[j], ~larger.space.held[part]
+        if predictor.design is None:
+            value = fitted.params[predictor.key]
+            x[part] = larger.space.marginal(part.start).inverse(value)
+            continue
+        argument = arguments[name]
+        if name == "sigma":
+            argument = argument + np.log(larger.data.get("weights", 1.0)) / 2
+        with jax.enable_x64(True):
+            eta = np.asarray(predictor.link.forward(argument))
+        if not np.isfinite(eta).all():
+            raise InputError(f"{name!r} is on its boundary, so no model for it can be tested.")
+        point, basis = _directions(larger, j)
+        x[part][free] = np.linalg.lstsq(basis, eta - point)[0]
+    with np.errstate(all="ignore"):
+        parts = [
+            constraint.pinned
+            if isinstance(constraint, Semidefinite)
+            else constraint.forward(x[part])
+            for constraint, part, _ in larger.space.leaves()
+        ]
+    values = np.concatenate(parts)
+    if isinstance(larger.objective, LinearMixed) and "rho" in larger.names.leaves:
+        values[larger.names.index("rho")] = fitted.params.get("rho", 0.0)
+    if isinstance(larger.objective, GeneralisedMixed):
+        shared = {
+            key: fitted.params[key] for key in ("varcomp", "effects_nu") if key in fitted.params
+        }
+        values = np.where(np.isnan(given := larger.names.read("start", shared)), values, given)
+    return values

@@ -1,0 +1,1 @@
+"""Profile likelihoods, and the quantities that intervals can be asked for."""

@@ -1,1 +1,0 @@
-"""What follows from a fit whose latent values were integrated out."""

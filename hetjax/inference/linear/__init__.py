@@ -1,1 +1,0 @@
-"""Inference for Gaussian linear models, with or without random effects and correlated rows."""

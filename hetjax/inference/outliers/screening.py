@@ -1,0 +1,233 @@
+"""Every unit at the null estimates: its t^2, partial fit and score test, and how far it might
+move the variance parameters."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hetjax.engine.linalg.symmetric import diagonal, free_inverse, restrict
+from hetjax.engine.objective import along_axes
+from hetjax.engine.runtime.compiled import size_of
+from hetjax.engine.runtime.control_flow import in_blocks
+from hetjax.engine.status import Status
+from hetjax.inference.outliers.information import (
+    ShiftInformation,
+    axes,
+    efficient,
+    inverse_along,
+    movable,
+    null_information,
+    shift_information,
+)
+from hetjax.inference.outliers.refit import Refit
+from hetjax.models.vsom.variance_shift import (
+    BY_UNIT,
+    Moments,
+    VarianceShift,
+    coefficients,
+    restored,
+)
+
+_CONFOUNDED = 1e-8
+"""A shift is one of the model's own variances if it keeps under this share of its information."""
+
+_FAINT, _FAINT_UP_TO = 3.0, 1000
+"""A correlation within this many standard errors of zero is faint, in up to this many rows."""
+
+_AT_ONCE = 2**20
+_SWEEPS = 200
+_SINGLE_STARTS = 3
+
+
+class Screening(NamedTuple):
+    """All but the first two have an axis of units.
+
+    Attributes:
+        deviance: The null model's.
+        t2: The squared studentized residual; for several columns, e'A^-1 e / s.
+        estimable: For each added variance.
+        rank: That of A; for a common shift, the number of equal eigenvalues that it is like.
+        pooled: e'e / s, on the scale where its mean is `rank`.
+        sensitivity: The most that t changes by, for one standard error in the free coordinates.
+        score: The score statistic, if asked for.
+        roots: Starts for the added variances that are searched for, a row each.
+        partial: The fit of one column with the ratios held. For several, one scoring step.
+    """
+
+    deviance: Any
+    df: Any
+    t2: Any
+    estimable: Any
+    rank: Any
+    pooled: Any
+    sensitivity: Any
+    score: Any
+    roots: Any
+    partial: Refit
+
+
+class _Null(NamedTuple):
+    """What all units share. The inverses are of the information about s and the free ratios."""
+
+    x: Array
+    df: Array
+    scale: Array
+    expected: Array
+    chosen: Any
+    status: Array
+
+
+def _score(rows: ShiftInformation, inverse: Array, estimable: Array) -> Array:
+    """The one-sided statistic: twice the most that the quadratic expansion gains."""
+    matrix, score = (
+        restrict(efficient(rows, inverse), estimable),
+        jnp.where(estimable, rows.score, 0.0),
+    )
+    if len(score) == 1:
+        return jnp.where(score[0] > 0, score[0] ** 2 / matrix[0, 0], 0.0)
+
+    def climb(count: Array, step: Array) -> Array:
+        j = count % len(score)
+        best = step[j] + (score[j] - matrix[j] @ step) / jnp.abs(matrix[j, j])
+        return step.at[j].set(jnp.maximum(best, 0.0))
+
+    rough = lax.fori_loop(0, _SWEEPS * len(score), climb, jnp.zeros_like(score))
+    return score @ free_inverse(matrix, ~(lax.stop_gradient(rough) <= 0)) @ score
+
+
+def starts_for(variances: int) -> int:
+    """How many rows `Screening.roots` has for a unit of several columns."""
+    return 2 if variances == 1 else 2 + min(variances, _SINGLE_STARTS)
+
+
+def _roots(
+    shifted: VarianceShift, moments: Moments, errors: Array, scale: Array, step: Array
+) -> Array:
+    """Starts for several columns: from the scoring `step`, from the `errors` of deletion, and
+    from each of the largest of those alone."""
+    variances, own = shifted.units.variances, diagonal(moments.gram)
+    least, joint = 0.1 / own, errors**2 / scale
+    if variances == 1:
+        least, joint = jnp.min(least, keepdims=True), jnp.max(joint, keepdims=True)
+    starts = [step, joint]
+    if variances > 1:
+        order = jnp.argsort(-step * own)[:_SINGLE_STARTS]
+        starts += [jnp.where(jnp.arange(variances) == j, step, 0.0) for j in order]
+    return jnp.sqrt(jnp.maximum(jnp.stack(starts), least[None]))
+
+
+def _describe(
+    shifted: VarianceShift, null: _Null, moments: Moments, slopes: Moments, columns: Any, kind: Any
+) -> Screening:
+    """One unit. `columns` says which are estimable, and which are kept, as in `Unit`."""
+    (estimable, kept), variances = columns, shifted.units.variances
+    moments = moments._replace(gram=moments.gram * estimable[:, None])
+    safe = moments._replace(gram=restrict(moments.gram, estimable))
+    rows = shift_information(shifted, moments, slopes, "expected", null.scale)
+    left = diagonal(efficient(rows, null.expected))
+    possible = jnp.any(estimable, keepdims=True) if variances == 1 else estimable
+    possible &= ~(jnp.abs(left) < _CONFOUNDED * diagonal(rows.own))
+
+    def studentized(gram: Array, residual: Array, square: Array) -> Array:
+        return residual / jnp.sqrt(diagonal(gram) * (square / null.df if shifted.scalable else 1.0))
+
+    def change(slope: Moments) -> Array:
+        here = safe.gram, safe.residual, safe.square
+        return jax.jvp(studentized, here, (slope.gram, slope.residual, slope.square))[1]
+
+    changes = jax.vmap(change)(slopes)
+    covariance = null.expected[1:, 1:, None]
+    sensitivity = jnp.sqrt(jnp.abs(jnp.sum(changes[:, None] * covariance * changes[None])))
+
+    errors = -shifted.deleted(safe, kept, null.df).left
+    t2, rank = jnp.sum(errors * moments.residual) / null.scale, jnp.sum(kept).astype(float)
+    nothing, deviance = jnp.zeros_like(errors), shifted.unshifted(moments, null.df)
+    if len(kept) == 1:
+        shift, roots, pooled = shifted.one_column(safe, nothing, null.df), jnp.zeros((1, 0)), t2
+    else:
+        step = jnp.maximum(rows.score, 0.0) / jnp.where(possible, diagonal(rows.own), jnp.inf)
+        shift = shifted.several_columns(
+            safe, nothing, null.df, jnp.sqrt(lax.stop_gradient(step)), estimable
+        )
+        roots = lax.stop_gradient(_roots(shifted, safe, errors, null.scale, step)) * possible[None]
+        trace = jnp.maximum(jnp.sum(diagonal(moments.gram)), 1e-100)
+        rank = trace**2 / jnp.maximum(jnp.sum(moments.gram**2), 1e-200) if variances == 1 else rank
+        pooled = rank * jnp.sum(moments.residual**2) / (trace * null.scale)
+    score = jnp.zeros(())
+    if kind is not None:
+        score = _score(
+            shift_information(shifted, moments, slopes, kind, null.scale), null.chosen, possible
+        )
+    x = jnp.concatenate([coefficients(safe, shift), null.x[len(moments.coef) :]])
+    status = jnp.where(jnp.any(possible), null.status, Status.NOT_ESTIMABLE)
+    partial = Refit(
+        shift.deviance, deviance, x, shift.scale, shift.variance, moments.spread, status
+    )
+    return Screening(None, None, t2, possible, rank, pooled, sensitivity, score, roots, partial)
+
+
+def screen(shifted: VarianceShift, data: Any, y: Array, x: Array, kind: Any) -> Screening:
+    """Look at every unit at the null model's coordinates `x`, with a score test if its
+    information has `weights` of some `kind`."""
+    linear, at, count = shifted.linearised(), shifted.linear_coordinates(x), len(shifted.free)
+    work, zero = linear.prepare({**data, "y": y}), jnp.zeros(count)
+    df, in_turn, moments = (
+        linear.df(work),
+        linear.model.in_turn(work),
+        linear.moments(at, zero, work),
+    )
+    scale = moments.square / df if shifted.scalable else jnp.ones(())
+
+    def information(kind: Any) -> Array:
+        return null_information(
+            linear,
+            lambda step, straight: linear.moments(at, step, work, straight),
+            kind,
+            scale,
+            df,
+            in_turn,
+        )
+
+    expected, chosen = information("expected"), None
+    if kind is not None:
+        moving = movable(linear, at, work)[0]
+        chosen = inverse_along(information(kind), axes(linear, at, moving), moving)
+    every = jnp.append(shifted.scalable, np.ones(count, bool))
+    ridge = 1 + 1e-12 * np.eye(1 + count)
+    null = _Null(x, df, scale, free_inverse(expected * ridge, every), chosen, shifted.status(x))
+
+    if shifted.units.first is not None:
+        every_unit, slope, estimable = jax.linearize(
+            lambda step: linear.all_moments(at, step, work)[:2], zero, has_aux=True
+        )
+        slopes = along_axes(slope, count, in_turn or size_of(work.rows) > _AT_ONCE)
+        second = Moments(*(None if axis is None else 1 for axis in BY_UNIT))  # type: ignore[arg-type]
+        result = jax.vmap(
+            lambda moments, slopes, ok: _describe(linear, null, moments, slopes, (ok, ok), kind),
+            (BY_UNIT, second, 0),
+        )(every_unit, slopes, estimable)
+    else:
+
+        def one(index: Array) -> Screening:
+            unit = linear.unit(work, index)
+            own, slope = jax.linearize(
+                lambda step: restored(linear.unit_moments(at, step, unit), unit.taken), zero
+            )
+            slopes = along_axes(slope, count, in_turn)
+            return _describe(linear, null, own, slopes, (unit.estimable, unit.kept), kind)
+
+        result = in_blocks(one, jnp.arange(shifted.units.size), lanes(shifted, data, 8))
+    if shifted.decay is not None:  # t is then far from linear, so its slope says little
+        faint = (jax.nn.sigmoid(x[shifted.decay]) ** 2 * df < _FAINT**2) & (df <= _FAINT_UP_TO)
+        result = result._replace(sensitivity=jnp.where(faint, np.inf, result.sensitivity))
+    return result._replace(deviance=shifted.unshifted(moments, df), df=df)
+
+
+def lanes(shifted: VarianceShift, data: Any, most: int) -> int:
+    """How many units to work on together: a power of two, up to `most`, that fits the cache."""
+    width, rows = shifted.units.width, len(shifted.model.layout.row_mask)
+    numbers = size_of(data) + width * (rows + width**2) + shifted.model.footprint
+    return min(most, 1 << max((2**18 // numbers).bit_length() - 1, 0))

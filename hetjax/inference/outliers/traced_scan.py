@@ -1,0 +1,131 @@
+"""A whole scan as one pure function, for `jit`, `vmap` and `grad`."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hetjax.engine.objective import Objective
+from hetjax.engine.runtime.compiled import is_traced
+from hetjax.engine.runtime.control_flow import in_blocks
+from hetjax.engine.runtime.precision import require_double
+from hetjax.engine.solvers.estimate import Settings, estimate
+from hetjax.engine.status import Status, is_converged
+from hetjax.errors import InputError
+from hetjax.inference.outliers import searches
+from hetjax.inference.outliers.one_step import Scheme, one_step
+from hetjax.inference.outliers.refit import (
+    BUDGET,
+    Found,
+    ProfiledDeviance,
+    Refit,
+    Task,
+    interior,
+    report,
+    search,
+)
+from hetjax.inference.outliers.scanner import Scanner, Statistics, columns
+from hetjax.inference.outliers.screening import lanes, screen
+from hetjax.inference.outliers.statistics import Test, chosen
+from hetjax.inference.problem import Problem
+from hetjax.models.mixed.from_regression import as_linear_mixed
+from hetjax.models.mixed.linear import LinearMixed, WeightedData
+from hetjax.models.vsom.units import Selection
+from hetjax.models.vsom.variance_shift import VarianceShift, variance_shift_model
+
+
+def _maximum(
+    profile: ProfiledDeviance, work: WeightedData, x: Array, unit: Array, roots: Array, need: Array
+) -> Refit:
+    """The best of one unit's searches. They share one copy of the solver."""
+    free, roots = np.array(profile.shifted.free, int), roots[:, : profile.roots]
+    stages = jax.tree.map(lambda *fields: np.array(fields), *searches.stages(profile))
+
+    def run(state: tuple[Array, Found], stage: searches.Stage) -> tuple[tuple[Array, Found], None]:
+        last, best = state
+        start = x.at[free].set(jnp.where(stage.chained, last[: len(free)], x[free]))
+        task, wanted = (
+            Task(unit, start, roots[stage.root], stage.start, stage.deleting),
+            need >= stage.need,
+        )
+        end = search(profile, work, task, jnp.where(wanted, BUDGET, 0))
+        better = (
+            wanted & ~stage.deleting & (jnp.isinf(best.deviance) | searches.improves(end, best))
+        )
+        return (end.z, chosen(better, end, best)), None
+
+    z = lax.stop_gradient(jnp.concatenate([x[free], 0 * roots[0]]))
+    best = Found(
+        z, jnp.zeros(len(z), bool), jnp.asarray(np.inf), jnp.asarray(Status.CONVERGED.value)
+    )
+    if len(z):
+        best = lax.stop_gradient(lax.scan(run, (z, best), stages)[0][1])
+    return report(profile, work, Task(unit, x, roots[0], 0, False), best)
+
+
+@partial(jax.jit, static_argnames=("settings", "test"))
+def _scan(
+    objective: Objective,
+    shifted: VarianceShift,
+    data: Any,
+    units: Array,
+    score: Any,
+    scheme: Scheme | None,
+    *,
+    settings: Settings,
+    test: Test,
+) -> Statistics:
+    """Fit the null `objective`, and scan some `units`. If the fit fails, all get its status.
+
+    The test's `score` and `scheme` come as data, so that its variants share one program.
+    """
+    null = estimate(objective, data, settings.budget, settings=settings)
+    shifted, y, x = test.model(shifted), data["y"], interior(shifted, data, null.x, null.stuck)
+    found = screen(shifted, data, y, x, score)
+    found = jax.tree.map(lambda leaf: leaf[units] if leaf.ndim else leaf, found)
+    profile, fits = ProfiledDeviance(shifted), found.partial
+    if test.maximises or test.scheme:
+        need = searches.needs(profile, found) if test.maximises else 1 * (found.t2 > 1)
+        order, work = jnp.argsort(-need), shifted.prepare(data)  # blocks of idle units end at once
+
+        def one(at: Array) -> Refit:
+            if scheme is not None:
+                return one_step(shifted, data, y, x, units[at], scheme)
+            return _maximum(profile, work, x, units[at], found.roots[at], need[at])
+
+        ends = in_blocks(one, order, lanes(shifted, data, min(8, len(units))))
+        fits = chosen(need > 0, jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], ends), fits)
+    blank = Statistics(np.nan, np.nan, np.nan, np.nan, np.nan, null.status)
+    return chosen(is_converged(null.status), columns(shifted, test, found, fits), blank)
+
+
+def _whole_scan(problem: Problem, selection: Selection, test: Test) -> Statistics:
+    """Every unit, from the host."""
+    fitted = problem.fit()
+    scanner = Scanner(fitted, selection)
+    if fitted.converged:
+        return columns(scanner.shifted, test, *scanner.scan(test, False))
+    variances, blank = scanner.shifted.units.variances, np.full(selection.total, np.nan)
+    wide = np.tile(blank[:, None], variances) if variances > 1 else blank
+    return Statistics(blank, wide, wide, blank, blank, np.full(len(blank), fitted.optimum.status))
+
+
+def scan(problem: Problem, own: Any, selection: Selection, test: Test, units: Any) -> Statistics:
+    """Scan some `units` in the data of a restricted `problem`, traced or not, whose model's `own`
+    data they may replace."""
+    if len(problem.data["y"]) != len(own["y"]):
+        raise InputError(
+            f"A scan needs the model's {len(own['y']):,} rows; got {len(problem.data['y']):,}."
+        )
+    if not is_traced((problem.data, units)):
+        return jax.tree.map(lambda leaf: leaf[units], _whole_scan(problem, selection, test))
+    require_double("An outlier scan")
+    shifted = variance_shift_model(
+        as_linear_mixed(problem.objective, own).for_batch(own, ()), own, selection
+    )
+    objective = shifted.model if isinstance(problem.objective, LinearMixed) else problem.objective
+    arguments = objective, shifted, problem.data, units, test.score, test.scheme
+    return _scan(*arguments, settings=problem.settings, test=test.archetype)

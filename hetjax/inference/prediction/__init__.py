@@ -1,0 +1,1 @@
+"""Predictions for new rows, with confidence and prediction intervals."""

@@ -1,0 +1,152 @@
+"""Predictions from a `GeneralisedMixed` fit: given the random effects, or averaged over them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array, lax
+from scipy import sparse
+
+from hetjax.engine.runtime.compiled import call
+from hetjax.engine.runtime.padding import pad_rows, padded_size
+from hetjax.inference.effects.conditional_modes import Working, equations
+from hetjax.inference.fitted_rows import row_values, values_at
+from hetjax.inference.hypotheses.wald import critical_value
+from hetjax.inference.prediction import regression
+from hetjax.inference.prediction.simulated_limits import simulated_limits, variates
+from hetjax.inference.problem import Fitted
+from hetjax.models.regression.likelihood import Regression
+
+_T_POINTS = 2**14
+
+
+class Contribution(NamedTuple):
+    """What the random effects do to some rows.
+
+    Attributes:
+        shifts: Of shape (rows, predictors): what the predicted ones add.
+        location: Their design in the location.
+        spreads: Of shape (rows, predictors, factors): the scale of those that are not predicted.
+    """
+
+    shifts: np.ndarray
+    location: Any
+    spreads: np.ndarray
+
+
+def contribution(
+    fitted: Fitted, data: Mapping[str, np.ndarray], codes: Mapping[str, Any], random: str
+) -> Contribution:
+    """`codes` are by factor, as in `Effects.design`. `random` is "conditional" or "marginal"."""
+    model: Any = fitted.problem.objective
+    working, rows, count = Working.of(fitted), len(data["X"]), len(model.predictors)
+    shifts, designs = np.zeros((rows, count)), []
+    spreads = np.zeros((rows, count, len(working.effects)))
+    for f, (effects, modes) in enumerate(zip(working.effects, working.modes, strict=True)):
+        factor = effects.factor
+        values, own = data[f"Z_{factor.name}"], codes.get(factor.name, np.full((1, rows), -1))
+        design, new = effects.design(values, own), np.zeros(rows) if own is None else own[0] < 0
+        for j in set(model.targets[f]):
+            mine = np.equal(model.targets[f], j)
+            among = 1.0 if factor.known is None else np.diagonal(factor.known).mean()
+            variance = np.zeros(rows)
+            if new.any():
+                scaled = (values * mine) @ effects.basis @ effects.root
+                variance += new * among * np.sum(scaled**2, axis=1)
+            if random == "conditional":
+                shifts[:, j] += design @ np.linalg.solve(effects.basis, (modes * mine).T).T.ravel()
+            elif not new.all():
+                level_root = model.layout.structure.roots[f]
+                unweighted = effects._replace(level_root=level_root, root=effects.root * mine)
+                scaled = design @ unweighted.whole_root()
+                variance += scaled.multiply(scaled).sum(axis=1)
+            spreads[:, j, f] = np.sqrt(variance)
+        designs.append(design)
+    location = sparse.hstack(designs, "csr").multiply(working.targets == 0).tocsr()
+    return Contribution(shifts, location, spreads)
+
+
+def mean_over(
+    model: Regression, etas: Array, spreads: Array, points: Array, weights: Array, *, j: int
+) -> Array:
+    """Each row's mean of parameter `j`, its predictor moved by `points` times its `spreads`."""
+
+    def one(row: tuple[Array, Array]) -> Array:
+        argument = model.predictors[j].link.inverse(row[0] + points @ row[1])
+        return weights @ model.density.parameters[j].natural(argument)
+
+    return lax.map(one, (etas, spreads), batch_size=32)
+
+
+def is_exponential(model: Regression, j: int) -> bool:
+    """Whether parameter `j` has a log link, under which t effects make its mean infinite."""
+    return model.predictors[j].link.name.partition("_")[0] == "log"
+
+
+def _averaged(
+    model: Regression, j: int, etas: np.ndarray, spreads: np.ndarray, tails: np.ndarray
+) -> np.ndarray:
+    """The mean of parameter `j` over effects with these `spreads`, a column per factor."""
+    if model.predictors[j].link.name == "identity":
+        return np.where((spreads[:, tails >= 1] > 0).any(axis=1), np.nan, etas)
+    endless = (spreads[:, tails > 0] > 0).any(axis=1) & is_exponential(model, j)
+    if ((spreads[:, tails > 0] > 0).any(axis=1) & ~endless).any():
+        points, weights = variates(tails, _T_POINTS), np.full(_T_POINTS, 1 / _T_POINTS)
+    else:
+        points, spreads = np.linspace(-14, 14, 561)[:, None], np.hypot.reduce(spreads, 1)[:, None]
+        weights = np.exp(-(points[:, 0] ** 2) / 2) / np.exp(-(points**2) / 2).sum()
+    size = padded_size(len(etas), False)
+    padded = pad_rows(etas, size), pad_rows(spreads, size)
+    mean = call(mean_over, model.bare, *padded, points, weights, effort="large", j=j)
+    return np.where(endless, np.inf, mean[: len(etas)])
+
+
+def predict(
+    fitted: Fitted,
+    data: dict[str, np.ndarray],
+    codes: Mapping[str, Any],
+    random: str,
+    interval: str | None,
+    level: float,
+) -> dict[str, np.ndarray]:
+    """As `prediction.predict`. The arguments are those of `Fit.predict`."""
+    if random == "zero" or not len(data["X"]):
+        return regression.predict(fitted, data, interval, level)
+    objective: Any = fitted.problem.objective
+    model, (shifts, location, spreads) = (
+        objective.regression,
+        contribution(fitted, data, codes, random),
+    )
+    tails = np.zeros(spreads.shape[2])
+    tails[: len(objective.tail_places)] = fitted.optimum.x[objective.tail_places]
+    columns = regression.predict(fitted, {**data, "effects": shifts}, None, level)
+    values = row_values(model, fitted.params, {**data, "effects": shifts})
+    etas = values.etas
+
+    def mean(j: int, eta: np.ndarray) -> np.ndarray:
+        if random == "marginal":
+            return _averaged(model, j, eta, spreads[:, j], tails)
+        moved = [eta if k == j else own for k, own in enumerate(etas.T)]
+        return values_at(model, moved, data).natural[model.density.names[j]]
+
+    for j in np.flatnonzero(spreads.any(axis=(0, 2))).tolist() if random == "marginal" else ():
+        name = model.density.names[j] if j else "mean"
+        weight = data.get("weights", 1.0) if name == "sigma" else 1.0
+        columns[name] = mean(j, etas[:, j]) / np.sqrt(weight)
+    lift: Any = 0.0
+    if model.density.mean is not None:  # a skewed family's mean is some sigmas from its location
+        lift = (values.mean - values.link) * columns["sigma"] / values.natural["sigma"]
+        columns["mean"] = mean(0, values.link) + lift
+    if interval is None:
+        return columns
+
+    se = regression.link_se(fitted, data["X"])
+    if random == "conditional":
+        known = equations(fitted)
+        se = np.sqrt(known.variances(known.rows(location, data["X"] @ known.model.basis)))
+    if interval == "confidence":
+        se = np.hypot(se, np.hypot.reduce(spreads[:, 0], 1) * (random == "conditional"))
+        ends = [mean(0, etas[:, 0] + side * critical_value(level) * se) for side in (-1, 1)]
+        return {**columns, "lower": ends[0] + lift, "upper": ends[1] + lift}
+    limits = simulated_limits(model, data, etas, se, level, (spreads, tails))
+    return {**columns, "lower": limits[0], "upper": limits[1]}

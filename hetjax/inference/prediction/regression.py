@@ -1,0 +1,148 @@
+"""Predictions from a regression, with confidence and prediction intervals."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.families.density import Values
+from hetjax.inference.fitted_rows import row_values, values_at
+from hetjax.inference.hypotheses.wald import critical_value, degrees_of_freedom
+from hetjax.inference.prediction import delta
+from hetjax.inference.prediction.simulated_limits import simulated_limits
+from hetjax.inference.problem import Fitted
+
+_SIDES = np.array([[-1], [1]])
+
+
+def link_se(fitted: Fitted, design: np.ndarray) -> np.ndarray:
+    """In whitened coordinates, where uncentred columns cause no cancellation."""
+    whitening: Any
+    whitening, part = fitted.problem.space.leaf("coef")
+    whitened = design @ whitening.basis
+    return np.sqrt(np.sum((whitened @ fitted.optimum.covariance[part, part]) * whitened, axis=1))
+
+
+def _mixture_half_width(
+    sigma: np.ndarray, se: np.ndarray, mixing: tuple[np.ndarray, np.ndarray], tail: Any
+) -> np.ndarray:
+    """The point with `tail` above it, for a scale mixture of normals plus a normal error."""
+    from scipy.special import ndtr
+
+    # On the log scale a bracket of any width closes in a fixed number of steps.
+    low, high = np.full(len(sigma), -40.0), np.full(len(sigma), 300.0)
+    unit, t = np.hypot(sigma, se), np.zeros(len(sigma))
+    for _ in range(60):
+        above, density = np.zeros((2, len(sigma)))
+        for precision, probability in zip(*mixing, strict=True):
+            with np.errstate(divide="ignore", over="ignore"):
+                z = np.exp(t) / np.sqrt((sigma / unit) ** 2 / precision + (se / unit) ** 2)
+                above += probability * ndtr(-z)
+                density += probability * z * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+        low, high = np.where(above > tail, t, low), np.where(above > tail, high, t)
+        with np.errstate(all="ignore"):
+            step = np.log(above / tail) * above / density
+        if not (np.abs(step) > 1e-10).any():
+            break
+        t = np.where((t + step >= low) & (t + step <= high), t + step, (low + high) / 2)
+    return unit * np.exp(t)
+
+
+def with_effects(
+    columns: dict[str, np.ndarray], shift: Any, variance: Any, interval: str | None, quantile: Any
+) -> dict[str, np.ndarray]:
+    """A Gaussian prediction's `columns`, moved by `shift`, with limits for its `variance`."""
+    mean = columns["mean"] + shift
+    columns = {**columns, "link": mean, "mean": mean}
+    if interval is None:
+        return columns
+    half = quantile * np.sqrt(variance + (interval == "prediction") * columns["sigma"] ** 2)
+    return {**columns, "lower": mean - half, "upper": mean + half}
+
+
+def predict(
+    fitted: Fitted,
+    data: dict[str, np.ndarray],
+    interval: str | None,
+    level: float,
+    df: Any = np.inf,
+) -> dict[str, np.ndarray]:
+    """Columns "link", "mean", each other parameter with a formula, and any limits, which
+    rest on `df` degrees of freedom."""
+    from scipy.special import ndtr
+
+    objective: Any = fitted.problem.objective
+    model = objective.regression
+    density, values = model.density, row_values(model, fitted.params, data)
+    columns = {"link": values.link, "mean": values.mean}
+    for name, predictor in list(zip(density.names, model.predictors, strict=True))[1:]:
+        if predictor.design is not None:
+            columns[name] = values.natural[name]
+    if interval is None:
+        return columns
+
+    fitted.require_maximum("An interval")
+    se = link_se(fitted, data["X"])
+    quantile = critical_value(level, df)
+    if density.mean is not None:  # far better known than a skewed family's location
+        of_mean = delta.with_se(fitted, data, density.mean)[1]
+        se = np.where(np.isnan(values.mean), se, of_mean)
+    if interval == "confidence" and density.mean is not None:
+        limits = values.mean + _SIDES * quantile * se
+    elif interval == "confidence":
+        ends = values.link + _SIDES * quantile * se
+        rest = list(values.etas.T[1:])
+        limits = [values_at(model, [end, *rest], data).natural[density.names[0]] for end in ends]
+    elif density.mixing is not None:
+        mixing, tail = density.mixing(values.arguments), ndtr(-quantile)
+        half = _mixture_half_width(values.natural["sigma"], se, mixing, tail)
+        limits = values.link + np.stack([-half, half])
+    else:
+        limits = simulated_limits(model, data, values.etas, se, level)
+    return {**columns, "lower": limits[0], "upper": limits[1]}
+
+
+def _log_mean(values: Values) -> Array:
+    return values["mu"] + jnp.exp(2 * values["sigma"]) / 2
+
+
+def exponentiated(
+    fitted: Fitted, data: dict[str, np.ndarray], interval: str | None, level: float, df: Any
+) -> dict[str, np.ndarray]:
+    """`predict` for exp(y), under the normal or the t, with its "median" and "sd" too."""
+    columns = predict(fitted, data, interval if interval == "prediction" else None, level, df)
+    tail = row_values(fitted.problem.objective, fitted.params, data).arguments.get("nu", 0.0)
+    variance = np.where(tail > 0, np.inf, columns["sigma"] ** 2)
+    if interval == "confidence":
+        fitted.require_maximum("An interval")
+        centre, se = delta.with_se(fitted, data, _log_mean)
+        half = np.where(tail > 0, np.nan, critical_value(level, df) * se)
+        columns |= {"lower": centre - half, "upper": centre + half}
+    with np.errstate(over="ignore"):
+        limits = {name: np.exp(columns.pop(name)) for name in ("lower", "upper") if interval}
+        mean, median = np.exp(columns["link"] + variance / 2), np.exp(columns["link"])
+        sd = mean * np.sqrt(np.expm1(variance))
+    return columns | {"mean": mean, "median": median, "sd": sd} | limits
+
+
+def _log_sigma(values: Values) -> Array:
+    return values["sigma"]
+
+
+def sigma_moments(
+    fitted: Fitted, data: dict[str, np.ndarray], level: float
+) -> dict[str, np.ndarray]:
+    """Each row's estimate of sigma, with its moments and limits if its log is normal."""
+    log_sigma, se = delta.with_se(fitted, data, _log_sigma)
+    scale = fitted.problem.space.leaf("scale_coef")[1]
+    half = critical_value(level, degrees_of_freedom(fitted)[scale].min(initial=np.inf)) * se
+    with np.errstate(over="ignore"):
+        mean = np.exp(log_sigma + se**2 / 2)
+        return {
+            "sigma": np.exp(log_sigma),
+            "mean": mean,
+            "variance": mean**2 * np.expm1(se**2),
+            "lower": np.exp(log_sigma - half),
+            "upper": np.exp(log_sigma + half),
+        }

@@ -1,0 +1,1 @@
+"""Residuals and leverages, and simulated envelopes for plots of them."""

@@ -1,0 +1,95 @@
+"""Residuals to check a model by, with the range of any summary of them under that model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hetjax.inference.fitted_rows import RowValues, values_at
+from hetjax.inference.problem import Fitted
+from hetjax.inference.residuals import quantiles
+from hetjax.models.mixed.generalised import GeneralisedMixed
+from hetjax.models.mixed.linear import LinearMixed
+
+_FEWEST_DRAWS, _MOST_DRAWS, _NUMBERS_AT_ONCE = 39, 999, 2**21
+_ROWS_A_COEFFICIENT = 50
+"""With fewer, the residuals of a Gaussian regression are not taken as independent."""
+
+
+@dataclass(frozen=True)
+class Checks:
+    """Residuals that are about standard normal under the model.
+
+    Attributes:
+        mean: The fitted mean that goes with each, with any random effects.
+        name: What kind they are.
+        draws: From a generator and a count, columns of means and of residuals under the model.
+            None if they are independent of each other and of the mean.
+    """
+
+    mean: np.ndarray
+    values: np.ndarray
+    name: str = "quantile residual"
+    draws: Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]] | None = None
+
+    @classmethod
+    def of(cls, fitted: Fitted, rows: RowValues, gaussian: bool, seed: int) -> "Checks":
+        """Those of a formula fit with these `rows`. `gaussian` says if it is a linear model."""
+        model: Any = fitted.problem.objective
+        data, regression = fitted.problem.data, model.regression
+        crowded = data["X"].shape[1] * _ROWS_A_COEFFICIENT > len(data["X"]) and fitted.converged
+        dependent = isinstance(model, LinearMixed) and (
+            model.factors or model.layout.gap is not None
+        )
+        if gaussian and (dependent or crowded):
+            return cls._linear(fitted, rows)
+        if isinstance(model, GeneralisedMixed):
+            # At their mode the effects fit the rows too well. At a draw they fit as the truth does.
+            from hetjax.inference.effects.conditional_modes import drawn_errors
+
+            etas = rows.etas + drawn_errors(fitted, np.random.default_rng([seed, 1]))
+            rows = values_at(regression, list(etas.T), data)
+        scores = quantiles.normal_scores(regression.density, data["y"], rows.arguments, seed)
+        return cls(rows.mean, scores)
+
+    @classmethod
+    def _linear(cls, fitted: Fitted, rows: RowValues) -> "Checks":
+        from hetjax.inference.effects.equations import MixedModelEquations
+        from hetjax.inference.residuals.simulated import Residuals
+
+        equations, scale = (
+            MixedModelEquations.of(fitted),
+            fitted.problem.space.leaf("scale_coef")[1],
+        )
+        own = Residuals(equations, bool(fitted.free[scale].any()))
+
+        def draws(rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+            random, values = own.draws(rng, count)
+            return rows.mean[:, None] + random, values
+
+        name = "studentized residual" if equations.model.effects else cls.name
+        return cls(rows.mean + own.random, own.values, name, draws)
+
+    def band(
+        self, summary: Callable[[np.ndarray], np.ndarray], kept: np.ndarray, by_mean: bool = False
+    ) -> np.ndarray:
+        """The limits that hold each entry of a `summary` with probability 95%.
+
+        Args:
+            summary: From columns of residuals of the `kept` rows, to a column each.
+            kept: A mask of rows.
+            by_mean: Whether the summary takes the rows in the order of their fitted means.
+        """
+        rng, step = np.random.default_rng(0), max(_NUMBERS_AT_ONCE // len(kept), 1)
+        total, found = int(np.clip(step, _FEWEST_DRAWS, _MOST_DRAWS)), []
+        ranks = np.argsort(np.argsort(self.mean[kept], kind="stable"))
+        for count in np.diff([*range(0, total, step), total]):
+            if self.draws is None:
+                values = rng.standard_normal((len(ranks), count))
+            else:
+                means, values = (each[kept] for each in self.draws(rng, count))
+                if by_mean:
+                    values = np.take_along_axis(values, np.argsort(means, 0, "stable")[ranks], 0)
+            found.append(summary(values))
+        return np.quantile(np.hstack(found), [0.025, 0.975], axis=1, method="weibull")

@@ -1,0 +1,158 @@
+"""Residuals and leverages of a Gaussian linear model, as in Gumedze (2008), chapter 4.
+
+With P = V^-1 - V^-1 X (X'V^-1 X)^-1 X'V^-1, the marginal residual is m = V P y and the
+conditional one is c = R P y. The variance parameters are taken as known throughout.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hetjax.errors import InputError
+from hetjax.inference.effects.covariance import row_sums
+from hetjax.inference.effects.equations import MixedModelEquations
+from hetjax.inference.residuals.cholesky import decorrelate
+
+ROW_KINDS = (
+    *("response", "scaled", "studentized", "external", "whitened", "deletion", "orthogonal"),
+    *("marginal", "marginal_scaled", "marginal_studentized", "cholesky"),
+    *("effects", "effects_studentized", "lack_of_fit"),
+)
+GROUP_KINDS = ("t2", "t2_external", "distance", "covariance_check", "lack_of_fit")
+LEVERAGES = ("joint", "fixed", "fixed_symmetric", "random", "demidenko_stukel", "effects_as_fixed")
+
+_NULL = 1e-9
+"""A residual whose variance is below this fraction of its row's is zero by construction."""
+
+_ROWS_AT_ONCE = 256
+_LARGEST_GROUP = 5000
+
+
+def standardised(values: np.ndarray, whole: np.ndarray, explained: Any) -> np.ndarray:
+    """`values` over the root of `whole - explained`; NaN where nothing is left."""
+    left = whole - explained
+    return np.asarray(values / np.sqrt(np.where(left > _NULL * whole, left, np.nan)))
+
+
+def _fixed_variances(equations: MixedModelEquations) -> np.ndarray:
+    design = equations.model.X
+    return np.asarray(np.sum((design @ equations.coefficient_covariance) * design, axis=1))
+
+
+def _without_own_share(
+    equations: MixedModelEquations, squares: np.ndarray, size: Any
+) -> np.ndarray:
+    """The fitted scale of V over that from the other rows, squared."""
+    model = equations.model
+    df = len(model.X) - model.X.shape[1] - size
+    rest = model.marginal @ equations.solve(model.marginal) - squares
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.where(df > 0, df, np.nan) / np.maximum(rest, 0.0))
+
+
+def by_row(equations: MixedModelEquations, kind: str) -> np.ndarray:
+    """One of `ROW_KINDS`."""
+    model = equations.model
+    marginal, effects = model.marginal, equations.effects_for(model.marginal)
+    random, projected = model.mean @ effects, model.precision_times(marginal - model.Z @ effects)
+    conditional = marginal - random
+    match kind:
+        case "response":
+            return np.asarray(conditional)
+        case "scaled":
+            return np.asarray(conditional / np.sqrt(model.error_variances))
+        case "studentized" | "external":
+            t = standardised(
+                conditional, model.error_variances, equations.variances(equations.mean)
+            )
+            return (
+                t if kind == "studentized" else t * np.sqrt(_without_own_share(equations, t**2, 1))
+            )
+        case "whitened":
+            return model.whiten(conditional)
+        case "deletion":
+            whole = row_sums(model.whitener.T, model.whitener.T)
+            left = whole - equations.variances(model.precision_times(equations.design).tocsr())
+            return projected / np.where(left > _NULL * whole, left, np.nan)
+        case "orthogonal":
+            return np.asarray(projected * np.exp(2 * np.log(model.sigma).mean()))
+        case "marginal":
+            return np.asarray(marginal)
+        case "marginal_scaled" | "marginal_studentized":
+            explained = 0.0 if kind == "marginal_scaled" else _fixed_variances(equations)
+            return standardised(
+                marginal, model.sigma**2 + model.effect_variances(model.Z), explained
+            )
+        case "cholesky":
+            return decorrelate(model, marginal[:, None])[:, 0]
+        case "effects":
+            return np.asarray(random)
+        case "effects_studentized":
+            errors = equations.variances(equations.rows(model.mean))
+            return standardised(random, model.effect_variances(model.mean), errors)
+    return np.asarray(marginal * projected)
+
+
+def leverage(equations: MixedModelEquations, kind: str) -> np.ndarray:
+    """One of `LEVERAGES`: the diagonal of a matrix that takes y to a fitted part of it."""
+    model = equations.model
+    if kind == "demidenko_stukel":
+        return leverage(equations, "joint") - leverage(equations, "fixed")
+    if kind in ("fixed", "fixed_symmetric"):
+        left = model.X if kind == "fixed" else decorrelate(model, model.X)
+        right = equations.solve(model.X) if kind == "fixed" else left
+        return np.asarray(np.sum((left @ equations.coefficient_covariance) * right, axis=1))
+    equations = (
+        MixedModelEquations(model, as_fixed=True) if kind == "effects_as_fixed" else equations
+    )
+    weighted = model.precision_times(equations.design).tocsr()
+    return equations.variances(equations.mean, weighted, estimated=kind != "random")
+
+
+def _packs(codes: np.ndarray) -> Iterator[tuple[np.ndarray, list[tuple[int, slice]]]]:
+    """The rows of a few whole groups at a time, and each of those groups with its part of them."""
+    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+    if sizes.max() > _LARGEST_GROUP:
+        raise InputError(
+            f"A group has {sizes.max():,} rows; the limit for this kind is {_LARGEST_GROUP:,}."
+        )
+    ends = np.cumsum(sizes)
+    starts = ends - sizes
+    for groups in np.split(
+        np.arange(len(sizes)), np.flatnonzero(np.diff(starts // _ROWS_AT_ONCE)) + 1
+    ):
+        first = starts[groups[0]]
+        parts = [(group, slice(starts[group] - first, ends[group] - first)) for group in groups]
+        yield order[first : ends[groups[-1]]], parts
+
+
+def by_group(equations: MixedModelEquations, kind: str, codes: np.ndarray) -> np.ndarray:
+    """One of `GROUP_KINDS`, for each group of rows."""
+    model, sizes = equations.model, np.bincount(codes)
+    if kind == "lack_of_fit":
+        return np.bincount(codes, by_row(equations, kind))
+    conditional = kind.startswith("t2")
+    values = by_row(equations, "response" if conditional else "marginal") / model.sigma
+    squares, ranks = np.empty((2, len(sizes)))
+    for rows, parts in _packs(codes):
+        matrix = model.residual_block(rows)
+        if conditional:
+            shifts = model.shifts[rows]
+            matrix += (shifts @ shifts.T).toarray() - equations.covariance(equations.mean[rows])
+        else:
+            scaled = model.Z[rows] @ model.root
+            matrix += (scaled @ scaled.T).toarray()
+        matrix /= model.sigma[rows, None] * model.sigma[rows]
+        for group, part in parts:
+            spread, axes = np.linalg.eigh(matrix[part, part])
+            keep = spread > _NULL
+            squares[group] = np.sum((values[rows[part]] @ axes[:, keep]) ** 2 / spread[keep])
+            ranks[group] = keep.sum()
+    squares[ranks == 0] = np.nan
+    if kind == "covariance_check":
+        return np.asarray(np.sqrt(sizes - 2 * squares + squares**2))
+    external = kind == "t2_external"
+    return np.asarray(
+        squares * _without_own_share(equations, squares, ranks) if external else squares
+    )

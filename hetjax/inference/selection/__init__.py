@@ -1,0 +1,1 @@
+"""Searching for a scale model, and cross-validation."""

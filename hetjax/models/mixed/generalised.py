@@ -1,0 +1,390 @@
+"""Regression of any family, with normal or t random effects in any of its predictors.
+
+    l = log of the integral of exp j(z) over z,
+
+for the joint density j of `JointDensity`. Under REML the location coefficients are integrated
+too, by Laplace's method under a flat prior. They stay parameters, through
+
+    l - 1/2 (beta - beta*)' S (beta - beta*),
+
+where beta* is their joint mode and S their precision there. The maximum is that of l, and the
+covariance of beta then allows for the other parameters being estimated.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.blocked.crossproducts import add_up
+from hetjax.engine.blocked.plan import Factor
+from hetjax.engine.latent import integration
+from hetjax.engine.latent.derivatives import expansion
+from hetjax.engine.latent.integration import Normal, Tally
+from hetjax.engine.latent.mode import search
+from hetjax.engine.latent.points import SETS, Importance, Quadrature
+from hetjax.engine.latent.predictors import Columns
+from hetjax.engine.latent.sparse import Sparse, Vector
+from hetjax.engine.linalg.symmetric import free_inverse
+from hetjax.engine.objective import Expansion, Starts, plain_expansion
+from hetjax.engine.runtime.compiler import Effort
+from hetjax.families.binomial import BINOMIAL
+from hetjax.families.density import Density
+from hetjax.models.mixed.joint_density import JointDensity
+from hetjax.models.mixed.layout import Layout, Structure
+from hetjax.models.mixed.quadrature import Rule, level_weights
+from hetjax.models.mixed.random_effects import RandomEffects, in_basis, keys_by_position, normals
+from hetjax.models.regression.likelihood import Predictor, Regression, RowBlock
+from hetjax.models.regression.starts import generalised_mixed_start
+
+_AT_ONCE_UP_TO = 1_000_000
+
+
+class BlockedData(NamedTuple):
+    """The rows as a `Regression` has them, and each factor's design in the solver's basis."""
+
+    blocks: RowBlock
+    designs: tuple[Array, ...]
+
+
+class Mode(NamedTuple):
+    """The standardised effects at their mode. All but the last are lists by factor.
+
+    Attributes:
+        roots: Of the covariances, in the solver's basis.
+        weights: Each level's expected precision; None for normal effects.
+        second: The second derivatives of each row's log-density.
+    """
+
+    effects: list[Array]
+    roots: list[Any]
+    weights: Any
+    second: Any
+
+
+def _latent_factors(structure: Structure, coefficients: int) -> list[Factor]:
+    """The factors of the standardised effects, and any `coefficients` integrated with them. A
+    known covariance spreads each row over all levels."""
+    factors = [
+        f if f.known is None else f._replace(codes=None, known=None) for f in structure.factors
+    ]
+    return factors + [Factor("coef", None, coefficients, 1)] * bool(coefficients)
+
+
+def layout_of(structure: Structure, coefficients: int, tight: bool) -> Layout:
+    """The layout for a `GeneralisedMixed` that integrates this many coefficients."""
+    return Layout.of(structure, tight, _latent_factors(structure, coefficients))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class GeneralisedMixed(RandomEffects):
+    """The objective above.
+
+    Attributes:
+        targets: For each factor, the predictor that each of its effects enters.
+        heavy: Whether the effects are t.
+        held_tails: Whether every nu of theirs is held, so that it needs no derivatives.
+        rule: How they are integrated out; None for Laplace's method.
+    """
+
+    density: Density = field(metadata={"static": True})
+    predictors: tuple[Predictor, ...] = field(metadata={"static": True})
+    targets: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
+    heavy: bool = field(metadata={"static": True})
+    held_tails: bool = field(metadata={"static": True})
+    rule: Rule | None = None
+
+    informations = ("observed",)
+
+    @property
+    def unprofiled(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("coef",) * self.restricted
+
+    @property
+    def regression(self) -> Regression:
+        return Regression(self.space, self.density, self.predictors)
+
+    @property
+    def _coefficients(self) -> int:
+        return len(self.integrated) if self.restricted else 0
+
+    @property
+    def pattern(self) -> Sparse:
+        """That of the joint density."""
+        return Sparse(self.layout.plan, (*map(len, self.targets), *[1] * bool(self._coefficients)))
+
+    # The model
+
+    def joint(self, x: Array, work: BlockedData, standardised: bool = True) -> JointDensity:
+        """The joint density at some coordinates. Unless `standardised`, its rows take the effects
+        themselves, in the solver's basis."""
+        count, blocks, model = len(self.layout.row_mask), work.blocks, self.regression
+        etas = jax.vmap(lambda block: model.etas(x, block))(blocks)
+        dense = {member.index for member in self.layout.plan.dense}
+        designs, codes = [], []
+        for j, ((constraint, part), design) in enumerate(
+            zip(self.varcomps, work.designs, strict=True)
+        ):
+            copies, values = design.reshape(-1, 1, constraint.order, count), design
+            if standardised:
+                root = constraint.root_at(x[part])
+                values = jnp.sum(root.T[None, :, :, None] * copies, axis=2).reshape(design.shape)
+            designs.append(Columns(values, self.targets[j] * len(copies)))
+            codes.append(None if j in dense else self.layout.codes[j])
+        if self._coefficients:
+            fixed = jnp.moveaxis(blocks.designs[0], 0, 1).reshape(self._coefficients, -1)
+            values = jnp.where(self.integrated[:, None], fixed[:, :count], 0.0)
+            designs.append(Columns(values, (0,) * len(values)))
+        tails = jnp.asarray(self.space.start) if self.held_tails else x
+        return JointDensity(
+            self.pattern,
+            model.bare,
+            tuple(eta[0] if eta.ndim == 1 else eta.ravel()[:count] for eta in etas),
+            {name: array.ravel()[:count] for name, array in blocks.rows.items()},
+            tuple(designs),
+            (*codes, *[None] * bool(self._coefficients)),
+            tuple(tails[at] for at in self.tail_places) if self.heavy else None,
+            self.integrated if self._coefficients else None,
+        )
+
+    @property
+    def tail_places(self) -> list[int]:
+        """Where each factor's 1 / nu lies in `x`."""
+        return [self.space.leaf("effects_nu", name)[1].start for name in self.factors * self.heavy]
+
+    def _volume(self) -> Any:
+        """What turns a flat prior on coordinates into one on coefficients."""
+        if not self._coefficients:
+            return 0.0
+        return -self.space.leaf("coef")[0].log_volume(self.integrated)
+
+    def _offset(self, u: Vector, factored: Any) -> Any:
+        """What REML adds to Laplace's approximation, at its mode `u`."""
+        if not self._coefficients:
+            return 0.0
+        own, gap = slice(-self._coefficients, None), u[-1][0]
+        precision = free_inverse(factored.tail[own, own], self.integrated)
+        return self._volume() - gap @ precision @ gap / 2
+
+    def terms(self, x: Array, work: BlockedData) -> Array:
+        joint = self.joint(x, work)
+        if self.rule is not None:
+            return self.rule.integral(joint, False)
+        normal = Normal.of(joint, joint.peak(False), False)
+        return jnp.sum(normal.laplace()) + self._offset(normal.mode, normal.factored)
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        """Under REML this ignores `params["coef"]`."""
+        model = self.linearised()
+        x, work = model.space.coordinates(model.space.flatten(params)), model.prepare(data)
+        if not self._coefficients:
+            return model.value(x, work)
+        part = self.space.leaf("coef")[1]
+        start = jnp.where(self.integrated, model.starts(work).at(0)[part], self.space.start[part])
+        joint = model.joint(x.at[part].set(lax.stop_gradient(start)), work)
+        return Normal.of(joint, joint.peak(False), False).laplace() + self._volume()
+
+    def simulate(self, key: Array, params: Any, data: Any) -> Array:
+        model, sample = self.linearised(), self.density.sample
+        assert sample is not None
+        joint = model.joint(
+            model.space.coordinates(model.space.flatten(params)), model.prepare(data)
+        )
+        keys, u = jax.random.split(key, 1 + 2 * len(self.factors)), list(joint.origin())
+        for j, (width, levels) in enumerate(self.pattern.shapes[: len(self.factors)]):
+            u[j] = normals(keys[2 * j + 1], levels, (width,)).T
+            if self.heavy:
+                shape = 0.5 / jnp.maximum(joint.tails[j], 1e-12)
+                draw = jax.vmap(jax.random.gamma, (0, None))
+                u[j] *= (draw(keys_by_position(keys[2 * j + 2], levels), shape) / shape)[
+                    None
+                ] ** -0.5
+        count = len(self.layout.row_mask)
+        etas = [jnp.broadcast_to(eta, count) for eta in joint.predictors(tuple(u))]
+        values = joint.model.arguments(etas, joint.rows)
+        return jax.vmap(sample)(keys_by_position(keys[0], count), values)[: len(data["X"])].astype(
+            float
+        )
+
+    # How the effects are integrated out
+
+    def _rule_for(self, asked: Quadrature | Importance, sets: Any) -> Rule:
+        factors = _latent_factors(self.layout.structure, self._coefficients)
+        rule = Rule.of(asked, factors, self.pattern, self.heavy)
+        return (
+            rule.drawn(asked, self.pattern, self.heavy, sets)
+            if isinstance(asked, Importance)
+            else rule
+        )
+
+    def by(self, asked: Quadrature | Importance) -> Self:
+        """This objective under another rule. Its layout must be tight. Host only."""
+        return replace(self, rule=self._rule_for(asked, range(SETS)))
+
+    def draws(self, rule: Any, sets: Any, data: Any) -> Rule:
+        return self._rule_for(rule, sets)
+
+    def tally(self, x: Array, work: BlockedData, draws: Rule) -> Tally:
+        joint, volume = self.joint(x, work), self._volume()
+        own = Normal.at(joint, joint.peak(True).point)
+        guide = joint.guide
+        normal = Normal.at(guide, search(guide, True).point) if guide.guided else own
+        tally = Tally.of(normal, draws.log_weights(joint, normal), own.laplace())
+        return tally._replace(offset=tally.offset + volume, laplace=tally.laplace + volume)
+
+    # From data to work
+
+    def for_batch(self, data: Any, varying: Collection[str]) -> Self:
+        return replace(self, layout=layout_of(self.layout.structure, self._coefficients, True))
+
+    @property
+    def generic_order(self) -> tuple[int, ...]:
+        """A rule's points are laid out for the factors as they stand."""
+        return super().generic_order if self.rule is None else tuple(range(len(self.factors)))
+
+    def generic(self, data: Any) -> tuple[Self, np.ndarray]:
+        small, count = self.is_small(data), self._coefficients
+        widths = self.regression.generic_widths(small)
+        if self.restricted and (self.rule is not None or not count):
+            widths["coef"] = count
+        changes, places = self._generic_fields(widths)
+        if count:
+            layout, last = changes["layout"], len(self.factors)
+            plan = layout.plan.with_members(
+                lambda m: replace(m, copies=widths["coef"]) if m.index == last else m
+            )
+            changes["layout"] = replace(layout, plan=plan)
+        predictors = self.regression.generic_predictors(small)
+        targets = tuple(self.targets[j] for j in self.generic_order)
+        held_tails = self.held_tails and not small
+        own: Any = {"predictors": predictors, "targets": targets, "held_tails": held_tails}
+        return replace(self, **own, **changes), places
+
+    def prepare(self, data: Any) -> BlockedData:
+        data, designs = self.layout.aligned(data), []
+        for j, (name, (constraint, _)) in enumerate(zip(self.factors, self.varcomps, strict=True)):
+            design, root = in_basis(constraint.basis, data.pop(f"Z_{name}")), self.layout.roots[j]
+            if root is not None and self.layout.codes[j] is None:
+                design = root.T @ design
+            elif root is not None:
+                among = jnp.asarray(root.T)[:, self.layout.codes[j]]
+                slots = design.reshape(among.shape[1], constraint.order, -1)
+                design = jnp.einsum("lsn,sen->len", among, slots).reshape(-1, design.shape[1])
+            designs.append(design)
+        return BlockedData(
+            self.regression.prepare({**data, "used": self.layout.row_mask}), tuple(designs)
+        )
+
+    # Derivatives
+
+    @property
+    def expected_route(self) -> None:
+        return None
+
+    @property
+    def footprint(self) -> int:
+        rows = len(self.layout.row_mask)
+        points = 0 if self.rule is None else self.rule.evaluations
+        return self.pattern.order**2 + rows * (8 + points)
+
+    def effort(self, data: Any) -> Effort:
+        usual = super().effort(data)
+        return "sums" if self.rule is not None and usual == "large" else usual
+
+    def _in_turn(self, x: Array) -> bool:
+        return (len(self.layout.row_mask) + self.pattern.order**2) * len(x) > _AT_ONCE_UP_TO
+
+    def expand(self, x: Array, work: BlockedData, kinds: tuple[str, ...]) -> Expansion:
+        return plain_expansion(partial(self.terms, work=work), x, kinds, self._in_turn(x))
+
+    def expand_for_step(
+        self, x: Array, work: BlockedData, kinds: tuple[str, ...]
+    ) -> tuple[Array, Expansion]:
+        rule, joint_at, in_turn = self.rule, partial(self.joint, work=work), self._in_turn(x)
+        if rule is not None and rule.kind == "mixture":
+            return x, plain_expansion(lambda x: rule.integral(joint_at(x), True), x, kinds, in_turn)
+        if rule is not None:
+            peak = search(joint_at(x).guide, True)
+            return x, expansion(
+                lambda x, normal: integration.integral(
+                    normal, rule.log_weights(joint_at(x), normal)
+                ),
+                lambda x: joint_at(x).guide,
+                x,
+                peak,
+                in_turn,
+            )
+        peak = joint_at(x).peak(True)
+        if self._coefficients:
+            x = x.at[self.space.leaf("coef")[1]].add(peak.u[-1][0])
+            peak = peak._replace(u=(*peak.u[:-1], jnp.zeros_like(peak.u[-1])))
+
+        def integral(x: Array, normal: Normal) -> Array:
+            fixed = lax.stop_gradient(normal.factored)
+            return jnp.sum(normal.laplace()) + self._offset(normal.mode, fixed)
+
+        found = expansion(integral, joint_at, x, peak, in_turn)
+        return x, found._replace(byproducts={"mode": self.at_mode(x, joint_at(x), peak.point)})
+
+    def at_mode(self, x: Array, joint: JointDensity, u: Vector) -> Mode:
+        """What follows from the mode `u` of the `joint` density at `x`."""
+        roots = [constraint.root_at(x[part]) for constraint, part in self.varcomps]
+        weights = list(map(level_weights, joint.tails, u)) if self.heavy else None
+        second = joint.row_derivatives(u, sorted({0, *joint.active}))[2]
+        return Mode(list(u[: len(roots)]), roots, weights, second)
+
+    # Guidance for the search
+
+    def starts(self, work: BlockedData) -> Starts:
+        start = generalised_mixed_start(self, work.blocks)
+        return Starts(lambda _: start)
+
+    def reach(self, work: BlockedData) -> Array:
+        reach = self.regression.reach(work.blocks)
+        for targets, (constraint, part) in zip(self.targets, self.varcomps, strict=True):
+            links = [self.predictors[targets[row]].link for row in constraint.positions[0]]
+            bounded = [link.unit_free or self.density.discrete for link in links]
+            reach = reach.at[part].set(np.where(bounded, 2.0, np.inf))
+        return reach
+
+    def collapsed(self, x: Array, work: BlockedData, failed: Array) -> Array:
+        return self.regression.collapsed(x, work.blocks, failed)
+
+    def separated(self, x: Array, work: BlockedData) -> Array | None:
+        by_columns = self.regression.separated(x, work.blocks)
+        if by_columns is None or self.density not in BINOMIAL.values():
+            return by_columns
+        return by_columns | self.unvarying(work).any()
+
+    def unvarying(self, work: BlockedData) -> Array:
+        """For each factor, whether it has a free intercept, and every level has only successes or
+        only failures. The likelihood then rises with its variance for ever, though an
+        approximation to it may not."""
+        layout, found = self.layout, []
+        row = {name: a.ravel()[: len(layout.row_mask)] for name, a in work.blocks.rows.items()}
+        outcomes = jnp.stack([row["y"], row.get("trials", 1.0) - row["y"]]) * row["used"]
+        for j, ((constraint, part), design) in enumerate(
+            zip(self.varcomps, work.designs, strict=True)
+        ):
+            codes = layout.codes[j]
+            if codes is None or len(codes) > 1:
+                found.append(jnp.asarray(False))
+                continue
+            counts = add_up(outcomes, codes[0], layout.levels[j])
+            pure = ~jnp.any(counts.min(axis=0) > 0) & jnp.all(counts.max(axis=1) > 0)
+            if layout.roots[j] is None:
+                level = jnp.all((design[0] == design[0, 0]) | ~row["used"])
+            else:  # related levels can say something of a variance with one trial each
+                first = design.reshape(-1, constraint.order, len(layout.row_mask))[:, 0]
+                size = jnp.sum(first**2, axis=0) / jnp.sum(layout.roots[j] ** 2, axis=1)[codes[0]]
+                level = jnp.all(jnp.isclose(size, size[0]) | ~row["used"])
+                level &= counts.sum() >= 2 * jnp.sum(counts.sum(axis=0) > 0)
+            found.append(pure & (counts.max() > 1) & level & ~self.space.held[part.start])
+        return jnp.stack(found)

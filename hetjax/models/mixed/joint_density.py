@@ -1,0 +1,158 @@
+"""The joint density of rows and their random effects.
+
+    j(z) = sum_i log f(y_i; eta_i + Z_i L z) + sum_levels log p(z_level),    L L' = G
+
+The law p of the standardised effects z is normal or a spherical t. A singular G is then an
+ordinary point.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.blocked.crossproducts import add_up
+from hetjax.engine.derivatives import rowwise
+from hetjax.engine.derivatives.rowwise import Pairs
+from hetjax.engine.latent.mode import Joint, Peak, search
+from hetjax.engine.latent.predictors import Columns, added, curvature
+from hetjax.engine.latent.sparse import Matrix, Sparse, Vector
+from hetjax.engine.special.large_shape import log_gamma_half_ratio, scaled_log1p
+from hetjax.families.normal import HALF_LOG_2PI
+from hetjax.families.student_t import concave_kernel
+from hetjax.models.regression.likelihood import Regression, Row
+
+
+def level_density(tail: Array | None, square: Array, width: int) -> Array:
+    """The log-density of a level's standardised effects, from their sum of squares. `tail` is
+    1 / nu, or None if they are normal."""
+    if tail is None:
+        return -square / 2 - width * HALF_LOG_2PI
+    constant = sum(jnp.log1p(k * tail) for k in range(width - 2, 0, -2)) - width * HALF_LOG_2PI
+    constant += log_gamma_half_ratio(2 * tail) if width % 2 else 0.0
+    return constant - (1 + width * tail) / 2 * scaled_log1p(jnp.full_like(square, tail), square)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class JointDensity(Joint):
+    """The density above.
+
+    Attributes:
+        model: That of a row. It needs no space.
+        etas: The predictors without the effects.
+        designs: Z L for each factor.
+        codes: Each factor's, as `added` takes them.
+        tails: Each factor's 1 / nu; None for normal effects.
+        flat: Under REML the last factor is a change in the coefficients, and this marks those
+            that have a flat prior. The others have no design.
+        guided: Whether every t is replaced with a concave stand-in.
+    """
+
+    pattern: Sparse
+    model: Regression
+    etas: tuple[Array, ...]
+    rows: Row
+    designs: tuple[Columns, ...]
+    codes: tuple[Any, ...]
+    tails: Any
+    flat: Any
+    guided: bool = field(default=False, metadata={"static": True})
+
+    def predictors(self, u: Vector) -> list[Array]:
+        """Every row's, with the effects."""
+        etas = list(self.etas)
+        for j, shift in self._shifts(u).items():
+            etas[j] += shift
+        return etas
+
+    def _shifts(self, u: Vector) -> dict[int, Array]:
+        total: dict[int, Array] = {}
+        for parts in map(added, self.designs, self.codes, u):
+            total |= {j: total[j] + part if j in total else part for j, part in parts.items()}
+        return total
+
+    def _row(self, etas: tuple[Array, ...], row: Row) -> Array:
+        guide = self.model.density.guide
+        if not self.guided or guide is None:
+            return self.model.row_loglik(etas, row)
+        return jnp.where(row["used"], guide(row["y"], self.model.arguments(etas, row)), 0.0)
+
+    def row_terms(self, etas: list[Array]) -> Array:
+        """Each row's log-density, at some `predictors`."""
+        return rowwise.per_row(self._row, etas, self.rows)
+
+    def prior(self, j: int, z: Array) -> Array:
+        """The log-density of each level of factor `j`."""
+        square, width = jnp.sum(z**2, axis=0), len(z)
+        if self.flat is not None and j == len(self.designs) - 1:
+            return jnp.where(self.flat, 0.0, -square / 2 - HALF_LOG_2PI)
+        if self.tails is not None and self.guided:
+            return -concave_kernel(self.tails[j], square)
+        return level_density(None if self.tails is None else self.tails[j], square, width)
+
+    def by_level(self, row_terms: Array, z: Array) -> Array:
+        """The terms of each level of the finest factor, whose values are `z`."""
+        finest = self.pattern.plan.chain[0]
+        return add_up(row_terms, finest.source, z.shape[1]) + self.prior(finest.member.index, z)
+
+    def _total(self, row_terms: Array, u: Vector) -> Array:
+        if self.pattern.separable:
+            return self.by_level(row_terms, u[0])
+        return jnp.sum(row_terms) + sum(jnp.sum(self.prior(j, z)) for j, z in enumerate(u))
+
+    def terms(self, u: Vector) -> Array:
+        return self._total(self.row_terms(self.predictors(u)), u)
+
+    # Derivatives, row by row
+
+    @property
+    def active(self) -> list[int]:
+        """The predictors that have effects."""
+        return sorted({j for design in self.designs for j in design.targets})
+
+    def _prior_slope(self, j: int, z: Array) -> Array:
+        return jax.grad(lambda z: jnp.sum(self.prior(j, z)))(z)
+
+    def prior_curvature(self, j: int, z: Array) -> Array:
+        """Minus the Hessian of each level's `prior`."""
+        linear = jax.linearize(lambda z: self._prior_slope(j, z), z)[1]
+        return jnp.stack([linear(-jnp.ones_like(z) * unit[:, None]) for unit in np.eye(len(z))])
+
+    def _carried(self, first: dict[int, Array], u: Vector) -> Vector:
+        (pull,) = jax.linear_transpose(self._shifts, u)(first)
+        return tuple(pull[j] + self._prior_slope(j, z) for j, z in enumerate(u))
+
+    def slope(self, u: Vector) -> Vector:
+        slopes = rowwise.gradients(self._row, self.active)
+        return self._carried(rowwise.per_row(slopes, self.predictors(u), self.rows), u)
+
+    def row_derivatives(
+        self, u: Vector, active: list[int]
+    ) -> tuple[Array, dict[int, Array], Pairs]:
+        """As `rows.derivatives`."""
+        return rowwise.derivatives(self._row, self.predictors(u), self.rows, active)
+
+    def local(self, u: Vector) -> tuple[Array, Vector, Matrix]:
+        value, first, second = self.row_derivatives(u, self.active)
+        matrix = curvature(self.pattern, self.designs, jax.tree.map(jnp.negative, second))
+        matrix = self.pattern.plus(matrix, [self.prior_curvature(j, z) for j, z in enumerate(u)])
+        return self._total(value, u), self._carried(first, u), matrix
+
+    # The mode
+
+    @property
+    def guide(self) -> Self:
+        """A density with one mode, which no outlier can capture: this one, if it has no t."""
+        return replace(self, guided=self.tails is not None or self.model.density.guide is not None)
+
+    def peak(self, twice: bool) -> Peak:
+        """The mode that lies uphill from that of the `guide`. While a solver steps, coefficients
+        may run off, so that their separation can be named."""
+        strict = not twice or self.flat is None
+        start = search(self.guide, True, strict=False).u if self.guide.guided else None
+        return search(self, twice, start, strict)

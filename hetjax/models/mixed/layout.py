@@ -1,0 +1,148 @@
+"""A mixed model's groups and series: as the data give them, and padded for compiled code."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.blocked.plan import FEWEST_GROUPS, Factor, Plan, plan
+from hetjax.engine.runtime.padding import pad_rows, padded_size
+from hetjax.models.mixed.autoregressive import Series
+
+_THIN_ROWS, _THIN_LEVELS, _THIN_RELATIVES = 2000, 5, 200
+
+
+class Structure(NamedTuple):
+    """Which rows depend on which, in the data's own order.
+
+    Attributes:
+        roots: For each factor with a known covariance among levels, a root of it.
+        errors: The factors that count as part of the residuals, not of the mean.
+    """
+
+    rows: int
+    factors: tuple[Factor, ...] = ()
+    roots: tuple[np.ndarray | None, ...] = ()
+    series: Series | None = None
+    errors: tuple[str, ...] = ()
+
+    @property
+    def series_codes(self) -> np.ndarray | None:
+        """Each row's series."""
+        if self.series is None:
+            return None
+        codes = np.empty(self.rows, int)
+        codes[self.series.order] = np.cumsum(self.series.gap == 0) - 1
+        return codes
+
+
+@partial(
+    register_dataclass,
+    data_fields=["plan", "row_mask", "order", "gap", "codes", "roots", "thin"],
+    meta_fields=["levels", "coarsest_first"],
+    drop_fields=["structure"],
+)
+@dataclass(frozen=True)
+class Layout:
+    """A `Structure` in standard sizes, with its rows in order of series and time.
+
+    Attributes:
+        row_mask: False for the rows that are padding.
+        order: As in `Series`, if there are any; and so is `gap`.
+        codes: Each factor's.
+        levels: Each factor's count.
+        coarsest_first: The factors that divide the rows into independent groups.
+        thin: Whether the data are few, and some factor has few levels for its effects, or
+            for their known covariance. In a tight layout None stands for false, which spares a
+            batch the code for it.
+        structure: What this was made from. Compiled code does not see it.
+    """
+
+    plan: Plan
+    row_mask: Any
+    order: Any
+    gap: Any
+    codes: tuple[Any, ...]
+    roots: tuple[Any, ...]
+    levels: tuple[int, ...]
+    coarsest_first: tuple[int, ...]
+    thin: Any
+    structure: Any = None
+
+    @classmethod
+    def of(
+        cls, structure: Structure, tight: bool = False, eliminated: Sequence[Factor] | None = None
+    ) -> "Layout":
+        """The layout for single fits, or a `tight` one for batches. Its plan is for the factors to
+        be `eliminated`, by default those of the structure."""
+        count, factors, series = structure.rows, structure.factors, structure.series_codes
+        size, order, gap = padded_size(count, tight), None, None
+        if structure.series is not None and series is not None:
+            order, gap = structure.series
+            factors = tuple(
+                f if f.codes is None else f._replace(codes=f.codes[:, order]) for f in factors
+            )
+            series = series[order]
+            order, gap = np.append(order, np.arange(count, size)), np.pad(gap, (0, size - count))
+        exact = [tight or f.codes is None or f.known is not None for f in factors]
+        plain = [
+            j
+            for j, f in enumerate(factors)
+            if f.codes is not None and len(f.codes) == 1 and f.known is None
+        ]
+        thin = count <= _THIN_ROWS and any(f.levels < _THIN_LEVELS * (f.width + 1) for f in factors)
+        thin |= count <= _THIN_ROWS and any(
+            f.known is not None and f.levels <= _THIN_RELATIVES for f in factors
+        )
+        return cls(
+            plan(eliminated or factors, series, size, tight),
+            np.arange(size) < count,
+            order,
+            gap,
+            tuple(None if f.codes is None else pad_rows(f.codes, size, axis=1) for f in factors),
+            structure.roots,
+            tuple(
+                f.levels if keep else padded_size(f.levels, False, FEWEST_GROUPS)
+                for f, keep in zip(factors, exact, strict=True)
+            ),
+            tuple(sorted(plain, key=lambda j: (factors[j].levels, factors[j].name))),
+            np.bool_(thin) if thin or not tight else None,
+            structure,
+        )
+
+    @property
+    def elimination_order(self) -> tuple[int, ...]:
+        """The factors, in the order in which the plan takes them."""
+        return tuple(m.index for m in self.plan.members if m.index < len(self.codes))
+
+    def reordered(self, order: tuple[int, ...]) -> "Layout":
+        """This layout with its factors in another `order`."""
+        if order == tuple(range(len(order))):
+            return self
+        place = {old: new for new, old in enumerate(order)}
+
+        def permuted(record: Any, *names: str) -> dict[str, Any]:
+            return {name: tuple(getattr(record, name)[j] for j in order) for name in names}
+
+        return replace(
+            self,
+            plan=self.plan.with_members(lambda m: replace(m, index=place.get(m.index, m.index))),
+            coarsest_first=tuple(place[j] for j in self.coarsest_first),
+            structure=self.structure._replace(**permuted(self.structure, "factors", "roots")),
+            **permuted(self, "codes", "roots", "levels"),
+        )
+
+    def aligned(self, data: dict[str, Any]) -> dict[str, Any]:
+        """Data, padded or not, with this layout's rows."""
+
+        def align(array: Any) -> Any:
+            missing = len(self.row_mask) - len(array)
+            if missing:
+                array = jnp.pad(array, [(0, missing)] + [(0, 0)] * (array.ndim - 1), "edge")
+            return jnp.asarray(array) if self.order is None else jnp.asarray(array)[self.order]
+
+        return {name: align(array) for name, array in data.items()}

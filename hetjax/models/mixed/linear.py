@@ -1,0 +1,357 @@
+"""The linear mixed model, by ML or by REML with lme4's constant.
+
+    y ~ N(X beta + offset, V),    V = Z G Z' + R,    r = y - offset - X beta
+    l_ML   = -1/2 [ n log 2 pi + log|V| + r'V^-1 r ]
+    l_REML = l_ML - 1/2 [ log|X'V^-1 X| - p log 2 pi ]
+
+R has standard deviations sigma_i / sqrt(w_i), and may be autoregressive. As in `gaussian_reml`,
+beta stays a parameter under REML, and maximising over it leaves the restricted likelihood.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.blocked import crossproducts
+from hetjax.engine.blocked.crossproducts import OrderedDesigns, Sums
+from hetjax.engine.blocked.eliminate import eliminate, remainder_width
+from hetjax.engine.derivatives import gaussian
+from hetjax.engine.linalg.symmetric import free_inverse, logdet, restrict
+from hetjax.engine.objective import Expansion, Starts
+from hetjax.engine.runtime.compiled import size_of
+from hetjax.engine.runtime.padding import SMALL_UP_TO, WIDEST
+from hetjax.engine.runtime.precision import Tolerance
+from hetjax.families.links import LINKS, Link
+from hetjax.families.normal import HALF_LOG_2PI, NORMAL
+from hetjax.models.mixed import autoregressive
+from hetjax.models.mixed.autoregressive import Errors, Skips
+from hetjax.models.mixed.layout import Layout
+from hetjax.models.mixed.linear_simulation import draw_response
+from hetjax.models.mixed.linear_starts import moment_starts
+from hetjax.models.mixed.random_effects import RandomEffects, in_basis
+from hetjax.models.regression.likelihood import Predictor, Regression
+
+_AT_ONCE_UP_TO = 4_000_000
+_NEWTON_UP_TO = 300
+_LOST, _FADING = Tolerance(1e-12, 1e-7), Tolerance(1e-8, 1e-5)
+"""A residual variance this small beside that of the response is lost in rounding error; or, if
+the search failed, was on its way there."""
+
+
+class WeightedData(NamedTuple):
+    """The data in the solver's bases, times the square roots of the weights, a column per row.
+
+    Attributes:
+        designs: Each factor's.
+        rows: The same in the plan's order. The last column is y, less its least squares fit.
+        centre: The coordinates of that fit.
+        scale: The scale design; if that is constant, its first column alone.
+        sums: The cross-products of `rows`, if R is a multiple of a known diagonal matrix.
+        row_mask: One for each row that counts, and zero for padding.
+        constant: n log 2 pi, less the logs of the weights.
+        skips: If R is autoregressive, and the data have weights.
+    """
+
+    designs: tuple[Array, ...]
+    rows: OrderedDesigns
+    centre: Array
+    scale: Array
+    sums: Sums | None
+    row_mask: Array
+    weight: Array
+    constant: Array
+    skips: Skips | None
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class LinearMixed(RandomEffects):
+    """The objective above.
+
+    Attributes:
+        link: That of the scale.
+        constant_scale: Whether sigma is the same in every row.
+        skipping: Whether it has series, and weights that could take rows out of them.
+    """
+
+    link: Link = field(metadata={"static": True})
+    constant_scale: bool = field(metadata={"static": True})
+    skipping: bool = field(metadata={"static": True})
+
+    informations = ("expected", "observed", "average", "exact_average")
+
+    @property
+    def regression(self) -> Regression:
+        location = Predictor("coef", "X", LINKS["identity"])
+        return Regression(
+            self.space, NORMAL, (location, Predictor("scale_coef", "X_scale", self.link))
+        )
+
+    # The model
+
+    def covariances(self, x: Array) -> list[Array]:
+        """Each factor's G."""
+        return [constraint.inner(x[part]) for constraint, part in self.varcomps]
+
+    def variance(self, x: Array, work: WeightedData) -> Array:
+        """sigma^2, in each row unless the scale is constant."""
+        coefficients = x[self.space.leaf("scale_coef")[1]]
+        eta = (
+            coefficients[0] * work.scale[0, 0] if self.constant_scale else coefficients @ work.scale
+        )
+        return jnp.exp(2 * self.link.inverse(eta))
+
+    def errors(self, x: Array, work: WeightedData) -> Errors:
+        """R, if it is autoregressive."""
+        constraint, part = self.space.leaf("rho")
+        gap = self.layout.gap if work.skips is None else work.skips.gap
+        phi = autoregressive.correlations(constraint, x[part.start], gap)
+        return Errors(jnp.sqrt(self.variance(x, work)) * jnp.ones_like(phi), phi, work.skips)
+
+    def cross(self, rows: OrderedDesigns, weight: Any = None) -> Sums:
+        """The cross-products of some rows."""
+        plan, widths = self.layout.plan, [constraint.order for constraint, _ in self.varcomps]
+        return crossproducts.sums(plan, rows, remainder_width(plan, widths), weight)
+
+    def reduce(
+        self,
+        x: Array,
+        step: Array,
+        work: WeightedData,
+        straight: Any,
+        nudge: Any = None,
+        extra: Any = None,
+    ) -> tuple[Array, Array]:
+        """log|V| and W'V^-1 W for W = [X y], at `x + step`; if `straight`, along V's tangent.
+
+        Any `nudge` is added to the covariances, and any `extra` to the cross-products under R.
+        """
+
+        def moved(function: Any) -> Any:
+            if straight is False:
+                return function(x + step)
+            tangent = jax.tree.map(jnp.add, *jax.jvp(function, (x,), (step,)))
+            if straight is True:
+                return tangent
+            return jax.tree.map(partial(jnp.where, straight), tangent, function(x + step))
+
+        plan, covariances = self.layout.plan, moved(self.covariances)
+        if nudge is not None:
+            covariances = jax.tree.map(jnp.add, covariances, nudge)
+        if self.layout.gap is not None:
+            residual, sums = self._correlated_sums(x, step, work, straight)
+        else:
+            variance = moved(lambda x: self.variance(x, work))
+            if work.sums is not None:
+                sums = work.sums
+                if extra is not None:
+                    sums = jax.tree.map(lambda own, more: own + variance * more, sums, extra)
+                effects, gram = eliminate(plan, sums, [g / variance for g in covariances])
+                return jnp.sum(work.row_mask) * jnp.log(variance) + effects, gram / variance
+            residual, sums = work.row_mask @ jnp.log(variance), self.cross(work.rows, 1 / variance)
+        sums = sums if extra is None else jax.tree.map(jnp.add, sums, extra)
+        effects, gram = eliminate(plan, sums, covariances)
+        return residual + effects, gram
+
+    def _correlated_sums(
+        self, x: Array, step: Array, work: WeightedData, straight: bool
+    ) -> tuple[Array, Sums]:
+        if not straight:
+            errors = self.errors(x + step, work)
+            return errors.logdet(work.row_mask), self.cross(jax.tree.map(errors.whiten, work.rows))
+        residual, whiten = autoregressive.along_tangent(
+            lambda x: self.errors(x, work), x, step, work.row_mask
+        )
+        present = [part for part in work.rows if part is not None]
+        ends = np.cumsum([len(part) for part in present])[:-1]
+        halves = [
+            self.cross(jax.tree.unflatten(jax.tree.structure(work.rows), jnp.split(half, ends)))
+            for half in whiten(jnp.concatenate(present))
+        ]
+        return residual, jax.tree.map(jnp.add, *halves)
+
+    def parts(
+        self,
+        x: Array,
+        step: Array,
+        work: WeightedData,
+        straight: Any,
+        nudge: Any = None,
+        best: Any = None,
+    ) -> gaussian.Parts:
+        """The two halves of the objective. Coefficients marked `best` take their GLS values."""
+        determinant, gram = self.reduce(x, step, work, straight, nudge)
+        whitening, part = self.space.leaf("coef")
+        precision, location = gram[:-1, :-1], x[part]
+        if best is not None:
+            matrix, target = lax.stop_gradient((precision, gram[:-1, -1]))
+            gap = target - jnp.sum(matrix * (location - work.centre)[None], axis=1)
+            location += jnp.sum(free_inverse(matrix, best) * gap[None], axis=1)
+        contrast = jnp.append(work.centre - location - step[part], 1.0)
+        quadratic = jnp.sum(contrast[:, None] * gram * contrast[None, :])
+        if self.restricted:
+            determinant += logdet(restrict(precision, self.integrated))
+            determinant += 2 * whitening.log_volume(self.integrated)
+            determinant -= 2 * HALF_LOG_2PI * jnp.sum(self.integrated)
+        return gaussian.Parts(work.constant + determinant, quadratic, precision, location)
+
+    def terms(self, x: Array, work: WeightedData) -> Array:
+        parts = self.parts(x, jnp.zeros_like(x), work, False)
+        return -(parts.logdet + parts.quadratic) / 2
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        """Under REML this ignores `params["coef"]`."""
+        model = self.linearised()
+        x = model.space.coordinates(model.space.flatten(params))
+        if self.restricted:
+            part = self.space.leaf("coef")[1]
+            x = x.at[part].set(jnp.where(self.integrated, 0.0, self.space.start[part]))
+        work = model.prepare(data)
+        _, gram = model.reduce(x, jnp.zeros_like(x), work, False)
+        if self.restricted:  # the best coefficients move with the rest, so they are not constants
+            gap = gram[:-1, -1] - gram[:-1, :-1] @ (x[part] - work.centre)
+            x = x.at[part].add(free_inverse(gram[:-1, :-1], self.integrated) @ gap)
+        return model.value(x, work)
+
+    def simulate(self, key: Array, params: Any, data: Any) -> Array:
+        return draw_response(self, key, params, data)
+
+    # From data to work
+
+    def for_batch(self, data: Any, varying: Collection[str]) -> Self:
+        return replace(self, layout=Layout.of(self.layout.structure, tight=True))
+
+    def generic(self, data: Any) -> tuple[Self, np.ndarray]:
+        """ML is then REML with no coefficient integrated out."""
+        model = self.regression
+        widths = model.generic_widths(self.is_small(data) and not self.constant_scale)
+        widths["coef"] = model.generic_widths(len(data["X"]) <= SMALL_UP_TO)["coef"]
+        changes, places = self._generic_fields(widths)
+        if not self.restricted and widths["coef"] <= WIDEST:
+            changes["integrated"] = np.zeros(widths["coef"], bool)
+        return replace(self, **changes), places
+
+    def prepare(self, data: Any) -> WeightedData:
+        data, row_mask = self.layout.aligned(data), jnp.asarray(self.layout.row_mask, float)
+        root, constant = row_mask, jnp.zeros(())
+        if "weights" in data:
+            row_mask *= data["weights"] != 0
+            weights = jnp.where(row_mask > 0, data["weights"], 1.0)
+            root, constant = row_mask * jnp.sqrt(weights), -jnp.sum(jnp.log(weights))
+        constant += 2 * HALF_LOG_2PI * jnp.sum(row_mask)
+
+        whitening = self.space.leaf("coef")[0]
+        fixed = (whitening.basis.T @ data["X"].T) * root[None]
+        y = (data["y"] - data.get("offset", 0.0)) * root
+        centre = lax.stop_gradient(free_inverse(fixed @ fixed.T, whitening.estimable) @ (fixed @ y))
+        designs = tuple(
+            in_basis(constraint.basis, data[f"Z_{name}"]) * root[None]
+            for name, (constraint, _) in zip(self.factors, self.varcomps, strict=True)
+        )
+        others = jnp.concatenate([fixed, (y - centre @ fixed)[None]])
+        rows = crossproducts.arrange(self.layout.plan, designs, others)
+
+        scale = self.space.leaf("scale_coef")[0].basis.T @ data["X_scale"].T
+        if self.constant_scale:  # replaced by one that is not constant, it must not pass unnoticed
+            scale = jnp.where(jnp.all(scale == scale[:, :1]), scale[:, :1], jnp.nan)
+        sums = self.cross(rows) if self.constant_scale and self.layout.gap is None else None
+        skips = Skips.of(self.layout.gap, row_mask > 0) if self.skipping else None
+        return WeightedData(designs, rows, centre, scale, sums, row_mask, root**2, constant, skips)
+
+    # Derivatives
+
+    @property
+    def expected_route(self) -> str:
+        return "switched" if self.layout.gap is None else "exact"
+
+    @property
+    def _dense_order(self) -> int:
+        plan, widths = self.layout.plan, [constraint.order for constraint, _ in self.varcomps]
+        return remainder_width(plan, widths) + sum(m.copies * widths[m.index] for m in plan.dense)
+
+    @property
+    def footprint(self) -> int:
+        return self._dense_order**2
+
+    @property
+    def best_solver(self) -> str:
+        """Average information needs no second derivative of a large determinant."""
+        return "average" if self._dense_order > _NEWTON_UP_TO else "newton"
+
+    def in_turn(self, work: WeightedData) -> bool:
+        """Whether derivatives in several directions would take too much memory at once."""
+        varying = work.sums or (work.rows, jax.eval_shape(self.cross, work.rows))
+        return size_of(varying) * (self.space.size - len(work.centre)) > _AT_ONCE_UP_TO
+
+    def _likelihood(self, x: Array, work: WeightedData, best: Any) -> gaussian.Likelihood:
+        return gaussian.Likelihood(
+            lambda step, nudge, straight: self.parts(x, step, work, straight, nudge, best),
+            lambda step: self.covariances(x + step),
+            len(x),
+            self.integrated,
+            self.in_turn(work),
+        )
+
+    def expand(self, x: Array, work: WeightedData, kinds: tuple[str, ...]) -> Expansion:
+        return gaussian.expansion(self._likelihood(x, work, None), kinds, False)[1]
+
+    def _profiled(self, x: Array, work: WeightedData, expand: Any) -> tuple[Array, Expansion]:
+        """An expansion with the free coefficients at their best for these variances."""
+        part = self.space.leaf("coef")[1]
+        location, expansion = expand(self._likelihood(x, work, ~jnp.asarray(self.space.held)[part]))
+        return jnp.concatenate([location, x[part.stop :]]), expansion
+
+    def expand_for_step(
+        self, x: Array, work: WeightedData, kinds: tuple[str, ...]
+    ) -> tuple[Array, Expansion]:
+        return self._profiled(x, work, partial(gaussian.expansion, kinds=kinds, stepping=True))
+
+    def switched(self, x: Array, work: WeightedData, expected: Array) -> tuple[Array, Expansion]:
+        return self._profiled(x, work, partial(gaussian.switched, expected=expected))
+
+    # Guidance for the search
+
+    def starts(self, work: WeightedData) -> Starts:
+        return moment_starts(self, work)
+
+    def reach(self, work: WeightedData) -> Array:
+        reach = jnp.asarray(super().reach(work))
+        if self.link.unit_free:
+            limit = 2 / jnp.max(jnp.abs(work.scale), axis=1)
+            reach = reach.at[self.space.leaf("scale_coef")[1]].set(limit)
+        return reach
+
+    def units(self, x: Array, work: WeightedData) -> Array:
+        curvature = jnp.diagonal(self.expand(x, work, ("expected",)).information["expected"])
+        return jnp.where(curvature > 0, jnp.sqrt(jnp.sum(work.row_mask) / curvature), 1.0)
+
+    @property
+    def noisy(self) -> bool:
+        """A known covariance can leave sigma at zero, and rounding error grows on the way."""
+        known = any(root is not None for root in self.layout.roots)
+        return known and self.constant_scale and self.link.unit_free
+
+    @property
+    def open_ended(self) -> np.ndarray:
+        own = np.arange(self.space.size) == self.space.leaf("scale_coef")[1].start
+        return np.asarray(super().open_ended | (own & self.noisy))
+
+    def vanished(self, x: Array, work: WeightedData) -> Array | None:
+        """With as many effects as rows, as under a kinship matrix, sigma may be zero."""
+        if not self.constant_scale or not self.factors:
+            return None
+        spread = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.row_mask)
+        own = np.arange(len(x)) == self.space.leaf("scale_coef")[1].start
+        return own & (self.variance(x, work) < 1e-5 * spread)
+
+    def collapsed(self, x: Array, work: WeightedData, failed: Array) -> Array:
+        spread = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.row_mask)
+        size = spread + 1e-16 * jnp.sum(work.centre**2) * jnp.mean(work.weight)
+        return jnp.min(self.variance(x, work)) <= jnp.where(failed, _FADING(), _LOST()) * size

@@ -1,0 +1,63 @@
+"""Drawing a response from a linear mixed model, with new random effects."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hetjax.engine.covariance.held_cholesky import semidefinite_root
+from hetjax.models.mixed import autoregressive
+from hetjax.models.mixed.random_effects import normals
+
+if TYPE_CHECKING:
+    from hetjax.models.mixed.linear import LinearMixed
+
+
+def draw_noise(model: "LinearMixed", key: Array) -> tuple[Array, list[Array]]:
+    """Standard normals for the rows, and for each factor with a row per level."""
+    layout, keys = model.layout, jax.random.split(key, 1 + len(model.factors))
+    sizes = zip(keys[1:], layout.levels, model.varcomps, strict=True)
+    effects = [normals(key, levels, (own.order,)) for key, levels, (own, _) in sizes]
+    return normals(keys[0], len(layout.row_mask)), effects
+
+
+def coloured(model: "LinearMixed", params: Any, noises: list[Array]) -> list[Array]:
+    """Each factor's effects, before any known covariance mixes its levels."""
+    effects = []
+    for name, (constraint, _), noise in zip(model.factors, model.varcomps, noises, strict=True):
+        inner = constraint.cobasis @ jnp.asarray(params["varcomp"][name]) @ constraint.cobasis.T
+        effects.append(noise @ (constraint.basis @ semidefinite_root(inner)).T)
+    return effects
+
+
+def response(
+    model: "LinearMixed", params: Any, data: Any, noise: Array, effects: list[Array]
+) -> Array:
+    """That of each row of `data`, from standard normal `noise` and the `coloured` effects."""
+    layout, count, data = model.layout, len(data["X"]), model.layout.aligned(data)
+    values = model.regression.row_arguments(params, data)
+    sigma = jnp.exp(values["sigma"])
+    if layout.gap is None:
+        y = values["mu"] + sigma * noise
+    else:
+        constraint = model.space.leaf("rho")[0]
+        x = constraint.coordinates(jnp.asarray(params["rho"]))
+        errors = autoregressive.Errors(
+            sigma, autoregressive.correlations(constraint, x, layout.gap)
+        )
+        y = values["mu"] + errors.colour(noise[None])[0]
+
+    for j, (name, own) in enumerate(zip(model.factors, effects, strict=True)):
+        own, design = own if layout.roots[j] is None else layout.roots[j] @ own, data[f"Z_{name}"]
+        if layout.codes[j] is None:
+            y += design @ own.ravel()
+        else:
+            y += jnp.sum(design * own[layout.codes[j].T].reshape(design.shape), axis=1)
+    return y[:count] if layout.order is None else jnp.zeros_like(y).at[layout.order].set(y)[:count]
+
+
+def draw_response(model: "LinearMixed", key: Array, params: Any, data: Any) -> Array:
+    """A response for each row of `data`."""
+    noise, effects = draw_noise(model, key)
+    return response(model, params, data, noise, coloured(model, params, effects))

@@ -1,0 +1,150 @@
+"""Where a mixed model's search starts: moment estimates, free of units and of row order."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.blocked.crossproducts import add_up, take
+from hetjax.engine.blocked.eliminate import inner
+from hetjax.engine.blocked.solve import shrink
+from hetjax.engine.linalg.symmetric import diagonal, free_inverse
+from hetjax.engine.objective import Starts
+from hetjax.models.mixed.autoregressive import Decay
+
+if TYPE_CHECKING:
+    from hetjax.models.mixed.linear import LinearMixed, WeightedData
+
+_LOOSE = 10.0
+"""The variance ratio of the ridge regression within each level."""
+
+_GUESS = 0.3
+"""The variance ratio for effects that do not belong to independent groups."""
+
+_LEAST = 0.1
+"""The least that a variance starts from, beside the sampling variance of a level's effect."""
+
+_OTHER_RATIOS = (3.0, 0.003)
+
+
+class _Levels(NamedTuple):
+    """A ridge regression within each level of a factor.
+
+    Attributes:
+        explained: How far it lowers the sum of squares.
+        spent: The degrees of freedom that it uses.
+        squares: The effects' sum of squares and products.
+        noise: The part of that which is noise, per unit of residual variance.
+        seen: For each effect, about how many levels it is seen in.
+    """
+
+    effects: Array
+    explained: Array
+    spent: Array
+    squares: Array
+    noise: Array
+    seen: Array
+
+    @classmethod
+    def of(cls, sums: Array, ridge: Array) -> "_Levels":
+        """From each level's cross-products of its design, with itself and then the residuals."""
+        width = len(sums)
+        inverse = shrink(sums[:, :width], ridge * np.eye(width))[1]
+        both = inner(inverse, sums)
+        smoother, effects = both[:, :width], both[:, width]
+        seen = jnp.sum(smoother**2, axis=(0, 2))
+        return cls(
+            effects,
+            jnp.sum(effects * (sums[:, width] + effects / ridge)),
+            jnp.sum(2 * diagonal(jnp.sum(smoother, axis=2)) - seen),
+            jnp.sum(effects[:, None] * effects[None], axis=2),
+            jnp.sum(inner(smoother, inverse), axis=2),
+            seen,
+        )
+
+
+def _level_sums(model: "LinearMixed", work: "WeightedData", j: int, residual: Array) -> Array:
+    design, layout = work.designs[j], model.layout
+    if work.sums is not None and len(model.factors) == 1 and layout.plan.chain:
+        return jnp.concatenate([work.sums.chain[:, : len(design)], work.sums.chain[:, -1:]], axis=1)
+    products = design[:, None] * jnp.concatenate([design, residual[None]])[None]
+    return add_up(products, layout.codes[j][0], layout.levels[j])
+
+
+def _floored_root(matrix: Array, floor: Array, mask: np.ndarray) -> Array:
+    """A Cholesky factor within `mask`, with every squared pivot at least its `floor`."""
+    columns = []
+    for j in range(len(matrix)):
+        pivot = jnp.sqrt(jnp.maximum(matrix[j, j], floor[j]))
+        room = jnp.sqrt(jnp.maximum(diagonal(matrix), floor))
+        below = jnp.where(mask[:, j], jnp.clip(matrix[:, j] / pivot, -room, room), 0.0)
+        columns.append(jnp.where(np.arange(len(matrix)) == j, pivot, below))
+        matrix -= columns[-1][:, None] * columns[-1][None, :]
+    return jnp.stack(columns, axis=1)
+
+
+def _rho(model: "LinearMixed", work: "WeightedData", residual: Array) -> Array:
+    """From the residuals of neighbouring rows, whose gap is taken to be the median."""
+    constraint, gap, before = model.space.leaf("rho")[0], model.layout.gap, jnp.roll(residual, 1)
+    if work.skips is not None:
+        gap, before = work.skips.gap, residual[work.skips.previous]
+    phi = (
+        2 * jnp.sum((gap > 0) * residual * before) / jnp.sum((gap > 0) * (residual**2 + before**2))
+    )
+    if isinstance(constraint, Decay):
+        phi = jnp.clip(phi, 0.2, 0.9)
+        return jnp.log(phi / (1 - phi))
+    usual = jnp.nanmedian(jnp.where(gap > 0, gap, jnp.nan))
+    phi = jnp.clip(phi, jnp.where(usual == 1, -0.9, 0.2), 0.9)
+    return constraint.coordinates(jnp.sign(phi) * jnp.abs(phi) ** (1 / usual))
+
+
+def moment_starts(model: "LinearMixed", work: "WeightedData") -> Starts:
+    """Take each factor's effects out of the residuals in turn, the coarsest first."""
+    layout, residual, count = model.layout, work.rows.dense[-1], jnp.sum(work.row_mask)
+    weight, squares, df, fits = jnp.sum(work.weight) / count, jnp.sum(residual**2), count, {}
+    least = 1e-14 * squares
+    for j in layout.coarsest_first:
+        fits[j] = _Levels.of(_level_sums(model, work, j, residual), _LOOSE / weight)
+        residual -= jnp.sum(work.designs[j] * take(fits[j].effects, layout.codes[j][0]), axis=0)
+        squares, df = squares - fits[j].explained, df - fits[j].spent
+    variance = jnp.maximum(squares, least) / jnp.maximum(df, count / 200)
+
+    target = model.link.forward(jnp.log(variance) / 2)
+    if model.constant_scale:
+        scale = target / work.scale[0]
+    else:
+        design, estimable = (
+            work.scale * work.row_mask[None],
+            model.space.leaf("scale_coef")[0].estimable,
+        )
+        scale = free_inverse(design @ design.T, estimable) @ jnp.sum(design, axis=1) * target
+    pieces = [work.centre, scale]
+    for j, (constraint, _) in enumerate(model.varcomps):
+        if j in fits:
+            *_, squares, noise, seen = fits[j]
+            matrix = (squares - variance * noise) / jnp.sqrt(seen[:, None] * seen[None, :])
+            floor = _LEAST * variance * diagonal(noise) / seen
+            lower = _floored_root(matrix, floor, np.tril(constraint.entries() >= 0))
+        else:
+            root = layout.roots[j]
+            size = weight * (1.0 if root is None else jnp.sum(root**2) / len(root))
+            lower = jnp.sqrt(_GUESS * variance / size) * np.eye(constraint.order)
+        pieces.append(lower[constraint.positions])
+    if layout.gap is not None:
+        pieces.append(_rho(model, work, residual)[None])
+    start = jnp.concatenate(pieces)
+    if layout.thin is None:
+        return Starts(lambda _: start)
+
+    # So few levels can give several maxima: try large variances as well, and small ones.
+    total = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.weight)
+    others = []
+    for ratio in _OTHER_RATIOS:
+        for j, (constraint, _) in enumerate(model.varcomps):
+            pieces[2 + j] = jnp.sqrt(ratio * total) * np.eye(constraint.order)[constraint.positions]
+        others.append(jnp.concatenate(pieces))
+    starts = jnp.stack([start, *others])
+    count = jnp.where(layout.thin, len(starts), 1)
+    return Starts(lambda number: starts[number], count, count)

@@ -1,0 +1,129 @@
+"""What all models with random effects share: their covariance matrices, and padded rows."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.objective import Objective
+from hetjax.engine.runtime.padding import SMALL_UP_TO, pad_rows, pad_zeros
+from hetjax.models.mixed.layout import Layout
+from hetjax.models.regression.likelihood import Regression
+
+_SMALL_FOOTPRINT = 2**16
+
+
+@dataclass(frozen=True)
+class RandomEffects(Objective):
+    """`data` is that of a `Regression`, with a design "Z_<factor>" for each factor.
+
+    Attributes:
+        factors: Their names.
+        integrated: As in `Restricted`; None under ML.
+    """
+
+    factors: tuple[str, ...] = field(metadata={"static": True})
+    layout: Layout
+    integrated: Any
+
+    @property
+    def restricted(self) -> bool:
+        return self.integrated is not None
+
+    @property
+    def standing(self) -> np.ndarray:
+        """Every G along a ridge gives the rows the same covariance."""
+        return np.arange(self.space.size) < self.space.leaf("coef")[1].stop
+
+    @property
+    def regression(self) -> Regression:
+        """The model of a row given its random effects, with those at zero."""
+        raise NotImplementedError
+
+    @property
+    def varcomps(self) -> list[tuple[Semidefinite, slice]]:
+        """Each factor's constraint and place in `x`."""
+        return [self.space.leaf("varcomp", name) for name in self.factors]
+
+    def linearised(self) -> Self:
+        """This objective with the entries of each G, and not its factor, as coordinates."""
+        constraints = tuple(
+            c.entrywise() if isinstance(c, Semidefinite) else c for c in self.space.constraints
+        )
+        return self.with_space(replace(self.space, constraints=constraints))
+
+    def with_response(self, data: Any, response: Any) -> Any:
+        return self.regression.with_response(data, response)
+
+    @property
+    def can_simulate(self) -> bool:
+        return self.regression.can_simulate
+
+    def numbered(self) -> Self:
+        """This objective with numbers for its factors' names, which compiled code then ignores."""
+        space, factors = self.space.generic({}, self.factors)[0], range(len(self.factors))
+        return replace(self, space=space, factors=tuple(map(str, factors)))
+
+    def _renamed(self, data: dict[str, Any]) -> dict[str, Any]:
+        """The model's own `data`, keyed by any numbers that its factors now have."""
+        pairs = zip(self.layout.structure.factors, self.factors, strict=True)
+        keys = {f"Z_{own.name}": f"Z_{name}" for own, name in pairs}
+        return {keys.get(key, key): array for key, array in data.items()}
+
+    def padded(self, data: Any, batched: bool = False) -> Any:
+        size = len(self.layout.row_mask)
+        return {key: pad_rows(np.asarray(a), size) for key, a in self._renamed(data).items()}
+
+    def is_small(self, data: Any) -> bool:
+        """Whether more directions of differentiation would cost less than compiling again."""
+        return len(data["X"]) <= SMALL_UP_TO and self.footprint <= _SMALL_FOOTPRINT
+
+    @property
+    def generic_order(self) -> tuple[int, ...]:
+        """The factors in the order of the `generic` form, in which the formula's does not count."""
+        return self.layout.elimination_order
+
+    def _generic_fields(self, widths: dict[str, int]) -> tuple[dict[str, Any], np.ndarray]:
+        """What a `generic` form with these `widths` changes, and the coordinates' places."""
+        order, integrated = self.generic_order, self.integrated
+        space, places = self.space.generic(widths, tuple(self.factors[j] for j in order))
+        changes = {
+            "space": space,
+            "factors": tuple(map(str, range(len(order)))),
+            "layout": self.layout.reordered(order),
+            "integrated": None if integrated is None else pad_zeros(integrated, (widths["coef"],)),
+        }
+        return changes, places
+
+    def generic_data(self, generic: Any, data: Any) -> Any:
+        data = generic._renamed({key: array for key, array in data.items() if key != "cluster"})
+        return self.regression.padded_designs(generic, data, len(self.layout.row_mask))
+
+    def padded_responses(self, responses: Any, data: Any) -> Any:
+        responses = self._renamed(responses) if isinstance(responses, dict) else responses
+        return jax.tree.map(lambda a: pad_rows(a, len(self.layout.row_mask), axis=1), responses)
+
+    def unpadded(self, response: Any, data: Any) -> Any:
+        return response[..., : len(data["X"])]
+
+    def clustered(self, data: Any, codes: np.ndarray | None) -> tuple[Objective, Any]:
+        return self, data
+
+
+def in_basis(basis: Any, design: Array) -> Array:
+    """A factor's design, transposed. With one effect per level it may have any number of slots."""
+    return basis[0, 0] * design.T if len(basis) == 1 else basis.T @ design.T
+
+
+def keys_by_position(key: Array, count: int) -> Array:
+    """Each depends on its position alone, so padding changes no draw."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count))
+
+
+def normals(key: Array, count: int, shape: tuple[int, ...] = ()) -> Array:
+    """`count` standard normal arrays."""
+    return jax.vmap(lambda key: jax.random.normal(key, shape))(keys_by_position(key, count))

@@ -1,0 +1,152 @@
+"""The target of a `GeneralisedMixed` model, whose effects are sampled.
+
+A level's effects are L z, with L L' = G. Near the fit its rows act on them as a normal likelihood
+with precision H and linear term b, so z is about normal, with precision P = I + L'H L and mean
+P^-1 L'b. The noise is z standardised by those. Where the rows say little that is the usual
+non-centred form, and where they say much it tends to the centred one, which is then the better.
+The approximation affects only how fast the chains mix.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.blocked.crossproducts import add_up
+from hetjax.engine.covariance.held_cholesky import semidefinite_root
+from hetjax.engine.latent.mode import mode, search
+from hetjax.engine.latent.sparse import Vector
+from hetjax.engine.linalg import triangular
+from hetjax.engine.runtime.compiled import call
+from hetjax.engine.sampling.target import Target, as_vector
+from hetjax.models.mixed.generalised import BlockedData, GeneralisedMixed, layout_of
+from hetjax.models.mixed.joint_density import JointDensity
+from hetjax.models.posterior.effects import effects_density
+
+
+class Pull(NamedTuple):
+    """One factor's H and b, with the levels last. b is `linear` plus the coefficients' coordinates
+    times `slopes`."""
+
+    precision: Any
+    linear: Any
+    slopes: Any
+
+
+def _coefficients(model: GeneralisedMixed) -> int:
+    """The coordinates of the predictors come first."""
+    return model.regression.parts[-1].stop
+
+
+def _precisions(joint: JointDensity, effects: Vector) -> list[Array]:
+    second, result = joint.row_derivatives(effects, joint.active)[2], []
+    for design, codes, own in zip(joint.designs, joint.codes, effects, strict=True):
+        width, levels = own.shape
+        targets, values = (
+            design.targets[:width],
+            design.values.reshape(-1, width, len(joint.rows["y"])),
+        )
+        weights = jnp.array([[second[min(a, b), max(a, b)] for b in targets] for a in targets])
+        if codes is None:
+            result.append(-jnp.einsum("lan,abn,lbn->abl", values, weights, values))
+        else:
+            products = jnp.moveaxis(values[:, :, None] * weights[None] * values[:, None], 0, 2)
+            result.append(-add_up(products, codes, levels))
+    return result
+
+
+def _near_mode(model: GeneralisedMixed, values: Array, data: Any) -> tuple[Any, ...]:
+    """The work and H; then the effects at their mode with the rows' slope there, and the
+    derivatives of both in the coefficients."""
+    x, work, count = model.space.coordinates(values), model.prepare(data), _coefficients(model)
+    peak = search(model.joint(x, work).guide, True)
+
+    def at(head: Array) -> tuple[Vector, Vector]:
+        moved = jnp.concatenate([head, x[count:]])
+        z, joint = mode(model.joint(moved, work).guide, peak, True), model.joint(moved, work, False)
+        effects = tuple(
+            c.root_at(x[s]) @ own for (c, s), own in zip(model.varcomps, z, strict=True)
+        )
+        return effects, jax.grad(lambda u: jnp.sum(joint.guide.row_terms(joint.predictors(u))))(
+            effects
+        )
+
+    found, linear = jax.linearize(at, x[:count])
+    precisions = _precisions(model.joint(x, work, False).guide, found[0])
+    return work, x[:count], precisions, found, jax.vmap(linear)(jnp.eye(count))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class GeneralisedMixedTarget(Target):
+    """Its latent values are each factor's effects, before any known covariance mixes the levels."""
+
+    model: GeneralisedMixed
+    work: BlockedData
+    pulls: tuple[Pull, ...]
+
+    @classmethod
+    def of(cls, model: GeneralisedMixed, data: Any, values: np.ndarray) -> "GeneralisedMixedTarget":
+        layout = layout_of(model.layout.structure, 0, True)
+        model = replace(model.linearised(), layout=layout, integrated=None, rule=None)
+        work, x, precisions, found, changes = call(_near_mode, model, values, data)
+        pulls = []
+        for j, precision in enumerate(precisions):
+            sizes, axes = np.linalg.eigh(np.nan_to_num(precision.T))
+            precision = np.einsum("lac,lc,lbc->abl", axes, np.maximum(sizes, 0.0), axes)
+            linear, slopes = (
+                np.nan_to_num(slope[j] + np.einsum("abl,...bl->...al", precision, effects[j]))
+                for effects, slope in (found, changes)
+            )
+            pulls.append(Pull(precision, linear - np.tensordot(x, slopes, 1), slopes))
+        return cls(model, work, tuple(pulls))
+
+    @property
+    def size(self) -> int:
+        return sum(pull.linear.size for pull in self.pulls)
+
+    def _effects(self, x: Array, noise: Array) -> tuple[Vector, Vector, Array]:
+        """z, L z, and the log-determinant of the map from the noise to z."""
+        noises, parts = as_vector(noise, [pull.linear.shape for pull in self.pulls]), []
+        for (constraint, part), pull, own in zip(
+            self.model.varcomps, self.pulls, noises, strict=True
+        ):
+            root = semidefinite_root(constraint.inner(x[part]), strict=False)[:, :, None]
+            linear = pull.linear + jnp.sum(x[: len(pull.slopes), None, None] * pull.slopes, axis=0)
+            half = triangular.times(root.swapaxes(0, 1), pull.precision)
+            lower = triangular.cholesky(
+                triangular.times(half, root) + np.eye(len(root))[:, :, None]
+            )
+            inverse = triangular.lower_inverse(lower)
+            centre = triangular.times(
+                inverse, triangular.times(root.swapaxes(0, 1), linear[:, None])
+            )
+            z = triangular.times(inverse.swapaxes(0, 1), centre + own[:, None])
+            parts.append(
+                (z[:, 0], triangular.times(root, z)[:, 0], -jnp.sum(triangular.log_diagonal(lower)))
+            )
+        standardised, effects, volumes = zip(*parts, strict=True)
+        return standardised, effects, jnp.asarray(sum(volumes))
+
+    def loglik(self, values: Array, noise: Array) -> Array:
+        x = self.model.space.coordinates(values)
+        joint, (z, effects, volume) = self.model.joint(x, self.work, False), self._effects(x, noise)
+        priors = sum(jnp.sum(joint.prior(j, own)) for j, own in enumerate(z))
+        return jnp.sum(joint.row_terms(joint.predictors(effects))) + priors + volume
+
+    def latent(self, values: Array, noise: Array, key: Array) -> dict[str, Array]:
+        effects = self._effects(self.model.space.coordinates(values), noise)[1]
+        each = zip(self.model.factors, self.model.varcomps, effects, strict=True)
+        return {name: (constraint.basis @ own).T for name, (constraint, _), own in each}
+
+    def joint(self, values: Array, latent: Any) -> Array:
+        model = self.model
+        each = zip(model.factors, model.varcomps, strict=True)
+        effects = tuple(constraint.cobasis @ latent[name].T for name, (constraint, _) in each)
+        joint = model.joint(model.space.coordinates(values), self.work, False)
+        rows = jnp.sum(joint.row_terms(joint.predictors(effects)))
+        return rows + effects_density(model.space.unflatten(values), latent)

@@ -1,0 +1,111 @@
+"""Targets whose noise is the latent values, standardised by a normal approximation to them all.
+
+The approximation follows the parameters, so there is no funnel. It affects only how fast the chains
+mix.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.latent.mode import Joint, search
+from hetjax.engine.latent.sparse import Vector
+from hetjax.engine.runtime.compiled import call
+from hetjax.engine.sampling.target import Target, as_vector
+from hetjax.models.custom import Custom
+from hetjax.models.volatility import Path, Volatility
+
+
+def _placed(joint: Joint, centre: Vector, factored: Any, noise: Array) -> tuple[Vector, Array]:
+    """The latent values, and the log-density of the data and the noise."""
+    pattern = joint.pattern
+    u = tuple(map(jnp.add, centre, pattern.colouring(factored)(as_vector(noise, pattern.shapes))))
+    return u, jnp.sum(joint.terms(u)) - jnp.sum(factored.logdet) / 2
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class MarginalTarget(Target):
+    """A user's own joint density, from `hj.marginalize`. Its latent values are under "u"."""
+
+    model: Custom
+    data: Any
+
+    @property
+    def _marginal(self) -> Any:
+        return self.model.functions.loglik
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self._marginal._packing.pattern.shapes))
+
+    def _placed(self, values: Array, noise: Array) -> tuple[Vector, Array]:
+        params = self.model.space.unflatten(values)
+        joint, normal, _ = self._marginal._normal(params, self.data, True)
+        return _placed(joint, normal.mode, normal.factored, noise)
+
+    def loglik(self, values: Array, noise: Array) -> Array:
+        return self._placed(values, noise)[1]
+
+    def latent(self, values: Array, noise: Array, key: Array) -> dict[str, Any]:
+        return {"u": self._marginal._packing.unpack(self._placed(values, noise)[0])}
+
+    def joint(self, values: Array, latent: Any) -> Array:
+        params = self.model.space.unflatten(values)
+        return jnp.sum(self._marginal._joint(params, latent["u"], self.data))
+
+
+def _log_variances(model: Volatility, values: Array, data: Any) -> Array:
+    path = model.joint(model.space.coordinates(values), data)
+    return 2 * path.log_beta + path.sigma * search(path, True).point[0]
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class VolatilityTarget(Target):
+    """Stochastic volatility. Its latent values are under "h".
+
+    Attributes:
+        near: The log of each day's squared scale, at its mode in the fit. The approximation is one
+            Newton step from there, which spares a search.
+    """
+
+    model: Volatility
+    data: Any
+    near: Any
+
+    @classmethod
+    def of(cls, model: Volatility, data: Any, values: np.ndarray) -> "VolatilityTarget":
+        return cls(model, data, call(_log_variances, model, values, data))
+
+    @property
+    def size(self) -> int:
+        return self.near.size
+
+    def _path(self, values: Array) -> Path:
+        params = self.model.space.unflatten(values)
+        tail = 1 / params["nu"] if "nu" in params else None
+        moving = params["phi"], params["sigma"], jnp.log(params["beta"])
+        return Path(self.model.density, self.data["y"], *moving, tail)
+
+    def _placed(self, path: Path, noise: Array) -> tuple[Vector, Array]:
+        start = (self.near - 2 * path.log_beta) / path.sigma
+        _, slope, matrix = path.local((start,))
+        factored = path.pattern.factor(matrix)
+        return _placed(path, (start + path.pattern.solve(factored, slope)[0],), factored, noise)
+
+    def loglik(self, values: Array, noise: Array) -> Array:
+        return self._placed(self._path(values), noise)[1]
+
+    def latent(self, values: Array, noise: Array, key: Array) -> dict[str, Array]:
+        path = self._path(values)
+        return {"h": path.sigma * self._placed(path, noise)[0][0][0]}
+
+    def joint(self, values: Array, latent: Any) -> Array:
+        path, h = self._path(values), latent["h"]
+        return path.terms((h[None] / path.sigma,)) - len(h) * jnp.log(path.sigma)

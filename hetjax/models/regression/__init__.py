@@ -1,0 +1,1 @@
+"""Regression with independent rows, for any family."""

@@ -1,0 +1,257 @@
+"""Where a regression's search starts. Every choice is free of units and of row order."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hetjax.engine.derivatives import rowwise
+from hetjax.engine.linalg.symmetric import diagonal, free_inverse
+from hetjax.engine.objective import Starts
+
+if TYPE_CHECKING:
+    from hetjax.models.mixed.generalised import GeneralisedMixed
+    from hetjax.models.regression.likelihood import Regression, RowBlock
+
+_OVER_MEAN_DEVIATION = 1.25
+"""A normal's sigma over its mean absolute deviation."""
+
+_TAIL = 0.25
+"""1 / nu for the outlier weights of a start, when nu has a formula."""
+
+_LEVEL, _ROUNDS, _HEAVY_TAILED_ROUNDS, _ROBUST_ROUNDS = 1, 2, 3, 6
+
+
+def _projector(
+    model: "Regression", work: "RowBlock", j: int, weight: Array
+) -> Callable[[Array], Array]:
+    """Weighted least squares on predictor `j`'s design, keeping any coefficients given."""
+    start = model.space.start[model.parts[j]]
+    free, given = jnp.isnan(start), jnp.where(jnp.isnan(start), 0.0, start)
+    design = work.designs[j]
+    gram = rowwise.over_blocks(lambda b: rowwise.moment(b[0], b[1], b[1]), (weight, design))
+    inverse = free_inverse(gram, free)
+
+    def solve(target: Array) -> Array:
+        cross = rowwise.over_blocks(lambda b: rowwise.moment(*b), (weight * target, design))
+        return given + jnp.sum(inverse * (cross - jnp.sum(gram * given[None], 1))[None], 1)
+
+    return solve
+
+
+def _fitted(work: "RowBlock", j: int, coefficients: Array) -> Array:
+    return rowwise.each_block(lambda design: coefficients @ design, work.designs[j])
+
+
+def _default(model: "Regression", work: "RowBlock", j: int) -> Array:
+    """A start for predictor `j` that takes no account of the other parameters."""
+    parameter, predictor = model.density.parameters[j], model.predictors[j]
+    if predictor.design is None:
+        value = np.full(1, np.nan if parameter.start is None else parameter.start)
+        given = model.space.start[model.parts[j]]
+        default = np.nan_to_num(parameter.constraint.inverse(value))
+        return jnp.where(jnp.isnan(given), default, given)
+    y, used, link = work.rows["y"], work.rows["used"].astype(float), predictor.link
+    if parameter.start is not None:
+        target = link.forward(parameter.argument(parameter.start))
+    elif j > 0:
+        target = link.forward(jnp.zeros(())) if parameter.name == "sigma" else jnp.zeros(())
+    elif model.density.fitting is not None:
+        target = model.density.fitting(y, work.rows, 0.5)
+    elif link.name == "identity":
+        target = y
+    else:
+        target = link.forward((y + jnp.sum(used * y) / jnp.sum(used)) / 2)
+        target = jnp.where(jnp.isfinite(target), target, 0.0)
+    offset = work.rows.get("offset", 0.0) if j == 0 else 0.0
+    return _projector(model, work, j, used)(target - offset)
+
+
+def _location_and_scale(
+    model: "Regression",
+    work: "RowBlock",
+    scale: int,
+    others: dict[int, Array],
+    trust: Array,
+    rounds: Any,
+) -> dict[int, Array]:
+    """Rounds of: least squares for the location, then its absolute residuals for the scale.
+
+    Each is weighted by the scale before it, and by the family's outlier weights. The later rounds
+    save about a third of the solver's steps, and most of its slowest cases. A lone round leaves
+    the scale level.
+    """
+    row, link = work.rows, model.predictors[scale].link
+    y, used = row["y"] - row.get("offset", 0.0), row["used"].astype(float)
+    half_log_weight = row.get("log_weight", 0.0) / 2
+    fit_scale = _projector(model, work, scale, used)
+    shape: dict[str, Any] = {
+        model.density.names[j]: value[0] if model.predictors[j].design is None else _TAIL
+        for j, value in others.items()
+    }
+
+    standard = {"mu": jnp.zeros(()), "sigma": jnp.zeros(())}
+
+    def outlier_weight(distance: Array) -> Array:
+        if model.density.outlier_weight is None:
+            return jnp.ones_like(distance)
+        return model.density.outlier_weight(distance, {**shape, **standard})
+
+    def correction(step: Array, distance: Array) -> Array:
+        """A bounded change to each row's log sigma, given its absolute scaled residual."""
+        rough = _OVER_MEAN_DEVIATION * distance * jnp.sqrt(outlier_weight(distance)) - 1
+        if not model.density.symmetric_location_scale:
+            return jnp.minimum(rough, 3.0)
+
+        def logpdf(etas: tuple[Array, ...], z: Array) -> Array:
+            return model.density.logpdf(z, {**shape, **standard, "sigma": etas[0]})
+
+        _, first, second = rowwise.derivatives(logpdf, [jnp.zeros(())], distance.ravel(), [0])
+        curvature = jnp.maximum(-jnp.sum(used.ravel() * second[0, 0]) / jnp.sum(used), 0.5)
+        newton = first[0].reshape(distance.shape) / curvature
+        return jnp.where(step == 0, jnp.minimum(rough, 3.0), jnp.minimum(newton, 8.0))
+
+    def refine(step: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        weight, log_sigma = state[:2]
+        location = _projector(model, work, 0, weight)(y)
+        size = jnp.abs(y - _fitted(work, 0, location)) * jnp.exp(half_log_weight) + 1e-100
+        pooled = jnp.log(_OVER_MEAN_DEVIATION * jnp.sum(trust * size) / jnp.sum(trust))
+        if link.unit_free:
+            log_sigma = jnp.where(step == 0, pooled, log_sigma)
+            distance = size * jnp.exp(-log_sigma)
+            tilt = jnp.where(rounds == _LEVEL, 0.0, correction(step, distance))
+            coefficients = fit_scale(link.forward(log_sigma + tilt))
+            log_sigma = link.inverse(_fitted(work, scale, coefficients))
+        else:  # a tilted start could make some sigma negative
+            coefficients = fit_scale(link.forward(pooled))
+            log_sigma = jnp.full_like(size, pooled)
+        inverse = jnp.exp(-log_sigma)
+        weight = trust * jnp.exp(2 * half_log_weight) * inverse**2 * outlier_weight(size * inverse)
+        return weight, log_sigma, location, coefficients
+
+    empty = [jnp.zeros(len(work.designs[j][0])) for j in (0, scale)]
+    weight = trust * jnp.ones_like(y)
+    _, _, location, coefficients = lax.fori_loop(
+        0, rounds, refine, (weight, jnp.zeros_like(y), *empty)
+    )
+    return {0: location, scale: coefficients}
+
+
+def _start(model: "Regression", work: "RowBlock", trust: Array, rounds: Any) -> Array:
+    density, every = model.density, range(len(model.predictors))
+    scale = density.names.index("sigma") if "sigma" in density.names else None
+    from_residuals = (
+        scale is not None
+        and model.predictors[0].link.name == "identity"
+        and density.parameters[0].start is None
+        and density.parameters[scale].start is None
+    )
+    pieces = {
+        j: _default(model, work, j) for j in every if not (from_residuals and j in (0, scale))
+    }
+    if from_residuals and scale is not None:
+        pieces |= _location_and_scale(model, work, scale, pieces, trust, rounds)
+    return rowwise.Designs([design[0] for design in work.designs], model.parts).join(pieces)
+
+
+def location_start(model: "Regression", work: "RowBlock", x: Array) -> Array:
+    """Coefficients to go with the other parameters in `x`, by reweighted least squares."""
+    density, row, outlier_weight = model.density, work.rows, model.density.outlier_weight
+    if outlier_weight is None:
+        return model.starts(work).at(0)[model.parts[0]]
+    values = model.arguments(model.every_eta(x, work), row)
+    precision, offset = row["used"] * jnp.exp(-2 * values["sigma"]), row.get("offset", 0.0)
+
+    def refine(step: Array, location: Array) -> Array:
+        mean = {density.names[0]: _fitted(work, 0, location) + offset}
+        weight = jnp.where(step == 0, 1.0, outlier_weight(row["y"], {**values, **mean}))
+        return _projector(model, work, 0, precision * weight)(row["y"] - offset)
+
+    return lax.fori_loop(0, _ROBUST_ROUNDS, refine, x[model.parts[0]])
+
+
+def _trust(model: "Regression", work: "RowBlock") -> tuple[Array, Array]:
+    """Weights that discount rows far out in the location design, and whether there are any.
+
+    A cluster of such rows can drag least squares, and the t fit that starts there, to a poor
+    local maximum. Repeated reweighting keeps the cluster from masking itself.
+    """
+    design, used = work.designs[0], work.rows["used"]
+    width = jnp.sum(model.space.leaf("coef")[0].estimable)
+
+    def concentrate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        weight = state[0]
+        gram = rowwise.over_blocks(lambda b: rowwise.moment(b[0], b[1], b[1]), (weight, design))
+        inverse = free_inverse(gram / jnp.sum(weight), diagonal(gram) > 0)
+        distance = used * rowwise.each_block(
+            lambda block: rowwise.quadratic(inverse, block), design
+        )
+        return used * (1e-4 + 1 / (1 + (distance / (1.5 * width)) ** 4)), distance
+
+    weight, distance = lax.fori_loop(0, 4, concentrate, (used.astype(float),) * 2)
+    return weight, jnp.max(distance) > 8 * width + 6 * jnp.log(jnp.sum(used))
+
+
+def regression_starts(model: "Regression", work: "RowBlock") -> Starts:
+    """A start from the residuals, and a second one that is more cautious.
+
+    For a light-tailed family the second has a level scale, in case the first leaned towards a
+    pole. For a heavy-tailed one it is robust. With nu estimated both are tried: the first works
+    down from the normal fit, and the second up from nu = 3. Otherwise the second is for awkward
+    designs, and for when the first fails. A skewed family takes each of them to both sides.
+    """
+    used = work.rows["used"].astype(float)
+    tails = [j for j, parameter in enumerate(model.density.parameters) if parameter.reciprocal]
+    if not tails or model.density.outlier_weight is None:
+        sloped = "X_scale" in (p.design for p in model.predictors)
+        return Starts(
+            lambda number: _start(model, work, used, jnp.where(number == 0, _ROUNDS, _LEVEL)),
+            1 + sloped,
+        )
+    trust, awkward = _trust(model, work)
+    estimated = np.zeros(model.space.size, bool)
+    for j in tails:
+        predictor = model.predictors[j]
+        estimated[model.parts[j]] = predictor.design is None and not predictor.constant
+
+    maybe, estimated = estimated.any(), estimated & ~model.space.held
+    mirrored = np.zeros(model.space.size, bool)
+    for parameter, part in zip(model.density.parameters, model.parts, strict=True):
+        mirrored[part] = parameter.mirrored
+    sides = 1 + int(mirrored.any())
+
+    def at(number: Array) -> Array:
+        plain = number < sides
+        rounds = jnp.where(plain, _HEAVY_TAILED_ROUNDS, _ROBUST_ROUNDS)
+        start = _start(model, work, jnp.where(plain, used, trust), rounds)
+        start = jnp.where(mirrored & (number % 2 == 1), -start, start) if sides > 1 else start
+        return jnp.where(estimated, jnp.where(plain, 0.0, 1 / 3), start)
+
+    certain = jnp.where(estimated.any(), 2, 1 + awkward)
+    return Starts(
+        at, 2 * sides, certain * sides, estimated | mirrored if maybe or sides > 1 else None
+    )
+
+
+def generalised_mixed_start(model: "GeneralisedMixed", work: "RowBlock") -> Array:
+    """The start without random effects, and effects of a size that suits their predictor."""
+    regression, used = model.regression, work.rows["used"].astype(float)
+    fixed = _start(regression, work, used, _LEVEL)
+
+    def size(j: int) -> Any:
+        link, eta = model.predictors[j].link, _fitted(work, j, fixed[regression.parts[j]])
+        if link.unit_free or model.density.discrete:
+            return 0.3 if j else 0.8
+        around = work.rows["y"] - work.rows.get("offset", 0.0) - eta if j == 0 else eta / 4
+        return 0.7 * jnp.sqrt(jnp.sum(used * around**2) / jnp.sum(used)) + 1e-100
+
+    pieces = [fixed]
+    for targets, (constraint, _), root in zip(
+        model.targets, model.varcomps, model.layout.roots, strict=True
+    ):
+        sizes = jnp.array([size(j) / targets.count(j) ** 0.5 for j in targets])
+        among = 1.0 if root is None else jnp.sum(root**2) / len(root)
+        pieces.append(jnp.diag(sizes / among**0.5)[constraint.positions])
+    return jnp.concatenate([*pieces, jnp.full(len(model.tail_places), _TAIL / 2)])

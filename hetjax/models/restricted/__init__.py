@@ -1,0 +1,1 @@
+"""REML and its relatives, for regression with independent rows."""

@@ -1,0 +1,127 @@
+"""What the restricted likelihoods of a regression share."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hetjax.engine.derivatives import rowwise
+from hetjax.engine.derivatives.inner_maximum import Nested, inner_limits
+from hetjax.engine.linalg.symmetric import free_inverse, matmul
+from hetjax.engine.objective import Expansion, Objective
+from hetjax.engine.runtime.padding import pad_zeros
+from hetjax.engine.solvers.newton import Limits
+from hetjax.families.normal import HALF_LOG_2PI
+from hetjax.models.regression.likelihood import Regression, RowBlock
+from hetjax.models.regression.starts import location_start
+
+_AT_ONCE_UP_TO = 20_000
+
+
+@dataclass(frozen=True)
+class Restricted(Regression):
+    """A regression whose location coefficients are integrated out, exactly or nearly.
+
+    Attributes:
+        integrated: The columns of X that count in p and in the determinant. One whose
+            coefficient the user fixed is an offset, and does not.
+    """
+
+    integrated: Any
+
+    @property
+    def restricted(self) -> bool:
+        return True
+
+    @property
+    def regression(self) -> Regression:
+        return Regression(self.space, self.density, self.predictors)
+
+    def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
+        model: Any
+        model, places = super().generic(data)
+        width = model.parts[0].stop
+        return replace(model, integrated=pad_zeros(self.integrated, (width,))), places
+
+    def degrees_of_freedom(self, data: Any) -> np.ndarray:
+        """Where a scale is estimated, n - p for the location: exact for a constant normal one."""
+        df = super().degrees_of_freedom(data)
+        if (
+            "sigma" in self.density.names
+            and not self.space.held[self.space.leaf("scale_coef")[1]].all()
+        ):
+            df[self.parts[0]] = len(data["y"]) - np.sum(self.integrated)
+        return df
+
+    def volume(self, whitened_logdet: Array) -> Array:
+        """p/2 log(2 pi) - 1/2 log|X' M X|, given that log-determinant for the whitened design."""
+        units = self.space.leaf("coef")[0].log_volume(self.integrated)
+        return jnp.sum(self.integrated) * HALF_LOG_2PI - units - whitened_logdet / 2
+
+
+@dataclass(frozen=True)
+class AtMode(Nested, Restricted):
+    """One that is evaluated at an inner maximum, of which the coefficients come first."""
+
+    @property
+    def carried(self) -> int:
+        return len(self.integrated)
+
+    @property
+    def outer(self) -> np.ndarray:
+        places = np.arange(self.space.size)
+        return np.array([i for j in self.active[1:] for i in places[self.parts[j]]], int)
+
+    def in_turn(self, work: RowBlock) -> bool:
+        return work.rows["y"].size > _AT_ONCE_UP_TO
+
+    def placed(self, coefficients: Array, x: Array) -> Array:
+        """`x` with these location `coefficients`."""
+        return jnp.concatenate([coefficients, x[self.carried :]])
+
+    def location_limits(self, work: RowBlock) -> Limits:
+        """Those of a search over the coefficients."""
+        return inner_limits(self.integrated, self.reach(work)[: self.carried])
+
+    def location_expansion(
+        self, function: rowwise.RowFunction, x: Array, work: RowBlock
+    ) -> Expansion:
+        """That of a sum over rows, in the location coefficients."""
+
+        def one(block: RowBlock) -> Expansion:
+            value, first, second = rowwise.derivatives(
+                function, self.etas(x, block), block.rows, [0]
+            )
+            design = block.designs[0]
+            information = {"observed": -rowwise.moment(second[0, 0], design, design)}
+            return Expansion(jnp.sum(value), rowwise.moment(first[0], design), information)
+
+        return rowwise.over_blocks(one, work)
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        """The restricted likelihood, which ignores `params["coef"]`."""
+        work, count = self.prepare(data), self.carried
+        x = self.space.coordinates(self.space.flatten({**params, "coef": jnp.zeros(count)}))
+        start = location_start(*lax.stop_gradient((self, work, x)))
+        start = jnp.where(self.integrated, start, self.space.start[:count])
+        return self.profiled(self.placed(start, x), work)
+
+    def at_mode(self, x: Array, work: RowBlock, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
+        x, expansion = super().at_mode(x, work, kinds)
+        if "expected" in kinds:
+            expansion.information["expected"] = self._expected(x, work)
+        return x, expansion
+
+    def _expected(self, x: Array, work: RowBlock) -> Array:
+        """That of the likelihood itself, which differs by terms of relative order p / n."""
+        return self.regression.expand(x, work, ("expected",)).information["expected"]
+
+    def with_expected_location(self, x: Array, work: RowBlock, observed: Array) -> Array:
+        """Taylor's information: expected for the coefficients, and apart from it the `observed`
+        information of the restricted likelihood."""
+        own = np.arange(len(x)) < self.carried
+        inverse = free_inverse(observed, own & ~self.space.held)
+        rest = observed - matmul(observed, matmul(inverse, observed))
+        return jnp.where(np.outer(own, own), self._expected(x, work), np.outer(~own, ~own) * rest)

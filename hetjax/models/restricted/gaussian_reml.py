@@ -1,0 +1,139 @@
+"""The restricted likelihood of the Gaussian location-scale model, with lme4's constant.
+
+    l(beta, lambda) - 1/2 log|X' diag(1 / sigma^2) X| + p/2 log(2 pi)
+
+The adjustment is free of beta, so maximising this over beta leaves the restricted likelihood of
+lambda, and maximising over both gives REML with its generalised least squares estimate. The
+solver therefore needs no inner solve, and a location coefficient has a profile too.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.derivatives import rowwise
+from hetjax.engine.linalg.symmetric import free_inverse, logdet, restrict
+from hetjax.engine.objective import Expansion, Objective
+from hetjax.engine.runtime.padding import padded_size
+from hetjax.models.regression.likelihood import Regression, Row, RowBlock
+from hetjax.models.restricted.base import Restricted
+
+_LOCATION, _SCALE = 0, 1
+_SHARED_UP_TO = 2**26
+"""The multiplications in the determinant's derivatives that an ML fit will spend to share code."""
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class GaussianREML(Restricted):
+    """The objective above."""
+
+    def _log_variance(self, etas: Sequence[Array], row: Row) -> Array:
+        return 2 * self.arguments(etas, row)["sigma"]
+
+    def _precision(self, etas: Sequence[Array], row: Row) -> Array:
+        return jnp.where(row["used"], jnp.exp(-2 * self.arguments(etas, row)["sigma"]), 0.0)
+
+    def _gram(self, x: Array, work: RowBlock) -> Array:
+        def one(block: RowBlock) -> Array:
+            design = block.designs[_LOCATION]
+            return rowwise.moment(self._precision(self.etas(x, block), block.rows), design, design)
+
+        return rowwise.over_blocks(one, work)
+
+    def value(self, x: Array, work: RowBlock) -> Array:
+        gram = restrict(self._gram(x, work), self.integrated)
+        return jnp.sum(self.terms(x, work)) + self.volume(logdet(gram))
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        """The restricted likelihood, which ignores `params["coef"]`."""
+        work, part = self.prepare(data), self.parts[_LOCATION]
+        flat = self.space.flatten({**params, "coef": jnp.zeros(len(self.integrated))})
+        x = self.space.coordinates(flat)
+        x = x.at[part].set(jnp.where(self.integrated, 0.0, self.space.start[part]))
+        # The likelihood is quadratic in beta, so one Newton step from anywhere reaches its peak.
+        slope = jax.grad(lambda x: jnp.sum(self.terms(x, work)))(x)[part]
+        step = free_inverse(self._gram(x, work), self.integrated) @ slope
+        return self.value(x.at[part].add(step), work)
+
+    # Derivatives: to first order the determinant is one more term in each row.
+
+    def _with_pull(self, determinant: rowwise.GramLogdet, block: RowBlock) -> RowBlock:
+        pull = -rowwise.quadratic(determinant.slope, block.designs[_LOCATION]) / 2
+        return block._replace(rows={**block.rows, "pull": pull})
+
+    def _adjusted_row(self, etas: Sequence[Array], row: Row) -> Array:
+        return self.row_loglik(etas, row) + row["pull"] * self._precision(etas, row)
+
+    def _expected_pull(self, etas: Sequence[Array], row: Row) -> Array:
+        """The determinant's share of expected information, in one row.
+
+        Replacing yy' by its expectation comes to the determinant's second derivative along a
+        path on which the variances are linear.
+        """
+        slope = rowwise.along(self._log_variance, _SCALE)(tuple(etas), row)[1]
+
+        def on_path(t: tuple[Array, ...], row: Row) -> Array:
+            return 1 / (1 + t[0] * slope)
+
+        bend = rowwise.along(rowwise.along(on_path, 0), 0)((jnp.zeros(()),), row)[1][1]
+        return row["pull"] * self._precision(etas, row) * bend
+
+    def expand(self, x: Array, work: RowBlock, kinds: tuple[str, ...]) -> Expansion:
+        determinant = rowwise.GramLogdet.of(self._gram(x, work), self.integrated)
+
+        def one(block: RowBlock) -> tuple[Array, Array, dict[str, Array], Array]:
+            block = self._with_pull(determinant, block)
+            layout, etas = rowwise.Designs(block.designs, self.parts), self.etas(x, block)
+            _, first, second = rowwise.derivatives(
+                self._adjusted_row, etas, block.rows, self.active
+            )
+            information = {}
+            if "observed" in kinds:
+                information["observed"] = -layout.matrix(second)
+            if "expected" in kinds:
+                pairs = self.row_information(etas, block.rows)
+                pairs[_SCALE, _SCALE] += rowwise.per_row(self._expected_pull, etas, block.rows)
+                information["expected"] = layout.matrix(pairs)
+            change = rowwise.per_row(rowwise.along(self._precision, _SCALE), etas, block.rows)[1]
+            location, scale = block.designs
+            value = jnp.sum(rowwise.per_row(self.row_loglik, etas, block.rows))
+            jacobian = rowwise.moment(change, scale, location, location)
+            return value, layout.gradient(first), information, jacobian
+
+        value, gradient, information, jacobian = rowwise.over_blocks(one, work)
+        part = self.parts[_SCALE]
+        bend = rowwise.placed(determinant.curvature(jacobian) / 2, part, part, len(x))
+        sign = {"observed": 1, "expected": -1}
+        return Expansion(
+            value + self.volume(determinant.value),
+            gradient,
+            {kind: matrix + sign[kind] * bend for kind, matrix in information.items()},
+            {"precision_slopes": jacobian},
+        )
+
+    def scores(self, x: Array, work: RowBlock) -> Array:
+        determinant = rowwise.GramLogdet.of(self._gram(x, work), self.integrated)
+        work = jax.vmap(lambda block: self._with_pull(determinant, block))(work)
+        return self.row_scores(self._adjusted_row, x, work)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class GaussianML(Regression):
+    """The likelihood itself. That is the objective above with no coefficient integrated out, so a
+    small single fit shares its compiled code."""
+
+    def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
+        model: Any
+        model, places = super().generic(data)
+        p, q = (part.stop - part.start for part in model.parts)
+        if p * p * q * padded_size(len(data["X"]), False) > _SHARED_UP_TO:
+            return model, places
+        return GaussianREML(model.space, model.density, model.predictors, np.zeros(p, bool)), places

@@ -1,0 +1,253 @@
+"""The stably adjusted profile likelihood of the t (Taylor 2005, sections 5.2.4 and 8.3).
+
+It works in (beta, delta, nu), where delta is the scale's coefficients less log(nu / (nu + 1))
+in log sigma, which makes the three orthogonal. For one of them, theta, with the others profiled,
+
+    l + 1/2 log|I| - 1/2 log|J| - 1/2 (theta - theta_ML)' d log|I| / d theta,
+
+where I and J are the others' expected and observed information, and the derivative is at the ML
+fit. The objectives for delta and for nu are maximised apart, each uphill from that fit. The
+adjustment for beta is zero.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.derivatives.inner_maximum import Nested, inner_limits
+from hetjax.engine.linalg.symmetric import diagonal, free_inverse, logdet, matmul, restrict
+from hetjax.engine.objective import Expansion, Maximiser, Objective, plain_expansion
+from hetjax.engine.runtime.compiled import call_or_trace
+from hetjax.engine.runtime.control_flow import scan, select
+from hetjax.engine.runtime.precision import require_double
+from hetjax.engine.solvers.estimate import Settings, maximum
+from hetjax.engine.solvers.newton import Limits, Solution
+from hetjax.engine.status import Status
+from hetjax.models.regression.likelihood import Regression, RowBlock
+
+_BUDGET = 60
+"""A maximum near the ML fit takes far fewer steps, and a search with none can go on for ever."""
+
+
+class Stages(NamedTuple):
+    """The three fits: for beta, for delta and for nu.
+
+    Attributes:
+        values: Their estimates as flat values, with delta in the place of the scale's coefficients.
+        se: Their standard errors.
+        objective: Each one's maximum.
+        status: How each search ended.
+    """
+
+    values: Any
+    se: Any
+    objective: Any
+    status: Any
+
+
+class _Work(NamedTuple):
+    """The rows, and the change in the model's coordinates that comes nearest to adding one to
+    every row's scale predictor."""
+
+    rows: RowBlock
+    level: Array
+
+    @classmethod
+    def of(cls, model: Regression, work: RowBlock) -> "_Work":
+        design, used, part = work.designs[1], work.rows["used"].astype(float), model.parts[1]
+        gram = jnp.einsum("bin,bn,bjn->ij", design, used, design)
+        level = free_inverse(gram, ~model.space.held[part]) @ jnp.einsum("bin,bn->i", design, used)
+        return cls(work, jnp.zeros(model.space.size).at[part].set(level))
+
+
+def _shifted(model: Regression, z: Array, work: _Work, sign: int = 1) -> Array:
+    """The model's coordinates from the orthogonal ones `z`; with a `sign` of -1, the reverse."""
+    tail = z[model.parts[2].start]
+    return z + work.level * model.predictors[1].link.forward(-sign * jnp.log1p(tail))
+
+
+class _Anchored(NamedTuple):
+    """The ML fit in orthogonal coordinates, and the work that defines those."""
+
+    anchor: Array
+    work: _Work
+
+
+def _anchored(model: Regression, rows: RowBlock, x: Array) -> _Anchored:
+    work = _Work.of(model, rows)
+    return _Anchored(_shifted(model, x, work, -1), work)
+
+
+def _expected(model: Regression, z: Array, work: _Work) -> Array:
+    """Expected information in orthogonal coordinates."""
+    jacobian = jax.jacfwd(partial(_shifted, model))(z, work)
+    information = model.expected(_shifted(model, z, work), work.rows)
+    return matmul(jacobian.T, matmul(information, jacobian))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class _Block(Nested):
+    """The objective for one block, in orthogonal coordinates.
+
+    Attributes:
+        model: The likelihood.
+        others: The coordinates that are profiled.
+        anchor: The ML fit.
+        slope: The derivative of log|I| there, in theta.
+    """
+
+    model: Regression
+    others: Array
+    anchor: Array
+    slope: Array
+
+    @staticmethod
+    def numbers(model: Regression, anchor: Array, own: Array, work: _Work) -> tuple[Array, Array]:
+        """The `others` and the `slope` for the block of the coordinates `own`."""
+        others = ~(own | model.space.held)
+        block = _Block(model.space, model, others, anchor, jnp.zeros_like(anchor))
+        return others, jnp.where(own, jax.grad(block._log_expected)(anchor, work), 0.0)
+
+    @classmethod
+    def of(cls, model: Regression, anchor: Array, own: Array, work: _Work) -> "_Block":
+        others, slope = call_or_trace(cls.numbers, model, anchor, own, work)
+        return cls(replace(model.space, start=anchor), model, others, anchor, slope)
+
+    @property
+    def carried(self) -> int:
+        return self.space.size
+
+    @property
+    def outer(self) -> np.ndarray:
+        return np.arange(self.model.parts[1].start, self.space.size)
+
+    def _joined(self, u: Array, x: Array) -> Array:
+        return jnp.where(self.others, u, x)
+
+    def _log_expected(self, z: Array, work: _Work) -> Array:
+        return logdet(restrict(_expected(self.model, z, work), self.others))
+
+    def _loglik(self, z: Array, work: _Work) -> Array:
+        return self.model.value(_shifted(self.model, z, work), work.rows)
+
+    def inner(self, u: Array, x: Array, work: _Work) -> Array:
+        return self._loglik(self._joined(u, x), work)
+
+    def inner_expansion(self, u: Array, x: Array, work: _Work) -> Expansion:
+        return plain_expansion(partial(self._loglik, work=work), self._joined(u, x), ("observed",))
+
+    def adjustment(self, u: Array, x: Array, work: _Work) -> Array:
+        z, tail = self._joined(u, x), self.model.parts[2].start
+        change = z - self.anchor
+        if not self.model.predictors[2].constant:  # the adjustment is linear in nu, not 1 / nu
+            change *= jnp.where(np.arange(len(z)) == tail, self.anchor[tail] / z[tail], 1.0)
+        observed = restrict(self.inner_expansion(u, x, work).information["observed"], self.others)
+        return (self._log_expected(z, work) - logdet(observed) - self.slope @ change) / 2
+
+    def inner_limits(self, work: _Work) -> Limits:
+        lower = self.space.each(lambda constraint: constraint.lower)
+        return inner_limits(self.others, self.model.reach(work.rows), lower)
+
+    def reach(self, work: _Work) -> Array:
+        return self.model.reach(work.rows) / 4
+
+    def terms(self, x: Array, work: _Work) -> Array:
+        return self.value(x, work)
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        work = _Work.of(self.model, self.model.prepare(data))
+        z = _shifted(self.model, self.space.coordinates(self.space.flatten(params)), work, -1)
+        return self.profiled(self._joined(self.anchor, z), work)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class StablyAdjusted(Regression):
+    """The estimator above. Its `loglik` is the objective for delta."""
+
+    informations = ("observed",)
+    unprofiled = ("coef", "scale_coef", "nu")
+
+    @property
+    def regression(self) -> Regression:
+        return Regression(self.space, self.density, self.predictors)
+
+    @property
+    def _blocks(self) -> Array:
+        """The coordinates of delta, and those of nu unless it is fixed."""
+        places = np.arange(self.space.size)
+        masks = [
+            (places >= self.parts[j].start) & (places < self.parts[j].stop) for j in self.active
+        ]
+        return np.array(masks[1:]) & ~self.space.held[None]
+
+    def loglik(self, params: Any, data: Any) -> Array:
+        model, rows = self.regression, self.prepare(data)
+        settings = Settings("newton", "observed")
+        anchor, work = _anchored(model, rows, maximum(settings, settings.budget, model, rows).x)
+        return _Block.of(model, anchor, self._blocks[0], work).loglik(params, data)
+
+    def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
+        """Its stages are laid out by the columns and by whether nu is held, so both stay."""
+        return Objective.generic(self, data)
+
+    def is_staged(self, data: Any) -> bool:
+        return True
+
+    def solution(self, work: RowBlock, maximise: Maximiser) -> Solution:
+        require_double("Stable adjustment")
+        model, ml = self.regression, maximise(self.regression, work)
+        own = call_or_trace(_anchored, model, work, ml.x)
+
+        def search(_: Any, block: Array) -> tuple[Any, Solution]:
+            start = select(ml.status == Status.CONVERGED, own.anchor, own.anchor * np.nan)
+            objective = _Block.of(model, start, block, own.work)
+            return None, maximise(objective, own.work, most=_BUDGET)
+
+        ends = scan(search, None, self._blocks)
+        return call_or_trace(StablyAdjusted._combined, self, ml, ends, own)
+
+    def _combined(self, ml: Solution, searches: Solution, own: _Anchored) -> Solution:
+        """The estimate, from the ML fit and the `searches` for each block."""
+        model, masks, (anchor, work) = self.regression, self._blocks, own
+        interior, found = ml.status == Status.CONVERGED, searches.status == Status.CONVERGED
+        ends, maxima = searches.x, jnp.where(found, searches.value, jnp.nan)
+        inverses = jax.vmap(free_inverse, (0, None))(
+            searches.information["observed"], ~self.space.held
+        )
+        covariances = (masks[:, :, None] & masks[:, None, :]) * inverses
+        adjusted = interior & jnp.any(masks, axis=0)
+        lost = interior & jnp.any(masks & ~found[:, None], axis=0)
+        z = jnp.where(adjusted, jnp.sum(jnp.where(masks, ends, 0.0), axis=0), anchor)
+        free = ~(self.space.held | ml.stuck | adjusted)
+        expected = _expected(model, anchor, work)
+        usable = (interior & found)[:, None, None]
+        covariance = free_inverse(expected, free) + jnp.sum(jnp.where(usable, covariances, 0.0), 0)
+
+        to_values = jax.jacfwd(self.space.values)(z)
+        variances = diagonal(matmul(matmul(to_values, covariance), to_values.T))
+        status = jnp.where(found, Status.CONVERGED, Status.NO_MAXIMUM)
+        stages = Stages(
+            self.space.values(z) + jnp.where(lost, jnp.nan, 0.0),
+            jnp.where((variances > 0) & ~lost, variances, jnp.nan) ** 0.5,
+            jnp.append(ml.value, maxima),
+            jnp.append(ml.status, jnp.where(interior, status, Status.NOT_ESTIMABLE)),
+        )
+        to_model = partial(_shifted, model, work=work)
+        jacobian, varying = jax.jacfwd(to_model)(z), ~(self.space.held | ml.stuck)
+        information = free_inverse(matmul(matmul(jacobian, covariance), jacobian.T), varying)
+        return ml._replace(
+            x=jnp.where(jnp.any(lost), ml.x, to_model(z)),
+            value=jnp.where(interior, maxima[0], ml.value),
+            status=jnp.where(jnp.any(lost), Status.NO_MAXIMUM, ml.status),
+            evaluations=jnp.maximum(ml.evaluations, jnp.max(searches.evaluations)),
+            information={"observed": information},
+            stages=stages,
+        )

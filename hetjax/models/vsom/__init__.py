@@ -1,0 +1,1 @@
+"""The variance shift outlier model (Gumedze 2008)."""

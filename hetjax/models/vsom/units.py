@@ -1,0 +1,135 @@
+"""The units of an outlier scan, each as a few columns D along which its variance may grow."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from hetjax.engine.blocked.crossproducts import add_up, take
+from hetjax.engine.blocked.plan import FEWEST_GROUPS, parents
+from hetjax.engine.runtime.padding import padded_size
+from hetjax.models.mixed.linear import LinearMixed, WeightedData
+
+NOBODY = -1
+"""A unit without rows, whose shifted model is the null model."""
+
+
+class Selection(NamedTuple):
+    """Units as the data give them.
+
+    Attributes:
+        shift: "observation", "correlated", "common", "separate" or "effect".
+        total: How many units there are.
+        codes: For a set of rows, each row's unit.
+        factor: For "effect", the position of the factor whose levels are the units.
+        columns: For "effect", which of a level's effects shift.
+    """
+
+    shift: str
+    total: int
+    codes: Any = None
+    factor: int = 0
+    columns: tuple[int, ...] = ()
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Units:
+    """A `Selection` in the rows of a `Layout`.
+
+    Attributes:
+        size: The number of units, with padding.
+        width: The columns of D.
+        codes: Of shape (slots, rows): the units that each row belongs to.
+        place: Each row's column of D, where every row of a set has its own.
+        first: A row of each unit, if all its rows touch the same random effects. One evaluation
+            then serves all units.
+    """
+
+    shift: str = field(metadata={"static": True})
+    factor: int = field(metadata={"static": True})
+    size: int = field(metadata={"static": True})
+    width: int = field(metadata={"static": True})
+    columns: Any
+    codes: Any
+    place: Any
+    first: Any
+
+    @classmethod
+    def of(cls, selection: Selection, model: LinearMixed) -> "Units":
+        """On the host."""
+        layout, (shift, count, codes, factor, columns) = model.layout, selection
+        rows, padded = layout.structure.rows, len(layout.row_mask)
+        order = np.arange(rows) if layout.order is None else layout.order[:rows]
+        size = padded if shift == "observation" else padded_size(count, True)
+        size = max(size, FEWEST_GROUPS) if padded >= 8 * FEWEST_GROUPS else size
+        if shift == "effect":
+            codes = layout.structure.factors[factor].codes
+            codes = (
+                np.broadcast_to(np.arange(count)[:, None], (count, rows))
+                if codes is None
+                else codes
+            )
+        codes = np.atleast_2d(np.arange(rows) if codes is None else codes)[:, order]
+
+        width, place, first = max(len(columns), 1), None, None
+        if shift in ("common", "separate"):
+            by_unit, place = np.argsort(codes[0], kind="stable"), np.zeros(padded, np.int32)
+            sorted_codes = codes[0, by_unit]
+            place[by_unit] = np.arange(rows) - np.searchsorted(sorted_codes, sorted_codes)
+            width = int(place.max()) + 1
+        plan = layout.plan
+        touched = [level.source for level in plan.chain[:1]]
+        touched += [] if plan.columns is None else list(plan.columns)
+        alike = all(parents(codes[0], count, each[:rows]) is not None for each in touched)
+        if width == len(codes) == 1 and alike:
+            first = np.zeros(size, np.int32)
+            first[codes[0]] = np.arange(rows)
+        # Padding rows are zero in every design, so they can belong to any unit.
+        codes = np.pad(codes.astype(np.int32), [(0, 0), (0, padded - rows)])
+        return cls(shift, factor, size, width, np.array(columns, int), codes, place, first)
+
+    @property
+    def variances(self) -> int:
+        """How many added variances a unit has."""
+        return 1 if self.shift == "common" else self.width
+
+    def _values(self, model: LinearMixed, work: WeightedData) -> Array:
+        """The entries of D, weighted like `work`, by column, slot and row."""
+        if self.shift == "effect":
+            cobasis, design = model.varcomps[self.factor][0].cobasis, work.designs[self.factor]
+            if len(cobasis) == 1:
+                return cobasis[0, 0] * design[None]
+            return (jnp.asarray(cobasis).T[self.columns] @ design)[:, None]
+        root = (work.row_mask * jnp.sqrt(jnp.where(work.row_mask > 0, work.weight, 1.0)))[
+            None, None
+        ]
+        if self.place is None:
+            return root
+        return root * (self.place[None, None] == np.arange(self.width)[:, None, None])
+
+    def design(self, model: LinearMixed, work: WeightedData, unit: Array) -> tuple[Array, Array]:
+        """One unit's D, transposed, and which rows are its own."""
+        own = self.codes == unit
+        columns = jnp.sum(jnp.where(own[None], self._values(model, work), 0.0), axis=1)
+        return columns, jnp.any(own, axis=0) * work.row_mask
+
+    # For units with a `first` row
+
+    def direction(self, model: LinearMixed, work: WeightedData) -> Array:
+        """Each row's entry in the D of its own unit."""
+        return self._values(model, work)[0, 0]
+
+    def totals(self, values: Array) -> Array:
+        """Sums over each unit's rows, along the last axis."""
+        return add_up(values, self.codes[0], self.size)
+
+    def shared(self, rows: Any) -> Any:
+        """Some designs, with each row replaced by the total of its unit."""
+        if self.shift == "observation":
+            return rows
+        return jax.tree.map(lambda part: take(self.totals(part), self.codes[0]), rows)
