@@ -67,10 +67,9 @@ def check_held_aliases(
     for key, matrix in ((p.key, p.design) for p in predictors if p.design is not None):
         span, at = design.spans[matrix], names.leaves[key]
         paths, free = np.array(names.paths)[at], ~held[at]
-        if not (free & span.estimable).any():
-            continue
         lost = held[at] & (values[at] != 0)
-        lost[free] = Span.of(span.root[:, free], span.tolerance).estimable
+        if (free & span.estimable).any():
+            lost[free] = Span.of(span.root[:, free], span.tolerance).estimable
         if (lost := lost & ~span.estimable).any():
             warn(
                 f"{listing(paths[lost])} is dropped as aliased whatever `fixed` holds, so this is "

@@ -160,8 +160,8 @@ def numeric(name: str, column: Column, rows: np.ndarray) -> np.ndarray:
             check_text(name, pd.Series(distinct))
             hint = ' A yes or no response needs family="binomial".' * (len(set(distinct)) == 2)
         raise InputError(
-            f"{name!r} must be numeric, but holds text, labels or dates such as {distinct[0]!r}."
-            + hint
+            f"{name!r} must be numeric, but holds text, labels or dates such as "
+            f"{listing(list(dict.fromkeys(distinct))[:4])}." + hint
         )
     values = column.to_numpy(float)
     require_finite(repr(name), values, rows)
@@ -184,6 +184,8 @@ def like(fitted: Column, name: str, column: Column, rows: np.ndarray, label: boo
         return _as_times(fitted, name, column)
     if isinstance(column.dtype, pd.CategoricalDtype) and not label:
         return pd.Series(numeric(name, column.astype(object), rows))
+    if {fitted.dtype.kind, column.dtype.kind} == {"i", "f"} and not (column % 1).any():
+        return column.astype(fitted.dtype)  # a caret's meaning depends on the type
     return column
 
 

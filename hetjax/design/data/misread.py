@@ -70,8 +70,9 @@ def _absent_because(table: "Table", name: str) -> str | None:
             )
     mark: str | None
     if names and names[0].lower().startswith("sep="):
-        mark = _SEPARATORS.get(names[0][4:] or ",", repr(names[0][4:]))
-        return f"The file starts with the line {names[0]!r}: pass skiprows=1 and sep={mark}."
+        mark = names[0][4:]  # the right separator would have been cut off
+        more = f" and sep={_SEPARATORS.get(mark, repr(mark))}" if mark else ""
+        return f"The file starts with the line {names[0]!r}: pass skiprows=1{more}."
     for number, row in enumerate(_top_rows(table), 1):
         marks = (_separator(cell, name) for cell in row if len(names) == 1)
         mark = next(filter(None, marks), None)
@@ -113,6 +114,11 @@ def _stray_row(table: "Table") -> str | None:
             return (
                 f"The column {name!r} starts with {words.iloc[0]!r}, so a row of units or a second "
                 f"header seems to have been read as data: pass skiprows={lines}."
+            )
+        if words.index[0] >= len(column) - 3:
+            return (
+                f"The column {name!r} ends with {words.iloc[0]!r}, so a total or a note seems to "
+                f"have been read as data: pass skipfooter={len(column) - words.index[0]}."
             )
     return None
 

@@ -11,22 +11,31 @@ _GROUPS_CHECKED = 20
 def mixed_up(
     own: Mapping[str, np.ndarray], given: Mapping[str, np.ndarray], groups: Mapping[str, np.ndarray]
 ) -> list[str]:
-    """The `groups` that no longer go with the `given` arrays, if all of their rows are copies of
-    the model's `own`. A response alone may be shuffled on purpose, and whole groups may change
-    places."""
+    """The `groups`, and the other arrays, that no longer go with the `given` arrays, if all of
+    their rows are copies of the model's `own`. A response alone may be shuffled on purpose, and
+    whole groups may change places."""
     if "y" not in given or len(given) < 2 or not np.isin(given["y"][:50], own["y"]).all():
         return []
-    table = np.vstack([np.column_stack([side[key] for key in given]) for side in (own, given)])
-    hashes = pd.util.hash_pandas_object(pd.DataFrame(table, dtype=float), index=False).to_numpy()
-    old, new = np.split(hashes, 2)
+
+    def hashes(keys: list[str]) -> list[np.ndarray]:
+        table = np.vstack(
+            [np.column_stack([side[k] for k in keys]) for side in (own, {**own, **given})]
+        )
+        return np.split(
+            pd.util.hash_pandas_object(pd.DataFrame(table, dtype=float), index=False).to_numpy(), 2
+        )
+
+    old, new = hashes([*given])
     if not np.isin(new, old).all():
         return []
+    others = {key: hashes([*given, key]) for key in own if key not in given}
+    stale = [key for key, (before, after) in others.items() if not np.isin(after, before).all()]
 
     def has_one_source(rows: np.ndarray, codes: np.ndarray) -> bool:
         pairs = pd.DataFrame({"row": old, "group": codes})[np.isin(old, rows)].drop_duplicates()
         return bool(pairs["group"].value_counts().max() == len(set(rows)))
 
-    return [
+    return stale + [
         name
         for name, codes in groups.items()
         if not all(

@@ -10,13 +10,15 @@ _KINDS = {"time": "time", "period": "period", "timedelta": "timedelta", "timedel
 _KINDS |= dict.fromkeys(["date", "datetime", "datetime64"], "date")
 _DAY = pd.Timedelta(days=1)
 
-_CLOCK = r"\d\d?:\d\d(:\d\d(\.\d+)?)?\s*([AP]M|Z|UTC|[-+]\d\d:?\d\d)?"
+_CLOCK = r"\d\d?:\d\d(:\d\d(\.\d+)?)?\s*([AP]M|Z|UTC|[-+]\d\d(:?\d\d)?)?"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_WEEKDAY = r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? "
 _DATE = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)|(19|20)\d\d[-/](0[1-9]|1[0-2])"
     rf"|\d\d?[- ]?{_MONTH}[- ,]*\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+    rf"|{_MONTH}[- ](19|20)\d\d|\d\d-{_MONTH}|\d{{4}}[- ]{_MONTH}[- ]\d\d?"
 )
-_WRITTEN = re.compile(rf"({_DATE})([T ]{_CLOCK})?|{_CLOCK}", re.IGNORECASE)
+_WRITTEN = re.compile(rf"({_WEEKDAY})?({_DATE})([T ]{_CLOCK})?|{_CLOCK}", re.IGNORECASE)
 
 
 def looks_like_a_date(text: str) -> bool:

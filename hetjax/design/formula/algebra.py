@@ -17,6 +17,9 @@ _PYTHON, _TICK = "\u2063", "\u2064"
 """formulaic is given Python as a quoted name that starts with the first of these invisible marks,
 and has the second for any backtick."""
 
+_COLUMN_ONE = f"{_PYTHON}{_TICK}1{_TICK}"
+"""A column named 1, which formulaic would take for the intercept."""
+
 
 def _within(inner: Any, outer: Any) -> Any:
     """R's `inner %in% outer`, which unlike `outer / inner` leaves `outer` itself out."""
@@ -41,8 +44,17 @@ def _hide_python(text: str, columns: tuple[str, ...]) -> str:
             raise InputError(
                 "a '|' belongs in a term of its own in brackets, as in y ~ x + (1 | g)"
             )
+        if token.kind is Token.Kind.NAME and token.token == "1":
+            pieces += [text[done : token.source_start], f"`{_COLUMN_ONE}`"]
+            done = token.source_end + 2
         if token.kind is Token.Kind.PYTHON:
-            name = code.standard_spelling(token.token, columns).replace("`", _TICK)
+            try:
+                name = code.standard_spelling(token.token, columns).replace("`", _TICK)
+            except SyntaxError:
+                raise InputError(
+                    f"{token.token!r} is not whole, valid Python. Put a chain of methods, or any "
+                    "arithmetic, inside I(...)"
+                ) from None
             pieces += [text[done : token.source_start], f"`{_PYTHON}{name}`"]
             done = token.source_end + 1 + (text[token.source_start] == "{")
     return "".join([*pieces, text[done:]])
@@ -98,7 +110,8 @@ def expand(
 ) -> tuple[list[Term] | None, SimpleFormula, list[str]]:
     """The terms on the left of a formula, or None; those on its right; and the names that it
     removes. They are shared. A dot stands for the `others` among the data's `columns`."""
-    text, context = _hide_python(text, columns), {"__formulaic_variables_available__": list(others)}
+    available = [_COLUMN_ONE if name == "1" else name for name in others]
+    text, context = _hide_python(text, columns), {"__formulaic_variables_available__": available}
     try:
         tree = _PARSER.get_ast(text, context=dict(context))
         _count_terms(tree, len(others))

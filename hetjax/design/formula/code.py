@@ -18,10 +18,14 @@ import numpy as np
 from hetjax.design.formula.functions import FUNCTIONS, R_FUNCTIONS
 
 _TOKEN = re.compile(
-    r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|%in%|\^|(?P<name>(?<![\w.])[^\W\d][\w.]*)"""
+    r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|%in%|\^|[&|]|!(?!=)|(?P<name>(?<![\w.])[^\W\d][\w.]*)"""
 )
 _IN = " ** _in_ ** "
 """Python's spelling of %in%, with much the same precedence."""
+
+_RANGE = re.compile(r"%in%\s*(\d{1,4}):(\d{1,4})(?![\d.])")
+_LOGIC = {"&": " and ", "|": " or ", "!": " not "}
+"""Stand-ins that bind less tightly than a comparison, as R's operators do."""
 
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _OPERATORS = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Name, ast.Constant, ast.List, ast.Tuple)
@@ -33,13 +37,30 @@ def _is_plain(name: str) -> bool:
     return legal and unicodedata.is_normalized("NFKC", name)
 
 
+class _Elementwise(ast.NodeTransformer):
+    """Turns the stand-ins of `_LOGIC` into operators for whole columns."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return functools.reduce(
+            lambda a, b: ast.BinOp(a, operator, b), map(self.visit, node.values)
+        )
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        operator = ast.Invert() if isinstance(node.op, ast.Not) else node.op
+        return ast.UnaryOp(operator, self.visit(node.operand))
+
+
 def _parse(text: str, caret: str = "^") -> ast.expr:
+    """Code that has R's %in% or ! has R's logical operators too."""
     stand_ins: dict[str, str] = {}
+    text = _RANGE.sub(lambda ends: f"%in% {[*range(int(ends[1]), int(ends[2]) + 1)]}", text)
+    logic = _LOGIC if any(match[0] in ("%in%", "!") for match in _TOKEN.finditer(text)) else {}
 
     def swap(match: re.Match[str]) -> str:
         if match[0].startswith("`"):
             return f" {stand_ins.setdefault(match[0], f'_quoted_{len(stand_ins)}')} "
-        return {"%in%": _IN, "^": caret}.get(match[0], match[0])
+        return {"%in%": _IN, "^": caret, **logic}.get(match[0], match[0])
 
     tree = ast.parse(_TOKEN.sub(swap, text).strip(), mode="eval")
     compile(tree, "<formula>", "eval")  # which alone refuses a stray `yield`
@@ -47,7 +68,7 @@ def _parse(text: str, caret: str = "^") -> ast.expr:
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = names.get(node.id, node.id)
-    return tree.body
+    return _Elementwise().visit(tree.body) if logic else tree.body
 
 
 def _written(tree: ast.AST) -> str:
@@ -157,10 +178,10 @@ def _orders(node: ast.AST) -> bool:
     return isinstance(node, ast.Attribute) and node.attr in ("between", "lt", "le", "gt", "ge")
 
 
-def _labelled(tree: ast.AST) -> Iterator[ast.AST]:
-    """The nodes within C(...)."""
+def _labelled(tree: ast.AST, *more: str) -> Iterator[ast.AST]:
+    """The nodes within C(...), or within a call of some `more` functions."""
     for node in ast.walk(tree):
-        if function_of(node) in ("C", "R factor"):
+        if function_of(node) in ("C", "R factor", *more):
             yield from ast.walk(node)
 
 
@@ -263,7 +284,7 @@ def read(text: str, columns: frozenset[str], own: frozenset[str]) -> Code:
     trees = [resolver.visit(tree) for tree in trees]
     labels = frozenset(
         name
-        for node in _labelled(trees[0])
+        for node in _labelled(trees[0], "pd.to_datetime", "pd.to_numeric")
         if isinstance(node, ast.Name)
         for name in columns_in(node)
     )

@@ -1,6 +1,7 @@
 """The values of a formula's factors."""
 
 import builtins
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -71,18 +72,28 @@ def run(
     names = {**formula.scope, **_NAMES, **(parts or {})}
     names |= {f"`{name}`": columns[name] for name in fragment.columns}
     known = dict(state)
-    for reading in fragment.readings:
+    # Arithmetic that times refuse, or that would round them to nanoseconds, is done in days.
+    days = {k: in_days(v) for k, v in names.items() if k.startswith(("`", "part ")) and is_time(v)}
+    days |= {
+        k: in_days(pd.Series([v]))[0]
+        for k, v in (parts or {}).items()
+        if isinstance(v, pd.Timestamp | pd.Timedelta)
+    }
+    scopes = [names, names | days][:: -1 if "//" in fragment.text else 1] if days else [names]
+    errors = []
+    for scope, reading in itertools.product(scopes, fragment.readings):
         learnt = dict(known)
         try:
             with np.errstate(all="ignore"):
-                value = eval(reading, names | {"a call": Calls(rows, learnt, legacy)})
+                value = eval(reading, scope | {"a call": Calls(rows, learnt, legacy)})
         except InputError:
             raise
         except Exception as error:  # the code is the user's own
-            if reading is fragment.readings[-1]:
-                raise _explained(error, fragment, columns) from error
+            errors += [error] * (scope is names)
         else:
             break
+    else:
+        raise _explained(errors[-1], fragment, columns) from errors[-1]
     if not known and len(fragment.readings) > 1 and reading is fragment.readings[0]:
         traps.check_carets(fragment.text)
     state |= learnt

@@ -5,8 +5,10 @@ be. One that gives a summary is remembered. One that gives a value for each row 
 data only if it proves to need no other rows.
 """
 
+import ast
 import contextlib
 import copy
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -215,6 +217,12 @@ def values(parts: Mapping[str, Part], rows: np.ndarray) -> dict[str, Any]:
 
 
 def _has_gaps(factor: Factor, formula: Formula, columns: Columns, rows: int) -> bool:
+    """Whether a factor lacks a value where one of its parts does. A comparison only hides that."""
+    compares = any(isinstance(node, ast.Compare) for node in ast.walk(formula.code(factor).tree))
+    if compares and not re.search(
+        "isna|notna|isnull|notnull|isfinite|nan_to_num|fillna", factor.expr
+    ):
+        return True
     with _trying():
         return bool(_missing(evaluate(factor, formula, columns, rows, {})).any())
     return True

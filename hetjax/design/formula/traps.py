@@ -10,6 +10,8 @@ from formulaic.parser.types import ASTNode, Token
 
 from hetjax.errors import InputError, warn
 
+_CONDITIONS = ("R %in%", "isin", "between", "isna", "notna")
+
 
 def nodes(tree: Any) -> list[Any]:
     """Those of a formula's syntax tree, with each before its arguments."""
@@ -44,13 +46,16 @@ def removed_names(tree: Any) -> list[str]:
 
 
 def check_sums(name: str, tree: ast.AST, booleans: Collection[str]) -> None:
-    """Refuse a Python term that adds conditions, which to NumPy is their "or"."""
+    """Refuse a Python term that adds conditions, which to NumPy is their "or", or whose & or |
+    takes a side of a comparison."""
 
     def is_condition(node: ast.AST) -> bool:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr | ast.Mult):
             return is_condition(node.left) and is_condition(node.right)
         if isinstance(node, ast.UnaryOp):
             return is_condition(node.operand)
+        if isinstance(node, ast.Call):
+            return getattr(node.func, "attr", getattr(node.func, "id", "")) in _CONDITIONS
         return isinstance(node, ast.Compare) or (isinstance(node, ast.Name) and node.id in booleans)
 
     for node in ast.walk(tree):
@@ -60,11 +65,18 @@ def check_sums(name: str, tree: ast.AST, booleans: Collection[str]) -> None:
                 f"The term {name!r} adds two conditions, which does not count them. Write "
                 "1 * a + b for their count, or a | b for either."
             )
+        for side in [node.left, *node.comparators] if isinstance(node, ast.Compare) else ():
+            joins = isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+            if joins and is_condition(side.left) != is_condition(side.right):  # type: ignore[attr-defined]
+                raise InputError(
+                    f"In the term {name!r} Python joins by & or | before it compares. Put each "
+                    "comparison in brackets, as in (a > 0) & (b > 0)."
+                )
 
 
 def check_carets(text: str) -> None:
     """Warn if Python could read a caret beside a number, which was probably meant as a power."""
-    if re.search(r"\^\s*\d", text):
+    if re.search(r"\^[\s(-]*\d", text):
         warn(
             f"In {text!r} the caret joins whole numbers or conditions, so it is Python's "
             '"exclusive or". Write ** for a power.'

@@ -28,7 +28,7 @@ ALLOWED = frozenset(
         *(f"np.{name}" for name in f"{_ELEMENTWISE} {_NUMPY}".split()),
     ]
 )
-_METHODS = "abs astype clip cumsum diff isin max mean median min quantile round shift std sum"
+_METHODS = "abs astype clip cumsum diff isin map max mean median min quantile round shift std sum"
 METHODS = frozenset(_METHODS.split())
 
 _SYNTAX = (

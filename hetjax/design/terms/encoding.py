@@ -29,7 +29,10 @@ from hetjax.design.formula.functions import FUNCTIONS
 from hetjax.design.formula.parsing import Formula, factors_of
 from hetjax.errors import InputError, listing, warn
 
-DOMAIN = "Look for the log of a non-positive number, a negative root or a division by zero."
+DOMAIN = (
+    "Look for the log of a non-positive number, a negative root, a division by zero, a level that "
+    "a map lacks, or a row with no lag."
+)
 
 
 def _evaluate_all(

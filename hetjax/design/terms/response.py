@@ -1,7 +1,7 @@
 """The left side of a formula, as numbers."""
 
 import ast
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -75,13 +75,36 @@ def _reads_own_row(formula: Formula, factor: Factor, name: str, parts: Mapping[s
     return name in own.rest.columns or any(part.reads_own_row(name) for part in reading)
 
 
+def _holds(tree: ast.AST, wanted: Collection[str], harmless: Collection[str] = ()) -> bool:
+    """Whether a tree has any of the `wanted` subtrees, outside lags and `harmless` ones."""
+    function = getattr(tree, "func", None)
+    lagged = getattr(function, "attr", getattr(function, "id", None)) in ("lag", "shift")
+    if lagged or ast.dump(tree) in harmless:
+        return False
+    children = ast.iter_child_nodes(tree)
+    return ast.dump(tree) in wanted or any(_holds(child, wanted, harmless) for child in children)
+
+
+def _either_way(tree: ast.expr) -> list[str]:
+    """A tree, and the same with its two operands swapped."""
+    if isinstance(tree, ast.BinOp):
+        return [ast.dump(tree), ast.dump(ast.BinOp(tree.right, tree.op, tree.left))]
+    return [ast.dump(tree)]
+
+
 def require_unread(
     location: Formula, formulas: Iterable[Formula], parts: Mapping[str, Part]
 ) -> None:
     """Raise if a term of these `formulas` holds the response. A lag or a summary of it may stand
     there, and so may some of the columns that it is made from; in the mean, any of them."""
     assert location.response is not None
-    names, whole = location.response_columns, ast.dump(_tree(location, location.response))
+    names, whole = location.response_columns, _tree(location, location.response)
+    wanted, total = _either_way(whole), []
+    if location.has_trials and isinstance(whole, ast.Call) and len(whole.args) == 2:
+        wanted, total = (
+            _either_way(whole.args[0]),
+            _either_way(ast.BinOp(whole.args[0], ast.Add(), whole.args[1])),
+        )
     looked_up = location.response.eval_method is Factor.EvalMethod.LOOKUP
     for formula in formulas:
         if not set(names) <= set(formula.columns):
@@ -90,7 +113,7 @@ def require_unread(
             if len(names) == 1 and (formula is not location or looked_up):
                 found = _reads_own_row(formula, factor, names[0], parts)
             else:
-                found = any(ast.dump(node) == whole for node in ast.walk(_tree(formula, factor)))
+                found = _holds(_tree(formula, factor), wanted, total)
             if found:
                 raise InputError(
                     f"The term {factor.expr!r} holds the response {location.response.expr!r}. A "
