@@ -17,7 +17,7 @@ with collector.importing():
     from hetjax.api.model.base import Model, maximize
     from hetjax.api.model.marginal import marginalize
     from hetjax.api.volatility import volatility
-    from hetjax.design.terms.series import AR1
+    from hetjax.engine.covariance.ar1 import AR1
     from hetjax.engine.latent.points import Importance, Quadrature
     from hetjax.engine.latent.structures import Banded, Blocks, Factors
     from hetjax.engine.parameters.constraints import interval, positive

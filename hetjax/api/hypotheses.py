@@ -13,7 +13,7 @@ from hetjax.api.formula import methods
 from hetjax.api.formula.arguments import as_correlation
 from hetjax.api.formula.specification import caller_scope
 from hetjax.api.model.options import Options
-from hetjax.design.terms.series import AR1
+from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.solvers.estimate import STEPS_BY
 from hetjax.errors import InputError, check_choice, listing, warn
@@ -159,7 +159,7 @@ def score_test(
     *,
     scale: str | None = None,
     formulas: Mapping[str, str] | None = None,
-    correlation: AR1 | None = None,
+    correlation: Correlation | None = None,
     free: str | Sequence[str] | None = None,
     information: str | None = None,
 ) -> pd.Series:

@@ -20,7 +20,7 @@ from hetjax.design.terms import random_effects, rank, series
 from hetjax.design.terms.encoding import Encoder
 from hetjax.design.terms.random_effects import GroupingFactor, Shift
 from hetjax.design.terms.response import require_unread, response
-from hetjax.design.terms.series import AR1, Times
+from hetjax.design.terms.series import Correlated, Times
 from hetjax.errors import InputError, listing, suggestion, warn
 
 
@@ -28,10 +28,10 @@ class Dependence(NamedTuple):
     """The arguments of `hj.fit`, beside its formula, that make rows depend on each other.
 
     Attributes:
-        time_unit: The span of time across which the correlation is rho.
+        time_unit: The span of time that the correlation's parameters count as one.
     """
 
-    correlation: AR1 | None
+    correlation: Correlated | None
     matrices: Mapping[str, Any]
     known: Mapping[str, Any]
     time_unit: float = 1.0
@@ -66,9 +66,9 @@ class Design:
         effects: The random effects, by name.
         times: The series of correlated rows, if there are any.
         shifts: Those of a down-weighted fit, which are among `effects` too.
-        history: The steps that made it, shifts apart: parsed "formulas" with any "ar1", which the
-            first step has; positions that it is "without"; "arrays" that replaced its own; or
-            another "time_unit".
+        history: The steps that made it, shifts apart: parsed "formulas" with any "correlation",
+            which the first step has; positions that it is "without"; "arrays" that replaced its
+            own; or another "time_unit".
         legacy: Whether it is made as for a saved fit of format 1, whose coefficients must keep
             their meaning. There every term saw only the rows in use, a mapped factor
             stayed one, times were not rounded, and any term could hold the response.
@@ -201,7 +201,7 @@ class Design:
         )
 
     def in_time_unit(self, unit: float) -> "Design":
-        """This design with rho as the correlation across `unit`."""
+        """This design with this `unit` of time."""
         dependence = self.dependence._replace(time_unit=unit)
         times = series_of(dependence, self.variables, self.legacy)
         history = (*self.history, {"time_unit": unit})
@@ -211,7 +211,7 @@ class Design:
         return any(key in factor.designs for factor in self.effects.values())
 
     def reformulated(
-        self, texts: Mapping[str, Any], scope: Mapping[str, Any], correlation: AR1 | None
+        self, texts: Mapping[str, Any], scope: Mapping[str, Any], correlation: Correlated | None
     ) -> "Design":
         """This design with other formulas, for the same response on the same rows."""
         old = sides(encoder.formula for encoder in self.encoders.values())
@@ -253,7 +253,7 @@ class Design:
             dependence=dependence,
             effects=effects,
             times=series_of(dependence, new, self.legacy),
-            history=(*self.history, {"formulas": formulas, "ar1": correlation}),
+            history=(*self.history, {"formulas": formulas, "correlation": correlation}),
         )
 
 
@@ -427,6 +427,6 @@ def build(
         )
     for array in arrays.values():
         array.flags.writeable = False
-    history = ({"formulas": formulas, "ar1": dependence.correlation},)
+    history = ({"formulas": formulas, "correlation": dependence.correlation},)
     fields = arrays, encoders, spans, dict(sources), variables, dependence, effects, times, history
     return Design(*fields, legacy=legacy)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from hetjax.engine.objective import Objective
@@ -117,8 +118,16 @@ class Fitted:
 
     def effect_covariance(self, name: str) -> np.ndarray:
         """The covariance of a factor's random effects, in the solver's basis."""
-        constraint, part = self.problem.space.leaf("varcomp", name)
-        return np.asarray(constraint.estimated(self.optimum.x[part], self.optimum.values[part]))
+        model: Any = self.problem.objective
+        own, part = model.varcomps[model.factors.index(name)]
+        return np.asarray(own.estimated(self.optimum.x[part], self.optimum.values[part]))
+
+    def effect_matrices(self, params: Any) -> dict[str, np.ndarray]:
+        """Each factor's G at natural `params`, which may have a first axis of draws."""
+        model: Any = self.problem.objective
+        with jax.enable_x64(True):
+            matrices = model.matrices(params) if "varcomp" in params else {}
+        return {name: np.asarray(matrix) for name, matrix in matrices.items()}
 
     def require_maximum(self, what: str) -> None:
         """Refuse `what` unless the fit converged."""

@@ -17,8 +17,7 @@ from jax.tree_util import register_dataclass
 
 from hetjax.engine.latent import integration, points
 from hetjax.engine.latent.banded import Band
-from hetjax.engine.latent.derivatives import expansion
-from hetjax.engine.latent.integration import Normal, Tally
+from hetjax.engine.latent.integration import Normal, Tally, expansion
 from hetjax.engine.latent.mode import Joint, search
 from hetjax.engine.latent.points import Points
 from hetjax.engine.latent.sparse import Vector

@@ -206,10 +206,11 @@ def test_functions_that_differ_only_in_which_arguments_they_read_are_told_apart(
 
 CHILD = """
 import json, jax, numpy as np, hetjax as hj
-from hetjax.engine import compiled, linalg
+from hetjax.engine.linalg.symmetric import logdet
+from hetjax.engine.runtime import compiled
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
-found = [float(compiled.call(linalg.logdet, 2 * np.eye(50)))]  # large enough for LAPACK
+found = [float(compiled.call(logdet, 2 * np.eye(50)))]  # large enough for LAPACK
 fit = hj.fit("volume ~ diameter", hj.datasets.trees(), scale="~ height")
 found += [fit.loglik, str(fit.summary())]
 print(json.dumps([found, any("backend_compile" in event for event in events)]))

@@ -15,7 +15,6 @@ from hetjax.api.model.arrays import as_array
 from hetjax.api.model.marginal import checked
 from hetjax.api.model.options import Options
 from hetjax.api.plots.profile import profile as profile_plot
-from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.latent.points import Importance, rule_to_check
 from hetjax.engine.parameters.positive_definite import Covariance
 from hetjax.engine.runtime.progress import counting_steps
@@ -110,9 +109,8 @@ class Fit:
     @property
     def singular(self) -> bool:
         """Whether an estimated covariance matrix is singular."""
-        matrices = self._fitted.problem.space.each(
-            lambda c: isinstance(c, Covariance | Semidefinite)
-        )
+        matrices = self._fitted.problem.space.each(lambda c: isinstance(c, Covariance))
+        matrices |= np.char.startswith(self._names.paths, "varcomp.")
         return self.converged and bool((matrices & self._fitted.optimum.stuck).any())
 
     def table(

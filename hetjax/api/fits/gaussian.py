@@ -10,6 +10,7 @@ import pandas as pd
 
 from hetjax.api.fits.random_effects import RandomEffectsFit
 from hetjax.api.fits.regression import ANY_FAMILY
+from hetjax.api.formula import dependence
 from hetjax.api.outliers import downweighting
 from hetjax.errors import InputError, check_choice
 from hetjax.inference.hypotheses import wald
@@ -209,12 +210,13 @@ class GaussianFit(RandomEffectsFit):
     def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
         title, about, sections = super()._description()
         title, design = title.replace("Gaussian mixed", "Linear mixed"), self._model._design
-        if design.dependence.correlation is not None:
+        if names := list(dependence.correlation_parameters(design)):
+            correlation: Any = design.dependence.correlation
             time, *by = design.dependence.columns(design.table.names)
-            about["Residuals"] = f"AR(1) in {time}" + f", by {':'.join(by)}" * bool(by)
+            about["Residuals"] = f"{correlation.name} in {time}" + f", by {':'.join(by)}" * bool(by)
             if (unit := design.dependence.time_unit) != 1:
-                about["Residuals"] += f"; rho is across {unit:.6g}"
-            sections["Correlation"] = self._indices("rho")
+                about["Residuals"] += f"; {', '.join(names)} is across {unit:.6g}"
+            sections["Correlation"] = self._indices(names)
         if design.shifts:
             title += ", with variance shifts"
             sections["Variance shifts"] = downweighting.positions(self)

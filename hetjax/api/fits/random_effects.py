@@ -23,7 +23,7 @@ class RandomEffectsFit(RegressionFit):
     @property
     def varcomp(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, the covariance matrix of one level's effects."""
-        matrices = self.params.get("varcomp", {})
+        matrices = self._fitted.effect_matrices(self.params)
         return {
             name: pd.DataFrame(matrices[name], list(factor.columns), list(factor.columns))
             for name, factor in self._model._design.effects.items()

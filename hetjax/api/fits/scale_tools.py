@@ -108,7 +108,7 @@ class ScaleTools(Fit):
         scope, model = caller_scope(), self._model
         texts = model._specification.changed(formula, scale, formulas)
         for name, text in texts.items():
-            own = split_bars(model._specification.formulas.get(name, ""))[1]
+            own = split_bars(model._specification.formulas.get(name, ""), scope)[1]
             if own and isinstance(text, str) and "|" not in text:
                 texts[name] = " + ".join([text, *(bar.text for bar in own)])
         largest = model._reformulated(texts, scope, model._lasting_options())

@@ -15,7 +15,7 @@ from hetjax.api.model.options import Options
 from hetjax.design.build import Dependence, build
 from hetjax.design.data.rows import as_source
 from hetjax.design.data.table import Table, as_column, is_frame
-from hetjax.design.terms.series import AR1
+from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.latent.points import read_rule
 from hetjax.engine.runtime.progress import counting_steps
 from hetjax.errors import InputError, check_choice
@@ -24,9 +24,9 @@ from hetjax.families.family import Family, resolve
 from hetjax.families.links import SCALE_LINKS
 
 
-def as_correlation(correlation: Any) -> AR1 | None:
+def as_correlation(correlation: Any) -> Correlation | None:
     """The `correlation` argument, checked."""
-    if correlation is None or isinstance(correlation, AR1):
+    if correlation is None or isinstance(correlation, Correlation):
         return correlation
     raise InputError(f'correlation must be like hj.AR1(time="t", by="g"); got {correlation!r}.')
 
@@ -59,7 +59,7 @@ def from_formula(
     offset: Any = None,
     trials: Any = None,
     sigma_min: Any = None,
-    correlation: AR1 | None = None,
+    correlation: Correlation | None = None,
     effects: str | Family = "normal",
     integrate: Any = "auto",
     known_cov: Mapping[str, Any] | None = None,
@@ -141,7 +141,7 @@ def fit(
     offset: Any = None,
     trials: Any = None,
     sigma_min: Any = None,
-    correlation: AR1 | None = None,
+    correlation: Correlation | None = None,
     effects: str | Family = "normal",
     integrate: Any = "auto",
     known_cov: Mapping[str, Any] | None = None,

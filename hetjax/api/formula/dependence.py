@@ -10,14 +10,20 @@ from hetjax.design.data import resampled
 from hetjax.design.data.rows import RowSelection
 from hetjax.design.terms import identifiability, random_effects
 from hetjax.engine.blocked.plan import Factor
+from hetjax.engine.covariance.correlation import Series
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.parameters.constraints import Constraint, Reciprocal
 from hetjax.engine.parameters.space import Space
 from hetjax.errors import InputError, listing, warn
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density
-from hetjax.models.mixed.autoregressive import Series, rho_constraint
 from hetjax.models.mixed.layout import Structure
+
+
+def correlation_parameters(design: Design) -> dict[str, tuple[Any, Constraint]]:
+    """As in `Correlation.parameters`; none for independent residuals."""
+    correlation: Any = design.dependence.correlation
+    return {} if design.times is None else correlation.parameters(Series(*design.times))
 
 
 def check(design: Design, density: Density, space: Space, restricted: bool, gaussian: bool) -> None:
@@ -25,21 +31,24 @@ def check(design: Design, density: Density, space: Space, restricted: bool, gaus
     `space` holds. `gaussian` says whether the model is a linear mixed one."""
 
     def free(*keys: str) -> np.ndarray:
-        return np.asarray(~space.held[space.leaf(*keys)[1]])
+        return np.asarray(~space.held[space.branch(*keys)[1]])
 
     if design.times is not None and not gaussian:
         raise InputError(
             "Correlated residuals are not supported for this model, only for the normal family "
             "with normal effects in its location."
         )
-    if design.times is not None and not design.times.gap.any() and free("rho").any():
+    estimated = [name for name in correlation_parameters(design) if free(name).any()]
+    if estimated and design.times is not None and not design.times.gap.any():
         by = ":".join(design.dependence.columns(design.table.names)[1:])
-        raise InputError(f"Every level of {by!r} has one row, so there is no rho to fit.")
+        raise InputError(
+            f"Every level of {by!r} has one row, so there is no {estimated[0]} to fit."
+        )
     arrays = design.arrays
     level = gaussian and design.times is None and not np.ptp(arrays["X_scale"], axis=0).any()
     binary = density in BINOMIAL.values() and np.max(arrays.get("trials", 1)) == 1
     for name, factor in design.effects.items():
-        if factor.role != "own" or not (entries := free("varcomp", name)).any():
+        if factor.role != "own" or factor.structure or not (entries := free("varcomp", name)).any():
             continue
         if level and free("scale_coef").any():
             weights = arrays.get("weights", np.ones(len(arrays["y"])))
@@ -61,12 +70,18 @@ def check(design: Design, density: Density, space: Space, restricted: bool, gaus
 def parameters(
     design: Design, density: Density, heavy: bool
 ) -> tuple[dict[str, Any], list[Constraint]]:
-    """A template of "varcomp", "effects_nu" and "rho", as far as the model has them, and their
-    constraints."""
+    """A template of "varcomp", "effects_nu" and the correlation's parameters, as far as the model
+    has them, and their constraints."""
     template: dict[str, Any] = {}
     constraints: list[Constraint] = []
     spread = np.var(design.arrays["y"] - design.arrays.get("offset", 0.0)) / 4 or 1.0
     for name, factor in design.effects.items():
+        if factor.structure is not None:
+            order = len(factor.columns)
+            own, start = factor.structure.constraints(order), factor.structure.start(np.ones(order))
+            template.setdefault("varcomp", {})[name] = {key: start[key] for key in own}
+            constraints += own.values()
+            continue
         in_units = "X" in factor.designs and density.parameters[0].link.name == "identity"
         template.setdefault("varcomp", {})[name] = np.zeros_like(factor.root)
         constraints.append(
@@ -75,9 +90,9 @@ def parameters(
     if heavy:
         template["effects_nu"] = dict.fromkeys(design.effects, 0.0)
         constraints += [Reciprocal()] * len(design.effects)
-    if design.times is not None:
-        template["rho"] = 0.0
-        constraints.append(rho_constraint(design.times.gap))
+    for name, (start, constraint) in correlation_parameters(design).items():
+        template[name] = start
+        constraints.append(constraint)
     return template, constraints
 
 
@@ -88,7 +103,8 @@ def in_usual_gaps(design: Design) -> Design:
     unit = design.dependence.time_unit * float(np.quantile(gap[gap > 0], 0.5, method="lower"))
     warn(
         f"The correlation across one unit of {time!r} is too near 0 or 1 to hold as a number, so "
-        f"rho is that across {unit:.6g}, the median gap. Rescale the time to choose another."
+        f"{', '.join(correlation_parameters(design))} is that across {unit:.6g}, the median gap. "
+        "Rescale the time to choose another."
     )
     return design.in_time_unit(unit)
 
@@ -102,7 +118,9 @@ def structure(design: Design) -> Structure:
         roots.append(root)
     series = None if design.times is None else Series(*design.times)
     errors = tuple(name for name, factor in design.effects.items() if factor.role == "error")
-    return Structure(len(design.rows.used), tuple(factors), tuple(roots), series, errors)
+    covariances = tuple(factor.structure for factor in design.effects.values())
+    own: Any = series, errors, design.dependence.correlation, covariances
+    return Structure(len(design.rows.used), tuple(factors), tuple(roots), *own)
 
 
 def check_resampling(design: Design, given: Mapping[str, np.ndarray]) -> None:
@@ -111,15 +129,15 @@ def check_resampling(design: Design, given: Mapping[str, np.ndarray]) -> None:
         name: f.codes[0] for name, f in design.effects.items() if f.coding and f.codes is not None
     }
     if design.times is not None and design.dependence.correlation is not None:
-        order, gap = design.times
+        order, gap, _ = design.times
         since = (place := np.arange(len(gap))) - np.maximum.accumulate(place * (gap == 0))
         spells = np.cumsum(since % 4 == 0)  # of a few neighbours in time
         groups[design.dependence.correlation.time] = spells[np.argsort(order)]
-    if groups and (names := resampled.mixed_up(design.arrays, given, groups)):
+    if names := resampled.mixed_up(design.arrays, given, groups):
         warn(
             f"These look like the model's own rows, resampled, but each position keeps its old "
-            f"{listing(names)}. To resample rows with their groups, fit each new frame by hj.fit. "
-            "For a parametric bootstrap, use fit.simulate."
+            f"{listing(names)}. Resample every array of model.data, and to resample groups too, "
+            "fit each new frame by hj.fit. For a parametric bootstrap, use fit.simulate."
         )
 
 

@@ -20,13 +20,13 @@ from hetjax.design.data.columns import whole_if_nearly
 from hetjax.design.data.rows import as_source, source_name
 from hetjax.design.data.table import is_frame
 from hetjax.design.terms import shifts
-from hetjax.design.terms.series import AR1
+from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.objective import Objective
 from hetjax.engine.parameters.constraints import Constraint, Whitened
 from hetjax.engine.parameters.space import Space, written_order
 from hetjax.engine.runtime.compiled import is_traced
 from hetjax.errors import InputError, listing, warn
-from hetjax.inference.convergence.diagnosis import rho_is_lost
+from hetjax.inference.convergence.diagnosis import needs_other_time_unit
 from hetjax.inference.names import Names
 from hetjax.inference.problem import Fitted, Problem, refuse_floor
 from hetjax.models.mixed.from_regression import as_linear_mixed
@@ -241,7 +241,7 @@ class FormulaModel(Model):
         return self._result(self._problem(self._data).fit())
 
     def _result(self, fitted: Fitted) -> RegressionFit:
-        if rho_is_lost(fitted):
+        if needs_other_time_unit(fitted):
             return self._redesigned(dependence.in_usual_gaps(self._design))._fit()
         kind = GeneralisedMixedFit if self._design.effects else RegressionFit
         kind = GaussianFit if self._gaussian else kind
@@ -266,7 +266,7 @@ class FormulaModel(Model):
         formulas: Mapping[str, Any],
         scope: Mapping[str, Any],
         options: Options,
-        correlation: AR1 | None = None,
+        correlation: Correlation | None = None,
     ) -> Self:
         """This model with other formulas, on the same rows."""
         specification = self._specification

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,8 +18,11 @@ from hetjax.design.formula.parsing import Formula
 from hetjax.design.formula.variables import sides
 from hetjax.design.terms import shifts
 from hetjax.design.terms.random_effects import Shift
-from hetjax.design.terms.series import AR1
+from hetjax.engine.covariance.ar1 import AR1
 from hetjax.errors import FitWarning, InputError, listing
+
+_CORRELATIONS = {"ar1": AR1}
+"""By the names that files know them by."""
 
 
 def _formulas(design: Design) -> list[Formula]:
@@ -48,8 +51,26 @@ def _matrix(name: str, matrix: Any) -> Any:
 def _step(step: Mapping[str, Any]) -> dict[str, Any]:
     if "formulas" not in step:
         return dict(step)
-    texts, ar = {key: formula.text for key, formula in step["formulas"].items()}, step["ar1"]
-    return {"formulas": texts, "ar1": ar and {"time": ar.time, "by": ar.by}}
+    texts, own = (
+        {key: formula.text for key, formula in step["formulas"].items()},
+        step["correlation"],
+    )
+    terms = [term for formula in step["formulas"].values() for term in formula.random]
+    if any(term.structure for term in terms) or not (
+        own is None or type(own) in _CORRELATIONS.values()
+    ):
+        raise InputError(
+            "A fit with your own covariance structure cannot be saved, since a file holds no code."
+        )
+    return {"formulas": texts} | {
+        name: asdict(own) if type(own) is kind else None for name, kind in _CORRELATIONS.items()
+    }
+
+
+def _correlation(step: Mapping[str, Any]) -> Any:
+    return next(
+        (kind(**step[name]) for name, kind in _CORRELATIONS.items() if step.get(name)), None
+    )
 
 
 def _checks(design: Design) -> dict[str, np.ndarray]:
@@ -72,7 +93,7 @@ def record(design: Design, more: Iterable[str]) -> dict[str, Any]:
     table, dependence = design.table, design.dependence
     read = [name for formula in _formulas(design) for name in formula.response_columns]
     for step in design.history:
-        own = dependence._replace(correlation=step.get("ar1"))
+        own = dependence._replace(correlation=step.get("correlation"))
         read += columns_read(step.get("formulas", {}).values(), own, table)
     read += [source for source in design.sources.values() if isinstance(source, str)]
     columns = {name: table.column(name) for name in [*read, *more]}
@@ -127,16 +148,14 @@ def scope_from(stored: Mapping[str, Any], functions: Mapping[str, Any]) -> dict[
 
 def _replayed(stored: Mapping[str, Any], scope: Mapping[str, Any], discrete: bool) -> Design:
     first, *later = stored["steps"]
-    dependence = Dependence(first["ar1"] and AR1(**first["ar1"]), stored["Z"], stored["known_cov"])
+    dependence = Dependence(_correlation(first), stored["Z"], stored["known_cov"])
     table = Table(stored["columns"], stored["index"])
     design = build(
         table, first["formulas"], stored["sources"], dependence, scope, discrete, stored["legacy"]
     )
     for step in later:
         if "formulas" in step:
-            design = design.reformulated(
-                step["formulas"], scope, step["ar1"] and AR1(**step["ar1"])
-            )
+            design = design.reformulated(step["formulas"], scope, _correlation(step))
         elif "without" in step:
             design = shifts.without(design, step["without"])
         elif "time_unit" in step:

@@ -98,9 +98,9 @@ class Study:
         rows, given, known = {}, set[str](), dict[str, None]()
         for key, cell in self._results.cells.items():
             parts = {name: part for _, _, name, part in self._parts(key)}
-            known = read_truth(truth, cell)
-            given |= set(known)
-            values = true_values(known, {name: part.columns for name, part in parts.items()})
+            stated = read_truth(truth, cell)
+            given |= set(stated)
+            values = true_values(stated, {name: part.columns for name, part in parts.items()})
             for name, part in parts.items():
                 for label, quantity in measures.quantities([c.name for c in part.columns]).items():
                     array = part.columns[quantity.at].array

@@ -2,12 +2,13 @@
 
 import functools
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 from hetjax.errors import InputError
 
 _PIECE = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|\|\||\S""")
+_CALLED = re.compile(r"\w+\Z")
 
 
 class Bar(NamedTuple):
@@ -17,16 +18,18 @@ class Bar(NamedTuple):
         effects: The text left of its bar.
         groups: The text right of it.
         correlated: False for a double bar.
+        structure: The name of the covariance structure that it is wrapped in, if any.
     """
 
     effects: str
     groups: str
     correlated: bool
+    structure: str = ""
 
     @property
     def text(self) -> str:
         """The whole term."""
-        return f"({self.effects} {'|' if self.correlated else '||'} {self.groups})"
+        return f"{self.structure}({self.effects} {'|' if self.correlated else '||'} {self.groups})"
 
 
 def _outer_pieces(text: str) -> Iterator[tuple[int, int]]:
@@ -52,16 +55,32 @@ def _as_bar(piece: str) -> Bar | None:
 
 
 @functools.lru_cache(maxsize=256)
-def split_bars(text: str) -> tuple[str, tuple[Bar, ...]]:
-    """A formula without the bar terms that it adds, and those terms."""
-    spans = list(_outer_pieces(text)) if "|" in text else []
+def _split(text: str, structures: frozenset[str]) -> tuple[str, tuple[Bar, ...]]:
+    spans = list(_outer_pieces(text))
     pieces = ["", *(text[start:end] for start, end in spans), ""]
     rest, bars, done = "", [], 0
     for i, (start, end) in enumerate(spans):
-        before, piece, after = pieces[i : i + 3]
+        if pieces[i + 1][0] != "(":
+            continue
+        name = "".join(_CALLED.findall(text, max(start - 100, 0), start))
+        first = i - len(name) * (name in structures)
+        before, piece, after = pieces[first], *pieces[i + 1 : i + 3]
         bar = _as_bar(piece) if before in ("~", "+") and after in ("+", "-", "") else None
         if bar is not None:
-            rest += text[done:start] + "1" if before == "~" else text[done : spans[i - 1][0]]
-            bars.append(bar)
+            cut = spans[first][0] if before == "~" else spans[first - 1][0]
+            rest += text[done:cut] + "1" * (before == "~")
+            bars.append(bar._replace(structure=name))
             done = end
     return rest + text[done:], tuple(bars)
+
+
+def split_bars(text: str, scope: Mapping[str, Any]) -> tuple[str, tuple[Bar, ...]]:
+    """A formula without the bar terms that it adds, and those terms. A name before one is looked up
+    in `scope`, and counts only if it is a covariance structure, since `I(a | b)` is plain
+    Python."""
+    if "|" not in text:
+        return text, ()
+    called = (name for name in re.findall(r"(\w+)\(", text) if name in scope)
+    return _split(
+        text, frozenset(n for n in called if hasattr(scope[n], "is_covariance_structure"))
+    )

@@ -85,6 +85,7 @@ class RandomTerm(NamedTuple):
         groups: What is right of it.
         group: The term of `groups` that this one is for.
         correlated: False for a double bar.
+        structure: The name and the covariance structure that it is wrapped in, if any.
         design: The key of the formula that it is in.
     """
 
@@ -93,6 +94,7 @@ class RandomTerm(NamedTuple):
     groups: Formula
     group: Term
     correlated: bool
+    structure: tuple[str, Any] | None = None
     design: str = "X"
 
 
@@ -230,7 +232,7 @@ def parse(
     shown = repr(text if len(text) <= 200 else text[:200] + "...")
     names = _Names(columns, scope, rows)
     try:
-        fixed, bars = split_bars(text)
+        fixed, bars = split_bars(text, scope)
         random = [term for bar in bars for term in _random_terms(bar, columns, scope, rows)]
         taken = {*taken, *(name for term in random for name in term.groups.columns)}
         others = tuple(name for name in columns if name not in taken)
@@ -278,4 +280,9 @@ def _random_terms(
         raise InputError(f"{text} has another term with a bar inside it")
     if not groups.columns or not all(factors_of([term]) for term in groups.terms):
         raise InputError(f"{text} needs a grouping factor right of its bar")
-    return [RandomTerm(text, effects, groups, term, bar.correlated) for term in groups.terms]
+    if bar.structure and not bar.correlated:
+        raise InputError(f"{text} has a structure for its covariance, so it takes a single bar")
+    structure = (bar.structure, scope[bar.structure]) if bar.structure else None
+    return [
+        RandomTerm(text, effects, groups, term, bar.correlated, structure) for term in groups.terms
+    ]

@@ -69,6 +69,11 @@ class GroupingFactor:
         return set(self.designs) == {"X"}
 
     @property
+    def structure(self) -> Any:
+        """The structure of their covariance; None if its entries are its parameters."""
+        return next((term.structure[1] for term, _, _ in self.coding if term.structure), None)
+
+    @property
     def key(self) -> str:
         """That of its design among a model's arrays."""
         return f"Z_{self.name}"
@@ -97,6 +102,8 @@ def _independent_blocks(
     term: RandomTerm, encoder: Encoder, design: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The columns of a term that are not aliased, and the root of each of its blocks."""
+    if term.structure and design.shape[1]:  # it may say something of a column that the rows do not
+        return np.ones(design.shape[1], bool), [np.eye(design.shape[1])]
     if term.correlated:
         span = rank.Span.of(design, tolerance)
         keep = span.estimable
@@ -128,11 +135,17 @@ def from_terms(
     by_factor: dict[frozenset[str], dict[Any, RandomTerm]] = {}
     for term in terms:
         same = by_factor.setdefault(frozenset(f.expr for f in term.group.factors), {})
-        same.setdefault((tuple(term.effects.terms), term.correlated, term.design), term)
+        same.setdefault(
+            (tuple(term.effects.terms), term.correlated, term.structure, term.design), term
+        )
     result = []
     for same in by_factor.values():
         labels = _labels(next(iter(same.values())), raw, rows)
         name, (codes, levels) = ":".join(labels), groups.encode(labels, rows)
+        if len(same) > 1 and any(term.structure for term in same.values()):
+            raise InputError(
+                f"A term with a covariance structure must be the only one of {name!r}."
+            )
         coding, designs, names, roots, keys = [], [], [], [], []
         for term in same.values():
             encoder, design = Encoder.fit(term.effects, columns, rows)
@@ -230,7 +243,9 @@ def with_known(effects: GroupingFactor, matrix: Any) -> GroupingFactor:
     """`effects` with a covariance among levels. A labelled one may add levels that have no rows."""
     what, levels, codes = f"known_cov[{effects.name!r}]", effects.levels, effects.codes
     if isinstance(matrix, pd.DataFrame):
-        labels = matrix.index
+        labels, by_text = matrix.index, {str(label): label for label in matrix.index}
+        if set(matrix.columns) == set(by_text):  # as read_csv leaves labels that are numbers
+            matrix = matrix.rename(columns=by_text)
         if not labels.is_unique or set(labels) != set(matrix.columns):
             raise InputError(f"{what} must have the same distinct labels on its rows and columns.")
         position = {label: i for i, label in enumerate(labels)}

@@ -1,8 +1,7 @@
-"""`hj.AR1`, and the series of rows that it describes."""
+"""The series of rows whose residuals are correlated, and the rows' times."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,39 +13,23 @@ from hetjax.design.data.times import in_days, time_kind
 from hetjax.errors import InputError
 
 
-@dataclass(frozen=True)
-class AR1:
-    """Residuals of one series that lie d apart in time have correlation rho^d.
+class Correlated(Protocol):
+    """What a design reads of a correlation structure, such as `hj.AR1`: the names of columns."""
 
-    Times may have gaps, and rows may come in any order. rho can be negative if the gaps are whole
-    numbers, some of them odd. If the times are in units so large or small that rho cannot be held
-    as a number, a fit warns, and takes rho across the median gap.
+    @property
+    def time(self) -> str: ...
 
-    Args:
-        time: The name of a column of numbers, or of dates or durations, which count in days.
-        by: The column that labels the series, or several, as a list or as "a:b". By default all
-            rows form one series.
-    """
-
-    time: str
-    by: str | Sequence[str] | None = None
-
-    def __post_init__(self) -> None:
-        by: Any = [] if self.by is None else [self.by] if isinstance(self.by, str) else self.by
-        names = [self.time, *by] if isinstance(by, Sequence) else [None]
-        if not all(isinstance(name, str) for name in names):
-            raise InputError(
-                'AR1 takes names of columns, as in hj.AR1(time="visit", by="subject").'
-            )
-        if not isinstance(self.by, str | None):
-            object.__setattr__(self, "by", tuple(by))
+    @property
+    def by(self) -> str | Sequence[str] | None: ...
 
 
 class Times(NamedTuple):
-    """Rows sorted by series and time, and each one's time since the last; zero for a first."""
+    """Rows sorted by series and time; each one's time since the last, zero for a first; and its
+    own time."""
 
     order: np.ndarray
     gap: np.ndarray
+    time: np.ndarray
 
 
 def label_columns(by: str | Sequence[str] | None, available: Sequence[str]) -> list[str]:
@@ -71,7 +54,7 @@ def times(
     if len(repeated):
         pair = order[repeated[0] : repeated[0] + 2]
         shown = f"{values[pair[0]]:g}" if time_kind(time) is None else "the same"
-        where = f"within a level of {':'.join(by)!r}" if by else "and AR1 has no `by`"
+        where = f"within a level of {':'.join(by)!r}" if by else "and the correlation has no `by`"
         raise InputError(
             f"The time {name!r} repeats {where}: it is {shown} in "
             f"{checks.positions(rows[pair])}. Each series needs distinct times."
@@ -81,4 +64,4 @@ def times(
         gap = whole
     gaps = np.zeros(len(rows))
     gaps[1:][same] = gap
-    return Times(order, gaps)
+    return Times(order, gaps, values[order] / unit)

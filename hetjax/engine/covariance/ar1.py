@@ -1,12 +1,11 @@
 """First-order autoregressive residuals: rows of a series d apart in time correlate by rho^d.
 
-Rows are in order of series and time, along the last axis. `phi` is each row's correlation with
-the row before, and zero where a series starts.
+Such a series is a Markov chain, so regressing each row on the one before whitens it.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +13,52 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
+from hetjax.engine.covariance.correlation import Correlation, Series, Whitening
 from hetjax.engine.parameters.constraints import Constraint, Interval
+from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.control_flow import namespace
+
+_LEAST_RHO = 1e-150
+
+
+@dataclass(frozen=True)
+class AR1(Correlation):
+    """Residuals of one series that lie d apart in time have correlation rho^d.
+
+    Times may have gaps, and rows may come in any order. rho can be negative if the gaps are whole
+    numbers, some of them odd. If the times are in units so large or small that rho cannot be held
+    as a number, a fit warns, and takes rho across the median gap.
+
+    Args:
+        time: The name of a column of numbers, or of dates or durations, which count in days.
+        by: The column that labels the series, or several, as a list or as "a:b". By default all
+            rows form one series.
+    """
+
+    name = "AR(1)"
+    independent: ClassVar[Mapping[str, float]] = {"rho": 0.0}
+
+    def parameters(self, series: Series) -> dict[str, tuple[Any, Constraint]]:
+        """A negative rho has a meaning, and can be told from a positive one, only if the gaps are
+        whole numbers and some are odd."""
+        gap = series.gap[series.gap > 0]
+        if not (gap % 1).any() and ((gap % 2).any() or not len(gap)):
+            return {"rho": (0.0, Interval(-1.0, 1.0))}
+        return {"rho": (0.5 ** (1 / np.median(gap)), Decay(0.0, 1.0, np.median(gap)))}
+
+    def between(self, params: Mapping[str, Any], a: Any, b: Any) -> Any:
+        """`params` may have "log_rho" in place of a rho that could underflow."""
+        xp, gap = namespace(a, b, *jax.tree.leaves(params)), abs(b - a)
+        if "log_rho" in params:
+            return xp.exp(params["log_rho"] * gap)
+        rho = params["rho"]
+        low = (gap == 0) | (gap == 1) | (gap == 2)  # written out, for finite derivatives at zero
+        power = rho ** xp.where(low, 3.0, xp.where(rho < 0, xp.round(gap), gap))
+        return xp.where(low, xp.where(gap == 2, rho**2, xp.where(gap == 1, rho, 1.0)), power)
+
+    def whitening(self, series: Series, rows: int) -> "MarkovChain":
+        gap = np.pad(series.gap, (0, rows - len(series.gap)))
+        return MarkovChain(self.without_columns(), ("rho",), None, gap)
 
 
 @register_dataclass
@@ -40,149 +83,103 @@ class Decay(Interval):
         return self.natural(float(self.inverse(np.asarray(value))) + change * slope)
 
 
-class Series(NamedTuple):
-    """The rows' places in time.
+@register_dataclass
+@dataclass(frozen=True)
+class MarkovChain(Whitening):
+    """Its `entries` are each row's variance, and its covariance with the row before.
 
     Attributes:
-        order: The data's rows, sorted by series and time.
-        gap: In that order, the time since the row before; zero where a series starts.
+        gap: The time since that row; zero where there is none.
+        used: If it is skipping rows, those that are left.
+        previous: Likewise, the position of the last such row before each.
     """
 
-    order: Any
     gap: Any
-
-
-def rho_constraint(gap: np.ndarray) -> Constraint:
-    """A negative rho has a meaning, and can be told from a positive one, only if the gaps are
-    whole numbers and some are odd."""
-    gap = gap[gap > 0]
-    if not (gap % 1).any() and ((gap % 2).any() or not len(gap)):
-        return Interval(-1.0, 1.0)
-    return Decay(0.0, 1.0, np.median(gap))
-
-
-def correlations(constraint: Constraint, x: Array, gap: Array) -> Array:
-    """`phi`, from the coordinate of rho."""
-    if isinstance(constraint, Decay):
-        power = jnp.exp(jax.nn.log_sigmoid(x) * jnp.where(gap > 0, gap / constraint.gap, 1.0))
-    else:  # low powers are written out, since their derivatives must be finite at zero
-        rho = constraint.forward(x)
-        power = jnp.where(gap == 1, rho, jnp.where(gap == 2, rho**2, rho ** jnp.maximum(gap, 3)))
-    return jnp.where(gap > 0, power, 0.0)
-
-
-class Skips(NamedTuple):
-    """The series of the rows in use, where some may have a weight of zero.
-
-    Attributes:
-        gap: The time since the last row in use; zero where there is none, and in a row left out.
-        previous: The position of that row.
-    """
-
-    used: Array
-    gap: Array
-    previous: Array
-
-    @classmethod
-    def of(cls, gap: Array, used: Array) -> "Skips":
-        """From the `gap` between neighbours, used or not."""
-        place, time = jnp.arange(len(gap)), jnp.cumsum(gap)
-        previous = jnp.append(-1, lax.cummax(jnp.where(used, place, -1))[:-1])
-        linked = used & (previous >= lax.cummax(jnp.where(gap > 0, 0, place)))
-        since = jnp.where(previous == place - 1, gap, time - time[previous])
-        return cls(used, jnp.where(linked, since, 0.0), jnp.maximum(previous, 0))
-
-
-def _after(rows: Array) -> Array:
-    return jnp.concatenate([rows[..., 1:], jnp.zeros_like(rows[..., :1])], axis=-1)
-
-
-def _filter(phi: Array, rows: Array, reverse: bool = False) -> Array:
-    """Each row plus `phi` times the result for its neighbour."""
-
-    def step(last: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (pair[1] + pair[0] * last,) * 2
-
-    return lax.scan(step, jnp.zeros(len(rows)), (phi, rows.T), reverse=reverse)[1].T
-
-
-class Errors(NamedTuple):
-    """The residual covariance R = L^-1 L^-T, from each row's `sigma` and `phi`. Rows that it
-    `skips` must hold zeros."""
-
-    sigma: Array
-    phi: Array
-    skips: Skips | None = None
+    used: Any = None
+    previous: Any = None
 
     def _before(self, rows: Array) -> Array:
-        if self.skips is not None:
-            return rows[..., self.skips.previous]
-        return jnp.concatenate([rows[..., :1], rows[..., :-1]], axis=-1)
+        if self.previous is not None:
+            return rows[..., self.previous]
+        return namespace(rows).concatenate([rows[..., :1], rows[..., :-1]], axis=-1)
 
-    @property
-    def _innovation(self) -> Array:
-        return jnp.sqrt((1 - self.phi) * (1 + self.phi))
+    def _regression(self) -> tuple[Array, Array]:
+        """Each row's slope on the row before, and the standard deviation of its innovation."""
+        variance, covariance = self.entries
+        slope = covariance / self._before(variance)
+        return slope, namespace(slope).sqrt(variance - slope * covariance)
+
+    def skipping(self, used: Array) -> Self:
+        place, time = jnp.arange(len(self.gap)), jnp.cumsum(self.gap)
+        previous = jnp.append(-1, lax.cummax(jnp.where(used, place, -1))[:-1])
+        linked = used & (previous >= lax.cummax(jnp.where(self.gap > 0, 0, place)))
+        since = jnp.where(previous == place - 1, self.gap, time - time[previous])
+        gap = jnp.where(linked, since, 0.0)
+        return replace(self, gap=gap, used=used, previous=jnp.maximum(previous, 0))
+
+    def at(self, params: Mapping[str, Any], variance: Any) -> Self:
+        xp = namespace(variance, self.gap, *jax.tree.leaves(params))
+        phi = xp.where(self.gap > 0, self.correlation.between(params, 0.0, self.gap), 0.0)
+        variance = xp.broadcast_to(variance, phi.shape)
+        sigma = xp.sqrt(variance)
+        return replace(self, entries=(variance, phi * sigma * self._before(sigma)))
 
     def logdet(self, used: Array) -> Array:
-        """log det R."""
-        return 2 * jnp.sum(used * jnp.log(self.sigma * self._innovation))
+        return 2 * jnp.sum(used * jnp.log(self._regression()[1]))
 
     def whiten(self, rows: Array) -> Array:
-        """L times each of `rows`."""
-        scaled = rows / self.sigma[None]
-        return (scaled - self.phi[None] * self._before(scaled)) / self._innovation[None]
-
-    def solve(self, rows: Array) -> Array:
-        """R^-1 times each of `rows`."""
-        white, transpose = jax.vjp(self.whiten, rows)
-        return transpose(white)[0]
-
-    def shares(self, values: Array, codes: Array) -> Array:
-        """Each row's share of d'R^-1 d, where d holds the `values` of the rows with its code."""
-        own = values / self.sigma
-        past, joined = self.phi * self._before(own), codes == self._before(codes)
-        onward = jax.vjp(self._before, own)[1](jnp.where(joined, 0.0, past / self._innovation))[0]
-        return ((own - jnp.where(joined, past, 0.0)) / self._innovation) ** 2 + onward**2
+        slope, spread = self._regression()
+        return (rows - slope[None] * self._before(rows)) / spread[None]
 
     def colour(self, rows: Array) -> Array:
-        """The inverse of `whiten`."""
-        return self.sigma[None] * _filter(self.phi, self._innovation[None] * rows)
+        (slope, spread), used = self._regression(), True if self.used is None else self.used
 
-    def times(self, rows: Array) -> Array:
-        """R times each of `rows`."""
-        scaled = self.sigma[None] * rows
-        used: Any = True if self.skips is None else self.skips.used
-        phi = jnp.where(used, self.phi, 1.0)  # a row that is skipped passes on what it receives
-        both = _filter(phi, scaled) + _filter(_after(phi), scaled, reverse=True)
-        return jnp.where(used, self.sigma, 0.0)[None] * (both - scaled)
+        def step(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (row[0] * last + row[1],) * 2
 
-    def trace_with(self, other: "Errors", used: Array) -> Array:
-        """The trace of R^-1 times the `other` R."""
-        now = other.sigma / self.sigma
-        past = self.phi * self._before(now)
-        return jnp.sum(used * (now**2 - 2 * other.phi * now * past + past**2) / self._innovation**2)
+        # A row that is skipped passes on what it receives.
+        steps = jnp.where(used, slope, 1.0), (jnp.where(used, spread, 0.0)[None] * rows).T
+        coloured = lax.scan(step, jnp.zeros(len(rows)), steps)[1].T
+        return coloured if self.used is None else self.used[None] * coloured
 
+    def shares(self, values: Array, codes: Array) -> Array:
+        slope, spread = self._regression()
+        past, joined = slope * self._before(values), codes == self._before(codes)
+        onward = jax.vjp(self._before, values)[1](jnp.where(joined, 0.0, past / spread))[0]
+        return ((values - jnp.where(joined, past, 0.0)) / spread) ** 2 + onward**2
 
-def along_tangent(
-    errors: Callable[[Array], Errors], x: Array, step: Array, used: Array
-) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
-    """R + dR, where dR is linear in `step`. It is not autoregressive, but to second order it has
-    a log-determinant and cross-products that are as cheap.
+    def triplets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        (slope, spread), own = self._regression(), np.arange(len(self.gap))
+        later = own[self.gap > 0]
+        values = np.append(1 / spread, -(slope / spread)[later])
+        return np.append(own, later), np.append(own, later - 1), values
 
-    With T = L dR L', the inverse is L'(I - T + T^2)L, and the log-determinant gains
-    tr T - tr T^2 / 2. The last term is twice the divergence between R and its moved self.
+    def start(self, space: Space, residual: Array) -> Array:
+        """From the residuals of neighbouring rows, whose gap is taken to be the median."""
+        constraint, before, linked = space.leaf("rho")[0], self._before(residual), self.gap > 0
+        phi = 2 * jnp.sum(linked * residual * before) / jnp.sum(linked * (residual**2 + before**2))
+        if isinstance(constraint, Decay):
+            phi = jnp.clip(phi, 0.2, 0.9)
+            return jnp.log(phi / (1 - phi))[None]
+        usual = jnp.nanmedian(jnp.where(linked, self.gap, jnp.nan))
+        phi = jnp.clip(phi, jnp.where(usual == 1, -0.9, 0.2), 0.9)
+        return constraint.coordinates(jnp.sign(phi) * jnp.abs(phi) ** (1 / usual))[None]
 
-    Returns:
-        The log-determinant, and a function from rows to two sets whose cross-products add up to
-        those under the inverse.
-    """
-    base, moved = errors(x), errors(x + step)
-    logdet, rise = jax.jvp(lambda x: errors(x).logdet(used), (x,), (step,))
-    divergence = moved.logdet(used) - logdet + moved.trace_with(base, used) - jnp.sum(used)
+    def arguments(self, space: Space, x: Array) -> dict[str, Any]:
+        constraint, part = space.leaf("rho")
+        if isinstance(constraint, Decay):
+            return {"log_rho": jax.nn.log_sigmoid(x[part.start]) / constraint.gap}
+        return {"rho": constraint.forward(x[part.start])}
 
-    def whiten(rows: Array) -> tuple[Array, Array]:
-        white, solved = base.whiten(rows), base.solve(rows)
-        change = base.whiten(jax.jvp(lambda x: errors(x).times(solved), (x,), (step,))[1])
-        return white - change / 2, change * np.sqrt(0.75)
+    def decay(self, space: Space) -> int | None:
+        constraint, part = space.leaf("rho")
+        return part.start if isinstance(constraint, Decay) else None
 
-    return logdet + rise - divergence, whiten
+    def needs_other_unit(self, space: Space, x: np.ndarray, values: np.ndarray) -> bool:
+        """Whether rho is too near 0 or 1 for a float to hold it and its variance, although the
+        correlation across the gaps in the data is not."""
+        constraint, part = space.leaf("rho")
+        with np.errstate(all="ignore"):
+            exact = np.abs(constraint.inverse(values[part]) - x[part]) < 1e-6
+        tiny = isinstance(constraint, Decay) and values[part] < _LEAST_RHO
+        return bool((tiny or not exact) and abs(np.log10(np.median(self.gap[self.gap > 0]))) > 1)

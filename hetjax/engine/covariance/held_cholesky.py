@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_ROUNDING = 1e-6
-"""How far from semidefinite a matrix may be, beside its diagonal, and still count as such."""
+from hetjax.engine.linalg.triangular import semidefinite_root
 
 
 class Pattern(NamedTuple):
@@ -35,23 +34,6 @@ class Pattern(NamedTuple):
         order = np.argsort(-held[:, ~absent].sum(axis=1), kind="stable")
         pairs = tuple((i, j) for i, j in np.argwhere(held).tolist())
         return cls(tuple(order[~absent[order]].tolist()), pairs, correlation)
-
-
-def semidefinite_root(matrix: Any, strict: bool = True) -> Any:
-    """A lower triangular root, NumPy or JAX, with a column of zeros for each zero pivot.
-
-    If `strict`, it is NaN for a matrix that is not positive semidefinite.
-    """
-    xp: Any = jnp if isinstance(matrix, Array) else np
-    rest, columns, size = matrix, [], xp.abs(xp.diagonal(matrix))
-    for j in range(len(matrix)):
-        positive = rest[j, j] > 1e-14 * size[j]
-        column = rest[:, j] / xp.sqrt(xp.where(positive, rest[j, j], 1.0))
-        columns.append(xp.where(positive & (np.arange(len(matrix)) >= j), column, 0.0))
-        rest = rest - columns[-1][:, None] * columns[-1][None, :]
-    lower = xp.stack(columns, axis=1)
-    sound = rest**2 <= _ROUNDING**2 * size[:, None] * size[None, :]
-    return xp.where(xp.all(sound), lower, np.nan) if strict else lower
 
 
 def factor_at(pattern: Pattern, x: Array) -> Array:

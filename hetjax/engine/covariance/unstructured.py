@@ -1,4 +1,5 @@
-"""A covariance matrix of random effects: block diagonal, and allowed to be singular.
+"""Unstructured and diagonal covariances of random effects: G is block diagonal, and may be
+singular.
 
 A block moves through an unconstrained Cholesky factor, in a basis where its design is orthonormal.
 The objective is even in each pivot, so a singular maximum is an ordinary one that Newton's method
@@ -19,9 +20,9 @@ from hetjax.engine.covariance.held_cholesky import (
     Pattern,
     coordinates_of,
     factor_at,
-    semidefinite_root,
 )
 from hetjax.engine.linalg.symmetric import matmul
+from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.engine.parameters.constraints import Constraint, triangle
 
 Form = Literal["root", "entries"] | Pattern
@@ -66,7 +67,7 @@ def _layout(blocks: tuple[CorrelatedBlock, ...]) -> tuple[np.ndarray, np.ndarray
 @register_dataclass
 @dataclass(frozen=True)
 class Semidefinite(Constraint):
-    """The flat values are the lower triangles of the blocks, by rows.
+    """An `EffectCovariance` whose flat values are the lower triangles of the blocks, by rows.
 
     Attributes:
         linear: Whether the coordinates are entries, in which V is linear, and not a factor.
@@ -115,6 +116,16 @@ class Semidefinite(Constraint):
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and the column of each flat value."""
         return _layout(self.blocks)[1:]
+
+    @property
+    def scales(self) -> np.ndarray:
+        return np.diagonal(self.entries())
+
+    def matrix_of(self, params: Any) -> Any:
+        return params
+
+    def near(self, lower: Array) -> Array:
+        return lower[self.positions]
 
     def _square(self, flat: Any, keep: np.ndarray) -> Any:
         xp = jnp if isinstance(flat, Array) else np

@@ -1,11 +1,16 @@
-"""Derivatives of a maximum with respect to whatever the objective depends on."""
+"""Derivatives of the solution of an equation, such as a maximum, by the implicit function theorem.
+
+If g(x, t) = 0 defines x, then dx = (-dg/dx)^-1 (dg/dt) dt. No search is differentiated.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from hetjax.engine.linalg.symmetric import free_inverse
 from hetjax.engine.objective import Expansion
@@ -36,16 +41,59 @@ def solve_without_hessian(
     return lax.custom_linear_solve(product, jnp.where(free, vector, 0.0), solve, symmetric=True)
 
 
-def _tangent(
-    primals: tuple[Smooth, Any], tangents: tuple[Any, Any], x: Array, free: Array, dense: bool
-) -> Array:
-    """The implicit function theorem: the gradient stays zero as the inputs move."""
-    objective, work = primals
-    push = jax.jvp(lambda o, w: jax.grad(o.value)(x, w), primals, tangents)[1]
-    if not dense:
-        return solve_without_hessian(objective, x, work, free, push)
-    information = objective.expand(x, work, ("observed",)).information["observed"]
-    return free_inverse(information, free) @ jnp.where(free, push, 0.0)
+def implicit(
+    equation: Callable[[Any, Any, Any], Any],
+    solve: Callable[[Any, Any, Any, Any], Any],
+    inputs: Any,
+    x: Any,
+    others: Any,
+) -> Any:
+    """`x`, with its derivatives of every order in the `inputs`.
+
+    The rule below calls the function that it differentiates, so the solution inside the rule moves
+    with the inputs too. That is what makes second and higher derivatives right.
+
+    Args:
+        equation: `equation(inputs, x, others)` is g.
+        solve: `solve(inputs, x, others, v)` is (-dg/dx)^-1 v.
+        inputs: A pytree of all that g depends on smoothly.
+        x: Where g is zero.
+        others: Any more arrays that the two functions need. They get no derivatives.
+    """
+
+    @jax.custom_jvp
+    def solution(inputs: Any, x: Any, others: Any) -> Any:
+        return x
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        (inputs, _, others), x = primals, solution(*primals)
+        tree: Any
+        leaves, tree = jax.tree.flatten(inputs)
+        changes = tree.flatten_up_to(tangents[0])
+        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+        def moved(*values: Array) -> Any:
+            given = dict(zip(moving, values, strict=True))
+            return equation(
+                tree.unflatten(given.get(i, a) for i, a in enumerate(leaves)), x, others
+            )
+
+        push = jax.jvp(moved, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+        return x, solve(inputs, x, others, push)
+
+    solution.defjvp(rule, symbolic_zeros=True)
+    return solution(inputs, lax.stop_gradient(x), others)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _known(function: Callable[..., Any], arguments: tuple[Any, ...], value: Any) -> Any:
+    """`function(*arguments)`, whose `value` is known, so that it is traced only for derivatives."""
+    return value
+
+
+@_known.defjvp
+def _(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return _known(function, *primals), jax.jvp(function, primals[0], tangents[0])[1]
 
 
 def at_maximum(
@@ -57,9 +105,6 @@ def at_maximum(
     dense: bool = True,
 ) -> tuple[Array, Any]:
     """Give a maximum, found without derivatives, its derivatives of every order.
-
-    The rule below calls the function that it differentiates, so the maximum inside the rule
-    moves with the inputs too. That is what makes second and higher derivatives right.
 
     Args:
         report: `report(objective, work, x)` recomputes what the solver returned beside `x`.
@@ -74,15 +119,15 @@ def at_maximum(
         `found`, unchanged in value.
     """
 
-    @jax.custom_jvp
-    def attach(objective: Smooth, work: Any, found: Any, free: Array) -> Any:
-        return found
+    def gradient(inputs: tuple[Smooth, Any], x: Array, _: Array) -> Array:
+        return jax.grad(inputs[0].value)(x, inputs[1])
 
-    @attach.defjvp
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        x, reported = attach(*primals)
-        dx = _tangent(primals[:2], tangents[:2], x, primals[3], dense)
-        change = jax.jvp(report, (*primals[:2], x), (*tangents[:2], dx))[1]
-        return (x, reported), (dx, change)
+    def solve(inputs: tuple[Smooth, Any], x: Array, free: Array, vector: Array) -> Array:
+        objective, work = inputs
+        if not dense:
+            return solve_without_hessian(objective, x, work, free, vector)
+        information = objective.expand(x, work, ("observed",)).information["observed"]
+        return free_inverse(information, free) @ jnp.where(free, vector, 0.0)
 
-    return attach(objective, work, lax.stop_gradient(found), free)
+    x = implicit(gradient, solve, (objective, work), found[0], free)
+    return x, _known(report, (objective, work, x), lax.stop_gradient(found[1]))

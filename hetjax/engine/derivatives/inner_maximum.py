@@ -17,8 +17,9 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.derivatives.implicit import Smooth, at_maximum
+from hetjax.engine.derivatives.multiplier import through_maximum
 from hetjax.engine.linalg.symmetric import free_inverse, matmul
-from hetjax.engine.objective import Expansion, Objective, along_axes, plain_expansion
+from hetjax.engine.objective import Expansion, Objective
 from hetjax.engine.solvers.newton import Limits, Solution, newton
 from hetjax.engine.status import Status
 
@@ -125,35 +126,31 @@ class Nested(Objective):
         return self.at_mode(x, work, kinds)
 
     def at_mode(self, x: Array, work: Any, kinds: tuple[str, ...]) -> tuple[Array, Expansion]:
-        """`x` with its carried coordinates at u*, and the expansion there.
-
-        Under the multiplier v that makes f + a + v' df/du stationary in u, that sum has the first
-        two derivatives of A when u only follows the tangent of u*.
-        """
+        """`x` with its carried coordinates at u*, and the expansion there."""
         u, free, count = self.mode(x, work), ~self.inner_limits(work).held, self.carried
-        place, in_turn = np.eye(len(x))[:, self.outer], self.in_turn(work)
+        place = np.eye(len(x))[:, self.outer]
+        curvature = self.inner_expansion(u, x, work).information["observed"]
 
         def moved(step: Array) -> Array:
             return x + jnp.sum(place * step[None], axis=1)
 
-        curvature = self.inner_expansion(u, x, work).information["observed"]
+        def inner(u: Array, step: Array) -> Array:
+            return self.inner(u, moved(step), work)
+
+        def outer(u: Array, step: Array) -> tuple[Array, None]:
+            return inner(u, step) + self.adjustment(u, moved(step), work), None
+
+        def solve(_: None, vector: Array) -> Array:
+            return jnp.sum(inverse * vector[None], axis=1)
+
         inverse, origin = free_inverse(curvature, free), jnp.zeros(len(self.outer))
-        multiplier = jnp.sum(inverse * jax.grad(self.adjustment)(u, x, work)[None], axis=1)
-        push = jax.linearize(lambda step: jax.grad(self.inner)(u, moved(step), work), origin)[1]
-        tangent = matmul(inverse, along_axes(push, len(origin), in_turn).T)
-
-        def followed(step: Array) -> Array:
-            at, there = u + jnp.sum(tangent * step[None], axis=1), moved(step)
-            value, slope = jax.jvp(lambda u: self.inner(u, there, work), (at,), (multiplier,))
-            return value + slope + self.adjustment(at, there, work)
-
-        value, gradient, information, _ = plain_expansion(followed, origin, kinds, in_turn)
-        if information:
-            gap = free[:count, None] * (np.eye(count, len(x)) - matmul(tangent[:count], place.T))
-            pull = matmul(gap.T, matmul(curvature[:count, :count], gap))
-            information = {
-                "observed": pull + matmul(place, matmul(information["observed"], place.T))
-            }
+        (value, gradient, own, _), tangents = through_maximum(
+            outer, inner, jax.grad(inner), solve, u, origin, self.in_turn(work)
+        )
+        gap = free[:count, None] * (np.eye(count, len(x)) - matmul(tangents.T[:count], place.T))
+        observed = matmul(gap.T, matmul(curvature[:count, :count], gap))
+        observed += matmul(place, matmul(own["observed"], place.T))
+        information = {"observed": observed} if "observed" in kinds else {}
         gradient = jnp.sum(place * gradient[None], axis=1)
         return x.at[:count].set(u[:count]), Expansion(value, gradient, information)
 

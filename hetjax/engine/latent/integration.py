@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hetjax.engine.derivatives.multiplier import through_maximum
 from hetjax.engine.latent.mode import Joint, Peak, mode
 from hetjax.engine.latent.points import SETS, Points
 from hetjax.engine.latent.sparse import Vector
+from hetjax.engine.objective import Expansion
 from hetjax.engine.runtime.control_flow import in_blocks
 
 _AT_ONCE = 2**17
@@ -148,3 +150,21 @@ def accuracy(tally: Callable[[Sequence[int]], Tally]) -> dict[str, float]:
         "mc_error": float(np.sqrt(np.sum(variances))),
         "effective_size": float(np.min(np.exp(2 * first - second))),
     }
+
+
+def expansion(
+    integral: Callable[[Array, Normal], Array],
+    joint_at: Callable[[Array], Joint],
+    x: Array,
+    peak: Peak,
+    in_turn: bool = False,
+) -> Expansion:
+    """That of an `integral`, from the normal approximation to a joint density with this `peak`."""
+
+    def outer(u: Vector, x: Array) -> tuple[Array, Any]:
+        normal = Normal.at(joint_at(x), u)
+        return jnp.sum(integral(x, normal)), normal.factored
+
+    inner, slope = lambda u, x: joint_at(x).terms(u), lambda u, x: joint_at(x).slope(u)
+    solve = joint_at(x).pattern.solve
+    return through_maximum(outer, inner, slope, solve, peak.point, x, in_turn)[0]

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
+from hetjax.engine.derivatives.implicit import implicit
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.runtime.control_flow import while_any
 from hetjax.engine.runtime.precision import Tolerance
@@ -171,36 +171,15 @@ def search(joint: Joint, twice: bool, start: Vector | None = None, strict: bool 
     return while_any(lambda count, s: ~jnp.all(s.done) & (count < _PASSES), advance, first).peak
 
 
-@jax.custom_jvp
-def _following(joint: Joint, u: Vector, factored: Any) -> Vector:
-    return u
-
-
-def _following_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Vector, Vector]:
-    """The implicit function theorem. The rule calls what it differentiates, so it holds to every
-    order; the factors serve only to solve with, so they need no derivatives."""
-    joint, _, factored = primals
-    u = _following(*primals)
-    structure: Any
-    leaves, structure = jax.tree.flatten(joint)
-    changes = structure.flatten_up_to(tangents[0])
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-
-    def slope(*values: Array) -> Vector:
-        given = dict(zip(moving, values, strict=True))
-        return structure.unflatten(given.get(i, x) for i, x in enumerate(leaves)).slope(u)
-
-    push = jax.jvp(slope, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+def _solve(joint: Joint, u: Vector, factored: Any, vector: Vector) -> Vector:
+    """The curvature's inverse times `vector`. Its factors need no derivatives."""
     linear = jax.linearize(joint.slope, u)[1]
-    return u, lax.custom_linear_solve(
+    return lax.custom_linear_solve(
         lambda v: linear(tuple(-x for x in v)),
-        push,
+        vector,
         lambda _, v: joint.pattern.solve(factored, v),
         symmetric=True,
     )
-
-
-_following.defjvp(_following_jvp, symbolic_zeros=True)
 
 
 @jax.jit
@@ -217,7 +196,7 @@ def mode(joint: Joint, peak: Peak, twice: bool) -> Vector:
     u = tuple(jnp.where(peak.found, x, jnp.nan) for x in peak.u)
     if twice:
         return _chord(joint, _chord(joint, u, peak.factored), peak.factored)
-    return _following(joint, u, peak.factored)
+    return implicit(lambda joint, u, _: joint.slope(u), _solve, joint, u, peak.factored)
 
 
 def _generic(like: Array) -> Array:

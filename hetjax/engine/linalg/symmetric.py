@@ -69,14 +69,14 @@ def diagonal(a: Array) -> Array:
 
 def matmul(a: Any, b: Any) -> Array:
     """`a @ b` for matrices, as a fused sum when they are too small to repay a library call."""
-    if max(*a.shape, b.shape[1]) > _FUSED_UP_TO or namespace(a) is namespace(b) is np:
+    if max(*a.shape, b.shape[1]) > _FUSED_UP_TO or namespace(a, b) is np:
         return a @ b
     return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
 
 
 def restrict(a: Array, free: Array) -> Array:
     """A with the identity in the rows and columns that are not `free`."""
-    xp = np if namespace(a) is namespace(free) is np else jnp
+    xp = namespace(a, free)
     return xp.where(free[:, None] & free[None, :], a, identity_like(a))
 
 
@@ -173,6 +173,6 @@ def log_abs_det(a: Array) -> Array:
 
 def free_inverse(a: Array, free: Any) -> Array:
     """The inverse of the `free` block of a positive definite matrix, padded with zeros."""
-    a, xp = restrict(a, free), np if namespace(a) is namespace(free) is np else jnp
+    a, xp = restrict(a, free), namespace(a, free)
     inverse = (_inverse_and_logdet if xp is np else inverse_and_logdet)(a)[0]
     return xp.where(free[:, None] & free[None, :], inverse, 0.0)

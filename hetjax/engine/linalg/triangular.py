@@ -1,11 +1,21 @@
-"""Triangular algebra for matrices of a few rows, with any trailing axes.
+"""Cholesky factors and other triangular algebra, without LAPACK.
 
-It is unrolled, since a sampler's step is too short to repay a library call or a loop.
+Matrices of a few rows may have any trailing axes. Their algebra is unrolled, since it is too short
+to repay a library call or a loop.
 """
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from hetjax.engine.runtime.control_flow import namespace
+
+_ROUNDING = 1e-6
+"""How far from semidefinite a matrix may be, beside its diagonal, and still count as such."""
 
 
 def times(a: Array, b: Array) -> Array:
@@ -18,13 +28,58 @@ def _column(values: np.ndarray, like: Array) -> np.ndarray:
     return values.reshape(-1, *[1] * (like.ndim - 2))
 
 
-def cholesky(a: Array) -> Array:
-    """The lower factor of a positive definite matrix."""
-    columns = []
+def cholesky(a: Any, column: Callable[[int, Any], Any] | None = None) -> Any:
+    """The lower factor of a positive definite matrix, NumPy or JAX.
+
+    For any other matrix, `column(j, rest)` gives column j from what the earlier ones leave of it.
+    """
+    xp, columns = namespace(a), []
     for j in range(len(a)):
-        columns.append(_column(np.arange(len(a)) >= j, a) * a[:, j] / jnp.sqrt(a[j, j]))
+        own = a[:, j] / xp.sqrt(a[j, j]) if column is None else column(j, a)
+        columns.append(xp.where(_column(np.arange(len(a)) >= j, a), own, 0.0))
         a = a - columns[-1][:, None] * columns[-1][None]
-    return jnp.stack(columns, axis=1)
+    return xp.stack(columns, axis=1)
+
+
+def semidefinite_root(matrix: Any, strict: bool = True) -> Any:
+    """A Cholesky factor with a column of zeros for each zero pivot.
+
+    If `strict`, it is NaN for a matrix that is not positive semidefinite.
+    """
+    xp = namespace(matrix)
+    size = xp.abs(xp.diagonal(matrix))
+
+    def column(j: int, rest: Any) -> Any:
+        positive = rest[j, j] > 1e-14 * size[j]
+        return xp.where(positive, rest[:, j] / xp.sqrt(xp.where(positive, rest[j, j], 1.0)), 0.0)
+
+    lower = cholesky(matrix, column)
+    sound = (matrix - times(lower, lower.T)) ** 2 <= _ROUNDING**2 * size[:, None] * size[None, :]
+    return xp.where(xp.all(sound), lower, np.nan) if strict else lower
+
+
+@jax.custom_jvp
+def inverse_cholesky(stack: Array) -> Array:
+    """The inverse Cholesky factors of matrices of any size, stacked along a first axis.
+
+    It is one loop over their rows. Several stacks of LAPACK calls at once can deadlock XLA.
+    """
+    size = stack.shape[-1]
+
+    def eliminate(j: Array, both: Array) -> Array:
+        place, row = jnp.arange(size)[None, :, None], both[:, j, None]
+        row /= jnp.sqrt(row[:, :, j, None])
+        return jnp.where(place == j, row, both - (place > j) * row[:, :, :size].mT * row)
+
+    both = jnp.concatenate([stack, jnp.broadcast_to(jnp.eye(size), stack.shape)], axis=-1)
+    return lax.fori_loop(0, size, eliminate, both)[..., size:]
+
+
+@inverse_cholesky.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    lower, size = inverse_cholesky(*primals), primals[0].shape[-1]
+    half = jnp.asarray(np.tri(size) - np.eye(size) / 2)[None]
+    return lower, -(half * (lower @ tangents[0] @ lower.mT)) @ lower
 
 
 def lower_inverse(lower: Array) -> Array:

@@ -1,6 +1,7 @@
 """A model's parameters as one flat vector: names, constraints, starts and held values."""
 
 import functools
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -79,6 +80,15 @@ class Space:
         for key in keys:
             position = position[key]
         return self.leaves()[self.order.index(position)][:2]
+
+    def branch(self, *keys: str) -> tuple["Space", slice]:
+        """The space of the entry that `keys` lead to, and its stretch of the flat vector."""
+        tree = self.treedef.unflatten(np.argsort(self.order).tolist())
+        ranks, treedef = jax.tree.flatten(functools.reduce(operator.getitem, keys, tree))
+        own, order = slice(min(ranks), max(ranks) + 1), tuple(np.argsort(ranks).tolist())
+        part = slice(self.leaves()[own][0][1].start, self.leaves()[own][-1][1].stop)
+        numbers = self.constraints[own], self.start[part], self.held[part]
+        return Space(treedef, order, self.shapes[own], *numbers), part
 
     def reported(self, free: Any) -> Any:
         """Which values have a standard error, given which coordinates are `free` to vary."""
@@ -213,12 +223,18 @@ class Space:
 def _numbered(treedef: Any, order: tuple[int, ...], factors: tuple[str, ...]) -> tuple[Any, ...]:
     """For `Space.generic`, of a dict whose inner dicts are keyed by `factors`: the new `treedef`
     and `order`, and for each new leaf its old position and its outer key."""
-    old = treedef.unflatten(np.argsort(order).tolist())
+
+    def in_order(tree: Any) -> Any:
+        """JAX sorts the keys of dicts."""
+        if not isinstance(tree, dict):
+            return tree
+        return {k: in_order(tree[k]) for k in sorted(tree, key=lambda k: jax.tree.leaves(tree[k]))}
+
     new = {
         key: {str(j): entry[name] for j, name in enumerate(factors)}
         if factors and isinstance(entry, dict)
         else entry
-        for key, entry in sorted(old.items(), key=lambda item: jax.tree.leaves(item[1])[0])
+        for key, entry in in_order(treedef.unflatten(np.argsort(order).tolist())).items()
     }
     sources, treedef = jax.tree.flatten(new)
     paths, order = zip(*written_order(new), strict=True)

@@ -21,9 +21,12 @@ State = TypeVar("State")
 _ON_HOST = (np.ndarray, np.generic, int, float)
 
 
-def namespace(array: Any) -> Any:
-    """NumPy or its JAX counterpart, as suits `array`."""
-    return np if isinstance(array, _ON_HOST) else jnp
+def namespace(*arrays: Any) -> Any:
+    """NumPy if all the arrays are NumPy's, and otherwise its JAX counterpart."""
+    for array in arrays:
+        if not isinstance(array, _ON_HOST):
+            return jnp
+    return np
 
 
 def _is_on_host(tree: Any) -> bool:

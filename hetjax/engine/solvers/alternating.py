@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.derivatives.implicit import implicit
 from hetjax.engine.linalg.symmetric import restrict
 from hetjax.engine.runtime.control_flow import constant, namespace, select, while_any
 from hetjax.engine.solvers.newton import Solution
@@ -54,16 +55,12 @@ def alternate(step: Round, objective: Any, work: Any, start: Array, tolerance: f
     if xp is np:
         return end
 
-    @jax.custom_jvp
-    def attach(objective: Any, work: Any, x: Array, free: Array, step: Round) -> Array:
-        return x
+    def moved(inputs: Any, x: Array, others: tuple[Array, Round]) -> Array:
+        return others[1](inputs[0], inputs[1], x, False).x - x
 
-    @attach.defjvp
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        (objective, work, _, free, step), x = primals, attach(*primals)
-        push = jax.jvp(lambda o, w: step(o, w, x, False).x, primals[:2], tangents[:2])[1]
-        slope = jax.jacfwd(lambda x: step(objective, work, x, False).x)(x)
-        inverse = jnp.linalg.inv(restrict(jnp.eye(size) - slope, free))
-        return x, inverse @ jnp.where(free, push, 0.0)
+    def solve(inputs: Any, x: Array, others: tuple[Array, Round], vector: Array) -> Array:
+        slope, free = jax.jacfwd(moved, 1)(inputs, x, others), others[0]
+        return jnp.linalg.inv(restrict(-slope, free)) @ jnp.where(free, vector, 0.0)
 
-    return end._replace(x=attach(objective, work, end.x, ~(objective.space.held | end.stuck), step))
+    free = ~(objective.space.held | end.stuck)
+    return end._replace(x=implicit(moved, solve, (objective, work), end.x, (free, step)))

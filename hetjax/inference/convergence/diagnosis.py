@@ -11,7 +11,6 @@ from hetjax.inference.convergence import separation, unbounded
 from hetjax.inference.convergence.naming import Naming
 from hetjax.inference.fitted_rows import row_values
 from hetjax.inference.problem import Fitted
-from hetjax.models.mixed.autoregressive import Decay
 from hetjax.models.mixed.generalised import GeneralisedMixed
 from hetjax.models.mixed.linear import LinearMixed
 from hetjax.models.mixed.pql import MCEM, PQL
@@ -25,7 +24,6 @@ from hetjax.models.volatility import Volatility
 _LARGEST_ERROR = 1e-4
 _WIDEST_SIGMAS = 1e4
 _LEAST_NU = 0.35
-_LEAST_RHO = 1e-150
 _LIMITS = {
     "nu": ": the errors look normal",
     "effects_nu": ": the effects look normal",
@@ -63,19 +61,14 @@ def _lost_digits(fitted: Fitted) -> str | None:
     )
 
 
-def rho_is_lost(fitted: Fitted) -> bool:
-    """Whether rho is too near 0 or 1 for a float to hold it and its variance, although the
-    correlation across the gaps in the data is not."""
+def needs_other_time_unit(fitted: Fitted) -> bool:
+    """Whether the estimates of a residual correlation have lost their digits to the unit of
+    time."""
     model, optimum = fitted.problem.objective, fitted.optimum
-    if not isinstance(model, LinearMixed) or model.layout.gap is None:
+    if not isinstance(model, LinearMixed) or (whitening := model.layout.whitening) is None:
         return False
-    (constraint, part), gap = model.space.leaf("rho"), model.layout.gap
-    with np.errstate(all="ignore"):
-        held = np.abs(constraint.inverse(optimum.values[part]) - optimum.x[part]) < 1e-6
-    tiny = isinstance(constraint, Decay) and optimum.values[part] < _LEAST_RHO
-    return bool(
-        fitted.free[part] and (tiny or not held) and abs(np.log10(np.median(gap[gap > 0]))) > 1
-    )
+    free = fitted.free[fitted.problem.names.indices(whitening.names)].any()
+    return bool(free and whitening.needs_other_unit(model.space, optimum.x, optimum.values))
 
 
 def _wild_effects(fitted: Fitted) -> str | None:
@@ -232,7 +225,7 @@ def remarks(fitted: Fitted) -> list[str]:
     if optimum.status == Status.BOUNDARY:
         stuck, model = optimum.stuck.copy(), fitted.problem.objective
         for name in model.factors if isinstance(model, RandomEffects) else ():
-            part = space.leaf("varcomp", name)[1]
+            part = space.branch("varcomp", name)[1]
             if stuck[part].any():
                 notes.append(
                     f"The fit is singular: {name!r} has a variance of zero, or effects that are "

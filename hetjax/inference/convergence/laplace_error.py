@@ -75,7 +75,7 @@ def steps(fitted: Fitted) -> dict[str, tuple[float, float]]:
     data, optimum, found = fitted.problem.data, fitted.optimum, {}
     factors = model.layout.structure.factors
     for j, (factor, (constraint, part)) in enumerate(zip(factors, model.varcomps, strict=True)):
-        at = part.start + np.diagonal(constraint.entries())
+        at = part.start + constraint.scales
         if not np.isfinite(optimum.se[at]).any() or not _is_vague(fitted, j):
             continue
         from hetjax.inference.effects.conditional_modes import Working

@@ -1,13 +1,15 @@
 """The fitted covariance V = Z G Z' + R on the host, in sparse pieces."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy import sparse
 
 from hetjax.engine.blocked.plan import Factor
-from hetjax.engine.covariance.held_cholesky import semidefinite_root
+from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.inference.fitted_rows import row_values
 from hetjax.inference.problem import Fitted
 from hetjax.models.mixed.from_regression import as_linear_mixed
@@ -114,17 +116,24 @@ class MarginalCovariance:
         self.mean = self.Z.multiply(~errors).tocsr() if errors.any() else self.Z
         self.shifts = self.Z[:, errors] @ self.root[errors][:, errors]
 
-        self.order, self._rho = np.arange(rows), float(params.get("rho", 0.0))
-        self.whitener = sparse.diags_array(1 / self.sigma, format="csr")
-        if structure.series is not None:
-            self.order, gap = structure.series
-            phi = np.where(gap > 0, self._rho**gap, 0.0)
-            before = sparse.csr_array((phi, (self.order, np.roll(self.order, 1))), (rows, rows))
-            self._series, self._time = structure.series_codes, np.empty(rows)
-            self._time[self.order] = np.cumsum(gap)
-            innovation = np.sqrt((1 - phi) * (1 + phi))[np.argsort(self.order)]
-            whitener = (sparse.eye_array(rows) - before) @ self.whitener
-            self.whitener = (sparse.diags_array(1 / innovation) @ whitener).tocsr()
+        self.order, self.whitener = (
+            np.arange(rows),
+            sparse.diags_array(1 / self.sigma, format="csr"),
+        )
+        if (own := model.layout.whitening) and structure.series is not None:
+            self.order, spare = structure.series.order, len(model.layout.row_mask) - rows
+            given = {name: params[name] for name in own.names}
+            self._between = partial(own.correlation.between, given)
+            self._series, self._time = (
+                structure.series_codes,
+                structure.series.time[np.argsort(self.order)],
+            )
+            with jax.enable_x64(True):
+                i, j, lower = own.at(
+                    given, np.append(self.sigma[self.order] ** 2, np.ones(spare))
+                ).triplets()
+            places = self.order[i[i < rows]], self.order[j[i < rows]]
+            self.whitener = sparse.csr_array((lower[i < rows], places), (rows, rows))
 
     def gram(self, design: Any) -> Any:
         """D'R^-1 D for a sparse design D."""
@@ -154,8 +163,9 @@ class MarginalCovariance:
         correlation = np.eye(len(rows))
         if self.structure.series is not None:
             series, time = self._series[rows], self._time[rows]
-            apart = np.abs(time[:, None] - time)
-            correlation = np.where(series[:, None] == series, self._rho**apart, 0.0)
+            with jax.enable_x64(True):
+                correlation = np.asarray(self._between(time[:, None], time[None]))
+            correlation = np.where(series[:, None] == series, correlation, 0.0)
         return np.asarray(self.sigma[rows, None] * correlation * self.sigma[rows])
 
     def effect_variances(self, design: Any) -> np.ndarray:

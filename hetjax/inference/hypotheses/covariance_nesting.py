@@ -1,15 +1,17 @@
 """Whether one model's random effects and correlation are a special case of another's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from hetjax.engine.covariance.correlation import Series
+from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.runtime.compiled import call
 from hetjax.errors import InputError, listing
 from hetjax.inference.effects.covariance import FactorEffects
 from hetjax.inference.problem import Problem
-from hetjax.models.mixed.autoregressive import Decay, Series
 from hetjax.models.mixed.layout import Structure
 from hetjax.models.mixed.random_effects import RandomEffects
 
@@ -26,9 +28,22 @@ def structure_of(problem: Problem) -> Structure:
     )
 
 
+def _covariance(problem: Problem, name: str) -> tuple[Any, slice]:
+    model: Any = problem.objective
+    return model.varcomps[model.factors.index(name)]
+
+
+def _structured(model: Any, x: Any, *, name: str) -> Any:
+    return model.varcomps[model.factors.index(name)][0].inner(x)
+
+
 def generic(problem: Problem, name: str) -> np.ndarray:
     """A value of a factor's covariance that is special only as far as the model makes it so."""
-    constraint, part = problem.space.leaf("varcomp", name)
+    constraint, part = _covariance(problem, name)
+    if not isinstance(constraint, Semidefinite):
+        given, size = problem.space.start[part], part.stop - part.start
+        x = np.where(problem.space.held[part], given, 0.3 * np.cos(np.arange(size)))
+        return np.asarray(call(_structured, problem.objective, x, name=name))
     held, (rows, columns) = problem.space.held[part], constraint.positions
     lower = np.zeros((constraint.order,) * 2)
     lower[rows, columns] = 0.3 * np.cos(np.arange(len(rows))) + (rows == columns)
@@ -50,7 +65,7 @@ def _images(problem: Problem, probes: dict[str, np.ndarray]) -> dict[str, np.nda
     model: Any = problem.objective
     found = {}
     for j, factor in enumerate(structure_of(problem).factors):
-        constraint = problem.space.leaf("varcomp", factor.name)[0]
+        constraint = _covariance(problem, factor.name)[0]
         effects = FactorEffects(factor, constraint.basis, np.eye(factor.width), None, slice(None))
         design = effects.design(problem.data[f"Z_{factor.name}"], factor.codes)
         targets = model.targets[j] if hasattr(model, "targets") else [0] * factor.width
@@ -78,6 +93,30 @@ def _combination(columns: np.ndarray, target: np.ndarray, size: Any) -> np.ndarr
     return np.asarray(np.where(np.abs(weights) > 1e-11 * size, weights, 0.0) / norms)
 
 
+def _require_same_structure(
+    smaller: Problem, larger: Problem, name: str, image: np.ndarray, target: np.ndarray | None
+) -> None:
+    """A G with a structure is known to contain only itself, with no fewer of its parameters
+    held."""
+    outer, own = (
+        _covariance(larger, name)[0],
+        None if target is None else _covariance(smaller, name)[0],
+    )
+    if target is None or getattr(own, "structure", None) != outer.structure:
+        raise InputError(
+            f"Whether the smaller model lies within the covariance structure of {name!r} cannot be "
+            "checked. Write it with that structure and `fixed`, or compare their aic or bic."
+        )
+    inner, held = own.space, outer.space.held  # type: ignore[union-attr]
+    same = (
+        inner.size == len(held) and _combination(image, target, np.linalg.norm(target)) is not None
+    )
+    if not (
+        same and inner.held[held].all() and np.allclose(inner.start[held], outer.space.start[held])
+    ):
+        raise _refuse(f"the covariance of {name!r}")
+
+
 def embedded(
     smaller: Problem, larger: Problem, covariances: Callable[[str], np.ndarray]
 ) -> dict[str, np.ndarray]:
@@ -103,10 +142,12 @@ def embedded(
     shape = len(names), len(larger.data["y"]), 2 + max(f.width // f.levels for f in factors)
     probes = dict(zip(names, np.random.default_rng(0).standard_normal(shape), strict=True))
     targets = {
-        name: image @ covariances(name)[smaller.space.leaf("varcomp", name)[0].positions]
+        name: image @ covariances(name)[_covariance(smaller, name)[0].positions]
         for name, image in _images(smaller, probes).items()
     }
     images, none = _images(larger, probes), np.zeros((np.prod(shape), 0))
+    for name in [n for n in images if not isinstance(_covariance(larger, n)[0], Semidefinite)]:
+        _require_same_structure(smaller, larger, name, images.pop(name), targets.pop(name, None))
     leaves = {name: larger.space.leaf("varcomp", name) for name in images}
     held = np.hstack([np.zeros(0, bool), *(larger.space.held[part] for _, part in leaves.values())])
     values = np.hstack([[], *(generic(larger, n)[own.positions] for n, (own, _) in leaves.items())])
@@ -161,18 +202,25 @@ def _new_directions(constraint: Any, own: np.ndarray, whole: np.ndarray) -> np.n
     return np.hstack(directions)
 
 
-def _held_rho(problem: Problem) -> float | None:
-    """The value that a model fixes rho at, which is zero without AR(1); None if it is free."""
-    if structure_of(problem).series is None:
-        return 0.0
-    constraint, part = problem.space.leaf("rho")
-    return constraint.natural(problem.space.start[part.start]) if problem.space.held[part] else None
+def _held(problem: Problem) -> dict[str, np.ndarray]:
+    """The parameters of a model's residual correlation: NaN if they are free, and else as held."""
+    structure, found = structure_of(problem), {}
+    if structure.correlation is not None and structure.series is not None:
+        for name in structure.correlation.parameters(structure.series):
+            constraint, part = problem.space.leaf(name)
+            held = constraint.forward(np.nan_to_num(problem.space.start[part]))
+            found[name] = np.where(problem.space.held[part], held, np.nan)
+    return found
+
+
+def _allows(held: Mapping[str, np.ndarray], values: Mapping[str, Any]) -> bool:
+    return all(np.all(np.isnan(held[name]) | (held[name] == values[name])) for name in values)
 
 
 def _same_series(first: Series, second: Series, any_unit: bool) -> bool:
     """Whether each row follows the same row in both, after the same gap."""
     links = []
-    for order, gap in (first, second):
+    for order, gap, _ in (first, second):
         before = np.where(gap > 0, np.roll(order, 1), -1)
         links.append(np.array([before, gap / (gap.max() or 1) ** any_unit])[:, np.argsort(order)])
     return np.array_equal(links[0][0], links[1][0]) and np.allclose(
@@ -180,15 +228,29 @@ def _same_series(first: Series, second: Series, any_unit: bool) -> bool:
     )
 
 
-def rho_on_boundary(smaller: Problem, larger: Problem) -> bool:
-    """Whether `smaller` has independent residuals where `larger` has a rho that must be positive.
+def correlations_on_boundary(smaller: Problem, larger: Problem) -> int:
+    """How many parameters of the correlation in `larger` must be at an end of their range, to give
+    the independent residuals of `smaller`.
 
     Raises:
         InputError: If the smaller model's correlation is not a special case.
     """
-    inner, outer = _held_rho(smaller), _held_rho(larger)
-    series: Any = structure_of(smaller).series, structure_of(larger).series
-    same = None not in series and _same_series(series[0], series[1], any_unit=outer is None)
-    if outer not in (None, inner) or not (inner == 0 or same):
+    first: Any = structure_of(smaller)
+    second: Any = structure_of(larger)
+    inner, outer = _held(smaller), _held(larger)
+    null = first.correlation and first.correlation.independent
+    if not inner or (null and all(np.all(inner[name] == null[name]) for name in null)):
+        null = second.correlation.independent if outer else {}
+        if null is None or not _allows(outer, null):
+            raise _refuse("the correlation of their residuals")
+        free = [name for name in null if np.isnan(outer[name]).any()]
+        with np.errstate(all="ignore"):
+            ends = [larger.space.leaf(name)[0].inverse(np.asarray(null[name])) for name in free]
+        return sum(int(np.isinf(end).sum()) for end in ends)
+    any_unit = all(np.isnan(value).all() for value in outer.values())
+    same = (
+        bool(outer) and first.correlation.without_columns() == second.correlation.without_columns()
+    )
+    if not (same and _same_series(first.series, second.series, any_unit) and _allows(outer, inner)):
         raise _refuse("the correlation of their residuals")
-    return inner == 0 and outer is None and isinstance(larger.space.leaf("rho")[0], Decay)
+    return 0

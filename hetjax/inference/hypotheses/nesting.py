@@ -12,12 +12,11 @@ from hetjax.families.density import Density
 from hetjax.inference.fitted_rows import row_values
 from hetjax.inference.hypotheses.covariance_nesting import (
     added_effects,
-    rho_on_boundary,
+    correlations_on_boundary,
     structure_of,
 )
 from hetjax.inference.problem import Fitted, Problem
 from hetjax.models.mixed.generalised import GeneralisedMixed
-from hetjax.models.mixed.linear import LinearMixed
 from hetjax.models.mixed.random_effects import RandomEffects
 from hetjax.models.regression.likelihood import Regression
 
@@ -128,7 +127,7 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
     advice = "Compare them by their aic or bic instead."
     if _kin(inner.density) != _kin(outer.density):
         raise InputError(f"The models are not nested: their families or links differ. {advice}")
-    count = added_variances(smaller, larger) + rho_on_boundary(smaller, larger)
+    count = added_variances(smaller, larger) + correlations_on_boundary(smaller, larger)
     count += _freed_tails(smaller, larger, "effects_nu")
     for name in dict.fromkeys(inner.density.names + outer.density.names):
         if name == "alpha" and name not in inner.density.names:  # symmetry is no boundary
@@ -231,8 +230,13 @@ def embed(fitted: Fitted, larger: Problem) -> np.ndarray:
             for constraint, part, _ in larger.space.leaves()
         ]
     values = np.concatenate(parts)
-    if isinstance(larger.objective, LinearMixed) and "rho" in larger.names.leaves:
-        values[larger.names.index("rho")] = fitted.params.get("rho", 0.0)
+    if (correlation := structure_of(larger).correlation) is not None:
+        own = correlation.parameters(structure_of(larger).series)  # type: ignore[arg-type]
+        null = {name: start for name, (start, _) in own.items()} | {
+            **(correlation.independent or {})
+        }
+        given = larger.names.read("start", {n: fitted.params.get(n, null[n]) for n in own})
+        values = np.where(np.isnan(given), values, given)
     if isinstance(larger.objective, GeneralisedMixed):
         shared = {
             key: fitted.params[key] for key in ("varcomp", "effects_nu") if key in fitted.params

@@ -57,10 +57,10 @@ def _terms(fitted: Fitted, second: bool) -> _Terms:
     if second:
         if not model.restricted:
             raise InputError('df="kenward_roger" needs a fit with method="reml".')
-        model = model.linearised()
-        for name, (constraint, part) in zip(model.factors, model.varcomps, strict=True):
-            x[part] = fitted.effect_covariance(name)[constraint.positions]
+        for own, part in model.entrywise:
+            x[part] = own.estimated(x[part], fitted.optimum.values[part])[own.positions]
             free[part] = ~model.space.held[part]
+        model = model.linearised()
     generic = replace(problem, objective=model).generic()
     if second:
         precision, slopes, spread, bend = generic.run(_kenward_roger, x, free)

@@ -28,7 +28,7 @@ def _in_ratios(model: LinearMixed, data: Any, x: Array, *, kind: str) -> tuple[A
     work = model.prepare(data)
     _, gradient, information, _ = model.expand(x, work, (kind,))
     entries = np.zeros(len(x), bool)
-    for _, part in model.varcomps:
+    for _, part in model.entrywise:
         entries[part] = True
 
     def log_variance(x: Array) -> Array:
@@ -61,6 +61,10 @@ def score_statistic(
         kind: The information.
     """
     model = as_linear_mixed(larger.objective, larger.data).linearised()
+    if len(model.entrywise) < len(model.factors):
+        raise InputError(
+            "A score test is not supported with a covariance structure. Use hj.compare."
+        )
     added = covariance_nesting.added_effects(null.problem, larger)
     estimated = covariance_nesting.embedded(null.problem, larger, null.effect_covariance)
     usual = covariance_nesting.embedded(
@@ -71,7 +75,7 @@ def score_statistic(
         with np.errstate(all="ignore"):
             x[part] = constraint.inverse(np.nan_to_num(values[part]))
     still, signed = list(np.eye(size)[~free]), []
-    for name, (constraint, part) in zip(model.factors, model.varcomps, strict=True):
+    for name, (constraint, part) in zip(model.factors, model.entrywise, strict=True):
         x[part] = estimated[name][constraint.positions]
         signed += [_functional(constraint, part, size, v, v) for v in added[name].T]
         if null.optimum.stuck.any() and usual[name].any():

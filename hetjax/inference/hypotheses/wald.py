@@ -64,7 +64,7 @@ def _scale_is_uncertain(fitted: Fitted) -> bool:
 def default_df(fitted: Fitted) -> str | None:
     """The small-sample method that a fit uses unless told otherwise."""
     model, data = fitted.problem.objective, fitted.problem.data
-    if isinstance(model, LinearMixed) and (model.factors or model.layout.gap is not None):
+    if isinstance(model, LinearMixed) and (model.factors or model.layout.whitening is not None):
         return "satterthwaite"
     gaussian = isinstance(model, Regression) and model.density is NORMAL and model.restricted
     if not gaussian or "sigma_min" in data or fitted.problem.settings.information == "sandwich":

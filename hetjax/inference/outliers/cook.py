@@ -74,7 +74,7 @@ def _variance_distances(
     )
     steps = jax.vmap(shifted.linear_coordinates)(x) - at[None]
     # At the null fit, where s is one, a component moves as its ratio would by s times as much.
-    for _, part in shifted.model.varcomps:
+    for _, part in shifted.model.entrywise:
         steps = steps.at[:, part].multiply(jnp.where(ratios, 1.0, scale[:, None]))
     steps = jnp.concatenate([scale[:, None] - 1, steps[:, free]], axis=1)
     return jnp.sum((steps @ information) * steps, axis=1)

@@ -119,7 +119,7 @@ def zeroed(shifted: VarianceShift, x: Array, floor: Any) -> Array:
     """The entries of each G in the row or column of a variance that adds at most `floor` to the
     rows' on average."""
     flags = jnp.zeros(len(x), bool)
-    for constraint, part in shifted.model.varcomps:
+    for constraint, part in shifted.model.entrywise:
         rows, columns = constraint.positions
         variances = constraint.forward(x[part])[rows == columns]
         low = variances * jnp.sum(constraint.root**2, axis=0) <= floor
@@ -134,7 +134,7 @@ def axes(shifted: VarianceShift, x: Array, moving: Array) -> Array:
     """
     matrix, free = jnp.eye(len(x)), np.array(shifted.free, int)
     still = shifted.embedded(~moving[1:]) > 0
-    for constraint, part in shifted.model.varcomps:
+    for constraint, part in shifted.model.entrywise:
         natural = jax.jacfwd(constraint.coordinates)(x[part])
         matrix = matrix.at[part, part].set(
             jnp.where(jnp.any(still[part]), natural, matrix[part, part])

@@ -45,7 +45,7 @@ class _Step(NamedTuple):
 
 def _without(shifted: VarianceShift, x: Array, held: Array) -> Array:
     """Linear coordinates `x`, with some entries of G at zero."""
-    for constraint, part in shifted.model.varcomps:
+    for constraint, part in shifted.model.entrywise:
         entries = jnp.where(held[part], 0.0, constraint.forward(x[part]))
         x = x.at[part].set(jnp.where(jnp.any(held[part]), constraint.coordinates(entries), x[part]))
     return x

@@ -95,6 +95,10 @@ def _of_regression(fitted: Fitted) -> Iterator[tuple[int, str, Prior]]:
         elif name == "alpha" and predictor.design is None and model.density.built_in:
             yield part.start, "value", Normal(0, 4)
     for j, (constraint, part) in enumerate(getattr(objective, "varcomps", ())):
+        if not isinstance(
+            constraint, Semidefinite
+        ):  # its parameters get the priors of their ranges
+            continue
         norms = np.linalg.norm(np.linalg.inv(constraint.root), axis=1)
         targets = objective.targets[j] if hasattr(objective, "targets") else [0] * len(norms)
         among = objective.layout.structure.factors[j].known

@@ -45,7 +45,7 @@ def _of_level(_: Any, covariance: Array, effects: Array) -> Array:
 def of_levels(sample: Sample, name: str) -> dict[str, Any]:
     """For a grouping factor."""
     params = sample.fitted.problem.space.unflatten(sample.values)
-    covariance = params["varcomp"][name]
+    covariance = sample.fitted.effect_matrices(params)[name]
     tail = 1 / params["effects_nu"][name][:, None] if "effects_nu" in params else 0.0
     square = over_draws(_of_level, (), covariance, sample.latent[name])
     return _averaged(sample, square, tail, covariance.shape[1])

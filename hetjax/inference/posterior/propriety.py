@@ -73,7 +73,7 @@ def _levels_left(fitted: Fitted, at: int, flat: list[int]) -> int | None:
     likelihood falls as the standard deviation to minus that power, at best."""
     model: Any = fitted.problem.objective
     for j, (constraint, part) in enumerate(getattr(model, "varcomps", ())):
-        factor, variances = model.layout.structure.factors[j], np.diagonal(constraint.entries())
+        factor, variances = model.layout.structure.factors[j], constraint.scales
         if at - part.start in variances and factor.codes is not None and len(factor.codes) == 1:
             column = fitted.problem.data[f"Z_{factor.name}"][
                 :, list(variances).index(at - part.start)

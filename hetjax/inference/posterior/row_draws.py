@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from hetjax.engine.covariance.held_cholesky import semidefinite_root
+from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.inference.effects.covariance import FactorEffects, row_sums
 from hetjax.inference.posterior.run import Sample, as_key, over_draws
@@ -80,7 +80,10 @@ def factors(sample: Sample) -> list[_Factor]:
     params, found = model.space.unflatten(sample.values), []
     for j, name in enumerate(getattr(model, "factors", ())):
         structure = model.layout.structure
-        factor, root = structure.factors[j], over_draws(_roots, (), params["varcomp"][name])
+        factor, root = (
+            structure.factors[j],
+            over_draws(_roots, (), sample.fitted.effect_matrices(params)[name]),
+        )
         targets = np.array(model.targets[j] if hasattr(model, "targets") else [0] * factor.width)
         tail = 1 / params["effects_nu"][name] if "effects_nu" in params else np.zeros(len(root))
         found.append(_Factor(factor, structure.roots[j], targets, root, tail))

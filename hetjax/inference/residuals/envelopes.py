@@ -40,7 +40,7 @@ class Checks:
         data, regression = fitted.problem.data, model.regression
         crowded = data["X"].shape[1] * _ROWS_A_COEFFICIENT > len(data["X"]) and fitted.converged
         dependent = isinstance(model, LinearMixed) and (
-            model.factors or model.layout.gap is not None
+            model.factors or model.layout.whitening is not None
         )
         if gaussian and (dependent or crowded):
             return cls._linear(fitted, rows)

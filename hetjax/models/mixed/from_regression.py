@@ -26,5 +26,5 @@ def as_linear_mixed(model: Any, data: Any, layout: Layout | None = None) -> Line
         getattr(model, "integrated", None),
         model.predictors[1].link,
         scale.shape[1] == 1 and not np.ptp(scale),
-        layout.gap is not None and "weights" in data,
+        layout.whitening is not None and "weights" in data,
     )

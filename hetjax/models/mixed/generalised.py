@@ -24,9 +24,9 @@ from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.crossproducts import add_up
 from hetjax.engine.blocked.plan import Factor
+from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.latent import integration
-from hetjax.engine.latent.derivatives import expansion
-from hetjax.engine.latent.integration import Normal, Tally
+from hetjax.engine.latent.integration import Normal, Tally, expansion
 from hetjax.engine.latent.mode import search
 from hetjax.engine.latent.points import SETS, Importance, Quadrature
 from hetjax.engine.latent.predictors import Columns
@@ -349,6 +349,8 @@ class GeneralisedMixed(RandomEffects):
     def reach(self, work: BlockedData) -> Array:
         reach = self.regression.reach(work.blocks)
         for targets, (constraint, part) in zip(self.targets, self.varcomps, strict=True):
+            if not isinstance(constraint, Semidefinite):  # its own constraints limit its steps
+                continue
             links = [self.predictors[targets[row]].link for row in constraint.positions[0]]
             bounded = [link.unit_free or self.density.discrete for link in links]
             reach = reach.at[part].set(np.where(bounded, 2.0, np.inf))

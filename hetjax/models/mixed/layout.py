@@ -10,8 +10,10 @@ import numpy as np
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.plan import FEWEST_GROUPS, Factor, Plan, plan
+from hetjax.engine.covariance.correlation import Correlation, Series, Whitening
+from hetjax.engine.covariance.dense_blocks import DenseBlocks
+from hetjax.engine.covariance.effects import CovarianceStructure
 from hetjax.engine.runtime.padding import pad_rows, padded_size
-from hetjax.models.mixed.autoregressive import Series
 
 _THIN_ROWS, _THIN_LEVELS, _THIN_RELATIVES = 2000, 5, 200
 
@@ -22,6 +24,8 @@ class Structure(NamedTuple):
     Attributes:
         roots: For each factor with a known covariance among levels, a root of it.
         errors: The factors that count as part of the residuals, not of the mean.
+        correlation: That of the residuals in each of the `series`.
+        covariances: For each factor, the structure of its G; None if it is `Semidefinite`.
     """
 
     rows: int
@@ -29,6 +33,8 @@ class Structure(NamedTuple):
     roots: tuple[np.ndarray | None, ...] = ()
     series: Series | None = None
     errors: tuple[str, ...] = ()
+    correlation: Correlation | None = None
+    covariances: tuple[CovarianceStructure | None, ...] = ()
 
     @property
     def series_codes(self) -> np.ndarray | None:
@@ -42,8 +48,8 @@ class Structure(NamedTuple):
 
 @partial(
     register_dataclass,
-    data_fields=["plan", "row_mask", "order", "gap", "codes", "roots", "thin"],
-    meta_fields=["levels", "coarsest_first"],
+    data_fields=["plan", "row_mask", "order", "whitening", "codes", "roots", "thin"],
+    meta_fields=["levels", "coarsest_first", "covariances"],
     drop_fields=["structure"],
 )
 @dataclass(frozen=True)
@@ -52,10 +58,12 @@ class Layout:
 
     Attributes:
         row_mask: False for the rows that are padding.
-        order: As in `Series`, if there are any; and so is `gap`.
+        order: As in `Series`, if there are any.
+        whitening: That of correlated residuals, if there are any.
         codes: Each factor's.
         levels: Each factor's count.
         coarsest_first: The factors that divide the rows into independent groups.
+        covariances: For each factor, None or the structure of its G with its number of effects.
         thin: Whether the data are few, and some factor has few levels for its effects, or
             for their known covariance. In a tight layout None stands for false, which spares a
             batch the code for it.
@@ -65,11 +73,12 @@ class Layout:
     plan: Plan
     row_mask: Any
     order: Any
-    gap: Any
+    whitening: Whitening | None
     codes: tuple[Any, ...]
     roots: tuple[Any, ...]
     levels: tuple[int, ...]
     coarsest_first: tuple[int, ...]
+    covariances: tuple[tuple[CovarianceStructure, int] | None, ...]
     thin: Any
     structure: Any = None
 
@@ -80,14 +89,15 @@ class Layout:
         """The layout for single fits, or a `tight` one for batches. Its plan is for the factors to
         be `eliminated`, by default those of the structure."""
         count, factors, series = structure.rows, structure.factors, structure.series_codes
-        size, order, gap = padded_size(count, tight), None, None
-        if structure.series is not None and series is not None:
-            order, gap = structure.series
+        size, order, whitening = padded_size(count, tight), None, None
+        if (correlation := structure.correlation) and structure.series and series is not None:
+            order, whitening = structure.series.order, correlation.whitening(structure.series, size)
+            whitening = whitening or DenseBlocks.of(correlation, structure.series, size, tight)
             factors = tuple(
                 f if f.codes is None else f._replace(codes=f.codes[:, order]) for f in factors
             )
             series = series[order]
-            order, gap = np.append(order, np.arange(count, size)), np.pad(gap, (0, size - count))
+            order = np.append(order, np.arange(count, size))
         exact = [tight or f.codes is None or f.known is not None for f in factors]
         plain = [
             j
@@ -102,7 +112,7 @@ class Layout:
             plan(eliminated or factors, series, size, tight),
             np.arange(size) < count,
             order,
-            gap,
+            whitening,
             tuple(None if f.codes is None else pad_rows(f.codes, size, axis=1) for f in factors),
             structure.roots,
             tuple(
@@ -110,6 +120,10 @@ class Layout:
                 for f, keep in zip(factors, exact, strict=True)
             ),
             tuple(sorted(plain, key=lambda j: (factors[j].levels, factors[j].name))),
+            tuple(
+                None if own is None else (own, f.width)
+                for own, f in zip(structure.covariances, factors, strict=True)
+            ),
             np.bool_(thin) if thin or not tight else None,
             structure,
         )
@@ -132,8 +146,10 @@ class Layout:
             self,
             plan=self.plan.with_members(lambda m: replace(m, index=place.get(m.index, m.index))),
             coarsest_first=tuple(place[j] for j in self.coarsest_first),
-            structure=self.structure._replace(**permuted(self.structure, "factors", "roots")),
-            **permuted(self, "codes", "roots", "levels"),
+            structure=self.structure._replace(
+                **permuted(self.structure, "factors", "roots", "covariances")
+            ),
+            **permuted(self, "codes", "roots", "levels", "covariances"),
         )
 
     def aligned(self, data: dict[str, Any]) -> dict[str, Any]:

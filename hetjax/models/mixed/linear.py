@@ -4,8 +4,9 @@
     l_ML   = -1/2 [ n log 2 pi + log|V| + r'V^-1 r ]
     l_REML = l_ML - 1/2 [ log|X'V^-1 X| - p log 2 pi ]
 
-R has standard deviations sigma_i / sqrt(w_i), and may be autoregressive. As in `gaussian_reml`,
-beta stays a parameter under REML, and maximising over it leaves the restricted likelihood.
+R has standard deviations sigma_i / sqrt(w_i), and may be correlated within series. As in
+`gaussian_reml`, beta stays a parameter under REML, and maximising over it leaves the restricted
+likelihood.
 """
 
 from collections.abc import Collection
@@ -22,6 +23,7 @@ from jax.tree_util import register_dataclass
 from hetjax.engine.blocked import crossproducts
 from hetjax.engine.blocked.crossproducts import OrderedDesigns, Sums
 from hetjax.engine.blocked.eliminate import eliminate, remainder_width
+from hetjax.engine.covariance.correlation import Whitening, along_tangent
 from hetjax.engine.derivatives import gaussian
 from hetjax.engine.linalg.symmetric import free_inverse, logdet, restrict
 from hetjax.engine.objective import Expansion, Starts
@@ -30,8 +32,6 @@ from hetjax.engine.runtime.padding import SMALL_UP_TO, WIDEST
 from hetjax.engine.runtime.precision import Tolerance
 from hetjax.families.links import LINKS, Link
 from hetjax.families.normal import HALF_LOG_2PI, NORMAL
-from hetjax.models.mixed import autoregressive
-from hetjax.models.mixed.autoregressive import Errors, Skips
 from hetjax.models.mixed.layout import Layout
 from hetjax.models.mixed.linear_simulation import draw_response
 from hetjax.models.mixed.linear_starts import moment_starts
@@ -56,7 +56,7 @@ class WeightedData(NamedTuple):
         sums: The cross-products of `rows`, if R is a multiple of a known diagonal matrix.
         row_mask: One for each row that counts, and zero for padding.
         constant: n log 2 pi, less the logs of the weights.
-        skips: If R is autoregressive, and the data have weights.
+        whitening: If R is not diagonal. It skips any rows of weight zero.
     """
 
     designs: tuple[Array, ...]
@@ -67,7 +67,7 @@ class WeightedData(NamedTuple):
     row_mask: Array
     weight: Array
     constant: Array
-    skips: Skips | None
+    whitening: Whitening | None
 
 
 @register_dataclass
@@ -108,12 +108,10 @@ class LinearMixed(RandomEffects):
         )
         return jnp.exp(2 * self.link.inverse(eta))
 
-    def errors(self, x: Array, work: WeightedData) -> Errors:
-        """R, if it is autoregressive."""
-        constraint, part = self.space.leaf("rho")
-        gap = self.layout.gap if work.skips is None else work.skips.gap
-        phi = autoregressive.correlations(constraint, x[part.start], gap)
-        return Errors(jnp.sqrt(self.variance(x, work)) * jnp.ones_like(phi), phi, work.skips)
+    def errors(self, x: Array, work: WeightedData) -> Whitening:
+        """R, if it is not diagonal."""
+        assert work.whitening is not None
+        return work.whitening.at(work.whitening.arguments(self.space, x), self.variance(x, work))
 
     def cross(self, rows: OrderedDesigns, weight: Any = None) -> Sums:
         """The cross-products of some rows."""
@@ -145,7 +143,7 @@ class LinearMixed(RandomEffects):
         plan, covariances = self.layout.plan, moved(self.covariances)
         if nudge is not None:
             covariances = jax.tree.map(jnp.add, covariances, nudge)
-        if self.layout.gap is not None:
+        if self.layout.whitening is not None:
             residual, sums = self._correlated_sums(x, step, work, straight)
         else:
             variance = moved(lambda x: self.variance(x, work))
@@ -166,16 +164,14 @@ class LinearMixed(RandomEffects):
         if not straight:
             errors = self.errors(x + step, work)
             return errors.logdet(work.row_mask), self.cross(jax.tree.map(errors.whiten, work.rows))
-        residual, whiten = autoregressive.along_tangent(
-            lambda x: self.errors(x, work), x, step, work.row_mask
-        )
-        present = [part for part in work.rows if part is not None]
+        residual, both = along_tangent(lambda x: self.errors(x, work), x, step, work.row_mask)
+        present, tree = jax.tree.flatten(work.rows)
         ends = np.cumsum([len(part) for part in present])[:-1]
-        halves = [
-            self.cross(jax.tree.unflatten(jax.tree.structure(work.rows), jnp.split(half, ends)))
-            for half in whiten(jnp.concatenate(present))
-        ]
-        return residual, jax.tree.map(jnp.add, *halves)
+        left, right = (
+            jax.tree.unflatten(tree, jnp.split(a, ends)) for a in both(jnp.concatenate(present))
+        )
+        # The derivative of a quadratic is twice its bilinear form.
+        return residual, jax.tree.map(lambda a: a / 2, jax.jvp(self.cross, (left,), (right,))[1])
 
     def parts(
         self,
@@ -261,15 +257,16 @@ class LinearMixed(RandomEffects):
         scale = self.space.leaf("scale_coef")[0].basis.T @ data["X_scale"].T
         if self.constant_scale:  # replaced by one that is not constant, it must not pass unnoticed
             scale = jnp.where(jnp.all(scale == scale[:, :1]), scale[:, :1], jnp.nan)
-        sums = self.cross(rows) if self.constant_scale and self.layout.gap is None else None
-        skips = Skips.of(self.layout.gap, row_mask > 0) if self.skipping else None
-        return WeightedData(designs, rows, centre, scale, sums, row_mask, root**2, constant, skips)
+        sums = self.cross(rows) if self.constant_scale and self.layout.whitening is None else None
+        errors = self.layout.whitening
+        errors = errors.skipping(row_mask > 0) if errors and self.skipping else errors
+        return WeightedData(designs, rows, centre, scale, sums, row_mask, root**2, constant, errors)
 
     # Derivatives
 
     @property
     def expected_route(self) -> str:
-        return "switched" if self.layout.gap is None else "exact"
+        return "switched" if self.layout.whitening is None else "exact"
 
     @property
     def _dense_order(self) -> int:

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hetjax.engine.covariance.held_cholesky import semidefinite_root
-from hetjax.models.mixed import autoregressive
+from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.models.mixed.random_effects import normals
 
 if TYPE_CHECKING:
@@ -24,9 +23,9 @@ def draw_noise(model: "LinearMixed", key: Array) -> tuple[Array, list[Array]]:
 
 def coloured(model: "LinearMixed", params: Any, noises: list[Array]) -> list[Array]:
     """Each factor's effects, before any known covariance mixes its levels."""
-    effects = []
-    for name, (constraint, _), noise in zip(model.factors, model.varcomps, noises, strict=True):
-        inner = constraint.cobasis @ jnp.asarray(params["varcomp"][name]) @ constraint.cobasis.T
+    effects, matrices = [], model.matrices(params).values()
+    for matrix, (constraint, _), noise in zip(matrices, model.varcomps, noises, strict=True):
+        inner = constraint.cobasis @ jnp.asarray(matrix) @ constraint.cobasis.T
         effects.append(noise @ (constraint.basis @ semidefinite_root(inner)).T)
     return effects
 
@@ -38,16 +37,11 @@ def response(
     layout, count, data = model.layout, len(data["X"]), model.layout.aligned(data)
     values = model.regression.row_arguments(params, data)
     sigma = jnp.exp(values["sigma"])
-    if layout.gap is None:
+    if layout.whitening is None:
         y = values["mu"] + sigma * noise
     else:
-        constraint = model.space.leaf("rho")[0]
-        x = constraint.coordinates(jnp.asarray(params["rho"]))
-        errors = autoregressive.Errors(
-            sigma, autoregressive.correlations(constraint, x, layout.gap)
-        )
-        y = values["mu"] + errors.colour(noise[None])[0]
-
+        given = {name: params[name] for name in layout.whitening.names}
+        y = values["mu"] + layout.whitening.at(given, sigma**2).colour(noise[None])[0]
     for j, (name, own) in enumerate(zip(model.factors, effects, strict=True)):
         own, design = own if layout.roots[j] is None else layout.roots[j] @ own, data[f"Z_{name}"]
         if layout.codes[j] is None:

@@ -10,8 +10,8 @@ from hetjax.engine.blocked.crossproducts import add_up, take
 from hetjax.engine.blocked.eliminate import inner
 from hetjax.engine.blocked.solve import shrink
 from hetjax.engine.linalg.symmetric import diagonal, free_inverse
+from hetjax.engine.linalg.triangular import cholesky
 from hetjax.engine.objective import Starts
-from hetjax.models.mixed.autoregressive import Decay
 
 if TYPE_CHECKING:
     from hetjax.models.mixed.linear import LinearMixed, WeightedData
@@ -74,30 +74,13 @@ def _level_sums(model: "LinearMixed", work: "WeightedData", j: int, residual: Ar
 
 def _floored_root(matrix: Array, floor: Array, mask: np.ndarray) -> Array:
     """A Cholesky factor within `mask`, with every squared pivot at least its `floor`."""
-    columns = []
-    for j in range(len(matrix)):
-        pivot = jnp.sqrt(jnp.maximum(matrix[j, j], floor[j]))
-        room = jnp.sqrt(jnp.maximum(diagonal(matrix), floor))
-        below = jnp.where(mask[:, j], jnp.clip(matrix[:, j] / pivot, -room, room), 0.0)
-        columns.append(jnp.where(np.arange(len(matrix)) == j, pivot, below))
-        matrix -= columns[-1][:, None] * columns[-1][None, :]
-    return jnp.stack(columns, axis=1)
 
+    def column(j: int, rest: Array) -> Array:
+        room = jnp.sqrt(jnp.maximum(diagonal(rest), floor))
+        below = jnp.where(mask[:, j], jnp.clip(rest[:, j] / room[j], -room, room), 0.0)
+        return jnp.where(np.arange(len(rest)) == j, room[j], below)
 
-def _rho(model: "LinearMixed", work: "WeightedData", residual: Array) -> Array:
-    """From the residuals of neighbouring rows, whose gap is taken to be the median."""
-    constraint, gap, before = model.space.leaf("rho")[0], model.layout.gap, jnp.roll(residual, 1)
-    if work.skips is not None:
-        gap, before = work.skips.gap, residual[work.skips.previous]
-    phi = (
-        2 * jnp.sum((gap > 0) * residual * before) / jnp.sum((gap > 0) * (residual**2 + before**2))
-    )
-    if isinstance(constraint, Decay):
-        phi = jnp.clip(phi, 0.2, 0.9)
-        return jnp.log(phi / (1 - phi))
-    usual = jnp.nanmedian(jnp.where(gap > 0, gap, jnp.nan))
-    phi = jnp.clip(phi, jnp.where(usual == 1, -0.9, 0.2), 0.9)
-    return constraint.coordinates(jnp.sign(phi) * jnp.abs(phi) ** (1 / usual))
+    return cholesky(matrix, column)
 
 
 def moment_starts(model: "LinearMixed", work: "WeightedData") -> Starts:
@@ -126,14 +109,16 @@ def moment_starts(model: "LinearMixed", work: "WeightedData") -> Starts:
             *_, squares, noise, seen = fits[j]
             matrix = (squares - variance * noise) / jnp.sqrt(seen[:, None] * seen[None, :])
             floor = _LEAST * variance * diagonal(noise) / seen
-            lower = _floored_root(matrix, floor, np.tril(constraint.entries() >= 0))
+            mask = np.zeros(matrix.shape, bool)
+            mask[constraint.positions] = True
+            lower = _floored_root(matrix, floor, mask)
         else:
             root = layout.roots[j]
             size = weight * (1.0 if root is None else jnp.sum(root**2) / len(root))
             lower = jnp.sqrt(_GUESS * variance / size) * np.eye(constraint.order)
-        pieces.append(lower[constraint.positions])
-    if layout.gap is not None:
-        pieces.append(_rho(model, work, residual)[None])
+        pieces.append(constraint.near(lower))
+    if work.whitening is not None:
+        pieces.append(work.whitening.start(model.space, residual))
     start = jnp.concatenate(pieces)
     if layout.thin is None:
         return Starts(lambda _: start)
@@ -143,7 +128,7 @@ def moment_starts(model: "LinearMixed", work: "WeightedData") -> Starts:
     others = []
     for ratio in _OTHER_RATIOS:
         for j, (constraint, _) in enumerate(model.varcomps):
-            pieces[2 + j] = jnp.sqrt(ratio * total) * np.eye(constraint.order)[constraint.positions]
+            pieces[2 + j] = constraint.near(jnp.sqrt(ratio * total) * np.eye(constraint.order))
         others.append(jnp.concatenate(pieces))
     starts = jnp.stack([start, *others])
     count = jnp.where(layout.thin, len(starts), 1)

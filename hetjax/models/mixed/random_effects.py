@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.covariance.effects import EffectCovariance, Structured
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.objective import Objective
 from hetjax.engine.runtime.padding import SMALL_UP_TO, pad_rows, pad_zeros
@@ -45,12 +46,30 @@ class RandomEffects(Objective):
         raise NotImplementedError
 
     @property
-    def varcomps(self) -> list[tuple[Semidefinite, slice]]:
-        """Each factor's constraint and place in `x`."""
-        return [self.space.leaf("varcomp", name) for name in self.factors]
+    def varcomps(self) -> list[tuple[EffectCovariance, slice]]:
+        """Each factor's G, and the place of its parameters in `x`."""
+        found: list[tuple[EffectCovariance, slice]] = []
+        for name, structure in zip(self.factors, self.layout.covariances, strict=True):
+            if structure is None:
+                found.append(self.space.leaf("varcomp", name))
+            else:
+                space, part = self.space.branch("varcomp", name)
+                found.append((Structured(*structure, space), part))
+        return found
+
+    @property
+    def entrywise(self) -> list[tuple[Semidefinite, slice]]:
+        """Those of `varcomps` whose parameters are the entries of G."""
+        return [(own, part) for own, part in self.varcomps if isinstance(own, Semidefinite)]
+
+    def matrices(self, params: Any) -> dict[str, Any]:
+        """Each factor's G, at natural parameters."""
+        pairs = zip(self.factors, self.varcomps, strict=True)
+        return {name: own.matrix_of(params["varcomp"][name]) for name, (own, _) in pairs}
 
     def linearised(self) -> Self:
-        """This objective with the entries of each G, and not its factor, as coordinates."""
+        """This objective with the entries of each `entrywise` G, and not its factor, as
+        coordinates."""
         constraints = tuple(
             c.entrywise() if isinstance(c, Semidefinite) else c for c in self.space.constraints
         )

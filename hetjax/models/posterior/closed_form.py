@@ -101,9 +101,10 @@ class LinearMixedTarget(Target):
             response(model, jax.lax.stop_gradient(params), self.data, quiet, own)
             for own in (effects, jax.tree.map(jnp.zeros_like, effects))
         )
-        without = model.space.flatten(
-            {**params, "varcomp": jax.tree.map(jnp.zeros_like, params["varcomp"])}
+        x, work = (
+            model.space.coordinates(values),
+            model.prepare({**self.data, "y": self.data["y"] - moved + still}),
         )
-        return self._given(self.data["y"] - moved + still, without) + effects_density(
-            params, latent
-        )
+        without = [-covariance for covariance in model.covariances(x)]
+        parts = model.parts(x, jnp.zeros_like(x), work, False, without)
+        return effects_density(model, params, latent) - (parts.logdet + parts.quadratic) / 2

@@ -7,6 +7,7 @@ from jax import Array
 
 from hetjax.engine.linalg import triangular
 from hetjax.models.mixed.joint_density import level_density
+from hetjax.models.mixed.random_effects import RandomEffects
 
 
 def root_of(covariance: Array) -> Array:
@@ -21,11 +22,11 @@ def squares(covariance: Array, effects: Array) -> Array:
     )
 
 
-def effects_density(params: Any, latent: dict[str, Array]) -> Array:
+def effects_density(model: RandomEffects, params: Any, latent: dict[str, Array]) -> Array:
     """The log-density of every factor's effects."""
     total = jnp.zeros(())
     for name, effects in latent.items():
-        covariance = params["varcomp"][name]
+        covariance = model.matrices(params)[name]
         tail = 1 / params["effects_nu"][name] if "effects_nu" in params else None
         total += jnp.sum(level_density(tail, squares(covariance, effects), len(covariance)))
         total -= len(effects) * triangular.log_diagonal(root_of(covariance))

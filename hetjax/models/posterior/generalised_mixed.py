@@ -17,10 +17,10 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.crossproducts import add_up
-from hetjax.engine.covariance.held_cholesky import semidefinite_root
 from hetjax.engine.latent.mode import mode, search
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.linalg import triangular
+from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.sampling.target import Target, as_vector
 from hetjax.models.mixed.generalised import BlockedData, GeneralisedMixed, layout_of
@@ -149,4 +149,4 @@ class GeneralisedMixedTarget(Target):
         effects = tuple(constraint.cobasis @ latent[name].T for name, (constraint, _) in each)
         joint = model.joint(model.space.coordinates(values), self.work, False)
         rows = jnp.sum(joint.row_terms(joint.predictors(effects)))
-        return rows + effects_density(model.space.unflatten(values), latent)
+        return rows + effects_density(model, model.space.unflatten(values), latent)

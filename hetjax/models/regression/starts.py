@@ -253,5 +253,5 @@ def generalised_mixed_start(model: "GeneralisedMixed", work: "RowBlock") -> Arra
     ):
         sizes = jnp.array([size(j) / targets.count(j) ** 0.5 for j in targets])
         among = 1.0 if root is None else jnp.sum(root**2) / len(root)
-        pieces.append(jnp.diag(sizes / among**0.5)[constraint.positions])
+        pieces.append(constraint.near(jnp.diag(sizes / among**0.5)))
     return jnp.concatenate([*pieces, jnp.full(len(model.tail_places), _TAIL / 2)])

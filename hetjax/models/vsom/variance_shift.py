@@ -28,7 +28,6 @@ from hetjax.engine.linalg.symmetric import (
 )
 from hetjax.engine.solvers.singular import folds
 from hetjax.engine.status import Status
-from hetjax.models.mixed.autoregressive import Decay
 from hetjax.models.mixed.linear import LinearMixed, WeightedData
 from hetjax.models.vsom.units import Selection, Units
 
@@ -157,12 +156,10 @@ class VarianceShift:
 
     @property
     def decay(self) -> int | None:
-        """The coordinate of a free rho that must be positive, if there is one. Near zero it can
-        have several maxima, each for the pairs of rows that are some small time apart."""
-        if self.model.layout.gap is None:
-            return None
-        constraint, part = self.model.space.leaf("rho")
-        return part.start if isinstance(constraint, Decay) and part.start in self.free else None
+        """`Whitening.decay`, if that coordinate is free."""
+        whitening = self.model.layout.whitening
+        at = None if whitening is None else whitening.decay(self.model.space)
+        return at if at in self.free else None
 
     def status(self, x: Array) -> Array:
         """That of a maximum at `x`: on the boundary if a pivot is zero."""
@@ -176,7 +173,7 @@ class VarianceShift:
 
     def linear_coordinates(self, x: Array) -> Array:
         """`x` for `linearised`."""
-        for constraint, part in self.model.varcomps:
+        for constraint, part in self.model.entrywise:
             x = x.at[part].set(constraint.inner(x[part])[constraint.positions])
         return x
 
@@ -277,7 +274,7 @@ class VarianceShift:
         direction = units.direction(model, work)
         if not all(any(p.start <= i < p.stop for _, p in model.varcomps) for i in self.free):
             x = x + self.embedded(step)  # otherwise R is constant, which spares much work
-        if model.layout.gap is None:
+        if work.whitening is None:
             precision = jnp.ones_like(direction) / model.variance(x, work)
             solved = jax.tree.map(lambda part: part * precision[None], work.rows)
             whole = direction**2 * precision
@@ -377,7 +374,8 @@ def coefficients(moments: Moments, shift: Shift) -> Array:
 
 
 def variance_shift_model(model: LinearMixed, data: Any, selection: Selection) -> VarianceShift:
-    """On the host. V has an overall scale unless a held value, or the scale formula, forbids it."""
+    """On the host. V has an overall scale unless a held value, the scale formula or the structure
+    of some G forbids it."""
     space, (whitening, part) = model.space, model.space.leaf("scale_coef")
     loose = ~space.held[part]
     design = data["X_scale"] @ whitening.basis[:, loose]
@@ -386,7 +384,8 @@ def variance_shift_model(model: LinearMixed, data: Any, selection: Selection) ->
         scalable = bool(loose.any() and np.abs(design @ constant - 1).max() < 1e-7)
     else:
         scalable = bool(loose.any() and not space.start[part][~loose].any())
-    scalable &= not any(np.nan_to_num(constraint.pinned).any() for constraint, _ in model.varcomps)
+    scalable &= len(model.entrywise) == len(model.factors)
+    scalable &= not any(np.nan_to_num(constraint.pinned).any() for constraint, _ in model.entrywise)
     free = [int(i) for i in np.flatnonzero(~space.held) if i >= part.start]
     if scalable:
         del free[np.argmax(np.abs(constant))]
