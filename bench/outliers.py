@@ -24,7 +24,7 @@ from common import (
 )
 
 import hetjax as hj
-from hetjax.inference.outliers import calibration
+from hetjax.outliers import calibration
 
 DENTAL = "distance ~ age_c * male + (age_c | subject)"
 DRAWS, RANKS = 10_000, 4

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from hetjax.engine.runtime import program_cache
 from hetjax.engine.runtime.compiler import Program
 
 _QUICK_FLAGS = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes"]
@@ -68,3 +69,10 @@ def compilations():
     """A list that gains "xla" whenever XLA compiles, and "program" for each that hetjax asks for,
     even if the disk cache has it."""
     return _COMPILED
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """What the tests compile by jax.jit is theirs to free."""
+    if program_cache._share_mapped() > 0.5:
+        jax.clear_caches()

@@ -22,7 +22,7 @@ from hetjax.inference.hypotheses.contrasts import read_hypotheses
 from hetjax.inference.hypotheses.score import score_statistic
 from hetjax.inference.names import Names
 from hetjax.inference.problem import refuse_floor, require_expected
-from hetjax.models.mixed.linear import LinearMixed
+from hetjax.interfaces.linear import LinearGaussian
 
 _USE_ML = 'Fit with hj.fit(..., method="ml") to test location terms, or use hj.wald_test.'
 
@@ -205,7 +205,7 @@ def score_test(
             f"Restricted likelihoods with different fixed effects do not compare. {_USE_ML}"
         )
     edges = nesting.boundary_parameters(null.problem, larger)
-    linear = isinstance(larger.objective, LinearMixed)
+    linear = isinstance(larger.objective, LinearGaussian)
     regrouped = not linear and _variances(larger.names) != _variances(names)
     if regrouped or edges > nesting.added_variances(null.problem, larger) * linear:
         raise InputError(

@@ -13,7 +13,7 @@ from hetjax.engine.status import STATUSES, is_converged
 from hetjax.errors import InputError, check_whole, warn
 from hetjax.inference.intervals.derived import Quantity
 from hetjax.inference.problem import Fitted, Problem
-from hetjax.models.mixed.random_effects import RandomEffects
+from hetjax.interfaces.random_effects import RandomEffects
 
 
 def require_sampler(problem: Problem) -> None:

@@ -11,7 +11,7 @@ from jax import Array
 from hetjax.engine.runtime.compiled import call, effort_for
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.families.density import Values
-from hetjax.models.regression.likelihood import Regression, Row
+from hetjax.interfaces.rows import Row, RowModel
 
 
 class RowValues(NamedTuple):
@@ -50,7 +50,7 @@ def _residuals(density: Any, y: Array, arguments: Values) -> dict[str, Array]:
     }
 
 
-def _row_values(model: Regression, etas: list[Array], row: Row) -> tuple[Any, ...]:
+def _row_values(model: RowModel, etas: list[Array], row: Row) -> tuple[Any, ...]:
     density, arguments = model.density, model.arguments(etas, row)
     natural: dict[str, Array] = {p.name: p.natural(arguments[p.name]) for p in density.parameters}
     return (
@@ -62,12 +62,12 @@ def _row_values(model: Regression, etas: list[Array], row: Row) -> tuple[Any, ..
     )
 
 
-def _of_rows(model: Regression, etas: Any, data: Any, *, each: Any, **static: Any) -> Any:
+def _of_rows(model: RowModel, etas: Any, data: Any, *, each: Any, **static: Any) -> Any:
     return each(model, etas, model.row_data(data), **static)
 
 
 def over_rows(
-    function: Callable[..., Any], model: Regression, etas: Any, data: Any, **static: Any
+    function: Callable[..., Any], model: RowModel, etas: Any, data: Any, **static: Any
 ) -> Any:
     """`function(model, etas, row, **static)` for the rows of `data`, given their predictors. One
     program serves all models of a family."""
@@ -82,13 +82,13 @@ def over_rows(
     return jax.tree.map(lambda array: array[:count], result)
 
 
-def predictors_at(model: Regression, params: Any, data: Any) -> list[Any]:
+def predictors_at(model: RowModel, params: Any, data: Any) -> list[Any]:
     """Every row's linear predictors."""
     with np.errstate(all="ignore"):
         return model.row_etas(params, data, np)
 
 
-def values_at(model: Regression, etas: list[np.ndarray], data: Any) -> RowValues:
+def values_at(model: RowModel, etas: list[np.ndarray], data: Any) -> RowValues:
     """The rows of `data` with these predictors."""
     values = RowValues(np.stack(etas, axis=1), *over_rows(_row_values, model, etas, data))
     if "trials" not in data:

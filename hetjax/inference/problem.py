@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hetjax.engine.capabilities import Sandwich
 from hetjax.engine.objective import Objective
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.compiled import call, effort_for
@@ -31,6 +32,15 @@ class Problem:
     def space(self) -> Space:
         """The objective's parameters."""
         return self.objective.space
+
+    @property
+    def clusters(self) -> np.ndarray | None:
+        """Each unit's cluster for sandwich errors; None if each is its own."""
+        return (
+            self.objective.cluster_codes(self.data)
+            if isinstance(self.objective, Sandwich)
+            else None
+        )
 
     def run(self, function: Callable[..., Any], x: Any, *args: Any, **static: Any) -> Any:
         """`function(objective, x, data, *args)`, compiled for this very model."""
@@ -67,7 +77,9 @@ class Problem:
             )
         if kind == "expected":
             require_expected(self.objective, 'information="expected"')
-        objective, data = self.objective.clustered(self.data, clusters)
+        objective, data = self.objective, self.data
+        if isinstance(objective, Sandwich):
+            objective, data = objective.clustered(data, clusters)
         return Problem(objective, data, replace(self.settings, information=kind), self.names)
 
 

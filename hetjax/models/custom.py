@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from hetjax.engine.capabilities import ImportanceSampling, Sandwich
 from hetjax.engine.latent.marginal import Marginal
 from hetjax.engine.objective import Expansion, Objective, plain_expansion
 from hetjax.engine.runtime.user_functions import call_user
@@ -37,7 +38,7 @@ def _called(role: str, function: Callable[..., Any], *args: Any) -> Any:
 
 @register_dataclass
 @dataclass(frozen=True)
-class Custom(Objective):
+class Custom(Objective, Sandwich, ImportanceSampling):
     """`functions.loglik(params, data)`, with `cluster` codes for its terms if there are any."""
 
     functions: Functions = field(metadata={"static": True})
@@ -116,11 +117,14 @@ class Custom(Objective):
         data = self.with_response(work, jax.tree.map(jnp.asarray, draw))
         return self.expand(x, data, ("observed",)).information["observed"]
 
+    def scores(self, x: Array, work: Any) -> Array:
+        return jax.jacfwd(self.terms)(x, work).reshape(-1, len(x))
+
     def clusters(self, work: Any) -> Array | None:
         return self.cluster
 
     def cluster_codes(self, data: Any) -> np.ndarray | None:
         return self.cluster
 
-    def clustered(self, data: Any, codes: np.ndarray | None) -> tuple[Objective, Any]:
+    def clustered(self, data: Any, codes: np.ndarray | None) -> tuple[Self, Any]:
         return replace(self, cluster=codes), data

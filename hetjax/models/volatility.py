@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from hetjax.engine.capabilities import Advice, ImportanceSampling
 from hetjax.engine.latent import integration, points
 from hetjax.engine.latent.banded import Band
 from hetjax.engine.latent.integration import Normal, Tally, expansion
@@ -23,9 +24,10 @@ from hetjax.engine.latent.points import Points
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.objective import Expansion, Objective, Starts
 from hetjax.engine.runtime.padding import padded_size
+from hetjax.engine.sampling import priors
 from hetjax.families.density import Density
 from hetjax.families.normal import HALF_LOG_2PI
-from hetjax.models.mixed.random_effects import keys_by_position, normals
+from hetjax.interfaces.random_effects import keys_by_position, normals
 
 _STARTS = np.array([[0.9, 0.3, 1.0, 10.0], [0.985, 0.04, 1.0, 10.0], [-0.6, 0.3, 1.0, 10.0]])
 """phi, sigma, beta and nu. Unless volatility plainly clusters all are tried, then `_faintest`."""
@@ -71,7 +73,7 @@ class Path(Joint):
 
 @register_dataclass
 @dataclass(frozen=True)
-class Volatility(Objective):
+class Volatility(Objective, ImportanceSampling, Advice):
     """The log-likelihood of the model above. Padding adds missing days, which change nothing."""
 
     density: Density = field(metadata={"static": True})
@@ -156,9 +158,6 @@ class Volatility(Objective):
     def unpadded(self, response: Any, data: Any) -> Any:
         return response[..., : len(data["y"])]
 
-    def clustered(self, data: Any, codes: np.ndarray | None) -> tuple[Objective, Any]:
-        return self, data
-
     def starts(self, work: Any) -> Starts:
         logs = jnp.log(jnp.abs(work["y"]))
         level = jnp.nanmean(jnp.where(jnp.isinf(logs), jnp.nan, logs)) + 0.6
@@ -170,6 +169,27 @@ class Volatility(Objective):
 
         plain = (_clustering(work["y"]) > _PLAINLY) | ~jnp.isnan(self.space.start[:2]).any()
         return Starts(at, len(table), jnp.where(plain, 1, len(table)))
+
+    def at_boundary(self, params: Any, stuck: np.ndarray) -> tuple[str, list[int]] | None:
+        """A tiny sigma does not make h constant if phi is near 1 or -1."""
+        if not (stuck[1] and params["sigma"] ** 2 < 1e-4 * (1 - params["phi"] ** 2)):
+            return None
+        return "sigma is zero: the volatility looks constant, so phi has no meaning.", [0, 1]
+
+    def default_priors(self, data: Any) -> dict[int, Any]:
+        size = np.abs(data["y"])
+        return {
+            1: priors.HalfT(3, 1),
+            2: priors.Normal(np.log(np.median(size[size > 0])), 2.5, on="log"),
+        }
+
+    def needs_upper_limit(self, data: Any) -> tuple[int, str] | None:
+        reason = (
+            "Returns of exactly zero make the likelihood grow like exp(sigma^2 / 8) or faster, so "
+            "the posterior is improper. Subtract the mean, mark those days as missing, or give the "
+            "prior for 'sigma' an upper limit."
+        )
+        return (1, reason) if (data["y"] == 0).any() else None
 
 
 def _faintest(y: Array) -> Array:

@@ -17,13 +17,14 @@ from jax import Array
 
 from hetjax.engine.runtime import fit_recorder
 from hetjax.engine.runtime.graph import Graph
+from hetjax.engine.runtime.internals import is_tracer
+from hetjax.engine.runtime.likelihood_ratios import likelihood_ratios
 from hetjax.engine.runtime.precision import using
 from hetjax.engine.solvers.batch import chunks, usual_budget
 from hetjax.errors import InputError
 from hetjax.studies import program
 from hetjax.studies.design import Cell, Design, describe
 from hetjax.studies.outputs import Column, read_outputs
-from hetjax.studies.ratios import likelihood_ratios
 from hetjax.studies.results import Part
 
 _UNLIMITED = 2**30
@@ -106,8 +107,8 @@ class CellRunner:
         """The arrays that are drawn. Whatever else the data hold is kept as it is."""
         key = jax.random.fold_in(jax.random.wrap_key_data(root, impl="threefry2x32"), index)
         leaves, self._structure = jax.tree.flatten(_bare(self._design.simulate)(key, **self._cell))
-        self._kept = [None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
-        return [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
+        self._kept = [None if is_tracer(leaf) else leaf for leaf in leaves]
+        return [leaf for leaf in leaves if is_tracer(leaf)]
 
     def _trace(self, name: str) -> _Estimator:
         columns, sizes = list[Column](), list[int]()
@@ -122,12 +123,10 @@ class CellRunner:
             sizes.extend(fits.sizes)
             return [found.status, needed, *found.vectors, *fits.logliks]
 
-        avals = [var.aval for var in self._draw.jaxpr.outvars]
-        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
         with _tracing(f"the estimator {name!r}", self._cell, self._design.precision):
             budget = jax.ShapeDtypeStruct((), np.int64)
-            graph = Graph.of(estimate, budget, *shapes)
-        starts = np.cumsum([0, *(var.aval.size for var in graph.jaxpr.outvars[2:])])
+            graph = Graph.of(estimate, budget, *self._draw.outputs)
+        starts = np.cumsum([0, *(each.size for each in graph.outputs[2:])])
         ratios = (columns[starts[at - 2]].name for at in likelihood_ratios(graph, sizes))
         return _Estimator(graph.without_last(len(sizes)), tuple(columns), tuple(ratios))
 
@@ -166,7 +165,7 @@ class CellRunner:
         shared = self._lanes(len(devices)), devices
         found = [(self._draw, program.Batching((False, True), self._varying, *shared, "float64"))]
         for graph, *_ in self._estimators.values():
-            flags = (False, *self._varying), (True,) * len(graph.jaxpr.outvars)
+            flags = (False, *self._varying), (True,) * len(graph.outputs)
             found.append((graph, program.Batching(*flags, *shared, self._design.precision)))
         return found
 

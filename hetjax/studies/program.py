@@ -1,6 +1,7 @@
 """A graph compiled for a chunk of replicates, which JAX shards over the local devices."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -76,7 +77,7 @@ def _over_lanes(
 
 def traced(graph: Graph, batching: Batching) -> Any:
     """The program for a chunk, ready to be lowered for any platform."""
-    varying = (False,) * (len(graph.jaxpr.invars) - len(batching.arguments)) + batching.arguments
+    varying = (False,) * (len(graph.inputs) - len(batching.arguments)) + batching.arguments
     inputs, outputs = (
         tuple(map(batching.sharding, flags)) for flags in (varying, batching.results)
     )
@@ -92,8 +93,8 @@ def traced(graph: Graph, batching: Batching) -> Any:
         )
     chunk = (batching.lanes * len(batching.devices),)
     shapes = [
-        jax.ShapeDtypeStruct(chunk * varies + var.aval.shape, var.aval.dtype)
-        for var, varies in zip(graph.jaxpr.invars, varying, strict=True)
+        jax.ShapeDtypeStruct(chunk * varies + var.shape, var.dtype)
+        for var, varies in zip(graph.inputs, varying, strict=True)
     ]
     return jax.jit(function, in_shardings=inputs, out_shardings=outputs).trace(*shapes)
 
@@ -117,7 +118,7 @@ def _executable(graph: Graph, batching: Batching) -> Any:
 
 def compiled(graph: Graph, batching: Batching) -> Any:
     """Machine code, which is kept for any graph of the same structure."""
-    return _executable(Graph(graph.jaxpr, []), batching)
+    return _executable(replace(graph, constants=[]), batching)
 
 
 def bound(graph: Graph, batching: Batching) -> Callable[..., Sequence[Any]]:

@@ -179,7 +179,7 @@ def test_programs_are_freed_before_memory_maps_run_out(monkeypatch):
     shares = [another() for _ in range(8)]
     assert shares[-1] > shares[1]
     monkeypatch.setattr(program_cache, "_CROWDED", shares[4])
-    monkeypatch.setattr(program_cache, "_ROOMY", 1.0)
+    monkeypatch.setattr(jax, "clear_caches", None)  # those are the caller's own
     monkeypatch.setattr(program_cache, "_GROWTH", 0.0)
     monkeypatch.setattr(program_cache, "_left", 0.0)
     assert another() < shares[-1]

@@ -10,8 +10,8 @@ from jax.flatten_util import ravel_pytree
 from scipy import optimize, stats
 
 import hetjax as hj
-from hetjax.inference.outliers import second_order
-from hetjax.inference.outliers.host_scan import Runner
+from hetjax.outliers import second_order
+from hetjax.outliers.host_scan import Runner
 from tests.mixed.dense import ONE, TWO, Case, kinship, memberships, table
 from tests.outliers.brute import Dense, of_unit
 from tests.support import differences

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hetjax as hj
-from hetjax.inference.outliers import p_values
-from hetjax.inference.outliers.calibration import Calibration, Plan
+from hetjax.outliers import p_values
+from hetjax.outliers.calibration import Calibration, Plan
 from tests.mixed.dense import ONE, Case
 from tests.outliers.brute import Dense
 from tests.support import differences

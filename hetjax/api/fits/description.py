@@ -72,7 +72,7 @@ def outcome(fit: "Fit") -> dict[str, str]:
     fitted = fit._fitted
     errors = f"{fitted.problem.settings.information} information"
     if fitted.problem.settings.information == "sandwich":
-        codes = fitted.problem.objective.cluster_codes(fitted.problem.data)
+        codes = fitted.problem.clusters
         errors = "sandwich" if codes is None else f"sandwich, {codes.max() + 1:,} clusters"
     facts = {"Status": fit.status, "Log-likelihood": f"{fit.loglik:.4f}"}
     facts["AIC, BIC"] = f"{fit.aic:.2f}, {fit.bic:.2f}"

@@ -143,8 +143,8 @@ class GaussianFit(RandomEffectsFit):
             progress: Likewise.
         """
         from hetjax.api.outliers.units import Units
-        from hetjax.inference.outliers import cook, scanner
-        from hetjax.inference.outliers.information import INFORMATIONS
+        from hetjax.outliers import cook, scanner
+        from hetjax.outliers.information import INFORMATIONS
 
         check_choice("kind", kind, cook.KINDS)
         check_choice("information", information, INFORMATIONS)

@@ -17,7 +17,7 @@ from hetjax.engine.parameters.space import Space
 from hetjax.errors import InputError, listing, warn
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density
-from hetjax.models.mixed.layout import Structure
+from hetjax.interfaces.layout import Structure
 
 
 def correlation_parameters(design: Design) -> dict[str, tuple[Any, Constraint]]:

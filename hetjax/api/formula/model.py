@@ -29,13 +29,13 @@ from hetjax.errors import InputError, listing, warn
 from hetjax.inference.convergence.diagnosis import needs_other_time_unit
 from hetjax.inference.names import Names
 from hetjax.inference.problem import Fitted, Problem, refuse_floor
-from hetjax.models.mixed.from_regression import as_linear_mixed
+from hetjax.interfaces.layout import Layout
+from hetjax.interfaces.linear import Gaussian
 from hetjax.models.mixed.generalised import GeneralisedMixed, layout_of
-from hetjax.models.mixed.layout import Layout
 from hetjax.models.regression.likelihood import Regression
 
 if TYPE_CHECKING:
-    from hetjax.inference.outliers.scanner import Statistics
+    from hetjax.outliers.scanner import Statistics
 
 MATRIX_FORMULA = "y ~ 0 + X"
 _REML_ENTRIES = 200_000_000
@@ -124,10 +124,10 @@ class FormulaModel(Model):
             isinstance(kind, str) and kind.endswith("average")
             for kind in (self._options.solver, self._options.information)
         )
-        if not self._gaussian or (self._layout is None and not averaged):
+        if not isinstance(objective, Gaussian) or (self._layout is None and not averaged):
             return objective
         refuse_floor(self._data, "Average information")
-        return as_linear_mixed(objective, self._data, self._layout)
+        return objective.as_linear(self._data, self._layout)
 
     def _generalised_mixed(self, model: Regression) -> GeneralisedMixed:
         specification, factors = self._specification, self._design.effects
@@ -307,7 +307,7 @@ class FormulaModel(Model):
         the positions of the only units wanted, which saves a study the work on the others.
         """
         from hetjax.api.outliers.units import Units, read_positions, read_test
-        from hetjax.inference.outliers import traced_scan
+        from hetjax.outliers import traced_scan
 
         if not self._gaussian:
             raise InputError("An outlier scan needs the normal family, in a linear model.")

@@ -10,7 +10,7 @@ from hetjax.design.data.rows import Source
 from hetjax.errors import InputError, caller, suggestion
 from hetjax.families.density import Density
 from hetjax.families.links import Link
-from hetjax.models.regression.likelihood import Predictor
+from hetjax.interfaces.rows import Predictor
 
 
 def caller_scope() -> Mapping[str, Any]:

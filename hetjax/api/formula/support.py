@@ -10,7 +10,7 @@ from hetjax.design.terms.rank import Span
 from hetjax.errors import InputError, listing, warn
 from hetjax.families.density import Density
 from hetjax.inference.names import Names
-from hetjax.models.regression.likelihood import Predictor
+from hetjax.interfaces.rows import Predictor
 
 
 def check_trials(

@@ -12,8 +12,10 @@ from hetjax.engine.latent.integration import Tally, accuracy
 from hetjax.engine.latent.marginal import MISFIT, Marginal
 from hetjax.engine.latent.points import read_rule, rule_to_check
 from hetjax.engine.latent.structures import Banded, Blocks, Factors, packing
+from hetjax.engine.runtime import internals
 from hetjax.engine.runtime.compiled import call, effort_for, is_traced
 from hetjax.engine.runtime.compiler import Effort
+from hetjax.engine.runtime.internals import is_tracer
 from hetjax.errors import InputError, listing, warn
 from hetjax.inference.convergence.laplace_check import too_few, verdict
 
@@ -65,10 +67,8 @@ class MarginalLoglik(Marginal):
         """The numbers that `joint` now reads from outside its arguments."""
         with jax.enable_x64(True):
             latent = self._packing.unpack(self._packing.start)
-            # JAX would remember the trace of a function that it had seen.
-            closed = jax.make_jaxpr(lambda *args: self._joint(*args))(params, latent, data)
-        inputs = (v for equation in closed.jaxpr.eqns for v in equation.invars)
-        return [*closed.consts, *(v.val for v in inputs if hasattr(v, "val"))]
+            jaxpr, constants = internals.trace(self._joint, params, latent, data)
+        return constants + internals.literals(jaxpr)
 
     def _mismatch(self, wrong: Any) -> str:
         flagged = self._packing.unpack(tuple(each > MISFIT() for each in wrong))
@@ -158,4 +158,4 @@ def marginalize(
 
 def _start(leaf: Any) -> np.ndarray:
     """Inside compiled code even `jnp.zeros` is traced, and only its shape can be known."""
-    return np.zeros(leaf.shape) if isinstance(leaf, jax.core.Tracer) else np.array(leaf)
+    return np.zeros(leaf.shape) if is_tracer(leaf) else np.array(leaf)

@@ -15,10 +15,10 @@ from hetjax.api.plots.results import index_plot
 from hetjax.engine.status import STATUSES, Status, is_converged
 from hetjax.errors import InputError, check_choice, check_whole, listing, warn
 from hetjax.inference.bootstrap import count_statuses
-from hetjax.inference.outliers import calibration, cook, p_values
-from hetjax.inference.outliers.calibration import Calibration
-from hetjax.inference.outliers.scanner import Scanner, columns
-from hetjax.inference.outliers.statistics import TESTS, Test, null_deviance
+from hetjax.outliers import calibration, cook, p_values
+from hetjax.outliers.calibration import Calibration
+from hetjax.outliers.scanner import Scanner, columns
+from hetjax.outliers.statistics import TESTS, Test, null_deviance
 
 if TYPE_CHECKING:
     from hetjax.api.fits.gaussian import GaussianFit

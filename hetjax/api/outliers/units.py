@@ -13,9 +13,9 @@ from hetjax.design.terms.shifts import effect_column
 from hetjax.engine.blocked.plan import parents
 from hetjax.engine.runtime.compiled import is_traced
 from hetjax.errors import InputError, check_choice, listing, suggestion
-from hetjax.inference.outliers.information import INFORMATIONS
-from hetjax.inference.outliers.statistics import TESTS, Test
-from hetjax.models.vsom.units import Selection
+from hetjax.outliers.information import INFORMATIONS
+from hetjax.outliers.statistics import TESTS, Test
+from hetjax.outliers.units import Selection
 
 _SHIFTS = {
     "effect": "a larger variance of its {}",

@@ -124,7 +124,7 @@ def _joined(precision: Array, cross: Any, own: Array) -> Array:
 
 
 def switched(likelihood: Likelihood, expected: Array) -> tuple[Array, Expansion]:
-    """`expansion` as `Objective.switched` needs it."""
+    """`expansion` as `Switching.switched` needs it."""
     weights = jnp.where(expected, np.array(_WEIGHTS["expected"]), np.array(_WEIGHTS["observed"]))
     parts, gradient, _, rows, byproducts = _of_both(likelihood, weights, expected)
     information = _joined(parts.precision, *jnp.split(rows, [len(parts.location)], axis=1))

@@ -1,11 +1,9 @@
 """A user's own joint density, with its latent values integrated out."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +15,7 @@ from hetjax.engine.latent.mode import Joint, misfit, search
 from hetjax.engine.latent.points import Importance, Points, Quadrature
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.latent.structures import Packing
+from hetjax.engine.runtime import internals
 from hetjax.engine.runtime.precision import Tolerance
 from hetjax.errors import InputError
 
@@ -34,7 +33,7 @@ class Traced(Joint):
     jaxpr: Any = field(metadata={"static": True})
 
     def terms(self, u: Vector) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, self.inputs, *u)[0]
+        return internals.evaluate(self.jaxpr, self.inputs, *u)[0]
 
 
 class Marginal:
@@ -70,8 +69,8 @@ class Marginal:
             by_block = pattern.separable and value.shape == (pattern.shapes[0][1],)
             return value if by_block else jnp.sum(value)
 
-        closed = jax.make_jaxpr(terms)(*(np.zeros(shape) for shape in pattern.shapes))
-        return Traced(pattern, list(closed.consts), closed.jaxpr)
+        jaxpr, inputs = internals.trace(terms, *(np.zeros(shape) for shape in pattern.shapes))
+        return Traced(pattern, inputs, jaxpr)
 
     def _normal(self, params: Any, data: Any, twice: bool) -> tuple[Traced, Normal, Vector]:
         """The density, its normal approximation, and the `misfit` of its structure."""
@@ -86,7 +85,7 @@ class Marginal:
                 "Quadrature and sampling need joint to return one term for each of the "
                 f"{joint.pattern.shapes[0][1]:,} blocks. jax.ops.segment_sum adds rows up by block."
             )
-        cost = max(math.prod(v.aval.shape) for e in joint.jaxpr.eqns for v in e.outvars)
+        cost = internals.largest_array(joint.jaxpr)
         terms = integration.guarded(joint.terms, normal.mode)
         return integration.log_weights(terms, joint.pattern, normal, at, cost)
 

@@ -94,3 +94,13 @@ def lower_inverse(lower: Array) -> Array:
 def log_diagonal(lower: Array) -> Array:
     """The log-determinant of a triangular matrix."""
     return jnp.asarray(sum(jnp.log(lower[i, i]) for i in range(len(lower))))
+
+
+def root_of(covariance: Array) -> Array:
+    """A Cholesky factor, in which an effect that is held at zero has a variance of one."""
+    return cholesky(covariance + jnp.eye(len(covariance)) * (covariance == 0))
+
+
+def mahalanobis(covariance: Array, effects: Array) -> Array:
+    """The squared Mahalanobis distance from zero of each row of `effects`."""
+    return jnp.sum(times(lower_inverse(root_of(covariance)), effects.T) ** 2, axis=0)

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from hetjax import collector
 from hetjax.engine.runtime.compiler import Effort, Program
 from hetjax.engine.runtime.fingerprint import described
+from hetjax.engine.runtime.internals import is_tracer, with_xla_metadata
 from hetjax.engine.runtime.precision import using
 from hetjax.engine.runtime.program_cache import program_cache
 from hetjax.errors import InputError
@@ -43,7 +43,7 @@ def _as_kernel(jitted: Any, inputs: list[Any]) -> Any:
     """The program, lowered as one CPU kernel."""
 
     def hetjax_program(leaves: list[Any]) -> Any:
-        return set_xla_metadata(jitted(leaves), xla_cpu_small_call="true", inlineable="false")
+        return with_xla_metadata(jitted(leaves), xla_cpu_small_call="true", inlineable="false")
 
     lowered = jax.jit(hetjax_program).lower(inputs)
     if re.search(r"stablehlo\.(custom_call|sort|fft|convolution)", lowered.as_text()):
@@ -134,7 +134,7 @@ def program(
 
     devices, request = [_default_device()], described((function, static, packed, signatures))
     with using("float64"):
-        if packed and devices[0].platform == "cpu":
+        if packed and devices[0].platform == "cpu" and with_xla_metadata:
             with contextlib.suppress(_NoKernel, jax.errors.JaxRuntimeError):
                 kernel = Program(lambda: lower(kernel=True), effort, devices, request)
                 kernel.ready()
@@ -206,7 +206,7 @@ def is_traced(tree: Any) -> bool:
     Raises:
         InputError: If so, in 32-bit mode, where the inputs have already been rounded.
     """
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    traced = any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
     if traced and jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise InputError(
             "hetjax computes in float64, but JAX is tracing this call in 32-bit mode. Put the "

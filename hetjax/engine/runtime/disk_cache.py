@@ -27,6 +27,8 @@ import jaxlib
 import numpy as np
 import scipy
 
+from hetjax.engine.runtime import internals
+
 _MEGABYTES = 500.0
 _ENTRY, _DRAFT = re.compile(r"[0-9a-f]{64}\.program"), re.compile(r"hetjax-\w+\.draft")
 _ABANDONED_AFTER_SECONDS = 3600
@@ -128,12 +130,10 @@ class Entry(NamedTuple):
 
     def loaded(self, devices: Any, trees: Any) -> Any:
         """The program, ready to call; None if XLA will not have it."""
-        from jax.experimental.serialize_executable import deserialize_and_load
-
         with contextlib.suppress(Exception), jax.enable_x64(True):
             if self.lapack:  # lowering a call is what points XLA at the routines
                 jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
-            return deserialize_and_load(self.code, trees[0], trees[1], devices[0].client, devices)
+            return internals.deserialize(self.code, trees[0], trees[1], devices[0].client, devices)
         return None
 
 
@@ -201,15 +201,6 @@ def _note_hit(event: str, **_: Any) -> None:
 jax.monitoring.register_event_listener(_note_hit)
 
 
-def _kept_from_jax_cache() -> Any:
-    """A context, for this thread, in which JAX's own cache stores nothing."""
-    try:
-        from jax._src.config import persistent_cache_min_compile_time_secs
-    except ImportError:
-        return contextlib.nullcontext()
-    return persistent_cache_min_compile_time_secs(float("inf"))
-
-
 @contextlib.contextmanager
 def storing(key: str | None, lapack: bool, by_trace: bool) -> Iterator[Callable[[Any], None]]:
     """A context to compile one program in, with a function that then stores it under `key`.
@@ -218,18 +209,17 @@ def storing(key: str | None, lapack: bool, by_trace: bool) -> Iterator[Callable[
     process that runs it. So these programs are kept out of that cache, and any that it serves all
     the same is not stored.
     """
-    from jax.experimental.serialize_executable import serialize
 
     def store(compiled: Any) -> None:
         if key is None or _thread.from_jax_cache or _source_hash() != _SOURCE:
             return
         with contextlib.suppress(Exception):
-            code, *trees = serialize(compiled)
+            code, *trees = internals.serialize(compiled)
             results = [(a.shape, a.dtype) for a in jax.tree.leaves(compiled.out_info)]
             described = (None, None) if by_trace else (trees, results)
             _write(key, pickle.dumps((code, *described, lapack)))
             _evict(_limit())
 
     _thread.from_jax_cache = False
-    with contextlib.nullcontext() if key is None else _kept_from_jax_cache():
+    with contextlib.nullcontext() if key is None else internals.least_time_to_cache(float("inf")):
         yield store

@@ -13,7 +13,8 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
+
+from hetjax.engine.runtime.internals import trace_state
 
 
 @dataclass
@@ -32,7 +33,7 @@ class FitRecorder:
     logliks: list[Array] = field(default_factory=list)
     sizes: list[int] = field(default_factory=list)
     _labels: dict[int, tuple[Array, dict[int, str]]] = field(default_factory=dict)
-    _trace: Any = field(default_factory=get_opaque_trace_state)
+    _trace: Any = field(default_factory=trace_state)
 
     def allow(self, full: int) -> Array:
         """The budget for a fit whose own limit is `full`."""
@@ -71,6 +72,4 @@ def recording(budget: Array) -> Iterator[FitRecorder]:
 def current() -> FitRecorder | None:
     """The open recorder, unless the caller is inside another transformation than its own."""
     recorder = _open.get()
-    return (
-        recorder if recorder is not None and recorder._trace == get_opaque_trace_state() else None
-    )
+    return recorder if recorder is not None and recorder._trace == trace_state() else None

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, new_jaxpr_eqn, primitives
+from jax.extend.core import Jaxpr, Literal, Var, new_jaxpr_eqn, primitives
+
+from hetjax.engine.runtime import internals
 
 _NARROWER = {np.dtype(np.float64): np.dtype(np.float32), np.dtype(complex): np.dtype(np.complex64)}
 _RANGE, _WIDE = np.finfo(np.float32), np.finfo(np.float64)
@@ -70,16 +72,16 @@ class _Narrowing:
         self._done: dict[Any, Any] = {}
 
     def parameter(self, value: Any) -> Any:
-        if isinstance(value, Jaxpr | ClosedJaxpr):
+        if hasattr(value, "eqns"):
             if value not in self._done:
                 self._done[value] = self._jaxpr(value)
             return self._done[value]
-        if isinstance(value, tuple) and any(isinstance(v, Jaxpr | ClosedJaxpr) for v in value):
+        if isinstance(value, tuple) and any(hasattr(v, "eqns") for v in value):
             return getattr(type(value), "_make", tuple)(map(self.parameter, value))
         return _type(value)
 
     def _jaxpr(self, given: Any) -> Any:
-        jaxpr = given.jaxpr if isinstance(given, ClosedJaxpr) else given
+        jaxpr, constants = internals.opened(given)
         variables, equations = dict[Any, Any](), []
 
         def narrow(atom: Any) -> Any:
@@ -126,10 +128,10 @@ class _Narrowing:
         made = Jaxpr(
             next(groups), next(groups), next(groups), equations, jaxpr.effects, jaxpr.debug_info
         )
-        if not isinstance(given, ClosedJaxpr):
+        if not hasattr(given, "consts"):
             return made
-        pairs = zip(given.consts, jaxpr.constvars, strict=True)
-        return ClosedJaxpr(made, [_constant(value, var.aval) for value, var in pairs])
+        constants = [_constant(c, v.aval) for c, v in zip(constants, jaxpr.constvars, strict=True)]
+        return type(given)(made, constants) if jaxpr is not given else made.with_consts(constants)  # type: ignore[attr-defined]
 
 
 def narrowed(function: Callable[..., Sequence[Any]]) -> Callable[..., tuple[Any, ...]]:
@@ -139,6 +141,6 @@ def narrowed(function: Callable[..., Sequence[Any]]) -> Callable[..., tuple[Any,
     def single(*inputs: Any) -> tuple[Any, ...]:
         closed = _Narrowing().parameter(jax.make_jaxpr(function)(*inputs))
         rounded = [a.astype(t) if (t := _type(a.dtype)) != a.dtype else a for a in inputs]
-        return tuple(jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *rounded))
+        return tuple(internals.evaluate(*internals.opened(closed), *rounded))
 
     return single

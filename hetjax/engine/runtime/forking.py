@@ -2,8 +2,7 @@
 
 import os
 
-from jax._src import xla_bridge
-
+from hetjax.engine.runtime.internals import has_started
 from hetjax.errors import InputError
 
 _forked = False
@@ -11,7 +10,7 @@ _forked = False
 
 def _note_fork() -> None:
     global _forked
-    _forked = bool(getattr(xla_bridge, "_backends", None))  # reading it takes no lock
+    _forked = has_started()
 
 
 if hasattr(os, "register_at_fork"):

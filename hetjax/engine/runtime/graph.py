@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
 
 from hetjax import collector
+from hetjax.engine.runtime import internals
 from hetjax.engine.runtime.float32 import retuned
 from hetjax.engine.runtime.precision import is_single
 
@@ -45,7 +46,7 @@ def _size(var: Any) -> int:
 def _inner(value: Any) -> Iterator[Any]:
     """The jaxprs in one parameter of an equation."""
     for each in value if isinstance(value, tuple | list) else [value]:
-        if isinstance(each, Jaxpr | ClosedJaxpr):
+        if hasattr(each, "eqns"):
             yield each
 
 
@@ -64,7 +65,7 @@ def _setting(primitive: str, name: str, value: Any) -> str:
 def _read(closed: Any) -> _Reading:
     if closed in _readings:
         return _readings[closed]
-    jaxpr = closed.jaxpr if isinstance(closed, ClosedJaxpr) else closed
+    jaxpr, constants = internals.opened(closed)
     digest, numbers = hashlib.sha256(), dict[Any, int]()
 
     def note(atoms: Sequence[Any]) -> None:
@@ -78,7 +79,7 @@ def _read(closed: Any) -> _Reading:
     last = {v: at for at, e in enumerate(jaxpr.eqns) for v in e.invars if isinstance(v, Var)}
     last |= {v: len(jaxpr.eqns) for v in jaxpr.outvars if isinstance(v, Var)}
     note([*jaxpr.constvars, *jaxpr.invars])
-    for constant in getattr(closed, "consts", ()):
+    for constant in constants:
         digest.update(_bytes(constant))
     held, freed, peak = 0, [0] * (len(jaxpr.eqns) + 1), 0
     for at, equation in enumerate(jaxpr.eqns):
@@ -101,9 +102,8 @@ def _read(closed: Any) -> _Reading:
     return _readings.setdefault(closed, _Reading(digest.digest(), peak))
 
 
-def _lifted(closed: Any) -> tuple[Any, list[Any]]:
+def _lifted(jaxpr: Any, values: list[Any]) -> tuple[Any, list[Any]]:
     """A jaxpr that takes its constants, and the outermost floats written in it, as arguments."""
-    jaxpr, values = closed.jaxpr, list(closed.consts)
     taken = list(jaxpr.constvars)
 
     def lift(atom: Any, equation: Any) -> Any:
@@ -134,7 +134,17 @@ class Graph:
     def of(cls, function: Callable[..., Sequence[Any]], *shapes: Any) -> "Graph":
         """Trace `function`, which returns a list of arrays."""
         with collector.paused():
-            return cls(*_lifted(jax.make_jaxpr(function)(*shapes)))
+            return cls(*_lifted(*internals.trace(function, *shapes)))
+
+    @property
+    def inputs(self) -> list[jax.ShapeDtypeStruct]:
+        """The shapes of its constants and arguments."""
+        return [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in self.jaxpr.invars]
+
+    @property
+    def outputs(self) -> list[jax.ShapeDtypeStruct]:
+        """Those of its results."""
+        return [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in self.jaxpr.outvars]
 
     def without_last(self, count: int) -> "Graph":
         """This function, less its last `count` results."""
@@ -143,7 +153,7 @@ class Graph:
         return Graph(Jaxpr([], own.invars, results, own.eqns, own.effects, about), self.constants)
 
     def __call__(self, *inputs: Any) -> list[Any]:
-        return list(jax.core.eval_jaxpr(self.jaxpr, [], *inputs))
+        return internals.evaluate(self.jaxpr, [], *inputs)
 
     def __hash__(self) -> int:
         return hash(_read(self.jaxpr).digest)

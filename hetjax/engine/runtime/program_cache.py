@@ -1,4 +1,4 @@
-"""Caches of compiled programs, which give way before the process runs out of memory maps.
+"""LRU caches of compiled programs. They evict before Linux's limit on memory maps.
 
 Each kernel of a CPU program takes a few maps, so a large program takes thousands. Linux allows a
 process 65,530 by default, and XLA aborts when it is refused one.
@@ -10,9 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
-
-_CROWDED, _ROOMY, _GROWTH = 0.7, 0.5, 0.05
+_CROWDED, _GROWTH = 0.7, 0.05
 """Shares of the limit."""
 
 _caches: list[Any] = []
@@ -34,9 +32,6 @@ def _make_room() -> None:
         for cache in _caches:
             cache.cache_clear()
         gc.collect()
-        if _share_mapped() > _ROOMY:
-            jax.clear_caches()
-            gc.collect()
         _left = _share_mapped()
 
 

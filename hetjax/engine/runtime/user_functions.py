@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from hetjax.engine.runtime.internals import is_tracer
 from hetjax.errors import InputError, warn
 
 _inside = ContextVar("inside a supplied function", default=False)
@@ -38,4 +39,4 @@ def warn_if_estimated(value: Any, message: str) -> None:
 
     watched = jax.custom_jvp(lambda leaves: leaves)
     watched.defjvp(rule)
-    watched([leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, jax.core.Tracer)])
+    watched([leaf for leaf in jax.tree.leaves(value) if is_tracer(leaf)])

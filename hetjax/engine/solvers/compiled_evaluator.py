@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.capabilities import Switching
 from hetjax.engine.objective import Expansion, Objective, Starts
 from hetjax.engine.runtime import compiled, progress
 from hetjax.engine.runtime.compiled import Signature, effort_for, flattened, program_to_run
@@ -42,7 +43,7 @@ def _expand_for_step(
     return objective.expand_for_step(x, work, kinds)
 
 
-def _switched(objective: Objective, work: Any, x: Array, expected: Array) -> Any:
+def _switched(objective: Switching, work: Any, x: Array, expected: Array) -> Any:
     return objective.switched(x, work, expected)
 
 
@@ -52,10 +53,6 @@ def _expand(objective: Objective, work: Any, x: Array, *, kind: str) -> Expansio
 
 def _inspect(objective: Objective, work: Any, x: Array) -> tuple[Faults, Natural]:
     return faults(objective, work, x), natural(objective, work, x)
-
-
-def _for_errors(objective: Objective, work: Any, x: Array, observed: Array) -> Array:
-    return objective.for_errors(x, work, observed)
 
 
 class CompiledEvaluator(Evaluator):
@@ -163,10 +160,6 @@ class CompiledEvaluator(Evaluator):
             if not abs(step @ information @ step) > _SAME_POINT:
                 return found
         return self.run(_expand, x, kind=kind)
-
-    def for_errors(self, x: Any, observed: Any) -> Any:
-        as_is = type(self.objective).for_errors is Objective.for_errors
-        return observed if as_is else self.run(_for_errors, x, observed)
 
     def _inspection(self, x: np.ndarray) -> tuple[Faults, Natural]:
         if self._inspected[0] is not x:

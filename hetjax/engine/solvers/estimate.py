@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from hetjax.engine.capabilities import Staged
 from hetjax.engine.derivatives.implicit import at_maximum
 from hetjax.engine.linalg.symmetric import diagonal
 from hetjax.engine.objective import Objective
@@ -100,9 +101,7 @@ def _blank(xp: Any, size: int, kind: str) -> Solution:
     )
 
 
-def _switched_run(
-    objective: Objective, work: Any, start: Array, limits: Limits, budget: Any
-) -> Solution:
+def _switched_run(objective: Any, work: Any, start: Array, limits: Limits, budget: Any) -> Solution:
     """Newton's method, then one more pass through the same traced code for expected information."""
 
     def phase(which: Array, before: Solution) -> Solution:
@@ -245,8 +244,10 @@ def _optimum(evaluator: Evaluator, end: Solution, kind: str) -> Optimum:
 def estimate(objective: Objective, data: Any, budget: Any, *, settings: Settings) -> Optimum:
     """Maximise `objective`. Pure, and differentiable to any order in `data`."""
     work, maximise = objective.prepare(data), Partial(partial(maximum, settings), budget)
-    staged = objective.is_staged(data)
-    end = objective.solution(work, maximise) if staged else maximise(objective, work)
+    if isinstance(objective, Staged) and objective.is_staged(data):
+        end = objective.solution(work, maximise)
+    else:
+        end = maximise(objective, work)
     return _optimum(Evaluator(objective, work), end, settings.information)
 
 
@@ -263,8 +264,10 @@ def estimate_stepwise(objective: Objective, data: Any, settings: Settings) -> Op
 
     with progress.counting_steps("Fitting"), np.errstate(all="ignore"):
         evaluator = CompiledEvaluator(objective, data)
-        staged = objective.is_staged(data)
-        end = objective.solution(evaluator.work, stage) if staged else search(evaluator)
+        if isinstance(objective, Staged) and objective.is_staged(data):
+            end = objective.solution(evaluator.work, stage)
+        else:
+            end = search(evaluator)
         found = _optimum(evaluator, end, settings.information)
     loglik, status, evaluations = map(np.asarray, (found.loglik, found.status, found.evaluations))
     return found._replace(loglik=loglik, status=status, evaluations=evaluations)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hetjax.engine.capabilities import Degeneracy, Staged
 from hetjax.engine.objective import Expansion, Objective, Starts
 
 HESSIAN_UP_TO = 4000
@@ -14,7 +15,7 @@ HESSIAN_UP_TO = 4000
 
 
 class Faults(NamedTuple):
-    """What may be wrong where a search ended, as the methods of `Objective` with these names say.
+    """What may be wrong where a search ended, as the methods of `Degeneracy` with these names say.
 
     Attributes:
         collapsed: If the search succeeded, and then if it failed.
@@ -30,7 +31,7 @@ class Natural(NamedTuple):
 
     Attributes:
         jacobian: Their derivatives; None if there are too many for a Hessian.
-        determined: As in `Objective`.
+        determined: As in `Staged`.
     """
 
     values: Any
@@ -40,8 +41,9 @@ class Natural(NamedTuple):
 
 def faults(objective: Objective, work: Any, x: Array) -> Faults:
     """Those at `x`."""
-    collapsed = jnp.broadcast_to(objective.collapsed(x, work, jnp.array([False, True])), 2)
-    return Faults(objective.vanished(x, work), collapsed, objective.separated(x, work))
+    checks = objective if isinstance(objective, Degeneracy) else Degeneracy()
+    collapsed = jnp.broadcast_to(checks.collapsed(x, work, jnp.array([False, True])), 2)
+    return Faults(checks.vanished(x, work), collapsed, checks.separated(x, work))
 
 
 def natural(objective: Objective, work: Any, x: Array) -> Natural:
@@ -50,7 +52,9 @@ def natural(objective: Objective, work: Any, x: Array) -> Natural:
     if space.size > HESSIAN_UP_TO:
         return Natural(space.values(x), None, None)
     jacobian, values = jax.jacfwd(lambda x: (space.values(x),) * 2, has_aux=True)(x)
-    return Natural(values, jacobian, objective.determined(x, work))
+    return Natural(
+        values, jacobian, objective.determined(x, work) if isinstance(objective, Staged) else None
+    )
 
 
 class Evaluator:
@@ -89,10 +93,6 @@ class Evaluator:
     def expand(self, x: Any, kind: str) -> Expansion:
         """The expansion at `x` itself, with at least this `kind` of information."""
         return self.objective.expand(x, self._work, (kind,))
-
-    def for_errors(self, x: Any, observed: Any) -> Any:
-        """As in `Objective`."""
-        return self.objective.for_errors(x, self._work, observed)
 
     def faults(self, x: Any) -> Faults:
         """What may be wrong with a search that ended at `x`."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.capabilities import AdjustedErrors, Sandwich
 from hetjax.engine.linalg.symmetric import diagonal, free_inverse, matmul
 from hetjax.engine.objective import Objective
 from hetjax.engine.parameters.space import Space
@@ -17,12 +18,16 @@ KINDS = ("expected", "observed", "average", "exact_average", "sandwich")
 _RIDGE = 1e-3
 
 
-def _score_products(objective: Objective, work: Any, x: Array, free: Array) -> Array:
+def _score_products(objective: Sandwich, work: Any, x: Array, free: Array) -> Array:
     scores = jnp.where(free[None, :], objective.scores(x, work), 0.0)
     clusters = objective.clusters(work)
     if clusters is not None:
         scores = jax.ops.segment_sum(scores, clusters, num_segments=len(scores))
     return scores.T @ scores
+
+
+def _adjusted(objective: AdjustedErrors, work: Any, x: Array, observed: Array) -> Array:
+    return objective.for_errors(x, work, observed)
 
 
 def coordinate_covariance(
@@ -45,7 +50,9 @@ def coordinate_covariance(
     if ridge is not None:
         size = abs(diagonal(matrix))
         matrix = matrix + np.eye(len(x)) * (ridge * (_RIDGE * size + (size == 0)))[None]
-    inverse = free_inverse(evaluator.for_errors(x, matrix) if kind == "observed" else matrix, free)
+    if kind == "observed" and isinstance(evaluator.objective, AdjustedErrors):
+        matrix = evaluator.run(_adjusted, x, matrix)
+    inverse = free_inverse(matrix, free)
     if kind != "sandwich":
         return inverse
     return matmul(matmul(inverse, evaluator.run(_score_products, x, free)), inverse)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from hetjax.engine.solvers.alternating import ROUNDS
+from hetjax.engine.capabilities import Advice
 from hetjax.engine.solvers.evaluator import HESSIAN_UP_TO
 from hetjax.engine.status import Status
 from hetjax.errors import listing
@@ -11,18 +11,12 @@ from hetjax.inference.convergence import separation, unbounded
 from hetjax.inference.convergence.naming import Naming
 from hetjax.inference.fitted_rows import row_values
 from hetjax.inference.problem import Fitted
-from hetjax.models.mixed.generalised import GeneralisedMixed
-from hetjax.models.mixed.linear import LinearMixed
-from hetjax.models.mixed.pql import MCEM, PQL
-from hetjax.models.mixed.random_effects import RandomEffects
-from hetjax.models.regression.likelihood import Regression
-from hetjax.models.restricted.base import AtMode
-from hetjax.models.restricted.partial_laplace import PartialLaplace
-from hetjax.models.restricted.stably_adjusted import StablyAdjusted
-from hetjax.models.volatility import Volatility
+from hetjax.interfaces.latent_effects import LatentEffects
+from hetjax.interfaces.linear import LinearGaussian
+from hetjax.interfaces.random_effects import RandomEffects
+from hetjax.interfaces.rows import RowModel
 
 _LARGEST_ERROR = 1e-4
-_WIDEST_SIGMAS = 1e4
 _LEAST_NU = 0.35
 _LIMITS = {
     "nu": ": the errors look normal",
@@ -34,14 +28,7 @@ _LIMITS = {
 def _lost_digits(fitted: Fitted) -> str | None:
     """What rounding error has done to a fit, if it matters."""
     model, optimum = fitted.problem.objective, fitted.optimum
-    if isinstance(model, PartialLaplace):
-        sigma = row_values(model, fitted.params, fitted.problem.data).natural["sigma"]
-        if (ratio := sigma.max() / sigma.min()) > _WIDEST_SIGMAS:
-            return (
-                f"sigma differs between rows by a factor of {ratio:.0e}, at which rounding error "
-                'disturbs the partial-Laplace objective. Use method="reml".'
-            )
-    if not isinstance(model, LinearMixed):
+    if not isinstance(model, LinearGaussian):
         return None
     data, (whitening, part) = fitted.problem.data, model.space.leaf("scale_coef")
     with jax.enable_x64(True):
@@ -65,7 +52,7 @@ def needs_other_time_unit(fitted: Fitted) -> bool:
     """Whether the estimates of a residual correlation have lost their digits to the unit of
     time."""
     model, optimum = fitted.problem.objective, fitted.optimum
-    if not isinstance(model, LinearMixed) or (whitening := model.layout.whitening) is None:
+    if not isinstance(model, LinearGaussian) or (whitening := model.layout.whitening) is None:
         return False
     free = fitted.free[fitted.problem.names.indices(whitening.names)].any()
     return bool(free and whitening.needs_other_unit(model.space, optimum.x, optimum.values))
@@ -74,7 +61,7 @@ def needs_other_time_unit(fitted: Fitted) -> bool:
 def _wild_effects(fitted: Fitted) -> str | None:
     tails = (
         fitted.params.get("effects_nu", {})
-        if isinstance(fitted.problem.objective, GeneralisedMixed)
+        if isinstance(fitted.problem.objective, LatentEffects)
         else {}
     )
     wild = [name for name, nu in tails.items() if nu < _LEAST_NU]
@@ -83,27 +70,6 @@ def _wild_effects(fitted: Fitted) -> str | None:
     return (
         f"The effects of {listing(wild)} have nu below {_LEAST_NU}, where their integral loses "
         "accuracy. Look for a miscoded level in `outlier_weights(by=...)`, or hold nu."
-    )
-
-
-def _spike(fitted: Fitted) -> str:
-    """Why the restricted likelihood of a regression may rise without a peak."""
-    nu = fitted.params.get("nu", np.inf)
-    if 1 < nu < 1.01:
-        return (
-            "This restricted likelihood has no interior maximum: it rises without limit as nu "
-            'falls to 1. Hold nu with hj.StudentT(nu=...), or use method="reml".'
-        )
-    if isinstance(fitted.problem.objective, PartialLaplace):
-        return (
-            "The search found no maximum of the partial-Laplace objective. It runs out of digits "
-            'where sigma differs between rows by a factor of some thousands. Use method="reml".'
-        )
-    remedy = 'method="modified_profile" with nu held, or ' * ("nu" in fitted.params)
-    return (
-        "The search found no maximum of the restricted likelihood. It spikes where a local maximum "
-        "in the coefficients is about to vanish, as can happen with heavy tails and few rows. "
-        f'Try other `start` values, or {remedy}method="ml".'
     )
 
 
@@ -130,25 +96,15 @@ def problem_with(fitted: Fitted, naming: Naming) -> str | None:
         found := unbounded.without_residuals(fitted, naming)
     ):
         return found
+    if isinstance(model, Advice) and (
+        found := model.trouble(optimum, fitted.params, fitted.problem.data)
+    ):
+        return found
     match optimum.status:
         case Status.UNBOUNDED:
             return unbounded.collapse_in_words(fitted, naming)
         case Status.SEPARATION:
             return separation.in_words(fitted, naming)
-        case Status.NO_MAXIMUM:
-            failed = np.array(["delta", "nu"])[np.flatnonzero(optimum.stages.status[1:])]
-            return (
-                f"The stably adjusted objective for {' and for '.join(failed)} has no interior "
-                "maximum near the ML fit, so the estimates shown are the ML ones. "
-                '`fit.adjustments` has each objective\'s own result. Use method="reml".'
-            )
-        case Status.BOUNDARY if isinstance(model, StablyAdjusted):
-            return (
-                "The ML estimate of nu is infinite, so there is no stable adjustment: this is the "
-                'Gaussian ML fit. Use method="reml".'
-            )
-        case Status.STALLED | Status.ITERATION_LIMIT if isinstance(model, AtMode):
-            return _spike(fitted)
         case Status.FLAT if np.isfinite(optimum.se).any():
             return (
                 f"The likelihood is flat along {listing(paths[optimum.stuck])}: the data do not "
@@ -162,23 +118,11 @@ def problem_with(fitted: Fitted, naming: Naming) -> str | None:
                 "single maximum: either the data do not identify these parameters, or an estimate "
                 "is running off to infinity. Hold one with `fixed`, or simplify the model."
             ) + " If parts of it started out equal, start them apart." * (not model.knows_units)
-        case Status.ITERATION_LIMIT if isinstance(model, PQL | MCEM):
-            return (
-                f"The method's rounds had not settled after {ROUNDS:,}. Continue with "
-                'start=fit.params, or use method="ml".'
-            )
         case Status.ITERATION_LIMIT:
             return (
                 f"The fit reached its limit of {settings.budget:,} steps short of a maximum. The "
                 "likelihood may be unbounded or badly scaled. Continue with start=fit.params, or "
                 f"try {other}."
-            )
-        case Status.STALLED if isinstance(model, GeneralisedMixed) and model.rule is None:
-            return (
-                "No step raises the likelihood, but this is not a maximum. Laplace's approximation "
-                "jumps where the random effects have several modes, as under a t, and loses digits "
-                "where the means span very many orders of magnitude. Look for extreme rows, or try "
-                "integrate=hj.Quadrature() or hj.Importance()."
             )
         case Status.STALLED:
             return (
@@ -207,15 +151,10 @@ def problem_with(fitted: Fitted, naming: Naming) -> str | None:
 def _on_floor(fitted: Fitted) -> int:
     """How many rows have a sigma that rests on `sigma_min`."""
     model, data = fitted.problem.objective, fitted.problem.data
-    if not isinstance(model, Regression) or "sigma_min" not in data:
+    if not isinstance(model, RowModel) or "sigma_min" not in data:
         return 0
     sigma = row_values(model, fitted.params, data).natural["sigma"]
     return int(np.sum(sigma * np.sqrt(data.get("weights", 1.0)) < data["sigma_min"] * (1 + 1e-8)))
-
-
-def _is_constant(phi: float, sigma: float) -> bool:
-    """Whether h hardly varies, which a tiny sigma does not ensure if phi is near 1 or -1."""
-    return sigma**2 < 1e-4 * (1 - phi**2)
 
 
 def remarks(fitted: Fitted) -> list[str]:
@@ -235,13 +174,13 @@ def remarks(fitted: Fitted) -> list[str]:
                 notes.append(f"With no variance, effects_nu.{name} has no meaning.")
                 stuck[space.leaf("effects_nu", name)[1]] = False
             stuck[part] = False
-        if isinstance(model, Volatility) and stuck[1] and _is_constant(*optimum.values[:2]):
-            notes.append("sigma is zero: the volatility looks constant, so phi has no meaning.")
-            stuck[:2] = False
+        if isinstance(model, Advice) and (found := model.at_boundary(fitted.params, stuck)):
+            notes.append(found[0])
+            stuck[found[1]] = False
         for path, value in zip(paths[stuck], optimum.values[stuck], strict=True):
             where = "infinite" if np.isinf(value) else "at the edge of its range"
             meaning = _LIMITS.get(path.partition(".")[0], "") if np.isinf(value) else ""
-            if path.startswith("scale_coef.") and isinstance(model, LinearMixed):
+            if path.startswith("scale_coef.") and isinstance(model, LinearGaussian):
                 meaning = ": the residual variance is zero"
             notes.append(f"{path} is {where}, and has no standard error{meaning}.")
         if resting := _on_floor(fitted):

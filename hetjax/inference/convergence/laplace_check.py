@@ -5,9 +5,9 @@ from typing import Any
 
 from jax import Array
 
+from hetjax.engine.capabilities import ImportanceSampling
 from hetjax.engine.latent.integration import Tally, accuracy
 from hetjax.engine.latent.points import SETS, Importance
-from hetjax.engine.objective import Objective
 from hetjax.engine.runtime.compiled import call, effort_for
 from hetjax.errors import InputError
 from hetjax.inference.problem import Fitted
@@ -17,17 +17,19 @@ _GOOD, _POOR = 0.5, 2.0
 """Errors in a log-likelihood. The second is what a test at 5% on one degree of freedom asks for."""
 
 
-def _tally(objective: Objective, x: Array, data: Any, draws: Any) -> Tally:
+def _tally(objective: Any, x: Array, data: Any, draws: Any) -> Tally:
     return objective.tally(x, objective.prepare(data), draws)
 
 
 def sampled(fitted: Fitted, rule: Importance) -> dict[str, float]:
-    """`rules.accuracy` at the estimates."""
+    """`integration.accuracy` at the estimates."""
     data = fitted.problem.data
     objective = fitted.problem.objective.for_batch(data, ())
 
     def tally(sets: Sequence[int]) -> Tally:
-        draws = objective.draws(rule, sets, data)
+        draws = (
+            objective.draws(rule, sets, data) if isinstance(objective, ImportanceSampling) else None
+        )
         if draws is None:
             raise InputError(
                 "This fit approximates no integral. If your own likelihood calls a result of "

@@ -16,7 +16,7 @@ from hetjax.engine.derivatives import rowwise
 from hetjax.families.binomial import BINOMIAL
 from hetjax.inference.fitted_rows import over_rows, predictors_at
 from hetjax.inference.problem import Fitted
-from hetjax.models.regression.likelihood import Regression, Row
+from hetjax.interfaces.rows import Row, RowModel
 
 _NODES = np.linspace(-6, 6, 15)
 _SMALL_STEP = 0.01
@@ -24,7 +24,7 @@ _VAGUE = 0.3
 """Effects with a smaller conditional variance than this, on their link, are nearly normal."""
 
 
-def _row_logliks(model: Regression, etas: list[Array], row: Row) -> Array:
+def _row_logliks(model: RowModel, etas: list[Array], row: Row) -> Array:
     return jax.vmap(lambda etas: rowwise.per_row(model.row_loglik, etas, row), 1, 1)(etas)
 
 

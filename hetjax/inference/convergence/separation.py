@@ -9,14 +9,14 @@ from hetjax.families.binomial import BINOMIAL
 from hetjax.inference.convergence.naming import Naming
 from hetjax.inference.fitted_rows import row_values
 from hetjax.inference.problem import Fitted
-from hetjax.models.mixed.generalised import GeneralisedMixed
-from hetjax.models.regression import degenerate
+from hetjax.interfaces import degenerate
+from hetjax.interfaces.latent_effects import LatentEffects
 
 _HUGE_VARIANCE = 100
 
 
 def _is_grouped_binomial(model: Any) -> bool:
-    return isinstance(model, GeneralisedMixed) and model.density in BINOMIAL.values()
+    return isinstance(model, LatentEffects) and model.density in BINOMIAL.values()
 
 
 def _huge_variances(fitted: Fitted) -> list[str]:
@@ -29,7 +29,7 @@ def _huge_variances(fitted: Fitted) -> list[str]:
     return [name for name, size in zip(model.factors, sizes, strict=True) if size > _HUGE_VARIANCE]
 
 
-def _unvarying(model: GeneralisedMixed, x: Any, data: Any) -> Any:
+def _unvarying(model: LatentEffects, x: Any, data: Any) -> Any:
     return model.unvarying(model.prepare(data))
 
 

@@ -11,8 +11,8 @@ from hetjax.errors import listing
 from hetjax.inference.convergence.naming import Naming
 from hetjax.inference.fitted_rows import row_values
 from hetjax.inference.problem import Fitted
-from hetjax.models.regression import degenerate
-from hetjax.models.regression.likelihood import Regression
+from hetjax.interfaces import degenerate
+from hetjax.interfaces.rows import RowModel
 
 _OR_ELSE = "give sigma_min, or call fit.drop_unbounded()"
 
@@ -85,7 +85,7 @@ def collapse_in_words(fitted: Fitted, naming: Naming) -> str:
     if low.any():
         remedy += 'use scale_link="log_sigma", ' * _has_wall(objective)
         columns = names[_separating(fitted, low, params["scale_coef"])]
-        more = f" Or {_OR_ELSE}." if isinstance(objective, Regression) else ""
+        more = f" Or {_OR_ELSE}." if isinstance(objective, RowModel) else ""
         return (
             f"The likelihood has no maximum{tail}: it keeps rising as sigma collapses to zero in "
             f"{naming.rows(low)}, which the scale column(s) {naming.columns(columns, low)} set "
@@ -111,7 +111,7 @@ def collapse_in_words(fitted: Fitted, naming: Naming) -> str:
 def isolated_rows(fitted: Fitted, naming: Naming) -> str | None:
     """A row with a sigma of its own is a pole of the likelihood, wherever the search ended."""
     model = fitted.problem.objective
-    if not isinstance(model, Regression) or model.restricted or "sigma" not in model.density.names:
+    if not isinstance(model, RowModel) or model.restricted or "sigma" not in model.density.names:
         return None
     alone, direction = _alone(fitted)
     if not np.any(alone & (fitted.problem.data.get("sigma_min", 0.0) == 0)):

@@ -1,24 +1,17 @@
-"""The random effects of a `GeneralisedMixed` fit: their mode, and the normal approximation
+"""The random effects of a `LatentEffects` fit: their mode, and the normal approximation
 there."""
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import sparse
 
+from hetjax.engine.capabilities import Staged
 from hetjax.errors import InputError
 from hetjax.inference.effects.covariance import FactorEffects
 from hetjax.inference.effects.equations import MixedModelEquations
 from hetjax.inference.problem import Fitted
-from hetjax.models.mixed.generalised import BlockedData, GeneralisedMixed, Mode
-
-
-def _at_mode(model: GeneralisedMixed, work: BlockedData, x: Array) -> Mode:
-    joint = model.joint(x, work)
-    return model.at_mode(x, joint, joint.peak(False).u)
+from hetjax.interfaces.latent_effects import Mode
 
 
 def _mode(fitted: Fitted) -> Mode:
@@ -26,19 +19,14 @@ def _mode(fitted: Fitted) -> Mode:
     problem, x = fitted.problem, fitted.optimum.x
     model: Any = problem.objective
     generic, found = problem.generic(), None
-    if model.rule is None and not model.is_staged(problem.data):
+    if model.rule is None and not isinstance(model, Staged):
         found = generic.expand(x, "observed").byproducts.get("mode")
-    *lists, second = found or generic.evaluator().run(_at_mode, generic.spread(x))
+    *lists, second = found or generic.evaluator().run(
+        type(model).conditional_mode, generic.spread(x)
+    )
     back = np.argsort(model.generic_order)
     effects, roots, weights = (own and [own[j] for j in back] for own in lists)
     return Mode(effects, roots, weights, second)
-
-
-def _precisions(model: GeneralisedMixed, x: Array, data: Any) -> list[Array]:
-    joint, rule = model.joint(x, model.prepare(data)), model.rule
-    assert rule is not None
-    tilts = [jnp.zeros(levels) for _, levels in model.pattern.shapes]
-    return list(jax.grad(lambda tilts: rule.integral(joint, True, tilts))(tilts))
 
 
 class Working:
@@ -128,6 +116,6 @@ def precisions(fitted: Fitted) -> list[np.ndarray]:
         return [np.ones(factor.levels) for factor in model.layout.structure.factors]
     if model.rule is None:
         return list(Working.of(fitted).weights)
-    if _precisions not in fitted.memo:
-        fitted.memo[_precisions] = fitted.problem.run(_precisions, fitted.optimum.x)
-    return list(fitted.memo[_precisions])
+    if precisions not in fitted.memo:
+        fitted.memo[precisions] = fitted.problem.run(type(model).level_precisions, fitted.optimum.x)
+    return list(fitted.memo[precisions])

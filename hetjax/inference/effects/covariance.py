@@ -12,7 +12,7 @@ from hetjax.engine.blocked.plan import Factor
 from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.inference.fitted_rows import row_values
 from hetjax.inference.problem import Fitted
-from hetjax.models.mixed.from_regression import as_linear_mixed
+from hetjax.interfaces.linear import as_linear_mixed
 
 _ENTRIES_AT_ONCE = 2**22
 

@@ -12,8 +12,9 @@ from hetjax.engine.runtime.compiled import call
 from hetjax.errors import InputError, listing
 from hetjax.inference.effects.covariance import FactorEffects
 from hetjax.inference.problem import Problem
-from hetjax.models.mixed.layout import Structure
-from hetjax.models.mixed.random_effects import RandomEffects
+from hetjax.interfaces.latent_effects import LatentEffects
+from hetjax.interfaces.layout import Structure
+from hetjax.interfaces.random_effects import RandomEffects
 
 _TOLERANCE = 1e-7
 
@@ -68,7 +69,7 @@ def _images(problem: Problem, probes: dict[str, np.ndarray]) -> dict[str, np.nda
         constraint = _covariance(problem, factor.name)[0]
         effects = FactorEffects(factor, constraint.basis, np.eye(factor.width), None, slice(None))
         design = effects.design(problem.data[f"Z_{factor.name}"], factor.codes)
-        targets = model.targets[j] if hasattr(model, "targets") else [0] * factor.width
+        targets = model.predictors_of(j)
         modelled = np.tile(np.array(model.regression.density.names)[list(targets)], factor.levels)
         into = {name: (modelled == name)[:, None] for name in probes}
         sums = sum(into[name] * (design.T @ probe) for name, probe in probes.items())
@@ -133,7 +134,7 @@ def embedded(
     names = sorted({name for model in models for name in model.regression.density.names})
     names = (
         [models[0].regression.density.names[0]]
-        if not any(hasattr(m, "targets") for m in models)
+        if not any(isinstance(m, LatentEffects) for m in models)
         else names
     )
     factors = structure_of(smaller).factors + structure_of(larger).factors

@@ -16,18 +16,18 @@ from hetjax.inference.hypotheses.covariance_nesting import (
     structure_of,
 )
 from hetjax.inference.problem import Fitted, Problem
-from hetjax.models.mixed.generalised import GeneralisedMixed
-from hetjax.models.mixed.random_effects import RandomEffects
-from hetjax.models.regression.likelihood import Regression
+from hetjax.interfaces.latent_effects import LatentEffects
+from hetjax.interfaces.random_effects import RandomEffects
+from hetjax.interfaces.rows import RowModel
 
 _TOLERANCE = 1e-7
 
 
 def _is_formula(problem: Problem) -> bool:
-    return isinstance(problem.objective, Regression | RandomEffects)
+    return isinstance(problem.objective, RowModel | RandomEffects)
 
 
-def _regression(problem: Problem) -> Regression:
+def _regression(problem: Problem) -> RowModel:
     model: Any = problem.objective
     return model.regression
 
@@ -237,7 +237,7 @@ def embed(fitted: Fitted, larger: Problem) -> np.ndarray:
         }
         given = larger.names.read("start", {n: fitted.params.get(n, null[n]) for n in own})
         values = np.where(np.isnan(given), values, given)
-    if isinstance(larger.objective, GeneralisedMixed):
+    if isinstance(larger.objective, LatentEffects):
         shared = {
             key: fitted.params[key] for key in ("varcomp", "effects_nu") if key in fitted.params
         }

@@ -15,11 +15,9 @@ from jax import Array, lax
 
 from hetjax.engine.linalg.symmetric import free_inverse
 from hetjax.errors import InputError
-from hetjax.families.normal import NORMAL
 from hetjax.inference.problem import Fitted, refuse_floor
-from hetjax.models.mixed.from_regression import as_linear_mixed
-from hetjax.models.mixed.linear import LinearMixed
-from hetjax.models.regression.likelihood import Regression
+from hetjax.interfaces.linear import Gaussian, LinearGaussian, as_linear_mixed
+from hetjax.interfaces.rows import RowModel
 
 
 class _Terms(NamedTuple):
@@ -31,7 +29,7 @@ class _Terms(NamedTuple):
     bend: Any
 
 
-def _kenward_roger(model: LinearMixed, data: Any, x: Array, free: Array) -> _Terms:
+def _kenward_roger(model: LinearGaussian, data: Any, x: Array, free: Array) -> _Terms:
     work, count = model.prepare(data), model.space.leaf("coef")[1].stop
     information, origin = model.expand(x, work, ("expected",)).information, jnp.zeros_like(x)
     spread = free_inverse(information["expected"], free)
@@ -51,7 +49,7 @@ def _terms(fitted: Fitted, second: bool) -> _Terms:
     problem, x, free = fitted.problem, fitted.optimum.x.copy(), fitted.free
     model: Any = problem.objective
     if second or not (
-        isinstance(model, Regression) and model.density is NORMAL and model.restricted
+        isinstance(model, RowModel) and isinstance(model, Gaussian) and problem.objective.restricted
     ):
         model = as_linear_mixed(model, problem.data)
     if second:

@@ -18,13 +18,12 @@ from scipy import linalg, optimize
 from hetjax.errors import InputError
 from hetjax.inference.hypotheses import covariance_nesting
 from hetjax.inference.problem import Fitted, Problem
-from hetjax.models.mixed.from_regression import as_linear_mixed
-from hetjax.models.mixed.linear import LinearMixed
+from hetjax.interfaces.linear import LinearGaussian, as_linear_mixed
 
 _OBSERVED_SHARE = {"observed": 1.0, "exact_average": 0.5}
 
 
-def _in_ratios(model: LinearMixed, data: Any, x: Array, *, kind: str) -> tuple[Array, Array]:
+def _in_ratios(model: LinearGaussian, data: Any, x: Array, *, kind: str) -> tuple[Array, Array]:
     work = model.prepare(data)
     _, gradient, information, _ = model.expand(x, work, (kind,))
     entries = np.zeros(len(x), bool)

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from hetjax.errors import InputError, check_choice, listing
-from hetjax.families.normal import NORMAL
 from hetjax.inference.hypotheses.small_sample import Reference
 from hetjax.inference.problem import Fitted
-from hetjax.models.mixed.linear import LinearMixed
-from hetjax.models.regression.likelihood import Regression
+from hetjax.interfaces.linear import Gaussian, LinearGaussian
+from hetjax.interfaces.rows import RowModel
 
 DF_METHODS = ("satterthwaite", "kenward_roger", "asymptotic")
 
@@ -64,9 +63,9 @@ def _scale_is_uncertain(fitted: Fitted) -> bool:
 def default_df(fitted: Fitted) -> str | None:
     """The small-sample method that a fit uses unless told otherwise."""
     model, data = fitted.problem.objective, fitted.problem.data
-    if isinstance(model, LinearMixed) and (model.factors or model.layout.whitening is not None):
+    if isinstance(model, LinearGaussian) and model.is_dependent:
         return "satterthwaite"
-    gaussian = isinstance(model, Regression) and model.density is NORMAL and model.restricted
+    gaussian = isinstance(model, RowModel) and isinstance(model, Gaussian) and model.restricted
     if not gaussian or "sigma_min" in data or fitted.problem.settings.information == "sandwich":
         return None
     if _scale_is_uncertain not in fitted.memo:
@@ -78,7 +77,7 @@ def degrees_of_freedom(fitted: Fitted) -> np.ndarray:
     """For each parameter, those of its t statistic; infinite for a normal reference."""
     problem = fitted.problem
     if problem.settings.information == "sandwich":
-        codes = problem.objective.cluster_codes(problem.data)
+        codes = problem.clusters
         if codes is not None:
             return np.full(problem.space.size, float(np.max(codes)))
     return problem.objective.degrees_of_freedom(problem.data)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from hetjax.engine.capabilities import Advice
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.parameters.constraints import (
     Dispersion,
@@ -18,7 +19,6 @@ from hetjax.engine.sampling.priors import LKJ, Flat, Gamma, HalfT, InverseGamma,
 from hetjax.inference.intervals.derived import derived
 from hetjax.inference.posterior.named_priors import NamedPrior, Square
 from hetjax.inference.problem import Fitted
-from hetjax.models.volatility import Volatility
 
 _WIDE, _UNKNOWN = 2.5, 10.0
 """A prior's scale, in the spreads of a predictor, or else in the sizes of an estimate."""
@@ -100,7 +100,7 @@ def _of_regression(fitted: Fitted) -> Iterator[tuple[int, str, Prior]]:
         ):  # its parameters get the priors of their ranges
             continue
         norms = np.linalg.norm(np.linalg.inv(constraint.root), axis=1)
-        targets = objective.targets[j] if hasattr(objective, "targets") else [0] * len(norms)
+        targets = objective.predictors_of(j)
         among = objective.layout.structure.factors[j].known
         norms /= 1.0 if among is None else np.sqrt(np.diagonal(among).mean())
         for place, target, norm in zip(
@@ -108,12 +108,6 @@ def _of_regression(fitted: Fitted) -> Iterator[tuple[int, str, Prior]]:
         ):
             if (likely := ranges[target]) is not None:
                 yield part.start + place, "sd", HalfT(3, _WIDE * likely.spread * norm)
-
-
-def _of_volatility(fitted: Fitted) -> Iterator[tuple[int, str, Prior]]:
-    size = np.abs(fitted.problem.data["y"])
-    yield 1, "value", HalfT(3, 1)
-    yield 2, "value", Normal(np.log(np.median(size[size > 0])), _WIDE, on="log")
 
 
 def _by_range(constraint: Any, size: float) -> Prior:
@@ -132,9 +126,15 @@ def defaults(
 ) -> list[NamedPrior]:
     """A claim for each free value or set of correlations that is not `taken`."""
     problem, objective, claims = fitted.problem, fitted.problem.objective, []
-    source = _of_volatility if isinstance(objective, Volatility) else _of_regression
-    special = isinstance(objective, Volatility) or hasattr(objective, "regression")
-    known = {i: (named, prior) for i, named, prior in (source(fitted) if special else ())}
+    known = (
+        {i: (named, prior) for i, named, prior in _of_regression(fitted)}
+        if hasattr(objective, "regression")
+        else {}
+    )
+    if isinstance(objective, Advice):
+        known |= {
+            i: ("value", prior) for i, prior in objective.default_priors(problem.data).items()
+        }
     variances = {i for square in own for i in square.variances}
     correlated = {square.covariances[0]: square for square in own if square.order > 1}
     covariances = {i for square in own for i in square.covariances}

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from hetjax.engine.linalg.triangular import mahalanobis
 from hetjax.inference.posterior.diagnostics import mean_error
 from hetjax.inference.posterior.row_draws import RowDraws
 from hetjax.inference.posterior.run import Sample, over_draws
-from hetjax.models.posterior.effects import squares
 
 
 def _stages(square: Any, tail: Any, width: int = 1) -> dict[str, np.ndarray]:
@@ -39,7 +39,7 @@ def _averaged(sample: Sample, square: np.ndarray, tail: Any, width: int = 1) -> 
 
 
 def _of_level(_: Any, covariance: Array, effects: Array) -> Array:
-    return squares(covariance, effects)
+    return mahalanobis(covariance, effects)
 
 
 def of_levels(sample: Sample, name: str) -> dict[str, Any]:

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,15 +11,14 @@ from hetjax.inference.posterior.row_draws import Chunk, RowDraws
 from hetjax.inference.posterior.run import Sample, as_key, over_draws, seeds
 from hetjax.inference.prediction.generalised_mixed import is_exponential, mean_over
 from hetjax.inference.prediction.simulated_limits import variates
-from hetjax.models.mixed.linear_simulation import draw_noise, response
-from hetjax.models.regression.likelihood import Regression
+from hetjax.interfaces.rows import RowModel
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 _T_POINTS = 256
 
 
 def _mean_at_draw(
-    shared: tuple[Regression, Array], etas: Array, spreads: Array, points: Array, *, j: int
+    shared: tuple[RowModel, Array], etas: Array, spreads: Array, points: Array, *, j: int
 ) -> Array:
     return mean_over(shared[0], etas, spreads, points, shared[1], j=j)
 
@@ -91,22 +88,20 @@ def predict(
 
 
 def _errors(target: Any, values: Array, key: Array) -> Array:
-    model, params = target.model, target.model.space.unflatten(values)
-    noise, effects = draw_noise(model, as_key(key))
-    effects = jax.tree.map(jnp.zeros_like, effects)
-    drawn, mean = (response(model, params, target.data, e, effects) for e in (noise, 0 * noise))
-    return drawn - mean
+    return target.residuals(values, as_key(key))
 
 
 def simulate(
     sample: Sample, data: Any, codes: Mapping[str, Any], random: str, seed: int, in_series: bool
 ) -> np.ndarray:
-    """A response for each draw and row. `in_series`, the rows are the fit's, with AR(1) errors."""
+    """A response for each draw and row. `in_series`, the rows are the fit's, with correlated
+    errors."""
     rows = RowDraws(sample, data, codes, random, seed)
     drawn = np.hstack([chunk.mean if in_series else rows.responses(chunk) for chunk in rows])
     if in_series:
         keys = seeds(seed, 3, len(drawn))
-        drawn += over_draws(_errors, sample.density.target, sample.values, keys)
+        target: Any = sample.density.target
+        drawn += over_draws(_errors, target, sample.values, keys)
     return drawn
 
 

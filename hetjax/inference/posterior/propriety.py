@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hetjax.engine.capabilities import Advice
 from hetjax.engine.sampling.chart import Chart
 from hetjax.engine.sampling.priors import Flat, Function
 from hetjax.engine.status import Status
 from hetjax.errors import InputError
 from hetjax.inference.posterior.named_priors import NamedPrior
 from hetjax.inference.problem import Fitted
-from hetjax.models.volatility import Volatility
 
 _LOGS = np.array([[100.0, 150.0], [14.0, 20.0]])
 _MULTIPLES = np.array([[1e12, 1e18], [1e5, 1e7]])
@@ -126,11 +126,8 @@ def require_proper(
                 f"improper: it has infinite mass, and {reason}. Give it a proper prior, or leave "
                 "it to the default."
             )
-    if isinstance(fitted.problem.objective, Volatility) and (fitted.problem.data["y"] == 0).any():
-        for term in (term for term in chart.scalars if 1 in term.at):
+    model = fitted.problem.objective
+    if isinstance(model, Advice) and (needed := model.needs_upper_limit(fitted.problem.data)):
+        for term in (term for term in chart.scalars if needed[0] in term.at):
             if not (term.bounded[1] if term.power > 0 else term.limits[0] > 0):
-                raise InputError(
-                    "Returns of exactly zero make the likelihood grow like exp(sigma^2 / 8) or "
-                    "faster, so the posterior is improper. Subtract the mean, mark those days as "
-                    "missing, or give the prior for 'sigma' an upper limit."
-                )
+                raise InputError(needed[1])

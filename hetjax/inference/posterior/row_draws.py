@@ -13,8 +13,8 @@ from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.inference.effects.covariance import FactorEffects, row_sums
 from hetjax.inference.posterior.run import Sample, as_key, over_draws
-from hetjax.models.mixed.random_effects import keys_by_position
-from hetjax.models.regression.likelihood import Regression
+from hetjax.interfaces.random_effects import keys_by_position
+from hetjax.interfaces.rows import RowModel
 
 _ROWS_AT_ONCE = 512
 
@@ -84,13 +84,13 @@ def factors(sample: Sample) -> list[_Factor]:
             structure.factors[j],
             over_draws(_roots, (), sample.fitted.effect_matrices(params)[name]),
         )
-        targets = np.array(model.targets[j] if hasattr(model, "targets") else [0] * factor.width)
+        targets = np.array(model.predictors_of(j))
         tail = 1 / params["effects_nu"][name] if "effects_nu" in params else np.zeros(len(root))
         found.append(_Factor(factor, structure.roots[j], targets, root, tail))
     return found
 
 
-def _at_draw(shared: tuple[Regression, Any], values: Array, shifts: Array) -> dict[str, Any]:
+def _at_draw(shared: tuple[RowModel, Any], values: Array, shifts: Array) -> dict[str, Any]:
     model, data = shared
     density = model.density
     etas = model.row_etas(model.space.unflatten(values), {**data, "effects": shifts})
@@ -100,7 +100,7 @@ def _at_draw(shared: tuple[Regression, Any], values: Array, shifts: Array) -> di
     return {"etas": jnp.stack(etas, 1), "arguments": arguments, "natural": natural, "mean": mean}
 
 
-def _response(model: Regression, arguments: Any, key: Array) -> Array:
+def _response(model: RowModel, arguments: Any, key: Array) -> Array:
     keys = keys_by_position(as_key(key), len(arguments[model.density.names[0]]))
     assert model.density.sample is not None
     return jnp.asarray(jax.vmap(model.density.sample)(keys, arguments), float)

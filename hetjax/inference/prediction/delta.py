@@ -11,10 +11,10 @@ from hetjax.engine.derivatives import rowwise
 from hetjax.families.density import Values
 from hetjax.inference.fitted_rows import over_rows, predictors_at
 from hetjax.inference.problem import Fitted
-from hetjax.models.regression.likelihood import Regression
+from hetjax.interfaces.rows import RowModel
 
 
-def _slopes(model: Regression, etas: list[Array], row: Any, *, of: Any) -> Any:
+def _slopes(model: RowModel, etas: list[Array], row: Any, *, of: Any) -> Any:
     def one(etas: tuple[Array, ...], row: Any) -> Array:
         return of(model.arguments(etas, row))
 

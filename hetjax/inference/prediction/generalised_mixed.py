@@ -1,4 +1,4 @@
-"""Predictions from a `GeneralisedMixed` fit: given the random effects, or averaged over them."""
+"""Predictions from a `LatentEffects` fit: given the random effects, or averaged over them."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from hetjax.inference.hypotheses.wald import critical_value
 from hetjax.inference.prediction import regression
 from hetjax.inference.prediction.simulated_limits import simulated_limits, variates
 from hetjax.inference.problem import Fitted
-from hetjax.models.regression.likelihood import Regression
+from hetjax.interfaces.rows import RowModel
 
 _T_POINTS = 2**14
 
@@ -67,7 +67,7 @@ def contribution(
 
 
 def mean_over(
-    model: Regression, etas: Array, spreads: Array, points: Array, weights: Array, *, j: int
+    model: RowModel, etas: Array, spreads: Array, points: Array, weights: Array, *, j: int
 ) -> Array:
     """Each row's mean of parameter `j`, its predictor moved by `points` times its `spreads`."""
 
@@ -78,13 +78,13 @@ def mean_over(
     return lax.map(one, (etas, spreads), batch_size=32)
 
 
-def is_exponential(model: Regression, j: int) -> bool:
+def is_exponential(model: RowModel, j: int) -> bool:
     """Whether parameter `j` has a log link, under which t effects make its mean infinite."""
     return model.predictors[j].link.name.partition("_")[0] == "log"
 
 
 def _averaged(
-    model: Regression, j: int, etas: np.ndarray, spreads: np.ndarray, tails: np.ndarray
+    model: RowModel, j: int, etas: np.ndarray, spreads: np.ndarray, tails: np.ndarray
 ) -> np.ndarray:
     """The mean of parameter `j` over effects with these `spreads`, a column per factor."""
     if model.predictors[j].link.name == "identity":

@@ -9,7 +9,7 @@ from jax import Array
 
 from hetjax.engine.runtime.compiled import call
 from hetjax.errors import InputError
-from hetjax.models.regression.likelihood import Regression
+from hetjax.interfaces.rows import RowModel
 
 _DRAWS = 2**15
 _ROWS_AT_ONCE = 32
@@ -24,7 +24,7 @@ def variates(tails: np.ndarray, count: int) -> np.ndarray:
     return np.asarray(stdtrit(nu, qmc.Sobol(len(nu), scramble=False).random(count) + 0.5 / count))
 
 
-def _draws(model: Regression, data: Any, etas: Array, spreads: Array, points: Array) -> Any:
+def _draws(model: RowModel, data: Any, etas: Array, spreads: Array, points: Array) -> Any:
     """New responses for some rows; or what the density takes, if the host is to draw them."""
 
     def draw(key: Array, point: Array, row: Any, etas: Array, spreads: Array) -> Any:
@@ -40,7 +40,7 @@ def _draws(model: Regression, data: Any, etas: Array, spreads: Array, points: Ar
 
 
 def simulated_limits(
-    model: Regression,
+    model: RowModel,
     data: dict[str, np.ndarray],
     etas: np.ndarray,
     se: np.ndarray,

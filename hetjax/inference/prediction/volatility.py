@@ -3,18 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from hetjax.inference.hypotheses.wald import critical_value
 from hetjax.inference.problem import Fitted
-from hetjax.models.volatility import Volatility
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-
-
-def _moments(model: Volatility, x: Array, data: Any) -> tuple[Array, Array]:
-    return model.moments(x, data)
 
 
 class LogVariance(NamedTuple):
@@ -29,7 +23,8 @@ class LogVariance(NamedTuple):
         """On each day of the data, given all of them."""
         fitted.require_maximum("Smoothing")
         if cls not in fitted.memo:
-            mean, variance = fitted.problem.run(_moments, fitted.optimum.x)
+            model: Any = fitted.problem.objective
+            mean, variance = fitted.problem.run(type(model).moments, fitted.optimum.x)
             days = len(fitted.problem.data["y"])
             fitted.memo[cls] = cls(mean[:days], np.sqrt(variance[:days]), fitted.params)
         return fitted.memo[cls]

@@ -9,8 +9,8 @@ import numpy as np
 from hetjax.inference.fitted_rows import RowValues, values_at
 from hetjax.inference.problem import Fitted
 from hetjax.inference.residuals import quantiles
-from hetjax.models.mixed.generalised import GeneralisedMixed
-from hetjax.models.mixed.linear import LinearMixed
+from hetjax.interfaces.latent_effects import LatentEffects
+from hetjax.interfaces.linear import LinearGaussian
 
 _FEWEST_DRAWS, _MOST_DRAWS, _NUMBERS_AT_ONCE = 39, 999, 2**21
 _ROWS_A_COEFFICIENT = 50
@@ -39,12 +39,12 @@ class Checks:
         model: Any = fitted.problem.objective
         data, regression = fitted.problem.data, model.regression
         crowded = data["X"].shape[1] * _ROWS_A_COEFFICIENT > len(data["X"]) and fitted.converged
-        dependent = isinstance(model, LinearMixed) and (
+        dependent = isinstance(model, LinearGaussian) and (
             model.factors or model.layout.whitening is not None
         )
         if gaussian and (dependent or crowded):
             return cls._linear(fitted, rows)
-        if isinstance(model, GeneralisedMixed):
+        if isinstance(model, LatentEffects):
             # At their mode the effects fit the rows too well. At a draw they fit as the truth does.
             from hetjax.inference.effects.conditional_modes import drawn_errors
 

@@ -13,7 +13,7 @@ from hetjax.inference import bootstrap
 from hetjax.inference.fitted_rows import over_rows, row_values
 from hetjax.inference.problem import Problem
 from hetjax.inference.residuals import quantiles
-from hetjax.models.regression.likelihood import Regression
+from hetjax.interfaces.rows import RowModel
 
 
 class Validation(NamedTuple):
@@ -28,7 +28,7 @@ class Validation(NamedTuple):
     columns: dict[str, np.ndarray]
 
 
-def _row_logliks(model: Regression, etas: list[Array], row: Any) -> Array:
+def _row_logliks(model: RowModel, etas: list[Array], row: Any) -> Array:
     return rowwise.per_row(model.row_loglik, etas, row)
 
 

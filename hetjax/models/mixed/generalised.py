@@ -12,7 +12,7 @@ covariance of beta then allows for the other parameters being estimated.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -24,6 +24,7 @@ from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.crossproducts import add_up
 from hetjax.engine.blocked.plan import Factor
+from hetjax.engine.capabilities import Advice, Degeneracy, ImportanceSampling
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.latent import integration
 from hetjax.engine.latent.integration import Normal, Tally, expansion
@@ -34,13 +35,15 @@ from hetjax.engine.latent.sparse import Sparse, Vector
 from hetjax.engine.linalg.symmetric import free_inverse
 from hetjax.engine.objective import Expansion, Starts, plain_expansion
 from hetjax.engine.runtime.compiler import Effort
+from hetjax.engine.status import Status
 from hetjax.families.binomial import BINOMIAL
-from hetjax.families.density import Density
+from hetjax.interfaces.latent_effects import LatentEffects, Mode
+from hetjax.interfaces.layout import Layout, Structure
+from hetjax.interfaces.random_effects import in_basis, keys_by_position, normals
+from hetjax.interfaces.rows import RowBlock
 from hetjax.models.mixed.joint_density import JointDensity
-from hetjax.models.mixed.layout import Layout, Structure
 from hetjax.models.mixed.quadrature import Rule, level_weights
-from hetjax.models.mixed.random_effects import RandomEffects, in_basis, keys_by_position, normals
-from hetjax.models.regression.likelihood import Predictor, Regression, RowBlock
+from hetjax.models.regression.likelihood import Regression
 from hetjax.models.regression.starts import generalised_mixed_start
 
 _AT_ONCE_UP_TO = 1_000_000
@@ -51,21 +54,6 @@ class BlockedData(NamedTuple):
 
     blocks: RowBlock
     designs: tuple[Array, ...]
-
-
-class Mode(NamedTuple):
-    """The standardised effects at their mode. All but the last are lists by factor.
-
-    Attributes:
-        roots: Of the covariances, in the solver's basis.
-        weights: Each level's expected precision; None for normal effects.
-        second: The second derivatives of each row's log-density.
-    """
-
-    effects: list[Array]
-    roots: list[Any]
-    weights: Any
-    second: Any
 
 
 def _latent_factors(structure: Structure, coefficients: int) -> list[Factor]:
@@ -84,22 +72,8 @@ def layout_of(structure: Structure, coefficients: int, tight: bool) -> Layout:
 
 @register_dataclass
 @dataclass(frozen=True)
-class GeneralisedMixed(RandomEffects):
-    """The objective above.
-
-    Attributes:
-        targets: For each factor, the predictor that each of its effects enters.
-        heavy: Whether the effects are t.
-        held_tails: Whether every nu of theirs is held, so that it needs no derivatives.
-        rule: How they are integrated out; None for Laplace's method.
-    """
-
-    density: Density = field(metadata={"static": True})
-    predictors: tuple[Predictor, ...] = field(metadata={"static": True})
-    targets: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
-    heavy: bool = field(metadata={"static": True})
-    held_tails: bool = field(metadata={"static": True})
-    rule: Rule | None = None
+class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
+    """The objective above. Its `rule` is a `Rule`."""
 
     informations = ("observed",)
 
@@ -153,11 +127,6 @@ class GeneralisedMixed(RandomEffects):
             tuple(tails[at] for at in self.tail_places) if self.heavy else None,
             self.integrated if self._coefficients else None,
         )
-
-    @property
-    def tail_places(self) -> list[int]:
-        """Where each factor's 1 / nu lies in `x`."""
-        return [self.space.leaf("effects_nu", name)[1].start for name in self.factors * self.heavy]
 
     def _volume(self) -> Any:
         """What turns a flat prior on coordinates into one on coefficients."""
@@ -340,7 +309,26 @@ class GeneralisedMixed(RandomEffects):
         second = joint.row_derivatives(u, sorted({0, *joint.active}))[2]
         return Mode(list(u[: len(roots)]), roots, weights, second)
 
+    def conditional_mode(self, work: BlockedData, x: Array) -> Mode:
+        joint = self.joint(x, work)
+        return self.at_mode(x, joint, joint.peak(False).u)
+
+    def level_precisions(self, x: Array, data: Any) -> list[Array]:
+        joint = self.joint(x, self.prepare(data))
+        tilts = [jnp.zeros(levels) for _, levels in self.pattern.shapes]
+        return list(jax.grad(lambda tilts: self.rule.integral(joint, True, tilts))(tilts))
+
     # Guidance for the search
+
+    def trouble(self, optimum: Any, params: Any, data: Any) -> str | None:
+        if optimum.status != Status.STALLED or self.rule is not None:
+            return None
+        return (
+            "No step raises the likelihood, but this is not a maximum. Laplace's approximation "
+            "jumps where the random effects have several modes, as under a t, and loses digits "
+            "where the means span very many orders of magnitude. Look for extreme rows, or try "
+            "integrate=hj.Quadrature() or hj.Importance()."
+        )
 
     def starts(self, work: BlockedData) -> Starts:
         start = generalised_mixed_start(self, work.blocks)
@@ -366,9 +354,6 @@ class GeneralisedMixed(RandomEffects):
         return by_columns | self.unvarying(work).any()
 
     def unvarying(self, work: BlockedData) -> Array:
-        """For each factor, whether it has a free intercept, and every level has only successes or
-        only failures. The likelihood then rises with its variance for ever, though an
-        approximation to it may not."""
         layout, found = self.layout, []
         row = {name: a.ravel()[: len(layout.row_mask)] for name, a in work.blocks.rows.items()}
         outcomes = jnp.stack([row["y"], row.get("trials", 1.0) - row["y"]]) * row["used"]

@@ -24,7 +24,7 @@ from hetjax.engine.latent.sparse import Matrix, Sparse, Vector
 from hetjax.engine.special.large_shape import log_gamma_half_ratio, scaled_log1p
 from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.families.student_t import concave_kernel
-from hetjax.models.regression.likelihood import Regression, Row
+from hetjax.interfaces.rows import Row, RowModel
 
 
 def level_density(tail: Array | None, square: Array, width: int) -> Array:
@@ -54,7 +54,7 @@ class JointDensity(Joint):
     """
 
     pattern: Sparse
-    model: Regression
+    model: RowModel
     etas: tuple[Array, ...]
     rows: Row
     designs: tuple[Columns, ...]

@@ -12,7 +12,7 @@ likelihood.
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,22 +21,22 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked import crossproducts
-from hetjax.engine.blocked.crossproducts import OrderedDesigns, Sums
+from hetjax.engine.blocked.crossproducts import Sums
 from hetjax.engine.blocked.eliminate import eliminate, remainder_width
-from hetjax.engine.covariance.correlation import Whitening, along_tangent
+from hetjax.engine.capabilities import Degeneracy, Switching
+from hetjax.engine.covariance.correlation import along_tangent
 from hetjax.engine.derivatives import gaussian
 from hetjax.engine.linalg.symmetric import free_inverse, logdet, restrict
 from hetjax.engine.objective import Expansion, Starts
 from hetjax.engine.runtime.compiled import size_of
 from hetjax.engine.runtime.padding import SMALL_UP_TO, WIDEST
 from hetjax.engine.runtime.precision import Tolerance
-from hetjax.families.links import LINKS, Link
-from hetjax.families.normal import HALF_LOG_2PI, NORMAL
-from hetjax.models.mixed.layout import Layout
+from hetjax.families.normal import HALF_LOG_2PI
+from hetjax.interfaces.layout import Layout
+from hetjax.interfaces.linear import LinearGaussian, WeightedData
+from hetjax.interfaces.random_effects import in_basis
 from hetjax.models.mixed.linear_simulation import draw_response
 from hetjax.models.mixed.linear_starts import moment_starts
-from hetjax.models.mixed.random_effects import RandomEffects, in_basis
-from hetjax.models.regression.likelihood import Predictor, Regression
 
 _AT_ONCE_UP_TO = 4_000_000
 _NEWTON_UP_TO = 300
@@ -45,78 +45,20 @@ _LOST, _FADING = Tolerance(1e-12, 1e-7), Tolerance(1e-8, 1e-5)
 the search failed, was on its way there."""
 
 
-class WeightedData(NamedTuple):
-    """The data in the solver's bases, times the square roots of the weights, a column per row.
-
-    Attributes:
-        designs: Each factor's.
-        rows: The same in the plan's order. The last column is y, less its least squares fit.
-        centre: The coordinates of that fit.
-        scale: The scale design; if that is constant, its first column alone.
-        sums: The cross-products of `rows`, if R is a multiple of a known diagonal matrix.
-        row_mask: One for each row that counts, and zero for padding.
-        constant: n log 2 pi, less the logs of the weights.
-        whitening: If R is not diagonal. It skips any rows of weight zero.
-    """
-
-    designs: tuple[Array, ...]
-    rows: OrderedDesigns
-    centre: Array
-    scale: Array
-    sums: Sums | None
-    row_mask: Array
-    weight: Array
-    constant: Array
-    whitening: Whitening | None
-
-
 @register_dataclass
 @dataclass(frozen=True)
-class LinearMixed(RandomEffects):
+class LinearMixed(LinearGaussian, Switching, Degeneracy):
     """The objective above.
 
     Attributes:
-        link: That of the scale.
-        constant_scale: Whether sigma is the same in every row.
         skipping: Whether it has series, and weights that could take rows out of them.
     """
 
-    link: Link = field(metadata={"static": True})
-    constant_scale: bool = field(metadata={"static": True})
     skipping: bool = field(metadata={"static": True})
 
     informations = ("expected", "observed", "average", "exact_average")
 
-    @property
-    def regression(self) -> Regression:
-        location = Predictor("coef", "X", LINKS["identity"])
-        return Regression(
-            self.space, NORMAL, (location, Predictor("scale_coef", "X_scale", self.link))
-        )
-
     # The model
-
-    def covariances(self, x: Array) -> list[Array]:
-        """Each factor's G."""
-        return [constraint.inner(x[part]) for constraint, part in self.varcomps]
-
-    def variance(self, x: Array, work: WeightedData) -> Array:
-        """sigma^2, in each row unless the scale is constant."""
-        coefficients = x[self.space.leaf("scale_coef")[1]]
-        eta = (
-            coefficients[0] * work.scale[0, 0] if self.constant_scale else coefficients @ work.scale
-        )
-        return jnp.exp(2 * self.link.inverse(eta))
-
-    def errors(self, x: Array, work: WeightedData) -> Whitening:
-        """R, if it is not diagonal."""
-        assert work.whitening is not None
-        return work.whitening.at(work.whitening.arguments(self.space, x), self.variance(x, work))
-
-    def cross(self, rows: OrderedDesigns, weight: Any = None) -> Sums:
-        """The cross-products of some rows."""
-        plan, widths = self.layout.plan, [constraint.order for constraint, _ in self.varcomps]
-        return crossproducts.sums(plan, rows, remainder_width(plan, widths), weight)
 
     def reduce(
         self,
@@ -127,11 +69,6 @@ class LinearMixed(RandomEffects):
         nudge: Any = None,
         extra: Any = None,
     ) -> tuple[Array, Array]:
-        """log|V| and W'V^-1 W for W = [X y], at `x + step`; if `straight`, along V's tangent.
-
-        Any `nudge` is added to the covariances, and any `extra` to the cross-products under R.
-        """
-
         def moved(function: Any) -> Any:
             if straight is False:
                 return function(x + step)
@@ -283,7 +220,6 @@ class LinearMixed(RandomEffects):
         return "average" if self._dense_order > _NEWTON_UP_TO else "newton"
 
     def in_turn(self, work: WeightedData) -> bool:
-        """Whether derivatives in several directions would take too much memory at once."""
         varying = work.sums or (work.rows, jax.eval_shape(self.cross, work.rows))
         return size_of(varying) * (self.space.size - len(work.centre)) > _AT_ONCE_UP_TO
 

@@ -1,19 +1,17 @@
 """Drawing a response from a linear mixed model, with new random effects."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from hetjax.engine.linalg.triangular import semidefinite_root
-from hetjax.models.mixed.random_effects import normals
-
-if TYPE_CHECKING:
-    from hetjax.models.mixed.linear import LinearMixed
+from hetjax.interfaces.linear import LinearGaussian
+from hetjax.interfaces.random_effects import normals
 
 
-def draw_noise(model: "LinearMixed", key: Array) -> tuple[Array, list[Array]]:
+def draw_noise(model: LinearGaussian, key: Array) -> tuple[Array, list[Array]]:
     """Standard normals for the rows, and for each factor with a row per level."""
     layout, keys = model.layout, jax.random.split(key, 1 + len(model.factors))
     sizes = zip(keys[1:], layout.levels, model.varcomps, strict=True)
@@ -21,7 +19,7 @@ def draw_noise(model: "LinearMixed", key: Array) -> tuple[Array, list[Array]]:
     return normals(keys[0], len(layout.row_mask)), effects
 
 
-def coloured(model: "LinearMixed", params: Any, noises: list[Array]) -> list[Array]:
+def coloured(model: LinearGaussian, params: Any, noises: list[Array]) -> list[Array]:
     """Each factor's effects, before any known covariance mixes its levels."""
     effects, matrices = [], model.matrices(params).values()
     for matrix, (constraint, _), noise in zip(matrices, model.varcomps, noises, strict=True):
@@ -31,7 +29,7 @@ def coloured(model: "LinearMixed", params: Any, noises: list[Array]) -> list[Arr
 
 
 def response(
-    model: "LinearMixed", params: Any, data: Any, noise: Array, effects: list[Array]
+    model: LinearGaussian, params: Any, data: Any, noise: Array, effects: list[Array]
 ) -> Array:
     """That of each row of `data`, from standard normal `noise` and the `coloured` effects."""
     layout, count, data = model.layout, len(data["X"]), model.layout.aligned(data)
@@ -51,7 +49,7 @@ def response(
     return y[:count] if layout.order is None else jnp.zeros_like(y).at[layout.order].set(y)[:count]
 
 
-def draw_response(model: "LinearMixed", key: Array, params: Any, data: Any) -> Array:
+def draw_response(model: LinearGaussian, key: Array, params: Any, data: Any) -> Array:
     """A response for each row of `data`."""
     noise, effects = draw_noise(model, key)
     return response(model, params, data, noise, coloured(model, params, effects))

@@ -1,6 +1,6 @@
 """Where a mixed model's search starts: moment estimates, free of units and of row order."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,7 @@ from hetjax.engine.blocked.solve import shrink
 from hetjax.engine.linalg.symmetric import diagonal, free_inverse
 from hetjax.engine.linalg.triangular import cholesky
 from hetjax.engine.objective import Starts
-
-if TYPE_CHECKING:
-    from hetjax.models.mixed.linear import LinearMixed, WeightedData
+from hetjax.interfaces.linear import LinearGaussian, WeightedData
 
 _LOOSE = 10.0
 """The variance ratio of the ridge regression within each level."""
@@ -64,7 +62,7 @@ class _Levels(NamedTuple):
         )
 
 
-def _level_sums(model: "LinearMixed", work: "WeightedData", j: int, residual: Array) -> Array:
+def _level_sums(model: LinearGaussian, work: WeightedData, j: int, residual: Array) -> Array:
     design, layout = work.designs[j], model.layout
     if work.sums is not None and len(model.factors) == 1 and layout.plan.chain:
         return jnp.concatenate([work.sums.chain[:, : len(design)], work.sums.chain[:, -1:]], axis=1)
@@ -83,7 +81,7 @@ def _floored_root(matrix: Array, floor: Array, mask: np.ndarray) -> Array:
     return cholesky(matrix, column)
 
 
-def moment_starts(model: "LinearMixed", work: "WeightedData") -> Starts:
+def moment_starts(model: LinearGaussian, work: WeightedData) -> Starts:
     """Take each factor's effects out of the residuals in turn, the coarsest first."""
     layout, residual, count = model.layout, work.rows.dense[-1], jnp.sum(work.row_mask)
     weight, squares, df, fits = jnp.sum(work.weight) / count, jnp.sum(residual**2), count, {}

@@ -17,21 +17,22 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial, register_dataclass
 
+from hetjax.engine.capabilities import Maximiser, Staged
 from hetjax.engine.latent.mode import mode
 from hetjax.engine.linalg.symmetric import free_inverse
-from hetjax.engine.objective import Expansion, Maximiser, Starts
+from hetjax.engine.objective import Expansion, Starts
 from hetjax.engine.runtime.compiled import call_or_trace
 from hetjax.engine.runtime.control_flow import constant
 from hetjax.engine.runtime.precision import require_double
-from hetjax.engine.solvers.alternating import Round, alternate
+from hetjax.engine.solvers.alternating import ROUNDS, Round, alternate
 from hetjax.engine.solvers.newton import Solution
 from hetjax.engine.solvers.singular import settle
 from hetjax.engine.status import Status, is_converged
 from hetjax.errors import InputError
 from hetjax.families.density import Density, Parameter, Values
 from hetjax.families.links import LINKS
+from hetjax.interfaces.rows import Predictor, RowBlock
 from hetjax.models.mixed.generalised import BlockedData, GeneralisedMixed
-from hetjax.models.regression.likelihood import Predictor, RowBlock
 
 Kind = TypeVar("Kind", bound=GeneralisedMixed)
 
@@ -57,11 +58,16 @@ def _judged(model: GeneralisedMixed, end: Solution, work: BlockedData) -> Soluti
     )
 
 
-class _Alternating(GeneralisedMixed):
+class _Alternating(GeneralisedMixed, Staged):
     """An estimator that maximises one objective after another."""
 
-    def is_staged(self, data: Any) -> bool:
-        return True
+    def trouble(self, optimum: Any, params: Any, data: Any) -> str | None:
+        if optimum.status != Status.ITERATION_LIMIT:
+            return super().trouble(optimum, params, data)
+        return (
+            f"The method's rounds had not settled after {ROUNDS:,}. Continue with "
+            'start=fit.params, or use method="ml".'
+        )
 
     def _alternated(self, step: Round, work: BlockedData, tolerance: float) -> Solution:
         end = alternate(step, self, work, call_or_trace(_first, self, work), tolerance)

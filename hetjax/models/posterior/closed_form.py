@@ -108,3 +108,11 @@ class LinearMixedTarget(Target):
         without = [-covariance for covariance in model.covariances(x)]
         parts = model.parts(x, jnp.zeros_like(x), work, False, without)
         return effects_density(model, params, latent) - (parts.logdet + parts.quadratic) / 2
+
+    def residuals(self, values: Array, key: Array) -> Array:
+        """A draw of the rows' errors."""
+        model, params = self.model, self.model.space.unflatten(values)
+        noise, effects = draw_noise(model, key)
+        effects = jax.tree.map(jnp.zeros_like, effects)
+        drawn, mean = (response(model, params, self.data, e, effects) for e in (noise, 0 * noise))
+        return drawn - mean

@@ -4,59 +4,34 @@ The search is repeated under ever stiffer penalties. The last leaves log sigma s
 the pull on it, and its curvature makes the standard errors those of a fit held to the floor.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.capabilities import Maximiser
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.linalg.symmetric import free_inverse
-from hetjax.engine.objective import Maximiser
 from hetjax.engine.runtime.compiled import call_or_trace
 from hetjax.engine.runtime.control_flow import constant, namespace, scan, select
 from hetjax.engine.runtime.precision import require_double
 from hetjax.engine.status import Status
+from hetjax.interfaces.rows import STIFFNESS, RowBlock, RowModel, shortfall
 
-if TYPE_CHECKING:
-    from hetjax.models.regression.likelihood import Regression, Row, RowBlock
-
-_STIFFNESS = np.array([1e1, 1e3, 1e5, 1e7, 1e9])
 _SOFTEST = 1e5
 
 
-def shortfall(log_sigma: Array, row: "Row") -> Array:
-    """How far a row of unit weight would be below its floor; zero if it is not."""
-    gap = jnp.log(row["sigma_min"]) - log_sigma - row.get("log_weight", 0.0) / 2
-    return jnp.where(row["used"] & (gap > 0), gap, 0.0)
-
-
-def penalty(log_sigma: Array, row: "Row") -> Array:
-    """What the floor takes from a row's log-likelihood."""
-    return row.get("stiffness", _STIFFNESS[-1]) * shortfall(log_sigma, row) ** 2 / 2
-
-
-def curvature(model: "Regression", etas: Sequence[Array], row: "Row") -> Array:
-    """The penalty's second derivative in each row's scale predictor."""
-    j = model.density.names.index("sigma")
-
-    def one(etas: Sequence[Array], row: "Row") -> Array:
-        return penalty(model.arguments(etas, row)["sigma"], row)
-
-    return rowwise.derivatives(one, etas, row, [j])[2][j, j]
-
-
-def _shortfalls(model: "Regression", x: Array, work: "RowBlock") -> Array:
-    def one(block: "RowBlock") -> Array:
+def _shortfalls(model: RowModel, x: Array, work: RowBlock) -> Array:
+    def one(block: RowBlock) -> Array:
         return shortfall(model.arguments(model.etas(x, block), block.rows)["sigma"], block.rows)
 
     return rowwise.each_block(one, work)
 
 
-def solution(model: "Regression", work: "RowBlock", maximise: Maximiser) -> Any:
+def solution(model: RowModel, work: RowBlock, maximise: Maximiser) -> Any:
     """The maximum above the floor. It is on a boundary if any row rests there, and minus infinity
     if held values keep some row below."""
     require_double("sigma_min")
@@ -69,11 +44,11 @@ def solution(model: "Regression", work: "RowBlock", maximise: Maximiser) -> Any:
         return constant(end.x), (end, paid)
 
     xp = namespace(work.rows["y"])
-    ends, paid = scan(stage, xp.asarray(model.space.start), _STIFFNESS)
+    ends, paid = scan(stage, xp.asarray(model.space.start), STIFFNESS)
     # Under a linear link, a low floor's curvature can swamp all other. Then a softer stage serves.
-    sound = (ends.status == Status.CONVERGED) & (_STIFFNESS >= _SOFTEST)
+    sound = (ends.status == Status.CONVERGED) & (STIFFNESS >= _SOFTEST)
     swamped = (ends.status[-1] == Status.FLAT) & sound.any()
-    last = select(swamped, xp.argmax(sound * _STIFFNESS), -1)
+    last = select(swamped, xp.argmax(sound * STIFFNESS), -1)
     end = jax.tree.map(lambda each: each[last], ends)
     # A penalty that can be escaped falls as it stiffens, and overstates the maximum by itself.
     below = paid[-1] > paid[-2] + 1e-9
@@ -85,11 +60,11 @@ def solution(model: "Regression", work: "RowBlock", maximise: Maximiser) -> Any:
     )
 
 
-def determined(model: "Regression", x: Array, work: "RowBlock") -> Array:
+def determined(model: RowModel, x: Array, work: RowBlock) -> Array:
     """The scale coefficients that the rows on the floor settle by themselves."""
     j = model.density.names.index("sigma")
     (whitening, part), design = model.space.leaf("scale_coef"), work.designs[j]
-    weight = (_shortfalls(model, x, work) > 0) * _STIFFNESS[-1]
+    weight = (_shortfalls(model, x, work) > 0) * STIFFNESS[-1]
     gram = rowwise.over_blocks(lambda b: rowwise.moment(b[0], b[1], b[1]), (weight, design))
     basis = whitening.basis * ~model.space.held[part][None]
     left = basis @ free_inverse(gram + jnp.eye(len(gram)), ~model.space.held[part])

@@ -1,7 +1,7 @@
 """Where a regression's search starts. Every choice is free of units and of row order."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +10,8 @@ from jax import Array, lax
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.linalg.symmetric import diagonal, free_inverse
 from hetjax.engine.objective import Starts
-
-if TYPE_CHECKING:
-    from hetjax.models.mixed.generalised import GeneralisedMixed
-    from hetjax.models.regression.likelihood import Regression, RowBlock
+from hetjax.interfaces.latent_effects import LatentEffects
+from hetjax.interfaces.rows import RowBlock, RowModel
 
 _OVER_MEAN_DEVIATION = 1.25
 """A normal's sigma over its mean absolute deviation."""
@@ -24,9 +22,7 @@ _TAIL = 0.25
 _LEVEL, _ROUNDS, _HEAVY_TAILED_ROUNDS, _ROBUST_ROUNDS = 1, 2, 3, 6
 
 
-def _projector(
-    model: "Regression", work: "RowBlock", j: int, weight: Array
-) -> Callable[[Array], Array]:
+def _projector(model: RowModel, work: RowBlock, j: int, weight: Array) -> Callable[[Array], Array]:
     """Weighted least squares on predictor `j`'s design, keeping any coefficients given."""
     start = model.space.start[model.parts[j]]
     free, given = jnp.isnan(start), jnp.where(jnp.isnan(start), 0.0, start)
@@ -41,11 +37,11 @@ def _projector(
     return solve
 
 
-def _fitted(work: "RowBlock", j: int, coefficients: Array) -> Array:
+def _fitted(work: RowBlock, j: int, coefficients: Array) -> Array:
     return rowwise.each_block(lambda design: coefficients @ design, work.designs[j])
 
 
-def _default(model: "Regression", work: "RowBlock", j: int) -> Array:
+def _default(model: RowModel, work: RowBlock, j: int) -> Array:
     """A start for predictor `j` that takes no account of the other parameters."""
     parameter, predictor = model.density.parameters[j], model.predictors[j]
     if predictor.design is None:
@@ -70,8 +66,8 @@ def _default(model: "Regression", work: "RowBlock", j: int) -> Array:
 
 
 def _location_and_scale(
-    model: "Regression",
-    work: "RowBlock",
+    model: RowModel,
+    work: RowBlock,
     scale: int,
     others: dict[int, Array],
     trust: Array,
@@ -139,7 +135,7 @@ def _location_and_scale(
     return {0: location, scale: coefficients}
 
 
-def _start(model: "Regression", work: "RowBlock", trust: Array, rounds: Any) -> Array:
+def _start(model: RowModel, work: RowBlock, trust: Array, rounds: Any) -> Array:
     density, every = model.density, range(len(model.predictors))
     scale = density.names.index("sigma") if "sigma" in density.names else None
     from_residuals = (
@@ -156,7 +152,7 @@ def _start(model: "Regression", work: "RowBlock", trust: Array, rounds: Any) -> 
     return rowwise.Designs([design[0] for design in work.designs], model.parts).join(pieces)
 
 
-def location_start(model: "Regression", work: "RowBlock", x: Array) -> Array:
+def location_start(model: Any, work: RowBlock, x: Array) -> Array:
     """Coefficients to go with the other parameters in `x`, by reweighted least squares."""
     density, row, outlier_weight = model.density, work.rows, model.density.outlier_weight
     if outlier_weight is None:
@@ -172,7 +168,7 @@ def location_start(model: "Regression", work: "RowBlock", x: Array) -> Array:
     return lax.fori_loop(0, _ROBUST_ROUNDS, refine, x[model.parts[0]])
 
 
-def _trust(model: "Regression", work: "RowBlock") -> tuple[Array, Array]:
+def _trust(model: RowModel, work: RowBlock) -> tuple[Array, Array]:
     """Weights that discount rows far out in the location design, and whether there are any.
 
     A cluster of such rows can drag least squares, and the t fit that starts there, to a poor
@@ -194,7 +190,7 @@ def _trust(model: "Regression", work: "RowBlock") -> tuple[Array, Array]:
     return weight, jnp.max(distance) > 8 * width + 6 * jnp.log(jnp.sum(used))
 
 
-def regression_starts(model: "Regression", work: "RowBlock") -> Starts:
+def regression_starts(model: RowModel, work: RowBlock) -> Starts:
     """A start from the residuals, and a second one that is more cautious.
 
     For a light-tailed family the second has a level scale, in case the first leaned towards a
@@ -235,7 +231,7 @@ def regression_starts(model: "Regression", work: "RowBlock") -> Starts:
     )
 
 
-def generalised_mixed_start(model: "GeneralisedMixed", work: "RowBlock") -> Array:
+def generalised_mixed_start(model: LatentEffects, work: RowBlock) -> Array:
     """The start without random effects, and effects of a size that suits their predictor."""
     regression, used = model.regression, work.rows["used"].astype(float)
     fixed = _start(regression, work, used, _LEVEL)

@@ -7,14 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hetjax.engine.capabilities import Advice
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.derivatives.inner_maximum import Nested, inner_limits
 from hetjax.engine.linalg.symmetric import free_inverse, matmul
 from hetjax.engine.objective import Expansion, Objective
 from hetjax.engine.runtime.padding import pad_zeros
 from hetjax.engine.solvers.newton import Limits
+from hetjax.engine.status import Status
 from hetjax.families.normal import HALF_LOG_2PI
-from hetjax.models.regression.likelihood import Regression, RowBlock
+from hetjax.interfaces.rows import RowBlock
+from hetjax.models.regression.likelihood import Regression
 from hetjax.models.regression.starts import location_start
 
 _AT_ONCE_UP_TO = 20_000
@@ -62,7 +65,7 @@ class Restricted(Regression):
 
 
 @dataclass(frozen=True)
-class AtMode(Nested, Restricted):
+class AtMode(Nested, Restricted, Advice):
     """One that is evaluated at an inner maximum, of which the coefficients come first."""
 
     @property
@@ -125,3 +128,21 @@ class AtMode(Nested, Restricted):
         inverse = free_inverse(observed, own & ~self.space.held)
         rest = observed - matmul(observed, matmul(inverse, observed))
         return jnp.where(np.outer(own, own), self._expected(x, work), np.outer(~own, ~own) * rest)
+
+    def trouble(self, optimum: Any, params: Any, data: Any) -> str | None:
+        if optimum.status not in (Status.STALLED, Status.ITERATION_LIMIT):
+            return None
+        if 1 < params.get("nu", np.inf) < 1.01:
+            return (
+                "This restricted likelihood has no interior maximum: it rises without limit as nu "
+                'falls to 1. Hold nu with hj.StudentT(nu=...), or use method="reml".'
+            )
+        return self._without_peak("nu" in params)
+
+    def _without_peak(self, has_nu: bool) -> str:
+        remedy = 'method="modified_profile" with nu held, or ' * has_nu
+        return (
+            "The search found no maximum of the restricted likelihood. It spikes where a local "
+            "maximum in the coefficients is about to vanish, as can happen with heavy tails and "
+            f'few rows. Try other `start` values, or {remedy}method="ml".'
+        )

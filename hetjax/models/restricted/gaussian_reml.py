@@ -21,7 +21,11 @@ from hetjax.engine.derivatives import rowwise
 from hetjax.engine.linalg.symmetric import free_inverse, logdet, restrict
 from hetjax.engine.objective import Expansion, Objective
 from hetjax.engine.runtime.padding import padded_size
-from hetjax.models.regression.likelihood import Regression, Row, RowBlock
+from hetjax.interfaces.layout import Layout, Structure
+from hetjax.interfaces.linear import Gaussian
+from hetjax.interfaces.rows import Row, RowBlock
+from hetjax.models.mixed.linear import LinearMixed
+from hetjax.models.regression.likelihood import Regression
 from hetjax.models.restricted.base import Restricted
 
 _LOCATION, _SCALE = 0, 1
@@ -29,9 +33,23 @@ _SHARED_UP_TO = 2**26
 """The multiplications in the determinant's derivatives that an ML fit will spend to share code."""
 
 
+class _GaussianRegression(Regression, Gaussian):
+    def as_linear(self, data: Any, layout: Layout | None = None) -> LinearMixed:
+        layout, scale = layout or Layout.of(Structure(len(data["y"]))), data["X_scale"]
+        return LinearMixed(
+            self.space,
+            tuple(factor.name for factor in layout.structure.factors),
+            layout,
+            getattr(self, "integrated", None),
+            self.predictors[_SCALE].link,
+            scale.shape[1] == 1 and not np.ptp(scale),
+            layout.whitening is not None and "weights" in data,
+        )
+
+
 @register_dataclass
 @dataclass(frozen=True)
-class GaussianREML(Restricted):
+class GaussianREML(Restricted, _GaussianRegression):
     """The objective above."""
 
     def _log_variance(self, etas: Sequence[Array], row: Row) -> Array:
@@ -126,7 +144,7 @@ class GaussianREML(Restricted):
 
 @register_dataclass
 @dataclass(frozen=True)
-class GaussianML(Regression):
+class GaussianML(_GaussianRegression):
     """The likelihood itself. That is the objective above with no coefficient integrated out, so a
     small single fit shares its compiled code."""
 

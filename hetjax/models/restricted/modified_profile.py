@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from hetjax.engine.capabilities import AdjustedErrors
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.derivatives.inner_maximum import Inner, inner_search
 from hetjax.engine.linalg.symmetric import free_inverse, logdet, restrict
@@ -21,7 +22,7 @@ from hetjax.engine.objective import Expansion
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.solvers.newton import Limits
 from hetjax.families.normal import squared_distance
-from hetjax.models.regression.likelihood import RowBlock
+from hetjax.interfaces.rows import RowBlock
 from hetjax.models.restricted.base import AtMode
 
 CURVATURES = ("weighted", "observed", "expected")
@@ -29,7 +30,7 @@ CURVATURES = ("weighted", "observed", "expected")
 
 @register_dataclass
 @dataclass(frozen=True)
-class ModifiedProfile(AtMode):
+class ModifiedProfile(AtMode, AdjustedErrors):
     """The objective above.
 
     Attributes:

@@ -21,11 +21,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from hetjax.engine.capabilities import AdjustedErrors, Maximiser
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.derivatives.inner_maximum import inner_limits, inner_maximum
 from hetjax.engine.linalg.symmetric import (
@@ -35,7 +37,7 @@ from hetjax.engine.linalg.symmetric import (
     logdet,
     restrict,
 )
-from hetjax.engine.objective import Expansion, Maximiser, Objective
+from hetjax.engine.objective import Expansion, Objective
 from hetjax.engine.parameters.constraints import triangle
 from hetjax.engine.runtime.compiled import call_or_trace
 from hetjax.engine.runtime.precision import require_double
@@ -43,11 +45,14 @@ from hetjax.engine.solvers.newton import Limits, Solution
 from hetjax.engine.special.large_shape import log_gamma_half_ratio, scaled_log1p, stirling_remainder
 from hetjax.engine.status import Status, is_converged
 from hetjax.families.normal import HALF_LOG_2PI, squared_distance
-from hetjax.models.regression.likelihood import Row, RowBlock
+from hetjax.interfaces.rows import Row, RowBlock
 from hetjax.models.restricted.base import AtMode
 
 _ALONE = 1 - 1e-4
 """A row with more leverage than this has no off-diagonal entries in Q to speak of."""
+
+
+_WIDEST_SIGMAS = 1e4
 
 
 class Variant(NamedTuple):
@@ -67,7 +72,7 @@ def laplace_error(tail: Array, log_scale: bool) -> Array:
 
 @register_dataclass
 @dataclass(frozen=True)
-class PartialLaplace(AtMode):
+class PartialLaplace(AtMode, AdjustedErrors):
     """The objective above. Its inner values are beta, and the lower triangle of C by rows."""
 
     variant: Variant = field(metadata={"static": True})
@@ -251,6 +256,28 @@ class PartialLaplace(AtMode):
 
     def for_errors(self, x: Array, work: RowBlock, observed: Array) -> Array:
         return self.with_expected_location(x, work, observed)
+
+    def trouble(self, optimum: Any, params: Any, data: Any) -> str | None:
+        if not is_converged(optimum.status):
+            return super().trouble(optimum, params, data)
+        with jax.enable_x64(True):
+            log_sigma = np.asarray(
+                self.predictors[1].link.inverse(self.row_etas(params, data, np)[1])
+            )
+        if (
+            ratio := np.exp(np.ptp(log_sigma - np.log(data.get("weights", 1.0)) / 2))
+        ) <= _WIDEST_SIGMAS:
+            return None
+        return (
+            f"sigma differs between rows by a factor of {ratio:.0e}, at which rounding error "
+            'disturbs the partial-Laplace objective. Use method="reml".'
+        )
+
+    def _without_peak(self, has_nu: bool) -> str:
+        return (
+            "The search found no maximum of the partial-Laplace objective. It runs out of digits "
+            'where sigma differs between rows by a factor of some thousands. Use method="reml".'
+        )
 
 
 @register_dataclass

@@ -20,16 +20,18 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from hetjax.engine.capabilities import Advice, Maximiser
 from hetjax.engine.derivatives.inner_maximum import Nested, inner_limits
 from hetjax.engine.linalg.symmetric import diagonal, free_inverse, logdet, matmul, restrict
-from hetjax.engine.objective import Expansion, Maximiser, Objective, plain_expansion
+from hetjax.engine.objective import Expansion, Objective, plain_expansion
 from hetjax.engine.runtime.compiled import call_or_trace
 from hetjax.engine.runtime.control_flow import scan, select
 from hetjax.engine.runtime.precision import require_double
 from hetjax.engine.solvers.estimate import Settings, maximum
 from hetjax.engine.solvers.newton import Limits, Solution
 from hetjax.engine.status import Status
-from hetjax.models.regression.likelihood import Regression, RowBlock
+from hetjax.interfaces.rows import RowBlock
+from hetjax.models.regression.likelihood import Regression
 
 _BUDGET = 60
 """A maximum near the ML fit takes far fewer steps, and a search with none can go on for ever."""
@@ -169,7 +171,7 @@ class _Block(Nested):
 
 @register_dataclass
 @dataclass(frozen=True)
-class StablyAdjusted(Regression):
+class StablyAdjusted(Regression, Advice):
     """The estimator above. Its `loglik` is the objective for delta."""
 
     informations = ("observed",)
@@ -250,4 +252,19 @@ class StablyAdjusted(Regression):
             evaluations=jnp.maximum(ml.evaluations, jnp.max(searches.evaluations)),
             information={"observed": information},
             stages=stages,
+        )
+
+    def trouble(self, optimum: Any, params: Any, data: Any) -> str | None:
+        if optimum.status == Status.BOUNDARY:
+            return (
+                "The ML estimate of nu is infinite, so there is no stable adjustment: this is the "
+                'Gaussian ML fit. Use method="reml".'
+            )
+        if optimum.status != Status.NO_MAXIMUM:
+            return None
+        failed = np.array(["delta", "nu"])[np.flatnonzero(optimum.stages.status[1:])]
+        return (
+            f"The stably adjusted objective for {' and for '.join(failed)} has no interior "
+            "maximum near the ML fit, so the estimates shown are the ML ones. "
+            '`fit.adjustments` has each objective\'s own result. Use method="reml".'
         )

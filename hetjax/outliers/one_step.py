@@ -14,7 +14,7 @@ from jax import Array
 
 from hetjax.engine.objective import along_axes
 from hetjax.engine.status import Status
-from hetjax.inference.outliers.information import (
+from hetjax.outliers.information import (
     axes,
     efficient,
     inverse_along,
@@ -23,8 +23,8 @@ from hetjax.inference.outliers.information import (
     shift_information,
     zeroed,
 )
-from hetjax.inference.outliers.refit import Refit
-from hetjax.models.vsom.variance_shift import Moments, VarianceShift, coefficients, restored
+from hetjax.outliers.refit import Refit
+from hetjax.outliers.variance_shift import Moments, VarianceShift, coefficients, restored
 
 
 class Scheme(NamedTuple):

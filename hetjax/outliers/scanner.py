@@ -14,16 +14,15 @@ from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.engine.runtime.progress import counting_steps
 from hetjax.engine.solvers.generic import Generic
-from hetjax.inference.outliers.host_scan import Runner
-from hetjax.inference.outliers.p_values import p_values
-from hetjax.inference.outliers.refit import Refit, interior
-from hetjax.inference.outliers.screening import Screening
-from hetjax.inference.outliers.statistics import Test, statistics
 from hetjax.inference.problem import Fitted
-from hetjax.models.mixed.from_regression import as_linear_mixed
-from hetjax.models.mixed.linear import LinearMixed
-from hetjax.models.vsom.units import Selection
-from hetjax.models.vsom.variance_shift import VarianceShift, variance_shift_model
+from hetjax.interfaces.linear import LinearGaussian, as_linear_mixed
+from hetjax.outliers.host_scan import Runner
+from hetjax.outliers.p_values import p_values
+from hetjax.outliers.refit import Refit, interior
+from hetjax.outliers.screening import Screening
+from hetjax.outliers.statistics import Test, statistics
+from hetjax.outliers.units import Selection
+from hetjax.outliers.variance_shift import VarianceShift, variance_shift_model
 
 
 class Statistics(NamedTuple):
@@ -95,7 +94,7 @@ class Scanner:
         return variance_shift_model(model, {"X_scale": self.data["X_scale"][:rows]}, selection)
 
     @functools.cached_property
-    def _model(self) -> LinearMixed:
+    def _model(self) -> LinearGaussian:
         return as_linear_mixed(self.fitted.problem.objective, self.fitted.problem.data)
 
     @property

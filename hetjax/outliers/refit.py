@@ -15,8 +15,8 @@ from hetjax.engine.objective import Expansion, plain_expansion
 from hetjax.engine.solvers.newton import Limits, Solution, newton
 from hetjax.engine.solvers.singular import folds, settle
 from hetjax.engine.status import Status, is_converged
-from hetjax.models.mixed.linear import WeightedData
-from hetjax.models.vsom.variance_shift import (
+from hetjax.interfaces.linear import WeightedData
+from hetjax.outliers.variance_shift import (
     Moments,
     Shift,
     Unit,

@@ -28,8 +28,8 @@ from hetjax.engine.linalg.symmetric import (
 )
 from hetjax.engine.solvers.singular import folds
 from hetjax.engine.status import Status
-from hetjax.models.mixed.linear import LinearMixed, WeightedData
-from hetjax.models.vsom.units import Selection, Units
+from hetjax.interfaces.linear import LinearGaussian, WeightedData
+from hetjax.outliers.units import Selection, Units
 
 _ABSORBED = 1e-10
 """A column of D lies in the span of X if less than this share of it is outside."""
@@ -129,7 +129,7 @@ class VarianceShift:
         thin: Whether so few units inform some variance that any of them might overturn it.
     """
 
-    model: LinearMixed
+    model: LinearGaussian
     units: Units
     free: tuple[int, ...] = field(metadata={"static": True})
     scalable: bool = field(metadata={"static": True})
@@ -168,7 +168,7 @@ class VarianceShift:
         return jnp.where(jnp.any(pivot & (x == 0)), Status.BOUNDARY, Status.CONVERGED)
 
     def linearised(self) -> Self:
-        """As `LinearMixed.linearised`."""
+        """As `LinearGaussian.linearised`."""
         return replace(self, model=self.model.linearised())
 
     def linear_coordinates(self, x: Array) -> Array:
@@ -231,7 +231,7 @@ class VarianceShift:
     def moments(
         self, x: Array, step: Array, work: WeightedData, straight: bool = False, extra: Any = None
     ) -> Moments:
-        """After a `step` in the free coordinates, as in `LinearMixed.reduce`, and without
+        """After a `step` in the free coordinates, as in `LinearGaussian.reduce`, and without
         `spread`."""
         model, count = self.model, len(work.centre)
         logdet, gram = model.reduce(x, self.embedded(step), work, straight, extra=extra)
@@ -373,7 +373,7 @@ def coefficients(moments: Moments, shift: Shift) -> Array:
     return moments.coef + _times(moments.pull.T, shift.left)
 
 
-def variance_shift_model(model: LinearMixed, data: Any, selection: Selection) -> VarianceShift:
+def variance_shift_model(model: LinearGaussian, data: Any, selection: Selection) -> VarianceShift:
     """On the host. V has an overall scale unless a held value, the scale formula or the structure
     of some G forbids it."""
     space, (whitening, part) = model.space, model.space.leaf("scale_coef")

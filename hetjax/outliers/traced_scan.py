@@ -15,9 +15,11 @@ from hetjax.engine.runtime.precision import require_double
 from hetjax.engine.solvers.estimate import Settings, estimate
 from hetjax.engine.status import Status, is_converged
 from hetjax.errors import InputError
-from hetjax.inference.outliers import searches
-from hetjax.inference.outliers.one_step import Scheme, one_step
-from hetjax.inference.outliers.refit import (
+from hetjax.inference.problem import Problem
+from hetjax.interfaces.linear import LinearGaussian, WeightedData, as_linear_mixed
+from hetjax.outliers import searches
+from hetjax.outliers.one_step import Scheme, one_step
+from hetjax.outliers.refit import (
     BUDGET,
     Found,
     ProfiledDeviance,
@@ -27,14 +29,11 @@ from hetjax.inference.outliers.refit import (
     report,
     search,
 )
-from hetjax.inference.outliers.scanner import Scanner, Statistics, columns
-from hetjax.inference.outliers.screening import lanes, screen
-from hetjax.inference.outliers.statistics import Test, chosen
-from hetjax.inference.problem import Problem
-from hetjax.models.mixed.from_regression import as_linear_mixed
-from hetjax.models.mixed.linear import LinearMixed, WeightedData
-from hetjax.models.vsom.units import Selection
-from hetjax.models.vsom.variance_shift import VarianceShift, variance_shift_model
+from hetjax.outliers.scanner import Scanner, Statistics, columns
+from hetjax.outliers.screening import lanes, screen
+from hetjax.outliers.statistics import Test, chosen
+from hetjax.outliers.units import Selection
+from hetjax.outliers.variance_shift import VarianceShift, variance_shift_model
 
 
 def _maximum(
@@ -126,6 +125,8 @@ def scan(problem: Problem, own: Any, selection: Selection, test: Test, units: An
     shifted = variance_shift_model(
         as_linear_mixed(problem.objective, own).for_batch(own, ()), own, selection
     )
-    objective = shifted.model if isinstance(problem.objective, LinearMixed) else problem.objective
+    objective = (
+        shifted.model if isinstance(problem.objective, LinearGaussian) else problem.objective
+    )
     arguments = objective, shifted, problem.data, units, test.score, test.scheme
     return _scan(*arguments, settings=problem.settings, test=test.archetype)

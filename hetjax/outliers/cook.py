@@ -10,11 +10,11 @@ from jax import Array
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.status import is_converged
 from hetjax.inference.effects.equations import MixedModelEquations
-from hetjax.inference.outliers.information import null_information, weights
-from hetjax.inference.outliers.refit import ProfiledDeviance, Refit
-from hetjax.inference.outliers.scanner import Scanner
 from hetjax.inference.problem import Fitted
-from hetjax.models.vsom.variance_shift import VarianceShift
+from hetjax.outliers.information import null_information, weights
+from hetjax.outliers.refit import ProfiledDeviance, Refit
+from hetjax.outliers.scanner import Scanner
+from hetjax.outliers.variance_shift import VarianceShift
 
 KINDS = ("fixed", "variance", "variance_ratio")
 

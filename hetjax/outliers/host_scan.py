@@ -18,13 +18,13 @@ from hetjax.engine.runtime.compiler import Effort
 from hetjax.engine.runtime.progress import progress_bar
 from hetjax.engine.solvers.batch import chunks, thread_pool
 from hetjax.engine.status import Status
-from hetjax.inference.outliers import searches, second_order
-from hetjax.inference.outliers.one_step import Scheme, one_step
-from hetjax.inference.outliers.refit import BUDGET, ProfiledDeviance, Refit, Start, Task, refit
-from hetjax.inference.outliers.screening import Screening, lanes, screen
-from hetjax.inference.outliers.statistics import Test, chosen
-from hetjax.models.vsom.units import NOBODY
-from hetjax.models.vsom.variance_shift import VarianceShift
+from hetjax.outliers import searches, second_order
+from hetjax.outliers.one_step import Scheme, one_step
+from hetjax.outliers.refit import BUDGET, ProfiledDeviance, Refit, Start, Task, refit
+from hetjax.outliers.screening import Screening, lanes, screen
+from hetjax.outliers.statistics import Test, chosen
+from hetjax.outliers.units import NOBODY
+from hetjax.outliers.variance_shift import VarianceShift
 
 _BUDGETS = (4, 4, 8, 20, BUDGET)
 """Searches run together until the slowest ends, so slow ones are set aside and continued."""

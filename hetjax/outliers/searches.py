@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetjax.engine.status import is_converged
-from hetjax.inference.outliers.refit import ProfiledDeviance, Start
-from hetjax.inference.outliers.screening import Screening, starts_for
+from hetjax.outliers.refit import ProfiledDeviance, Start
+from hetjax.outliers.screening import Screening, starts_for
 
 _SENSITIVE, _VERY_SENSITIVE = 0.5, 0.7
 """With t^2 below one, a second maximum needs a `Screening.sensitivity` of 0.71 if t is linear in

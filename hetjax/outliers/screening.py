@@ -13,7 +13,7 @@ from hetjax.engine.objective import along_axes
 from hetjax.engine.runtime.compiled import size_of
 from hetjax.engine.runtime.control_flow import in_blocks
 from hetjax.engine.status import Status
-from hetjax.inference.outliers.information import (
+from hetjax.outliers.information import (
     ShiftInformation,
     axes,
     efficient,
@@ -22,14 +22,8 @@ from hetjax.inference.outliers.information import (
     null_information,
     shift_information,
 )
-from hetjax.inference.outliers.refit import Refit
-from hetjax.models.vsom.variance_shift import (
-    BY_UNIT,
-    Moments,
-    VarianceShift,
-    coefficients,
-    restored,
-)
+from hetjax.outliers.refit import Refit
+from hetjax.outliers.variance_shift import BY_UNIT, Moments, VarianceShift, coefficients, restored
 
 _CONFOUNDED = 1e-8
 """A shift is one of the model's own variances if it keeps under this share of its information."""

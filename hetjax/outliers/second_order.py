@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from hetjax.engine.linalg.symmetric import inverse_and_logdet
-from hetjax.inference.outliers.refit import ProfiledDeviance, Refit
-from hetjax.models.vsom.variance_shift import BY_UNIT, Moments, Shift, coefficients
+from hetjax.outliers.refit import ProfiledDeviance, Refit
+from hetjax.outliers.variance_shift import BY_UNIT, Moments, Shift, coefficients
 
 TOLERANCE = 1e-6
 """The largest estimated error in a deviance to accept. True errors are several times less."""

@@ -1,5 +1,6 @@
 """What all models with random effects share: their covariance matrices, and padded rows."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -12,19 +13,19 @@ from hetjax.engine.covariance.effects import EffectCovariance, Structured
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.objective import Objective
 from hetjax.engine.runtime.padding import SMALL_UP_TO, pad_rows, pad_zeros
-from hetjax.models.mixed.layout import Layout
-from hetjax.models.regression.likelihood import Regression
+from hetjax.interfaces.layout import Layout
+from hetjax.interfaces.rows import RowModel
 
 _SMALL_FOOTPRINT = 2**16
 
 
 @dataclass(frozen=True)
 class RandomEffects(Objective):
-    """`data` is that of a `Regression`, with a design "Z_<factor>" for each factor.
+    """`data` is that of a `RowModel`, with a design "Z_<factor>" for each factor.
 
     Attributes:
         factors: Their names.
-        integrated: As in `Restricted`; None under ML.
+        integrated: Under REML, the coefficients that are integrated out; None under ML.
     """
 
     factors: tuple[str, ...] = field(metadata={"static": True})
@@ -41,9 +42,13 @@ class RandomEffects(Objective):
         return np.arange(self.space.size) < self.space.leaf("coef")[1].stop
 
     @property
-    def regression(self) -> Regression:
+    @abstractmethod
+    def regression(self) -> RowModel:
         """The model of a row given its random effects, with those at zero."""
-        raise NotImplementedError
+
+    def predictors_of(self, j: int) -> tuple[int, ...]:
+        """The predictor that each effect of factor `j` enters."""
+        return (0,) * self.varcomps[j][0].order
 
     @property
     def varcomps(self) -> list[tuple[EffectCovariance, slice]]:
@@ -128,9 +133,6 @@ class RandomEffects(Objective):
 
     def unpadded(self, response: Any, data: Any) -> Any:
         return response[..., : len(data["X"])]
-
-    def clustered(self, data: Any, codes: np.ndarray | None) -> tuple[Objective, Any]:
-        return self, data
 
 
 def in_basis(basis: Any, design: Array) -> Array:

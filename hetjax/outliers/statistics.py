@@ -6,11 +6,11 @@ import numpy as np
 
 from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.status import Status, is_converged
-from hetjax.inference.outliers.information import weights
-from hetjax.inference.outliers.one_step import Scheme
-from hetjax.inference.outliers.refit import Refit
-from hetjax.inference.outliers.screening import Screening
-from hetjax.models.vsom.variance_shift import VarianceShift
+from hetjax.outliers.information import weights
+from hetjax.outliers.one_step import Scheme
+from hetjax.outliers.refit import Refit
+from hetjax.outliers.screening import Screening
+from hetjax.outliers.variance_shift import VarianceShift
 
 TESTS = {
     "lrt": "likelihood ratio",

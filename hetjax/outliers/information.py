@@ -16,8 +16,8 @@ from jax import Array
 from hetjax.engine.blocked.solve import at_identity
 from hetjax.engine.linalg.symmetric import diagonal, matmul, restrict
 from hetjax.engine.objective import along_axes
-from hetjax.models.mixed.linear import WeightedData
-from hetjax.models.vsom.variance_shift import Moments, VarianceShift
+from hetjax.interfaces.linear import WeightedData
+from hetjax.outliers.variance_shift import Moments, VarianceShift
 
 INFORMATIONS = ("expected", "observed", "average", "exact_average")
 

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from hetjax.engine.runtime.control_flow import namespace
-from hetjax.inference.outliers.screening import Screening
-from hetjax.inference.outliers.statistics import Test
-from hetjax.models.vsom.variance_shift import VarianceShift
+from hetjax.outliers.screening import Screening
+from hetjax.outliers.statistics import Test
+from hetjax.outliers.variance_shift import VarianceShift
 
 _POSITIVE = math.erfc(0.5**0.5)
 """The chance that a variance shift is estimated above zero, in large samples."""

@@ -10,11 +10,11 @@ from hetjax.engine.solvers.batch import chunk_size, chunks
 from hetjax.engine.status import Status, is_converged
 from hetjax.errors import InputError, warn
 from hetjax.inference import bootstrap
-from hetjax.inference.outliers.host_scan import Runner
-from hetjax.inference.outliers.scanner import Scanner
-from hetjax.inference.outliers.statistics import Test, statistics
-from hetjax.models.mixed.from_regression import as_linear_mixed
-from hetjax.models.vsom.variance_shift import variance_shift_model
+from hetjax.interfaces.linear import as_linear_mixed
+from hetjax.outliers.host_scan import Runner
+from hetjax.outliers.scanner import Scanner
+from hetjax.outliers.statistics import Test, statistics
+from hetjax.outliers.variance_shift import variance_shift_model
 
 _NUMBERS_AT_ONCE = 2**23
 _MOST_DRAWS = 2048

@@ -12,7 +12,7 @@ from jax.tree_util import register_dataclass
 from hetjax.engine.blocked.crossproducts import add_up, take
 from hetjax.engine.blocked.plan import FEWEST_GROUPS, parents
 from hetjax.engine.runtime.padding import padded_size
-from hetjax.models.mixed.linear import LinearMixed, WeightedData
+from hetjax.interfaces.linear import LinearGaussian, WeightedData
 
 NOBODY = -1
 """A unit without rows, whose shifted model is the null model."""
@@ -60,7 +60,7 @@ class Units:
     first: Any
 
     @classmethod
-    def of(cls, selection: Selection, model: LinearMixed) -> "Units":
+    def of(cls, selection: Selection, model: LinearGaussian) -> "Units":
         """On the host."""
         layout, (shift, count, codes, factor, columns) = model.layout, selection
         rows, padded = layout.structure.rows, len(layout.row_mask)
@@ -98,7 +98,7 @@ class Units:
         """How many added variances a unit has."""
         return 1 if self.shift == "common" else self.width
 
-    def _values(self, model: LinearMixed, work: WeightedData) -> Array:
+    def _values(self, model: LinearGaussian, work: WeightedData) -> Array:
         """The entries of D, weighted like `work`, by column, slot and row."""
         if self.shift == "effect":
             cobasis, design = model.varcomps[self.factor][0].cobasis, work.designs[self.factor]
@@ -112,7 +112,7 @@ class Units:
             return root
         return root * (self.place[None, None] == np.arange(self.width)[:, None, None])
 
-    def design(self, model: LinearMixed, work: WeightedData, unit: Array) -> tuple[Array, Array]:
+    def design(self, model: LinearGaussian, work: WeightedData, unit: Array) -> tuple[Array, Array]:
         """One unit's D, transposed, and which rows are its own."""
         own = self.codes == unit
         columns = jnp.sum(jnp.where(own[None], self._values(model, work), 0.0), axis=1)
@@ -120,7 +120,7 @@ class Units:
 
     # For units with a `first` row
 
-    def direction(self, model: LinearMixed, work: WeightedData) -> Array:
+    def direction(self, model: LinearGaussian, work: WeightedData) -> Array:
         """Each row's entry in the D of its own unit."""
         return self._values(model, work)[0, 0]
 

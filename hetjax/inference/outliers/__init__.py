@@ -1,1 +1,0 @@
-"""Outlier scans by the variance shift model of Gumedze (2008)."""

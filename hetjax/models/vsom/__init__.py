@@ -1,1 +1,0 @@
-"""The variance shift outlier model (Gumedze 2008)."""
