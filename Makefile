@@ -22,6 +22,8 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	@sed -n '/^```python$$/,/^```$$/{/^```/d;p;}' README.md > $(VENV)/readme.py
+	$(BIN)/mypy --follow-imports=silent $(VENV)/readme.py
 	$(BIN)/lint-imports --no-cache
 
 notebooks: $(VENV)/.has-test

@@ -16,7 +16,7 @@ with collector.importing():
     from hetjax.api.hypotheses import compare, scale_tests, score_test, wald_test
     from hetjax.api.model.base import Model, maximize
     from hetjax.api.model.marginal import marginalize
-    from hetjax.api.volatility import volatility
+    from hetjax.api.volatility.fit import volatility
     from hetjax.engine.covariance.ar1 import AR1
     from hetjax.engine.latent.points import Importance, Quadrature
     from hetjax.engine.latent.structures import Banded, Blocks, Factors

@@ -11,7 +11,9 @@ from hetjax.api.fits.base import Fit
 from hetjax.api.fits.regression import RegressionFit
 from hetjax.api.formula import methods
 from hetjax.api.formula.arguments import as_correlation
+from hetjax.api.formula.model import formula_fit
 from hetjax.api.formula.specification import caller_scope
+from hetjax.api.model.definition import result_of
 from hetjax.api.model.options import Options
 from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.covariance.unstructured import Semidefinite
@@ -25,12 +27,6 @@ from hetjax.inference.problem import refuse_floor, require_expected
 from hetjax.interfaces.linear import LinearGaussian
 
 _USE_ML = 'Fit with hj.fit(..., method="ml") to test location terms, or use hj.wald_test.'
-
-
-def _require_fits(*fits: Any) -> None:
-    for fit in fits:
-        if not isinstance(fit, Fit):
-            raise InputError(f"Expected a fit; got {type(fit).__name__}.")
 
 
 def _result(name: str, statistic: float, df: int, edges: int = 0) -> pd.Series:
@@ -63,21 +59,23 @@ def wald_test(
         The F statistic, df, den_df and p_value, as in `anova`. Where den_df is infinite, the
         statistic times df is chi-squared.
     """
-    _require_fits(fit)
-    contrasts, value, _ = read_hypotheses(fit._fitted.problem, hypotheses, value)
-    fitted = fit._with(information, cluster)
+    contrasts, value, _ = read_hypotheses(result_of(fit).fitted.problem, hypotheses, value)
+    fitted = result_of(fit).with_errors(information, cluster)
     return pd.Series(wald.f_test(fitted, contrasts, value, df), name="wald")
 
 
 def _likelihood_ratio(smaller: Fit, larger: Fit) -> tuple[float, int, float]:
-    inner, outer = smaller._fitted.problem, larger._fitted.problem
+    inner, outer = result_of(smaller).fitted.problem, result_of(larger).fitted.problem
     if not nesting.same_data(inner, outer):
         raise InputError(
             f"The fits have different rows or responses (nobs {smaller.nobs} and {larger.nobs}). "
             "Fit both to the same response and rows, such as data.dropna(subset=[...])."
         )
     if isinstance(smaller, RegressionFit) and isinstance(larger, RegressionFit):
-        pair = smaller._model._specification, larger._model._specification
+        pair = (
+            result_of(smaller).definition.specification,
+            result_of(larger).definition.specification,
+        )
         methods.require_comparable([(each.method, each.density) for each in pair])
     if inner.objective.restricted != outer.objective.restricted:
         raise InputError(
@@ -85,7 +83,7 @@ def _likelihood_ratio(smaller: Fit, larger: Fit) -> tuple[float, int, float]:
         )
     if inner.objective.restricted and not nesting.same_restriction(inner, outer):
         raise InputError(f"REML fits with different fixed effects do not compare. {_USE_ML}")
-    df = larger._fitted.estimated - smaller._fitted.estimated
+    df = result_of(larger).fitted.estimated - result_of(smaller).fitted.estimated
     if df == 0:
         raise InputError(
             "The fits have equally many parameters, so neither is nested in the other. Compare "
@@ -118,16 +116,16 @@ def compare(*fits: Fit) -> pd.DataFrame:
     Raises:
         InputError: If the fits do not compare; the message says what would.
     """
-    _require_fits(*fits)
+    estimates = [result_of(fit).fitted for fit in fits]
     if len(fits) < 2:
         raise InputError("compare needs at least two fits.")
-    for fit in fits:
-        fit._fitted.require_maximum("A likelihood-ratio test")
-    order = sorted(range(len(fits)), key=lambda i: fits[i]._fitted.estimated)
+    for fitted in estimates:
+        fitted.require_maximum("A likelihood-ratio test")
+    order = sorted(range(len(fits)), key=lambda i: estimates[i].estimated)
     ordered = [fits[i] for i in order]
     tests = [(np.nan,) * 3, *(_likelihood_ratio(*pair) for pair in pairwise(ordered))]
     rows = [
-        (f._fitted.estimated, f.loglik, f.aic, f.bic, *t)
+        (result_of(f).fitted.estimated, f.loglik, f.aic, f.bic, *t)
         for f, t in zip(ordered, tests, strict=True)
     ]
     columns = ["parameters", "loglik", "aic", "bic", "statistic", "df", "p_value"]
@@ -138,15 +136,15 @@ def _larger_model(
     fit: Fit, formula: Any, scale: Any, formulas: Any, correlation: Any, fixed: dict[str, float]
 ) -> Any:
     if all(change is None for change in (formula, scale, formulas, correlation)):
-        return fit.model._configured(Options(fixed=fixed, information="observed"))
+        return result_of(fit).definition.configured(Options(fixed=fixed, information="observed"))
     if not isinstance(fit, RegressionFit):
         raise InputError(
             "A custom likelihood has no formulas: fit it with `fixed`, then use `free`."
         )
-    model = fit._model
-    texts = model._specification.changed(formula, scale, formulas)
+    model = result_of(fit).definition
+    texts = model.specification.changed(formula, scale, formulas)
     options = Options(fixed=fixed)
-    return model._reformulated(texts, caller_scope(), options, as_correlation(correlation))
+    return model.reformulated(texts, caller_scope(), options, as_correlation(correlation))
 
 
 def _variances(names: Names) -> list[str]:
@@ -181,15 +179,14 @@ def score_test(
     Returns:
         The chi-squared statistic, its df and p_value.
     """
-    _require_fits(fit)
     if isinstance(formula, Fit):
         raise InputError("score_test takes the larger model's formulas. For two fits use compare.")
-    null, names = fit._fitted, fit._names
+    null, names = result_of(fit).fitted, result_of(fit).definition.names
     null.require_maximum("A score test")
     if isinstance(fit, RegressionFit):
-        specification = fit._model._specification
+        specification = result_of(fit).definition.specification
         methods.require_comparable([(specification.method, specification.density)])
-    held = names.read("fixed", fit.model._options.fixed)
+    held = names.read("fixed", result_of(fit).definition.options.fixed)
     pinned = np.flatnonzero(~np.isnan(held)).tolist()
     unchanged = all(change is None for change in (formula, scale, formulas, correlation))
     released = names.indices(free) if free is not None else pinned if unchanged else []
@@ -199,7 +196,7 @@ def score_test(
     fixed = {names.paths[i]: held[i] for i in pinned if i not in released}
 
     model = _larger_model(fit, formula, scale, formulas, correlation, fixed)
-    larger = model._problem(model._data)
+    larger = model.problem(model.data)
     if larger.objective.restricted and not nesting.same_restriction(null.problem, larger):
         raise InputError(
             f"Restricted likelihoods with different fixed effects do not compare. {_USE_ML}"
@@ -251,16 +248,16 @@ def scale_tests(fit: Fit, candidates: str | Sequence[str]) -> pd.DataFrame:
         A row for the fit and for each candidate, by formula, with columns df, score, score_p, lrt,
         lrt_p, loglik, aic, bic and status.
     """
-    _require_fits(fit)
+    result = result_of(fit)
     if not isinstance(fit, RegressionFit) or "scale_coef" not in fit.params:
         raise InputError("scale_tests needs a formula model whose family has a 'sigma'.")
-    fit._fitted.require_maximum("A test of the scale")
-    specification, scope = fit._model._specification, caller_scope()
+    result.fitted.require_maximum("A test of the scale")
+    specification, scope = result.definition.specification, caller_scope()
     methods.require_comparable([(specification.method, specification.density)])
     listed = isinstance(candidates, Iterable) and not isinstance(candidates, str)
     texts: list[Any] = list(candidates) if listed else [candidates]
-    options = fit._model._lasting_options()
-    models = [fit._model._reformulated({"sigma": text}, scope, options) for text in texts]
+    options = result.definition.lasting_options()
+    models = [result.definition.reformulated({"sigma": text}, scope, options) for text in texts]
 
     def summary(fit: Fit) -> dict[str, Any]:
         own = {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
@@ -268,14 +265,14 @@ def scale_tests(fit: Fit, candidates: str | Sequence[str]) -> pd.DataFrame:
 
     rows = [summary(fit)]
     for text, model in zip(texts, models, strict=True):
-        larger, problems = model._fit(), []
+        larger, problems = formula_fit(model.fit()), []
         row = summary(larger)
         try:
             row["score"], row["df"], row["score_p"] = score_test(fit, scale=text)
         except InputError as error:
             problems.append(str(error))
         try:
-            if larger.converged and larger._fitted.estimated < fit._fitted.estimated:
+            if larger.converged and result_of(larger).fitted.estimated < result.fitted.estimated:
                 raise InputError("It is smaller than the fit's own scale.")
             if larger.converged:
                 row["lrt"], row["df"], row["lrt_p"] = _likelihood_ratio(fit, larger)
@@ -284,6 +281,8 @@ def scale_tests(fit: Fit, candidates: str | Sequence[str]) -> pd.DataFrame:
         if problems:
             warn(f"The scale {text!r} lacks a test. {problems[-1]}")
         rows.append(row)
-    index = pd.Index([fit._model._design.encoders["X_scale"].formula.text, *texts], name="scale")
+    index = pd.Index(
+        [result.definition.design.encoders["X_scale"].formula.text, *texts], name="scale"
+    )
     columns = ["df", "score", "score_p", "lrt", "lrt_p", "loglik", "aic", "bic", "status"]
     return pd.DataFrame(rows, index, columns)

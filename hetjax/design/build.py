@@ -12,7 +12,7 @@ import pandas as pd
 from hetjax.design.data import columns as checks
 from hetjax.design.data import groups, misread
 from hetjax.design.data.rows import RowSelection, Source, gather, source_name, take
-from hetjax.design.data.table import Column, Table
+from hetjax.design.data.table import Column, NoColumn, Table
 from hetjax.design.formula.evaluation import is_factor
 from hetjax.design.formula.parsing import Formula, parse
 from hetjax.design.formula.variables import Variables, column_names, sides
@@ -114,7 +114,7 @@ class Design:
         with misread.explained(table):
             for name in set(column_names(read)) - {*table.names, *column_names(formulas)}:
                 hint = 'For no group in particular, pass random="marginal" or "zero".'
-                raise misread.NoColumn(name, hint)
+                raise NoColumn(name, hint)
             named, extras, rows, _ = gather(table, dict.fromkeys(names), sources)
             if len(rows.used):
                 new = self.variables.for_new(table, rows, named, read, trials)

@@ -45,7 +45,7 @@ class Names:
         self.short: list[str] = []
         self.leaves: dict[str, np.ndarray] = {}
         self._index: dict[str, int] = {}
-        self._labels = labels or {}
+        self.labels = labels or {}
         for key, (_, part, entries) in zip(keys, space.leaves(), strict=True):
             self.leaves[key] = np.where(entries >= 0, part.start + entries, -1)
             places = [",".join(map(str, place)) for place in np.ndindex(entries.shape)]
@@ -143,7 +143,7 @@ class Names:
         where = self.leaves[name] if name in self.leaves else np.asarray(self.index(name))
         if is_traced(value):
             raise InputError(f"{role} cannot be traced; pass {name!r} as a plain number.")
-        labels = list(self._labels.get(name, ()))
+        labels = list(self.labels.get(name, ()))
         if (
             labels
             and isinstance(value, pd.DataFrame)

@@ -1,4 +1,4 @@
-"""A folder of finished blocks. docs/studies.md describes the format.
+"""A folder of finished blocks. docs/methods/studies.md describes the format.
 
 Every file is written under another name and then renamed, so it is whole or absent.
 """

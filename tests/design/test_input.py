@@ -34,7 +34,7 @@ def arrays(formula, data, **arguments):
 
 
 def names(formula, data):
-    return list(hj.from_formula(formula, data)._design.encoders["X"].names)
+    return list(hj.from_formula(formula, data)._definition.design.encoders["X"].names)
 
 
 @pytest.mark.parametrize("container", CONTAINERS.values(), ids=CONTAINERS)

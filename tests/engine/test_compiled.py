@@ -56,7 +56,7 @@ def test_padding_wastes_little_and_has_few_sizes():
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_single_and_batched_fits_lower_for_cuda_without_callbacks(model, x64):
     model = hj.from_formula(MEAN, frame(), scale=SCALE, **model)
-    problem, y = model._problem(model.data), model.data["y"]
+    problem, y = model._definition.problem(model.data), model.data["y"]
 
     def batch(Y):
         return estimate_chunk(problem.objective, problem.data, Y, 50, settings=problem.settings)

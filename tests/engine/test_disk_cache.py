@@ -177,7 +177,9 @@ def test_only_the_packages_own_code_is_known_by_name():
         (hj.from_formula(MEAN, frame(), family=lookalike), False),
         (hj.Model(np.add, {"x": 0.0}), False),
     ):
-        assert (described(jax.tree.structure(model._template.objective)) is not None) == own
+        assert (
+            described(jax.tree.structure(model._definition.template.objective)) is not None
+        ) == own
     links = [hj.Binomial(link)._density for link in ("logit", "probit", "cloglog")]
     assert len(set(map(described, links))) == 3
 

@@ -14,10 +14,11 @@ from tests.support import ROOT
 WITHOUT = """
 import sys, jax, jax._src.config, jax.extend.core
 del jax.core.Tracer, jax.extend.core.get_opaque_trace_state, jax.extend.core.Literal
-del jax._src.config.persistent_cache_min_compile_time_secs
-for name in "xla_metadata", "serialize_executable":
-    sys.modules["jax.experimental." + name] = None
+setting = vars(jax._src.config).pop(name := "persistent_cache_min_compile_time_secs")
+for module in "xla_metadata", "serialize_executable":
+    sys.modules["jax.experimental." + module] = None
 import hetjax as hj
+setattr(jax._src.config, name, setting)  # JAX itself still reads it
 assert len(hj.engine.runtime.internals.missing) == 6
 model = hj.Model(lambda p, y: -((y - p["mean"]) ** 2), {"mean": 0.0})
 with jax.enable_x64(True):

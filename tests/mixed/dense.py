@@ -144,7 +144,7 @@ CASES = {
 
 def some_params(model, seed=0, singular=False):
     """Values away from any optimum. If `singular`, every G has lost a rank."""
-    rng, space = np.random.default_rng(seed), model._objective.space
+    rng, space = np.random.default_rng(seed), model._definition.objective.space
     params = space.unflatten(np.ones(space.size))
     for name, pattern in params.get("varcomp", {}).items():
         root = rng.normal(size=pattern.shape) * pattern * 0.7

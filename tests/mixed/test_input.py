@@ -19,7 +19,7 @@ def fit():
 
 def pattern(formula, **options):
     """Each factor's effects, in their correlated blocks."""
-    effects = hj.from_formula(formula, DATA, **options)._design.effects
+    effects = hj.from_formula(formula, DATA, **options)._definition.design.effects
     return {
         name: [" ".join(block) for block in np.split(np.array(e.columns), np.cumsum(e.blocks)[:-1])]
         for name, e in effects.items()
@@ -174,7 +174,7 @@ def test_new_labels_match_by_value_or_are_refused():
 
 def test_joined_labels_cannot_collide():
     data = DATA.assign(u=np.where(DATA.x > 0, "p:q", "p"), v=np.where(DATA.x > 0, "r", "q:r"))
-    assert len(hj.from_formula("y ~ (1 | u:v)", data)._design.effects["u:v"].levels) == 2
+    assert len(hj.from_formula("y ~ (1 | u:v)", data)._definition.design.effects["u:v"].levels) == 2
 
 
 def test_lookalike_groups_draw_a_warning():

@@ -149,7 +149,7 @@ def _expansion(objective, x, data):
 
 def test_informations_away_from_the_optimum(x64):
     expect, model = THESIS["informations"], hj.from_formula(BOYS, hj.datasets.orthodont())
-    problem = model._problem(model.data)
+    problem = model._definition.problem(model.data)
     objective = problem.objective.linearised()
 
     def coordinates(ratios, coef):

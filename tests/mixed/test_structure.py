@@ -17,7 +17,7 @@ DATA = table()
 
 def assert_equals_dense(case, data):
     model = case.model(data)
-    space = model._objective.space
+    space = model._definition.objective.space
 
     def both(values):
         return jax.value_and_grad(lambda v: model.objective(space.unflatten(v)))(values)
@@ -42,7 +42,7 @@ def test_the_route_for_large_sparse_remainders(monkeypatch):
     monkeypatch.setattr(plan, "_FULL_UP_TO", 0)
     monkeypatch.setattr(eliminate, "_FORMED_UP_TO", 0)
     data = table(seed=1)
-    chain = CASES["crossed"].model(data)._template.objective.layout.plan.chain
+    chain = CASES["crossed"].model(data)._definition.template.objective.layout.plan.chain
     assert all(level.cells.pairs is not None for level in chain)
     assert_equals_dense(CASES["crossed"], data)
 
@@ -62,7 +62,7 @@ def _informations(objective, x, data):
 )
 def test_informations_equal_their_closed_forms(case):
     model = case.model(DATA)
-    problem, params = model._problem(model.data), some_params(model)
+    problem, params = model._definition.problem(model.data), some_params(model)
     (X, y), space = case.fixed(DATA), problem.space
     V = case.covariance(params, DATA, np)
     P = inverse = np.linalg.inv(V)
@@ -91,7 +91,9 @@ def test_informations_equal_their_closed_forms(case):
 
 
 def routes(formula, data=DATA, **options):
-    objective = hj.from_formula(f"y ~ x + {formula}", data, **options)._template.objective
+    objective = hj.from_formula(
+        f"y ~ x + {formula}", data, **options
+    )._definition.template.objective
     found = objective.layout.plan
     parts = [level.member for level in found.chain], found.sparse, found.dense
     return [[objective.factors[member.index] for member in part] for part in parts]

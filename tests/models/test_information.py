@@ -102,7 +102,7 @@ def test_sandwiches_are_whites_and_liang_and_zegers(method):
 def test_row_by_row_derivatives_equal_plain_autodiff_over_several_blocks(arguments, x64):
     data = frame(4500, nu=5)
     model = hj.from_formula(MEAN, data, scale="~ w", weights="w", offset="o", **arguments)
-    objective = model._template.objective
+    objective = model._definition.template.objective
     x = np.array([1.0, 2.0, -0.5, 0.7, 0.1, 0.2])[: objective.space.size]
 
     @jax.jit

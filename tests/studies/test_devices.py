@@ -14,6 +14,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hetjax as hj
+from hetjax.api.volatility.definition import VolatilityDefinition
+from hetjax.api.volatility.fit import VolatilityModel
 from hetjax.engine.runtime.precision import using
 from hetjax.studies import program
 from hetjax.studies.cell import CellRunner
@@ -98,8 +100,8 @@ MODELS = {
     "quadrature": formula("binary ~ x + (1 | a)", family="binomial", integrate=hj.Quadrature(5)),
     "sampling": formula("count ~ x + (1 | a)", family="poisson", integrate=hj.Importance(50)),
     "t effects": formula(MIXED, effects=hj.StudentT(4)),
-    "volatility": lambda: hj.api.volatility.VolatilityModel(
-        FRAME.x, hj.families.normal.NORMAL, {}, hj.api.model.options.Options()
+    "volatility": lambda: VolatilityModel(
+        VolatilityDefinition(FRAME.x, hj.families.normal.NORMAL, {}, hj.api.model.options.Options())
     ),
 }
 
@@ -120,7 +122,9 @@ def test_every_kind_of_model_lowers_for_cuda_in_float32_without_callbacks(name):
     def simulate(key):
         return model.simulate(key, jax.tree.map(lambda a: a + 0.5, params))
 
-    params = model._template.space.unflatten(np.zeros(model._template.space.size))
+    params = model._definition.template.space.unflatten(
+        np.zeros(model._definition.template.space.size)
+    )
     draw, fit = for_cuda(simulate, model.estimate, "float32")
     assert "stablehlo.while" in fit
     calls = re.findall(r"custom_call @(\w+)", draw + fit)

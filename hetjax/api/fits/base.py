@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from hetjax.api.fits import description
 from hetjax.api.fits.refits import Refits
 from hetjax.api.fits.summary import Summary
 from hetjax.api.model.arrays import as_array
+from hetjax.api.model.definition import Result
 from hetjax.api.model.marginal import checked
 from hetjax.api.model.options import Options
 from hetjax.api.plots.profile import profile as profile_plot
@@ -28,7 +29,6 @@ from hetjax.inference.hypotheses.contrasts import read_hypotheses
 from hetjax.inference.intervals.derived import Quantity, quantities
 from hetjax.inference.intervals.profile import Profile
 from hetjax.inference.intervals.surface import surface
-from hetjax.inference.problem import Fitted
 
 if TYPE_CHECKING:
     from hetjax.api.model.base import Model
@@ -42,12 +42,18 @@ class Fit:
     where it is unambiguous.
     """
 
-    def __init__(self, model: "Model", fitted: Fitted) -> None:
-        self._model, self._fitted, self._names = model, fitted, fitted.problem.names
+    def __init__(self, result: Result[Any], model: "Model", fit_of: Callable[[Any], Any]) -> None:
+        self._result, self._model, self._fit_of = result, model, fit_of
+        self._definition, self._fitted, self._names = (
+            result.definition,
+            result.fitted,
+            result.definition.names,
+        )
+        fitted, rule = result.fitted, result.definition.rule
         self._trouble = diagnosis.problem_with(fitted, self._naming)
         self._sampling = None
-        if isinstance(model._rule, Importance) and fitted.converged:
-            self._sampling = laplace_check.sampled(fitted, model._rule)
+        if isinstance(rule, Importance) and fitted.converged:
+            self._sampling = laplace_check.sampled(fitted, rule)
             self._trouble = self._trouble or laplace_check.too_few(self._sampling)
         if fitted.converged:
             self._trouble = self._trouble or self._doubt()
@@ -84,7 +90,7 @@ class Fit:
     @property
     def nobs(self) -> int | None:
         """The rows used; for a custom likelihood its terms, or None if it returns one number."""
-        return self._model._units(self._model._data)
+        return self._definition.units(self._definition.data)
 
     @property
     def aic(self) -> float:
@@ -139,7 +145,7 @@ class Fit:
         indices = self._indices(part)
         one_entry = any(f"{key}.".startswith(f"{part}.") for key in self._names.leaves)
         labels = self._names.short if one_entry else self._names.paths
-        fitted = self._with(information, cluster)
+        fitted = self._result.with_errors(information, cluster)
         return wald.table(fitted, indices, [labels[i] for i in indices], df)
 
     def contrast(
@@ -161,7 +167,7 @@ class Fit:
             information: As in `table`, and so are `df` and `cluster`.
         """
         contrasts, value, labels = read_hypotheses(self._fitted.problem, hypotheses, value)
-        fitted, level = self._with(information, cluster), wald.check_level(level)
+        fitted, level = self._result.with_errors(information, cluster), wald.check_level(level)
         return wald.contrast_table(fitted, contrasts, value, level, df).set_axis(labels)
 
     def confint(
@@ -199,7 +205,7 @@ class Fit:
         level, held = wald.check_level(level), self._fitted.problem.space.held
         wanted = [Quantity(self._names.paths[i], int(i)) for i in np.flatnonzero(~held)]
         wanted = wanted if names is None else quantities(self._fitted, names)
-        fitted = self._with(information, cluster)
+        fitted = self._result.with_errors(information, cluster)
 
         def alone(quantity: Quantity) -> Any:
             if held[quantity.at]:
@@ -285,9 +291,9 @@ class Fit:
             information: The kind of standard errors.
             progress: Whether a run of more than two seconds shows a progress bar.
         """
-        model = self._model._configured(Options(start, fixed, solver, information))
-        problem = model._problem(model._data)
-        return Refits(problem, bootstrap.refit(problem, model._responses(Y), progress))
+        model = self._definition.configured(Options(start, fixed, solver, information))
+        problem = model.problem(model.data)
+        return Refits(problem, bootstrap.refit(problem, model.responses(Y), progress))
 
     def check_laplace(self, draws: int | None = None, seed: int | None = None) -> pd.Series:
         """Measure the error of Laplace's approximation at the estimates, by importance sampling.
@@ -303,7 +309,7 @@ class Fit:
         """
         self._fitted.require_maximum("This check")
         return checked(
-            laplace_check.sampled(self._fitted, rule_to_check(self._model._rule, draws, seed))
+            laplace_check.sampled(self._fitted, rule_to_check(self._definition.rule, draws, seed))
         )
 
     def posterior(
@@ -341,7 +347,7 @@ class Fit:
         from hetjax.api.posterior import sampling
 
         plan = sampling.plan(draws, chains, seed, warmup, target_accept)
-        return sampling.posterior(self, priors, plan, progress)
+        return sampling.posterior(self._result, self._description()[:2], priors, plan, progress)
 
     def plot(
         self, kind: str = "profile", term: Any = None, *, ax: Any = None, label: str | None = None
@@ -358,9 +364,9 @@ class Fit:
             path: The file, which is replaced if it exists. It holds the data that the model reads.
             columns: More of the data's columns to keep, for later tests, clusters or scans.
         """
-        from hetjax.api.saved import fits
+        from hetjax.api.saved import writing
 
-        fits.save(self, path, columns)
+        writing.save(self._result, path, columns)
 
     def summary(self) -> Summary:
         """The fit at a glance, as text, or as HTML in a notebook."""
@@ -372,7 +378,7 @@ class Fit:
         notes = [self._trouble] if self._trouble else []
         return Summary(
             title,
-            about | description.outcome(self),
+            about | description.outcome(self, self._sampling),
             tables,
             notes + diagnosis.remarks(self._fitted),
         )
@@ -404,13 +410,3 @@ class Fit:
 
     def _indices(self, part: str | Sequence[str] | None) -> list[int]:
         return list(range(len(self._names.paths))) if part is None else self._names.indices(part)
-
-    def _with(self, information: str | None, cluster: Any) -> Fitted:
-        """The estimates with the standard errors that these arguments ask for."""
-        if information is None and cluster is None:
-            return self._fitted
-        model = self._model
-        options = model._options.updated(Options(information=information, cluster=cluster))
-        sandwich = options.information == "sandwich"
-        codes = model._clusters(options.cluster, model._data) if sandwich else None
-        return self._fitted.with_information(options.information, codes)

@@ -1,14 +1,12 @@
 """The facts that open a summary."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 from hetjax.api.formula import methods
+from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.model.definition import result_of
 from hetjax.inference.hypotheses import wald
-
-if TYPE_CHECKING:
-    from hetjax.api.fits.base import Fit
-    from hetjax.api.formula.model import FormulaModel
 
 _FAMILIES = {
     "normal": "Gaussian",
@@ -25,9 +23,9 @@ _SOURCES = {
 }
 
 
-def describe(model: "FormulaModel") -> tuple[str, dict[str, str], dict[str, list[int]]]:
+def describe(model: FormulaDefinition) -> tuple[str, dict[str, str], dict[str, list[int]]]:
     """As `Fit._description`."""
-    specification, design = model._specification, model._design
+    specification, design = model.specification, model.design
     density, rows = specification.density, design.rows
     family = (
         _FAMILIES.get(density.name, density.name.capitalize()) if density.built_in else density.name
@@ -38,7 +36,7 @@ def describe(model: "FormulaModel") -> tuple[str, dict[str, str], dict[str, list
         name, link, indices = (
             density.names[j],
             predictor.link.name,
-            model._names.indices(predictor.key),
+            model.names.indices(predictor.key),
         )
         if predictor.design is None:
             sections["Shape"] = sections.pop("Shape", []) + indices
@@ -67,9 +65,9 @@ def describe(model: "FormulaModel") -> tuple[str, dict[str, str], dict[str, list
     return f"{family} regression by {methods.describe(specification.method)}", about, sections
 
 
-def outcome(fit: "Fit") -> dict[str, str]:
+def outcome(fit: Any, sampling: dict[str, float] | None) -> dict[str, str]:
     """How any fit ended, and where its standard errors come from."""
-    fitted = fit._fitted
+    fitted = result_of(fit).fitted
     errors = f"{fitted.problem.settings.information} information"
     if fitted.problem.settings.information == "sandwich":
         codes = fitted.problem.clusters
@@ -81,10 +79,10 @@ def outcome(fit: "Fit") -> dict[str, str]:
     if fit.converged and math.isnan(fit.loglik):  # the method has no likelihood
         facts = {"Status": fit.status}
     facts["Standard errors"] = errors
-    if fit._sampling:
-        size, error = fit._sampling["effective_size"], fit._sampling["mc_error"]
+    if sampling:
+        size, error = sampling["effective_size"], sampling["mc_error"]
         facts["Integration"] = (
-            f"{fit._model._rule.draws:,} draws, at least {size:,.0f} effective; "
+            f"{result_of(fit).definition.rule.draws:,} draws, at least {size:,.0f} effective; "
             f"Monte Carlo error {error:.2g}"
         )
     if wald.default_df(fitted) and fit.converged:

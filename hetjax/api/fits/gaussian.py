@@ -3,7 +3,7 @@
 The modules for these are imported on first use, since they bring in much of SciPy.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,9 @@ from hetjax.errors import InputError, check_choice
 from hetjax.inference.hypotheses import wald
 from hetjax.inference.intervals.derived import derived
 from hetjax.inference.prediction import regression
-from hetjax.inference.problem import Fitted, refuse_floor
 
 if TYPE_CHECKING:
     from hetjax.api.outliers.scan import Scan
-    from hetjax.inference.effects.equations import MixedModelEquations
 
 
 class GaussianFit(RandomEffectsFit):
@@ -36,8 +34,8 @@ class GaussianFit(RandomEffectsFit):
         return super().singular or (self.converged and bool(scale.any()))
 
     def residuals(self, kind: str | None = None, by: Any = None, *, seed: int = 0) -> pd.Series:
-        """Residuals for each row, or statistics for each group of rows. The manual's page on
-        diagnostics has their formulas.
+        """Residuals for each row, or statistics for each group of rows. The manual's pages on
+        diagnostics say which to use, and have their formulas.
 
         Args:
             kind: For rows, with the predicted effects taken out: "response" (the default, also
@@ -58,21 +56,21 @@ class GaussianFit(RandomEffectsFit):
                 raise InputError(f"kind={kind!r} is for groups of rows, so it needs `by`.")
             kind = check_choice("kind", kind, [*gaussian.ROW_KINDS, *ANY_FAMILY])
             if kind == "quantile":
-                dependent = self._model._design.times is not None
+                dependent = self._definition.design.times is not None
                 return self.residuals("whitened" if dependent else "scaled").rename(kind)
-            plain = kind in ("response", "scaled") and not self._model._design.effects
+            plain = kind in ("response", "scaled") and not self._definition.design.effects
             if plain or kind == "log_squared":
                 return super().residuals(kind)
-            return self._per_row(gaussian.by_row(self._equations, kind), kind)
+            return self._result.per_row(gaussian.by_row(self._result.equations, kind), kind)
         kind = check_choice(
             "With `by`, kind", kind or "t2", (*gaussian.GROUP_KINDS, "effects_distance")
         )
         if kind == "effects_distance":
-            check_choice("For this kind, by", by, self._model._design.effects)
-            _, factor, own = next(each for each in self._factors() if each[0] == by)
-            return pd.Series(blup.distances(self._equations, own), factor.levels, name=kind)
-        codes, levels = self._model._design.groups(by)
-        return pd.Series(gaussian.by_group(self._equations, kind, codes), levels, name=kind)
+            check_choice("For this kind, by", by, self._definition.design.effects)
+            _, factor, own = next(each for each in self._result.factors() if each[0] == by)
+            return pd.Series(blup.distances(self._result.equations, own), factor.levels, name=kind)
+        codes, levels = self._definition.design.groups(by)
+        return pd.Series(gaussian.by_group(self._result.equations, kind, codes), levels, name=kind)
 
     def leverage(self, kind: str = "joint", by: Any = None) -> pd.Series:
         """How far each row's response moves its own fitted value; or a group's mean of that.
@@ -84,10 +82,12 @@ class GaussianFit(RandomEffectsFit):
         """
         from hetjax.inference.residuals import gaussian
 
-        values = gaussian.leverage(self._equations, check_choice("kind", kind, gaussian.LEVERAGES))
+        values = gaussian.leverage(
+            self._result.equations, check_choice("kind", kind, gaussian.LEVERAGES)
+        )
         if by is None:
-            return self._per_row(values, kind)
-        codes, levels = self._model._design.groups(by)
+            return self._result.per_row(values, kind)
+        codes, levels = self._definition.design.groups(by)
         return pd.Series(np.bincount(codes, values) / np.bincount(codes), levels, name=kind)
 
     def outliers(
@@ -99,7 +99,7 @@ class GaussianFit(RandomEffectsFit):
         *,
         information: str | None = None,
         progress: bool = True,
-    ) -> "Scan":
+    ) -> "Scan[Self]":
         """Test each observation, or each group, for a variance of its own, by REML.
 
         Args:
@@ -120,8 +120,10 @@ class GaussianFit(RandomEffectsFit):
         from hetjax.api.outliers.scan import Scan
         from hetjax.api.outliers.units import Units, read_test
 
-        units = Units.of(self._model._design, by, shift, term)
-        return Scan(self, units, read_test(test, information, units.selection), progress)
+        units = Units.of(self._definition.design, by, shift, term)
+        return Scan(
+            self, self._fit_of, units, read_test(test, information, units.selection), progress
+        )
 
     def cooks_distance(
         self,
@@ -148,8 +150,8 @@ class GaussianFit(RandomEffectsFit):
 
         check_choice("kind", kind, cook.KINDS)
         check_choice("information", information, INFORMATIONS)
-        units = Units.to_delete(self._model._design, by)
-        own = scanner.Scanner(self._restricted("Cook's distance"), units.selection)
+        units = Units.to_delete(self._definition.design, by)
+        own = scanner.Scanner(self._result.restricted("Cook's distance"), units.selection)
         key, memo = ("deletions", units.by), own.fitted.memo
         if key not in memo:
             memo[key] = cook.deletions(own, progress)
@@ -160,38 +162,18 @@ class GaussianFit(RandomEffectsFit):
     def shifts(self) -> pd.DataFrame:
         """A row for each shift that `Scan.downweight` added: its variance and se, omega, and the
         weight that is left to the unit, which is its usual variance over that with the shift."""
-        return downweighting.shift_table(self)
+        return downweighting.shift_table(self._result)
 
     def outlier_weights(self) -> pd.Series:
         """Each row's residual variance over that with its shifts, so 1 unless `Scan.downweight`
         gave its error one."""
-        return self._per_row(downweighting.row_weights(self), "outlier_weight")
-
-    @property
-    def _equations(self) -> "MixedModelEquations":
-        from hetjax.inference.effects.equations import MixedModelEquations
-
-        if not np.isfinite(self.loglik) or self.status == "unbounded":
-            self._fitted.require_maximum("This")
-        return MixedModelEquations.of(self._fitted)
+        return self._result.per_row(downweighting.row_weights(self._result), "outlier_weight")
 
     def _predicted(self, j: int, kind: str) -> np.ndarray:
         from hetjax.inference.effects import blup
 
         function = blup.modes if kind == "mode" else blup.studentized
-        return function(self._equations, self._equations.model.effects[j])
-
-    def _restricted(self, what: str) -> Fitted:
-        """These estimates if they are by REML, or else the same model's by REML."""
-        fitted = self._fitted
-        fitted.require_maximum(what)
-        refuse_floor(fitted.problem.data, what)
-        if not fitted.problem.objective.restricted:
-            if "reml" not in fitted.memo:
-                fitted.memo["reml"] = self._model._by_reml(self._model._data).fit()
-            fitted = fitted.memo["reml"]
-            fitted.require_maximum(f"{what} is by REML. That")
-        return fitted
+        return function(self._result.equations, self._result.equations.model.effects[j])
 
     def _dependent_prediction(
         self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any
@@ -202,14 +184,16 @@ class GaussianFit(RandomEffectsFit):
         if interval is not None:
             self._fitted.require_maximum("An interval")
         if len(arrays["X"]) and (random == "conditional" or interval is not None):
-            shift, variance = blup.contribution(self._equations, arrays, codes, random, interval)
+            shift, variance = blup.contribution(
+                self._result.equations, arrays, codes, random, interval
+            )
         return regression.with_effects(
             columns, shift, variance, interval, wald.critical_value(level, df)
         )
 
     def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
         title, about, sections = super()._description()
-        title, design = title.replace("Gaussian mixed", "Linear mixed"), self._model._design
+        title, design = title.replace("Gaussian mixed", "Linear mixed"), self._definition.design
         if names := list(dependence.correlation_parameters(design)):
             correlation: Any = design.dependence.correlation
             time, *by = design.dependence.columns(design.table.names)
@@ -219,12 +203,12 @@ class GaussianFit(RandomEffectsFit):
             sections["Correlation"] = self._indices(names)
         if design.shifts:
             title += ", with variance shifts"
-            sections["Variance shifts"] = downweighting.positions(self)
+            sections["Variance shifts"] = downweighting.positions(self._result)
         sigma = derived(self._fitted).get("sigma")
         if sigma is not None and wald.default_df(self._fitted):
             about["Sigma"] = f"{sigma.of(self._fitted.optimum.values):.5g}"
         return title, about, sections
 
     def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
-        shifted = self._model._design.shifts and rows == downweighting.positions(self)
+        shifted = self._definition.design.shifts and rows == downweighting.positions(self._result)
         return self.shifts if shifted else super()._section(whole, rows)

@@ -3,8 +3,7 @@
 The modules for its inference are imported on first use, since they bring in much of SciPy.
 """
 
-import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,6 @@ from hetjax.api.formula.integration import is_nested
 from hetjax.engine.latent.points import Quadrature
 from hetjax.errors import check_choice
 from hetjax.inference.convergence import laplace_error
-from hetjax.inference.fitted_rows import RowValues, row_values
-
-if TYPE_CHECKING:
-    from hetjax.inference.effects.equations import MixedModelEquations
 
 _OFF = 0.1
 """An error in log sd that is worth a warning, if it is over half a standard error too."""
@@ -40,32 +35,16 @@ class GeneralisedMixedFit(RandomEffectsFit):
 
         if by is None:
             return super().outlier_weights()
-        factors = self._model._design.effects
+        factors = self._definition.design.effects
         weights = conditional_modes.precisions(self._fitted)[
             list(factors).index(check_choice("by", by, factors))
         ]
         return pd.Series(weights, factors[by].levels, name="outlier_weight", copy=True)
 
-    @property
-    def _equations(self) -> "MixedModelEquations":
-        from hetjax.inference.effects import conditional_modes
-
-        return conditional_modes.equations(self._fitted)
-
     def _predicted(self, j: int, kind: str) -> np.ndarray:
         from hetjax.inference.effects.conditional_modes import Working
 
         return Working.of(self._fitted).modes[j]
-
-    @functools.cached_property
-    def _rows(self) -> RowValues:
-        from hetjax.inference.prediction.generalised_mixed import contribution
-
-        data, factors = self._model._data, self._model._design.effects.values()
-        shifts = contribution(
-            self._fitted, data, {f.name: f.codes for f in factors}, "conditional"
-        )[0]
-        return row_values(self._fitted.problem.objective, self.params, {**data, "effects": shifts})
 
     def _dependent_prediction(
         self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any
@@ -75,14 +54,16 @@ class GeneralisedMixedFit(RandomEffectsFit):
         return predict(self._fitted, arrays, codes, random, interval, level)
 
     def _doubt(self) -> str | None:
-        if not self._model._specification.laplace_by_default:
+        if not self._definition.specification.laplace_by_default:
             return None
         steps = laplace_error.steps(self._fitted)
         off = {name: step for name, (step, se) in steps.items() if abs(step) > max(_OFF, se / 2)}
         if not off:
             return None
-        exact = len(self._model._design.effects) == 1 or is_nested(self._model._design)
-        exact = exact and not any(factor.known for factor in self._model._design.effects.values())
+        exact = len(self._definition.design.effects) == 1 or is_nested(self._definition.design)
+        exact = exact and not any(
+            factor.known for factor in self._definition.design.effects.values()
+        )
         ways = " and ".join(
             f"{name!r} too {'small' if step > 0 else 'large'}" for name, step in off.items()
         )
@@ -97,12 +78,12 @@ class GeneralisedMixedFit(RandomEffectsFit):
 
     def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
         title, about, sections = super()._description()
-        rule, about["Integration"] = self._model._rule, "Laplace"
+        rule, about["Integration"] = self._definition.rule, "Laplace"
         heavy = "effects_nu" in self.params
         if isinstance(rule, Quadrature):
             over = ["each level's precision"] * heavy + [f"{rule.nodes} nodes"] * (rule.nodes > 1)
             about["Integration"] = f"adaptive quadrature over {' and '.join(over)}"
-        if self._model._specification.method == "pql":
+        if self._definition.specification.method == "pql":
             del about["Integration"]
         if heavy:
             title += ", with t effects"

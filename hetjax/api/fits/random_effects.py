@@ -1,16 +1,11 @@
 """What the fits of all models with random effects share."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import pandas as pd
 
 from hetjax.api.fits.regression import RegressionFit
 from hetjax.errors import check_choice
 from hetjax.inference.intervals.derived import derived
-
-if TYPE_CHECKING:
-    from hetjax.inference.effects.equations import MixedModelEquations
 
 _ESTIMATED = {"conditional": False, "prediction": True}
 
@@ -26,7 +21,7 @@ class RandomEffectsFit(RegressionFit):
         matrices = self._fitted.effect_matrices(self.params)
         return {
             name: pd.DataFrame(matrices[name], list(factor.columns), list(factor.columns))
-            for name, factor in self._model._design.effects.items()
+            for name, factor in self._definition.design.effects.items()
         }
 
     def ranef(self, kind: str = "mode") -> dict[str, pd.DataFrame]:
@@ -41,10 +36,10 @@ class RandomEffectsFit(RegressionFit):
 
         check_choice("kind", kind, self._effect_kinds)
         result = {}
-        for j, (name, factor) in enumerate(self._model._design.effects.items()):
+        for j, (name, factor) in enumerate(self._definition.design.effects.items()):
             if kind.endswith("_sd"):
-                own, estimated = self._equations.model.effects[j], _ESTIMATED[kind[:-3]]
-                matrices = blup.covariances(self._equations, own, estimated)
+                own, estimated = self._result.equations.model.effects[j], _ESTIMATED[kind[:-3]]
+                matrices = blup.covariances(self._result.equations, own, estimated)
                 values = np.sqrt(np.maximum(np.diagonal(matrices, axis1=1, axis2=2), 0.0))
             else:
                 values = self._predicted(j, kind)
@@ -63,10 +58,10 @@ class RandomEffectsFit(RegressionFit):
         from hetjax.inference.effects import blup
 
         estimated, result = _ESTIMATED[check_choice("kind", kind, _ESTIMATED)], {}
-        for name, factor, own in self._factors():
+        for name, factor, own in self._result.factors():
             columns, matrices = (
                 list(factor.columns),
-                blup.covariances(self._equations, own, estimated),
+                blup.covariances(self._result.equations, own, estimated),
             )
             frame = pd.DataFrame(
                 matrices.reshape(-1, len(columns)), factor.levels.repeat(len(columns)), columns
@@ -74,24 +69,16 @@ class RandomEffectsFit(RegressionFit):
             result[name] = frame.set_index(pd.Index(columns * len(factor.levels)), append=True)
         return result
 
-    @property
-    def _equations(self) -> "MixedModelEquations":
-        raise NotImplementedError
-
     def _predicted(self, j: int, kind: str) -> np.ndarray:
         """The effects of factor `j`, by level."""
         raise NotImplementedError
 
-    def _factors(self) -> list[tuple[str, Any, Any]]:
-        """Each factor's name, labels and numbers."""
-        named = self._model._design.effects
-        pairs = zip(named.items(), self._equations.model.effects if named else (), strict=True)
-        return [(name, factor, own) for (name, factor), own in pairs]
-
     def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
         title, about, sections = super()._description()
         own = {
-            n: factor for n, factor in self._model._design.effects.items() if factor.role == "own"
+            n: factor
+            for n, factor in self._definition.design.effects.items()
+            if factor.role == "own"
         }
         if own:
             title = title.replace("regression", "mixed model")

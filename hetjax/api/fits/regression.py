@@ -13,7 +13,6 @@ from hetjax.api.plots.rows import draw
 from hetjax.design.formula.parsing import factors_of
 from hetjax.errors import InputError, check_choice, check_whole, listing
 from hetjax.inference.convergence.naming import Naming
-from hetjax.inference.fitted_rows import row_values
 from hetjax.inference.hypotheses import anova, wald
 from hetjax.inference.prediction import regression
 from hetjax.inference.residuals import quantiles
@@ -76,15 +75,7 @@ class RegressionFit(ScaleTools):
     @property
     def sigma(self) -> float | None:
         """The scale of a row of unit weight, or None if the scale formula lets it vary."""
-        design = self._model._data.get("X_scale")
-        if design is None or np.ptp(design, axis=0).any():
-            return None
-        if any("X_scale" in factor.designs for factor in self._model._design.effects.values()):
-            return None
-        first = {name: array[:1] for name, array in self._model._data.items() if name != "weights"}
-        return float(
-            row_values(self._fitted.problem.objective, self.params, first).natural["sigma"][0]
-        )
+        return self._result.sigma
 
     def predict(
         self,
@@ -124,12 +115,14 @@ class RegressionFit(ScaleTools):
                 errors with independent rows. Under the t, that mean is infinite.
         """
         given = {"weights": weights, "offset": offset, "trials": trials}
-        level, design = wald.check_level(level), self._model._design
+        level, design = wald.check_level(level), self._definition.design
         needed = self._needs_designs(random, interval)
-        arrays, codes, rows = new_rows.chosen(self._model, data, random, interval, given, Z, needed)
+        arrays, codes, rows = new_rows.chosen(
+            self._definition, data, random, interval, given, Z, needed
+        )
         freedom = self._interval_df(arrays, codes, random, interval, df)
         if exponentiate:
-            self._require_plain("exponentiate")
+            self._result.require_plain("exponentiate")
             response = str(design.encoders["X"].formula.response)
             if response.removeprefix("np.").startswith(_NOT_LOGS):
                 raise InputError(f"exponentiate undoes a natural log, which {response!r} is not.")
@@ -139,7 +132,7 @@ class RegressionFit(ScaleTools):
         else:
             columns = regression.predict(self._fitted, arrays, interval, level, freedom)
         if data is not None:
-            new_rows.blank_unsupported(self._model, columns, arrays, rows)
+            new_rows.blank_unsupported(self._definition, columns, arrays, rows)
         return pd.DataFrame({name: rows.spread(c) for name, c in columns.items()}, rows.index)
 
     def _interval_df(
@@ -178,23 +171,25 @@ class RegressionFit(ScaleTools):
                 from least squares residuals.
             seed: For the quantile residuals of a discrete or custom family, which are randomised.
         """
-        density, y = self._model._specification.density, self._model._data["y"]
-        own = list(self._rows.residuals) or ["response", "scaled"]
+        density, y = self._definition.specification.density, self._definition.data["y"]
+        own = list(self._result.rows.residuals) or ["response", "scaled"]
         check_choice("kind", kind, [*own, *ANY_FAMILY])
         if kind == "log_squared":
-            values = self._log_squared()
+            values = self._result.log_squared()
         elif kind == "quantile":
             seed = check_whole("seed", seed, 0)
-            values = quantiles.normal_scores(density, y, self._rows.arguments, seed)
+            values = quantiles.normal_scores(density, y, self._result.rows.arguments, seed)
         elif density.moments:
-            values = self._rows.residuals[kind]
+            values = self._result.rows.residuals[kind]
         elif kind == "response":
-            values = y - self._rows.mean
+            values = y - self._result.rows.mean
         elif "sigma" in density.names:
-            values = (y - self._rows.natural[density.names[0]]) / self._rows.natural["sigma"]
+            values = (y - self._result.rows.natural[density.names[0]]) / self._result.rows.natural[
+                "sigma"
+            ]
         else:
             raise InputError("Scaled residuals need a family with a parameter 'sigma'.")
-        return self._per_row(values, kind)
+        return self._result.per_row(values, kind)
 
     def plot(
         self,
@@ -226,9 +221,9 @@ class RegressionFit(ScaleTools):
 
         For the t it is (nu + 1) / (nu + u), where u is the squared scaled residual.
         """
-        if self._rows.outlier_weight is None:
+        if self._result.rows.outlier_weight is None:
             raise InputError("Outlier weights exist for the t, skew t and normal families only.")
-        return self._per_row(self._rows.outlier_weight, "outlier_weight")
+        return self._result.per_row(self._result.rows.outlier_weight, "outlier_weight")
 
     def anova(
         self,
@@ -253,8 +248,8 @@ class RegressionFit(ScaleTools):
         if type not in (1, 2, 3):
             raise InputError(f"type must be 1, 2 or 3; got {type!r}.")
         self._fitted.require_maximum("An analysis of variance")
-        fitted = self._with(information, cluster)
-        encoder, optimum = self._model._design.encoders["X"], fitted.optimum
+        fitted = self._result.with_errors(information, cluster)
+        encoder, optimum = self._definition.design.encoders["X"], fitted.optimum
         count, indices = len(encoder.names), encoder.terms
         terms = {frozenset(f.expr for f in factors_of([t])): list(at) for t, at in indices.items()}
         estimated, coded = fitted.free[:count], encoder.flags | set(encoder.levels)
@@ -263,7 +258,7 @@ class RegressionFit(ScaleTools):
         elif not any(len(factors) > 1 and factors & coded for factors in terms):
             rows = [np.eye(count)[[i for i in at if estimated[i]]] for at in terms.values()]
         elif estimated.all():
-            rows = self._model._design.in_sum_coding()
+            rows = self._definition.design.in_sum_coding()
         else:
             raise InputError(
                 "Tests of type 3 need every cell, but "
@@ -282,7 +277,7 @@ class RegressionFit(ScaleTools):
 
     @property
     def _naming(self) -> Naming:
-        return Naming(self._model._design.rows.describe, self._model._design.levels_of)
+        return Naming(self._definition.design.rows.describe, self._definition.design.levels_of)
 
     def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
-        return description.describe(self._model)
+        return description.describe(self._definition)

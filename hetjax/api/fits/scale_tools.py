@@ -1,8 +1,7 @@
 """The part of a formula model's fit that finds, checks and chooses its scale model."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,26 +10,30 @@ from hetjax.api.fits import selection
 from hetjax.api.fits.base import Fit
 from hetjax.api.fits.cross_validation import CrossValidation, read_folds
 from hetjax.api.formula import new_rows
+from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.formula.result import FormulaResult
 from hetjax.api.formula.specification import caller_scope
+from hetjax.api.model.definition import Result
 from hetjax.design.formula.bars import split_bars
 from hetjax.errors import InputError, check_whole
-from hetjax.families.normal import NORMAL
-from hetjax.families.student_t import STUDENT_T
-from hetjax.inference.fitted_rows import RowValues, row_values
 from hetjax.inference.hypotheses import wald
 from hetjax.inference.prediction import regression
 from hetjax.inference.selection import scale_search, validation
-
-if TYPE_CHECKING:
-    from hetjax.api.fits.regression import RegressionFit
-    from hetjax.api.formula.model import FormulaModel
 
 
 class ScaleTools(Fit):
     """Methods of every formula model's fit."""
 
-    _model: "FormulaModel"
-    _steps: pd.DataFrame | None = None
+    _definition: FormulaDefinition
+    _result: FormulaResult
+
+    def __init__(self, result: Result[Any], model: Any, fit_of: Callable[[Any], Any]) -> None:
+        own = (
+            result
+            if isinstance(result, FormulaResult)
+            else FormulaResult(result.definition, result.fitted)
+        )
+        super().__init__(own, model, fit_of)
 
     def added_variable(self, term: str, given: str | None = None) -> pd.DataFrame:
         """What an added-variable plot for the scale shows: the columns of `term`, then the
@@ -42,13 +45,15 @@ class ScaleTools(Fit):
             term: A candidate for the scale formula, such as "x" or "I(x**2)".
             given: The scale formula to adjust for; by default the fit's own.
         """
-        residuals, added = self._log_squared(), self._columns(term)
-        others = self._model._data["X_scale"] if given is None else self._columns(given, True)
+        residuals, added = self._result.log_squared(), self._result.columns(term)
+        others = (
+            self._definition.data["X_scale"] if given is None else self._result.columns(given, True)
+        )
         parts = scale_search.added_variable(residuals, added.to_numpy(), np.asarray(others))
         if not np.any(np.nanstd(parts[:, :-1], axis=0) > 1e-9 * np.abs(added).max().to_numpy()):
             raise InputError(f"The scale already has {term!r}. Pass one without it as `given`.")
         pairs = zip([*added, "log_squared"], parts.T, strict=True)
-        return pd.concat([self._per_row(part, name) for name, part in pairs], axis=1)
+        return pd.concat([self._result.per_row(part, name) for name, part in pairs], axis=1)
 
     def sigma_moments(
         self, data: Any = None, *, level: float = 0.95, weights: Any = None
@@ -62,27 +67,28 @@ class ScaleTools(Fit):
             data: New rows, which need only the scale's columns; by default the fitted rows.
             level: As in `predict`, and so is `weights`.
         """
-        self._require_scale("sigma_moments")
+        self._result.require_scale("sigma_moments")
         self._fitted.require_maximum("sigma_moments")
-        model, level = self._model, wald.check_level(level)
-        arrays, rows = model._data, model._design.rows
+        model, level = self._definition, wald.check_level(level)
+        arrays, rows = model.data, model.design.rows
         if data is not None:
             arrays, rows = new_rows.read(model, data, {"weights": weights}, only="X_scale")
         elif weights is not None:
             raise InputError("weights describe new rows, so pass data too.")
         columns = regression.sigma_moments(self._fitted, arrays, level)
-        known = model._design.spans["X_scale"].covers(arrays["X_scale"])
+        known = model.design.spans["X_scale"].covers(arrays["X_scale"])
         columns = {name: rows.spread(np.where(known, c, np.nan)) for name, c in columns.items()}
         return pd.DataFrame(columns, rows.index)
 
-    def drop_unbounded(self) -> "RegressionFit":
+    def drop_unbounded(self) -> Self:
         """This model fitted again, without the scale columns that make its likelihood unbounded.
 
         Those are columns that give one row a sigma of its own, or through which a search drives
         some sigma to zero. Each is held at zero, and a warning names it.
         """
-        self._require_scale("drop_unbounded")
-        return selection.drop_unbounded(self._model, self._fitted)
+        self._result.require_scale("drop_unbounded")
+        fit: Self = self._fit_of(selection.drop_unbounded(self._definition, self._fitted))
+        return fit
 
     def stepwise(
         self,
@@ -92,7 +98,7 @@ class ScaleTools(Fit):
         scale: str | None = None,
         formulas: Mapping[str, str] | None = None,
         keep: str | Sequence[str] = (),
-    ) -> "RegressionFit":
+    ) -> Self:
         """Add or drop the one term, of any formula, that most lowers a criterion, until none does.
 
         The search starts from this fit's terms, and compares ML fits to the same rows. The model
@@ -105,21 +111,22 @@ class ScaleTools(Fit):
             scale: Likewise, and so is `formulas`.
             keep: Terms never to drop, named as in "coef.x" or "scale_coef.g"; or a whole "coef".
         """
-        scope, model = caller_scope(), self._model
-        texts = model._specification.changed(formula, scale, formulas)
+        scope, model = caller_scope(), self._definition
+        texts = model.specification.changed(formula, scale, formulas)
         for name, text in texts.items():
-            own = split_bars(model._specification.formulas.get(name, ""), scope)[1]
+            own = split_bars(model.specification.formulas.get(name, ""), scope)[1]
             if own and isinstance(text, str) and "|" not in text:
                 texts[name] = " + ".join([text, *(bar.text for bar in own)])
-        largest = model._reformulated(texts, scope, model._lasting_options())
-        return selection.stepwise(model, largest, criterion, keep)
+        largest = model.reformulated(texts, scope, model.lasting_options())
+        fit: Self = self._fit_of(selection.stepwise(model, largest, criterion, keep, self._fit_of))
+        return fit
 
     @property
     def steps(self) -> pd.DataFrame:
         """For a fit from `stepwise`, a row per step: its change, parameters and criterion."""
-        if self._steps is None:
+        if self._result.steps is None:
             raise AttributeError("Only a fit that `stepwise` returned has steps.")
-        return self._steps.copy()
+        return self._result.steps.copy()
 
     def cross_validate(
         self,
@@ -138,47 +145,8 @@ class ScaleTools(Fit):
             metrics: More of them, by name. Each takes a fold's rows of `predictions`.
             progress: Whether a run of more than two seconds shows a progress bar.
         """
-        self._require_independent("Cross-validation")
-        model, seed = self._model, check_whole("seed", seed, 0)
-        fold, labels = read_folds(model._design, folds, seed)
+        self._result.require_independent("Cross-validation")
+        model, seed = self._definition, check_whole("seed", seed, 0)
+        fold, labels = read_folds(model.design, folds, seed)
         result = validation.cross_validate(self._fitted.problem, fold, seed, progress)
-        return CrossValidation(model._design.rows, fold, labels, result, metrics)
-
-    def _log_squared(self) -> np.ndarray:
-        self._require_plain("The log squared residual")
-        tail = self._rows.arguments.get("nu", 0.0)
-        return scale_search.log_squared_residuals(self._fitted, tail)
-
-    def _columns(self, text: Any, intercept: bool = False) -> pd.DataFrame:
-        """The design of a term or formula, in the rows of the fit."""
-        if not isinstance(text, str):
-            raise InputError(f'Expected a term such as "x" or "log(x)"; got {text!r}.')
-        design, key = self._model._design, "X_scale"
-        texts = {"X": design.encoders["X"].formula.text, key: text if "~" in text else f"~ {text}"}
-        design = design.reformulated(texts, caller_scope(), None)
-        columns = pd.DataFrame(design.arrays[key], columns=design.encoders[key].names)
-        columns = columns if intercept else columns.drop(columns="Intercept", errors="ignore")
-        if not (intercept or columns.size):
-            raise InputError(f"{text!r} has no column that varies.")
-        return columns
-
-    def _require_scale(self, what: str) -> None:
-        if "scale_coef" not in self._names.leaves:
-            raise InputError(f"{what} needs a family with a parameter 'sigma'.")
-
-    def _require_independent(self, what: str) -> None:
-        if self._model._design.effects or self._model._design.times is not None:
-            raise InputError(f"{what} is not supported with random effects or correlated rows.")
-
-    def _require_plain(self, what: str) -> None:
-        self._require_independent(what)
-        if self._model._specification.density not in (NORMAL, STUDENT_T):
-            raise InputError(f"{what} is for the normal and t families only.")
-
-    @functools.cached_property
-    def _rows(self) -> RowValues:
-        return row_values(self._fitted.problem.objective, self._fitted.params, self._model._data)
-
-    def _per_row(self, values: np.ndarray, name: str) -> pd.Series:
-        rows = self._model._design.rows
-        return pd.Series(rows.spread(values), rows.index, name=name)
+        return CrossValidation(model.design.rows, fold, labels, result, metrics)

@@ -5,11 +5,14 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.formula.result import FormulaResult
+from hetjax.api.model.definition import Result
 from hetjax.api.model.options import Options
 from hetjax.design.formula.parsing import factors_of, rewritten
 from hetjax.errors import FitWarning, InputError, check_choice, listing, warn
@@ -18,43 +21,39 @@ from hetjax.inference.convergence.naming import Naming
 from hetjax.inference.problem import Fitted
 from hetjax.inference.selection.scale_search import orthonormal
 
-if TYPE_CHECKING:
-    from hetjax.api.fits.regression import RegressionFit
-    from hetjax.api.formula.model import FormulaModel
-
 _GAIN = 1e-7
 """A smaller fall in the criterion is rounding error."""
 
 
-def _without(model: "FormulaModel", places: Sequence[int]) -> "FormulaModel":
+def _without(model: FormulaDefinition, places: Sequence[int]) -> FormulaDefinition:
     """The model with these coefficients at zero."""
-    zeros = {model._names.paths[i]: 0.0 for i in places}
-    return model._configured(Options(fixed=model._fixed() | zeros))
+    zeros = {model.names.paths[i]: 0.0 for i in places}
+    return model.configured(Options(fixed=model.fixed() | zeros))
 
 
-def _has_level(model: "FormulaModel") -> bool:
+def _has_level(model: FormulaDefinition) -> bool:
     """Whether the free scale columns can move all rows alike."""
-    free = ~model._template.space.held[model._names.leaves["scale_coef"]]
-    basis = orthonormal(model._data["X_scale"][:, free])
+    free = ~model.template.space.held[model.names.leaves["scale_coef"]]
+    basis = orthonormal(model.data["X_scale"][:, free])
     return bool(np.allclose(basis @ basis.sum(axis=0), 1.0))
 
 
-def drop_unbounded(model: "FormulaModel", fitted: Fitted) -> "RegressionFit":
+def drop_unbounded(model: FormulaDefinition, fitted: Fitted) -> Result[FormulaDefinition]:
     """As `Fit.drop_unbounded`."""
     dropped: list[int] = []
     before = model
     while more := unbounded.culprits(fitted):
         dropped, model = dropped + more, _without(model, more)
-        fitted = model._problem(model._data).fit()
+        fitted = model.problem(model.data).fit()
     if dropped and _has_level(before) and not _has_level(model):
         raise InputError(
             "Without an intercept in the scale, a dropped column would set sigma in the response's "
             "own units. Fit again with one."
         )
     if dropped:
-        names = listing((model._names.short[i] for i in dropped), 20)
+        names = listing((model.names.short[i] for i in dropped), 20)
         warn(f"Dropped {names} from the scale, which made the likelihood unbounded.")
-    return model._fit()
+    return model.fit()
 
 
 class _Term(NamedTuple):
@@ -78,15 +77,15 @@ class _Term(NamedTuple):
         return self.key == other.key and self.factors < other.factors
 
 
-def _terms(model: "FormulaModel") -> list[_Term]:
+def _terms(model: FormulaDefinition) -> list[_Term]:
     found = []
-    for predictor in model._specification.predictors():
+    for predictor in model.specification.predictors():
         if predictor.design is None:
             continue
-        key, encoder = predictor.key, model._design.encoders[predictor.design]
-        places = model._names.leaves[key].tolist()
+        key, encoder = predictor.key, model.design.encoders[predictor.design]
+        places = model.names.leaves[key].tolist()
         if encoder.formula.text.endswith(f"~ 0 + {predictor.design}"):
-            varies = np.ptp(model._data[predictor.design], axis=0) > 0
+            varies = np.ptp(model.data[predictor.design], axis=0) > 0
             for name, i, own in zip(encoder.names, places, varies, strict=True):
                 found.append(_Term(key, frozenset([name] * int(own)), f"{key}.{name}", (i,), None))
             continue
@@ -109,43 +108,47 @@ def _moves(current: frozenset[_Term], optional: Sequence[_Term]) -> list[_Term]:
     return [term for term in optional if allowed(term)]
 
 
-def _start(model: "FormulaModel", terms: Sequence[_Term]) -> frozenset[_Term]:
+def _start(model: FormulaDefinition, terms: Sequence[_Term]) -> frozenset[_Term]:
     """The fit's own terms, among those of the largest model."""
     own, known = ({(t.key, t.factors): t for t in each} for each in (_terms(model), terms))
     for place in own.keys() ^ known.keys():
-        if not place[1] and place[0] in model._names.leaves:
+        if not place[1] and place[0] in model.names.leaves:
             raise InputError(f"In {place[0]!r}, the fit or the largest model lacks an intercept.")
         if place in own:
             raise InputError(f"The largest model must contain the fit's term {own[place].name!r}.")
     return frozenset(t for t in terms if (t.key, t.factors) in own or not t.factors)
 
 
-def _rewritten(largest: "FormulaModel", chosen: Sequence[_Term]) -> "FormulaModel | None":
+def _rewritten(largest: FormulaDefinition, chosen: Sequence[_Term]) -> FormulaDefinition | None:
     """The model with formulas of the `chosen` terms; None if they would code it otherwise."""
     if not chosen or any(term.term is None for term in _terms(largest)):
         return None
-    specification, texts = largest._specification, {}
+    specification, texts = largest.specification, {}
     for name, predictor in zip(
         specification.density.names, specification.predictors(), strict=True
     ):
         if predictor.design is not None:
             own = [term.term for term in chosen if term.key == predictor.key]
-            texts[name] = rewritten(largest._design.encoders[predictor.design].formula, own)
+            texts[name] = rewritten(largest.design.encoders[predictor.design].formula, own)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # any aliasing has been reported
-        model = largest._reformulated(texts, {}, largest._options)
-    wanted = {largest._names.paths[i] for term in chosen for i in term.places}
-    same = wanted == {model._names.paths[i] for term in _terms(model) for i in term.places}
+        model = largest.reformulated(texts, {}, largest.options)
+    wanted = {largest.names.paths[i] for term in chosen for i in term.places}
+    same = wanted == {model.names.paths[i] for term in _terms(model) for i in term.places}
     return model if same else None
 
 
-def _variances(model: "FormulaModel") -> set[str]:
-    return {path for path in model._names.paths if path.startswith("varcomp.")}
+def _variances(model: FormulaDefinition) -> set[str]:
+    return {path for path in model.names.paths if path.startswith("varcomp.")}
 
 
 def stepwise(
-    model: "FormulaModel", largest: "FormulaModel", criterion: Any, keep: Any
-) -> "RegressionFit":
+    model: FormulaDefinition,
+    largest: FormulaDefinition,
+    criterion: Any,
+    keep: Any,
+    fit_of: Callable[[Any], Any],
+) -> FormulaResult:
     """As `Fit.stepwise`."""
     measure: Callable[[Any], float] = criterion
     if not callable(criterion):
@@ -153,8 +156,8 @@ def stepwise(
         measure = lambda fit: getattr(fit, name)  # noqa: E731
     if _variances(model) != _variances(largest):
         raise InputError("Random effects are not selected: give the fit's own, or leave them out.")
-    terms, by_ml = _terms(largest), largest._by("ml", replace(largest._options, start=None))
-    kept = {*largest._names.indices(keep), *largest._names.indices(list(largest._fixed()))}
+    terms, by_ml = _terms(largest), largest.by("ml", replace(largest.options, start=None))
+    kept = {*largest.names.indices(keep), *largest.names.indices(list(largest.fixed()))}
     optional = [term for term in terms if term.factors and kept.isdisjoint(term.places)]
     current = _start(model, terms) | (set(terms) - set(optional))
     current |= {
@@ -169,10 +172,10 @@ def stepwise(
         if chosen not in tried:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)
-                fit = _without(by_ml, left_out(chosen))._fit()
-            sound = fit.converged and not unbounded.isolated_rows(fit._fitted, Naming())
+                fit = fit_of(result := _without(by_ml, left_out(chosen)).fit())
+            sound = fit.converged and not unbounded.isolated_rows(result.fitted, Naming())
             own = float(measure(fit)) if sound else math.inf
-            tried[chosen] = math.inf if math.isnan(own) else own, fit._fitted.estimated
+            tried[chosen] = math.inf if math.isnan(own) else own, result.fitted.estimated
         return tried[chosen][0]
 
     steps = [("start", value(current), tried[current][1])]
@@ -189,8 +192,6 @@ def stepwise(
             "likelihood or no finite criterion, and were passed over."
         )
     chosen = _rewritten(largest, [term for term in terms if term in current])
-    fit = (chosen or _without(largest, left_out(current)))._fit()
-    fit._steps = pd.DataFrame(steps, columns=["change", "criterion", "parameters"]).rename_axis(
-        "step"
-    )
-    return fit
+    end = (chosen or _without(largest, left_out(current))).fit()
+    path = pd.DataFrame(steps, columns=["change", "criterion", "parameters"]).rename_axis("step")
+    return FormulaResult(end.definition, end.fitted, path)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hetjax.api.fits.regression import RegressionFit
 from hetjax.api.formula import integration, methods
-from hetjax.api.formula.model import MATRIX_FORMULA, FormulaModel
+from hetjax.api.formula.definition import MATRIX_FORMULA, FormulaDefinition
+from hetjax.api.formula.model import FormulaFit, FormulaModel
 from hetjax.api.formula.specification import Specification, caller_scope, other_formulas
 from hetjax.api.model.arrays import by_name
 from hetjax.api.model.options import Options
@@ -17,7 +17,6 @@ from hetjax.design.data.rows import as_source
 from hetjax.design.data.table import Table, as_column, is_frame
 from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.latent.points import read_rule
-from hetjax.engine.runtime.progress import counting_steps
 from hetjax.errors import InputError, check_choice
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.family import Family, resolve
@@ -125,7 +124,7 @@ def from_formula(
     method = integration.choose_method(method, density, tails is not None, rule)
     unasked = integrate == "auto" and rule is None and method != "pql"
     specification = replace(specification, method=method, rule=rule, laplace_by_default=unasked)
-    return FormulaModel(specification, design, options)
+    return FormulaModel(FormulaDefinition(specification, design, options))
 
 
 def fit(
@@ -152,7 +151,7 @@ def fit(
     information: str | None = None,
     cluster: Any = None,
     progress: bool = True,
-) -> RegressionFit:
+) -> FormulaFit:
     """Fit a regression or a mixed model, with a model for its scale.
 
     Row i has location x_i'beta + offset_i, plus any random effects, on the family's link. Its scale
@@ -235,5 +234,4 @@ def fit(
         information=information,
         cluster=cluster,
     )
-    with counting_steps("Fitting", progress):
-        return model._fit()
+    return model.fit(progress=progress)

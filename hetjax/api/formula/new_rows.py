@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hetjax.api.formula import support
+from hetjax.api.formula.definition import FormulaDefinition
 from hetjax.api.formula.dependence import new_codes
 from hetjax.api.model.arrays import by_name
 from hetjax.design.data.rows import RowSelection, Source, as_source
@@ -15,12 +16,9 @@ from hetjax.design.terms import shifts
 from hetjax.errors import InputError, check_choice, warn
 from hetjax.families.binomial import BINOMIAL
 
-if TYPE_CHECKING:
-    from hetjax.api.formula.model import FormulaModel
-
 
 def read(
-    model: "FormulaModel",
+    model: FormulaDefinition,
     data: Any,
     given: dict[str, Any],
     interval: str | None = None,
@@ -31,19 +29,19 @@ def read(
     """The arrays of new `data`, with any per-row arguments `given` and the fit's for the rest.
     `designs` and `levels` are as in `Design.new_arrays`. If `only` one design is wanted, the others
     are zero."""
-    design = model._design
+    design = model.design
     if only:
         design = replace(design, encoders={only: design.encoders[only]}, effects={})
     bare = not isinstance(data, Mapping) and not (is_frame(data) and "X" in data.columns)
-    if model._of_matrices and bare:
+    if model.of_matrices and bare:
         data = {only or "X": data}
     table = Table(data)
     table.check_order(given)
     sources: dict[str, Source] = {}
-    density = model._specification.density
+    density = model.specification.density
     if given.get("trials") is not None and density not in BINOMIAL.values():
         raise InputError("trials are for the binomial family.")
-    location = model._design.encoders["X"].formula
+    location = model.design.encoders["X"].formula
     totals = location.has_trials and interval == "prediction" and given.get("trials") is None
     if totals and not set(location.response_columns) <= set(table.names):
         raise InputError("A prediction interval needs trials=, or the columns of the response.")
@@ -66,13 +64,13 @@ def read(
     arrays, rows = design.new_arrays(table, sources, designs, levels, totals)
     if density.built_in:
         support.check_trials(arrays, sources, rows)
-    for key in model._design.encoders.keys() - design.encoders.keys():
-        arrays[key] = np.zeros((len(rows.used), model._data[key].shape[1]))
+    for key in model.design.encoders.keys() - design.encoders.keys():
+        arrays[key] = np.zeros((len(rows.used), model.data[key].shape[1]))
     return dict.fromkeys(density.columns, np.zeros(len(rows.used))) | arrays, rows
 
 
 def chosen(
-    model: "FormulaModel",
+    model: FormulaDefinition,
     data: Any,
     random: str,
     interval: str | None,
@@ -89,7 +87,7 @@ def chosen(
     )
     if data is None and any(extra is not None for extra in (*given.values(), matrices)):
         raise InputError("weights, offset, trials and Z describe new rows, so pass data too.")
-    design, arrays, rows = model._design, model._data, model._design.rows
+    design, arrays, rows = model.design, model.data, model.design.rows
     codes = {f.name: f.codes for f in design.effects.values() if conditional or not f.coding}
     if data is not None:
         arrays, rows = read(model, data, given, interval, designs, conditional)
@@ -100,16 +98,16 @@ def chosen(
 
 
 def blank_unsupported(
-    model: "FormulaModel",
+    model: FormulaDefinition,
     columns: dict[str, np.ndarray],
     arrays: dict[str, np.ndarray],
     rows: RowSelection,
 ) -> None:
     """Put NaN where a prediction would rest on an aliased column, and say so."""
-    density, blank = model._specification.density, np.zeros(len(rows.used), bool)
-    for j, predictor in enumerate(model._specification.predictors()):
+    density, blank = model.specification.density, np.zeros(len(rows.used), bool)
+    for j, predictor in enumerate(model.specification.predictors()):
         if predictor.design is not None:
-            outside = ~model._design.spans[predictor.design].covers(arrays[predictor.design])
+            outside = ~model.design.spans[predictor.design].covers(arrays[predictor.design])
             blank |= outside
             own = [density.names[j]] if j else ["link"]
             of_mean = ["mean", "median", "sd"] * (not j or "sd" in columns or bool(density.mean))

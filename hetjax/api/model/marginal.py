@@ -37,7 +37,7 @@ class MarginalLoglik(Marginal):
         """As `Fit.check_laplace`, at any `params`."""
         if np.isnan(self(params, data)).any():
             raise InputError("The joint density is not finite at `latent`, or has no mode here.")
-        given, rule = _as_arrays(params, data), rule_to_check(self._rule, draws, seed)
+        given, rule = _as_arrays(params, data), rule_to_check(self.rule, draws, seed)
 
         def tally(sets: Sequence[int]) -> Tally:
             return self._call(Marginal._tally, (*given, self._draws(rule, sets)), "large")
@@ -85,7 +85,7 @@ class MarginalLoglik(Marginal):
 
     def __repr__(self) -> str:
         name = getattr(self._joint, "__name__", "joint")
-        return f"<hetjax marginal of {name} by {self._rule} at {id(self):#x}>"
+        return f"<hetjax marginal of {name} by {self.rule} at {id(self):#x}>"
 
 
 def _apply(*args: Any, marginal: Marginal, method: Callable[..., Any], version: int) -> Any:

@@ -1,20 +1,19 @@
 """Fits with variance shifts or without some rows, and the tables that describe them."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.formula.result import FormulaResult
+from hetjax.api.model.definition import Result
 from hetjax.design.build import Design
 from hetjax.design.terms import rank
 from hetjax.design.terms import shifts as designs
 from hetjax.design.terms.random_effects import Shift
 from hetjax.engine.status import is_converged
 from hetjax.inference.problem import Fitted
-
-if TYPE_CHECKING:
-    from hetjax.api.fits.gaussian import GaussianFit
 
 
 def _path(design: Design, shift: Shift) -> str:
@@ -24,17 +23,17 @@ def _path(design: Design, shift: Shift) -> str:
 
 
 def with_shifts(
-    fit: "GaussianFit", shifts: Sequence[Shift], variances: Sequence[float], values: np.ndarray
-) -> "GaussianFit":
+    fit: FormulaResult, shifts: Sequence[Shift], variances: Sequence[float], values: np.ndarray
+) -> Result[FormulaDefinition]:
     """`fit` with more shifts: the better of a search from the usual starts, and one from these
     added `variances` and these flat `values` of its own parameters."""
-    old = fit._model._design
-    model = fit._model._redesigned(designs.with_shifts(old, [*old.shifts, *shifts]))
-    problem, names = model._problem(model._data), model._names
+    old = fit.design
+    model = fit.definition.redesigned(designs.with_shifts(old, [*old.shifts, *shifts]))
+    problem, names = model.problem(model.data), model.names
     solve, space, start = problem.solver(), problem.space, np.full(len(names.paths), np.nan)
     best = solve(space)
-    start[[names.index(path) for path in fit._names.paths]] = values
-    start[[names.index(_path(model._design, shift)) for shift in shifts]] = variances
+    start[[names.index(path) for path in fit.definition.names.paths]] = values
+    start[[names.index(_path(model.design, shift)) for shift in shifts]] = variances
     start = np.where(space.held, best.values, start)
     if np.isfinite(start[space.estimable]).all():
         other = solve(space.pinned(start, space.held))
@@ -42,30 +41,31 @@ def with_shifts(
             is_converged(best.status) and other.loglik < best.loglik + 1e-7
         ):
             best = other
-    return type(fit)(model, Fitted(problem, best))
+    return Result(model, Fitted(problem, best))
 
 
-def without(fit: "GaussianFit", rows: np.ndarray) -> "GaussianFit":
+def without(fit: FormulaResult, rows: np.ndarray) -> Result[FormulaDefinition]:
     """`fit` without the rows at these positions of the input."""
-    model = fit._model._redesigned(designs.without(fit._model._design, rows))
-    return type(fit)(model, model._problem(model._data).fit())
+    model = fit.definition.redesigned(designs.without(fit.design, rows))
+    return Result(model, model.problem(model.data).fit())
 
 
-def positions(fit: "GaussianFit") -> list[int]:
+def positions(fit: FormulaResult) -> list[int]:
     """Those of the shifts' variances among the parameters."""
-    design = fit._model._design
-    return [fit._names.index(_path(design, shift)) for shift in design.shifts]
+    design = fit.design
+    return [fit.definition.names.index(_path(design, shift)) for shift in design.shifts]
 
 
-def shift_table(fit: "GaussianFit") -> pd.DataFrame:
+def shift_table(fit: FormulaResult) -> pd.DataFrame:
     """As `GaussianFit.shifts`."""
-    design, optimum, table = fit._model._design, fit._fitted.optimum, {}
+    design, optimum, table = fit.design, fit.fitted.optimum, {}
     for shift, at in zip(design.shifts, positions(fit), strict=True):
         rows = np.searchsorted(design.rows.used, shift.rows)
-        usual = residual = np.mean(fit._rows.natural["sigma"][rows] ** 2)
+        usual = residual = np.mean(fit.rows.natural["sigma"][rows] ** 2)
         if shift.effect:
             name, level, column = shift.effect
-            factor, usual = design.effects[name], fit.varcomp[name].loc[column, column]
+            factor, matrices = design.effects[name], fit.fitted.effect_matrices(fit.fitted.params)
+            usual = np.diagonal(matrices[name])[factor.columns.index(column)]
             usual *= (
                 1.0
                 if factor.known is None
@@ -82,35 +82,37 @@ def shift_table(fit: "GaussianFit") -> pd.DataFrame:
     return pd.DataFrame(list(table.values()), pd.Index(list(table), name="unit"), columns, float)
 
 
-def row_weights(fit: "GaussianFit") -> np.ndarray:
+def row_weights(fit: FormulaResult) -> np.ndarray:
     """Each row's residual variance, over that with the shifts of its error."""
-    design, usual = fit._model._design, fit._rows.natural["sigma"] ** 2
+    design, usual = fit.design, fit.rows.natural["sigma"] ** 2
     whole = usual.copy()
     for shift, added in zip(design.shifts, shift_table(fit).variance, strict=True):
         whole[np.searchsorted(design.rows.used, shift.rows)] += 0.0 if shift.effect else added
     return np.asarray(usual / whole)
 
 
-def _redefined(fit: "GaussianFit", original: "GaussianFit") -> np.ndarray:
+def _redefined(fit: FormulaResult, original: FormulaResult) -> np.ndarray:
     """The coefficients of `original` that the rows of `fit` do not determine, such as all the
     contrasts with a baseline level that has gone."""
     found = []
     for key, name in (("X", "coef"), ("X_scale", "scale_coef")):
-        own = original._model._design.spans[key].estimable
-        span = rank.Span.of(fit._model._data[key][:, own], rank.DOUBLE)
-        found.append(fit._names.leaves[name][own][~span.covers(np.eye(own.sum()))])
+        own = original.design.spans[key].estimable
+        span = rank.Span.of(fit.definition.data[key][:, own], rank.DOUBLE)
+        found.append(fit.definition.names.leaves[name][own][~span.covers(np.eye(own.sum()))])
     return np.concatenate(found)
 
 
-def side_by_side(fits: Mapping[str, "GaussianFit"]) -> pd.DataFrame:
+def side_by_side(fits: Mapping[str, FormulaResult]) -> pd.DataFrame:
     """Estimates and standard errors, a row per parameter; and sigma, where it is constant.
 
     A coefficient is NaN where it cannot mean what it does in the first fit.
     """
     frames, first = {}, next(iter(fits.values()))
     for name, fit in fits.items():
-        optimum = fit._fitted.optimum
-        frame = pd.DataFrame({"estimate": optimum.values, "se": optimum.se}, fit._names.paths)
+        optimum = fit.fitted.optimum
+        frame = pd.DataFrame(
+            {"estimate": optimum.values, "se": optimum.se}, fit.definition.names.paths
+        )
         frame.iloc[_redefined(fit, first)] = np.nan
         if fit.sigma is not None:
             frame.loc["sigma"] = fit.sigma, np.nan

@@ -2,13 +2,16 @@
 
 import copy
 import functools
+from collections.abc import Callable
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from hetjax.api.fits.summary import Summary
+from hetjax.api.formula.result import FormulaResult
+from hetjax.api.model.definition import result_of
 from hetjax.api.outliers import downweighting
 from hetjax.api.outliers.units import Units
 from hetjax.api.plots.results import index_plot
@@ -20,29 +23,35 @@ from hetjax.outliers.calibration import Calibration
 from hetjax.outliers.scanner import Scanner, columns
 from hetjax.outliers.statistics import TESTS, Test, null_deviance
 
-if TYPE_CHECKING:
-    from hetjax.api.fits.gaussian import GaussianFit
-
 _SHOWN, _RANKS = 8, 5
 _REFITS = {"all": "every variance", "scale": "only the overall scale", "none": "nothing"}
 
 
-class Scan:
-    """What `fit.outliers` returns. The manual's page on outliers has the methods.
+F = TypeVar("F")
+
+
+class Scan(Generic[F]):
+    """What `fit.outliers` returns. The manual's pages on outliers say how to choose a test, and
+    have the methods.
 
     Attributes:
         law: The reference distribution behind `p_value`, and whether it is exact.
     """
 
-    def __init__(self, fit: "GaussianFit", units: Units, test: Test, progress: bool) -> None:
-        self._fit, self._units, self._test = fit, units, test
-        self._scanner = scanner = Scanner(fit._restricted("An outlier scan"), units.selection)
+    def __init__(
+        self, fit: F, fit_of: Callable[[Any], F], units: Units, test: Test, progress: bool
+    ) -> None:
+        self._fit, self._fit_of, self._units, self._test = fit, fit_of, units, test
+        self._result: FormulaResult = result_of(fit)
+        self._scanner = scanner = Scanner(
+            self._result.restricted("An outlier scan"), units.selection
+        )
         if test.information and scanner.without_residuals:
             raise InputError(
                 f"test={test.name!r} needs ratios to the residual variance, which this fit "
                 'estimates as zero. Use test="lrt".'
             )
-        self._survey, self._fits = screening, fits = scanner.scan(test, progress)
+        self._screening, self._fits = screening, fits = scanner.scan(test, progress)
         self._columns = columns(scanner.shifted, test, screening, fits)
         self._calibration: Calibration | None = None
         self.law = p_values.law(scanner.shifted, test, float(screening.df[0]))
@@ -86,7 +95,8 @@ class Scan:
     def params(self) -> dict[str, Any]:
         """The fit's parameters in each unit's shifted model, with a leading axis like `table`."""
         known = (
-            is_converged(self._columns.status)[:, None] & self._fit._fitted.problem.space.estimable
+            is_converged(self._columns.status)[:, None]
+            & self._result.fitted.problem.space.estimable
         )
         values = self._units.spread(np.where(known, self._values, np.nan))
         return dict(self._scanner.fitted.problem.space.unflatten(values))
@@ -178,7 +188,7 @@ class Scan:
         """True for the largest statistics, down to the first that misses its rank's threshold."""
         return self._series(self._calibrated.flagged, "flagged", False)
 
-    def downweight(self, units: Any = None) -> "GaussianFit":
+    def downweight(self, units: Any = None) -> F:
         """The fit with a variance shift for each of some units, and any shifts that it had.
 
         It is an ordinary fit, and can be scanned again. Its `shifts` show each unit's weight.
@@ -198,19 +208,25 @@ class Scan:
         shifts, starts, fits = [], [], self._fits
         for number in numbers:
             for j, shift in enumerate(self._units.shifts(number)):
-                if self._survey.estimable[number, j]:
+                if self._screening.estimable[number, j]:
                     least = fits.spread[number] / np.mean(shift.values**2)
                     shifts.append(shift)
                     starts.append(max(fits.variance[number, j], least) * fits.scale[number])
         largest = numbers[np.argmax(np.nan_to_num(self._columns.statistic[numbers]))]
-        return downweighting.with_shifts(self._fit, shifts, starts, self._values[largest])
+        return self._fit_of(
+            downweighting.with_shifts(self._result, shifts, starts, self._values[largest])
+        )
 
-    def delete(self, units: Any = None) -> "GaussianFit":
+    def delete(self, units: Any = None) -> F:
         """The fit without the rows of some units, named as in `downweight`."""
         rows = [
             shift.rows for number in self._chosen(units) for shift in self._units.shifts(number)
         ]
-        return downweighting.without(self._fit, np.concatenate(rows)) if rows else self._fit
+        return (
+            self._fit_of(downweighting.without(self._result, np.concatenate(rows)))
+            if rows
+            else self._fit
+        )
 
     def compare(self, units: Any = None) -> pd.DataFrame:
         """Estimates and standard errors side by side: of the "null" fit, and with some units
@@ -220,7 +236,7 @@ class Scan:
             "downweighted": self.downweight(units),
             "deleted": self.delete(units),
         }
-        return downweighting.side_by_side(fits)
+        return downweighting.side_by_side({name: result_of(fit) for name, fit in fits.items()})
 
     def plot(self, *, ax: Any = None) -> Any:
         """An index plot of the statistics and any thresholds, on new or given matplotlib axes,
@@ -247,7 +263,7 @@ class Scan:
         """The largest statistics at a glance, as text, or as HTML in a notebook."""
         test, units, done, status = self._test, self._units, self._calibration, self._columns.status
         facts = {
-            "Model": self._fit._model._design.encoders["X"].formula.text,
+            "Model": self._result.design.encoders["X"].formula.text,
             "Units": units.description,
         }
         facts["Test"] = TESTS[test.name] + f", {test.information} information".replace(
@@ -257,7 +273,7 @@ class Scan:
         shown = self._order[: max(_SHOWN, 0 if done is None else done.plan.ranks)]
         table = self.table.iloc[units.places[shown]].set_axis(np.array(units.labels)[shown])
         table, notes = table.drop(columns=["status", "flagged"], errors="ignore"), []
-        if not self._fit._fitted.problem.objective.restricted:
+        if not self._result.fitted.problem.objective.restricted:
             notes.append("The fit is by ML, so the scan starts from the same model by REML.")
         if done is None:
             notes.append(

@@ -1,24 +1,22 @@
 """Plots of predicted random effects."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hetjax.api.plots import shifted
+from hetjax.api.model.definition import result_of
+from hetjax.api.plots import downweighted
 from hetjax.api.plots.canvas import GUIDE, NAMED_TICKS_UP_TO, POINTS, axes
 from hetjax.design.terms.random_effects import GroupingFactor
 from hetjax.errors import InputError, check_choice
 
-if TYPE_CHECKING:
-    from hetjax.api.fits.random_effects import RandomEffectsFit
-
 _REACH = 1.959964
 
 
-def _chosen(fit: "RandomEffectsFit", term: Any) -> tuple[GroupingFactor, list[str]]:
+def _chosen(fit: Any, term: Any) -> tuple[GroupingFactor, list[str]]:
     """The factor and the effects that a `term` such as "subject" or "subject.days" names."""
-    own = [factor for factor in fit._model._design.effects.values() if factor.role == "own"]
+    own = [factor for factor in result_of(fit).design.effects.values() if factor.role == "own"]
     if not own:
         raise InputError("This plot is of random effects, and the model has none.")
     choices = {factor.name: (factor, list(factor.columns)) for factor in own}
@@ -38,10 +36,10 @@ def _by_level(ax: Any, factor: GroupingFactor, order: np.ndarray, column: str) -
     return ax
 
 
-def caterpillar(ax: Any, fit: "RandomEffectsFit", term: Any, label: str | None) -> Any:
+def caterpillar(ax: Any, fit: Any, term: Any, label: str | None) -> Any:
     """One effect of every level in order, with its conditional 95% interval."""
     factor, (column, *_) = _chosen(fit, term)
-    *tables, marked = shifted.levels(fit, factor)
+    *tables, marked = downweighted.levels(fit, factor)
     mode, sd = (table[column].to_numpy() for table in tables)
     order, places = np.argsort(mode, kind="stable"), np.arange(len(mode))
     ax, mode, reach = _by_level(ax, factor, order, column), mode[order], _REACH * sd[order]
@@ -49,21 +47,25 @@ def caterpillar(ax: Any, fit: "RandomEffectsFit", term: Any, label: str | None) 
     ax.hlines(places, mode - reach, mode + reach, colour, linewidth=1, alpha=0.6)
     if (marked := marked[order]).any():
         unnamed = factor.levels[order][marked] if len(order) > NAMED_TICKS_UP_TO else []
-        shifted.mark_points(ax, mode[marked], places[marked], colour, unnamed)
+        downweighted.mark_points(ax, mode[marked], places[marked], colour, unnamed)
     return ax
 
 
-def _unpooled(fit: "RandomEffectsFit", factor: GroupingFactor, modes: pd.DataFrame) -> pd.DataFrame:
+def _unpooled(fit: Any, factor: GroupingFactor, modes: pd.DataFrame) -> pd.DataFrame:
     """Each level's effects by weighted least squares on its own rows, with all else as fitted.
     NaN where those rows do not determine them."""
-    data, codes, sigma = fit._model._data, factor.codes, fit._rows.natural.get("sigma", np.zeros(0))
-    plain = np.size(sigma) and not fit._model._specification.density.moments
+    data, codes, sigma = (
+        result_of(fit).definition.data,
+        factor.codes,
+        result_of(fit).rows.natural.get("sigma", np.zeros(0)),
+    )
+    plain = np.size(sigma) and not result_of(fit).definition.specification.density.moments
     if not (plain and factor.coding and factor.in_location and codes is not None):
         raise InputError(
             "A shrinkage plot needs a grouping factor in the location of a family with a sigma. "
             'Try fit.plot("effects").'
         )
-    scaled = shifted.scaled_residuals(fit)
+    scaled = downweighted.scaled_residuals(fit)
     Z = np.linalg.solve(factor.root.T, data[factor.key].T).T / np.reshape(sigma, (-1, 1))
     gram, pull = np.zeros((*modes.shape, Z.shape[1])), np.zeros(modes.shape)
     np.add.at(gram, codes[0], Z[:, :, None] * Z[:, None])
@@ -73,11 +75,11 @@ def _unpooled(fit: "RandomEffectsFit", factor: GroupingFactor, modes: pd.DataFra
     return modes + steps @ np.linalg.inv(factor.root).T
 
 
-def shrinkage(ax: Any, fit: "RandomEffectsFit", term: Any, label: str | None) -> Any:
+def shrinkage(ax: Any, fit: Any, term: Any, label: str | None) -> Any:
     """A line from each level's own estimate to its predicted effects, for one effect or two."""
     factor, columns = _chosen(fit, term)
-    modes, _, marked = shifted.levels(fit, factor)
-    unpooled = _unpooled(fit, factor, shifted.levels(fit, factor, errors=False)[0])
+    modes, _, marked = downweighted.levels(fit, factor)
+    unpooled = _unpooled(fit, factor, downweighted.levels(fit, factor, errors=False)[0])
     alone, pooled = (each[columns[:2]].to_numpy().T for each in (unpooled, modes))
     order = np.arange(len(modes))
     if len(columns) == 1:
@@ -96,6 +98,6 @@ def shrinkage(ax: Any, fit: "RandomEffectsFit", term: Any, label: str | None) ->
     ax.plot(*paths, color=colour, linewidth=0.7, alpha=0.6)
     if (marked := marked[order]).any():
         x, y = pooled[:, marked]
-        shifted.mark_points(ax, x, y, colour, factor.levels[order][marked])
+        downweighted.mark_points(ax, x, y, colour, factor.levels[order][marked])
     ax.legend(frameon=False)
     return ax

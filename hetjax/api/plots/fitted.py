@@ -1,17 +1,14 @@
 """A fitted curve with its band: along a column, or through time."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hetjax.api.plots import shifted
+from hetjax.api.model.definition import result_of
+from hetjax.api.plots import downweighted
 from hetjax.api.plots.canvas import axes, cloud
 from hetjax.errors import InputError, suggestion
-
-if TYPE_CHECKING:
-    from hetjax.api.fits.regression import RegressionFit
-    from hetjax.api.volatility import VolatilityFit
 
 _GRID = 200
 
@@ -32,9 +29,9 @@ def _usual(column: Any, count: int) -> Any:
     return column.iloc[np.full(count, row)].reset_index(drop=True)
 
 
-def along_column(ax: Any, fit: "RegressionFit", name: Any, label: str | None) -> Any:
+def along_column(ax: Any, fit: Any, name: Any, label: str | None) -> Any:
     """The mean along one column, with the others at their usual values and no random effects."""
-    design, data = fit._model._design, fit._model._data
+    design, data = result_of(fit).design, result_of(fit).definition.data
     formulas = [encoder.formula for encoder in design.encoders.values()]
     columns = design.complete(dict.fromkeys(c for formula in formulas for c in formula.columns))
     labels = {column for formula in formulas for column in formula.labels}
@@ -48,7 +45,7 @@ def along_column(ax: Any, fit: "RegressionFit", name: Any, label: str | None) ->
     grid, count = np.linspace(x.min(), x.max(), _GRID), _GRID + len(x)
     new = {key: _usual(column, count) for key, column in columns.items()}
     offset = float(np.median(design.given_offset())) if "offset" in design.sources else None
-    density, ax = fit._model._specification.density, axes(ax)
+    density, ax = result_of(fit).definition.specification.density, axes(ax)
     banded = "sigma" in density.names and not density.moments
     table = fit.predict(
         new | {name: np.append(grid, x)}, "zero", None if banded else "confidence", offset=offset
@@ -56,7 +53,7 @@ def along_column(ax: Any, fit: "RegressionFit", name: Any, label: str | None) ->
     response, curve = str(formulas[0].response), table[:_GRID]
     if banded:
         centre = "link" if density.built_in else "mean"  # a skew t's location is not its mean
-        y = table[centre][_GRID:] + table["sigma"][_GRID:] * shifted.scaled_residuals(fit)
+        y = table[centre][_GRID:] + table["sigma"][_GRID:] * downweighted.scaled_residuals(fit)
         middle, sigma = curve[centre], curve["sigma"]
         bands = [(middle - k * sigma, middle + k * sigma) for k in (1, 2)]
         moved = len(columns) > 1 or design.effects or data.keys() & {"offset", "weights"}
@@ -69,19 +66,21 @@ def along_column(ax: Any, fit: "RegressionFit", name: Any, label: str | None) ->
     ax.plot(grid, middle, color=colour, label=label)
     for band in bands:
         ax.fill_between(grid, *band, color=colour, alpha=0.13, linewidth=0)
-    shifted.mark(ax, fit, x, y, colour)
+    downweighted.mark(ax, fit, x, y, colour)
     ax.set(xlabel=name, ylabel=response)
     return ax
 
 
-def through_time(ax: Any, fit: "VolatilityFit", label: str | None) -> Any:
+def through_time(ax: Any, fit: Any, label: str | None) -> Any:
     """The smoothed volatility and its 95% band, over the absolute returns."""
     table, ax = fit.smooth(), axes(ax, (8, 3.5))
     days = table.index.to_timestamp() if isinstance(table.index, pd.PeriodIndex) else table.index
     named = days.dtype.kind in "iufM"
     days = days if named else np.arange(len(days))
     if not ax.lines:
-        ax.plot(days, np.abs(fit._model._data["y"]), ".", color="0.65", markersize=2.5)
+        ax.plot(
+            days, np.abs(result_of(fit).definition.data["y"]), ".", color="0.65", markersize=2.5
+        )
     (line,) = ax.plot(days, table["volatility"], label=label)
     ax.fill_between(days, table["lower"], table["upper"], color=line.get_color(), alpha=0.2, lw=0)
     ax.set(xlabel=(named and table.index.name) or "day", ylabel="Volatility, and absolute return")

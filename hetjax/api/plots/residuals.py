@@ -1,35 +1,38 @@
 """Plots of residuals, each with the band that it would lie in under the model."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hetjax.api.plots import shifted
+from hetjax.api.model.definition import result_of
+from hetjax.api.plots import downweighted
 from hetjax.api.plots.canvas import BAND, GUIDE, POINTS, cloud
 from hetjax.errors import InputError, check_whole
 from hetjax.inference.residuals.envelopes import Checks
-
-if TYPE_CHECKING:
-    from hetjax.api.fits.regression import RegressionFit
 
 _MOST_TICKS, _MOST_STEPS = 40, 1000
 _MEAN_ROOT = 0.8222
 """That of the square root of a standard normal's absolute value."""
 
 
-def _checks(fit: "RegressionFit", seed: int) -> tuple[Checks, np.ndarray, np.ndarray]:
+def _checks(fit: Any, seed: int) -> tuple[Checks, np.ndarray, np.ndarray]:
     """The residuals; the rows that can show whether the model fits; and the down-weighted ones."""
-    if fit._model._gaussian and fit._model._layout is not None:
-        fit._equations  # type: ignore[attr-defined]  # noqa: B018  (refuses a fit that has none)
-    checks = Checks.of(fit._fitted, fit._rows, fit._model._gaussian, check_whole("seed", seed, 0))
-    marked = shifted.rows(fit)
+    if result_of(fit).definition.gaussian and result_of(fit).definition.layout is not None:
+        result_of(fit).equations  # noqa: B018  (refuses a fit that has none)
+    checks = Checks.of(
+        result_of(fit).fitted,
+        result_of(fit).rows,
+        result_of(fit).definition.gaussian,
+        check_whole("seed", seed, 0),
+    )
+    marked = downweighted.rows(fit)
     if marked.any():
-        checks.values[marked] = shifted.scaled_residuals(fit)[marked]
+        checks.values[marked] = downweighted.scaled_residuals(fit)[marked]
     return checks, ~np.isnan(checks.values) & ~marked, marked
 
 
-def qq(ax: Any, fit: "RegressionFit", label: str | None, seed: int) -> None:
+def qq(ax: Any, fit: Any, label: str | None, seed: int) -> None:
     """The residuals in order, against normal quantiles."""
     from scipy.special import ndtri
 
@@ -43,11 +46,11 @@ def qq(ax: Any, fit: "RegressionFit", label: str | None, seed: int) -> None:
         ax.axline((0, 0), slope=1, **GUIDE)
     (points,) = ax.plot(expected, np.sort(checks.values[kept]), label=label, **POINTS)
     among_all = ndtri((pd.Series(checks.values).rank().to_numpy() - 0.5) / (kept | marked).sum())
-    shifted.mark(ax, fit, among_all, checks.values, points.get_color())
+    downweighted.mark(ax, fit, among_all, checks.values, points.get_color())
     ax.set(xlabel="Normal quantile", ylabel=checks.name.capitalize())
 
 
-def histogram(ax: Any, fit: "RegressionFit", label: str | None, seed: int) -> None:
+def histogram(ax: Any, fit: Any, label: str | None, seed: int) -> None:
     """The residuals' normal probabilities, which should be uniform."""
     from scipy.special import ndtr, ndtri
 
@@ -63,7 +66,7 @@ def histogram(ax: Any, fit: "RegressionFit", label: str | None, seed: int) -> No
     if not ax.lines:
         ax.fill_between(np.repeat(edges, 2)[1:-1], *checks.band(heights, kept).repeat(2, 1), **BAND)
     ax.axhline(1, **GUIDE)
-    shifted.mark(ax, fit, transformed, np.zeros(len(kept)), bars[0].get_facecolor()[:3])
+    downweighted.mark(ax, fit, transformed, np.zeros(len(kept)), bars[0].get_facecolor()[:3])
     ax.set(xlabel="Probability transform", ylabel="Density", xlim=(0, 1))
 
 
@@ -88,19 +91,19 @@ def _averages(x: np.ndarray, by_level: bool) -> tuple[np.ndarray, Any]:
     return at, lambda columns: total(columns) / total(np.ones((len(x), 1)))
 
 
-def _positions(fit: "RegressionFit", term: Any) -> tuple[np.ndarray, list[str] | None]:
+def _positions(fit: Any, term: Any) -> tuple[np.ndarray, list[str] | None]:
     """A term's columns; or for a column of labels, each row's level and their names."""
-    design = fit._model._design
+    design = result_of(fit).design
     name = term[2:-1] if isinstance(term, str) and term.startswith("C(") else term
     if isinstance(name, str) and name in design.table.names:
         column = design.table.column(name)
         if name != term or (column.ndim == 1 and not pd.api.types.is_numeric_dtype(column)):
             codes, levels = design.groups(name)
             return codes[:, None], list(map(str, levels))
-    return fit._columns(term).to_numpy(), None
+    return result_of(fit).columns(term).to_numpy(), None
 
 
-def against(ax: Any, fit: "RegressionFit", kind: str, term: Any, label: Any, seed: int) -> None:
+def against(ax: Any, fit: Any, kind: str, term: Any, label: Any, seed: int) -> None:
     """The "residuals", or their "scale", against a term or the fitted mean."""
     (checks, kept, _), first = _checks(fit, seed), not ax.lines
     columns, levels = (checks.mean[:, None], None) if term is None else _positions(fit, term)
@@ -132,6 +135,6 @@ def against(ax: Any, fit: "RegressionFit", kind: str, term: Any, label: Any, see
             at, band = np.add.outer(at, [-0.5, 0.5]).ravel(), band.repeat(2, axis=1)
         ax.fill_between(at, *band, **BAND)
     ax.axhline(_MEAN_ROOT if kind == "scale" else 0.0, **GUIDE)
-    shifted.mark(ax, fit, x, y, colour)
+    downweighted.mark(ax, fit, x, y, colour)
     name = f"Root absolute {checks.name}" if kind == "scale" else checks.name.capitalize()
     ax.set(xlabel=term or "Fitted mean", ylabel=name)

@@ -1,17 +1,15 @@
 """The plots of a formula fit: those for leverage and a scale model, and the choice among all."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hetjax.api.plots import effects, fitted, residuals, shifted
+from hetjax.api.model.definition import result_of
+from hetjax.api.plots import downweighted, effects, fitted, residuals
 from hetjax.api.plots.canvas import GUIDE, POINTS, axes, cloud, name_points, with_legend
 from hetjax.api.plots.profile import profile
 from hetjax.errors import InputError, check_choice
-
-if TYPE_CHECKING:
-    from hetjax.api.fits.regression import RegressionFit
 
 _OTHERS: dict[str, Any] = {
     "fitted": fitted.along_column,
@@ -37,28 +35,28 @@ def _with_line(ax: Any, columns: pd.DataFrame, y: np.ndarray, label: str | None)
 
 def _leverage(ax: Any, fit: Any, label: str | None) -> None:
     """With the names of the three rows whose deletion would move their own fit most."""
-    used, marked = fit._model._design.rows.used, shifted.rows(fit)
+    used, marked = result_of(fit).design.rows.used, downweighted.rows(fit)
     leverage, sizes = fit.leverage().iloc[used], fit.residuals("studentized").iloc[used]
     colour = cloud(ax, leverage[~marked], sizes[~marked], label)
     with np.errstate(all="ignore"):
         influence = pd.Series((sizes**2 * leverage / (1 - leverage)).to_numpy())
     rows = influence[~marked].dropna().nlargest(3).index
     name_points(ax, leverage.index[rows], leverage.iloc[rows], sizes.iloc[rows])
-    shifted.mark(ax, fit, leverage, shifted.scaled_residuals(fit), colour)
+    downweighted.mark(ax, fit, leverage, downweighted.scaled_residuals(fit), colour)
     for height in (-2, 0, 2):
         ax.axhline(height, **GUIDE)
     ax.set(xlabel="Leverage", ylabel="Studentized residual")
     ax.margins(x=0.1)
 
 
-def draw(fit: "RegressionFit", kind: str, term: Any, ax: Any, label: str | None, seed: int) -> Any:
+def draw(fit: Any, kind: str, term: Any, ax: Any, label: str | None, seed: int) -> Any:
     """As `Fit.plot`."""
     if check_choice("kind", kind, KINDS) in _WHOLE and term is not None:
         raise InputError(f"A {kind!r} plot takes no term.")
     if kind in _OTHERS:
         ax = _OTHERS[kind](ax, fit, term, label)
     elif kind == "leverage":
-        if not fit._model._gaussian:
+        if not result_of(fit).definition.gaussian:
             raise InputError("Leverage needs the normal family, in a linear model.")
         _leverage(ax := axes(ax), fit, label)
     elif kind in _WHOLE:
@@ -66,8 +64,10 @@ def draw(fit: "RegressionFit", kind: str, term: Any, ax: Any, label: str | None,
     elif kind in ("residuals", "scale"):
         residuals.against(ax := axes(ax), fit, kind, term, label, seed)
     elif kind == "log_squared":
-        columns = pd.DataFrame(fit._rows.mean) if term is None else fit._columns(term)
-        squares = fit._log_squared()
+        columns = (
+            pd.DataFrame(result_of(fit).rows.mean) if term is None else result_of(fit).columns(term)
+        )
+        squares = result_of(fit).log_squared()
         how = _with_line(ax := axes(ax), columns, squares, label)
         ax.set(xlabel=f"{term or 'Fitted mean'}{how}", ylabel="Adjusted log squared residual")
     elif term is None:

@@ -3,13 +3,14 @@
 import contextlib
 import copy
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
 from hetjax.api.fits.summary import Summary
+from hetjax.api.model.definition import Result
 from hetjax.api.plots.results import traces
 from hetjax.api.posterior.maximum import PosteriorMaximum
 from hetjax.errors import InputError, check_choice, check_whole, warn
@@ -19,9 +20,6 @@ from hetjax.inference.intervals.derived import derived, quantities
 from hetjax.inference.names import as_names
 from hetjax.inference.posterior import diagnostics
 from hetjax.inference.posterior.run import Sample
-
-if TYPE_CHECKING:
-    from hetjax.api.fits.base import Fit
 
 _SHOWN = ["mean", "sd", "lower", "upper", "mean_mcse", "ess_bulk", "ess_tail", "r_hat"]
 _OF_THE_FIT = ("Integration", "Location errors", "Sigma")
@@ -44,12 +42,15 @@ class Posterior:
     Every array of draws starts with an axis for the chain and one for the draw.
     """
 
-    def __init__(self, fit: "Fit", sample: Sample) -> None:
-        self._fit, self._sample = fit, sample
+    def __init__(
+        self, result: Result[Any], heading: tuple[str, dict[str, str]], sample: Sample
+    ) -> None:
+        self._result, self._heading, self._sample = result, heading, sample
+        self._definition = result.definition
         self._derived: dict[str, np.ndarray] = {}
         free = np.flatnonzero(~sample.fitted.problem.space.held)
         draws = np.moveaxis(sample.by_chain(sample.values[:, free]), -1, 0)
-        names = [fit._names.paths[i] for i in free]
+        names = [self._definition.names.paths[i] for i in free]
         self._trouble = diagnostics.trouble(names, draws, sample.chains.stats)
         if self._trouble:
             warn(self._trouble)
@@ -176,10 +177,10 @@ class Posterior:
             return dataset({k: a.astype(kinds.get(k, float)) for k, a in stats.items()}, {})
         if group == "latent":
             return dataset(self.latent, self._latent_axes())
-        names, spreads = self._fit._names, self._spreads
+        names, spreads = self._definition.names, self._spreads
         draws = self.draws | (self._named(spreads) if spreads else {})
         axes = {}
-        for key, labels in names._labels.items():
+        for key, labels in names.labels.items():
             ends = ("row", "column") if names.leaves[key].ndim == 2 else ("name",)
             axes[key] = {f"{key}_{end}": list(labels) for end in ends}
         return dataset(draws, axes, self._sample.fitted.problem.space.held, names.leaves)
@@ -204,7 +205,7 @@ class Posterior:
         shape = self._sample.chains.stats["lp"].shape
         with contextlib.suppress(KeyError):
             return _each(function, self.draws, shape)
-        paths = self._named([*self._fit._names.paths, *self._spreads])
+        paths = self._named([*self._definition.names.paths, *self._spreads])
         return _each(function, paths | self.draws, shape)
 
     @property
@@ -227,7 +228,9 @@ class Posterior:
             for at in np.ndindex(draws.shape[2:])
         }
         if names is None:
-            names = [path for path, h in zip(self._fit._names.paths, held, strict=True) if not h]
+            names = [
+                path for path, h in zip(self._definition.names.paths, held, strict=True) if not h
+            ]
             names += [*self._spreads * with_spreads, *self._derived]
         found: dict[str, np.ndarray] = {}
         for name in as_names(names):
@@ -242,7 +245,7 @@ class Posterior:
         return found
 
     def _report(self) -> Summary:
-        plan, (title, about, _) = self._sample.plan, self._fit._description()
+        plan, (title, about) = self._sample.plan, self._heading
         facts = {k: v for k, v in about.items() if k not in _OF_THE_FIT}
         facts["Draws"] = (
             f"{plan.chains} x {plan.draws:,} by NUTS, after {plan.warmup:,} of warm-up; "

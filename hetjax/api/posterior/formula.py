@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetjax.api.fits.regression import RegressionFit
 from hetjax.api.formula import new_rows
+from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.formula.result import FormulaResult
 from hetjax.api.posterior.base import Posterior
 from hetjax.errors import InputError, check_choice, check_whole
 from hetjax.families.normal import NORMAL
@@ -20,14 +21,15 @@ from hetjax.inference.posterior import mixture, prediction
 class FormulaPosterior(Posterior):
     """What `posterior` returns for the result of `hj.fit`."""
 
-    _fit: RegressionFit
+    _definition: FormulaDefinition
+    _result: FormulaResult
 
     def ranef(self, kind: str = "mean") -> dict[str, pd.DataFrame]:
         """For each grouping factor, the posterior "mean" or "sd" of each level's effects."""
         reduce: Any = np.mean if check_choice("kind", kind, ("mean", "sd")) == "mean" else np.std
         return {
             name: pd.DataFrame(reduce(self._latent[name], axis=0), own.levels, list(own.columns))
-            for name, own in self._fit._model._design.effects.items()
+            for name, own in self._definition.design.effects.items()
         }
 
     def predict(
@@ -51,7 +53,7 @@ class FormulaPosterior(Posterior):
         arrays, codes, rows = self._rows(data, random, interval, given, Z)
         columns = prediction.predict(self._sample, arrays, codes, random, interval, level)
         if data is not None:
-            new_rows.blank_unsupported(self._fit._model, columns, arrays, rows)
+            new_rows.blank_unsupported(self._definition, columns, arrays, rows)
         return pd.DataFrame({name: rows.spread(c) for name, c in columns.items()}, rows.index)
 
     def simulate(
@@ -68,21 +70,21 @@ class FormulaPosterior(Posterior):
         """Posterior predictive responses, of shape (chains, draws, rows).
 
         The arguments are those of `predict`. By default the rows are the `nobs` that were fitted.
-        Those share their level's new effects under random="marginal", and keep any AR(1)
+        Those share their level's new effects under random="marginal", and keep any residual
         correlation. New rows are drawn one by one, but for the effects of levels that the fit has.
         """
         given, design = (
             {"weights": weights, "offset": offset, "trials": trials},
-            self._fit._model._design,
+            self._definition.design,
         )
         arrays, codes, rows = self._rows(data, random, "prediction", given, Z)
         if data is None:
-            arrays, codes = self._fit._model._data, {n: f.codes for n, f in design.effects.items()}
+            arrays, codes = self._definition.data, {n: f.codes for n, f in design.effects.items()}
         in_series, seed = data is None and design.times is not None, check_whole("seed", seed, 0)
         drawn = prediction.simulate(self._sample, arrays, codes, random, seed, in_series)
         if data is not None:
             usable = {"mean": np.zeros(len(rows.used))}
-            new_rows.blank_unsupported(self._fit._model, usable, arrays, rows)
+            new_rows.blank_unsupported(self._definition, usable, arrays, rows)
             drawn = np.array([rows.spread(each) for each in drawn + usable["mean"]])
         return np.asarray(self._sample.by_chain(drawn))
 
@@ -91,11 +93,11 @@ class FormulaPosterior(Posterior):
         errors, or of the levels of the factor `by` under t effects."""
         if by is not None:
             return self._of_levels(by)["weight"].rename("outlier_weight")
-        if self._fit._model._specification.density.outlier_weight is None:
+        if self._definition.specification.density.outlier_weight is None:
             raise InputError(
                 f"The rows have weights only under t, skew t or normal errors.{self._hint}"
             )
-        return self._fit._per_row(mixture.row_weights(self._sample), "outlier_weight")
+        return self._result.per_row(mixture.row_weights(self._sample), "outlier_weight")
 
     def mixture(self, by: str | None = None) -> pd.DataFrame:
         """Both stages of the t's mixture, for rows or levels as in `outlier_weights`, with the most
@@ -107,25 +109,25 @@ class FormulaPosterior(Posterior):
         """
         if by is not None:
             return self._of_levels(by).sort_values("weight", kind="stable")
-        if self._fit._model._specification.density not in (NORMAL, STUDENT_T):
+        if self._definition.specification.density not in (NORMAL, STUDENT_T):
             raise InputError(
                 f"The rows have this mixture only under t or normal errors.{self._hint}"
             )
-        rows = self._fit._model._design.rows
+        rows = self._definition.design.rows
         frame = pd.DataFrame(mixture.of_rows(self._sample), rows.index[rows.used])
         return frame.sort_values("weight", kind="stable")
 
     @property
     def _hint(self) -> str:
-        return " For t effects, pass a factor as `by`." * bool(self._fit._model._design.effects)
+        return " For t effects, pass a factor as `by`." * bool(self._definition.design.effects)
 
     def _of_levels(self, by: str) -> pd.DataFrame:
-        factors = self._fit._model._design.effects
+        factors = self._definition.design.effects
         name = check_choice("by", by, factors)
         return pd.DataFrame(mixture.of_levels(self._sample, name), factors[name].levels)
 
     def _rows(self, data: Any, random: str, interval: Any, given: Any, matrices: Any) -> Any:
-        model, needed = self._fit._model, random != "zero"
+        model, needed = self._definition, random != "zero"
         found = new_rows.chosen(model, data, random, interval, given, matrices, needed)
         if not len(found[2].used):
             raise InputError("No row of the data has all the values that a prediction needs.")
@@ -135,7 +137,7 @@ class FormulaPosterior(Posterior):
 
     @property
     def _latent(self) -> dict[str, Any]:
-        factors, latent = self._fit._model._design.effects, self._sample.latent
+        factors, latent = self._definition.design.effects, self._sample.latent
         return {n: f.known[1] @ latent[n] if f.known else latent[n] for n, f in factors.items()}
 
     def _latent_axes(self) -> dict[str, dict[str, Any]]:
@@ -146,5 +148,5 @@ class FormulaPosterior(Posterior):
                 ],
                 f"{name}_effect": list(own.columns),
             }
-            for name, own in self._fit._model._design.effects.items()
+            for name, own in self._definition.design.effects.items()
         }

@@ -4,12 +4,12 @@ from importlib.util import find_spec
 from numbers import Real
 from typing import Any
 
-from hetjax.api.fits.base import Fit
-from hetjax.api.fits.regression import RegressionFit
+from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.model.definition import Result
 from hetjax.api.posterior.base import Posterior
 from hetjax.api.posterior.formula import FormulaPosterior
 from hetjax.api.posterior.volatility import VolatilityPosterior
-from hetjax.api.volatility import VolatilityFit
+from hetjax.api.volatility.definition import VolatilityDefinition
 from hetjax.engine.sampling.nuts import Plan
 from hetjax.errors import InputError, check_whole
 from hetjax.inference.posterior.run import sample
@@ -31,8 +31,10 @@ def plan(draws: Any, chains: Any, seed: Any, warmup: Any, target_accept: Any) ->
     )
 
 
-def posterior(fit: Fit, priors: Any, plan: Plan, progress: bool) -> Posterior:
-    """Sample."""
-    kind: type[Posterior] = FormulaPosterior if isinstance(fit, RegressionFit) else Posterior
-    kind = VolatilityPosterior if isinstance(fit, VolatilityFit) else kind
-    return kind(fit, sample(fit._fitted, target_of, priors, plan, progress))
+def posterior(
+    result: Result[Any], heading: Any, priors: Any, plan: Plan, progress: bool
+) -> Posterior:
+    """Sample. The `heading` is the title and the opening facts of the fit's summary."""
+    kinds = {FormulaDefinition: FormulaPosterior, VolatilityDefinition: VolatilityPosterior}
+    kind = kinds.get(type(result.definition), Posterior)
+    return kind(result, heading, sample(result.fitted, target_of, priors, plan, progress))

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.posterior.base import Posterior
-from hetjax.api.volatility import VolatilityFit
 from hetjax.errors import check_choice, check_whole
 from hetjax.inference.hypotheses.wald import check_level
 from hetjax.inference.posterior import mixture, volatility
@@ -16,12 +15,10 @@ class VolatilityPosterior(Posterior):
     """What `posterior` returns for the result of `hj.volatility`. Its bands and forecasts allow
     for every parameter."""
 
-    _fit: VolatilityFit
-
     def smooth(self, level: float = 0.95) -> pd.DataFrame:
         """As `fit.smooth`."""
         columns = volatility.columns(self._sample, self._latent["h"], check_level(level))
-        return pd.DataFrame(columns, self._fit._model._index)
+        return pd.DataFrame(columns, self._definition.index)
 
     def forecast(self, steps: int = 1, level: float = 0.95) -> pd.DataFrame:
         """As `fit.forecast`."""
@@ -46,7 +43,7 @@ class VolatilityPosterior(Posterior):
             return np.asarray(super().simulate(seed=seed))
         rng = np.random.default_rng([check_whole("seed", seed, 0), 3])
         drawn = volatility.returns(self._sample, self._latent["h"], rng)
-        return np.asarray(self._sample.by_chain(drawn + 0 * self._fit._model._data["y"]))
+        return np.asarray(self._sample.by_chain(drawn + 0 * self._definition.data["y"]))
 
     def outlier_weights(self) -> pd.Series:
         """Each day's posterior mean precision: small on an outlying day."""
@@ -58,7 +55,7 @@ class VolatilityPosterior(Posterior):
         return self._mixture().dropna(subset="weight").sort_values("weight", kind="stable")
 
     def _mixture(self) -> pd.DataFrame:
-        return pd.DataFrame(mixture.of_days(self._sample), self._fit._model._index)
+        return pd.DataFrame(mixture.of_days(self._sample), self._definition.index)
 
     def _latent_axes(self) -> dict[str, dict[str, Any]]:
-        return {"h": {"day": self._fit._model._index.to_flat_index().to_numpy()}}
+        return {"h": {"day": self._definition.index.to_flat_index().to_numpy()}}

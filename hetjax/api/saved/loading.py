@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from hetjax.api.saved import archive, fits
+from hetjax.api.saved import archive, reading
 from hetjax.api.studies.result import Study
 from hetjax.errors import InputError
 from hetjax.families.family import Family
@@ -36,7 +36,7 @@ def load(
     if not isinstance(functions, Mapping | None):
         raise InputError('functions must be a dict by name, as in {"f": f}.')
     if not place.is_dir():
-        return fits.load(path, family, functions or {})
+        return reading.load(path, family, functions or {})
     if family is not None or functions is not None:
         raise InputError(
             f"family and functions are for a saved fit, but {str(path)!r} is a folder."

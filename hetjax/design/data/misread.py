@@ -3,31 +3,18 @@
 import contextlib
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from hetjax.design.data.labels import appearance
+from hetjax.design.data.table import NoColumn, Table
 from hetjax.errors import InputError
-
-if TYPE_CHECKING:
-    from hetjax.design.data.table import Table
 
 _TOP_ROWS, _MOST_COLUMNS = 12, 200
 _SEPARATORS = {";": '";"', "\t": r'"\t"', "|": '"|"', ",": '","', " ": r'r"\s+"'}
 _NUMBER = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
 _BYTE_ORDER_MARK = "\u00ef\u00bb\u00bf"
-
-
-class NoColumn(InputError):
-    """The data lack a column."""
-
-    def __init__(self, name: str, hint: str) -> None:
-        super().__init__(f"The data have no column {name!r}. {hint}".strip())
-        self.name, self.hint = name, hint
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return NoColumn, (self.name, self.hint)
 
 
 def _is_number(cell: Any) -> bool:
@@ -42,7 +29,7 @@ def _separator(text: str, name: str) -> str | None:
     return None
 
 
-def _top_rows(table: "Table") -> list[list[str]]:
+def _top_rows(table: Table) -> list[list[str]]:
     """The first rows as text, with their labels, where pandas puts cells that have no header."""
     columns = [table.column(name).head(_TOP_ROWS) for name in table.names[:_MOST_COLUMNS]]
     labels = table.index(table.length())[:_TOP_ROWS].to_frame(index=False)
@@ -50,7 +37,7 @@ def _top_rows(table: "Table") -> list[list[str]]:
     return [[str(cell) for cell in row] for row in rows]
 
 
-def _absent_because(table: "Table", name: str) -> str | None:
+def _absent_because(table: Table, name: str) -> str | None:
     names = table.names
     for label in names:
         bare = label.removeprefix(_BYTE_ORDER_MARK).removeprefix("\ufeff")
@@ -94,7 +81,7 @@ def _absent_because(table: "Table", name: str) -> str | None:
     return None
 
 
-def _stray_row(table: "Table") -> str | None:
+def _stray_row(table: Table) -> str | None:
     """A row of units or a second header, above numbers that it has turned into text."""
     for name in table.names[:_MOST_COLUMNS]:
         column = table.column(name)
@@ -124,7 +111,7 @@ def _stray_row(table: "Table") -> str | None:
 
 
 @contextlib.contextmanager
-def explained(table: "Table") -> Iterator[None]:
+def explained(table: Table) -> Iterator[None]:
     """Add the cause to an error about a column, if the table shows one."""
     try:
         yield

@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from hetjax.design.data.misread import NoColumn
 from hetjax.errors import InputError, suggestion, warn
 
 Column: TypeAlias = pd.Series | pd.DataFrame
@@ -91,6 +90,17 @@ def as_column(values: Any, name: str) -> Column:
         array = array.astype(object)
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
     return pd.Series(array, copy=False) if array.ndim == 1 else pd.DataFrame(array, copy=False)
+
+
+class NoColumn(InputError):
+    """The data lack a column."""
+
+    def __init__(self, name: str, hint: str) -> None:
+        super().__init__(f"The data have no column {name!r}. {hint}".strip())
+        self.name, self.hint = name, hint
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NoColumn, (self.name, self.hint)
 
 
 class Table:

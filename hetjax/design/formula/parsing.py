@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from hetjax.design.data.misread import NoColumn
+from hetjax.design.data.table import NoColumn
 from hetjax.design.formula import code, limits
 from hetjax.design.formula.algebra import expand
 from hetjax.design.formula.bars import Bar, split_bars

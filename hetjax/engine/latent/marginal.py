@@ -40,7 +40,7 @@ class Marginal:
     """The log of the integral of exp(joint(params, u, data)) over u. Every method is pure."""
 
     def __init__(self, joint: Callable[[Any, Any, Any], Any], packing: Packing, rule: Any) -> None:
-        self._joint, self._packing, self._rule = joint, packing, rule
+        self._joint, self._packing, self.rule = joint, packing, rule
         self._points = None
         if isinstance(rule, Importance):
             self._points = self._draws(rule, range(points.SETS))

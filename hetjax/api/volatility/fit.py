@@ -1,7 +1,7 @@
-"""`hj.volatility`: stochastic volatility, its model and its fit."""
+"""`hj.volatility`: the fit, with smoothed and forecast volatility."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,106 +9,25 @@ import pandas as pd
 from hetjax.api.fits.base import Fit
 from hetjax.api.model import arrays
 from hetjax.api.model.base import Model
+from hetjax.api.model.definition import Result
 from hetjax.api.model.options import Options
 from hetjax.api.plots.canvas import with_legend
 from hetjax.api.plots.fitted import through_time
-from hetjax.design.data import columns
-from hetjax.design.data.table import as_column
-from hetjax.engine.objective import Objective
-from hetjax.engine.parameters.constraints import Interval, Positive, Reciprocal
-from hetjax.engine.parameters.space import Space
-from hetjax.engine.runtime.compiled import is_traced
+from hetjax.api.volatility.definition import FEWEST_DAYS, RANGES, VolatilityDefinition
 from hetjax.engine.runtime.progress import counting_steps
 from hetjax.engine.status import STATUSES, is_converged
-from hetjax.errors import InputError, check_choice, check_whole, warn
-from hetjax.families.density import Density
+from hetjax.errors import InputError, check_choice, check_whole
 from hetjax.families.family import Family, StudentT, resolve
 from hetjax.families.normal import NORMAL
 from hetjax.families.student_t import STUDENT_T
 from hetjax.inference.hypotheses.wald import check_level
-from hetjax.inference.names import Names
 from hetjax.inference.prediction.volatility import LogVariance
-from hetjax.models.volatility import Volatility
-
-_FEWEST_DAYS, _NO_CHANCE = 10, 20
-_RANGES = {"phi": Interval(-1.0, 1.0), "sigma": Positive(), "beta": Positive(), "nu": Reciprocal()}
-
-
-class VolatilityModel(Model):
-    """`fit.model` of a volatility fit. Its `data` are {"y": returns}, with NaN on missing days."""
-
-    def __init__(
-        self, returns: Any, density: Density, held: Mapping[str, float], options: Options
-    ) -> None:
-        keys = list(_RANGES)[: len(density.names) + 1]
-        space = Space.of(dict.fromkeys(keys, 0.0), [_RANGES[key] for key in keys])
-        self._objective, self._names = Volatility(space, density), Names(space, keys)
-        self._init, self._options = np.full(len(keys), np.nan), options
-        self._density, self._held = density, held
-        y, self._index = _read(returns)
-        self._data = {"y": y}
-
-    def _pinned(self, values: np.ndarray, held: np.ndarray) -> Objective:
-        return super()._pinned(
-            *self._with_held(self._names.read("fixed", self._held), values, held)
-        )
-
-    def _implied_params(self) -> dict[str, Any]:
-        return {name: np.asarray(value) for name, value in self._held.items()}
-
-    def _series(self, data: Any, axes: int) -> dict[str, Any]:
-        y = arrays.as_array("y", data.get("y") if isinstance(data, Mapping) else data)
-        if y.ndim != axes or not y.size:
-            raise InputError(
-                f"The returns must have {axes} axes, the last for days; got {y.shape}."
-            )
-        return {"y": y}
-
-    def _merged(self, data: Any) -> Any:
-        return self._data if data is None else self._series(data, 1)
-
-    def _on(self, data: Any) -> Self:
-        returns = data.get("y") if isinstance(data, Mapping) else data
-        return type(self)(returns, self._density, self._held, self._options)
-
-    def _responses(self, responses: Any) -> Any:
-        return self._series(responses, 2)
-
-    def _units(self, data: Any) -> int:
-        return int(np.isfinite(data["y"]).sum())
-
-    def _fit(self) -> "VolatilityFit":
-        return VolatilityFit(self, self._problem(self._data).fit())
-
-
-def _read(returns: Any) -> tuple[np.ndarray, pd.Index]:
-    """The returns, checked, and their labels."""
-    if is_traced(returns):
-        raise InputError("The returns cannot be traced here; use fit.model.estimate.")
-    column = as_column(returns, "returns")
-    seen = np.flatnonzero(~columns.missing(column))
-    y = np.full(len(column), np.nan)
-    y[seen] = columns.numeric("returns", column.iloc[seen], seen)
-    if np.count_nonzero(y[seen]) < _FEWEST_DAYS:
-        raise InputError(f"A volatility model needs at least {_FEWEST_DAYS} nonzero returns.")
-    if (y == 0).any():
-        warn(
-            f"The returns are exactly zero in {columns.positions(np.flatnonzero(y == 0))}. That "
-            "makes the likelihood unbounded as sigma grows, so the fit is at best a local maximum. "
-            "Subtract the mean, or mark days without trading as missing."
-        )
-    if len(seen) >= _NO_CHANCE and (y[seen] > 0).all():
-        warn("The returns are all positive. If they are prices, pass the changes in their logs.")
-    index = returns.index if isinstance(returns, pd.Series | pd.DataFrame) else None
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not index.is_monotonic_increasing:
-        warn("The returns are taken in the order given, but their dates are not. Use sort_index().")
-    return y, pd.RangeIndex(len(y)) if index is None else index
 
 
 class VolatilityFit(Fit):
     """What `hj.volatility` returns. Bands and forecasts take the parameters as known."""
 
-    _model: VolatilityModel
+    _definition: VolatilityDefinition
 
     def smooth(self, level: float = 0.95) -> pd.DataFrame:
         """Each day's volatility given all the returns, missing days included.
@@ -118,7 +37,7 @@ class VolatilityFit(Fit):
         beta sqrt(E exp h). Under t errors these are scales, not standard deviations.
         """
         days = LogVariance.smoothed(self._fitted)
-        return pd.DataFrame(days.columns(check_level(level)), self._model._index, copy=True)
+        return pd.DataFrame(days.columns(check_level(level)), self._definition.index, copy=True)
 
     def forecast(self, steps: int = 1, level: float = 0.95) -> pd.DataFrame:
         """The columns of `smooth` for the next days, and return_lower and return_upper, which
@@ -132,14 +51,14 @@ class VolatilityFit(Fit):
 
     def residuals(self) -> pd.Series:
         """Each return over its smoothed volatility."""
-        scaled = self._model._data["y"] / LogVariance.smoothed(self._fitted).scale()
-        return pd.Series(scaled, self._model._index, name="scaled")
+        scaled = self._definition.data["y"] / LogVariance.smoothed(self._fitted).scale()
+        return pd.Series(scaled, self._definition.index, name="scaled")
 
     def outlier_weights(self) -> pd.Series:
         """Each day's expected precision given all the returns: small on an outlying day, and 1
         throughout under normal errors."""
-        weights = LogVariance.smoothed(self._fitted).outlier_weights(self._model._data["y"])
-        return pd.Series(weights, self._model._index, name="outlier_weight")
+        weights = LogVariance.smoothed(self._fitted).outlier_weights(self._definition.data["y"])
+        return pd.Series(weights, self._definition.index, name="outlier_weight")
 
     def plot(
         self,
@@ -159,26 +78,42 @@ class VolatilityFit(Fit):
     def compare_nu(self, values: Sequence[float] = (1, 3, 5, 10, 15, 20, np.inf)) -> pd.DataFrame:
         """A row for a fit at each of some `values` of nu: phi, sigma, beta, loglik and status.
         The log-likelihoods have h integrated out, so they compare. An infinite nu is the normal."""
-        model, rows = self._model, {}
-        template = VolatilityModel(np.ones(_FEWEST_DAYS), STUDENT_T, {}, Options())
-        fixed = self._names.read("fixed", model._options.fixed)[:3]
+        model, rows = self._definition, {}
+        template = VolatilityDefinition(np.ones(FEWEST_DAYS), STUDENT_T, {}, Options())
+        fixed = self._names.read("fixed", model.options.fixed)[:3]
         for nu in np.ravel(arrays.as_array("values", values)).tolist():
-            held: dict[str, Any] = dict(zip(_RANGES, [*fixed, StudentT(nu).nu], strict=True))
+            held: dict[str, Any] = dict(zip(RANGES, [*fixed, StudentT(nu).nu], strict=True))
             options = Options(fixed={k: v for k, v in held.items() if not np.isnan(v)})
-            end = template._configured(options)._problem(model._data).fit().optimum
+            end = template.configured(options).problem(model.data).fit().optimum
             loglik = end.loglik if is_converged(end.status) else np.nan
             rows[nu] = [*end.values[:3], float(loglik), STATUSES[end.status]]
         labels = ["phi", "sigma", "beta", "loglik", "status"]
         return pd.DataFrame(rows.values(), pd.Index(rows, name="nu"), labels)
 
     def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
-        missing = len(self._model._index) - (self.nobs or 0)
+        missing = len(self._definition.index) - (self.nobs or 0)
         about = {
-            "Errors": self._model._density.name,
+            "Errors": self._definition.density.name,
             "Days": f"{self.nobs:,}" + f" ({missing:,} more are missing)" * bool(missing),
             "Integration": "Laplace",
         }
         return "Stochastic volatility by ML", about, {"Parameters": self._indices(None)}
+
+
+class VolatilityModel(Model):
+    """`fit.model` of a volatility fit. Its `data` are {"y": returns}, with NaN on missing days."""
+
+    def __init__(self, definition: VolatilityDefinition) -> None:
+        self._definition = definition
+
+    def _fit_class(self, result: Result[Any]) -> type[Fit]:
+        return VolatilityFit
+
+
+def volatility_fit(result: Result[VolatilityDefinition]) -> VolatilityFit:
+    """The public form of a result."""
+    fit: VolatilityFit = VolatilityModel(result.definition)._fit_of(result)
+    return fit
 
 
 def volatility(
@@ -213,4 +148,4 @@ def volatility(
         )
     options = Options(start, fixed, solver, information)
     with counting_steps("Fitting", progress):
-        return VolatilityModel(returns, density, held, options)._fit()
+        return volatility_fit(VolatilityDefinition(returns, density, held, options).fit())

@@ -1,39 +1,39 @@
 """Showing the units of a down-weighted fit at their own size, and marked."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hetjax.api.model.definition import result_of
 from hetjax.api.plots.canvas import MARKED, name_points
 from hetjax.design.terms import shifts
 from hetjax.design.terms.random_effects import GroupingFactor
 
-if TYPE_CHECKING:
-    from hetjax.api.fits.regression import RegressionFit
-
 _MOST_NAMED = 12
 
 
-def rows(fit: "RegressionFit") -> np.ndarray:
+def rows(fit: Any) -> np.ndarray:
     """A mask of the rows whose errors have a variance shift."""
-    design = fit._model._design
+    design = result_of(fit).design
     own = [shift.rows for shift in design.shifts if not shift.effect]
     return np.isin(design.rows.used, np.concatenate(own) if own else [])
 
 
-def scaled_residuals(fit: "RegressionFit") -> np.ndarray:
+def scaled_residuals(fit: Any) -> np.ndarray:
     """Each row's residual over its sigma, without any shift."""
-    used = fit._model._design.rows.used
-    if not fit._model._design.shifts:
+    used = result_of(fit).design.rows.used
+    if not result_of(fit).design.shifts:
         return np.asarray(fit.residuals("scaled").to_numpy()[used])
-    return np.asarray(fit.residuals("response").to_numpy()[used] / fit._rows.natural["sigma"])
+    return np.asarray(
+        fit.residuals("response").to_numpy()[used] / result_of(fit).rows.natural["sigma"]
+    )
 
 
-def mark(ax: Any, fit: "RegressionFit", x: Any, y: Any, colour: Any) -> None:
+def mark(ax: Any, fit: Any, x: Any, y: Any, colour: Any) -> None:
     """Cross the down-weighted rows among some points, and name them if they are few."""
     if (which := rows(fit)).any():
-        x, y, own = np.asarray(x)[which], np.asarray(y)[which], fit._model._design.rows
+        x, y, own = np.asarray(x)[which], np.asarray(y)[which], result_of(fit).design.rows
         mark_points(ax, x, y, colour, own.index[own.used[which]])
 
 
@@ -52,7 +52,7 @@ def levels(
     deviations, and a mask of the levels that are down-weighted. Without `errors`, only the shifts
     that are part of the fitted mean count."""
     modes, sds = (fit.ranef(kind)[factor.name] for kind in ("mode", "conditional_sd"))
-    design, marked = fit._model._design, np.zeros(len(modes), bool)
+    design, marked = result_of(fit).design, np.zeros(len(modes), bool)
     if not design.shifts:
         return modes, sds, marked
     from hetjax.inference.effects.blup import summed
@@ -60,11 +60,11 @@ def levels(
     if factor.coding and factor.codes is not None:
         marked = np.bincount(factor.codes[0], ~rows(fit), len(modes)) == 0
         marked &= np.bincount(factor.codes[0], minlength=len(modes)) > 0
-    numbers = {name: own for name, _, own in fit._factors()}
+    numbers = {name: own for name, _, own in result_of(fit).factors()}
     for shift in design.shifts:
         if (errors or shift.effect) and (place := shifts.effect_moved(design, shift, factor)):
             name = shifts.factor_name(design, shift)
             own = numbers[name], 0, design.effects[name].columns.index(shift.label)
-            both = summed(fit._equations, [(numbers[factor.name], *place), own])
+            both = summed(result_of(fit).equations, [(numbers[factor.name], *place), own])
             (modes.iloc[place], sds.iloc[place]), marked[place[0]] = both, True
     return modes, sds, marked

@@ -1,0 +1,276 @@
+"""From formulas and a design to the objective of a regression or a mixed model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from hetjax.api.formula import dependence, integration, methods, support
+from hetjax.api.formula.specification import Specification
+from hetjax.api.model import arrays
+from hetjax.api.model.definition import Definition, Result
+from hetjax.api.model.options import Options
+from hetjax.design.build import Design, cluster_codes
+from hetjax.design.data.columns import whole_if_nearly
+from hetjax.design.data.rows import as_source, source_name
+from hetjax.design.data.table import is_frame
+from hetjax.design.terms import shifts
+from hetjax.engine.covariance.correlation import Correlation
+from hetjax.engine.objective import Objective
+from hetjax.engine.parameters.constraints import Constraint, Whitened
+from hetjax.engine.parameters.space import Space, written_order
+from hetjax.engine.runtime.compiled import is_traced
+from hetjax.errors import InputError, listing, warn
+from hetjax.inference.convergence.diagnosis import needs_other_time_unit
+from hetjax.inference.names import Names
+from hetjax.inference.problem import Problem, refuse_floor
+from hetjax.interfaces.layout import Layout
+from hetjax.interfaces.linear import Gaussian
+from hetjax.models.mixed.generalised import GeneralisedMixed, layout_of
+from hetjax.models.regression.likelihood import Regression
+
+MATRIX_FORMULA = "y ~ 0 + X"
+_REML_ENTRIES = 200_000_000
+
+
+class FormulaDefinition(Definition):
+    """The definition of what `hj.from_formula` returns."""
+
+    _structured = True
+
+    def __init__(self, specification: Specification, design: Design, options: Options) -> None:
+        self.specification, self.design, self.options = specification, design, options
+        self.data = design.arrays
+        density, predictors = specification.density, specification.predictors()
+        heavy, self.rule = specification.tails is not None, specification.rule
+        self.gaussian = integration.is_linear(design, density) and not heavy
+        if self.gaussian:
+            self._default_information = "expected"
+        support.check_response(design, density)
+        support.check_floor(design, density)
+        methods.check(specification.method, density, design)
+
+        template: dict[str, Any] = {}
+        constraints: list[Constraint] = []
+        for parameter, predictor in zip(density.parameters, predictors, strict=True):
+            if predictor.design is None:
+                template[predictor.key] = 0.0
+                constraints.append(parameter.constraint)
+            else:
+                span = design.spans[predictor.design]
+                template[predictor.key] = np.zeros(len(span.root))
+                constraints.append(Whitened.of(span.root, span.estimable))
+        self.layout = None
+        if design.effects or design.times is not None:
+            more, limits = dependence.parameters(design, density, heavy)
+            template, constraints = template | more, constraints + limits
+        if self.gaussian and (design.effects or design.times is not None):
+            self.layout = Layout.of(dependence.structure(design))
+        space = Space.of(template, constraints)
+        encoders = {p.key: design.encoders[p.design] for p in predictors if p.design is not None}
+        labels = {key: encoder.names for key, encoder in encoders.items()}
+        terms = {key: {str(t): at for t, at in e.terms.items()} for key, e in encoders.items()}
+        labels |= {f"varcomp.{name}": factor.columns for name, factor in design.effects.items()}
+        self.names = Names(space, [key for key, _ in written_order(template)], labels, terms)
+        self.objective = Regression(space, density, predictors)
+        self._check_size()
+
+    def _check_size(self) -> None:
+        free, rows = int((~self.template.space.held).sum()), len(self.data["y"])
+        if not self.template.space.size:
+            raise InputError("The formulas leave the model without parameters.")
+        if rows < free:
+            raise InputError(
+                f"The model has {free:,} parameters but only {rows:,} usable rows. Simplify the "
+                "formulas, and look for a factor with a level for nearly every row."
+            )
+        if self.specification.method == "reml" and self.gaussian and self.layout is None:
+            p, q = self.data["X"].shape[1], self.data["X_scale"].shape[1]
+            if p * p * q > _REML_ENTRIES:
+                raise InputError(
+                    f"REML with {p:,} location and {q:,} scale columns needs {p * p * q:,} second "
+                    f'moments; the limit is {_REML_ENTRIES:,}. Use method="ml".'
+                )
+
+    def _pinned(self, values: np.ndarray, held: np.ndarray) -> Objective:
+        base: Any = self.objective
+        implied = self.names.read("fixed", self.implied_params())
+        values, held = self._with_held(implied, values, held)
+        space = base.space.pinned(values, held, self.names.paths)
+        if self.design.effects or self.design.times is not None:
+            restricted = self.specification.method in ("reml", "pql")
+            dependence.check(self.design, base.density, space, restricted, self.gaussian)
+        if held.any() and not space.estimable.all():
+            support.check_held_aliases(self.design, base.predictors, self.names, values, held)
+        predictors = tuple(
+            p._replace(constant=p.design is None and bool(held[part.start]))
+            for p, part in zip(base.predictors, base.parts, strict=True)
+        )
+        objective = Regression(space, base.density, predictors)
+        if self.design.effects and not self.gaussian:
+            return self._generalised_mixed(objective)
+        objective = methods.objective(self.specification.method, objective)
+        averaged = any(
+            isinstance(kind, str) and kind.endswith("average")
+            for kind in (self.options.solver, self.options.information)
+        )
+        if not isinstance(objective, Gaussian) or (self.layout is None and not averaged):
+            return objective
+        refuse_floor(self.data, "Average information")
+        return objective.as_linear(self.data, self.layout)
+
+    def _generalised_mixed(self, model: Regression) -> GeneralisedMixed:
+        specification, factors = self.specification, self.design.effects
+        restricted = specification.method in ("reml", "pql")
+        integrated = ~model.space.held[model.parts[0]] if restricted else None
+        count, keys = (
+            0 if integrated is None else len(integrated),
+            [p.design for p in model.predictors],
+        )
+        objective = methods.ALTERNATING.get(specification.method, GeneralisedMixed)(
+            model.space,
+            tuple(factors),
+            layout_of(dependence.structure(self.design), count, self.rule is not None),
+            integrated,
+            model.density,
+            model.predictors,
+            tuple(tuple(map(keys.index, factor.designs)) for factor in factors.values()),
+            specification.tails is not None,
+            bool(specification.tails),
+        )
+        return objective if self.rule is None else objective.by(self.rule)
+
+    def _replacements(self, data: Any) -> dict[str, Any]:
+        """The arrays that `data` replaces."""
+        if is_frame(data):
+            raise InputError(
+                "Pass a response, or a dict that replaces arrays of model.data. To use another "
+                "frame, call hj.fit or hj.from_formula with it."
+            )
+        given = data if isinstance(data, Mapping) else {"y": data}
+        unknown = [key for key in given if key not in self.data]
+        if unknown:
+            raise InputError(
+                f"model.data has no {listing(unknown)}; it holds {listing(self.data)}. To use "
+                "other columns, call hj.fit or hj.from_formula with them."
+            )
+        given = {key: arrays.as_array(key, value) for key, value in given.items()}
+        if self.specification.density.discrete and not is_traced(given):
+            given |= {key: whole_if_nearly(given[key]) for key in given.keys() & {"y", "trials"}}
+        return given
+
+    def _check_shapes(self, given: Mapping[str, Any], leading: tuple[int, ...], rows: int) -> None:
+        for key, array in given.items():
+            wanted = (*leading, rows, *self.data[key].shape[1:])
+            if array.shape != wanted:
+                left_out = len(self.design.rows.index) - len(self.design.rows.used)
+                hint = (
+                    f" The model leaves out {left_out:,} of the input's rows." if left_out else ""
+                )
+                raise InputError(f"{key!r} must have shape {wanted}; got {array.shape}.{hint}")
+        if len(given) > 1 and not is_traced(given):
+            first = {key: array[(0,) * len(leading)] for key, array in given.items()}
+            dependence.check_resampling(self.design, first)
+
+    def merged(self, data: Any) -> Any:
+        if data is None:
+            return self.data
+        given = self._replacements(data)
+        # The number of rows may change only if every array does, and no groups are tied to them.
+        whole = given.keys() == self.data.keys() and given["y"].ndim == 1 and len(given["y"])
+        whole = whole and isinstance(self.template.objective, Regression)
+        self._check_shapes(given, (), len((given if whole else self.data)["y"]))
+        return {**self.data, **given}
+
+    def on(self, data: Any) -> Self:
+        given = {key: np.array(array) for key, array in self._replacements(data).items()}
+        self._check_shapes(given, (), len(self.data["y"]))
+        return type(self)(self.specification, self.design.replaced(given), self.options)
+
+    def responses(self, responses: Any) -> Any:
+        given = self._replacements(responses.to_numpy() if is_frame(responses) else responses)
+        first = next(iter(given.values()), np.empty(0))
+        if first.ndim < 2 or not len(first):
+            raise InputError(
+                f"refit needs a row per replicate: shape (replicates, {len(self.data['y'])}); "
+                f"got {first.shape}."
+            )
+        self._check_shapes(given, first.shape[:1], len(self.data["y"]))
+        return given
+
+    def units(self, data: Any) -> int:
+        return len(data["y"])
+
+    def clusters(self, cluster: Any, data: Any) -> np.ndarray | None:
+        if cluster is None:
+            return None
+        source, rows = as_source("cluster", cluster), self.design.rows
+        labels: Any = self.design.table.column(source) if isinstance(source, str) else source
+        if len(labels) == len(rows.index):
+            labels = labels.iloc[rows.used]
+        if len(labels) != len(data["y"]):
+            raise InputError(
+                f"cluster has {len(labels):,} rows, but the data have {len(rows.index):,}."
+            )
+        codes = cluster_codes(source_name("cluster", source), labels)
+        if (count := codes.max() + 1) <= data["X"].shape[1]:
+            warn(
+                f"There are only {count} clusters for {data['X'].shape[1]} coefficients, so their "
+                "sandwich errors may be far too small, or mere rounding error."
+            )
+        return codes
+
+    def implied_params(self) -> dict[str, Any]:
+        implied: Any = {name: np.asarray(value) for name, value in self.specification.held.items()}
+        for nu in (self.specification.tails or {}).values():
+            implied["effects_nu"] = dict.fromkeys(self.design.effects, np.asarray(nu))
+        return implied
+
+    def fit(self) -> Result[Self]:
+        methods.warn_if_inconsistent(self.specification.method, self.template.objective)
+        fitted = self.problem(self.data).fit()
+        if needs_other_time_unit(fitted):
+            return self.redesigned(dependence.in_usual_gaps(self.design)).fit()
+        return Result(self, fitted)
+
+    @property
+    def of_matrices(self) -> bool:
+        return self.design.encoders["X"].formula.text == MATRIX_FORMULA
+
+    def fixed(self) -> dict[str, float]:
+        """What `fixed` holds, by path."""
+        values = self.names.read("fixed", self.options.fixed)
+        return {self.names.paths[i]: values[i] for i in np.flatnonzero(~np.isnan(values))}
+
+    def lasting_options(self) -> Options:
+        """Those that still apply under other formulas."""
+        return replace(self.options, start=None, fixed=self.fixed())
+
+    def reformulated(
+        self,
+        formulas: Mapping[str, Any],
+        scope: Mapping[str, Any],
+        options: Options,
+        correlation: Correlation | None = None,
+    ) -> Self:
+        """This model with other formulas, on the same rows."""
+        specification = self.specification
+        specification = replace(specification, formulas={**specification.formulas, **formulas})
+        design = self.design.reformulated(specification.texts(), scope, correlation)
+        design = shifts.with_shifts(design, design.shifts) if design.shifts else design
+        return type(self)(specification, design, options)
+
+    def redesigned(self, design: Design) -> Self:
+        """This model with other rows or shifts."""
+        return type(self)(self.specification, design, self.options)
+
+    def by_reml(self, data: Any) -> Problem:
+        """This model's problem if it is by REML, or else the same by REML."""
+        if self.specification.method == "reml":
+            return self.problem(data)
+        return self.by("reml", Options(self.options.start, self.options.fixed)).problem(data)
+
+    def by(self, method: methods.Method, options: Options) -> Self:
+        """This model by another method."""
+        return type(self)(replace(self.specification, method=method), self.design, options)

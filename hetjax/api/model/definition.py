@@ -1,0 +1,257 @@
+"""What lies behind a `Model` and a `Fit`: the model's definition, and the result of fitting it.
+
+Users see neither. Their members need no underscores, so the rest of `api` reads these and not the
+public objects.
+"""
+
+import copy
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, Self, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from hetjax.api.model import arrays
+from hetjax.api.model.options import Options, choose_solver, combine
+from hetjax.design.build import cluster_codes
+from hetjax.design.data.table import as_column
+from hetjax.engine.latent.marginal import Marginal
+from hetjax.engine.objective import Objective
+from hetjax.engine.parameters.constraints import Constraint
+from hetjax.engine.parameters.space import Space, written_order
+from hetjax.engine.runtime.compiled import call, effort_for, is_traced, jit_is_disabled
+from hetjax.engine.solvers.estimate import Settings
+from hetjax.errors import InputError, suggestion
+from hetjax.inference.names import Names
+from hetjax.inference.problem import Fitted, Problem, require_expected
+from hetjax.models.custom import Custom, Functions
+
+
+class Definition:
+    """An objective with the names of its parameters, its data and the options for fitting it. This
+    class is for a user's own likelihood, and takes the arguments of `Model`.
+
+    Attributes:
+        objective: Before any option. That of the `template` has them.
+        rule: How latent values are integrated out, unless by Laplace's method.
+    """
+
+    _default_information = "observed"
+    _structured = False
+    rule: Any = None
+
+    def __init__(self, loglik: Any, init: Any, constraints: Any, simulate: Any) -> None:
+        if not callable(loglik) or not (simulate is None or callable(simulate)):
+            raise InputError(
+                "loglik(params, data) and simulate(key, params, data) must be functions."
+            )
+        init = arrays.as_params("init", init)
+        keys = [path for path, _ in written_order(init)]
+        space = Space.of(init, _leaf_constraints(keys, constraints))
+        self.objective: Objective = Custom(space, Functions(loglik, simulate))
+        self.names = Names(space, keys)
+        self.rule = loglik.rule if isinstance(loglik, Marginal) else None
+        leaves = jax.tree.leaves(init)
+        self.init = self.names.read("init", {k: leaves[i] for k, i in written_order(init)})
+        for path in np.array(self.names.paths)[np.isnan(self.init)]:
+            raise InputError(f"init gives {str(path)!r} no value.")
+        space.pinned(self.init, space.held, self.names.paths)
+        self.data: Any = None
+        self.options = Options()
+
+    # What differs between kinds of model
+
+    def _pinned(self, values: np.ndarray, held: np.ndarray) -> Objective:
+        """The objective, started at `values` and with some of them held."""
+        values = np.where(np.isnan(values), self.init, values)
+        space = self.objective.space.pinned(values, held, self.names.paths)
+        return self.objective.with_space(space)
+
+    def merged(self, data: Any) -> Any:
+        """The data for a pure call."""
+        if data is None:
+            return self.data
+        data = arrays.as_data(data)
+        return data if self.data is None else self.objective.with_response(self.data, data)
+
+    def on(self, data: Any) -> Self:
+        """This model with other data of its own."""
+        model = self._copy()
+        model.data = jax.tree.map(np.array, self.merged(data))
+        return model
+
+    def responses(self, responses: Any) -> Any:
+        """A stack of data sets for `refit`, checked."""
+        stack = jax.tree.map(np.asarray, arrays.as_data(responses))
+        counts = {leaf.shape[:1] for leaf in jax.tree.leaves(stack)}
+        if len(counts) != 1 or counts & {(), (0,)}:
+            raise InputError(
+                "Every array to refit needs the same first axis, one entry a replicate."
+            )
+        one = self.merged(jax.tree.map(lambda leaf: leaf[0], stack))
+        if jax.tree.map(np.ndim, one) != jax.tree.map(np.ndim, self.data):
+            raise InputError(
+                "Each replicate must have the form of the data, "
+                f"{jax.tree.map(np.shape, self.data)}; got {jax.tree.map(np.shape, one)}."
+            )
+        return stack
+
+    def units(self, data: Any) -> int | None:
+        """How many independent terms the likelihood has; None if it comes as one number."""
+        objective = self.template.objective
+        shape = call_shape(objective.terms, objective.space.start, data)
+        return shape[0] if shape else None
+
+    def clusters(self, cluster: Any, data: Any) -> np.ndarray | None:
+        """Codes for sandwich errors; None if every unit is its own cluster."""
+        units = self.units(data)
+        if units is None:
+            raise InputError("Sandwich errors need loglik to return one term per independent unit.")
+        if cluster is None:
+            return None
+        if isinstance(cluster, str):
+            keys = list(data) if isinstance(data, dict) else []
+            if cluster not in keys:
+                raise InputError(f"The data have no entry {cluster!r}. {suggestion(cluster, keys)}")
+            cluster = data[cluster]
+        labels = as_column(cluster, "cluster")
+        if len(labels) != units:
+            raise InputError(f"cluster has {len(labels):,} labels, but loglik has {units:,} terms.")
+        return cluster_codes("cluster", labels)
+
+    def implied_params(self) -> dict[str, Any]:
+        """Entries that the pure functions' `params` may leave out."""
+        return {}
+
+    def fit(self) -> "Result[Self]":
+        """Maximise the objective on its own data."""
+        fitted = self.problem(self.data).fit()
+        if not fitted.converged and isinstance(fitted.problem.objective, Custom):
+            fitted.problem.objective.call_directly(fitted.optimum.x, self.data)
+        return Result(self, fitted)
+
+    # Shared machinery
+
+    def _with_held(
+        self, implied: np.ndarray, values: np.ndarray, held: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`values` and `held`, with the values that a family holds; NaN marks the others."""
+        given = ~np.isnan(implied)
+        for index in np.flatnonzero(given & held & (values != implied)):
+            raise InputError(
+                f"fixed gives {self.names.paths[index]} = {values[index]:g}, but the family has "
+                f"{implied[index]:g}."
+            )
+        return np.where(given, implied, values), held | given
+
+    def _copy(self) -> Self:
+        model = copy.copy(self)
+        model.__dict__.pop("template", None)
+        return model
+
+    def configured(self, options: Options) -> Self:
+        if options.is_empty:
+            return self
+        model = self._copy()
+        model.options = self.options.updated(options)
+        model.template  # noqa: B018  (reads the options now, so that errors and copies are timely)
+        return model
+
+    @functools.cached_property
+    def template(self) -> Problem:
+        """The problem that the options describe, without data."""
+        options, names = self.options, self.names
+        start, fixed = names.read("start", options.start), names.read("fixed", options.fixed)
+        objective = self._pinned(*combine(start, fixed))
+        solver = choose_solver(options.solver, objective, self._structured)
+        if solver == "fisher":
+            require_expected(objective, 'solver="fisher"')
+        problem = Problem(objective, {}, Settings(solver, self._default_information), names)
+        return problem.with_information(options.information or self._default_information, None)
+
+    def problem(self, data: Any) -> Problem:
+        template = self.template
+        problem = Problem(template.objective, data, template.settings, template.names)
+        if template.settings.information != "sandwich":
+            return problem
+        return problem.with_information("sandwich", self.clusters(self.options.cluster, data))
+
+    def checked(self, params: Any) -> Any:
+        """`params` as arrays of the right shapes."""
+        space = self.objective.space
+        template = space.unflatten(np.zeros(space.size))
+        params = {**self.implied_params(), **arrays.as_params("params", params)}
+        if jax.tree.map(np.shape, params) != jax.tree.map(np.shape, template):
+            raise InputError(
+                f"params must have the shapes {jax.tree.map(np.shape, template)}; got "
+                f"{jax.tree.map(np.shape, params)}."
+            )
+        return params
+
+    def evaluate(self, function: Callable[..., Any], args: tuple[Any, ...], data: Any) -> Any:
+        objective = self.template.objective
+        if is_traced((args, data)):
+            return function(objective.for_batch(data, ()), *args, data)
+        data = objective.padded(data)
+        return call(function, objective, *args, data, effort=effort_for(data, 1))
+
+
+D = TypeVar("D", bound=Definition, covariant=True)
+
+
+@dataclass(frozen=True)
+class Result(Generic[D]):
+    """A definition and its estimates."""
+
+    definition: D
+    fitted: Fitted
+
+    def with_errors(self, information: str | None, cluster: Any) -> Fitted:
+        """The estimates with the standard errors that these arguments ask for."""
+        if information is None and cluster is None:
+            return self.fitted
+        model = self.definition
+        options = model.options.updated(Options(information=information, cluster=cluster))
+        sandwich = options.information == "sandwich"
+        codes = model.clusters(options.cluster, model.data) if sandwich else None
+        return self.fitted.with_information(options.information, codes)
+
+
+def result_of(fit: Any) -> Any:
+    """The `Result` behind a fit that a user passed."""
+    if not isinstance(result := getattr(fit, "_result", None), Result):
+        raise InputError(f"Expected a fit; got {type(fit).__name__}.")
+    return result
+
+
+def call_shape(function: Callable[..., Array], *args: Any) -> tuple[int, ...]:
+    """The shape of a function's result in 64-bit mode, without computing it."""
+    with jax.enable_x64(True):
+        if jit_is_disabled():  # the function may now need numbers
+            return tuple(function(*jax.tree.map(jax.numpy.asarray, args)).shape)
+        return tuple(jax.eval_shape(lambda *args: function(*args), *args).shape)
+
+
+def _leaf_constraints(keys: list[str], constraints: Mapping[str, Any] | None) -> list[Constraint]:
+    """A constraint for each leaf. One given for a branch applies to all of its leaves."""
+    chosen = dict.fromkeys(keys, Constraint())
+    pending = list((constraints or {}).items())
+    for name, constraint in pending:
+        if isinstance(constraint, Mapping):
+            pending += [(f"{name}.{key}", inner) for key, inner in constraint.items()]
+            continue
+        below = [key for key in keys if key == name or key.startswith(f"{name}.")]
+        if not below:
+            raise InputError(
+                f"constraints names {name!r}, which is not in init. {suggestion(name, keys)}"
+            )
+        if not isinstance(constraint, Constraint):
+            raise InputError(
+                f"The constraint on {name!r} must be hj.positive, hj.interval(lo, hi) or "
+                f"hj.covariance; got {constraint!r}."
+            )
+        chosen |= dict.fromkeys(below, constraint)
+    return list(chosen.values())

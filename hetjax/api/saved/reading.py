@@ -1,0 +1,114 @@
+"""Making a fit again from its record of plain data."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetjax.api.fits.base import Fit
+from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.formula.model import formula_fit
+from hetjax.api.formula.result import FormulaResult
+from hetjax.api.formula.specification import Specification
+from hetjax.api.model.definition import Result
+from hetjax.api.model.options import Options
+from hetjax.api.saved import archive, designs
+from hetjax.api.saved.writing import SETTINGS, family_record
+from hetjax.api.volatility.definition import VolatilityDefinition
+from hetjax.api.volatility.fit import volatility_fit
+from hetjax.engine.objective import Objective
+from hetjax.engine.solvers.estimate import Optimum
+from hetjax.engine.status import STATUSES
+from hetjax.errors import InputError, listing
+from hetjax.families.binomial import BINOMIAL
+from hetjax.families.density import Density
+from hetjax.families.family import Family, resolve
+from hetjax.families.links import SCALE_LINKS
+from hetjax.inference.problem import Fitted
+from hetjax.models.restricted.stably_adjusted import Stages
+
+
+def _from_setting(stored: Any) -> Any:
+    return SETTINGS[stored[0]](**stored[1]) if isinstance(stored, tuple) else stored
+
+
+def _density(stored: Mapping[str, Any], given: Family | None) -> Density:
+    name, links = stored["name"], stored["links"]
+    if given is None and not stored["built_in"]:
+        raise InputError(
+            f"The fit has your own family, {name!r}, and a file holds no code. Pass it to hj.load "
+            "as family=."
+        )
+    if given is None:
+        return BINOMIAL[links["mu"]] if name == "binomial" else resolve(name)[0]
+    own = family_record(*resolve(given))
+    if any(own[key] != stored[key] for key in ("built_in", "links", "held")) or (
+        own["built_in"] and own["name"] != name
+    ):
+        raise InputError(f"family is {given!r}, but the fit's was {name!r}, with links {links}.")
+    return resolve(given)[0]
+
+
+def _formula_model(
+    stored: Mapping[str, Any], density: Density, functions: Any
+) -> FormulaDefinition:
+    scope = designs.scope_from(stored["design"], functions)
+    design = designs.restore(stored["design"], scope, density.discrete)
+    specification = Specification(
+        stored["formulas"],
+        density,
+        stored["family"]["held"],
+        SCALE_LINKS[stored["scale_link"]],
+        _from_setting(stored["method"]),
+        design.sources,
+        stored["effects"],
+        _from_setting(stored["integrate"]),
+        stored["laplace_by_default"],
+    )
+    last = [step["formulas"] for step in stored["design"]["steps"] if "formulas" in step][-1]
+    if specification.texts() != last:  # only those were vetted
+        raise ValueError("its formulas disagree")
+    return FormulaDefinition(specification, design, Options(**stored["options"]))
+
+
+def _value(objective: Objective, x: Any, data: Any) -> Any:
+    return objective.value(x, objective.prepare(data))
+
+
+def _restored(stored: Mapping[str, Any], family: Family | None, functions: Any) -> Fit:
+    density = _density(stored["family"], family)
+    model: FormulaDefinition | VolatilityDefinition
+    if stored["kind"] == "volatility":
+        returns = pd.Series(stored["returns"], stored["index"])
+        options = Options(**stored["options"])
+        model = VolatilityDefinition(returns, density, stored["family"]["held"], options)
+    else:
+        model = _formula_model(stored, density, functions)
+    if list(model.names.paths) != stored["paths"]:
+        raise InputError(f"The formulas no longer give the parameters {listing(stored['paths'])}.")
+    end = Optimum(**stored["optimum"])
+    status, stages = np.asarray(STATUSES.index(end.status)), end.stages and Stages(**end.stages)
+    fitted = Fitted(model.problem(model.data), end._replace(status=status, stages=stages))
+    if not density.built_in and fitted.converged:
+        value = fitted.problem.run(_value, end.x)
+        if not np.isclose(value, end.loglik, rtol=1e-8, atol=1e-6):
+            raise InputError(
+                f"family gives a log-likelihood of {value:.6g} at the saved estimates, not "
+                f"{end.loglik:.6g}, so it is not the one that was fitted."
+            )
+    if isinstance(model, VolatilityDefinition):
+        return volatility_fit(Result(model, fitted))
+    return formula_fit(FormulaResult(model, fitted, stored["stepwise"]))
+
+
+def load(path: str | os.PathLike[str], family: Family | None, functions: Mapping[str, Any]) -> Fit:
+    """The fit in a file."""
+    stored = archive.unpack(archive.as_path(path).read_bytes(), str(path))
+    try:
+        return _restored(stored, family, functions)
+    except InputError:
+        raise
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{str(path)!r} does not hold a whole fit: {error!r}") from error

@@ -1,0 +1,102 @@
+"""Writing a fit as a record of plain data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.formula.methods import ModifiedProfile, PartialLaplace
+from hetjax.api.model.definition import Result
+from hetjax.api.saved import archive, designs
+from hetjax.api.volatility.definition import VolatilityDefinition
+from hetjax.design.data.rows import as_source
+from hetjax.engine.latent.points import Importance, Quadrature
+from hetjax.engine.status import STATUSES
+from hetjax.errors import InputError
+from hetjax.families.density import Density
+from hetjax.files import write_whole
+
+SETTINGS = {
+    "modified_profile": ModifiedProfile,
+    "partial_laplace": PartialLaplace,
+    "quadrature": Quadrature,
+    "importance": Importance,
+}
+
+
+def _setting(value: Any) -> Any:
+    """A method or a rule of integration, as its name and its arguments."""
+    names = [name for name, kind in SETTINGS.items() if isinstance(value, kind)]
+    return (names[0], asdict(value)) if names else value
+
+
+def family_record(density: Density, held: Mapping[str, float]) -> dict[str, Any]:
+    links = {parameter.name: parameter.link.name for parameter in density.parameters}
+    return {"name": density.name, "built_in": density.built_in, "links": links, "held": held}
+
+
+def _options(fit: Result[Any]) -> dict[str, Any]:
+    options, names = fit.definition.options, fit.definition.names
+    stored: dict[str, Any] = {}
+    for role in ("start", "fixed"):
+        values = names.read(role, getattr(options, role))
+        stored[role] = {
+            names.paths[i]: values[i] for i in np.flatnonzero(~np.isnan(values))
+        } or None
+    return stored | {
+        "solver": options.solver if isinstance(options.solver, str) else None,
+        "information": options.information,
+        "cluster": None if options.cluster is None else as_source("cluster", options.cluster),
+    }
+
+
+def _record(fit: Result[Any], columns: Sequence[str]) -> dict[str, Any]:
+    model, end, options = fit.definition, fit.fitted.optimum, _options(fit)
+    optimum = end._replace(status=STATUSES[end.status], stages=end.stages and end.stages._asdict())
+    record = {
+        "options": options,
+        "paths": list(fit.definition.names.paths),
+        "optimum": optimum._asdict(),
+    }
+    if isinstance(model, VolatilityDefinition):
+        if columns:
+            raise InputError("A volatility fit has no columns to keep.")
+        own = {"family": family_record(model.density, model.held), "index": model.index}
+        return record | own | {"kind": "volatility", "returns": model.data["y"]}
+    if not isinstance(model, FormulaDefinition):
+        raise InputError(
+            "Only formula and volatility fits can be saved, since a file holds no code. Keep "
+            "fit.params, and pass them as start to fit your likelihood again."
+        )
+    given, cluster = model.specification, options["cluster"]
+    return record | {
+        "kind": "formula",
+        "family": family_record(given.density, given.held),
+        "formulas": given.formulas,
+        "scale_link": given.scale_link.name,
+        "method": _setting(given.method),
+        "integrate": _setting(given.rule),
+        "laplace_by_default": given.laplace_by_default,
+        "effects": given.tails,
+        "design": designs.record(model.design, [*columns, *[cluster] * isinstance(cluster, str)]),
+        "stepwise": fit.steps,  # type: ignore[attr-defined]
+    }
+
+
+def save(fit: Result[Any], path: Any, columns: str | Sequence[str]) -> None:
+    """Write a fit, once it is known that its design can be made again from what is written."""
+    path = archive.as_path(path)
+    content = archive.pack(_record(fit, [columns] if isinstance(columns, str) else columns))
+    stored = archive.unpack(content, str(path))
+    if isinstance(fit.definition, FormulaDefinition):
+        designs.needed(stored["design"])
+        scope, density = (
+            designs.scope_of(fit.definition.design),
+            fit.definition.specification.density,
+        )
+        designs.restore(stored["design"], scope, density.discrete)
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"path must name a file in a folder that exists; got {str(path)!r}.")
+    write_whole(path, content)

@@ -1,0 +1,1 @@
+"""`hj.volatility`: stochastic volatility, its model and its fit."""
