@@ -1,4 +1,4 @@
-"""What an objective may offer beyond its value. A model inherits the classes that it needs.
+"""Optional capabilities of an objective, as mixins. A model inherits those that it needs.
 
 The first three have defaults that suit any model, so `Objective` has them. The engine and inference
 ask whether a model has each of the others.
@@ -23,8 +23,9 @@ MONTE_CARLO_DRAWS = 100
 
 
 Maximiser = Callable[..., Any]
-"""`maximise(objective, work, most=None)` gives the `Solution` of a search of at most that many
-steps a run, with its derivatives. It is a pytree, since its limit on steps may be traced."""
+"""`maximise(objective, work, most=None)` gives the `Solution`, with its derivatives, after at most
+`most` steps per run. It is a pytree, since its limit on steps may be traced.
+"""
 
 
 class Padding:
@@ -50,13 +51,14 @@ class Padding:
         return data
 
     def generic(self, data: Any) -> tuple[Any, np.ndarray]:
-        """The same model in the form whose compiled code all of its kind share: with columns of
-        zeros up to a standard width, with no names, and with its options as numbers. And where
-        each of its own coordinates lies in that form. Host only."""
+        """The generic form of the model, whose compiled code all models of its kind share, and the
+        position of each coordinate in it. That form has columns of zeros up to a standard width, no
+        names, and its options as numbers. Host only.
+        """
         return self, np.arange(self.space.size)
 
     def generic_data(self, generic: Any, data: Any) -> Any:
-        """`data` for that `generic` form, padded."""
+        """`data` padded for the objective's `generic` form."""
         return self.padded(data)
 
     def padded_responses(self, responses: Any, data: Any) -> Any:
@@ -64,18 +66,18 @@ class Padding:
         return responses
 
     def unpadded(self, response: Any, data: Any) -> Any:
-        """A response, or a stack of them, drawn for the `padded` form of `data`, cut back."""
+        """A response, or a stack of them, drawn for padded `data`, with the padding removed."""
         return response
 
 
 class SearchHints:
-    """What helps a solver on its way."""
+    """Hints for the solver: step limits, units and the preferred method."""
 
     space: Space
 
     @property
     def noisy(self) -> bool:
-        """As in `newton.Limits`."""
+        """Whether rounding error may swamp the objective as a parameter runs to infinity."""
         return False
 
     @property
@@ -107,7 +109,6 @@ class Simulation:
 
     @property
     def can_simulate(self) -> bool:
-        """Whether `simulate` exists."""
         return False
 
     def simulate(self, key: Array, params: Any, data: Any) -> Any:
@@ -136,7 +137,7 @@ class Simulation:
 
 
 class Sandwich(ABC):
-    """Independent units, for sandwich standard errors."""
+    """Scores by independent unit or cluster, for sandwich standard errors."""
 
     @abstractmethod
     def scores(self, x: Array, work: Any) -> Array:
@@ -148,7 +149,7 @@ class Sandwich(ABC):
 
     @abstractmethod
     def cluster_codes(self, data: Any) -> np.ndarray | None:
-        """The codes that `clustered` attached."""
+        """The cluster codes that `clustered` attached, if any."""
 
     @abstractmethod
     def clustered(self, data: Any, codes: np.ndarray | None) -> tuple[Self, Any]:
@@ -164,11 +165,12 @@ class Staged(ABC):
 
     @abstractmethod
     def solution(self, work: Any, maximise: Maximiser) -> Any:
-        """Such an estimate. It must work both traced and on the host, by `control_flow` and
-        `call_or_trace`."""
+        """The staged or constrained estimate. It must work both traced and on the host, by
+        `control_flow` and `call_or_trace`.
+        """
 
     def determined(self, x: Array, work: Any) -> Array | None:
-        """The values that a constraint leaves no freedom at `x`; None if there is no constraint."""
+        """Which values a constraint fixes at `x`; None if there is no constraint."""
         return None
 
 
@@ -192,7 +194,7 @@ class Switching(ABC):
 
 
 class ImportanceSampling(ABC):
-    """Latent values that can be drawn, to check Laplace's method by."""
+    """Importance sampling of the latent values, to check Laplace's approximation."""
 
     @abstractmethod
     def draws(self, rule: Any, sets: Any, data: Any) -> Any:
@@ -208,8 +210,9 @@ class Degeneracy:
     """Checks for a likelihood that has no maximum."""
 
     def vanished(self, x: Array, work: Any) -> Array | None:
-        """Coordinates so far out that a variance they set is nothing beside the others; None if
-        the likelihood could not stay finite there."""
+        """The coordinates so far out that a variance they set is negligible beside the others; None
+        if the likelihood could not stay finite there.
+        """
         return None
 
     def collapsed(self, x: Array, work: Any, failed: Array) -> Array:
@@ -218,26 +221,25 @@ class Degeneracy:
         return jnp.asarray(False)
 
     def separated(self, x: Array, work: Any) -> Array | None:
-        """Whether it was instead driving some probabilities to one; None if it could not."""
+        """Whether `x` shows separation: probabilities driven to one. None if that cannot occur."""
         return None
 
 
 class Advice:
-    """What only the model can tell its user."""
+    """Model-specific wording for warnings, and model-specific advice on priors."""
 
     def trouble(self, optimum: Any, params: Any, data: Any) -> str | None:
-        """What is wrong with a fit, in place of the usual words for its status."""
+        """A message on what is wrong with a fit, to replace the usual one for its status."""
         return None
 
     def at_boundary(self, params: Any, stuck: np.ndarray) -> tuple[str, list[int]] | None:
-        """What it means that some parameters are `stuck` at an edge, and which those are."""
+        """A message on the parameters `stuck` at a boundary, and their positions."""
         return None
 
     def default_priors(self, data: Any) -> dict[int, Any]:
-        """By flat position, priors that suit the data better than those of the parameters'
-        ranges."""
+        """Data-based priors by flat position, to replace the defaults for each range."""
         return {}
 
     def needs_upper_limit(self, data: Any) -> tuple[int, str] | None:
-        """A parameter whose prior must have one for a proper posterior, and the reason."""
+        """A parameter whose prior needs an upper limit for a proper posterior, and the reason."""
         return None

@@ -32,7 +32,7 @@ class Expansion(NamedTuple):
 def plain_expansion(
     function: Callable[[Array], Array], x: Array, kinds: tuple[str, ...], in_turn: bool = False
 ) -> Expansion:
-    """By plain autodiff, with observed information if that is among `kinds`."""
+    """Value and gradient by plain autodiff, and observed information if it is among `kinds`."""
     (value, gradient), linear = jax.linearize(jax.value_and_grad(function), x)
     if "observed" not in kinds:
         return Expansion(value, gradient, {})
@@ -49,7 +49,7 @@ def along_axes(linear: Callable[[Any], Any], size: int, in_turn: bool) -> Any:
 
 
 class Starts(NamedTuple):
-    """Where to search for the highest local maximum.
+    """Starting points for a multi-start search for the highest local maximum.
 
     Attributes:
         at: The coordinates of a start, by its number, which may be traced.
@@ -78,7 +78,7 @@ class Objective(Padding, SearchHints, Simulation, ABC):
     space: Space
 
     informations: ClassVar[tuple[str, ...]] = ("expected", "observed", "sandwich")
-    """What its standard errors can come from."""
+    """The kinds of information that standard errors can come from."""
 
     unprofiled: ClassVar[tuple[str, ...]] = ()
     """The entries of `params` whose estimates are not where this objective peaks."""
@@ -90,7 +90,7 @@ class Objective(Padding, SearchHints, Simulation, ABC):
 
     @property
     def standing(self) -> np.ndarray | None:
-        """The coordinates whose standard errors stand if the objective is flat only in others."""
+        """The coordinates that keep their standard errors if only others are on a ridge."""
         return None
 
     def with_space(self, space: Space) -> Self:
@@ -114,7 +114,7 @@ class Objective(Padding, SearchHints, Simulation, ABC):
         return jnp.sum(self.terms(x, work))
 
     def degrees_of_freedom(self, data: Any) -> np.ndarray:
-        """For each parameter, those of its Wald statistic; infinite for a normal reference."""
+        """Each parameter's degrees of freedom for Wald tests; infinite for a normal reference."""
         return np.full(self.space.size, np.inf)
 
     def expand(self, x: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
@@ -136,10 +136,11 @@ class Objective(Padding, SearchHints, Simulation, ABC):
 
     @property
     def expected_route(self) -> str | None:
-        """How expected information is had: "direct" if about as cheaply as a gradient, else
-        "switched", "exact", "quadrature" or "monte_carlo"; None if it cannot be."""
+        """How expected information is computed: "direct" if about as cheaply as a gradient, else
+        "switched", "exact", "quadrature" or "monte_carlo"; None if it cannot be.
+        """
         return "monte_carlo" if self.can_simulate else None
 
     def starts(self, work: Any) -> Starts:
-        """Where to search from. The engine overrides these wherever the user gave a value."""
+        """The starting points. The engine overrides them wherever the user gave a value."""
         return Starts(lambda _: jnp.asarray(self.space.start))

@@ -1,4 +1,4 @@
-"""How a fit ended, as a value that survives compilation."""
+"""Convergence status codes. They are integers, so that compiled code can return them."""
 
 from enum import IntEnum
 from typing import Any

@@ -101,4 +101,4 @@ BINOMIAL = {
         ),
     ]
 }
-"""By link."""
+"""The binomial density for each link, by the link's name."""

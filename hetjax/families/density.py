@@ -1,4 +1,4 @@
-"""The record that describes a family to the models."""
+"""`Density`: the record that gives the models a family's log-density, sampler and links."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class Parameter:
 
     @property
     def constraint(self) -> Constraint:
-        """Its range when it is one number for all rows."""
+        """The parameter's range when it is one number for all rows."""
         return self.reciprocal or self.link.range
 
     def argument(self, value: Any) -> Array:
@@ -66,7 +66,7 @@ class Support(NamedTuple):
 
     Attributes:
         holds: `holds(y, row)`, for NumPy or JAX arrays.
-        requirement: The same in words.
+        requirement: That condition in words.
         discrete: Whether the density is a probability, which a fit can drive to one.
     """
 
@@ -110,7 +110,7 @@ class Density:
         outlier_weight: For the same, `outlier_weight(y, values)` is a row's expected precision.
         built_in: Whether the package defines it, and not a user.
         constant: `constant(y, row)` is the part of the log-density that no parameter changes.
-        support: If not every response is possible.
+        support: The responses that it allows, if not all are possible.
         moments: `moments(values)` gives the response's mean and variance.
         fitting: `fitting(y, row, prior)` is the predictor that fits one row best, once `prior` is
             added to each count.
@@ -161,12 +161,11 @@ class Density:
 
     @property
     def discrete(self) -> bool:
-        """As in `Support`."""
+        """Whether the density is a probability, which a fit can drive to one."""
         return self.support is not None and self.support.discrete
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The parameters' names."""
         return tuple(parameter.name for parameter in self.parameters)
 
 

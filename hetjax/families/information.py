@@ -1,4 +1,4 @@
-"""A row's expected information: the mean, over its response, of products of autodiff scores."""
+"""A row's expected (Fisher) information: the mean over y of products of autodiff scores."""
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations_with_replacement

@@ -1,4 +1,4 @@
-"""Links between a linear predictor and the value that a density takes."""
+"""Link functions, between a linear predictor and the value that a density takes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -48,7 +48,7 @@ def _by_name(*links: Link) -> dict[str, Link]:
 
 
 def _exp(x: Any) -> Any:
-    """This and `_log` leave NumPy arrays to NumPy, where JAX would first compile."""
+    """exp, by NumPy for NumPy arrays, for which JAX would first compile. `_log` does the same."""
     with np.errstate(all="ignore"):
         return np.exp(x) if isinstance(x, np.ndarray) else jnp.exp(x)
 
@@ -78,7 +78,7 @@ SCALE_LINKS = _by_name(
     _power("variance", 2.0),
     _power("precision", -2.0),
 )
-"""Densities take log sigma, so that is what these links invert to."""
+"""The links of a scale model. Densities take log sigma, so that is what these invert to."""
 
 LOG_OF_RECIPROCAL = Link("log", lambda eta: _exp(-eta), lambda value: -_log(value), True)
 """The log link for a parameter whose density takes its reciprocal."""

@@ -23,7 +23,7 @@ from hetjax.families.student_t import STUDENT_T
 
 
 def _slant(y: Array, values: Values, more: int) -> Array:
-    """log F on nu + `more` degrees of freedom."""
+    """The log of the skewing factor F, on nu + `more` degrees of freedom."""
     z, tail = (y - values["mu"]) * jnp.exp(-values["sigma"]), values["nu"]
     x = values["alpha"] * z * jnp.sqrt((1 + more * tail) / (1 + tail * z * z))
     return jnp.vectorize(log_t_cdf)(x, tail / (1 + more * tail))
@@ -49,7 +49,7 @@ def _sample(key: Array, values: Values) -> Array:
 
 
 def _mean(values: Values) -> Array:
-    """NaN for nu <= 1."""
+    """The mean of the skew t; NaN for nu <= 1."""
     tail = jnp.where(values["nu"] < 1, values["nu"], jnp.nan)
     size = jnp.sqrt(2 / np.pi / (1 - tail)) * jnp.exp(-log_gamma_half_ratio(2 * tail / (1 - tail)))
     return values["mu"] + jnp.exp(values["sigma"]) * _lean(values) * size

@@ -32,13 +32,14 @@ def concave_kernel(tail: Array, square: Array) -> Array:
 
 
 def guide(y: Array, values: Values) -> Array:
-    """As in `Density`."""
+    """A stand-in for the t's log-density that is concave in the location."""
     return -values["sigma"] - concave_kernel(values["nu"], squared_distance(y, values))
 
 
 def pair(key: Array, tail: Array) -> tuple[Array, Array]:
-    """Two standard variates that share their w, by Bailey's (1994) polar method in the form that
-    needs no rejection."""
+    """Two standard t variates that share their w, by Bailey's (1994) polar method in the form that
+    needs no rejection.
+    """
     radial, angular = jax.random.uniform(key, (2,))
     square = -2 * jnp.log1p(-radial)
     square = jnp.where(tail > 0, jnp.expm1(tail * square) / jnp.where(tail > 0, tail, 1.0), square)
@@ -51,7 +52,7 @@ def _sample(key: Array, values: Values) -> Array:
 
 
 def nodes(logpdf: Any, values: Values, unit: Any = 1.0) -> tuple[Array, Array]:
-    """Those of a location-scale density whose finest feature is `unit` sigmas wide.
+    """Quadrature nodes and weights for a location-scale density with features `unit` sigmas wide.
 
     The sinh-sinh rule reaches z = 1e50, which the tails need when nu is well below one.
     """
@@ -78,7 +79,7 @@ def _mixing(values: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def outlier_weight(y: Array, values: Values) -> Array:
-    """As in `Density`."""
+    """A row's expected precision given y: (nu + 1) / (nu + ((y - mu) / sigma)^2)."""
     return (1 + values["nu"]) / (1 + values["nu"] * squared_distance(y, values))
 
 

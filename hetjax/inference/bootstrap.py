@@ -1,4 +1,4 @@
-"""Simulating from a fit, refitting in bulk, and the parametric bootstrap that joins the two."""
+"""Simulation from a fit, refits in bulk, and parametric bootstrap intervals."""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import Any

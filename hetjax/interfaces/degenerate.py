@@ -1,4 +1,4 @@
-"""Recognising an endless search: some row's sigma goes to zero, or its probability to one."""
+"""Detecting an unbounded likelihood (some sigma goes to zero) and complete separation."""
 
 import math
 from collections.abc import Mapping
@@ -48,7 +48,7 @@ def _low(values: Values, row: Mapping[str, Array]) -> Array:
 def has_collapsed(
     density: Density, values: Values, row: Mapping[str, Array], failed: Array
 ) -> Array:
-    """Whether the search ended at rounding level, or `failed` on its way there."""
+    """Whether some sigma ended at rounding level, or the search `failed` on its way there."""
     log_sigma, used = values["sigma"], row["used"]
     vanished = jnp.any(used & (jnp.exp(log_sigma) < rounding_floor(density, row)))
     return vanished | (failed & jnp.any(_low(values, row)))

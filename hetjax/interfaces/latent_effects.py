@@ -1,4 +1,4 @@
-"""Mixed models whose random effects are integrated out numerically."""
+"""The interface of generalised mixed models, whose random effects are integrated numerically."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ class Mode(NamedTuple):
     """The standardised effects at their mode. All but the last are lists by factor.
 
     Attributes:
-        roots: Of the covariances, in the solver's basis.
+        roots: Square roots of the covariances, in the solver's basis.
         weights: Each level's expected precision; None for normal effects.
         second: The second derivatives of each row's log-density.
     """
@@ -54,7 +54,7 @@ class LatentEffects(RandomEffects):
 
     @abstractmethod
     def conditional_mode(self, work: Any, x: Array) -> Mode:
-        """That of the effects given the data."""
+        """The mode of the effects given the data."""
 
     @abstractmethod
     def level_precisions(self, x: Array, data: Any) -> list[Array]:

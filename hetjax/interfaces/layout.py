@@ -1,4 +1,4 @@
-"""A mixed model's groups and series: as the data give them, and padded for compiled code."""
+"""The grouping and series structure of a mixed model, as given and padded for compiled code."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ class Structure(NamedTuple):
     Attributes:
         roots: For each factor with a known covariance among levels, a root of it.
         errors: The factors that count as part of the residuals, not of the mean.
-        correlation: That of the residuals in each of the `series`.
+        correlation: The correlation structure of the residuals in each of the `series`.
         covariances: For each factor, the structure of its G; None if it is `Semidefinite`.
     """
 
@@ -58,10 +58,10 @@ class Layout:
 
     Attributes:
         row_mask: False for the rows that are padding.
-        order: As in `Series`, if there are any.
-        whitening: That of correlated residuals, if there are any.
-        codes: Each factor's.
-        levels: Each factor's count.
+        order: The data's rows sorted by series and time; None without series.
+        whitening: The whitening of correlated residuals, if there are any.
+        codes: Each factor's level codes.
+        levels: Each factor's number of levels.
         coarsest_first: The factors that divide the rows into independent groups.
         covariances: For each factor, None or the structure of its G with its number of effects.
         thin: Whether the data are few, and some factor has few levels for its effects, or
@@ -121,8 +121,8 @@ class Layout:
             ),
             tuple(sorted(plain, key=lambda j: (factors[j].levels, factors[j].name))),
             tuple(
-                None if own is None else (own, f.width)
-                for own, f in zip(structure.covariances, factors, strict=True)
+                None if covariance is None else (covariance, f.width)
+                for covariance, f in zip(structure.covariances, factors, strict=True)
             ),
             np.bool_(thin) if thin or not tight else None,
             structure,

@@ -1,4 +1,4 @@
-"""Linear Gaussian models: y ~ N(X beta + offset, V), with V = Z G Z' + R."""
+"""The interface of linear mixed models: y ~ N(X beta + offset, V), with V = Z G Z' + R."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -23,14 +23,14 @@ class WeightedData(NamedTuple):
     """The data in the solver's bases, times the square roots of the weights, a column per row.
 
     Attributes:
-        designs: Each factor's.
+        designs: Each factor's random-effects design.
         rows: The same in the plan's order. The last column is y, less its least squares fit.
         centre: The coordinates of that fit.
         scale: The scale design; if that is constant, its first column alone.
         sums: The cross-products of `rows`, if R is a multiple of a known diagonal matrix.
         row_mask: One for each row that counts, and zero for padding.
         constant: n log 2 pi, less the logs of the weights.
-        whitening: If R is not diagonal. It skips any rows of weight zero.
+        whitening: That of R, or None if R is diagonal. It skips any rows of weight zero.
     """
 
     designs: tuple[Array, ...]
@@ -49,7 +49,7 @@ class Gaussian(ABC):
 
     @abstractmethod
     def as_linear(self, data: Any, layout: Layout | None = None) -> "LinearGaussian":
-        """It in that form, with the same coordinates. A regression can be given a `layout`."""
+        """The `LinearGaussian` form, in the same coordinates. A regression may take a `layout`."""
 
 
 def as_linear_mixed(model: Any, data: Any) -> "LinearGaussian":
@@ -61,10 +61,10 @@ def as_linear_mixed(model: Any, data: Any) -> "LinearGaussian":
 
 @dataclass(frozen=True)
 class LinearGaussian(RandomEffects, Gaussian):
-    """The parts of V, and what tests and scans need of it.
+    """A linear mixed model: the parts of V, and what tests and outlier scans need of it.
 
     Attributes:
-        link: That of the scale.
+        link: The link function of the scale.
         constant_scale: Whether sigma is the same in every row.
     """
 
@@ -99,7 +99,7 @@ class LinearGaussian(RandomEffects, Gaussian):
         return jnp.exp(2 * self.link.inverse(eta))
 
     def errors(self, x: Array, work: WeightedData) -> Whitening:
-        """R, if it is not diagonal."""
+        """The whitening of the residual covariance R at `x`, where R is not diagonal."""
         assert work.whitening is not None
         return work.whitening.at(work.whitening.arguments(self.space, x), self.variance(x, work))
 
@@ -123,6 +123,6 @@ class LinearGaussian(RandomEffects, Gaussian):
         """Whether derivatives in several directions would take too much memory at once."""
 
     def cross(self, rows: OrderedDesigns, weight: Any = None) -> Sums:
-        """The cross-products of some rows."""
+        """The cross-products of some rows, summed by group."""
         plan, widths = self.layout.plan, [constraint.order for constraint, _ in self.varcomps]
         return crossproducts.sums(plan, rows, remainder_width(plan, widths), weight)

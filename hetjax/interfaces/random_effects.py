@@ -1,4 +1,4 @@
-"""What all models with random effects share: their covariance matrices, and padded rows."""
+"""The base class of models with random effects: their covariance matrices, and padded rows."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
@@ -21,10 +21,10 @@ _SMALL_FOOTPRINT = 2**16
 
 @dataclass(frozen=True)
 class RandomEffects(Objective):
-    """`data` is that of a `RowModel`, with a design "Z_<factor>" for each factor.
+    """A mixed model. `data` is that of a `RowModel`, plus a design "Z_<factor>" per factor.
 
     Attributes:
-        factors: Their names.
+        factors: The names of the grouping factors.
         integrated: Under REML, the coefficients that are integrated out; None under ML.
     """
 
@@ -38,7 +38,7 @@ class RandomEffects(Objective):
 
     @property
     def standing(self) -> np.ndarray:
-        """Every G along a ridge gives the rows the same covariance."""
+        """The fixed effects, since every G along a ridge gives the rows the same covariance."""
         return np.arange(self.space.size) < self.space.leaf("coef")[1].stop
 
     @property
@@ -53,28 +53,27 @@ class RandomEffects(Objective):
     @property
     def varcomps(self) -> list[tuple[EffectCovariance, slice]]:
         """Each factor's G, and the place of its parameters in `x`."""
-        found: list[tuple[EffectCovariance, slice]] = []
+        varcomps: list[tuple[EffectCovariance, slice]] = []
         for name, structure in zip(self.factors, self.layout.covariances, strict=True):
             if structure is None:
-                found.append(self.space.leaf("varcomp", name))
+                varcomps.append(self.space.leaf("varcomp", name))
             else:
                 space, part = self.space.branch("varcomp", name)
-                found.append((Structured(*structure, space), part))
-        return found
+                varcomps.append((Structured(*structure, space), part))
+        return varcomps
 
     @property
     def entrywise(self) -> list[tuple[Semidefinite, slice]]:
-        """Those of `varcomps` whose parameters are the entries of G."""
-        return [(own, part) for own, part in self.varcomps if isinstance(own, Semidefinite)]
+        """The `varcomps` whose parameters are the entries of G."""
+        return [(g, part) for g, part in self.varcomps if isinstance(g, Semidefinite)]
 
     def matrices(self, params: Any) -> dict[str, Any]:
         """Each factor's G, at natural parameters."""
         pairs = zip(self.factors, self.varcomps, strict=True)
-        return {name: own.matrix_of(params["varcomp"][name]) for name, (own, _) in pairs}
+        return {name: g.matrix_of(params["varcomp"][name]) for name, (g, _) in pairs}
 
     def linearised(self) -> Self:
-        """This objective with the entries of each `entrywise` G, and not its factor, as
-        coordinates."""
+        """This objective with the entries of each `entrywise` G as coordinates, not its factor."""
         constraints = tuple(
             c.entrywise() if isinstance(c, Semidefinite) else c for c in self.space.constraints
         )
@@ -95,7 +94,7 @@ class RandomEffects(Objective):
     def _renamed(self, data: dict[str, Any]) -> dict[str, Any]:
         """The model's own `data`, keyed by any numbers that its factors now have."""
         pairs = zip(self.layout.structure.factors, self.factors, strict=True)
-        keys = {f"Z_{own.name}": f"Z_{name}" for own, name in pairs}
+        keys = {f"Z_{factor.name}": f"Z_{name}" for factor, name in pairs}
         return {keys.get(key, key): array for key, array in data.items()}
 
     def padded(self, data: Any, batched: bool = False) -> Any:
@@ -141,7 +140,7 @@ def in_basis(basis: Any, design: Array) -> Array:
 
 
 def keys_by_position(key: Array, count: int) -> Array:
-    """Each depends on its position alone, so padding changes no draw."""
+    """`count` random keys. Each depends on its position alone, so padding changes no draw."""
     return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count))
 
 

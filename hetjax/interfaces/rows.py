@@ -34,7 +34,7 @@ from hetjax.families.links import Link
 Row = dict[str, Array]
 
 _LOCATION_COLUMNS, _OTHER_COLUMNS = 12, 6
-"""The fewest that a small single fit's designs are padded to."""
+"""The fewest columns that a small single fit's designs are padded to."""
 
 
 class Predictor(NamedTuple):
@@ -61,7 +61,7 @@ class RowBlock(NamedTuple):
 
 
 STIFFNESS = np.array([1e1, 1e3, 1e5, 1e7, 1e9])
-"""Of the penalties that hold sigma to a floor, from the first search to the last."""
+"""The stiffness of the penalty that holds sigma above its floor, in successive searches."""
 
 
 def shortfall(log_sigma: Array, row: Row) -> Array:
@@ -71,7 +71,7 @@ def shortfall(log_sigma: Array, row: Row) -> Array:
 
 
 def _penalty(log_sigma: Array, row: Row) -> Array:
-    """What the floor takes from a row's log-likelihood."""
+    """The quadratic penalty on a row's log-likelihood for a sigma below its floor."""
     return row.get("stiffness", STIFFNESS[-1]) * shortfall(log_sigma, row) ** 2 / 2
 
 
@@ -102,7 +102,7 @@ class RowModel:
 
     @property
     def bare(self) -> "RowModel":
-        """The same without its parameters, for code that is given the predictors."""
+        """This row model without its parameter space, for code that is given the predictors."""
         return RowModel(None, self.density, self.generic_predictors(True))  # type: ignore[arg-type]
 
     def arguments(self, etas: Sequence[Array], row: Row) -> Values:
@@ -124,7 +124,7 @@ class RowModel:
         return values
 
     def row_loglik(self, etas: Sequence[Array], row: Row) -> Array:
-        """One row's term."""
+        """One row's log-likelihood, less any penalty for the floor on sigma."""
         values = self.arguments(etas, row)
         value = self.density.logpdf(row["y"], values)
         value = value - _penalty(values["sigma"], row) if "sigma_min" in row else value
@@ -212,9 +212,10 @@ class RowModel:
         return self._with_floor(pairs, etas, row)
 
     def _with_floor(self, pairs: rowwise.Pairs, etas: Sequence[Array], row: Row) -> rowwise.Pairs:
-        own = (self.density.names.index("sigma"),) * 2 if "sigma_min" in row else None
+        scale_pair = (self.density.names.index("sigma"),) * 2 if "sigma_min" in row else None
         return {
-            k: v + _floor_curvature(self, etas, row) if k == own else v for k, v in pairs.items()
+            k: v + _floor_curvature(self, etas, row) if k == scale_pair else v
+            for k, v in pairs.items()
         }
 
     def generic_widths(self, small: bool) -> dict[str, int]:
@@ -228,7 +229,7 @@ class RowModel:
         return widths
 
     def generic_predictors(self, small: bool) -> tuple[Predictor, ...]:
-        """In a `small` fit a held number is held like any other coordinate."""
+        """The generic form's predictors. In a `small` fit none is marked as constant."""
         return tuple(p._replace(constant=p.constant and not small) for p in self.predictors)
 
     def with_defaults(self, data: Any) -> dict[str, Any]:

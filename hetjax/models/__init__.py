@@ -1,1 +1,1 @@
-"""The objectives, one to a file."""
+"""The models: each file has one objective, such as a log-likelihood."""

@@ -1,4 +1,4 @@
-"""Stochastic volatility, by Laplace's method.
+"""The stochastic volatility model, with its latent log-variances integrated by Laplace's method.
 
     y_t = beta exp(h_t / 2) e_t,    h = sigma z,    z_t = phi z_(t-1) + a standard normal
 
@@ -30,7 +30,9 @@ from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.interfaces.random_effects import keys_by_position, normals
 
 _STARTS = np.array([[0.9, 0.3, 1.0, 10.0], [0.985, 0.04, 1.0, 10.0], [-0.6, 0.3, 1.0, 10.0]])
-"""phi, sigma, beta and nu. Unless volatility plainly clusters all are tried, then `_faintest`."""
+"""Starts for phi, sigma, beta and nu. Unless volatility plainly clusters, all are tried, and then
+`_score_start`.
+"""
 
 _PERSISTENCES = np.tanh(np.linspace(-4.5, 2.5, 15))
 
@@ -56,7 +58,7 @@ class Path(Joint):
         return Band(len(self.y), 1)
 
     def arguments(self, z: Array) -> dict[str, Any]:
-        """What the density of y takes."""
+        """The arguments of the density of y, given the latent path `z`."""
         return {"mu": 0.0, "sigma": self.log_beta + self.sigma * z / 2, "nu": self.tail}
 
     def terms(self, u: Vector) -> Array:
@@ -67,7 +69,7 @@ class Path(Joint):
         return jnp.sum(jnp.where(seen, days, 0.0) + self.tilt * self.sigma * z) + prior
 
     def normal(self, twice: bool) -> Normal:
-        """Its normal approximation. The density is concave, for t errors too."""
+        """The normal approximation at the mode. The density is concave, for t errors too."""
         return Normal.of(self, search(self, twice), twice)
 
 
@@ -150,10 +152,10 @@ class Volatility(Objective, ImportanceSampling, Advice):
         return {**data, **response} if isinstance(response, dict) else {"y": response}
 
     def padded(self, data: Any, batched: bool = False) -> Any:
-        return {"y": _lengthened(np.asarray(data["y"]))}
+        return {"y": _padded_days(np.asarray(data["y"]))}
 
     def padded_responses(self, responses: Any, data: Any) -> Any:
-        return jax.tree.map(_lengthened, responses)
+        return jax.tree.map(_padded_days, responses)
 
     def unpadded(self, response: Any, data: Any) -> Any:
         return response[..., : len(data["y"])]
@@ -162,7 +164,7 @@ class Volatility(Objective, ImportanceSampling, Advice):
         logs = jnp.log(jnp.abs(work["y"]))
         level = jnp.nanmean(jnp.where(jnp.isinf(logs), jnp.nan, logs)) + 0.6
 
-        table = jnp.concatenate([_STARTS, _faintest(work["y"])[None]])
+        table = jnp.concatenate([_STARTS, _score_start(work["y"])[None]])
 
         def at(number: Array) -> Array:
             return self.space.coordinates(table[number, : self.space.size]).at[2].set(level)
@@ -192,7 +194,7 @@ class Volatility(Objective, ImportanceSampling, Advice):
         return (1, reason) if (data["y"] == 0).any() else None
 
 
-def _faintest(y: Array) -> Array:
+def _score_start(y: Array) -> Array:
     """A start at the phi with the largest score statistic against constant volatility.
 
     Near sigma = 0 the likelihood hardly depends on phi, so a search that passes there finds such a
@@ -219,15 +221,14 @@ def _faintest(y: Array) -> Array:
 
 
 def _clustering(y: Array) -> Array:
-    """The sum of the first autocorrelations of sqrt |y|, over its standard error if there are
-    none."""
+    """The sum of the first autocorrelations of sqrt |y|, over its standard error under none."""
     size = jnp.sqrt(jnp.abs(y))
     size = jnp.nan_to_num(size - jnp.nanmean(size))
     earlier = jax.lax.reduce_window(size, 0.0, jax.lax.add, (_LAGS,), (1,), [(_LAGS, -1)])
     return size @ earlier / (size @ size) * jnp.sqrt(jnp.sum(~jnp.isnan(y)) / _LAGS)
 
 
-def _lengthened(y: np.ndarray) -> np.ndarray:
+def _padded_days(y: np.ndarray) -> np.ndarray:
     days = y.shape[-1]
     extra = padded_size(days, True) - days if days <= _LONG else -days % (_LONG // 8)
     return np.pad(y, [(0, 0)] * (y.ndim - 1) + [(0, extra)], constant_values=np.nan)

@@ -40,8 +40,8 @@ def largest_statistics(scanner: Scanner, test: Test, plan: Plan, progress: bool)
     draw = bootstrap.sampler(fitted, objective, data, plan.seed)
     model = as_linear_mixed(problem.objective, problem.data).for_batch(problem.data, ("y",))
     shifted = variance_shift_model(model, problem.data, scanner.selection).refitting(plan.refit)
-    own, x, rows = model.padded(problem.data), scanner.own_x, len(problem.data["y"])
-    runner, ranks = Runner(shifted, own, count, "batch"), plan.ranks if plan.screen else None
+    padded, x, rows = model.padded(problem.data), scanner.own_x, len(problem.data["y"])
+    runner, ranks = Runner(shifted, padded, count, "batch"), plan.ranks if plan.screen else None
     numbers = rows + count * (model.space.size + 8 * shifted.units.variances + 16)
     size = plan.chunk_size or min(max(_NUMBERS_AT_ONCE // numbers, 1), _MOST_DRAWS)
 
@@ -89,13 +89,13 @@ def position(draws: int, alpha: float) -> int:
 
 
 class Calibration(NamedTuple):
-    """What the draws say of a scan.
+    """Bootstrap thresholds and adjusted p-values for a scan.
 
     Attributes:
-        thresholds: By rank.
+        thresholds: The critical value for each rank.
         errors: Their Monte Carlo standard errors.
         p_adjusted: For each unit, the chance that some unit has so large a statistic.
-        flagged: For each unit.
+        flagged: Whether each unit is declared an outlier.
     """
 
     plan: Plan

@@ -33,10 +33,10 @@ def deletions(scanner: Scanner, progress: bool) -> Refit:
 def fixed_distances(fitted: Fitted, x: np.ndarray) -> np.ndarray:
     """(b' - b)' var(b)^-1 (b' - b) / p, for the coefficients b' in each row of coordinates `x`."""
     space = fitted.problem.space
-    own = np.flatnonzero(~space.held[space.leaf("coef")[1]])
-    steps = x[:, own] - fitted.optimum.x[own]
+    free = np.flatnonzero(~space.held[space.leaf("coef")[1]])
+    steps = x[:, free] - fitted.optimum.x[free]
     solved = np.linalg.solve(MixedModelEquations.of(fitted).coefficient_covariance, steps.T).T
-    return np.asarray(np.sum(steps * solved, axis=1) / max(len(own), 1))
+    return np.asarray(np.sum(steps * solved, axis=1) / max(len(free), 1))
 
 
 def _indispensable(scanner: Scanner) -> np.ndarray:
@@ -81,7 +81,7 @@ def _variance_distances(
 
 
 def distances(scanner: Scanner, fits: Refit, kind: str, information: str) -> np.ndarray:
-    """One of `KINDS`, from `deletions`; NaN where the fit without a unit has no maximum."""
+    """Cook's distances of a `kind` from `deletions`; NaN where that fit has no maximum."""
     fitted, shifted = scanner.fitted, scanner.shifted
     if kind == "fixed":
         values = np.where(_indispensable(scanner), np.nan, fixed_distances(fitted, fits.x))

@@ -1,4 +1,4 @@
-"""Scans from the host: searches are pooled across units and responses, and run on all cores.
+"""Outlier scans driven from Python: searches are pooled across units and responses, on all cores.
 
 Every program has a fixed number of lanes, and a search depends on its own response alone, so no
 result depends on what it is run with.
@@ -27,7 +27,7 @@ from hetjax.outliers.units import NOBODY
 from hetjax.outliers.variance_shift import VarianceShift
 
 _BUDGETS = (4, 4, 8, 20, BUDGET)
-"""Searches run together until the slowest ends, so slow ones are set aside and continued."""
+"""Step budgets. A batch runs until its slowest search ends, so slow ones are continued later."""
 
 _ONE_LANE_UP_TO = 512
 """With so few rows, searches one at a time take less than a batch would add to the compiling."""
@@ -43,7 +43,7 @@ def _over_lanes(function: Callable[..., Any], each: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*_part(each, 0)))
 
 
-def _surveys(shifted: VarianceShift, data: Any, each: Any, kind: Any) -> Screening:
+def _screenings(shifted: VarianceShift, data: Any, each: Any, kind: Any) -> Screening:
     return _over_lanes(partial(screen, shifted, data, kind=kind), each)
 
 
@@ -51,7 +51,7 @@ def _refits(profile: ProfiledDeviance, data: Any, each: Any, budget: Array) -> R
     return _over_lanes(partial(refit, profile, data, budget=budget), each)
 
 
-def _steps(shifted: VarianceShift, data: Any, each: Any, scheme: Scheme) -> Refit:
+def _one_steps(shifted: VarianceShift, data: Any, each: Any, scheme: Scheme) -> Refit:
     return _over_lanes(partial(one_step, shifted, data, scheme=scheme), each)
 
 
@@ -103,14 +103,14 @@ class Runner:
     def screening(
         self, shifted: VarianceShift, Y: np.ndarray, X: np.ndarray, kind: Any
     ) -> Screening:
-        """Every unit at the null estimates."""
+        """The `Screening` of every unit at the null estimates."""
         together = self._effort == "batch" and shifted.units.first is not None
         size = max(self._lanes // 4, 1) if together else 1
-        found = self._map(_surveys, shifted, lambda at: (Y[at], X[at]), len(Y), size, kind)
-        return jax.tree.map(lambda a: a[:, None] if a.ndim == 1 else a[:, : self.count], found)
+        screening = self._map(_screenings, shifted, lambda at: (Y[at], X[at]), len(Y), size, kind)
+        return jax.tree.map(lambda a: a[:, None] if a.ndim == 1 else a[:, : self.count], screening)
 
     def expect_searches(self, profile: ProfiledDeviance, Y: np.ndarray, X: np.ndarray) -> None:
-        """Start compiling them, which can then go on while the screening is traced."""
+        """Start compiling the searches, which can then go on while the screening is traced."""
         if profile.shifted.free or profile.roots:
             at = np.zeros(self._lanes, int)
             task = Task(at, X[at], np.zeros((len(at), profile.roots)), at, at > 0)
@@ -154,16 +154,19 @@ class Runner:
         profile: ProfiledDeviance,
         Y: np.ndarray,
         X: np.ndarray,
-        found: Screening,
+        screening: Screening,
         need: np.ndarray,
     ) -> Refit:
         """The best of each unit's searches; or its partial fit, if it has no `need` of any."""
-        best, last = jax.tree.map(np.copy, found.partial), np.empty(0)
+        best, last = jax.tree.map(np.copy, screening.partial), np.empty(0)
         for number, stage in enumerate(searches.stages(profile)):
             at = draw, unit = np.nonzero(need >= stage.need)
             if not len(draw):
                 continue
-            root, ones = found.roots[draw, unit, stage.root, : profile.roots], np.ones_like(draw)
+            root, ones = (
+                screening.roots[draw, unit, stage.root, : profile.roots],
+                np.ones_like(draw),
+            )
             x = last if stage.chained else X[draw]
             task = Task(unit, x, root, stage.start * ones, stage.deleting & (ones > 0))
             ends = self._search(profile, Y, draw, task)
@@ -176,16 +179,16 @@ class Runner:
         return best
 
     def all_maxima(
-        self, profile: ProfiledDeviance, Y: np.ndarray, X: np.ndarray, found: Screening
+        self, profile: ProfiledDeviance, Y: np.ndarray, X: np.ndarray, screening: Screening
     ) -> Refit:
         """`maxima` of every unit for one response. Large data are spared most of the searches."""
-        shifted, need = profile.shifted, searches.needs(profile, found)
+        shifted, need = profile.shifted, searches.needs(profile, screening)
         if not shifted.free or shifted.units.first is None or Y.shape[1] <= _EXPAND_FROM:
-            return self.maxima(profile, Y, X, found, need)
+            return self.maxima(profile, Y, X, screening, need)
         expanded = call(second_order.expanded, profile, self._data, Y[0], X[0], effort=self._effort)
         fits, error = _part(expanded, (None, slice(self.count)))
         accurate = (error < second_order.TOLERANCE) & (need == 1)
-        return chosen(accurate, fits, self.maxima(profile, Y, X, found, need * ~accurate))
+        return chosen(accurate, fits, self.maxima(profile, Y, X, screening, need * ~accurate))
 
     def scan(
         self, test: Test, Y: np.ndarray, X: np.ndarray, ranks: int | None
@@ -195,20 +198,22 @@ class Runner:
         profile = ProfiledDeviance(shifted)
         if test.maximises:
             self.expect_searches(profile, Y, X)
-        found = self.screening(shifted, Y, X, test.score)
+        screening = self.screening(shifted, Y, X, test.score)
         if test.maximises and ranks is None and self._effort != "batch":
-            return found, self.all_maxima(profile, Y, X, found)
+            return screening, self.all_maxima(profile, Y, X, screening)
         if test.maximises:
-            need = searches.needs(profile, found)
+            need = searches.needs(profile, screening)
             if ranks is not None and shifted.free and not profile.roots:
-                need = searches.contenders(found, need, ranks, shifted.scalable)
-            return found, self.maxima(profile, Y, X, found, need)
-        fits, at = found.partial, np.nonzero((found.t2 > 1) & found.estimable[..., 0])
+                need = searches.contenders(screening, need, ranks, shifted.scalable)
+            return screening, self.maxima(profile, Y, X, screening, need)
+        fits, at = screening.partial, np.nonzero((screening.t2 > 1) & screening.estimable[..., 0])
         if test.scheme and len(at[0]):
             fits, (draw, unit) = jax.tree.map(np.copy, fits), at
 
             def each(at: np.ndarray) -> Any:
                 return Y[draw[at]], X[draw[at]], unit[at]
 
-            _put(fits, at, self._map(_steps, shifted, each, len(draw), self._lanes, test.scheme))
-        return found, fits
+            _put(
+                fits, at, self._map(_one_steps, shifted, each, len(draw), self._lanes, test.scheme)
+            )
+        return screening, fits

@@ -1,4 +1,4 @@
-"""The score and information of a shifted model at a shift of zero, by autodiff of its two parts.
+"""The score and information of the variance shift model at a shift of zero, by autodiff.
 
 The parameters are those of Gumedze (2008): the overall scale s, and then the free coordinates and
 the added variances as ratios to s. As in `engine.derivatives.gaussian`, expected and average
@@ -29,7 +29,9 @@ Parts = Callable[[Array, bool], tuple[Array, Array]]
 
 
 def weights(kind: str) -> np.ndarray:
-    """One of `INFORMATIONS`, as a mixture of the first three. As data, all share one program."""
+    """The weights of expected, observed and average information in a `kind`. As data, they let all
+    kinds share one program.
+    """
     return np.vstack([np.eye(3), [0.5, 0.5, 0.0]])[INFORMATIONS.index(kind)]
 
 
@@ -64,7 +66,7 @@ def null_information(
     df: Array,
     in_turn: bool,
 ) -> Array:
-    """That about s and the free coordinates. `moments` takes the arguments of `Parts`."""
+    """The information about s and the free coordinates. `moments` is called like `Parts`."""
     size = 1 + len(shifted.free)
     potential = _potential(lambda *path: moments(*path)[:2], kind, scale, df)
     matrix = along_axes(jax.linearize(jax.grad(potential), jnp.zeros(size))[1], size, in_turn)
@@ -72,12 +74,12 @@ def null_information(
 
 
 class ShiftInformation(NamedTuple):
-    """What the added variances contribute.
+    """The score and information of a unit's added variances.
 
     Attributes:
-        score: Theirs.
+        score: The score of the added variances.
         cross: Their information with s and the free coordinates.
-        own: That among themselves.
+        own: Their information among themselves.
     """
 
     score: Array
@@ -88,7 +90,7 @@ class ShiftInformation(NamedTuple):
 def shift_information(
     shifted: VarianceShift, moments: Moments, slopes: Moments, kind: Any, scale: Array
 ) -> ShiftInformation:
-    """From a unit's moments, and their `slopes` along each free coordinate."""
+    """A unit's `ShiftInformation`, from its moments and their `slopes` in each free coordinate."""
     count, variances = len(shifted.free), shifted.units.variances
 
     def parts(step: Array, _: bool) -> tuple[Array, Array]:
@@ -151,5 +153,5 @@ def inverse_along(information: Array, steps: Array, moving: Array) -> Array:
 
 
 def efficient(rows: ShiftInformation, inverse: Array) -> Array:
-    """The information about the added variances, allowing for the other parameters."""
+    """The efficient information about the added variances, allowing for the other parameters."""
     return rows.own - matmul(matmul(rows.cross, inverse), rows.cross.T)

@@ -1,4 +1,4 @@
-"""P-values for one unit taken alone.
+"""Unadjusted p-values of the variance shift tests, for one unit taken alone.
 
 For m columns with equal eigenvalues and known ratios, t^2 / df is Beta(m / 2, (df - m) / 2), and
 the likelihood ratio rises with t^2. That law is exact in ordinary regression, and approximate
@@ -47,7 +47,7 @@ def _variance_ratio(statistic: Any, m: Any, df: Any, xp: Any) -> Any:
 
 
 def _mixture(count: Any, most: int, statistic: Any) -> Any:
-    """For `count` added variances, each of which adds a degree of freedom if it is positive."""
+    """The chi-bar-square tail for `count` added variances: each positive one adds a df."""
     weight, p = (1 - _POSITIVE) ** count, 0.0
     for k in range(1, most + 1):
         weight = weight * (count - k + 1) / k * _POSITIVE / (1 - _POSITIVE)
@@ -70,7 +70,7 @@ def _tail(t2: Any, m: Any, df: Any, from_ratio: bool) -> Any:
 
 
 def p_values(shifted: VarianceShift, test: Test, screening: Screening, statistic: Any) -> Any:
-    """By the law that `law` describes. A statistic of zero has a p-value of one.
+    """P-values under the distribution that `law` names. A statistic of zero has a p-value of one.
 
     Score and one-step statistics need not rise with t^2, so they take the p-value of t^2 itself.
     """
@@ -89,7 +89,7 @@ def p_values(shifted: VarianceShift, test: Test, screening: Screening, statistic
 
 
 def law(shifted: VarianceShift, test: Test, df: float) -> str:
-    """Words for the reference distribution. `shifted` is as before `test` holds any of it."""
+    """The reference distribution in words. `shifted` is the model before `test` holds any of it."""
     units = shifted.units
     if test.maximises and units.variances > 1:
         return (

@@ -1,4 +1,4 @@
-"""The maximum of one unit's shifted or deleted model, from one start."""
+"""Refitting one unit's shifted or deleted model by Newton's method, from one start."""
 
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -49,11 +49,11 @@ _HIGH, _LOW = 0.0, -12.0
 
 
 class Task(NamedTuple):
-    """One search.
+    """One search: its unit and its start.
 
     Attributes:
         x: The null model's coordinates to start from.
-        root: Those of the added variances, unless they are profiled out. A zero stays there.
+        root: Square roots of the added variances, unless those are profiled out. A zero stays.
         start: A `Start` code.
         deleting: Whether the shift is infinite; or for several columns, held very large.
     """
@@ -69,10 +69,10 @@ class Refit(NamedTuple):
     """Where a search ended.
 
     Attributes:
-        deviance: As in `Shift`, and so are `scale` and `variance`.
+        deviance: Minus twice the objective. It, `scale` and `variance` are those of the `Shift`.
         unshifted: The null model's deviance at the same ratios.
         x: The coordinates, with the shifted model's coefficients.
-        spread: As in `Moments`.
+        spread: The mean residual variance of the unit's rows.
     """
 
     deviance: Any
@@ -115,7 +115,7 @@ class ProfiledDeviance:
         return 0 if self.deletes or units.width == 1 else units.variances
 
     def shift(self, z: Array, work: tuple[Unit, Array, Array]) -> tuple[Moments, Shift]:
-        """The model at `z`."""
+        """The unit's moments and its shift at `z`."""
         shifted, (unit, x, deleting) = self.shifted, work
         moments = shifted.unit_moments(x, z[: len(shifted.free)], unit)
         df = shifted.df(unit.work)
@@ -145,7 +145,7 @@ class ProfiledDeviance:
         return -deviance / 2
 
     def expand(self, z: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
-        """As `Objective.expand`."""
+        """The value, gradient and information at `z`."""
         in_turn = self.shifted.model.in_turn(work[0].work)
         return plain_expansion(lambda z: self.value(z, work), z, kinds, in_turn)
 
@@ -157,9 +157,9 @@ def _sizes(shifted: VarianceShift, work: WeightedData, x: Array) -> tuple[Array,
     size = jnp.sqrt(jnp.sum(work.row_mask * model.variance(x, work)) / jnp.sum(work.weight))
     typical, least, layout = jnp.zeros(len(x)), jnp.zeros(len(x)), model.layout
     for (_, part), levels, root in zip(model.varcomps, layout.levels, layout.roots, strict=True):
-        own = size if root is None else size / jnp.sqrt(jnp.sum(root**2) / len(root))
-        typical = typical.at[part].set(own)
-        least = least.at[part].set(0.3 * own * jnp.sqrt(levels / rows) / levels**0.25)
+        scale = size if root is None else size / jnp.sqrt(jnp.sum(root**2) / len(root))
+        typical = typical.at[part].set(scale)
+        least = least.at[part].set(0.3 * scale * jnp.sqrt(levels / rows) / levels**0.25)
     return typical, least
 
 
@@ -217,13 +217,13 @@ def _work(profile: ProfiledDeviance, work: WeightedData, task: Task) -> tuple[Un
 
 
 def search(profile: ProfiledDeviance, work: WeightedData, task: Task, budget: Any) -> Found:
-    """Run Newton's method."""
+    """Maximise a unit's profiled objective by Newton's method."""
     shifted, space, roots = profile.shifted, profile.shifted.model.space, profile.roots
     free = np.array(shifted.free, int)
     if not len(free) + roots:
         return Found(jnp.zeros(0), jnp.zeros(0, bool), jnp.nan, shifted.status(task.x))
     profile, work, task = lax.stop_gradient((profile, work, task))
-    own, fold = _work(profile, work, task), folds(space)
+    unit_work, fold = _work(profile, work, task), folds(space)
     held = jnp.concatenate([np.zeros(len(free), bool), (task.root == 0) | task.deleting])
     typical, least = _sizes(shifted, work, task.x)
     near = jnp.append(
@@ -238,9 +238,9 @@ def search(profile: ProfiledDeviance, work: WeightedData, task: Task, budget: An
         np.append(fold.row[free], space.size + np.arange(roots)),
     )
     root = task.root * jnp.where(task.deleting & (task.start != Start.KEEP), _FACTOR**2, 1.0)
-    start = jnp.concatenate([_started(shifted, own[0], task, typical, least)[free], root])
+    start = jnp.concatenate([_started(shifted, unit_work[0], task, typical, least)[free], root])
     kinds = ("observed",)
-    end = newton(lambda z: (z, profile.expand(z, own, kinds)), kinds, start, limits, budget)
+    end = newton(lambda z: (z, profile.expand(z, unit_work, kinds)), kinds, start, limits, budget)
     end = _settled(shifted, end, near)
     vanished = end.x**2 * jnp.abs(jnp.diagonal(end.information["observed"])) < 1e-9
     vanished &= (np.arange(len(held)) >= len(free)) & is_converged(end.status)
@@ -252,10 +252,10 @@ def search(profile: ProfiledDeviance, work: WeightedData, task: Task, budget: An
 
 def report(profile: ProfiledDeviance, work: WeightedData, task: Task, found: Found) -> Refit:
     """The model where a search ended. It can be differentiated in the data."""
-    shifted, own, z = profile.shifted, _work(profile, work, task), found.z
+    shifted, unit_work, z = profile.shifted, _work(profile, work, task), found.z
     if len(z):
-        z = at_maximum(lambda *_: (), profile, own, (z, ()), found.free)[0]
-    (moments, shift), (unit, x, _) = profile.shift(z, own), own
+        z = at_maximum(lambda *_: (), profile, unit_work, (z, ()), found.free)[0]
+    (moments, shift), (unit, x, _) = profile.shift(z, unit_work), unit_work
     x += shifted.embedded(z[: len(shifted.free)])
 
     # Rounding error is all that is left of the residuals where the other rows fit exactly.
@@ -278,8 +278,9 @@ def report(profile: ProfiledDeviance, work: WeightedData, task: Task, found: Fou
 
 
 def interior(shifted: VarianceShift, data: Any, x: Array, stuck: Array) -> Array:
-    """A null fit's `x`. If its residual variance is `stuck` at zero, where no digits are left to
-    find a unit's moments by, that is raised to where the barrier would hold it."""
+    """A null fit's `x`. If its residual variance is `stuck` at zero, which leaves no digits for a
+    unit's moments, that is raised to where the barrier would hold it.
+    """
     model, work = shifted.model, shifted.prepare(data)
     if not model.constant_scale:
         return x

@@ -1,4 +1,4 @@
-"""A restricted fit with some units to scan, and the columns that a scan of them gives."""
+"""`Scanner`: an outlier scan of some units of a REML fit, and the columns of its table."""
 
 import functools
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ class Statistics(NamedTuple):
 
 
 def columns(shifted: VarianceShift, test: Test, screening: Screening, fits: Refit) -> Statistics:
-    """From NumPy or JAX arrays. A value that does not exist is NaN."""
+    """A scan's columns, from NumPy or JAX arrays. A value that does not exist is NaN."""
     xp, (statistic, status) = namespace(fits.deviance), statistics(test, screening, fits)
     known = screening.estimable & ~xp.isnan(statistic)[..., None]
     spread = xp.where(fits.spread > 0, fits.spread, 1.0)
@@ -84,7 +84,7 @@ class Scanner:
 
     @functools.cached_property
     def shifted(self) -> VarianceShift:
-        """The model of each unit."""
+        """The variance shift model for the selected units."""
         model: Any = self._form.objective
         selection, rows = self.selection, model.layout.structure.rows
         if selection.shift == "effect":
@@ -99,7 +99,7 @@ class Scanner:
 
     @property
     def effort(self) -> Effort:
-        """As for a fit, but a scan runs longer."""
+        """How to compile: as for a fit, but allowing for the longer run of a scan."""
         model, selection = self._model, self.selection
         whole = selection.shift in ("common", "separate")
         work = 8 * len(model.layout.row_mask) * (np.bincount(selection.codes).max() if whole else 1)
@@ -120,7 +120,7 @@ class Scanner:
 
     @property
     def own_x(self) -> np.ndarray:
-        """The same, as the fit has them."""
+        """The null model's coordinates in the fit's own layout, without padding."""
         return self.x[self._form.places]
 
     def start(self, progress: bool) -> tuple[Runner, np.ndarray, np.ndarray]:
@@ -129,11 +129,11 @@ class Scanner:
         return runner, self.data["y"][None], self.x[None]
 
     def scan(self, test: Test, progress: bool) -> tuple[Screening, Refit]:
-        """Every unit of the fit's own data."""
+        """Scan every unit of the fit's own data."""
         runner, Y, X = self.start(progress)
         with counting_steps("Scanning", progress):
-            found = runner.scan(test, Y, X, None)
-        return jax.tree.map(lambda leaf: leaf[0], found)
+            results = runner.scan(test, Y, X, None)
+        return jax.tree.map(lambda leaf: leaf[0], results)
 
     def values(self, test: Test, fits: Refit) -> np.ndarray:
         """The flat natural values of the null model's parameters in each unit's fit."""

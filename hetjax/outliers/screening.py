@@ -1,5 +1,4 @@
-"""Every unit at the null estimates: its t^2, partial fit and score test, and how far it might
-move the variance parameters."""
+"""Screening every unit at the null estimates: t^2, partial fit, score test and sensitivity."""
 
 from typing import Any, NamedTuple
 
@@ -37,13 +36,13 @@ _SINGLE_STARTS = 3
 
 
 class Screening(NamedTuple):
-    """All but the first two have an axis of units.
+    """What the null fit says of each unit. All but the first two fields have an axis of units.
 
     Attributes:
-        deviance: The null model's.
+        deviance: The null model's deviance.
         t2: The squared studentized residual; for several columns, e'A^-1 e / s.
-        estimable: For each added variance.
-        rank: That of A; for a common shift, the number of equal eigenvalues that it is like.
+        estimable: Whether each added variance can be estimated.
+        rank: The rank of A; for a common shift, the number of equal eigenvalues that it is like.
         pooled: e'e / s, on the scale where its mean is `rank`.
         sensitivity: The most that t changes by, for one standard error in the free coordinates.
         score: The score statistic, if asked for.
@@ -75,7 +74,7 @@ class _Null(NamedTuple):
 
 
 def _score(rows: ShiftInformation, inverse: Array, estimable: Array) -> Array:
-    """The one-sided statistic: twice the most that the quadratic expansion gains."""
+    """The one-sided score statistic: twice the most that the quadratic expansion gains."""
     matrix, score = (
         restrict(efficient(rows, inverse), estimable),
         jnp.where(estimable, rows.score, 0.0),
@@ -102,13 +101,13 @@ def _roots(
 ) -> Array:
     """Starts for several columns: from the scoring `step`, from the `errors` of deletion, and
     from each of the largest of those alone."""
-    variances, own = shifted.units.variances, diagonal(moments.gram)
-    least, joint = 0.1 / own, errors**2 / scale
+    variances, precision = shifted.units.variances, diagonal(moments.gram)
+    least, joint = 0.1 / precision, errors**2 / scale
     if variances == 1:
         least, joint = jnp.min(least, keepdims=True), jnp.max(joint, keepdims=True)
     starts = [step, joint]
     if variances > 1:
-        order = jnp.argsort(-step * own)[:_SINGLE_STARTS]
+        order = jnp.argsort(-step * precision)[:_SINGLE_STARTS]
         starts += [jnp.where(jnp.arange(variances) == j, step, 0.0) for j in order]
     return jnp.sqrt(jnp.maximum(jnp.stack(starts), least[None]))
 
@@ -116,7 +115,7 @@ def _roots(
 def _describe(
     shifted: VarianceShift, null: _Null, moments: Moments, slopes: Moments, columns: Any, kind: Any
 ) -> Screening:
-    """One unit. `columns` says which are estimable, and which are kept, as in `Unit`."""
+    """Screen one unit. `columns` says which are estimable, and which are kept, as in `Unit`."""
     (estimable, kept), variances = columns, shifted.units.variances
     moments = moments._replace(gram=moments.gram * estimable[:, None])
     safe = moments._replace(gram=restrict(moments.gram, estimable))
@@ -164,8 +163,9 @@ def _describe(
 
 
 def screen(shifted: VarianceShift, data: Any, y: Array, x: Array, kind: Any) -> Screening:
-    """Look at every unit at the null model's coordinates `x`, with a score test if its
-    information has `weights` of some `kind`."""
+    """Screen every unit at the null model's coordinates `x`. If `kind` gives the `weights` of an
+    information, add a score test.
+    """
     linear, at, count = shifted.linearised(), shifted.linear_coordinates(x), len(shifted.free)
     work, zero = linear.prepare({**data, "y": y}), jnp.zeros(count)
     df, in_turn, moments = (
@@ -207,11 +207,11 @@ def screen(shifted: VarianceShift, data: Any, y: Array, x: Array, kind: Any) -> 
 
         def one(index: Array) -> Screening:
             unit = linear.unit(work, index)
-            own, slope = jax.linearize(
+            unit_moments, slope = jax.linearize(
                 lambda step: restored(linear.unit_moments(at, step, unit), unit.taken), zero
             )
             slopes = along_axes(slope, count, in_turn)
-            return _describe(linear, null, own, slopes, (unit.estimable, unit.kept), kind)
+            return _describe(linear, null, unit_moments, slopes, (unit.estimable, unit.kept), kind)
 
         result = in_blocks(one, jnp.arange(shifted.units.size), lanes(shifted, data, 8))
     if shifted.decay is not None:  # t is then far from linear, so its slope says little

@@ -1,4 +1,4 @@
-"""Which searches a likelihood-ratio scan runs for each unit.
+"""The starts that a likelihood-ratio scan tries for each unit, and bounds that spare searches.
 
 The functions here take NumPy or JAX arrays, with any leading axes.
 """
@@ -44,16 +44,16 @@ def stages(profile: ProfiledDeviance) -> list[Stage]:
     """The searches, in order."""
     shifted, model = profile.shifted, profile.shifted.model
     root = int(profile.roots > 0)
-    found = [Stage(1, root=each) for each in range(starts_for(profile.roots) if root else 1)]
+    plan = [Stage(1, root=each) for each in range(starts_for(profile.roots) if root else 1)]
     if shifted.free and not profile.deletes:
-        found += [Stage(2, root=root, deleting=True), Stage(2, root=root, chained=True)]
+        plan += [Stage(2, root=root, deleting=True), Stage(2, root=root, chained=True)]
     if shifted.free and model.factors:
-        found.append(Stage(3, Start.LARGE.value, root))
+        plan.append(Stage(3, Start.LARGE.value, root))
     if shifted.free and model.link.unit_free and not model.constant_scale:
-        found.append(Stage(3, Start.TIGHT.value, root))
+        plan.append(Stage(3, Start.TIGHT.value, root))
     if shifted.decay is not None:
-        found += [Stage(3, start.value, root) for start in (Start.HIGH, Start.LOW)]
-    return found
+        plan += [Stage(3, start.value, root) for start in (Start.HIGH, Start.LOW)]
+    return plan
 
 
 def needs(profile: ProfiledDeviance, screening: Screening) -> Any:
@@ -77,7 +77,7 @@ def improves(new: Any, old: Any) -> Any:
 
 
 def ceiling(screening: Screening, scalable: bool) -> np.ndarray:
-    """More than a unit's likelihood ratio should be, from its t and how fast that can change.
+    """An upper bound on a unit's likelihood ratio, from its t and how fast that can change.
 
     Moving the variance parameters by r standard errors costs about r^2 and raises |t| by about r
     times the sensitivity. Both are approximations, so the bound has generous margins.

@@ -1,4 +1,4 @@
-"""Every unit's refit at once, where data are so many that one unit moves the variances little.
+"""Second-order (Taylor) refits of all units at once, for data so large that each matters little.
 
 The null deviance is expanded to third order in the free coordinates, and each unit's moments to
 second. A unit's objective is then a small formula, and the error in its maximum is of fourth order
@@ -56,11 +56,13 @@ def expanded(profile: ProfiledDeviance, data: Any, y: Array, x: Array) -> tuple[
     raised = jnp.einsum("abc,ai,bj,ck->ijk", third, inverse, inverse, inverse)
     skew = jnp.sqrt(2 * jnp.abs(jnp.sum(raised * third)) + 8 / df)
 
-    def one(*own: Moments) -> tuple[Refit, Array]:
+    def one(*derivatives: Moments) -> tuple[Refit, Array]:
         def at(step: Array) -> tuple[Array, tuple[Moments, Shift, Array]]:
-            here = jax.tree.map(lambda a, b, c: a + _along(step, b + _along(step, c) / 2), *own)
+            here = jax.tree.map(
+                lambda a, b, c: a + _along(step, b + _along(step, c) / 2), *derivatives
+            )
             # The pull is the largest of the moments, and only the coefficients need it.
-            here = here._replace(pull=own[0].pull + _along(step, own[1].pull))
+            here = here._replace(pull=derivatives[0].pull + _along(step, derivatives[1].pull))
             if profile.deletes:
                 shift = shifted.deleted(here, jnp.ones(1, bool), df)
             else:

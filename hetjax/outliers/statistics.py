@@ -1,4 +1,4 @@
-"""The tests of a variance shift, and their columns of a scan, from NumPy or JAX arrays."""
+"""The test statistics for a variance shift: likelihood ratio, score, one-step and t^2."""
 
 from typing import Any, NamedTuple
 
@@ -36,7 +36,7 @@ class Test(NamedTuple):
 
     @property
     def scheme(self) -> Scheme | None:
-        """That of a one-step test."""
+        """The `Scheme` of a one-step test; None for any other."""
         if not self.name.startswith("one_step"):
             return None
         return Scheme(np.bool_(self.name == "one_step_a"), weights(str(self.information)))
@@ -48,7 +48,7 @@ class Test(NamedTuple):
 
     @property
     def archetype(self) -> "Test":
-        """One test for all that differ only in `scheme` or `score`."""
+        """The test that stands for all those that differ only in `scheme` or `score`."""
         return Test("one_step_a" if self.scheme else self.name, self.information and "expected")
 
     def model(self, shifted: VarianceShift) -> VarianceShift:
@@ -67,7 +67,7 @@ def chosen(flags: Any, yes: Any, no: Any) -> Any:
 
 
 def null_deviance(screening: Screening, fits: Refit) -> Any:
-    """The lowest that was seen: a unit's search can chance on a better fit of the null model."""
+    """The lowest null deviance seen: a unit's search can chance on a better fit of the null."""
     xp = namespace(fits.unshifted)
     seen = xp.where(fits.unshifted < screening.deviance - 1e-6, fits.unshifted, screening.deviance)
     return xp.min(seen, axis=-1, keepdims=True)

@@ -1,4 +1,4 @@
-"""A whole scan as one pure function, for `jit`, `vmap` and `grad`."""
+"""A whole outlier scan as one pure function, for `jit`, `vmap` and `grad`."""
 
 from functools import partial
 from typing import Any
@@ -83,26 +83,26 @@ def _scan(
     """
     null = estimate(objective, data, settings.budget, settings=settings)
     shifted, y, x = test.model(shifted), data["y"], interior(shifted, data, null.x, null.stuck)
-    found = screen(shifted, data, y, x, score)
-    found = jax.tree.map(lambda leaf: leaf[units] if leaf.ndim else leaf, found)
-    profile, fits = ProfiledDeviance(shifted), found.partial
+    screening = screen(shifted, data, y, x, score)
+    screening = jax.tree.map(lambda leaf: leaf[units] if leaf.ndim else leaf, screening)
+    profile, fits = ProfiledDeviance(shifted), screening.partial
     if test.maximises or test.scheme:
-        need = searches.needs(profile, found) if test.maximises else 1 * (found.t2 > 1)
+        need = searches.needs(profile, screening) if test.maximises else 1 * (screening.t2 > 1)
         order, work = jnp.argsort(-need), shifted.prepare(data)  # blocks of idle units end at once
 
         def one(at: Array) -> Refit:
             if scheme is not None:
                 return one_step(shifted, data, y, x, units[at], scheme)
-            return _maximum(profile, work, x, units[at], found.roots[at], need[at])
+            return _maximum(profile, work, x, units[at], screening.roots[at], need[at])
 
         ends = in_blocks(one, order, lanes(shifted, data, min(8, len(units))))
         fits = chosen(need > 0, jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], ends), fits)
     blank = Statistics(np.nan, np.nan, np.nan, np.nan, np.nan, null.status)
-    return chosen(is_converged(null.status), columns(shifted, test, found, fits), blank)
+    return chosen(is_converged(null.status), columns(shifted, test, screening, fits), blank)
 
 
 def _whole_scan(problem: Problem, selection: Selection, test: Test) -> Statistics:
-    """Every unit, from the host."""
+    """Fit the null model and scan every unit, from the host."""
     fitted = problem.fit()
     scanner = Scanner(fitted, selection)
     if fitted.converged:

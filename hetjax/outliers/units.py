@@ -61,7 +61,7 @@ class Units:
 
     @classmethod
     def of(cls, selection: Selection, model: LinearGaussian) -> "Units":
-        """On the host."""
+        """The units of a `selection`, laid out in the rows of `model`. Host only."""
         layout, (shift, count, codes, factor, columns) = model.layout, selection
         rows, padded = layout.structure.rows, len(layout.row_mask)
         order = np.arange(rows) if layout.order is None else layout.order[:rows]
@@ -114,9 +114,9 @@ class Units:
 
     def design(self, model: LinearGaussian, work: WeightedData, unit: Array) -> tuple[Array, Array]:
         """One unit's D, transposed, and which rows are its own."""
-        own = self.codes == unit
-        columns = jnp.sum(jnp.where(own[None], self._values(model, work), 0.0), axis=1)
-        return columns, jnp.any(own, axis=0) * work.row_mask
+        member = self.codes == unit
+        columns = jnp.sum(jnp.where(member[None], self._values(model, work), 0.0), axis=1)
+        return columns, jnp.any(member, axis=0) * work.row_mask
 
     # For units with a `first` row
 

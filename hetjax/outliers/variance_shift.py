@@ -1,4 +1,4 @@
-"""The variance shift outlier model: a low-rank update of the restricted likelihood.
+"""The variance shift outlier model (Gumedze, 2008): a low-rank update of the REML likelihood.
 
 A unit with columns D gains the covariance D W D'. With P the REML projection, A = D'PD and
 e = D'Py, minus twice the restricted log-likelihood is
@@ -44,11 +44,11 @@ class Moments(NamedTuple):
     """All that a shift needs of the null model, at some variance parameters.
 
     Attributes:
-        logdet: ld.
-        square: q.
+        logdet: ld = log|V| + log|X'V^-1 X|.
+        square: q = y'Py.
         coef: The coordinates of the coefficients.
-        gram: A.
-        residual: e.
+        gram: A = D'PD.
+        residual: e = D'Py.
         pull: How the coefficients move as y moves along each column of D.
         spread: The mean residual variance of the unit's rows.
     """
@@ -90,7 +90,7 @@ class Shift(NamedTuple):
 
     Attributes:
         deviance: Minus twice its objective, but for a constant.
-        scale: s.
+        scale: The overall scale s.
         variance: The diagonal of W, or its one value, as multiples of s.
         left: `Unit.taken`, less the predicted shifts.
     """
@@ -119,7 +119,7 @@ def _independent(gram: Array, floor: Array) -> Array:
 @register_dataclass
 @dataclass(frozen=True)
 class VarianceShift:
-    """The objective above, for any of some `units`.
+    """The restricted likelihood with a variance shift, for any one of some `units`.
 
     Attributes:
         model: The null model, which must be restricted.
@@ -162,17 +162,17 @@ class VarianceShift:
         return at if at in self.free else None
 
     def status(self, x: Array) -> Array:
-        """That of a maximum at `x`: on the boundary if a pivot is zero."""
+        """The status of a maximum at `x`: on the boundary if a pivot is zero."""
         (governor, angle, _, _), space = folds(self.model.space), self.model.space
         pivot = (governor == np.arange(len(x))) & ~angle & ~space.held
         return jnp.where(jnp.any(pivot & (x == 0)), Status.BOUNDARY, Status.CONVERGED)
 
     def linearised(self) -> Self:
-        """As `LinearGaussian.linearised`."""
+        """This model with the entries of each G, and not its factor, as coordinates."""
         return replace(self, model=self.model.linearised())
 
     def linear_coordinates(self, x: Array) -> Array:
-        """`x` for `linearised`."""
+        """`x` in the coordinates of the `linearised` model."""
         for constraint, part in self.model.entrywise:
             x = x.at[part].set(constraint.inner(x[part])[constraint.positions])
         return x
@@ -183,7 +183,7 @@ class VarianceShift:
         return jnp.sum(jnp.where(place, step[None, :], 0.0), axis=1)
 
     def df(self, work: WeightedData) -> Array:
-        """n - p."""
+        """The residual degrees of freedom, n - p."""
         return jnp.sum(work.row_mask) - jnp.sum(self.model.integrated)
 
     # From data to work
@@ -195,7 +195,7 @@ class VarianceShift:
         return work._replace(rows=rows, sums=sums, centre=centre)
 
     def prepare(self, data: Any) -> WeightedData:
-        """As the model does, but with any held coefficients as an offset."""
+        """The model's `WeightedData`, with any held coefficients moved into the offset."""
         work, space = self.model.prepare(data), self.model.space
         start = jnp.asarray(space.start)[space.leaf("coef")[1]]
         centre = jnp.where(self.model.integrated, work.centre, start)
@@ -203,7 +203,7 @@ class VarianceShift:
         return self._with_columns(work, (y + (work.centre - centre) @ fixed)[None], centre)
 
     def unit(self, work: WeightedData, index: Array) -> Unit:
-        """The work for one unit."""
+        """The data with the columns D of the unit numbered `index`."""
         columns, rows = self.units.design(self.model, work, index)
         fixed, y = work.rows.dense[-1 - len(work.centre) : -1], work.rows.dense[-1]
         solver = free_inverse(fixed @ fixed.T, self.model.integrated) @ fixed
@@ -231,8 +231,9 @@ class VarianceShift:
     def moments(
         self, x: Array, step: Array, work: WeightedData, straight: bool = False, extra: Any = None
     ) -> Moments:
-        """After a `step` in the free coordinates, as in `LinearGaussian.reduce`, and without
-        `spread`."""
+        """The moments, without `spread`, after a `step` in the free coordinates. `straight` and
+        `extra` go to `LinearGaussian.reduce`.
+        """
         model, count = self.model, len(work.centre)
         logdet, gram = model.reduce(x, self.embedded(step), work, straight, extra=extra)
         inverse, part = inverse_and_logdet(restrict(gram[:count, :count], model.integrated))
@@ -328,10 +329,10 @@ class VarianceShift:
         a, e = moments.gram[0, 0], moments.residual[0]
         rest = jnp.maximum(moments.square - e**2 / a, _TINY)
         error = e / a + taken[0]
-        own = a * error**2
-        ratio = own * (df - 1) / rest if self.scalable else own
+        explained = a * error**2
+        ratio = explained * (df - 1) / rest if self.scalable else explained
         growth = jnp.where(ratio > 1, ratio, 1.0) if given is None else 1 + given[0] * a
-        logdet, square = moments.logdet + jnp.log(growth), rest + own / growth
+        logdet, square = moments.logdet + jnp.log(growth), rest + explained / growth
         deviance, scale = self._profiled(logdet, square, df, None if given is None else given[1])
         return Shift(deviance, scale, ((growth - 1) / a)[None], (error / growth - e / a)[None])
 
@@ -374,8 +375,9 @@ def coefficients(moments: Moments, shift: Shift) -> Array:
 
 
 def variance_shift_model(model: LinearGaussian, data: Any, selection: Selection) -> VarianceShift:
-    """On the host. V has an overall scale unless a held value, the scale formula or the structure
-    of some G forbids it."""
+    """The variance shift model for a `selection`, on the host. V has an overall scale unless a held
+    value, the scale formula or the structure of some G forbids it.
+    """
     space, (whitening, part) = model.space, model.space.leaf("scale_coef")
     loose = ~space.held[part]
     design = data["X_scale"] @ whitening.basis[:, loose]

@@ -1,4 +1,4 @@
-"""Algebra for V = R + Z G Z', where Z is made of grouping factors.
+"""Block elimination for V = R + Z G Z', where Z is made of grouping factors.
 
 `plan` finds the structure on the host, `crossproducts` reduces rows to sums by group, and
 `eliminate` turns those and G into log det V and W'V^-1 W. Nothing factors or inverts G, so values

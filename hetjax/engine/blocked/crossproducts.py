@@ -1,4 +1,4 @@
-"""From rows to the sums by group that elimination starts from.
+"""Cross-products of the designs, summed by group: the input to block elimination.
 
 Every array has its rows, groups or cells along the last axis.
 """
@@ -23,7 +23,7 @@ class OrderedDesigns(NamedTuple):
     """The designs in the order of a plan; None where it has no such part.
 
     Attributes:
-        chain: The effects of the chain, finest first.
+        chain: The effects of the chain of nested factors, finest first.
         sparse: The values that go with `Plan.columns`.
         dense: The effects of `Plan.dense`, then the other columns W.
     """
@@ -37,11 +37,11 @@ class Sums(NamedTuple):
     """The cross-products of `OrderedDesigns`.
 
     Attributes:
-        chain: For each finest group, those of the chain with itself and then with `dense`.
-        cells: Those of the chain with the remainder.
-        sparse: Those of the remainder with itself.
-        between: Those of `dense` with the remainder.
-        dense: Those of `dense` with itself.
+        chain: For each finest group, the chain times itself and then times `dense`.
+        cells: The chain times the remainder (the crossed factors).
+        sparse: The remainder times itself.
+        between: `dense` times the remainder.
+        dense: `dense` times itself.
     """
 
     chain: Any

@@ -1,4 +1,4 @@
-"""log det(I + G Z'Z) and W'(I + Z G Z')^-1 W from sums by group, one factor at a time."""
+"""Block elimination: log det(I + G Z'Z) and W'(I + Z G Z')^-1 W, one factor at a time."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -32,7 +32,7 @@ def total(left: Array, right: Array) -> Array:
 
 
 class Update(NamedTuple):
-    """What a level of the chain takes from the remainder: the sum of B'N B over its groups."""
+    """One chain level's Schur complement update of the remainder: B'N B summed over its groups."""
 
     cells: Cells
     groups: int
@@ -86,7 +86,7 @@ def _covariance_times(
 def _remainder(
     covariance: Callable[[Array], Array], gram: Array, updates: Sequence[Update], between: Array
 ) -> tuple[Array, Array]:
-    """A dense block's log-determinant, and what it takes from the columns after it."""
+    """A dense block's log-determinant, and its Schur complement update of the later columns."""
     matrix = jnp.eye(len(gram)) + covariance(gram - sum(u.formed(len(gram)) for u in updates))
 
     def times(vectors: Array) -> Array:
@@ -110,28 +110,28 @@ def eliminate(plan: Plan, sums: Sums, covariances: Sequence[Array]) -> tuple[Arr
                 cells = add_up(cells, level.cells.source, len(level.cells.group))
         g = covariances[member.index]
         g = g if member.copies == 1 else jnp.kron(np.eye(member.copies), g)
-        own, above = len(g), len(chain) - len(g)
-        logdets, inverse = shrink(chain[:own, :own], g)
-        plain = chain[:own, own:]
+        size, above = len(g), len(chain) - len(g)
+        logdets, inverse = shrink(chain[:size, :size], g)
+        plain = chain[:size, size:]
         shrunk = inner(inverse, plain)
         logdet += jnp.sum(logdets)
         dense -= total(plain[:, above:], shrunk[:, above:])
         if above:
-            chain = chain[own:, own:] - inner(plain[:, :above], shrunk)
+            chain = chain[size:, size:] - inner(plain[:, :above], shrunk)
         if level.cells is not None:
-            group, mine = level.cells.group, cells[:own, None]
-            taken = inner(take(shrunk, group), mine)[:, 0]
+            group, level_cells = level.cells.group, cells[:size, None]
+            taken = inner(take(shrunk, group), level_cells)[:, 0]
             between -= add_up(taken[above:], level.cells.column, len(sparse))
-            scaled = inner(take(inverse, group), mine)[:, 0]
-            updates.append(Update(level.cells, member.groups, cells[:own], scaled))
-            cells = cells[own:] - taken[:above]
+            scaled = inner(take(inverse, group), level_cells)[:, 0]
+            updates.append(Update(level.cells, member.groups, cells[:size], scaled))
+            cells = cells[size:] - taken[:above]
     if plan.sparse:
         covariance = _covariance_times(plan.sparse, covariances)
         part, taken = _remainder(covariance, sparse, updates, between)
         logdet, dense = logdet + part, dense - taken
     if plan.dense:
-        own = sum(m.copies * len(covariances[m.index]) for m in plan.dense)
+        size = sum(m.copies * len(covariances[m.index]) for m in plan.dense)
         covariance = _covariance_times(plan.dense, covariances)
-        part, taken = _remainder(covariance, dense[:own, :own], (), dense[own:, :own])
-        logdet, dense = logdet + part, dense[own:, own:] - taken
+        part, taken = _remainder(covariance, dense[:size, :size], (), dense[size:, :size])
+        logdet, dense = logdet + part, dense[size:, size:] - taken
     return logdet, (dense + dense.T) / 2

@@ -1,4 +1,4 @@
-"""Choosing the order of elimination from the grouping factors, on the host.
+"""The elimination order for nested and crossed grouping factors, chosen on the host.
 
 The chain of nested factors with most effects is eliminated group by group, from its finest level
 up, without fill. The others are the remainder, which is updated sparsely and factored densely.
@@ -39,7 +39,7 @@ class Factor(NamedTuple):
         name: For messages.
         codes: Of shape (slots, rows): the levels that each row touches. A grouping factor has one
             slot. None if the design has a column for every level.
-        levels: How many there are.
+        levels: The number of levels.
         width: Effects per level.
         known: The covariance among levels; None for the identity.
     """
@@ -110,7 +110,7 @@ class Plan(NamedTuple):
 
     @property
     def members(self) -> tuple[Member, ...]:
-        """All the factors, in order."""
+        """All the factors, in elimination order."""
         return (*(level.member for level in self.chain), *self.sparse, *self.dense)
 
     def with_members(self, change: Callable[[Member], Member]) -> "Plan":
@@ -230,13 +230,13 @@ def _pairs(group: np.ndarray, column: np.ndarray, width: int, tight: bool) -> np
 
 
 def plan(factors: Sequence[Factor], series: np.ndarray | None, rows: int, tight: bool) -> Plan:
-    """The plan for some factors.
+    """The elimination plan for these factors.
 
     Args:
         factors: The random effects.
         series: Each row's series, if residuals are correlated within series.
         rows: The padded row count. Rows added as padding must be zero in every design.
-        tight: As in `padded_size`.
+        tight: Whether to pad to the closely spaced sizes of `padded_size`.
 
     Raises:
         InputError: If the dense parts cannot fit in memory.

@@ -44,7 +44,7 @@ def at_identity(matrix: Array) -> tuple[Array, Array]:
 
 
 def _factor(matrix: Array) -> tuple[Array, Array]:
-    """The log-determinant, and the inverse as a constant."""
+    """The log-determinant, and the inverse without derivatives, by LU factorisation."""
     # LAPACK stores by columns, so working on the transpose spares copies on the way in and out.
     factors = lu_factor(jnp.swapaxes(lax.stop_gradient(matrix), -1, -2))
     value = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors[0], axis1=-2, axis2=-1))), axis=-1)
@@ -64,7 +64,7 @@ def solve_large(
     logdet, inverse = _factor(matrix)
 
     def refined(rough: Callable[[Array], Array]) -> Callable[..., Array]:
-        """One correction makes a product with the inverse as accurate as a solve."""
+        """Iterative refinement: one step makes a product with the inverse as good as a solve."""
 
         def solve(times: Callable[[Array], Array], right: Array) -> Array:
             first = rough(right)

@@ -21,12 +21,12 @@ from hetjax.errors import InputError
 
 
 class Series(NamedTuple):
-    """The rows' places in time.
+    """The order and the times of the rows in their series.
 
     Attributes:
         order: The data's rows, sorted by series and time.
         gap: In that order, the time since the row before; zero where a series starts.
-        time: In that order too.
+        time: Each row's time, in that order.
     """
 
     order: np.ndarray
@@ -47,7 +47,7 @@ class Correlation(ABC):
     by: str | Sequence[str] | None = None
 
     name: ClassVar[str]
-    """What summaries call it."""
+    """The structure's name in summaries."""
 
     independent: ClassVar[Mapping[str, float] | None] = None
     """Values of some parameters at which the residuals are independent, if there are any."""
@@ -56,9 +56,9 @@ class Correlation(ABC):
         by: Any = [] if self.by is None else [self.by] if isinstance(self.by, str) else self.by
         names = [self.time, *by] if isinstance(by, Sequence) else [None]
         if not all(isinstance(name, str) for name in names):
-            own = type(self).__name__
+            kind = type(self).__name__
             raise InputError(
-                f'{own} takes names of columns, as in hj.{own}(time="visit", by="subject").'
+                f'{kind} takes names of columns, as in hj.{kind}(time="visit", by="subject").'
             )
         if not isinstance(self.by, str | None):
             object.__setattr__(self, "by", tuple(by))
@@ -88,7 +88,7 @@ class Whitening(ABC):
     are padding, or that it is `skipping`, must hold zeros.
 
     Attributes:
-        names: Those of the parameters of the `correlation`.
+        names: The names of the parameters of the `correlation`.
         entries: The entries of R that determine L. They are None until `at` gives them.
     """
 
@@ -131,7 +131,7 @@ class Whitening(ABC):
     def arguments(self, space: Space, x: Array) -> dict[str, Any]:
         """What `at` takes as parameters, from a model's coordinates."""
         branches = {name: space.branch(name) for name in self.names}
-        return {name: own.unflatten(own.values(x[part])) for name, (own, part) in branches.items()}
+        return {name: sub.unflatten(sub.values(x[part])) for name, (sub, part) in branches.items()}
 
     def decay(self, space: Space) -> int | None:
         """The coordinate, if any, that is the logit of a correlation which must be positive. Near
@@ -152,7 +152,7 @@ class Whitening(ABC):
 def along_tangent(
     whitening: Callable[[Array], Whitening], x: Array, step: Array, used: Array
 ) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
-    """R + dR, where dR is linear in `step`. It is there to be differentiated twice at no step.
+    """R + dR, with dR linear in `step`: R's tangent, to be differentiated twice at zero step.
 
     Its log-determinant is that of R with its `entries` moved. Any other entry is then off by a term
     of second order, which has no effect since R^-1 is zero there.
@@ -171,8 +171,8 @@ def along_tangent(
 
     def times(vectors: Array) -> Array:
         """L (R + dR) L', which follows from dL L^-1 since L R L' stays I."""
-        own, transpose = jax.vjp(half, vectors)
-        return vectors - own - transpose(vectors)[0]
+        direct, transpose = jax.vjp(half, vectors)
+        return vectors - direct - transpose(vectors)[0]
 
     def both(rows: Array) -> tuple[Array, Array]:
         white = base.whiten(rows)

@@ -17,18 +17,18 @@ from hetjax.engine.runtime.padding import padded_size
 from hetjax.errors import InputError
 
 _BYTES_AN_ENTRY = 400
-"""With its derivatives."""
+"""The memory that one entry of a block takes, with its derivatives."""
 
 
 @register_dataclass
 @dataclass(frozen=True)
 class DenseBlocks(Whitening):
-    """Its `entries` are a block of R for each series, filled up with the identity.
+    """A dense Cholesky whitening. `entries` has a block of R per series, padded by the identity.
 
     Attributes:
         rows: Of shape (series, longest): the row in each slot.
-        filled: Which slots have one.
-        time: Each slot's.
+        filled: Which slots hold a row.
+        time: The time of each slot.
         slots: Each row's slot, counted through all series. Padding has one that is not filled.
         init: The coordinates to start from.
     """
@@ -41,7 +41,7 @@ class DenseBlocks(Whitening):
 
     @classmethod
     def of(cls, correlation: Correlation, series: Series, rows: int, tight: bool) -> "DenseBlocks":
-        """For data padded to this many `rows`; `tight` is as in `padded_size`."""
+        """The blocks for data padded to this many `rows`; `tight` is as in `padded_size`."""
         first, given = np.flatnonzero(series.gap == 0), correlation.parameters(series)
         lengths = np.diff(first, append=len(series.gap))
         spare = (0, padded_size(len(first) + 1, tight) - len(first))
@@ -87,9 +87,9 @@ class DenseBlocks(Whitening):
         return self._by_row(self.entries @ (self._lower.mT @ self._by_series(rows)))
 
     def shares(self, values: Array, codes: Array) -> Array:
-        lower, own, codes = self._lower, self._by_series(values[None]), codes[self.rows]
+        lower, blocked, codes = self._lower, self._by_series(values[None]), codes[self.rows]
         precision = jnp.where(codes[:, :, None] == codes[:, None], lower.mT @ lower, 0.0)
-        return self._by_row(own * (precision @ own))[0]
+        return self._by_row(blocked * (precision @ blocked))[0]
 
     def triplets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         series, i, j = np.nonzero(self.filled[:, :, None] & np.tri(self.rows.shape[1], dtype=bool))

@@ -65,14 +65,14 @@ class EffectCovariance(Protocol):
 
 @dataclass(frozen=True)
 class CovarianceStructure(ABC):
-    """How G follows from some parameters. They are kept as a dict in `params["varcomp"]`."""
+    """G as a function of a few parameters, which are kept as a dict in `params["varcomp"]`."""
 
     is_covariance_structure = True
-    """How the parser of formulas knows one."""
+    """The marker by which the formula parser recognises a structure."""
 
     @abstractmethod
     def constraints(self, order: int) -> dict[str, Constraint]:
-        """Each parameter's, by name, for `order` effects."""
+        """Each parameter's constraint, by name, for `order` effects."""
 
     @abstractmethod
     def start(self, variances: Any) -> dict[str, Any]:
@@ -103,7 +103,7 @@ class Structured:
 
     @property
     def scales(self) -> np.ndarray:
-        return np.flatnonzero(self.space.each(lambda own: isinstance(own, Positive)))
+        return np.flatnonzero(self.space.each(lambda constraint: isinstance(constraint, Positive)))
 
     def inner(self, x: Array) -> Array:
         return self.matrix_of(self.space.unflatten(self.space.values(x)))

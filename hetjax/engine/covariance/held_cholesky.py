@@ -15,7 +15,7 @@ from hetjax.engine.linalg.triangular import semidefinite_root
 
 
 class Pattern(NamedTuple):
-    """Which entries are held.
+    """Which entries of a covariance matrix are held.
 
     Attributes:
         order: The rows in the order factorised, without those whose variance is held at zero.
@@ -30,14 +30,14 @@ class Pattern(NamedTuple):
 
     @classmethod
     def of(cls, held: np.ndarray, absent: np.ndarray, correlation: bool) -> "Pattern":
-        """From a square mask, and a mask of the rows that are zero."""
+        """The pattern for a square mask of `held` entries, and a mask of the rows that are zero."""
         order = np.argsort(-held[:, ~absent].sum(axis=1), kind="stable")
         pairs = tuple((i, j) for i, j in np.argwhere(held).tolist())
         return cls(tuple(order[~absent[order]].tolist()), pairs, correlation)
 
 
 def factor_at(pattern: Pattern, x: Array) -> Array:
-    """The factor, from coordinates laid out as a symmetric matrix."""
+    """The Cholesky factor, from coordinates laid out as a symmetric matrix."""
     lower: dict[tuple[int, int], Any] = {}
     for place, i in enumerate(pattern.order):
         earlier = pattern.order[:place]
@@ -63,7 +63,7 @@ def factor_at(pattern: Pattern, x: Array) -> Array:
 
 
 def coordinates_of(pattern: Pattern, matrix: np.ndarray) -> np.ndarray:
-    """The inverse of `factor_at`, on the host, but for a held correlation itself."""
+    """The inverse of `factor_at`, on the host, except for a held correlation's own coordinate."""
     order = list(pattern.order)
     lower, x = semidefinite_root(matrix[np.ix_(order, order)]), np.zeros_like(matrix)
     for a, i in enumerate(order):

@@ -1,5 +1,4 @@
-"""Unstructured and diagonal covariances of random effects: G is block diagonal, and may be
-singular.
+"""Unstructured and diagonal covariances of random effects: a block diagonal, semidefinite G.
 
 A block moves through an unconstrained Cholesky factor, in a basis where its design is orthonormal.
 The objective is even in each pivot, so a singular maximum is an ordinary one that Newton's method
@@ -74,7 +73,7 @@ class Semidefinite(Constraint):
         correlation: The position of a flat value that stands for a correlation, if any does.
         root: Block by block, an upper triangular R with R'R the design's mean cross-product.
         basis: The matrix is `basis @ inner(x) @ basis.T`.
-        cobasis: Its inverse.
+        cobasis: The inverse of `basis`.
         typical: A likely size for a diagonal entry of `inner`, to fill in a partial start.
         pinned: The flat values that are held; NaN for the others.
         lower_mask: Where the factor may be nonzero: a lower triangle, in each block's own order.
@@ -106,7 +105,6 @@ class Semidefinite(Constraint):
 
     @property
     def order(self) -> int:
-        """The matrix's number of rows."""
         return self.blocks[-1].columns.stop
 
     def entries(self, shape: tuple[int, ...] = ()) -> np.ndarray:
@@ -141,12 +139,12 @@ class Semidefinite(Constraint):
         lower = self._square(jnp.asarray(x), inside & self.lower_mask)
         for block in self.blocks:
             if isinstance(block.form, Pattern):
-                own = factor_at(block.form, x[block.places])
-                lower = lower.at[block.columns, block.columns].set(own)
+                block_factor = factor_at(block.form, x[block.places])
+                lower = lower.at[block.columns, block.columns].set(block_factor)
         return lower
 
     def root_at(self, x: Array) -> Array:
-        """A root of `inner`."""
+        """A matrix L with L L' equal to `inner`."""
         root = self.factor(x)
         for block in (block for block in self.blocks if block.form == "entries"):
             root = root.at[block.columns, block.columns].set(semidefinite_root(x[block.places]))
@@ -177,7 +175,7 @@ class Semidefinite(Constraint):
 
     @property
     def has_pattern(self) -> bool:
-        """Whether holding some entries has given it coordinates of its own."""
+        """Whether held entries have given some block other coordinates than its factor's."""
         return not self.linear and any(block.form != "root" for block in self.blocks)
 
     def as_root(self) -> "Semidefinite":
@@ -191,8 +189,9 @@ class Semidefinite(Constraint):
         return (self.cobasis @ natural @ self.cobasis.T)[self.positions]
 
     def folds(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each coordinate, the one that makes it idle by reaching a fold, or -1; and whether
-        it is an angle. A pivot's fold is at zero, and an angle's where its cosine is."""
+        """Per coordinate: the one whose fold (singular point) leaves it without effect, or -1; and
+        whether it is an angle. A pivot's fold is at zero, and an angle's where its cosine is.
+        """
         governor, angle = np.full(self.blocks[-1].part.stop, -1), []
         for block in self.blocks:
             form = block.form
@@ -227,8 +226,8 @@ class Semidefinite(Constraint):
             i, j = (index[self.correlation] for index in self.positions)
             natural[i, j] = natural[j, i] = natural[i, j] * np.sqrt(natural[i, i] * natural[j, j])
         for block in self.blocks:
-            own = block.columns, block.columns
-            natural[own] = self.cobasis[own] @ natural[own] @ self.cobasis[own].T
+            square = block.columns, block.columns
+            natural[square] = self.cobasis[square] @ natural[square] @ self.cobasis[square].T
         return natural
 
     def estimated(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -243,12 +242,12 @@ class Semidefinite(Constraint):
     def inverse(self, values: np.ndarray) -> np.ndarray:
         x, matrix = np.empty(len(values)), self.matrix(values)
         for block in self.blocks:
-            own = matrix[block.columns, block.columns]
-            square = semidefinite_root(own)
+            submatrix = matrix[block.columns, block.columns]
+            square = semidefinite_root(submatrix)
             if isinstance(block.form, Pattern):
-                square = coordinates_of(block.form, own) + 0 * square
+                square = coordinates_of(block.form, submatrix) + 0 * square
             elif block.form == "entries":
-                square = own + 0 * square
+                square = submatrix + 0 * square
             x[block.part] = square[np.tril_indices(block.size)]
             if isinstance(block.form, Pattern) and block.form.correlation:
                 x[self.correlation] = np.clip(values[self.correlation], -_ALMOST_ONE, _ALMOST_ONE)
@@ -256,7 +255,7 @@ class Semidefinite(Constraint):
             pivots = np.diagonal(block.places)
             pivots = pivots[(x[pivots] == 0) & np.isnan(self.pinned[pivots])]
             if block.form != "entries":
-                x[pivots] = np.sqrt(np.trace(own) or self.typical) / 100
+                x[pivots] = np.sqrt(np.trace(submatrix) or self.typical) / 100
         return x
 
     def implied(self, values: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -271,8 +270,8 @@ class Semidefinite(Constraint):
             form: Form = "entries" if self.linear else "root"
             pinned = held[block.places]
             if block.size > 1 and pinned.any():
-                own = block.columns, block.columns
-                cobasis[own] = np.diag(np.linalg.norm(self.root[own], axis=0))
+                square = block.columns, block.columns
+                cobasis[square] = np.diag(np.linalg.norm(self.root[square], axis=0))
                 absent = np.diagonal(pinned & (values[block.places] == 0))
                 correlation = self.correlation is not None and held[self.correlation]
                 correlation = correlation and self.correlation in block.places

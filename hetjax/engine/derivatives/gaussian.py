@@ -1,4 +1,4 @@
-"""Every kind of information of a Gaussian likelihood, by autodiff of its two parts.
+"""Observed, expected and average information of a Gaussian likelihood, by autodiff.
 
 Such a likelihood is -(ld + q) / 2, with ld a log-determinant and q a quadratic form. Move the
 covariance V along its tangent, so that it is linear in the step. Then, in the variance parameters,
@@ -6,7 +6,7 @@ covariance V along its tangent, so that it is linear in the step. Then, in the v
     expected information = -Hessian(ld) / 2,        average information = Hessian(q) / 4.
 
 Observed information is the Hessian of both along V's own curved path, and the exact average is
-the mean of observed and expected.
+the mean of observed and expected. Average information is from Gilmour, Thompson and Cullis (1995).
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from hetjax.engine.linalg.symmetric import free_inverse, matmul
 from hetjax.engine.objective import Expansion
 
 _WEIGHTS = {"observed": (0.5, 0.5), "expected": (-0.5, 0.0), "average": (0.0, 0.25)}
-"""Of the Hessians of ld and q."""
+"""For each kind of information, the weights of the Hessians of ld and q."""
 
 
 class Parts(NamedTuple):
@@ -64,10 +64,10 @@ class _Pass(NamedTuple):
     """One evaluation, with derivatives.
 
     Attributes:
-        gradient: That of the log-likelihood.
+        gradient: The gradient of the log-likelihood.
         pull: Its gradient in the covariance matrices.
         rows: The variance parameters' rows of a Hessian.
-        byproducts: As in `Expansion`.
+        byproducts: Derivatives that later inference reuses; see `Expansion`.
     """
 
     parts: Parts
@@ -101,7 +101,7 @@ def _of_both(likelihood: Likelihood, weights: Any, straight: Any) -> _Pass:
 
 
 def _of_one(likelihood: Likelihood, weights: tuple[float, float]) -> _Pass:
-    """The Hessian of a multiple of one part, along the tangent. That of the other costs nothing."""
+    """The Hessian of a multiple of one part, along the tangent. The other part costs nothing."""
     which = int(weights[0] == 0)
     nudge = jax.tree.map(jnp.zeros_like, likelihood.matrices(jnp.zeros(likelihood.size)))
 
@@ -119,12 +119,12 @@ def _of_one(likelihood: Likelihood, weights: tuple[float, float]) -> _Pass:
     return _Pass(parts, gradient, pull, rows, {})
 
 
-def _joined(precision: Array, cross: Any, own: Array) -> Array:
-    return jnp.block([[precision, cross.T], [cross, (own + own.T) / 2]])
+def _joined(precision: Array, cross: Any, variances: Array) -> Array:
+    return jnp.block([[precision, cross.T], [cross, (variances + variances.T) / 2]])
 
 
 def switched(likelihood: Likelihood, expected: Array) -> tuple[Array, Expansion]:
-    """`expansion` as `Switching.switched` needs it."""
+    """The expansion with `expected` or observed information, for `Switching.switched`."""
     weights = jnp.where(expected, np.array(_WEIGHTS["expected"]), np.array(_WEIGHTS["observed"]))
     parts, gradient, _, rows, byproducts = _of_both(likelihood, weights, expected)
     information = _joined(parts.precision, *jnp.split(rows, [len(parts.location)], axis=1))
@@ -152,19 +152,19 @@ def expansion(
 
     def variances(kind: str) -> Array:
         """The variance parameters' block. Under REML the location follows them."""
-        cross, own = jnp.split(passes[kind].rows, [count], axis=1)
+        cross, block = jnp.split(passes[kind].rows, [count], axis=1)
         if likelihood.integrated is None or kind == "expected":
-            return own
+            return block
         inverse = free_inverse(2 * _WEIGHTS[kind][1] * parts.precision, likelihood.integrated)
-        return own - matmul(matmul(cross, inverse), cross.T)
+        return block - matmul(matmul(cross, inverse), cross.T)
 
     information, apart = {}, np.zeros((likelihood.size - count, count))
     for kind, members in zip(kinds, needed, strict=True):
         if kind == "observed":
             information[kind] = _joined(parts.precision, *jnp.split(passes[kind].rows, [count], 1))
         else:
-            own = sum(variances(member) for member in members) / len(members)
-            information[kind] = _joined(parts.precision, apart, jnp.asarray(own))
+            block = sum(variances(member) for member in members) / len(members)
+            information[kind] = _joined(parts.precision, apart, jnp.asarray(block))
     if stepping and kinds[0] != "observed":
 
         def paired(step: Array) -> Array:

@@ -19,7 +19,7 @@ _CG_STEPS = 5000
 
 
 class Smooth(Protocol):
-    """As much of an `Objective` as its maximum's derivatives need."""
+    """The part of `Objective` that implicit differentiation of a maximum needs."""
 
     def value(self, x: Array, work: Any) -> Array: ...
 
@@ -100,7 +100,7 @@ def at_maximum(
     report: Callable[[Any, Any, Array], Any],
     objective: Smooth,
     work: Any,
-    found: tuple[Array, Any],
+    solution: tuple[Array, Any],
     free: Array,
     dense: bool = True,
 ) -> tuple[Array, Any]:
@@ -111,12 +111,12 @@ def at_maximum(
             It is traced only under differentiation.
         objective: What was maximised.
         work: Its prepared data.
-        found: The maximising `x`, and the value of `report` there.
+        solution: The maximising `x`, and the value of `report` there.
         free: The coordinates in which the gradient is zero; the others stay put.
         dense: Whether the Hessian is small enough to form.
 
     Returns:
-        `found`, unchanged in value.
+        `solution`, unchanged in value.
     """
 
     def gradient(inputs: tuple[Smooth, Any], x: Array, _: Array) -> Array:
@@ -129,5 +129,5 @@ def at_maximum(
         information = objective.expand(x, work, ("observed",)).information["observed"]
         return free_inverse(information, free) @ jnp.where(free, vector, 0.0)
 
-    x = implicit(gradient, solve, (objective, work), found[0], free)
-    return x, _known(report, (objective, work, x), lax.stop_gradient(found[1]))
+    x = implicit(gradient, solve, (objective, work), solution[0], free)
+    return x, _known(report, (objective, work, x), lax.stop_gradient(solution[1]))

@@ -1,4 +1,4 @@
-"""Objectives that are evaluated at an inner maximum, as restricted likelihoods are.
+"""Bilevel objectives, which are evaluated at an inner maximum as restricted likelihoods are.
 
     A(theta) = f(u*, theta) + a(u*, theta),    where u* maximises f at theta.
 
@@ -49,14 +49,14 @@ def inner_search(inner: Smooth, work: Any, start: Array, limits: Limits) -> Solu
 def inner_maximum(inner: Smooth, work: Any, start: Array, limits: Limits) -> Array:
     """The maximum uphill from `start`, with its derivatives; NaN unless it is a regular one."""
     end = inner_search(inner, work, start, limits)
-    found = jnp.where(end.status == Status.CONVERGED, end.x, jnp.nan)
-    return at_maximum(lambda *_: None, inner, work, (found, None), ~limits.held)[0]
+    mode = jnp.where(end.status == Status.CONVERGED, end.x, jnp.nan)
+    return at_maximum(lambda *_: None, inner, work, (mode, None), ~limits.held)[0]
 
 
 @register_dataclass
 @dataclass(frozen=True)
 class Inner:
-    """A model's f as an objective in u. Its `work` is the pair of x and the model's own."""
+    """A model's f as an objective in u. Its `work` is the pair of x and the model's `work`."""
 
     model: "Nested"
 
@@ -68,8 +68,9 @@ class Inner:
 
 
 class Nested(Objective):
-    """The objective above. Its derivatives pass through u* by a multiplier, with no derivative
-    taken of the search or of a solve."""
+    """The objective A(theta). Its derivatives pass through u* by a Lagrange multiplier, with no
+    derivative taken of the search or of a solve.
+    """
 
     @property
     @abstractmethod
@@ -83,41 +84,41 @@ class Nested(Objective):
 
     @abstractmethod
     def inner(self, u: Array, x: Array, work: Any) -> Array:
-        """f. Of `x` it reads theta alone."""
+        """The inner objective f(u, theta). Of `x` it reads theta alone."""
 
     @abstractmethod
     def inner_expansion(self, u: Array, x: Array, work: Any) -> Expansion:
-        """That of f in u, with observed information."""
+        """The value, gradient and observed information of f in u."""
 
     @abstractmethod
     def adjustment(self, u: Array, x: Array, work: Any) -> Array:
-        """a. It need be right only at u*."""
+        """The adjustment a(u, theta). It need be right only at u*."""
 
     @abstractmethod
     def inner_limits(self, work: Any) -> Limits:
-        """Where u may go."""
+        """The held entries, bounds and step limits of the search over u."""
 
     def inner_start(self, x: Array, work: Any) -> Array:
         """Where the search for u* starts."""
         return x[: self.carried]
 
     def mode(self, x: Array, work: Any) -> Array:
-        """u*."""
+        """The inner maximum u*, with its derivatives."""
         start = self.inner_start(x, work)
         return inner_maximum(Inner(self), (x, work), start, self.inner_limits(work))
 
     def profiled(self, x: Array, work: Any) -> Array:
-        """A, to which the carried coordinates of `x` are only a start."""
+        """A(theta). The carried coordinates of `x` only start the inner search."""
         u = self.mode(x, work)
         return self.inner(u, x, work) + self.adjustment(u, x, work)
 
     def value(self, x: Array, work: Any) -> Array:
         u = self.mode(x, work)
-        own = u.at[: self.carried].set(x[: self.carried])
-        return self.inner(own, x, work) + self.adjustment(u, x, work)
+        at_x = u.at[: self.carried].set(x[: self.carried])
+        return self.inner(at_x, x, work) + self.adjustment(u, x, work)
 
     def expand(self, x: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
-        """That at the `expand_for_step`."""
+        """The expansion with the carried coordinates of `x` moved to u*."""
         return self.at_mode(x, work, kinds)[1]
 
     def expand_for_step(
@@ -144,16 +145,16 @@ class Nested(Objective):
             return jnp.sum(inverse * vector[None], axis=1)
 
         inverse, origin = free_inverse(curvature, free), jnp.zeros(len(self.outer))
-        (value, gradient, own, _), tangents = through_maximum(
+        (value, gradient, in_theta, _), tangents = through_maximum(
             outer, inner, jax.grad(inner), solve, u, origin, self.in_turn(work)
         )
         gap = free[:count, None] * (np.eye(count, len(x)) - matmul(tangents.T[:count], place.T))
         observed = matmul(gap.T, matmul(curvature[:count, :count], gap))
-        observed += matmul(place, matmul(own["observed"], place.T))
+        observed += matmul(place, matmul(in_theta["observed"], place.T))
         information = {"observed": observed} if "observed" in kinds else {}
         gradient = jnp.sum(place * gradient[None], axis=1)
         return x.at[:count].set(u[:count]), Expansion(value, gradient, information)
 
     def in_turn(self, work: Any) -> bool:
-        """As in `along_axes`."""
+        """Whether to differentiate in one direction at a time, to save memory."""
         return False

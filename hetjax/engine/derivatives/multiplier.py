@@ -37,14 +37,14 @@ def through_maximum(
         solve: `solve(curvature, vector)` divides a vector like u by that curvature.
         u: u*, as a pytree.
         x: The point.
-        in_turn: As in `along_axes`.
+        in_turn: Whether to take one direction at a time, to save memory.
     """
 
-    def own(u: Any, x: Array) -> tuple[Any, Any]:
-        found, slopes = jax.value_and_grad(outer, (0, 1), has_aux=True)(u, x)
-        return slopes, found
+    def outer_slopes(u: Any, x: Array) -> tuple[Any, Any]:
+        results, slopes = jax.value_and_grad(outer, (0, 1), has_aux=True)(u, x)
+        return slopes, results
 
-    slopes, bend, (value, curvature) = jax.linearize(own, u, x, has_aux=True)
+    slopes, bend, (value, curvature) = jax.linearize(outer_slopes, u, x, has_aux=True)
     multiplier = solve(curvature, slopes[0])
 
     def constraint(u: Any, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Derivatives of a sum over rows whose terms depend on `x` through linear predictors.
+"""Row-wise derivatives: the chain rule for a sum over rows with linear predictors in `x`.
 
 Autodiff acts on one row's function of its few predictors, and matrix products carry the result
 to the coefficients. That is several times cheaper than a Hessian taken over the coefficients,

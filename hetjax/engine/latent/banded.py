@@ -1,4 +1,4 @@
-"""Curvature matrices that are zero beyond a band, as for a Markov chain.
+"""Banded curvature matrices, as for a Markov chain, and their L D L' factorisation.
 
 A vector is a tuple of one array of shape (1, n). A matrix has shape (n, bandwidth + 1), and its
 row t holds the entries from the diagonal down in column t.
@@ -27,7 +27,7 @@ class Factored(NamedTuple):
 @register_dataclass
 @dataclass(frozen=True)
 class Band:
-    """The pattern. Its methods are those of `Sparse`."""
+    """The sparsity pattern of a banded matrix. It has the same methods as `Sparse`."""
 
     size: int = field(metadata={"static": True})
     bandwidth: int = field(metadata={"static": True})
@@ -39,7 +39,7 @@ class Band:
         return [(1, self.size)]
 
     def probed(self, times: Callable[[Vector], Vector]) -> Array:
-        """Columns that are over two bandwidths apart share a product."""
+        """The matrix behind `times`. Columns over two bandwidths apart share a product."""
         period, t = 2 * self.bandwidth + 1, jnp.arange(self.size)
         seeds = (t[None] % period == jnp.arange(period)[:, None]).astype(float)
         products = jax.vmap(lambda seed: times((seed[None],))[0][0])(seeds)
@@ -62,10 +62,10 @@ class Band:
             ]
             return Factored(jnp.sum(jnp.log(pivots)), pivots, matrix[:, 1:] / pivots[:, None])
 
-        def step(lost: Array, column: Array) -> tuple[Array, Array]:
-            column -= jnp.pad(lost[0], (0, 1))
+        def step(update: Array, column: Array) -> tuple[Array, Array]:
+            column -= jnp.pad(update[0], (0, 1))
             more = column[1:, None] * column[None, 1:] / column[0]
-            return more + jnp.pad(lost[1:, 1:], (0, 1)), column
+            return more + jnp.pad(update[1:, 1:], (0, 1)), column
 
         columns = lax.scan(step, jnp.zeros((self.bandwidth,) * 2), matrix)[1]
         pivots = columns[:, 0]
@@ -80,9 +80,9 @@ class Band:
         return (lax.scan(step, jnp.zeros(self.bandwidth), rows, reverse=True)[1][None],)
 
     def solve(self, factored: Factored, vector: Vector) -> Vector:
-        def step(lost: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = row[0] - lost[0]
-            return jnp.pad(lost[1:], (0, 1)) + x * row[1], x
+        def step(update: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = row[0] - update[0]
+            return jnp.pad(update[1:], (0, 1)) + x * row[1], x
 
         forward = lax.scan(step, jnp.zeros(self.bandwidth), (vector[0][0], factored.gains))[1]
         return self._back(factored, forward / factored.pivots)

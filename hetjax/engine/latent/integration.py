@@ -1,7 +1,7 @@
-"""The log of an integral, from a normal approximation to the integrand.
+"""Laplace's method, adaptive Gauss-Hermite quadrature and importance sampling.
 
-Quadrature and importance sampling are one formula, a weighted sum over standard points that the
-approximation moves into place. Laplace's method is its case of one point.
+The last two are one formula: a weighted sum over standard points, shifted and scaled by the normal
+approximation at the mode (Liu and Pierce, 1994). Laplace's method is its case of one point.
 """
 
 import math
@@ -24,15 +24,15 @@ _AT_ONCE = 2**17
 """About how many numbers the points that are evaluated together may work on."""
 
 NOTHING = -1e30
-"""The log of no mass, which stays finite."""
+"""A finite stand-in for log(0)."""
 
 
 class Normal(NamedTuple):
     """The normal approximation to a joint density, with derivatives.
 
     Attributes:
-        terms: The joint's, at the `mode`.
-        factored: Its curvature there.
+        terms: The terms of the joint log-density at the `mode`.
+        factored: The factorised curvature there.
     """
 
     mode: Vector
@@ -41,13 +41,13 @@ class Normal(NamedTuple):
 
     @classmethod
     def at(cls, joint: Joint, u: Vector) -> "Normal":
-        """Around a mode `u`."""
+        """The approximation around a known mode `u`."""
         terms, _, matrix = joint.local(u)
         return cls(u, terms, joint.pattern.factor(matrix))
 
     @classmethod
     def of(cls, joint: Joint, peak: Peak, twice: bool) -> "Normal":
-        """The arguments are as in `mode`."""
+        """The approximation at a search's `peak`. With `twice`, only two derivatives are right."""
         return cls.at(joint, mode(joint, peak, twice))
 
     def rescaled(self, terms: Array) -> Array:
@@ -86,7 +86,7 @@ def guarded(
 
     def safe(u: Vector) -> Array:
         inside = lax.stop_gradient(terms(lax.stop_gradient(u))) > NOTHING
-        masks = [inside] * len(u) if blocks is None else [inside[own] for own in blocks]
+        masks = [inside] * len(u) if blocks is None else [inside[codes] for codes in blocks]
         kept = tuple(map(jnp.where, (mask.reshape(1, -1) for mask in masks), u, centre))
         return jnp.where(inside, terms(kept), NOTHING)
 
@@ -113,11 +113,11 @@ def integral(normal: Normal, weights: Array) -> Array:
 
 
 class Tally(NamedTuple):
-    """What some draws say about an integral.
+    """Sums of importance weights, from which an integral and its Monte Carlo error follow.
 
     Attributes:
         first: For each set of draws and each block, the log of the sum of the weights.
-        second: Likewise for their squares.
+        second: The log of the sum of their squares.
         offset: What `Normal.rescaled` adds.
         laplace: Laplace's approximation, to compare with.
     """
@@ -129,7 +129,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, normal: Normal, weights: Array, laplace: Array) -> "Tally":
-        """From the `log_weights` of one set."""
+        """The tally of one set of draws, from its `log_weights`."""
         weights = weights.reshape(len(weights), -1)
         first, second = (jax.nn.logsumexp(power * weights, axis=0) for power in (1, 2))
         return cls(first, second, normal.rescaled(jnp.zeros(())), jnp.sum(laplace))
@@ -159,7 +159,7 @@ def expansion(
     peak: Peak,
     in_turn: bool = False,
 ) -> Expansion:
-    """That of an `integral`, from the normal approximation to a joint density with this `peak`."""
+    """The value, gradient and information of an `integral`, differentiated through the mode."""
 
     def outer(u: Vector, x: Array) -> tuple[Array, Any]:
         normal = Normal.at(joint_at(x), u)

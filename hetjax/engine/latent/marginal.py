@@ -1,4 +1,4 @@
-"""A user's own joint density, with its latent values integrated out."""
+"""The marginal likelihood of a user's joint density, with its latent values integrated out."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -76,8 +76,8 @@ class Marginal:
         """The density, its normal approximation, and the `misfit` of its structure."""
         joint = self._traced(params, data)
         peak = search(joint, twice, self._packing.start)
-        wrong = misfit(joint, peak) if self._packing.declared else ()
-        return joint, Normal.of(joint, peak, twice), wrong
+        errors = misfit(joint, peak) if self._packing.declared else ()
+        return joint, Normal.of(joint, peak, twice), errors
 
     def _weights(self, joint: Traced, normal: Normal, at: Points) -> Array:
         if joint.pattern.separable and normal.terms.size < joint.pattern.shapes[0][1]:
@@ -90,19 +90,19 @@ class Marginal:
         return integration.log_weights(terms, joint.pattern, normal, at, cost)
 
     def _evaluate(self, params: Any, data: Any, twice: bool = False) -> tuple[Array, Vector]:
-        """The result, which is NaN if the structure is wrong, and the `misfit`."""
-        joint, normal, wrong = self._normal(params, data, twice)
+        """The log integral, which is NaN if the declared structure is wrong, and the `misfit`."""
+        joint, normal, errors = self._normal(params, data, twice)
         if self._points is None:
             value = normal.laplace()
         else:
             value = integration.integral(normal, self._weights(joint, normal, self._points))
-        value *= jnp.where(sum(jnp.sum(each > MISFIT()) for each in wrong) > 0, jnp.nan, 1.0)
-        return (value if self._packing.declared else jnp.sum(value)), wrong
+        value *= jnp.where(sum(jnp.sum(each > MISFIT()) for each in errors) > 0, jnp.nan, 1.0)
+        return (value if self._packing.declared else jnp.sum(value)), errors
 
     def _mode(self, params: Any, data: Any) -> tuple[Any, Vector]:
-        _, normal, wrong = self._normal(params, data, False)
-        sound = jnp.where(sum(jnp.sum(each > MISFIT()) for each in wrong) > 0, jnp.nan, 1.0)
-        return self._packing.unpack(tuple(sound * x for x in normal.mode)), wrong
+        _, normal, errors = self._normal(params, data, False)
+        sound = jnp.where(sum(jnp.sum(each > MISFIT()) for each in errors) > 0, jnp.nan, 1.0)
+        return self._packing.unpack(tuple(sound * x for x in normal.mode)), errors
 
     def _tally(self, params: Any, data: Any, at: Points) -> Tally:
         joint, normal, _ = self._normal(params, data, True)

@@ -1,4 +1,4 @@
-"""Where a joint log-density peaks in its latent values, and how that point moves with the rest."""
+"""The mode of a joint log-density in its latent values, by Newton's method, and its derivatives."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -46,7 +46,7 @@ class Joint(ABC):
         return tuple(jnp.zeros(shape) for shape in self.pattern.shapes)
 
     def slope(self, u: Vector) -> Vector:
-        """The gradient."""
+        """The gradient in the latent values."""
         return jax.grad(lambda u: jnp.sum(self.terms(u)))(u)
 
     def local(self, u: Vector) -> tuple[Array, Vector, Any]:
@@ -124,7 +124,7 @@ def search(joint: Joint, twice: bool, start: Vector | None = None, strict: bool 
     """Damped Newton steps, with a length and a damping for each block if the terms are by block.
 
     A block that is done stays where it is, so the last pass has every block's curvature.
-    `twice` is as in `mode`. Unless `strict`, a point far along an endless rise counts as a mode.
+    Pass the same `twice` to `mode`. Unless `strict`, a point far up an endless rise is a mode.
     """
     joint, start = lax.stop_gradient((joint, start))
     start = joint.origin() if start is None else start
@@ -220,6 +220,8 @@ def misfit(joint: Joint, peak: Peak) -> Vector:
     if not joint.pattern.separable or not jax.eval_shape(joint.terms, moved).ndim:
         return errors
     step *= 2 - _generic(step)
-    own = jnp.sum(joint.slope(moved)[0] * step, axis=0)
-    stray = jnp.abs(jax.jvp(joint.terms, (moved,), ((step,),))[1] - own) / (1 + jnp.abs(own))
+    expected = jnp.sum(joint.slope(moved)[0] * step, axis=0)
+    stray = jnp.abs(jax.jvp(joint.terms, (moved,), ((step,),))[1] - expected) / (
+        1 + jnp.abs(expected)
+    )
     return (jnp.fmax(errors[0], stray[None]),)

@@ -1,4 +1,4 @@
-"""Latent values that enter a sum over rows through linear predictors.
+"""Sparse curvature Z'W Z, for latent values that enter the rows through linear predictors.
 
 Autodiff then acts on one row's function of its predictors, and sums by group carry the result to
 a `Sparse` curvature, however many crossed levels there are.
@@ -36,14 +36,16 @@ def added(design: Columns, codes: Any, u: Array) -> dict[int, Array]:
     """What one factor's latent values add to each predictor. `codes` are as in `Factor`."""
     if codes is None:
         flat = u.T.ravel()
-        return {j: jnp.where(own, flat, 0.0) @ design.values for j, own in design.parts()}
+        return {j: jnp.where(mask, flat, 0.0) @ design.values for j, mask in design.parts()}
     products = design.values * jnp.concatenate([take(u, slot) for slot in codes])
-    return {j: sum(products[i] for i in np.flatnonzero(own)) for j, own in design.parts()}  # type: ignore[misc]
+    return {j: sum(products[i] for i in np.flatnonzero(mask)) for j, mask in design.parts()}  # type: ignore[misc]
 
 
 def _stack(designs: Sequence[Columns], members: Sequence[Member]) -> Columns:
-    own = [designs[member.index] for member in members]
-    return Columns(jnp.concatenate([d.values for d in own]), sum((d.targets for d in own), ()))
+    chosen = [designs[member.index] for member in members]
+    return Columns(
+        jnp.concatenate([d.values for d in chosen]), sum((d.targets for d in chosen), ())
+    )
 
 
 def _weighted(left: Columns, target: int, weights: Pairs) -> Array:
@@ -70,22 +72,26 @@ def curvature(pattern: Sparse, designs: Sequence[Columns], weights: Pairs) -> Ma
     chain, cells = [], []
     group = cell = sparse = between = dense = None
     for depth, level in enumerate(plan.chain):
-        own, columns = designs[level.member.index], _stack(designs, [*members[depth:], *plan.dense])
+        design, columns = (
+            designs[level.member.index],
+            _stack(designs, [*members[depth:], *plan.dense]),
+        )
         group = take(level.source, group) if depth else level.source
-        chain.append(add_up(_products(own, columns, weights), group, level.member.groups))
+        chain.append(add_up(_products(design, columns, weights), group, level.member.groups))
         if level.cells is not None:
             cell = take(level.cells.source, cell) if depth else level.cells.source
-            cells.append(add_up(_products(own, crossed, weights), cell, len(level.cells.group)))
+            cells.append(add_up(_products(design, crossed, weights), cell, len(level.cells.group)))
     if plan.sparse:
         places = plan.columns[:, None].astype(int) * width + plan.columns[None]
         sparse = add_up(_products(crossed, crossed, weights), places, width**2).reshape(width, -1)
     if plan.dense:
-        own = _stack(designs, plan.dense)
+        design = _stack(designs, plan.dense)
         dense = sum(
-            (_weighted(own, j, weights) @ own.values.T) * mask[None] for j, mask in own.parts()
+            (_weighted(design, j, weights) @ design.values.T) * mask[None]
+            for j, mask in design.parts()
         )
         if plan.sparse:
-            between = add_up(_products(own, crossed, weights), plan.columns, width)
+            between = add_up(_products(design, crossed, weights), plan.columns, width)
     return Matrix(
         tuple(chain), tuple(cells or [None] * len(chain)), bordered(sparse, between, dense)
     )

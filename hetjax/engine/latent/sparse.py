@@ -1,4 +1,4 @@
-"""Curvature matrices of independent blocks, of nested and crossed factors, and dense ones.
+"""Sparse block L D L' factorisation, for independent blocks and nested, crossed or dense factors.
 
 A vector is a tuple with an array of shape (effects, levels) for each factor of a `Plan`. The chain
 is eliminated level by level. The remainder and the dense factors form one dense tail.
@@ -39,13 +39,13 @@ class Matrix(NamedTuple):
 
 
 class Factored(NamedTuple):
-    """L D L', with NaN wherever the matrix is not positive definite.
+    """The factorisation L D L', with NaN wherever the matrix is not positive definite.
 
     Attributes:
         logdet: By block if the pattern is `separable`.
         inverses: The blocks of D^-1 along the chain.
         gains: The columns of L that go with `Matrix.chain`, without the level's own.
-        cells: Those that go with `Matrix.cells`.
+        cells: The entries of L that go with `Matrix.cells`.
         tail: The last block of D^-1.
     """
 
@@ -79,7 +79,7 @@ def root_times(covariances: Array, noise: Array) -> Array:
 @register_dataclass
 @dataclass(frozen=True)
 class Sparse:
-    """The pattern of a `plan` whose factors have these `widths`."""
+    """The sparsity pattern of a `plan` whose factors have these `widths`."""
 
     plan: Plan
     widths: tuple[int, ...] = field(metadata={"static": True})
@@ -97,7 +97,7 @@ class Sparse:
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
-        """Those of a vector."""
+        """The shape, (effects, levels), of each array of a `Vector`."""
         members = [*(level.member for level in self.plan.chain), *self._tail]
         return [(self.widths[m.index], m.groups * m.copies) for m in sorted(members, key=_index)]
 
@@ -112,7 +112,7 @@ class Sparse:
 
     @property
     def order(self) -> int:
-        """That of the tail."""
+        """The number of columns of the dense tail."""
         return sum(m.groups * m.copies * self.widths[m.index] for m in self._tail)
 
     def _places(self) -> list[tuple[int, slice]]:
@@ -156,7 +156,6 @@ class Sparse:
         return Matrix(tuple(chain), tuple(cells), None if tail is None else tail[last:])
 
     def diagonal(self, matrix: Matrix) -> Vector:
-        """A matrix's diagonal."""
         chain = [diagonal(rows[:, : len(rows)]) for rows in matrix.chain]
         return self.join(chain, None if matrix.tail is None else diagonal(matrix.tail))
 
@@ -167,8 +166,8 @@ class Sparse:
             margins = [(0, 0), (0, rows.shape[1] - len(rows)), (0, 0)]
             chain.append(rows + jnp.pad(blocks[level.member.index], margins))
         for j, part in self._places():
-            own = jnp.moveaxis(blocks[j], -1, 0)
-            spread = own[:, :, None, :] * jnp.eye(len(own))[:, None, :, None]
+            stacked = jnp.moveaxis(blocks[j], -1, 0)
+            spread = stacked[:, :, None, :] * jnp.eye(len(stacked))[:, None, :, None]
             tail += placed(spread.reshape(part.stop - part.start, -1), part, part, len(tail))
         return Matrix(tuple(chain), matrix.cells, tail)
 
@@ -181,29 +180,29 @@ class Sparse:
         remainder, dense = self.remainder, self.order - self.remainder
         tail, done = matrix.tail, Factored(jnp.zeros(()), (), (), (), None)
         logdet: Any = 0.0
-        lost: Any = None
-        lost_cells: Any = None
+        update: Any = None
+        cell_update: Any = None
         for level, rows, cells in zip(self.plan.chain, matrix.chain, matrix.cells, strict=True):
-            own, groups, nested = len(rows), level.member.groups, bool(done.inverses)
-            above = rows.shape[1] - own - dense
+            size, groups, nested = len(rows), level.member.groups, bool(done.inverses)
+            above = rows.shape[1] - size - dense
             if nested:
-                lost = add_up(lost, level.source, groups)
-                rows -= lost[:own]
-            inverse, logdets = _invert(rows[:, :own])
+                update = add_up(update, level.source, groups)
+                rows -= update[:size]
+            inverse, logdets = _invert(rows[:, :size])
             logdet += logdets if self.separable else jnp.sum(logdets)
-            plain, scaled = rows[:, own:], None
+            plain, scaled = rows[:, size:], None
             gain = inner(inverse, plain)
-            lost = inner(plain[:, :above], gain) + (lost[own:, own:] if nested else 0.0)
+            update = inner(plain[:, :above], gain) + (update[size:, size:] if nested else 0.0)
             if dense:
                 corner = slice(remainder, self.order)
                 tail -= placed(total(plain[:, above:], gain[:, above:]), corner, corner, len(tail))
             if level.cells is not None:
                 if nested:
-                    lost_cells = add_up(lost_cells, level.cells.source, len(level.cells.group))
-                    cells -= lost_cells[:own]
+                    cell_update = add_up(cell_update, level.cells.source, len(level.cells.group))
+                    cells -= cell_update[:size]
                 taken = inner(take(gain, level.cells.group), cells[:, None])[:, 0]
                 scaled = inner(take(inverse, level.cells.group), cells[:, None])[:, 0]
-                lost_cells = taken[:above] + (lost_cells[own:] if nested else 0.0)
+                cell_update = taken[:above] + (cell_update[size:] if nested else 0.0)
                 tail -= bordered(
                     Update(level.cells, groups, cells, scaled).formed(remainder),
                     add_up(taken[above:], level.cells.column, remainder) if dense else None,

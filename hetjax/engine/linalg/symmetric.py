@@ -1,4 +1,4 @@
-"""Symmetric matrices of the size of a parameter vector.
+"""Inverses and log-determinants of small symmetric matrices, by the sweep operator.
 
 LAPACK costs a call per matrix, which dominates a batch of tiny problems, and unrolled algebra
 costs compile time. Small matrices therefore go through one short loop, which compiles to
@@ -98,7 +98,7 @@ def _sweep(a: Array, floor: Array) -> tuple[Array, Array]:
 
 
 def _by_cholesky(a: Array, floor: Array) -> tuple[Array, Array]:
-    """`_sweep` for one large matrix."""
+    """The inverse and log-determinant, as from `_sweep`, of one large matrix."""
     lower = jnp.linalg.cholesky(a)
     root = lax.linalg.triangular_solve(lower, jnp.eye(len(a)), left_side=True, lower=True)
     poison = jnp.where(jnp.all(diagonal(lower) ** 2 > floor), 0.0, jnp.nan)
@@ -106,7 +106,7 @@ def _by_cholesky(a: Array, floor: Array) -> tuple[Array, Array]:
 
 
 def _on_host(a: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, Any]:
-    """`_sweep` for one NumPy matrix."""
+    """The inverse and log-determinant, as from `_sweep`, of one NumPy matrix."""
     try:
         upper = np.linalg.cholesky(a).T
     except np.linalg.LinAlgError:

@@ -35,8 +35,8 @@ def cholesky(a: Any, column: Callable[[int, Any], Any] | None = None) -> Any:
     """
     xp, columns = namespace(a), []
     for j in range(len(a)):
-        own = a[:, j] / xp.sqrt(a[j, j]) if column is None else column(j, a)
-        columns.append(xp.where(_column(np.arange(len(a)) >= j, a), own, 0.0))
+        entries = a[:, j] / xp.sqrt(a[j, j]) if column is None else column(j, a)
+        columns.append(xp.where(_column(np.arange(len(a)) >= j, a), entries, 0.0))
         a = a - columns[-1][:, None] * columns[-1][None]
     return xp.stack(columns, axis=1)
 

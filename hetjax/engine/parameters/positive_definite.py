@@ -1,4 +1,4 @@
-"""The constraint of a user's covariance matrix."""
+"""The parametrisation of a user's positive definite covariance matrix (`hj.covariance`)."""
 
 import math
 from dataclasses import dataclass
@@ -56,7 +56,7 @@ class Covariance(Constraint):
 
     @property
     def _direct(self) -> Any:
-        """The rows that are moved directly."""
+        """A mask of the rows of the Cholesky factor that are moved directly."""
         below = np.tri(len(self.held), k=-1, dtype=bool)
         return (self.held & below).any(axis=1) & ~self.held.diagonal()
 
@@ -69,13 +69,13 @@ class Covariance(Constraint):
         left, lower, direct = jnp.exp(logs), jnp.zeros_like(z), self._direct
         for k, row in enumerate(np.eye(len(z))):
             held, below = self.held[:, k], np.arange(len(z)) > k
-            own = jnp.where(held, 0.0, z[:, k])
-            column = jnp.where(direct, self.unit * jnp.sinh(own), left * jnp.tanh(own))
+            free_z = jnp.where(held, 0.0, z[:, k])
+            column = jnp.where(direct, self.unit * jnp.sinh(free_z), left * jnp.tanh(free_z))
             solved = (z[:, k] - jnp.sum(lower * lower[k][None], axis=1)) / left[k]
             solved = jnp.where(held & below, solved, 0.0)
             lower = lower.at[:, k].set(column + solved + row * left[k])
             taken = jnp.where(direct, 0.0, solved) / left
-            left *= jnp.where(direct, 1.0, jnp.exp(_log_sech(own)) * jnp.sqrt(1 - taken**2))
+            left *= jnp.where(direct, 1.0, jnp.exp(_log_sech(free_z)) * jnp.sqrt(1 - taken**2))
         return lower
 
     def forward(self, x: Array) -> Array:
@@ -117,12 +117,12 @@ class Covariance(Constraint):
     def feasible(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
         """Free covariances shrink, and free variances that held covariances press on grow."""
         places = _places(len(values))
-        own, growth = np.diagonal(places), np.full(len(values), 0.7)
-        if not held.any() or not (np.isfinite(values).all() and (values[own] > 0).all()):
+        variances, growth = np.diagonal(places), np.full(len(values), 0.7)
+        if not held.any() or not (np.isfinite(values).all() and (values[variances] > 0).all()):
             return values
-        values, growth[own] = values.copy(), 1.0
-        for i, j in zip(*np.tril_indices(len(own), -1), strict=True):
-            at, pair = places[i, j], own[[i, j]]
+        values, growth[variances] = values.copy(), 1.0
+        for i, j in zip(*np.tril_indices(len(variances), -1), strict=True):
+            at, pair = places[i, j], variances[[i, j]]
             excess = abs(values[at]) / np.prod(np.sqrt(values[pair])) / (1 - 2 * _ROOM)
             if not held[at]:
                 values[at] /= max(excess, 1.0)
@@ -131,7 +131,7 @@ class Covariance(Constraint):
                 growth[free] = 1.4
         best, most = values, -np.inf
         for _ in range(200):
-            sd = np.sqrt(values[own])
+            sd = np.sqrt(values[variances])
             room = np.linalg.eigvalsh(values[places] / np.outer(sd, sd))[0]
             if room > most + 1e-6 or most <= 0:
                 best, most = values, room

@@ -28,7 +28,7 @@ class Space:
     Attributes:
         order: The leaves as the flat vector holds them, by their positions in `treedef`.
         shapes: One per leaf, in that order.
-        constraints: Likewise.
+        constraints: One per leaf, in that order too.
         start: The coordinates given as starting or fixed values; NaN where the model chooses.
         held: The coordinates that stay at `start`.
     """
@@ -85,10 +85,10 @@ class Space:
         """The space of the entry that `keys` lead to, and its stretch of the flat vector."""
         tree = self.treedef.unflatten(np.argsort(self.order).tolist())
         ranks, treedef = jax.tree.flatten(functools.reduce(operator.getitem, keys, tree))
-        own, order = slice(min(ranks), max(ranks) + 1), tuple(np.argsort(ranks).tolist())
-        part = slice(self.leaves()[own][0][1].start, self.leaves()[own][-1][1].stop)
-        numbers = self.constraints[own], self.start[part], self.held[part]
-        return Space(treedef, order, self.shapes[own], *numbers), part
+        span, order = slice(min(ranks), max(ranks) + 1), tuple(np.argsort(ranks).tolist())
+        part = slice(self.leaves()[span][0][1].start, self.leaves()[span][-1][1].stop)
+        numbers = self.constraints[span], self.start[part], self.held[part]
+        return Space(treedef, order, self.shapes[span], *numbers), part
 
     def reported(self, free: Any) -> Any:
         """Which values have a standard error, given which coordinates are `free` to vary."""

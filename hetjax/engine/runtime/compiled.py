@@ -1,4 +1,4 @@
-"""Calling pure functions from the host: compiled once for each structure and set of shapes."""
+"""Compiling and calling pure functions from the host, once for each structure and set of shapes."""
 
 import contextlib
 import math
@@ -65,13 +65,13 @@ def _unpacked(flat: Any, shapes: Any) -> list[Any]:
 def _flat(
     function: Callable[..., Any], static: Any, packed: bool, signatures: tuple[Signature, ...]
 ) -> tuple[Callable[[list[Any]], Any], list[Any]]:
-    """`function` of one list of arrays, and their shapes."""
+    """`function` as a function of one flat list of arrays, and those arrays' shapes."""
     shapes = [shape for signature in signatures for shape in signature.shapes]
 
     def hetjax_program(leaves: list[Any]) -> Any:
         rest, args = iter(_unpacked(leaves[0], shapes) if packed else leaves), []
-        for structure, own in signatures:
-            args += structure.unflatten(next(rest) for _ in own)
+        for structure, arrays in signatures:
+            args += structure.unflatten(next(rest) for _ in arrays)
         return function(*args, **dict(static))
 
     inputs = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
@@ -166,7 +166,7 @@ def size_of(tree: Any) -> int:
 
 
 def effort_for(data: Any, parameters: int, footprint: int = 0) -> Effort:
-    """Whether a single fit will spend longer compiling or running."""
+    """ "quick" if a single fit will spend longer compiling than running, else "large"."""
     numbers = size_of(data) + footprint + parameters**2
     return "quick" if numbers * parameters <= _QUICK_UP_TO else "large"
 
@@ -185,12 +185,12 @@ def bind(
     function: Callable[..., Any], *args: Any, effort: Effort = "quick", **static: Any
 ) -> Callable[..., Any]:
     """`function` compiled for arguments shaped like `args`. See `call`."""
-    own, packed = expect(function, *args, effort=effort, **static)
-    own.ready()
+    executable, packed = expect(function, *args, effort=effort, **static)
+    executable.ready()
 
     def bound(*args: Any) -> Any:
         leaves = flattened(*args)[0]
-        return jax.tree.map(np.array, run(own, _packed(leaves) if packed else leaves))
+        return jax.tree.map(np.array, run(executable, _packed(leaves) if packed else leaves))
 
     return bound
 

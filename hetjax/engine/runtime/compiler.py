@@ -13,10 +13,11 @@ from hetjax.engine.runtime.fingerprint import described_trace
 from hetjax.engine.runtime.forking import refuse_if_forked
 
 Effort = Literal["quick", "steps", "large", "sums", "batch", "chain", "kernel"]
-"""What a program is tuned for: compile time; that and a short run at every step of a search; one
-long run; one that mostly sums over the leading axes of arrays; many runs of small arrays; a long
-loop of short steps; or one whose steps are so short that starting each costs more than running it,
-which the CPU then runs as a single kernel."""
+"""What a program is tuned for. "quick": compile time. "steps": that, and a short run at every step
+of a search. "large": one long run. "sums": one that mostly sums over leading axes. "batch": many
+runs of small arrays. "chain": a long loop of short steps. "kernel": one whose steps cost more to
+start than to run, which the CPU then runs as a single kernel.
+"""
 
 _MATRIX_PRODUCTS_ONLY = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
@@ -62,7 +63,7 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
         **_MATRIX_PRODUCTS_ONLY,
     },
 }
-"""For the CPU. They affect only speed, and any that this XLA does not know is left out."""
+"""XLA's CPU options by effort. They affect only speed; any that this XLA lacks is left out."""
 
 _unknown_options: set[str] = set()
 
@@ -92,7 +93,7 @@ def _compile(lowered: Any, effort: Effort) -> Any:
 
 
 def _in_background(function: Callable[[], Any]) -> "Future[Any]":
-    """XLA needs no Python, so meanwhile the caller can trace, or be interrupted."""
+    """Run on a thread. XLA needs no Python, so the caller can trace or be interrupted."""
     future = Future[Any]()
 
     def run() -> None:
@@ -154,7 +155,7 @@ class Program:
         self._code = _in_background(make)
 
     def ready(self) -> Callable[..., Any]:
-        """The compiled code, once there is any."""
+        """Wait for the compiled code, and return it."""
         refuse_if_forked()
         while not self._code.done():
             with contextlib.suppress(TimeoutError):

@@ -42,7 +42,7 @@ def select(flag: Any, yes: Any, no: Any) -> Any:
 
 
 def constant(tree: Any) -> Any:
-    """`lax.stop_gradient`."""
+    """`lax.stop_gradient`, which leaves NumPy arrays alone."""
     return tree if _is_on_host(tree) else lax.stop_gradient(tree)
 
 
@@ -81,7 +81,7 @@ def while_any(
 
 
 def while_loop(wanted: Callable[[State], Any], body: Callable[[State], State], state: Any) -> Any:
-    """`lax.while_loop`."""
+    """`lax.while_loop`, or a Python loop on NumPy arrays."""
     if not _is_on_host(state):
         return lax.while_loop(wanted, body, state)
     while wanted(state):
@@ -90,7 +90,7 @@ def while_loop(wanted: Callable[[State], Any], body: Callable[[State], State], s
 
 
 def repeat(times: Any, body: Callable[[Any, State], State], state: State) -> State:
-    """`lax.fori_loop` from zero."""
+    """`lax.fori_loop` from zero, or a Python loop on NumPy arrays."""
     if not _is_on_host((times, state)):
         return lax.fori_loop(0, times, body, state)
     for count in np.arange(times):

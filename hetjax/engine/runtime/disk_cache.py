@@ -33,7 +33,7 @@ _MEGABYTES = 500.0
 _ENTRY, _DRAFT = re.compile(r"[0-9a-f]{64}\.program"), re.compile(r"hetjax-\w+\.draft")
 _ABANDONED_AFTER_SECONDS = 3600
 _NO_EFFECT_ON_CODE = re.compile(r"cache|_log|traceback|dump|pallas|mosaic")
-"""In the names of JAX's settings."""
+"""Matches the names of the JAX settings that are left out of a key."""
 
 
 def _source_hash() -> str:
@@ -45,11 +45,11 @@ def _source_hash() -> str:
 
 
 _SOURCE = _source_hash()
-"""Taken on import, since an upgrade can replace the files under a running process."""
+"""The hash is taken on import, since an upgrade can replace the files under a running process."""
 
 
 def _processor() -> str:
-    """Machine code must not pass between unlike nodes that share a folder."""
+    """The CPU's model and features: unlike nodes with one folder must not share machine code."""
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         first = file.read(2**14).partition("\n\n")[0].splitlines()
         kept = ("model", "flags", "Features", "CPU part", "isa")
@@ -92,7 +92,7 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 def _is_usable(folder: Path) -> bool:
-    """False for one that is another user's, or that anybody can write to."""
+    """False for a folder that is another user's, or that anybody can write to."""
     if not hasattr(os, "geteuid"):
         return True
     status = folder.stat()
@@ -110,7 +110,7 @@ def key_of(description: Any) -> str | None:
 
 
 def _checksum(key: str, content: bytes) -> bytes:
-    """It covers the key, so that an entry under another's name does not pass."""
+    """A SHA-256 of content and key, so that an entry under another's name does not pass."""
     return hashlib.sha256(key.encode() + content).digest()
 
 
@@ -129,7 +129,7 @@ class Entry(NamedTuple):
     lapack: bool
 
     def loaded(self, devices: Any, trees: Any) -> Any:
-        """The program, ready to call; None if XLA will not have it."""
+        """The program, ready to call; None if XLA cannot load it."""
         with contextlib.suppress(Exception), jax.enable_x64(True):
             if self.lapack:  # lowering a call is what points XLA at the routines
                 jax.jit(jax.lax.linalg.lu).lower(np.eye(2))

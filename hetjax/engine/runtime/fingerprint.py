@@ -1,4 +1,4 @@
-"""Descriptions of a program that mean the same in every process, for the keys of the disk cache."""
+"""Fingerprints of programs that are the same in every process, for the keys of the disk cache."""
 
 import dataclasses
 import hashlib
@@ -19,7 +19,7 @@ class _Foreign(Exception):
 
 
 def _name(code: Any) -> str:
-    """That of a class, or of a function that closes over nothing."""
+    """The qualified name of a class, or of a function that closes over nothing."""
     module, name = code.__module__ or "", code.__qualname__
     if module.partition(".")[0] not in ("hetjax", "builtins") or module not in sys.modules:
         raise _Foreign

@@ -1,4 +1,4 @@
-"""What a study learns of the fits inside an estimator, while it traces that estimator.
+"""A recorder of the fits that an estimator makes, while a study traces that estimator.
 
 Through the recorder a study limits the fits' steps, so that slow replicates can be regrouped, sees
 their statuses, and finds names for the entries of their arrays. It covers the fits that the
@@ -24,7 +24,7 @@ class FitRecorder:
     Attributes:
         budget: The most steps that any run of a solver may take for now.
         needed: For each fit, the budget with which it would be final.
-        statuses: For each fit; and so are `logliks`, and the `sizes`, in estimated parameters.
+        statuses: One per fit, as are `logliks` and `sizes` (the numbers of estimated parameters).
     """
 
     budget: Array
@@ -40,7 +40,7 @@ class FitRecorder:
         return jnp.minimum(self.budget, full)
 
     def record(self, end: Any, full: int, size: int) -> None:
-        """Note the `Optimum` that such a fit ended at."""
+        """Record the `Optimum` of a fit with a step limit of `full` and `size` parameters."""
         self.statuses.append(end.status)
         self.needed.append(jnp.minimum(end.evaluations, full))
         self.logliks.append(end.loglik)
@@ -51,7 +51,7 @@ class FitRecorder:
         self._labels[id(array)] = array, endings
 
     def labels(self, array: Any) -> dict[int, str] | None:
-        """What `label` gave this very array."""
+        """The name endings that `label` attached to this very array, if any."""
         return self._labels[id(array)][1] if id(array) in self._labels else None
 
 

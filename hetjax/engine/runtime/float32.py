@@ -23,7 +23,7 @@ def _limits(info: Any) -> list[float]:
 
 _LIMITS = dict(zip(_limits(_WIDE), _limits(_RANGE), strict=True))
 _LOG_NDTR = {-20.0: -10.0, 8.0: 5.0}
-"""Where JAX's function changes from one formula to another."""
+"""The switch points of JAX's `log_ndtr`, in float64 and in float32."""
 
 
 def retuned(value: Any, equation: Any) -> Any:
@@ -48,7 +48,7 @@ def _aval(aval: Any) -> Any:
 
 
 def _constant(value: Any, aval: Any) -> Any:
-    """Rounded, but neither to zero nor to infinity: such numbers guard against just that."""
+    """A constant rounded to float32, but not to zero or infinity, which it may guard against."""
     if _type(aval.dtype) == aval.dtype:
         return value
     value = np.asarray(value)
@@ -59,7 +59,7 @@ def _constant(value: Any, aval: Any) -> Any:
 
 
 def _stays_wide(equation: Any) -> bool:
-    """Random draws, and whatever else depends on the bits of a number or leaves JAX."""
+    """Whether an equation stays in float64: random draws, bit casts and callbacks do."""
     name, types = equation.primitive.name, [getattr(v.aval, "dtype", int) for v in equation.invars]
     drawing = name == "jit" and any(jnp.issubdtype(each, jax.dtypes.prng_key) for each in types)
     return drawing or name == "bitcast_convert_type" or "callback" in name
@@ -107,11 +107,11 @@ class _Narrowing:
                     list(map(wide, equation.invars)),
                     list(map(wide, equation.outvars)),
                 )
-                for own, twin in zip(equation.invars, inputs, strict=True):
-                    convert(narrow(own), twin)
+                for original, twin in zip(equation.invars, inputs, strict=True):
+                    convert(narrow(original), twin)
                 equations.append(equation.replace(invars=inputs, outvars=outputs))
-                for own, twin in zip(equation.outvars, outputs, strict=True):
-                    convert(twin, narrow(own))
+                for original, twin in zip(equation.outvars, outputs, strict=True):
+                    convert(twin, narrow(original))
                 continue
             settings = {name: self.parameter(value) for name, value in equation.params.items()}
             if equation.primitive.name == "dot_general":  # or a GPU rounds its factors to ten bits

@@ -1,4 +1,4 @@
-"""A traced function, apart from its numbers, and what can be read from it without compiling.
+"""Traced functions (jaxprs) with their constants lifted out, hashed and analysed uncompiled.
 
 Users' functions are traced anew for every study, since what they close over may have changed.
 Compiled code is then found by the trace's structure, so cells that differ only in numbers share it.
@@ -138,19 +138,21 @@ class Graph:
 
     @property
     def inputs(self) -> list[jax.ShapeDtypeStruct]:
-        """The shapes of its constants and arguments."""
+        """The shapes of the constants and the arguments."""
         return [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in self.jaxpr.invars]
 
     @property
     def outputs(self) -> list[jax.ShapeDtypeStruct]:
-        """Those of its results."""
+        """The shapes of the results."""
         return [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in self.jaxpr.outvars]
 
     def without_last(self, count: int) -> "Graph":
         """This function, less its last `count` results."""
-        own, about = self.jaxpr, self.jaxpr.debug_info._replace(result_paths=None)
-        results = own.outvars[: len(own.outvars) - count]
-        return Graph(Jaxpr([], own.invars, results, own.eqns, own.effects, about), self.constants)
+        jaxpr, about = self.jaxpr, self.jaxpr.debug_info._replace(result_paths=None)
+        results = jaxpr.outvars[: len(jaxpr.outvars) - count]
+        return Graph(
+            Jaxpr([], jaxpr.invars, results, jaxpr.eqns, jaxpr.effects, about), self.constants
+        )
 
     def __call__(self, *inputs: Any) -> list[Any]:
         return internals.evaluate(self.jaxpr, [], *inputs)

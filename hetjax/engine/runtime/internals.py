@@ -63,7 +63,7 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any]]:
 
 
 def evaluate(jaxpr: Any, constants: Sequence[Any], *args: Any) -> list[Any]:
-    """The results of what `trace` gave."""
+    """Evaluate a jaxpr and constants from `trace` at `args`."""
     return list(jax.core.eval_jaxpr(jaxpr, constants, *args))
 
 

@@ -41,6 +41,6 @@ def likelihood_ratios(graph: Graph, sizes: Sequence[int]) -> list[int]:
     return [
         at
         for at, atom in enumerate(jaxpr.outvars[:first])
-        for own in find(weights, [atom])
-        if np.count_nonzero(own) == 2 and own.sum() == 0 and own @ sizes > 0
+        for weight in find(weights, [atom])
+        if np.count_nonzero(weight) == 2 and weight.sum() == 0 and weight @ sizes > 0
     ]

@@ -17,7 +17,7 @@ from hetjax.errors import InputError
 PRECISIONS = ("float64", "float32")
 
 _precision = jax.make_user_context("float64")
-"""`jit` keeps its traces apart by this."""
+"""The precision in use. `jit` keeps separate traces for each value."""
 
 
 @contextlib.contextmanager
@@ -34,7 +34,7 @@ def is_single() -> bool:
 
 
 def require_double(what: str) -> None:
-    """Refuse in float32 what rests on differences too small for it."""
+    """Raise in float32, for a method that rests on differences too small for that precision."""
     if is_single():
         raise InputError(f'{what} needs precision="float64".')
 

@@ -11,14 +11,15 @@ from pathlib import Path
 from typing import Any
 
 _CROWDED, _GROWTH = 0.7, 0.05
-"""Shares of the limit."""
+"""As shares of the limit: the use above which caches are cleared, and the growth since last time.
+"""
 
 _caches: list[Any] = []
 _left = 0.0
 
 
 def _share_mapped() -> float:
-    """Zero where the system has no such limit."""
+    """The share of the limit on memory maps that is in use; zero where there is no such limit."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
         return Path("/proc/self/maps").read_bytes().count(b"\n") / limit

@@ -10,7 +10,7 @@ from typing import Any
 
 _BAR_AFTER_SECONDS = 2.0
 _STEPS_AFTER_SECONDS = 5.0
-"""Longer than most first fits take to compile."""
+"""The delay before steps are shown: longer than most first fits take to compile."""
 
 
 def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> Any:
@@ -50,7 +50,7 @@ _steps: ContextVar[_Steps | None] = ContextVar("steps", default=None)
 
 @contextlib.contextmanager
 def counting_steps(label: str, shown: bool = True) -> Iterator[None]:
-    """Show the steps of all fits within. Where these contexts nest, the outermost has its way."""
+    """Show the steps of all fits within. Where these contexts nest, the outermost one applies."""
     if _steps.get() is not None:
         yield
         return

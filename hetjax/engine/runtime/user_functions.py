@@ -1,4 +1,4 @@
-"""Calling a function that a user supplied."""
+"""Calling a user's function, with plain errors where JAX cannot trace it."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -13,7 +13,7 @@ _inside = ContextVar("inside a supplied function", default=False)
 
 
 def call_user(role: str, function: Callable[..., Any], /, *args: Any, **named: Any) -> Any:
-    """Its result, or a plain explanation if it cannot be traced."""
+    """The result of `function`, or an `InputError` that explains why it cannot be traced."""
     token = _inside.set(True)
     try:
         return function(*args, **named)

@@ -1,6 +1,6 @@
-"""Drawing from a posterior.
+"""Posterior sampling by the No-U-Turn sampler (NUTS).
 
-`priors` are the laws that a user names. A `Chart` carries unconstrained coordinates to parameters,
-with the log prior there. A `Target` is the model's side. `nuts` samples their sum, in a `Frame`
-that makes it nearly a standard normal.
+`priors` has the prior distributions. A `Chart` maps unconstrained coordinates to parameters and
+gives the log prior. A `Target` gives the log-likelihood. `nuts` samples their sum, in a `Frame` (a
+mass matrix) that makes the posterior nearly a standard normal.
 """

@@ -1,4 +1,4 @@
-"""From unconstrained coordinates to a model's flat values, with the log prior of the coordinates.
+"""The unconstraining transform for sampling: coordinates to flat values, with the log prior.
 
 Each prior gets coordinates for its own quantity, such as a precision, so the only Jacobian is that
 of the map into the quantity's range. A covariance matrix is its standard deviations and canonical
@@ -32,7 +32,7 @@ class Scalars:
     Attributes:
         at: Their positions.
         shape: How `kernel` takes their quantities.
-        power: That of the values which the prior is on.
+        power: The prior is on the values raised to this power.
         logged: Whether it is on the log of that instead.
         link: For a sigma, the map from its log to its coefficient, and back.
         bounded: Whether each of the quantity's `limits` is finite.
@@ -49,19 +49,21 @@ class Scalars:
     numbers: tuple[Any, ...]
 
     def _quantity(self, y: Array) -> tuple[Array, Any]:
-        """With the log of its slope."""
+        """The quantity that the prior is on, and its log-Jacobian."""
         lower, upper = self.limits
         if all(self.bounded):
-            slope = jax.nn.log_sigmoid(y) + jax.nn.log_sigmoid(-y)
-            return lower + (upper - lower) * jax.nn.sigmoid(y), slope
+            log_jacobian = jax.nn.log_sigmoid(y) + jax.nn.log_sigmoid(-y)
+            return lower + (upper - lower) * jax.nn.sigmoid(y), log_jacobian
         if any(self.bounded):
             return (lower + jnp.exp(y), y) if self.bounded[0] else (upper - jnp.exp(-y), -y)
         return y, 0.0
 
     def forward(self, y: Array) -> tuple[Array, Array]:
         """The values and the log prior."""
-        value, slope = self._quantity(y)
-        density = jnp.sum(self.kernel(value.reshape(self.shape), *self.numbers)) + jnp.sum(slope)
+        value, log_jacobian = self._quantity(y)
+        density = jnp.sum(self.kernel(value.reshape(self.shape), *self.numbers)) + jnp.sum(
+            log_jacobian
+        )
         if self.logged or self.power != 1:
             value = jnp.exp((value if self.logged else jnp.log(value)) / self.power)
         return value if self.link is None else self.link.forward(jnp.log(value)), density
@@ -80,7 +82,7 @@ class Scalars:
         return np.array(self.at)[beyond]
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
-        """On the host. A value that is out of range is moved in."""
+        """Coordinates from flat values, on the host. A value that is out of range is moved in."""
         value, (lower, upper) = self._of(values), self.limits
         if all(self.bounded):
             share = (value - lower) / (upper - lower)
@@ -99,7 +101,7 @@ class Block:
     """A covariance matrix whose lower triangle, by rows, is `order` rows of flat values.
 
     Attributes:
-        first: The position of the first.
+        first: The position of the first of those values.
         kernel: The prior of its correlations; None if it has none.
         whole: Whether that is instead of the "variance" or "precision" matrix, so that the logs of
             the standard deviations are coordinates of this block too.
@@ -118,8 +120,8 @@ class Block:
     @property
     def at(self) -> tuple[int, ...]:
         """The flat values that its coordinates stand for."""
-        own = np.diagonal(self.places).tolist() if self.whole else []
-        return (*own, *self.places[np.tril_indices(self.order, -1)].tolist())
+        variances = np.diagonal(self.places).tolist() if self.whole else []
+        return (*variances, *self.places[np.tril_indices(self.order, -1)].tolist())
 
     def forward(self, y: Array, sd: Any) -> tuple[Array, Array]:
         """Its flat values and the log prior. `sd` is read unless it is `whole`."""
@@ -128,9 +130,9 @@ class Block:
         for i in range(k):
             row, left = [], jnp.zeros(())
             for j in range(i):
-                own = y[next(at)]
-                row.append(jnp.tanh(own) * jnp.exp(left))
-                log_sech = jnp.log(2.0) - jnp.logaddexp(own, -own)
+                coordinate = y[next(at)]
+                row.append(jnp.tanh(coordinate) * jnp.exp(left))
+                log_sech = jnp.log(2.0) - jnp.logaddexp(coordinate, -coordinate)
                 left, density = left + log_sech, density + (k - j) * log_sech
             rows.append(jnp.stack([*row, jnp.exp(left), *[jnp.zeros(())] * (k - i - 1)]))
         correlated = jnp.stack(rows)
@@ -147,7 +149,7 @@ class Block:
         return jnp.concatenate([product[i, : i + 1] for i in range(k)]), density
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
-        """On the host, from `values` that hold covariances and standard deviations."""
+        """Coordinates, on the host, from `values` that hold covariances and standard deviations."""
         sd = np.diagonal(values[self.places])
         correlations = values[self.places] / np.outer(sd, sd)
         np.fill_diagonal(correlations, 1.0)
@@ -177,7 +179,7 @@ def _picked(sources: list[tuple[Any, int]]) -> Array:
 @register_dataclass
 @dataclass(frozen=True)
 class Chart:
-    """The coordinates are those of the `scalars`, and then those of the `blocks`.
+    """The whole transform. Its coordinates are those of the `scalars`, then of the `blocks`.
 
     Attributes:
         held: The flat values, of which only the held ones are read. A variance in a block is there
@@ -197,21 +199,21 @@ class Chart:
     def linear(self) -> np.ndarray:
         """Which coordinates are the values themselves, and so have units."""
         plain = [t.at for t in self.scalars if not (any(t.bounded) or t.logged or t.link)]
-        return np.isin(self.at, [i for own in plain for i in own])
+        return np.isin(self.at, [i for places in plain for i in places])
 
     def forward(self, y: Array) -> tuple[Array, Array]:
         """The flat values and the log prior."""
         sources: list[tuple[Any, int]] = [(self.held, i) for i in range(len(self.held))]
         density, done = jnp.zeros(()), 0
         for term in self.scalars:
-            values, own = term.forward(y[done : done + len(term.at)])
-            density, done = density + own, done + len(term.at)
+            values, log_prior = term.forward(y[done : done + len(term.at)])
+            density, done = density + log_prior, done + len(term.at)
             for i, place in enumerate(term.at):
                 sources[place] = values, i
         for block in self.blocks:
             sd = _picked([sources[i] for i in np.diagonal(block.places)])
-            values, own = block.forward(y[done : done + len(block.at)], sd)
-            density, done = density + own, done + len(block.at)
+            values, log_prior = block.forward(y[done : done + len(block.at)], sd)
+            density, done = density + log_prior, done + len(block.at)
             sources[block.first : block.first + len(values)] = [
                 (values, i) for i in range(len(values))
             ]

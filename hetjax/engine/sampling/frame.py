@@ -1,4 +1,4 @@
-"""A linear change of coordinates that makes a posterior nearly a standard normal."""
+"""The mass matrix for NUTS, as a linear map that makes a posterior nearly a standard normal."""
 
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ class Frame(NamedTuple):
         return xp.concatenate([head, vectors[..., order:] * self.diagonal], axis=-1)
 
     def moves(self, changes: np.ndarray) -> np.ndarray:
-        """The inverse of `times`, for a row each."""
+        """The inverse of `times`, applied to each row of `changes`."""
         order = len(self.dense)
         head = np.linalg.solve(self.dense, changes[:, :order].T).T
         return np.hstack([head, changes[:, order:] / self.diagonal])

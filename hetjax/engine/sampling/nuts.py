@@ -1,4 +1,4 @@
-"""Chains of blackjax's NUTS, a thread each, with a warm-up that they share.
+"""The No-U-Turn sampler (Hoffman and Gelman, 2014) by blackjax: threaded chains, one warm-up.
 
 One compiled program serves for every stage. It takes some steps in a given frame, and tunes the
 step size if asked to.
@@ -48,7 +48,7 @@ class Plan(NamedTuple):
 
 
 class Chains(NamedTuple):
-    """Each array starts with axes for the chain and the draw."""
+    """Draws and sampler statistics. Each array starts with axes for the chain and the draw."""
 
     position: np.ndarray
     stats: dict[str, np.ndarray]
@@ -155,10 +155,10 @@ def sample(
 
     def run(chain: int, count: int, accept: float) -> tuple[np.ndarray, np.ndarray, float]:
         rows, tuned = walk(density, leg(chain, count, accept))
-        found, last = places[chain].position + frame.times(rows[:count, :size]), rows[count - 1]
-        places[chain] = _Place(found[-1], last[2 * size], last[size : 2 * size])
+        positions, last = places[chain].position + frame.times(rows[:count, :size]), rows[count - 1]
+        places[chain] = _Place(positions[-1], last[2 * size], last[size : 2 * size])
         bar.update(count)
-        return found, rows[:count], float(tuned)
+        return positions, rows[:count], float(tuned)
 
     def stage(count: int, accept: float) -> list[np.ndarray]:
         results = pool.map(lambda chain: run(chain, count, accept), range(plan.chains))
@@ -166,7 +166,7 @@ def sample(
 
     with bar, thread_pool(_threads(plan.chains)) as pool:
         counts = np.diff(np.round(_STAGES * plan.warmup).astype(int), prepend=0)
-        pieces = [own for count in counts for own in _pieces(count, usual)]
+        pieces = [piece for count in counts for piece in _pieces(count, usual)]
         for number, count in enumerate(pieces, 1):
             origins = np.array([place.position for place in places])
             _, rows, tuned = stage(count, plan.target_accept)
@@ -178,16 +178,16 @@ def sample(
                 places = [p._replace(slope=frame.slope(old.gradient(p.slope))) for p in places]
         steps = rows[..., 2 * size + STATS.index("n_steps")].mean()
         drawn = [
-            (found, rows[..., 2 * size :].copy())
+            (positions, rows[..., 2 * size :].copy())
             for count in _pieces(plan.draws, int(np.clip(_WORK / (steps * numbers), usual, length)))
-            for found, rows, _ in [stage(count, np.nan)]
+            for positions, rows, _ in [stage(count, np.nan)]
         ]
     position, stats = (np.concatenate(part, axis=1) for part in zip(*drawn, strict=True))
     return Chains(position, dict(zip(STATS, np.moveaxis(stats, -1, 0), strict=True)))
 
 
 def _threads(chains: int) -> int:
-    """The fewest that run the chains in equal turns and keep every core busy."""
+    """The fewest threads that run the chains in equal turns and keep every core busy."""
     return -(-chains // max(chains // workers(), 1))
 
 

@@ -1,4 +1,4 @@
-"""What a sampler needs of a model, and the posterior that a chart makes of that."""
+"""The interface between a model and the sampler, and the log posterior built on it."""
 
 import math
 from abc import ABC, abstractmethod
@@ -51,7 +51,7 @@ def as_vector(noise: Array, shapes: Sequence[tuple[int, int]]) -> Vector:
 @register_dataclass
 @dataclass(frozen=True)
 class LogPosterior:
-    """Its position is the chart's coordinates and then the target's noise."""
+    """The log posterior of a position: the chart's coordinates, then the target's noise."""
 
     chart: Chart
     target: Target

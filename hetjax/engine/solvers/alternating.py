@@ -1,4 +1,4 @@
-"""Estimators that maximise one objective after another, each made at the last one's maximum."""
+"""Fixed-point iteration for estimators, such as PQL, that remake their objective every round."""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,8 +24,8 @@ two orders of its derivatives need be right. It is a pytree of whatever else it 
 def alternate(step: Round, objective: Any, work: Any, start: Array, tolerance: float) -> Solution:
     """The last round's solution, once they have settled. Its `x` is differentiable to any order.
 
-    Rounds close in linearly, and perhaps slowly, so a small move is no sign of arrival. The squared
-    distance left, in standard errors, is taken as that of the last move over one less their ratio.
+    Convergence is linear and may be slow, so a small move does not show it. The distance left, in
+    standard errors, is taken as the last move divided by one minus the ratio of successive moves.
     """
     xp, fixed = namespace(start), constant((objective, work))
 

@@ -92,14 +92,14 @@ def thread_pool(threads: int | None = None) -> Iterator[ThreadPoolExecutor]:
 
 
 def usual_budget(evaluations: np.ndarray) -> int:
-    """The steps that would have done for most of a chunk."""
+    """The number of steps that was enough for 90% of a chunk."""
     return int(np.quantile(evaluations, 0.9, method="higher"))
 
 
 def _one_by_one(
     objective: Objective, data: Any, responses: Responses, count: int, settings: Settings, bar: Any
 ) -> Batch:
-    """Fits too long to run as one call each, since a call cannot be interrupted."""
+    """Fit replicates one at a time and stepwise, since one long call cannot be interrupted."""
     stopped = threading.Event()
 
     def fit(number: int) -> Batch:

@@ -33,8 +33,8 @@ def _begin(objective: Objective, data: Any, number: Array, *, prepared: bool) ->
     """The arguments of the other programs, so that they stay on the device; and one start."""
     work = data if prepared else objective.prepare(data)
     at, *others = objective.starts(work)
-    found = at(number), *others, jnp.asarray(objective.reach(work))
-    return jax.tree.leaves(objective), work, found
+    start = at(number), *others, jnp.asarray(objective.reach(work))
+    return jax.tree.leaves(objective), work, start
 
 
 def _expand_for_step(
@@ -88,7 +88,7 @@ class CompiledEvaluator(Evaluator):
         return self._programs[key]
 
     def _stepper(self, kinds: tuple[str, ...]) -> Program:
-        """Where expected information is cheap, one program gives it and observed information."""
+        """The program for a step. It also gives expected information, where that is cheap."""
         route, effort = self.objective.expected_route, self._effort
         effort = "steps" if effort == "quick" else effort
         if route == "switched" and kinds == ("observed",):
@@ -106,8 +106,8 @@ class CompiledEvaluator(Evaluator):
 
     @functools.cached_property
     def _first(self) -> tuple[list[Any], Any, Any]:
-        objective, work, found = self._started(0)
-        return objective + jax.tree.leaves(work), work, _on_host(found)
+        objective, work, start = self._started(0)
+        return objective + jax.tree.leaves(work), work, _on_host(start)
 
     @property
     def work(self) -> Any:
@@ -118,10 +118,10 @@ class CompiledEvaluator(Evaluator):
         return _on_host(compiled.run(program, [*self._first[0], x, *args]))
 
     def run(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
-        (own, first), (more, last) = flattened(self.objective), flattened(*args)
+        (leaves, first), (more, last) = flattened(self.objective), flattened(*args)
         signatures = first, self._work_signature, last
         program = program_to_run(function, tuple(static.items()), self._effort, *signatures)
-        return _on_host(compiled.run(program, [*own, *jax.tree.leaves(self._first[1]), *more]))
+        return _on_host(compiled.run(program, [*leaves, *jax.tree.leaves(self._first[1]), *more]))
 
     # What a search asks
 
@@ -138,27 +138,27 @@ class CompiledEvaluator(Evaluator):
 
     def _evaluate(self, x: np.ndarray, kinds: tuple[str, ...], expected: bool) -> Any:
         def plain(x: np.ndarray) -> tuple[np.ndarray, Expansion]:
-            x, found = self._at(self._stepper(kinds), x, np.bool_(expected))
-            if "switched" in found.information:
-                found.information[_BOTH[expected]] = found.information.pop("switched")
-            return x, found._replace(value=found.value[()])
+            x, expansion = self._at(self._stepper(kinds), x, np.bool_(expected))
+            if "switched" in expansion.information:
+                expansion.information[_BOTH[expected]] = expansion.information.pop("switched")
+            return x, expansion._replace(value=expansion.value[()])
 
         return self._held.expand_for_step(plain, x)
 
     def expand_for_step(self, x: Any, kinds: tuple[str, ...]) -> tuple[Any, Expansion]:
-        x, found = self._evaluate(x, kinds, False)
-        progress.tick(found.value)
-        return x, found
+        x, expansion = self._evaluate(x, kinds, False)
+        progress.tick(expansion.value)
+        return x, expansion
 
     def expand(self, x: Any, kind: str) -> Expansion:
-        """From the program that Newton's method steps by, if that gives it and stays at `x`."""
+        """The expansion at `x`, from the Newton step's program if that gives it and stays there."""
         cheap = self.objective.expected_route in ("direct", "switched")
         if kind == "observed" or (kind == "expected" and cheap):
-            moved, found = self._evaluate(x, ("observed",), kind == "expected")
+            moved, expansion = self._evaluate(x, ("observed",), kind == "expected")
             gap = np.flatnonzero(moved != x)
-            step, information = (moved - x)[gap], found.information[kind][np.ix_(gap, gap)]
+            step, information = (moved - x)[gap], expansion.information[kind][np.ix_(gap, gap)]
             if not abs(step @ information @ step) > _SAME_POINT:
-                return found
+                return expansion
         return self.run(_expand, x, kind=kind)
 
     def _inspection(self, x: np.ndarray) -> tuple[Faults, Natural]:

@@ -47,7 +47,7 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 
 def _definite_inverse(invert: Callable[..., Any], a: Array, size: Array) -> tuple[Array, Array]:
-    """The inverse of A plus the least of `_SHIFTS` that will do, and whether that is none."""
+    """The inverse of A plus the least shift that makes it definite, and whether that is zero."""
     xp = namespace(a)
 
     def shifted(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -55,9 +55,9 @@ def _definite_inverse(invert: Callable[..., Any], a: Array, size: Array) -> tupl
         shift = xp.asarray(_SHIFTS)[count]
         floor = (SMALLEST_PIVOT() + shift / 4) * size
         trial = invert(a + shift * identity_like(a) * size[None], floor)[0]
-        found = ~xp.isnan(trial[0, 0])
+        succeeded = ~xp.isnan(trial[0, 0])
         inverse = xp.where(done[None, None], inverse, trial)
-        return count + 1, inverse, done | found, definite | (found & (count == 0))
+        return count + 1, inverse, done | succeeded, definite | (succeeded & (count == 0))
 
     hopeless = ~xp.isfinite(a).all(axis=(0, 1))
     _, inverse, _, definite = while_loop(
@@ -69,7 +69,7 @@ def _definite_inverse(invert: Callable[..., Any], a: Array, size: Array) -> tupl
 
 
 def _escape(inverse: Array, size: Array, gradient: Array, free: Array, wanted: Array) -> Array:
-    """Uphill along the least curvature, by the power method."""
+    """An uphill direction of least curvature, by the power method, to leave a saddle."""
     xp = namespace(inverse)
 
     def power_step(_: Array, vector: Array) -> Array:

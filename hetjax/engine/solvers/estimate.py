@@ -1,4 +1,4 @@
-"""From an objective and data to estimates, standard errors and a status.
+"""Maximising an objective: estimates, standard errors and a convergence status.
 
 `estimate` is one pure function, for batches and for users' own transformations.
 `estimate_stepwise` runs the same search in Python, around the objective's compiled derivatives.
@@ -64,8 +64,8 @@ class Optimum(NamedTuple):
     `stages`.
 
     Attributes:
-        covariance: That of `x`, with zeros where held or stuck; None if too large to form.
-        vcov: That of `values`, likewise, but NaN wherever `se` is.
+        covariance: The covariance of `x`, zero where held or stuck; None if too large to form.
+        vcov: The same for `values`, but NaN wherever `se` is.
         se: NaN for a parameter that was held or is stuck, and in a failed fit for all but those
             that are `Objective.standing`.
         evaluations: The most that any one run of the solver used.
@@ -219,8 +219,8 @@ def maximum(
         expansion = objective.expand(x, work, kinds)
         return expansion.value, expansion.information
 
-    found, dense = (end.x, (end.value, end.information)), objective.space.size <= HESSIAN_UP_TO
-    x, (value, information) = at_maximum(report, objective, work, found, free, dense)
+    solution, dense = (end.x, (end.value, end.information)), objective.space.size <= HESSIAN_UP_TO
+    x, (value, information) = at_maximum(report, objective, work, solution, free, dense)
     return end._replace(x=x, value=value, information=information)
 
 
@@ -259,8 +259,8 @@ def estimate_stepwise(objective: Objective, data: Any, settings: Settings) -> Op
             evaluator.expect(_kinds(evaluator, settings))
         return _search(evaluator, settings, np.int64(min(settings.budget, most or np.inf)))
 
-    def stage(own: Objective, work: Any, most: int | None = None) -> Solution:
-        return search(CompiledEvaluator(own, work, objective.effort(data), prepared=True), most)
+    def stage(staged: Objective, work: Any, most: int | None = None) -> Solution:
+        return search(CompiledEvaluator(staged, work, objective.effort(data), prepared=True), most)
 
     with progress.counting_steps("Fitting"), np.errstate(all="ignore"):
         evaluator = CompiledEvaluator(objective, data)
@@ -268,6 +268,8 @@ def estimate_stepwise(objective: Objective, data: Any, settings: Settings) -> Op
             end = objective.solution(evaluator.work, stage)
         else:
             end = search(evaluator)
-        found = _optimum(evaluator, end, settings.information)
-    loglik, status, evaluations = map(np.asarray, (found.loglik, found.status, found.evaluations))
-    return found._replace(loglik=loglik, status=status, evaluations=evaluations)
+        optimum = _optimum(evaluator, end, settings.information)
+    loglik, status, evaluations = map(
+        np.asarray, (optimum.loglik, optimum.status, optimum.evaluations)
+    )
+    return optimum._replace(loglik=loglik, status=status, evaluations=evaluations)

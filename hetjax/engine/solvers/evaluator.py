@@ -1,4 +1,4 @@
-"""All that a search asks of an objective and its data, whether it is traced or driven in Python."""
+"""The solver's interface to an objective and its data, whether traced or driven in Python."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,10 +15,10 @@ HESSIAN_UP_TO = 4000
 
 
 class Faults(NamedTuple):
-    """What may be wrong where a search ended, as the methods of `Degeneracy` with these names say.
+    """The results of the `Degeneracy` checks of these names, where a search ended.
 
     Attributes:
-        collapsed: If the search succeeded, and then if it failed.
+        collapsed: Two flags: supposing that the search succeeded, and that it failed.
     """
 
     vanished: Any
@@ -31,7 +31,7 @@ class Natural(NamedTuple):
 
     Attributes:
         jacobian: Their derivatives; None if there are too many for a Hessian.
-        determined: As in `Staged`.
+        determined: The values that a constraint fixes, from `Staged.determined`.
     """
 
     values: Any
@@ -40,14 +40,14 @@ class Natural(NamedTuple):
 
 
 def faults(objective: Objective, work: Any, x: Array) -> Faults:
-    """Those at `x`."""
+    """Run the objective's `Degeneracy` checks at `x`."""
     checks = objective if isinstance(objective, Degeneracy) else Degeneracy()
     collapsed = jnp.broadcast_to(checks.collapsed(x, work, jnp.array([False, True])), 2)
     return Faults(checks.vanished(x, work), collapsed, checks.separated(x, work))
 
 
 def natural(objective: Objective, work: Any, x: Array) -> Natural:
-    """The values at `x`."""
+    """The natural values at `x`, with their Jacobian."""
     space = objective.space
     if space.size > HESSIAN_UP_TO:
         return Natural(space.values(x), None, None)
@@ -81,7 +81,6 @@ class Evaluator:
         )
 
     def starts(self) -> Starts:
-        """As in `Objective`, and so are `reach` and `expand_for_step`."""
         return self.objective.starts(self._work)
 
     def reach(self) -> Any:
@@ -95,9 +94,7 @@ class Evaluator:
         return self.objective.expand(x, self._work, (kind,))
 
     def faults(self, x: Any) -> Faults:
-        """What may be wrong with a search that ended at `x`."""
         return faults(self.objective, self._work, x)
 
     def natural(self, x: Any) -> Natural:
-        """The natural values at `x`."""
         return natural(self.objective, self._work, x)

@@ -1,4 +1,4 @@
-"""Any optax optimiser in place of Newton's method, held to the same test of convergence."""
+"""First-order solvers: any optax optimiser, held to Newton's test of convergence."""
 
 from typing import Any, NamedTuple
 
@@ -43,7 +43,7 @@ def _first_state(objective: Objective, work: Any, start: Array, *, optimiser: An
 def _round(
     objective: Objective, work: Any, old: _State, held: Array, *, optimiser: Any, dense: bool
 ) -> _State:
-    """Some steps, and then a test of convergence."""
+    """Take `_ROUND` optimiser steps, and then test for convergence."""
     import optax
 
     optimiser, unit = optax.with_extra_args_support(optimiser), old.unit

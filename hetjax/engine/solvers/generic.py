@@ -1,4 +1,4 @@
-"""A model in the form that all of its kind share, and the way back to its own parameters."""
+"""Fitting a model in its generic (padded, nameless) form, which shares compiled code."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,15 +25,15 @@ class Generic(NamedTuple):
 
     @classmethod
     def of(cls, objective: Objective, data: Any, padded: Any = None) -> "Generic":
-        """For unpadded `data`. Those of an earlier one for the same data can be given `padded`."""
+        """The generic form for unpadded `data`. `padded` reuses an earlier one's padded data."""
         generic, places = objective.generic(data)
         padded = objective.generic_data(generic, data) if padded is None else padded
         return cls(generic, padded, places)
 
-    def spread(self, own: np.ndarray) -> np.ndarray:
+    def spread(self, vector: np.ndarray) -> np.ndarray:
         """Generic coordinates, or flags for them, from the model's own."""
-        whole = np.zeros(self.objective.space.size, own.dtype)
-        whole[self.places] = own
+        whole = np.zeros(self.objective.space.size, vector.dtype)
+        whole[self.places] = vector
         return whole
 
     def cut(self, array: Any) -> Any:
@@ -43,7 +43,7 @@ class Generic(NamedTuple):
         return array[self.places] if array.ndim == 1 else array[self.places[:, None], self.places]
 
     def evaluator(self) -> CompiledEvaluator:
-        """One that shares the programs of a fit."""
+        """An evaluator that shares the compiled programs of a fit."""
         return CompiledEvaluator(self.objective, self.data)
 
     def run(self, function: Callable[..., Any], *vectors: np.ndarray, **static: Any) -> Any:
@@ -67,7 +67,7 @@ class Generic(NamedTuple):
         return [self.cut(each) for each in (inner, *others)]
 
     def estimate(self, settings: Settings) -> Optimum:
-        """The model's own optimum."""
+        """Fit the generic form, and cut the optimum back to the model's own coordinates."""
         end = estimate_stepwise(self.objective, self.data, settings)
         fields = "x", "values", "covariance", "vcov", "se", "stuck"
         return end._replace(**{name: self.cut(getattr(end, name)) for name in fields})

@@ -21,7 +21,7 @@ from hetjax.engine.runtime.compiled import call
 from hetjax.engine.solvers.evaluator import Faults, Natural
 
 _OBSERVED_SHARE = {"observed": 1.0, "exact_average": 0.5, "step": 1.0}
-"""How much of each kind of information is a Hessian, and so feels a change of coordinates bend."""
+"""The share of each kind of information that is a Hessian, and so needs the second-order term."""
 
 
 class _Map(NamedTuple):
@@ -53,7 +53,7 @@ class HeldEntries:
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        self._own = [
+        self._patterned = [
             (c, part)
             for c, part, _ in space.leaves()
             if isinstance(c, Semidefinite) and c.has_pattern
@@ -61,7 +61,7 @@ class HeldEntries:
 
     def plain(self, objective: Objective) -> Objective:
         """`objective` as a function of the factors' entries."""
-        if not self._own:
+        if not self._patterned:
             return objective
         constraints = tuple(
             c.as_root() if isinstance(c, Semidefinite) else c for c in self._space.constraints
@@ -69,32 +69,32 @@ class HeldEntries:
         return replace(objective, space=replace(self._space, constraints=constraints))
 
     def _mapped(self, x: np.ndarray) -> tuple[np.ndarray, list[tuple[slice, _Map]]]:
-        x, maps = x.copy(), [(part, call(_map, c, x[part])) for c, part in self._own]
-        for part, own in maps:
-            x[part] = own.entries
+        x, maps = x.copy(), [(part, call(_map, c, x[part])) for c, part in self._patterned]
+        for part, mapping in maps:
+            x[part] = mapping.entries
         return x, maps
 
     def expand_for_step(
         self, plain: Callable[[np.ndarray], tuple[np.ndarray, Expansion]], x: np.ndarray
     ) -> tuple[np.ndarray, Expansion]:
         """`Objective.expand_for_step`, from that of the `plain` objective."""
-        if not self._own:
+        if not self._patterned:
             return plain(x)
         entries, maps = self._mapped(x)
-        moved, found = plain(entries)
-        gradient = found.gradient
-        for part, own in maps:
-            bend = np.tensordot(gradient[part], own.bends, 1)
-            moved[part], gradient[part] = x[part], gradient[part] @ own.slopes
-            for kind, matrix in found.information.items():
-                matrix[:, part] = matrix[:, part] @ own.slopes
-                matrix[part] = own.slopes.T @ matrix[part]
+        moved, expansion = plain(entries)
+        gradient = expansion.gradient
+        for part, mapping in maps:
+            bend = np.tensordot(gradient[part], mapping.bends, 1)
+            moved[part], gradient[part] = x[part], gradient[part] @ mapping.slopes
+            for kind, matrix in expansion.information.items():
+                matrix[:, part] = matrix[:, part] @ mapping.slopes
+                matrix[part] = mapping.slopes.T @ matrix[part]
                 if share := _OBSERVED_SHARE.get(kind):
                     matrix[part, part] -= share * bend
-            if (slopes := found.byproducts.get("precision_slopes")) is not None:
+            if (slopes := expansion.byproducts.get("precision_slopes")) is not None:
                 at = slice(part.start - slopes.shape[1], part.stop - slopes.shape[1])
-                slopes[at] = np.tensordot(own.slopes.T, slopes[at], 1)
-        return moved, found
+                slopes[at] = np.tensordot(mapping.slopes.T, slopes[at], 1)
+        return moved, expansion
 
     def inspection(
         self, plain: Callable[[np.ndarray], tuple[Faults, Natural]], x: np.ndarray
@@ -102,8 +102,8 @@ class HeldEntries:
         """The faults and the natural values at `x`, from those of the `plain` objective."""
         entries, maps = self._mapped(x)
         faults, natural = plain(entries)
-        for part, own in maps:
-            natural.values[part] = own.values
+        for part, mapping in maps:
+            natural.values[part] = mapping.values
             if natural.jacobian is not None:
-                natural.jacobian[part, part] = own.jacobian
+                natural.jacobian[part, part] = mapping.jacobian
         return faults, natural

@@ -32,12 +32,12 @@ _SHORTEST = Tolerance(1e-10, 1e-7)
 
 
 class Limits(NamedTuple):
-    """Where the coordinates may go. See `Constraint` for the rest.
+    """Bounds and step limits. `Constraint` explains `lower`, `reach` and `open_ended`.
 
     Attributes:
-        held: Those that stay put.
+        held: The coordinates that stay put.
         folded: Those that the objective is even in, about a point where the model is singular.
-        peers: As in `direction`.
+        peers: Labels. Coordinates with the same label share their units, and are damped alike.
         noisy: Whether rounding error may swamp the objective on its way to an open end.
     """
 

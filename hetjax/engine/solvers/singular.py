@@ -1,4 +1,4 @@
-"""Telling that a search has ended at a singular covariance matrix.
+"""Detecting a singular fit: a search that has ended at a singular covariance matrix.
 
 A pivot of its factor then vanishes. That is judged in the pivot's own standard errors, so no
 choice of units matters, and a variance that is merely small is left alone.
@@ -18,7 +18,7 @@ from hetjax.engine.solvers.newton import Solution
 from hetjax.engine.status import Status, is_converged
 
 _VANISHED = Tolerance(1e-9, 1e-5)
-"""A squared distance from zero, in standard errors."""
+"""The squared distance from zero, in standard errors, below which a pivot has vanished."""
 
 _VANISHING = Tolerance(1e-5, 1e-3)
 """The same for a search that closed in slowly, since the maximum is only just on the boundary."""
@@ -37,19 +37,19 @@ class Folds(NamedTuple):
 def folds(space: Space) -> Folds:
     """Where the covariance matrices of `space` become singular."""
     size = space.size
-    found = Folds(np.full(size, -1), np.zeros(size, bool), np.arange(size), np.arange(size))
+    result = Folds(np.full(size, -1), np.zeros(size, bool), np.arange(size), np.arange(size))
     for constraint, part, _ in space.leaves():
         if isinstance(constraint, Semidefinite):
-            own, found.angle[part] = constraint.folds()
-            found.governor[part] = np.where(own >= 0, own + part.start, -1)
+            governor, result.angle[part] = constraint.folds()
+            result.governor[part] = np.where(governor >= 0, governor + part.start, -1)
             for piece in constraint.blocks:
-                found.block[part][piece.part] = part.start + piece.at
+                result.block[part][piece.part] = part.start + piece.at
                 if piece.form == "root":
                     first = piece.places[:, 0]
-                    found.row[part][piece.part] = part.start + np.repeat(
+                    result.row[part][piece.part] = part.start + np.repeat(
                         first, range(1, piece.size + 1)
                     )
-    return found
+    return result
 
 
 def run_off(end: Solution, edge: Array, held: Array) -> Solution:

@@ -1,4 +1,4 @@
-"""Special functions that stay smooth, to every order, as a shape parameter goes to infinity.
+"""Log-gamma ratios and log1p forms that stay smooth, to every order, as a shape goes to infinity.
 
 They take the reciprocal of that parameter, so that its limit is the ordinary point zero.
 """
@@ -73,7 +73,7 @@ _half_ratio.defjvp(lambda k, s, ds: (_half_ratio(k, *s), _half_ratio(k + 1, *s) 
 
 
 def _log1p_derivative(order: int, a: Any, s: Array) -> Array:
-    """That of log(1 + a s) in s."""
+    """The derivative of this `order` of log(1 + a s) in s."""
     return -math.factorial(order - 1) * (-a / (1 + a * s)) ** order
 
 

@@ -1,4 +1,4 @@
-"""The t's distribution function, as a special function of x and of `tail`, which is 1 / nu."""
+"""The log distribution function of Student's t, differentiable in x and in `tail` = 1 / nu."""
 
 import math
 from collections.abc import Callable
@@ -45,7 +45,7 @@ def _by_quadrature(x: Array, tail: Array) -> Array:
 
 
 def _in_tail(function: Callable[[Array, Array], Array], order: int, x: Array, tail: Array) -> Array:
-    """A derivative in `tail`."""
+    """The derivative of this `order` of `function` in `tail`."""
     if not order:
         return function(x, tail)
     return jax.jvp(partial(_in_tail, function, order - 1, x), (tail,), (jnp.ones_like(tail),))[1]

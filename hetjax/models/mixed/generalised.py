@@ -1,4 +1,4 @@
-"""Regression of any family, with normal or t random effects in any of its predictors.
+"""The generalised linear mixed model (GLMM), with normal or t effects in any predictor.
 
     l = log of the integral of exp j(z) over z,
 
@@ -73,7 +73,7 @@ def layout_of(structure: Structure, coefficients: int, tight: bool) -> Layout:
 @register_dataclass
 @dataclass(frozen=True)
 class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
-    """The objective above. Its `rule` is a `Rule`."""
+    """The GLMM's marginal log-likelihood. Its `rule` is a `Rule`, or None for Laplace's method."""
 
     informations = ("observed",)
 
@@ -91,7 +91,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
 
     @property
     def pattern(self) -> Sparse:
-        """That of the joint density."""
+        """The sparsity pattern of the joint density's curvature."""
         return Sparse(self.layout.plan, (*map(len, self.targets), *[1] * bool(self._coefficients)))
 
     # The model
@@ -129,7 +129,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         )
 
     def _volume(self) -> Any:
-        """What turns a flat prior on coordinates into one on coefficients."""
+        """The log-Jacobian from a flat prior on coordinates to one on coefficients."""
         if not self._coefficients:
             return 0.0
         return -self.space.leaf("coef")[0].log_volume(self.integrated)
@@ -138,8 +138,8 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         """What REML adds to Laplace's approximation, at its mode `u`."""
         if not self._coefficients:
             return 0.0
-        own, gap = slice(-self._coefficients, None), u[-1][0]
-        precision = free_inverse(factored.tail[own, own], self.integrated)
+        block, gap = slice(-self._coefficients, None), u[-1][0]
+        precision = free_inverse(factored.tail[block, block], self.integrated)
         return self._volume() - gap @ precision @ gap / 2
 
     def terms(self, x: Array, work: BlockedData) -> Array:
@@ -194,7 +194,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         )
 
     def by(self, asked: Quadrature | Importance) -> Self:
-        """This objective under another rule. Its layout must be tight. Host only."""
+        """This objective under another integration rule. Its layout must be tight. Host only."""
         return replace(self, rule=self._rule_for(asked, range(SETS)))
 
     def draws(self, rule: Any, sets: Any, data: Any) -> Rule:
@@ -202,10 +202,10 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
 
     def tally(self, x: Array, work: BlockedData, draws: Rule) -> Tally:
         joint, volume = self.joint(x, work), self._volume()
-        own = Normal.at(joint, joint.peak(True).point)
+        at_mode = Normal.at(joint, joint.peak(True).point)
         guide = joint.guide
-        normal = Normal.at(guide, search(guide, True).point) if guide.guided else own
-        tally = Tally.of(normal, draws.log_weights(joint, normal), own.laplace())
+        normal = Normal.at(guide, search(guide, True).point) if guide.guided else at_mode
+        tally = Tally.of(normal, draws.log_weights(joint, normal), at_mode.laplace())
         return tally._replace(offset=tally.offset + volume, laplace=tally.laplace + volume)
 
     # From data to work
@@ -233,8 +233,8 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         predictors = self.regression.generic_predictors(small)
         targets = tuple(self.targets[j] for j in self.generic_order)
         held_tails = self.held_tails and not small
-        own: Any = {"predictors": predictors, "targets": targets, "held_tails": held_tails}
-        return replace(self, **own, **changes), places
+        renumbered: Any = {"predictors": predictors, "targets": targets, "held_tails": held_tails}
+        return replace(self, **renumbered, **changes), places
 
     def prepare(self, data: Any) -> BlockedData:
         data, designs = self.layout.aligned(data), []
@@ -299,11 +299,11 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
             fixed = lax.stop_gradient(normal.factored)
             return jnp.sum(normal.laplace()) + self._offset(normal.mode, fixed)
 
-        found = expansion(integral, joint_at, x, peak, in_turn)
-        return x, found._replace(byproducts={"mode": self.at_mode(x, joint_at(x), peak.point)})
+        result = expansion(integral, joint_at, x, peak, in_turn)
+        return x, result._replace(byproducts={"mode": self.at_mode(x, joint_at(x), peak.point)})
 
     def at_mode(self, x: Array, joint: JointDensity, u: Vector) -> Mode:
-        """What follows from the mode `u` of the `joint` density at `x`."""
+        """The `Mode` record for the mode `u` of the `joint` density at `x`."""
         roots = [constraint.root_at(x[part]) for constraint, part in self.varcomps]
         weights = list(map(level_weights, joint.tails, u)) if self.heavy else None
         second = joint.row_derivatives(u, sorted({0, *joint.active}))[2]
@@ -354,7 +354,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         return by_columns | self.unvarying(work).any()
 
     def unvarying(self, work: BlockedData) -> Array:
-        layout, found = self.layout, []
+        layout, flags = self.layout, []
         row = {name: a.ravel()[: len(layout.row_mask)] for name, a in work.blocks.rows.items()}
         outcomes = jnp.stack([row["y"], row.get("trials", 1.0) - row["y"]]) * row["used"]
         for j, ((constraint, part), design) in enumerate(
@@ -362,7 +362,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         ):
             codes = layout.codes[j]
             if codes is None or len(codes) > 1:
-                found.append(jnp.asarray(False))
+                flags.append(jnp.asarray(False))
                 continue
             counts = add_up(outcomes, codes[0], layout.levels[j])
             pure = ~jnp.any(counts.min(axis=0) > 0) & jnp.all(counts.max(axis=1) > 0)
@@ -373,5 +373,5 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
                 size = jnp.sum(first**2, axis=0) / jnp.sum(layout.roots[j] ** 2, axis=1)[codes[0]]
                 level = jnp.all(jnp.isclose(size, size[0]) | ~row["used"])
                 level &= counts.sum() >= 2 * jnp.sum(counts.sum(axis=0) > 0)
-            found.append(pure & (counts.max() > 1) & level & ~self.space.held[part.start])
-        return jnp.stack(found)
+            flags.append(pure & (counts.max() > 1) & level & ~self.space.held[part.start])
+        return jnp.stack(flags)

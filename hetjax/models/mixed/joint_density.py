@@ -40,13 +40,13 @@ def level_density(tail: Array | None, square: Array, width: int) -> Array:
 @register_dataclass
 @dataclass(frozen=True)
 class JointDensity(Joint):
-    """The density above.
+    """The joint log-density j(z) of a generalised mixed model.
 
     Attributes:
-        model: That of a row. It needs no space.
+        model: The model of a row. It needs no parameter space.
         etas: The predictors without the effects.
         designs: Z L for each factor.
-        codes: Each factor's, as `added` takes them.
+        codes: Each factor's level codes, as `added` takes them.
         tails: Each factor's 1 / nu; None for normal effects.
         flat: Under REML the last factor is a change in the coefficients, and this marks those
             that have a flat prior. The others have no design.
@@ -64,7 +64,7 @@ class JointDensity(Joint):
     guided: bool = field(default=False, metadata={"static": True})
 
     def predictors(self, u: Vector) -> list[Array]:
-        """Every row's, with the effects."""
+        """Every row's linear predictors, with the effects `u` added."""
         etas = list(self.etas)
         for j, shift in self._shifts(u).items():
             etas[j] += shift
@@ -134,7 +134,7 @@ class JointDensity(Joint):
     def row_derivatives(
         self, u: Vector, active: list[int]
     ) -> tuple[Array, dict[int, Array], Pairs]:
-        """As `rows.derivatives`."""
+        """Each row's log-density, with first and second derivatives in the `active` predictors."""
         return rowwise.derivatives(self._row, self.predictors(u), self.rows, active)
 
     def local(self, u: Vector) -> tuple[Array, Vector, Matrix]:
@@ -147,12 +147,13 @@ class JointDensity(Joint):
 
     @property
     def guide(self) -> Self:
-        """A density with one mode, which no outlier can capture: this one, if it has no t."""
+        """A unimodal stand-in that no outlier can capture; this density itself, if it has no t."""
         return replace(self, guided=self.tails is not None or self.model.density.guide is not None)
 
     def peak(self, twice: bool) -> Peak:
-        """The mode that lies uphill from that of the `guide`. While a solver steps, coefficients
-        may run off, so that their separation can be named."""
+        """The mode that lies uphill from the `guide`'s. While a solver steps, coefficients may run
+        off to infinity, so that separation can be reported.
+        """
         strict = not twice or self.flat is None
         start = search(self.guide, True, strict=False).u if self.guide.guided else None
         return search(self, twice, start, strict)

@@ -48,7 +48,7 @@ the search failed, was on its way there."""
 @register_dataclass
 @dataclass(frozen=True)
 class LinearMixed(LinearGaussian, Switching, Degeneracy):
-    """The objective above.
+    """The log-likelihood of a linear mixed model, restricted or not.
 
     Attributes:
         skipping: Whether it has series, and weights that could take rows out of them.
@@ -87,7 +87,7 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
             if work.sums is not None:
                 sums = work.sums
                 if extra is not None:
-                    sums = jax.tree.map(lambda own, more: own + variance * more, sums, extra)
+                    sums = jax.tree.map(lambda cross, more: cross + variance * more, sums, extra)
                 effects, gram = eliminate(plan, sums, [g / variance for g in covariances])
                 return jnp.sum(work.row_mask) * jnp.log(variance) + effects, gram / variance
             residual, sums = work.row_mask @ jnp.log(variance), self.cross(work.rows, 1 / variance)
@@ -119,7 +119,7 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         nudge: Any = None,
         best: Any = None,
     ) -> gaussian.Parts:
-        """The two halves of the objective. Coefficients marked `best` take their GLS values."""
+        """The log-determinant and quadratic form. Coefficients marked `best` take GLS values."""
         determinant, gram = self.reduce(x, step, work, straight, nudge)
         whitening, part = self.space.leaf("coef")
         precision, location = gram[:-1, :-1], x[part]
@@ -162,7 +162,7 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         return replace(self, layout=Layout.of(self.layout.structure, tight=True))
 
     def generic(self, data: Any) -> tuple[Self, np.ndarray]:
-        """ML is then REML with no coefficient integrated out."""
+        """In the generic form, ML is REML with no coefficient integrated out."""
         model = self.regression
         widths = model.generic_widths(self.is_small(data) and not self.constant_scale)
         widths["coef"] = model.generic_widths(len(data["X"]) <= SMALL_UP_TO)["coef"]
@@ -236,7 +236,7 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         return gaussian.expansion(self._likelihood(x, work, None), kinds, False)[1]
 
     def _profiled(self, x: Array, work: WeightedData, expand: Any) -> tuple[Array, Expansion]:
-        """An expansion with the free coefficients at their best for these variances."""
+        """An expansion with the free coefficients at their GLS values for these variances."""
         part = self.space.leaf("coef")[1]
         location, expansion = expand(self._likelihood(x, work, ~jnp.asarray(self.space.held)[part]))
         return jnp.concatenate([location, x[part.stop :]]), expansion
@@ -273,16 +273,16 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
 
     @property
     def open_ended(self) -> np.ndarray:
-        own = np.arange(self.space.size) == self.space.leaf("scale_coef")[1].start
-        return np.asarray(super().open_ended | (own & self.noisy))
+        is_sigma = np.arange(self.space.size) == self.space.leaf("scale_coef")[1].start
+        return np.asarray(super().open_ended | (is_sigma & self.noisy))
 
     def vanished(self, x: Array, work: WeightedData) -> Array | None:
         """With as many effects as rows, as under a kinship matrix, sigma may be zero."""
         if not self.constant_scale or not self.factors:
             return None
         spread = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.row_mask)
-        own = np.arange(len(x)) == self.space.leaf("scale_coef")[1].start
-        return own & (self.variance(x, work) < 1e-5 * spread)
+        is_sigma = np.arange(len(x)) == self.space.leaf("scale_coef")[1].start
+        return is_sigma & (self.variance(x, work) < 1e-5 * spread)
 
     def collapsed(self, x: Array, work: WeightedData, failed: Array) -> Array:
         spread = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.row_mask)

@@ -15,7 +15,7 @@ def draw_noise(model: LinearGaussian, key: Array) -> tuple[Array, list[Array]]:
     """Standard normals for the rows, and for each factor with a row per level."""
     layout, keys = model.layout, jax.random.split(key, 1 + len(model.factors))
     sizes = zip(keys[1:], layout.levels, model.varcomps, strict=True)
-    effects = [normals(key, levels, (own.order,)) for key, levels, (own, _) in sizes]
+    effects = [normals(key, levels, (g.order,)) for key, levels, (g, _) in sizes]
     return normals(keys[0], len(layout.row_mask)), effects
 
 
@@ -31,7 +31,7 @@ def coloured(model: LinearGaussian, params: Any, noises: list[Array]) -> list[Ar
 def response(
     model: LinearGaussian, params: Any, data: Any, noise: Array, effects: list[Array]
 ) -> Array:
-    """That of each row of `data`, from standard normal `noise` and the `coloured` effects."""
+    """Each row's response, from standard normal `noise` and the `coloured` effects."""
     layout, count, data = model.layout, len(data["X"]), model.layout.aligned(data)
     values = model.regression.row_arguments(params, data)
     sigma = jnp.exp(values["sigma"])
@@ -40,16 +40,18 @@ def response(
     else:
         given = {name: params[name] for name in layout.whitening.names}
         y = values["mu"] + layout.whitening.at(given, sigma**2).colour(noise[None])[0]
-    for j, (name, own) in enumerate(zip(model.factors, effects, strict=True)):
-        own, design = own if layout.roots[j] is None else layout.roots[j] @ own, data[f"Z_{name}"]
+    for j, (name, effect) in enumerate(zip(model.factors, effects, strict=True)):
+        effect, design = (
+            effect if layout.roots[j] is None else layout.roots[j] @ effect,
+            data[f"Z_{name}"],
+        )
         if layout.codes[j] is None:
-            y += design @ own.ravel()
+            y += design @ effect.ravel()
         else:
-            y += jnp.sum(design * own[layout.codes[j].T].reshape(design.shape), axis=1)
+            y += jnp.sum(design * effect[layout.codes[j].T].reshape(design.shape), axis=1)
     return y[:count] if layout.order is None else jnp.zeros_like(y).at[layout.order].set(y)[:count]
 
 
 def draw_response(model: LinearGaussian, key: Array, params: Any, data: Any) -> Array:
-    """A response for each row of `data`."""
     noise, effects = draw_noise(model, key)
     return response(model, params, data, noise, coloured(model, params, effects))

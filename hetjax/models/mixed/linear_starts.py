@@ -1,4 +1,4 @@
-"""Where a mixed model's search starts: moment estimates, free of units and of row order."""
+"""Starting values for a linear mixed model: moment estimates, free of units and of row order."""
 
 from typing import NamedTuple
 
@@ -82,7 +82,7 @@ def _floored_root(matrix: Array, floor: Array, mask: np.ndarray) -> Array:
 
 
 def moment_starts(model: LinearGaussian, work: WeightedData) -> Starts:
-    """Take each factor's effects out of the residuals in turn, the coarsest first."""
+    """Moment estimates, by taking each factor's effects out of the residuals, coarsest first."""
     layout, residual, count = model.layout, work.rows.dense[-1], jnp.sum(work.row_mask)
     weight, squares, df, fits = jnp.sum(work.weight) / count, jnp.sum(residual**2), count, {}
     least = 1e-14 * squares

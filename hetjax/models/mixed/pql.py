@@ -1,11 +1,11 @@
-"""Two older estimators of a `GeneralisedMixed` model, for comparisons. Neither has one objective.
+"""Penalised quasi-likelihood (PQL) and Monte Carlo EM (MCEM). Neither has a single objective.
 
 PQL (Breslow and Clayton, 1993) replaces each row with its quadratic at the joint mode of the
 coefficients and the effects, under expected information, and fits that linear model by REML.
 
-MCEM weights draws of the standardised effects by their density given the data, and maximises the
-weighted joint density. The draws are those of the importance-sampling likelihood, moved in each
-round.
+MCEM (McCulloch, 1997) weights draws of the standardised effects by their density given the data,
+and maximises the weighted joint density. The draws are those of the importance-sampling likelihood,
+moved in each round.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -44,12 +44,12 @@ def recast(kind: type[Kind], model: GeneralisedMixed, **changes: Any) -> Kind:
     return kind(**{f.name: getattr(model, f.name) for f in fields(model)} | changes)
 
 
-def _first(model: GeneralisedMixed, work: BlockedData) -> Array:
+def _first_start(model: GeneralisedMixed, work: BlockedData) -> Array:
     return jnp.where(jnp.isnan(model.space.start), model.starts(work).at(0), model.space.start)
 
 
-def _judged(model: GeneralisedMixed, end: Solution, work: BlockedData) -> Solution:
-    """`end`, with the status of a search that was running off."""
+def _with_separation(model: GeneralisedMixed, end: Solution, work: BlockedData) -> Solution:
+    """`end`, with the status SEPARATION if its coefficients were running off to infinity."""
     apart = model.separated(end.x, work)
     return (
         end
@@ -70,7 +70,7 @@ class _Alternating(GeneralisedMixed, Staged):
         )
 
     def _alternated(self, step: Round, work: BlockedData, tolerance: float) -> Solution:
-        end = alternate(step, self, work, call_or_trace(_first, self, work), tolerance)
+        end = alternate(step, self, work, call_or_trace(_first_start, self, work), tolerance)
         return call_or_trace(type(self)._concluded, self, work, end)
 
     def _concluded(self, work: BlockedData, end: Solution) -> Solution:
@@ -104,7 +104,7 @@ _WORKING = Density(
 @register_dataclass
 @dataclass(frozen=True)
 class PQL(_Alternating):
-    """Its coefficients are integrated, as under REML. It has no likelihood."""
+    """Penalised quasi-likelihood. It integrates the coefficients, as REML does; no likelihood."""
 
     @property
     def unprofiled(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -126,7 +126,7 @@ class PQL(_Alternating):
         rows = {k: jnp.pad(a, (0, like.size - len(a))).reshape(like.shape) for k, a in rows.items()}
         rows |= {k: a for k, a in work.blocks.rows.items() if k in ("used", "offset")}
         # A variance that a round put at zero could not leave it.
-        return rows, lax.stop_gradient(jnp.where(x == 0, _first(self, work), x))
+        return rows, lax.stop_gradient(jnp.where(x == 0, _first_start(self, work), x))
 
     def _working(
         self, x: Array, work: BlockedData, twice: bool
@@ -155,14 +155,14 @@ class PQL(_Alternating):
         """The coefficients' standard errors take the variances as known, as is the custom."""
         model, linear = self._working(end.x, work, False)
         information = model.expand(end.x, linear, ("observed",)).information["observed"]
-        own = np.arange(len(end.x)) < len(self.integrated)
+        is_coef = np.arange(len(end.x)) < len(self.integrated)
         profiled = (
             information
-            - information @ free_inverse(information, own & ~self.space.held) @ information
+            - information @ free_inverse(information, is_coef & ~self.space.held) @ information
         )
-        information = jnp.where(own[:, None] & own[None], information, profiled)
+        information = jnp.where(is_coef[:, None] & is_coef[None], information, profiled)
         end = end._replace(value=jnp.asarray(jnp.nan), information={"observed": information})
-        return _judged(self, end, work)
+        return _with_separation(self, end, work)
 
 
 class _Weighted(NamedTuple):
@@ -208,7 +208,7 @@ def _em_round(
 @register_dataclass
 @dataclass(frozen=True)
 class MCEM(_Alternating):
-    """Its rule is an importance sampler, whose likelihood gives the loglik and the information."""
+    """Monte Carlo EM. The importance-sampling likelihood gives its loglik and information."""
 
     def solution(self, work: BlockedData, maximise: Maximiser) -> Solution:
         require_double("MCEM")
@@ -223,6 +223,6 @@ class MCEM(_Alternating):
         inverse = free_inverse(information["observed"], ~(self.space.held | end.stuck))
         flat = is_converged(end.status) & ~jnp.isfinite(inverse).all()
         status = jnp.where(flat, Status.FLAT, end.status)
-        return _judged(
+        return _with_separation(
             self, end._replace(value=value, status=status, information=information), work
         )

@@ -1,4 +1,4 @@
-"""Integrating random effects out by quadrature or by sampling, as their law and layout allow."""
+"""Adaptive Gauss-Hermite quadrature and importance sampling over a GLMM's random effects."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -26,7 +26,7 @@ _PRECISIONS, _SPACING = 48, 0.65
 
 
 def components(factors: list[Factor], pattern: Sparse) -> list[np.ndarray]:
-    """For each level of each factor, its set of levels that rows tie together."""
+    """For each level of each factor, its connected component: the levels that rows link to it."""
     from scipy.sparse import coo_array, csgraph
 
     if pattern.plan.dense:
@@ -63,8 +63,8 @@ class Rule:
             integrates it level by level, given each draw. "nested" integrates each factor given
             the coarser ones, and has `points` for each, the finest first.
         count: The number of independent blocks.
-        blocks: That of each level of each factor.
-        row_blocks: That of each row.
+        blocks: The block of each level of each factor.
+        row_blocks: The block of each row.
     """
 
     kind: Literal["plain", "mixture", "crossed", "nested"] = field(metadata={"static": True})
@@ -77,7 +77,7 @@ class Rule:
     def of(
         cls, asked: Quadrature | Importance, factors: list[Factor], pattern: Sparse, heavy: bool
     ) -> "Rule":
-        """For t effects if `heavy`. Draws are left to `drawn`. The pattern must be tight."""
+        """The rule, for t effects if `heavy`. `drawn` adds draws. The pattern must be tight."""
         if isinstance(asked, Quadrature) and len(factors) > 1:
             points.check_nodes(asked.nodes, sum(pattern.widths))
             widths = (pattern.widths[level.member.index] for level in pattern.plan.chain)
@@ -87,7 +87,7 @@ class Rule:
             return cls("mixture" if heavy else "plain", factors[0].levels, at)
         blocks, chain = components(factors, pattern), pattern.plan.chain
         crossed = heavy and len(factors) > 1 and chain and factors[chain[0].member.index].width == 1
-        count = int(max(own.max() for own in blocks)) + 1
+        count = int(max(codes.max() for codes in blocks)) + 1
         row_blocks = blocks[0][factors[0].codes[0]] if count > 1 else None  # type: ignore[index]
         return cls("crossed" if crossed else "plain", count, None, tuple(blocks), row_blocks)
 
@@ -103,7 +103,7 @@ class Rule:
     def evaluations(self) -> int:
         """How many times it evaluates each row."""
         if self.kind == "nested":
-            return math.prod(len(own.log_weight) for own in self.points)
+            return math.prod(len(rule.log_weight) for rule in self.points)
         inner = {"plain": 1, "mixture": _PRECISIONS, "crossed": len(points.heavy_tailed()[1])}
         return inner[self.kind] * len(self.points.log_weight)
 
@@ -113,7 +113,7 @@ class Rule:
         return add_up(values[: len(blocks)], blocks, self.count)
 
     def _terms(self, joint: JointDensity, tilts: Any, u: Vector) -> Array:
-        """By block."""
+        """The joint log-density at `u`, summed by independent block."""
         terms = joint.row_terms(joint.predictors(u))
         if joint.pattern.separable:
             return joint.by_level(terms, u[0]) + _tilt(joint, tilts, 0, u[0])
@@ -123,7 +123,7 @@ class Rule:
         )
 
     def _crossed_terms(self, joint: JointDensity, tilts: Any, normal: Normal, u: Vector) -> Array:
-        """By block, with the finest factor integrated over standard points."""
+        """The same terms by block, with the finest factor integrated over standard points."""
         finest = joint.pattern.plan.chain[0].member.index
         spread, nodes = jnp.sqrt(normal.factored.inverses[0][0]), points.heavy_tailed()
 
@@ -136,9 +136,9 @@ class Rule:
             terms = joint.row_terms(etas)
             return joint.by_level(terms, z) + _tilt(joint, tilts, finest, z)
 
-        own = jax.nn.logsumexp(jax.vmap(at_node)(nodes.noise[0]) + nodes.log_weight, axis=0)
+        integrated = jax.nn.logsumexp(jax.vmap(at_node)(nodes.noise[0]) + nodes.log_weight, axis=0)
         parts = [
-            own if j == finest else joint.prior(j, z) + _tilt(joint, tilts, j, z)
+            integrated if j == finest else joint.prior(j, z) + _tilt(joint, tilts, j, z)
             for j, z in enumerate(u)
         ]
         return jnp.asarray(sum(map(self._gathered, parts, self.blocks)))
@@ -160,7 +160,7 @@ class Rule:
             return jnp.where(inside, joint.row_terms(etas), integration.NOTHING)
 
         def integral(depth: int, noise: Vector) -> Array:
-            j, own = chain[depth].member.index, self.points[depth]
+            j, nodes = chain[depth].member.index, self.points[depth]
 
             def at(node: Array) -> Array:
                 moved = (*noise[:j], jnp.broadcast_to(node, noise[j].shape), *noise[j + 1 :])
@@ -169,8 +169,8 @@ class Rule:
                 return add_up(within, chain[depth].source, u[j].shape[1]) + joint.prior(j, u[j])
 
             cost = len(joint.rows["y"]) * math.prod(len(p.log_weight) for p in self.points[:depth])
-            values = integration.over_points(at, own.noise[0], cost)
-            return jnp.asarray(jax.nn.logsumexp(values + own.log_weight, axis=0))
+            values = integration.over_points(at, nodes.noise[0], cost)
+            return jnp.asarray(jax.nn.logsumexp(values + nodes.log_weight, axis=0))
 
         return integral(len(chain) - 1, tuple(map(jnp.zeros_like, normal.mode)))
 
@@ -180,7 +180,7 @@ class Rule:
         return normal, self.log_weights(joint, normal, tilts)
 
     def log_weights(self, joint: JointDensity, normal: Normal, tilts: Any = None) -> Array:
-        """As `rules.log_weights`."""
+        """The log of each point's share of the integral, as in `integration.log_weights`."""
         if self.kind == "nested":
             return self._nested(joint, normal)[None]
         cost, at = len(joint.rows["y"]), self.points

@@ -1,4 +1,4 @@
-"""Targets whose likelihood has a closed form, so that only the parameters are sampled."""
+"""Sampling targets whose likelihood has a closed form, so that only parameters are sampled."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,7 +20,7 @@ from hetjax.models.regression.likelihood import Regression
 
 
 def prepared(model: Objective, data: Any) -> Any:
-    """For `call`."""
+    """`model.prepare(data)`, as a function that `call` can compile."""
     return model.prepare(data)
 
 
@@ -98,8 +98,8 @@ class LinearMixedTarget(Target):
             jnp.zeros(len(model.layout.row_mask)),
         )
         moved, still = (
-            response(model, jax.lax.stop_gradient(params), self.data, quiet, own)
-            for own in (effects, jax.tree.map(jnp.zeros_like, effects))
+            response(model, jax.lax.stop_gradient(params), self.data, quiet, each_effect)
+            for each_effect in (effects, jax.tree.map(jnp.zeros_like, effects))
         )
         x, work = (
             model.space.coordinates(values),

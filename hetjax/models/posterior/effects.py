@@ -1,4 +1,4 @@
-"""The law of random effects on their natural scale, with a row per level."""
+"""The log-density of random effects on their natural scale, with a row per level."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The target of a `GeneralisedMixed` model, whose effects are sampled.
+"""The sampling target of a GLMM: a partially non-centred parametrisation of its effects.
 
 A level's effects are L z, with L L' = G. Near the fit its rows act on them as a normal likelihood
 with precision H and linear term b, so z is about normal, with precision P = I + L'H L and mean
@@ -38,14 +38,14 @@ class Pull(NamedTuple):
 
 
 def _coefficients(model: GeneralisedMixed) -> int:
-    """The coordinates of the predictors come first."""
+    """The number of the predictors' coefficients, whose coordinates come first."""
     return model.regression.parts[-1].stop
 
 
 def _precisions(joint: JointDensity, effects: Vector) -> list[Array]:
     second, result = joint.row_derivatives(effects, joint.active)[2], []
-    for design, codes, own in zip(joint.designs, joint.codes, effects, strict=True):
-        width, levels = own.shape
+    for design, codes, effect in zip(joint.designs, joint.codes, effects, strict=True):
+        width, levels = effect.shape
         targets, values = (
             design.targets[:width],
             design.values.reshape(-1, width, len(joint.rows["y"])),
@@ -69,15 +69,15 @@ def _near_mode(model: GeneralisedMixed, values: Array, data: Any) -> tuple[Any, 
         moved = jnp.concatenate([head, x[count:]])
         z, joint = mode(model.joint(moved, work).guide, peak, True), model.joint(moved, work, False)
         effects = tuple(
-            c.root_at(x[s]) @ own for (c, s), own in zip(model.varcomps, z, strict=True)
+            c.root_at(x[s]) @ z_j for (c, s), z_j in zip(model.varcomps, z, strict=True)
         )
         return effects, jax.grad(lambda u: jnp.sum(joint.guide.row_terms(joint.predictors(u))))(
             effects
         )
 
-    found, linear = jax.linearize(at, x[:count])
-    precisions = _precisions(model.joint(x, work, False).guide, found[0])
-    return work, x[:count], precisions, found, jax.vmap(linear)(jnp.eye(count))
+    at_mode, linear = jax.linearize(at, x[:count])
+    precisions = _precisions(model.joint(x, work, False).guide, at_mode[0])
+    return work, x[:count], precisions, at_mode, jax.vmap(linear)(jnp.eye(count))
 
 
 @register_dataclass
@@ -93,14 +93,14 @@ class GeneralisedMixedTarget(Target):
     def of(cls, model: GeneralisedMixed, data: Any, values: np.ndarray) -> "GeneralisedMixedTarget":
         layout = layout_of(model.layout.structure, 0, True)
         model = replace(model.linearised(), layout=layout, integrated=None, rule=None)
-        work, x, precisions, found, changes = call(_near_mode, model, values, data)
+        work, x, precisions, at_mode, changes = call(_near_mode, model, values, data)
         pulls = []
         for j, precision in enumerate(precisions):
             sizes, axes = np.linalg.eigh(np.nan_to_num(precision.T))
             precision = np.einsum("lac,lc,lbc->abl", axes, np.maximum(sizes, 0.0), axes)
             linear, slopes = (
                 np.nan_to_num(slope[j] + np.einsum("abl,...bl->...al", precision, effects[j]))
-                for effects, slope in (found, changes)
+                for effects, slope in (at_mode, changes)
             )
             pulls.append(Pull(precision, linear - np.tensordot(x, slopes, 1), slopes))
         return cls(model, work, tuple(pulls))
@@ -112,7 +112,7 @@ class GeneralisedMixedTarget(Target):
     def _effects(self, x: Array, noise: Array) -> tuple[Vector, Vector, Array]:
         """z, L z, and the log-determinant of the map from the noise to z."""
         noises, parts = as_vector(noise, [pull.linear.shape for pull in self.pulls]), []
-        for (constraint, part), pull, own in zip(
+        for (constraint, part), pull, level_noise in zip(
             self.model.varcomps, self.pulls, noises, strict=True
         ):
             root = semidefinite_root(constraint.inner(x[part]), strict=False)[:, :, None]
@@ -125,7 +125,7 @@ class GeneralisedMixedTarget(Target):
             centre = triangular.times(
                 inverse, triangular.times(root.swapaxes(0, 1), linear[:, None])
             )
-            z = triangular.times(inverse.swapaxes(0, 1), centre + own[:, None])
+            z = triangular.times(inverse.swapaxes(0, 1), centre + level_noise[:, None])
             parts.append(
                 (z[:, 0], triangular.times(root, z)[:, 0], -jnp.sum(triangular.log_diagonal(lower)))
             )
@@ -135,13 +135,13 @@ class GeneralisedMixedTarget(Target):
     def loglik(self, values: Array, noise: Array) -> Array:
         x = self.model.space.coordinates(values)
         joint, (z, effects, volume) = self.model.joint(x, self.work, False), self._effects(x, noise)
-        priors = sum(jnp.sum(joint.prior(j, own)) for j, own in enumerate(z))
+        priors = sum(jnp.sum(joint.prior(j, z_j)) for j, z_j in enumerate(z))
         return jnp.sum(joint.row_terms(joint.predictors(effects))) + priors + volume
 
     def latent(self, values: Array, noise: Array, key: Array) -> dict[str, Array]:
         effects = self._effects(self.model.space.coordinates(values), noise)[1]
         each = zip(self.model.factors, self.model.varcomps, effects, strict=True)
-        return {name: (constraint.basis @ own).T for name, (constraint, _), own in each}
+        return {name: (constraint.basis @ effect).T for name, (constraint, _), effect in each}
 
     def joint(self, values: Array, latent: Any) -> Array:
         model = self.model

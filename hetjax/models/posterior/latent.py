@@ -1,4 +1,4 @@
-"""Targets whose noise is the latent values, standardised by a normal approximation to them all.
+"""Sampling targets whose latent values are standardised by their joint normal approximation.
 
 The approximation follows the parameters, so there is no funnel. It affects only how fast the chains
 mix.

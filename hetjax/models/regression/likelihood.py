@@ -1,4 +1,4 @@
-"""Regression with independent rows: any family, with a linear predictor per parameter.
+"""The likelihood of a regression with independent rows: any family, a predictor per parameter.
 
     l = sum_i log f(y_i; mu_i, sigma_i / sqrt(w_i), ...)
 
@@ -39,7 +39,7 @@ def _whiten(basis: Any, design: Array) -> Array:
 @register_dataclass
 @dataclass(frozen=True)
 class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
-    """The log-likelihood above."""
+    """The log-likelihood of a regression with independent rows."""
 
     @property
     def regression(self) -> "Regression":
@@ -114,7 +114,7 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
         return total
 
     def expand_block(self, x: Array, block: RowBlock, kinds: tuple[str, ...]) -> Expansion:
-        """`expand` for one block of rows."""
+        """The value, gradient and information of one block of rows."""
         layout, etas = rowwise.Designs(block.designs, self.parts), self.etas(x, block)
         value, first, second = rowwise.derivatives(self.row_loglik, etas, block.rows, self.active)
         information = {}

@@ -61,7 +61,7 @@ def solution(model: RowModel, work: RowBlock, maximise: Maximiser) -> Any:
 
 
 def determined(model: RowModel, x: Array, work: RowBlock) -> Array:
-    """The scale coefficients that the rows on the floor settle by themselves."""
+    """A mask of the scale coefficients that the rows on the floor fix by themselves."""
     j = model.density.names.index("sigma")
     (whitening, part), design = model.space.leaf("scale_coef"), work.designs[j]
     weight = (_shortfalls(model, x, work) > 0) * STIFFNESS[-1]

@@ -1,4 +1,4 @@
-"""Where a regression's search starts. Every choice is free of units and of row order."""
+"""Starting values for a regression. Every choice is free of units and of row order."""
 
 from collections.abc import Callable
 from typing import Any
@@ -41,7 +41,7 @@ def _fitted(work: RowBlock, j: int, coefficients: Array) -> Array:
     return rowwise.each_block(lambda design: coefficients @ design, work.designs[j])
 
 
-def _default(model: RowModel, work: RowBlock, j: int) -> Array:
+def _marginal_start(model: RowModel, work: RowBlock, j: int) -> Array:
     """A start for predictor `j` that takes no account of the other parameters."""
     parameter, predictor = model.density.parameters[j], model.predictors[j]
     if predictor.design is None:
@@ -145,7 +145,9 @@ def _start(model: RowModel, work: RowBlock, trust: Array, rounds: Any) -> Array:
         and density.parameters[scale].start is None
     )
     pieces = {
-        j: _default(model, work, j) for j in every if not (from_residuals and j in (0, scale))
+        j: _marginal_start(model, work, j)
+        for j in every
+        if not (from_residuals and j in (0, scale))
     }
     if from_residuals and scale is not None:
         pieces |= _location_and_scale(model, work, scale, pieces, trust, rounds)
@@ -168,7 +170,7 @@ def location_start(model: Any, work: RowBlock, x: Array) -> Array:
     return lax.fori_loop(0, _ROBUST_ROUNDS, refine, x[model.parts[0]])
 
 
-def _trust(model: RowModel, work: RowBlock) -> tuple[Array, Array]:
+def _leverage_weights(model: RowModel, work: RowBlock) -> tuple[Array, Array]:
     """Weights that discount rows far out in the location design, and whether there are any.
 
     A cluster of such rows can drag least squares, and the t fit that starts there, to a poor
@@ -206,7 +208,7 @@ def regression_starts(model: RowModel, work: RowBlock) -> Starts:
             lambda number: _start(model, work, used, jnp.where(number == 0, _ROUNDS, _LEVEL)),
             1 + sloped,
         )
-    trust, awkward = _trust(model, work)
+    trust, awkward = _leverage_weights(model, work)
     estimated = np.zeros(model.space.size, bool)
     for j in tails:
         predictor = model.predictors[j]
@@ -232,7 +234,7 @@ def regression_starts(model: RowModel, work: RowBlock) -> Starts:
 
 
 def generalised_mixed_start(model: LatentEffects, work: RowBlock) -> Array:
-    """The start without random effects, and effects of a size that suits their predictor."""
+    """A GLMM's start: the one without random effects, and effects sized for their predictor."""
     regression, used = model.regression, work.rows["used"].astype(float)
     fixed = _start(regression, work, used, _LEVEL)
 

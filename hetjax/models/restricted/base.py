@@ -1,4 +1,4 @@
-"""What the restricted likelihoods of a regression share."""
+"""Base classes for the restricted likelihoods (REML and its relatives) of a regression."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -49,7 +49,7 @@ class Restricted(Regression):
         return replace(model, integrated=pad_zeros(self.integrated, (width,))), places
 
     def degrees_of_freedom(self, data: Any) -> np.ndarray:
-        """Where a scale is estimated, n - p for the location: exact for a constant normal one."""
+        """n - p for the location, if a scale is estimated: exact for a constant normal scale."""
         df = super().degrees_of_freedom(data)
         if (
             "sigma" in self.density.names
@@ -66,7 +66,7 @@ class Restricted(Regression):
 
 @dataclass(frozen=True)
 class AtMode(Nested, Restricted, Advice):
-    """One that is evaluated at an inner maximum, of which the coefficients come first."""
+    """A restricted likelihood evaluated at an inner maximum, whose first entries are beta."""
 
     @property
     def carried(self) -> int:
@@ -85,13 +85,13 @@ class AtMode(Nested, Restricted, Advice):
         return jnp.concatenate([coefficients, x[self.carried :]])
 
     def location_limits(self, work: RowBlock) -> Limits:
-        """Those of a search over the coefficients."""
+        """The limits of an inner search over the location coefficients."""
         return inner_limits(self.integrated, self.reach(work)[: self.carried])
 
     def location_expansion(
         self, function: rowwise.RowFunction, x: Array, work: RowBlock
     ) -> Expansion:
-        """That of a sum over rows, in the location coefficients."""
+        """The value, gradient and information of a sum over rows, in the location coefficients."""
 
         def one(block: RowBlock) -> Expansion:
             value, first, second = rowwise.derivatives(
@@ -118,16 +118,18 @@ class AtMode(Nested, Restricted, Advice):
         return x, expansion
 
     def _expected(self, x: Array, work: RowBlock) -> Array:
-        """That of the likelihood itself, which differs by terms of relative order p / n."""
+        """The likelihood's own expected information, which differs by relative order p / n."""
         return self.regression.expand(x, work, ("expected",)).information["expected"]
 
     def with_expected_location(self, x: Array, work: RowBlock, observed: Array) -> Array:
         """Taylor's information: expected for the coefficients, and apart from it the `observed`
         information of the restricted likelihood."""
-        own = np.arange(len(x)) < self.carried
-        inverse = free_inverse(observed, own & ~self.space.held)
+        is_coef = np.arange(len(x)) < self.carried
+        inverse = free_inverse(observed, is_coef & ~self.space.held)
         rest = observed - matmul(observed, matmul(inverse, observed))
-        return jnp.where(np.outer(own, own), self._expected(x, work), np.outer(~own, ~own) * rest)
+        return jnp.where(
+            np.outer(is_coef, is_coef), self._expected(x, work), np.outer(~is_coef, ~is_coef) * rest
+        )
 
     def trouble(self, optimum: Any, params: Any, data: Any) -> str | None:
         if optimum.status not in (Status.STALLED, Status.ITERATION_LIMIT):

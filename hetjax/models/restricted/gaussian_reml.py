@@ -1,4 +1,4 @@
-"""The restricted likelihood of the Gaussian location-scale model, with lme4's constant.
+"""REML for the Gaussian location-scale model (Verbyla, 1993), with lme4's constant.
 
     l(beta, lambda) - 1/2 log|X' diag(1 / sigma^2) X| + p/2 log(2 pi)
 
@@ -50,7 +50,7 @@ class _GaussianRegression(Regression, Gaussian):
 @register_dataclass
 @dataclass(frozen=True)
 class GaussianREML(Restricted, _GaussianRegression):
-    """The objective above."""
+    """The restricted log-likelihood of the Gaussian location-scale model."""
 
     def _log_variance(self, etas: Sequence[Array], row: Row) -> Array:
         return 2 * self.arguments(etas, row)["sigma"]
@@ -145,8 +145,9 @@ class GaussianREML(Restricted, _GaussianRegression):
 @register_dataclass
 @dataclass(frozen=True)
 class GaussianML(_GaussianRegression):
-    """The likelihood itself. That is the objective above with no coefficient integrated out, so a
-    small single fit shares its compiled code."""
+    """The Gaussian log-likelihood. It is `GaussianREML` with no coefficient integrated out, so a
+    small single fit shares that compiled code.
+    """
 
     def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
         model: Any

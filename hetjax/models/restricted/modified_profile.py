@@ -31,7 +31,7 @@ CURVATURES = ("weighted", "observed", "expected")
 @register_dataclass
 @dataclass(frozen=True)
 class ModifiedProfile(AtMode, AdjustedErrors):
-    """The objective above.
+    """The modified profile log-likelihood.
 
     Attributes:
         curvature: What m is: "observed" or "expected" information about a row's location; or, for
@@ -101,10 +101,10 @@ class ModifiedProfile(AtMode, AdjustedErrors):
             weights = self._weights(self.etas(x, block), block.rows)
             return -weights * rowwise.quadratic(gram.slope, block.designs[0]) / 2
 
-        own, count = np.arange(len(x)) < self.carried, len(x)
+        is_coef, count = np.arange(len(x)) < self.carried, len(x)
         shares = jax.jacfwd(lambda x: jax.vmap(pulled, (None, 0))(x, work))(x).reshape(-1, count)
         observed = self.regression.expand(x, work, ("observed",)).information["observed"]
-        tangent = np.eye(count) - free_inverse(observed, own & ~self.space.held) @ observed
+        tangent = np.eye(count) - free_inverse(observed, is_coef & ~self.space.held) @ observed
         return self.regression.scores(x, work) + shares @ tangent
 
     def separated(self, x: Array, work: RowBlock) -> Array | None:
@@ -113,6 +113,6 @@ class ModifiedProfile(AtMode, AdjustedErrors):
         return super().separated(self.furthest(x, work), work)
 
     def furthest(self, x: Array, work: RowBlock) -> Array:
-        """`x` with its coefficients where their own search ends, at a maximum or not."""
+        """`x` with its coefficients where the inner search ends, at a maximum or not."""
         end = inner_search(Inner(self), (x, work), x[: self.carried], self.inner_limits(work))
         return self.placed(end.x, x)

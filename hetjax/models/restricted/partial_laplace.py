@@ -65,7 +65,7 @@ class Variant(NamedTuple):
 
 
 def laplace_error(tail: Array, log_scale: bool) -> Array:
-    """k(nu) at 1 / nu."""
+    """k(nu), the error of Laplace's method in one row, at `tail` = 1 / nu."""
     remainder = stirling_remainder(2 * tail / (1 + tail))
     return -remainder if log_scale else 1 - scaled_log1p(tail, 2 / (1 - tail)) / 2 - remainder
 
@@ -73,7 +73,7 @@ def laplace_error(tail: Array, log_scale: bool) -> Array:
 @register_dataclass
 @dataclass(frozen=True)
 class PartialLaplace(AtMode, AdjustedErrors):
-    """The objective above. Its inner values are beta, and the lower triangle of C by rows."""
+    """The partial-Laplace objective. Its inner values are beta and C's lower triangle by rows."""
 
     variant: Variant = field(metadata={"static": True})
 
@@ -125,11 +125,11 @@ class PartialLaplace(AtMode, AdjustedErrors):
         is eliminated first; and at fixed w that in beta and C is 2^-p |C|^-(p + 2)."""
         curvature = self.inner_expansion(u, x, work).information["observed"]
         count = jnp.sum(self.integrated)
-        own = logdet(restrict(curvature, self._free))
-        return own + (count + 2) * logdet(self._spread(u)) + count * math.log(2)
+        log_curvature = logdet(restrict(curvature, self._free))
+        return log_curvature + (count + 2) * logdet(self._spread(u)) + count * math.log(2)
 
     def _expected_q(self, u: Array, x: Array, work: RowBlock) -> Array:
-        """The same for 2Q = diag(a - 2h) + H o H, with H the hat matrix and h its diagonal."""
+        """log|2Q / a| for 2Q = diag(a - 2h) + H o H, with H the hat matrix and h its diagonal."""
         (inverse, spread), count = inverse_and_logdet(self._spread(u)), self.carried
 
         def one(block: RowBlock) -> tuple[Array, Array]:
@@ -157,14 +157,14 @@ class PartialLaplace(AtMode, AdjustedErrors):
     @property
     def _free(self) -> Array:
         i, j = np.tril_indices(self.carried)
-        own = jnp.asarray(self.integrated)
-        return jnp.concatenate([own, own[i] & own[j]])
+        integrated = jnp.asarray(self.integrated)
+        return jnp.concatenate([integrated, integrated[i] & integrated[j]])
 
     def _spread(self, u: Array) -> Array:
         return restrict(u[self.carried + triangle(self.carried)], self.integrated)
 
     def _products(self, block: RowBlock, doubled: bool = False) -> Array:
-        """Those of each pair of integrated columns; if `doubled`, the design of x'Cx."""
+        """The products of each pair of integrated columns; if `doubled`, the design of x'Cx."""
         (i, j), design = np.tril_indices(self.carried), block.designs[0] * self.integrated[:, None]
         return design[i] * design[j] * np.where(doubled & (i != j), 2.0, 1.0)[:, None]
 
@@ -192,11 +192,11 @@ class PartialLaplace(AtMode, AdjustedErrors):
 
         value, gradient, information, _ = rowwise.over_blocks(one, work)
         places = np.eye(len(u))[:, count + triangle(count)]
-        own = rowwise.GramLogdet.of(self._spread(u), self.integrated)
+        log_c = rowwise.GramLogdet.of(self._spread(u), self.integrated)
         return Expansion(
-            value + own.value / 2,
-            gradient + jnp.sum(places * own.slope[None], axis=(1, 2)) / 2,
-            {"observed": information["observed"] - own.curvature(jnp.asarray(places)) / 2},
+            value + log_c.value / 2,
+            gradient + jnp.sum(places * log_c.slope[None], axis=(1, 2)) / 2,
+            {"observed": information["observed"] - log_c.curvature(jnp.asarray(places)) / 2},
         )
 
     def inner_limits(self, work: RowBlock) -> Limits:
@@ -225,7 +225,7 @@ class PartialLaplace(AtMode, AdjustedErrors):
         return -(row["mode"] ** 2) * square * (2 + tail * square) / (4 * (1 - tail))
 
     def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
-        """Its cost grows as the fourth power of the columns, so they are not padded."""
+        """The cost grows as the fourth power of the columns, so they are not padded."""
         return Objective.generic(self, data)
 
     def is_staged(self, data: Any) -> bool:
@@ -238,7 +238,7 @@ class PartialLaplace(AtMode, AdjustedErrors):
         return end._replace(x=x, status=status)
 
     def _relocated(self, work: RowBlock, x: Array, status: Array) -> tuple[Array, Array]:
-        """`x` with those coefficients, and the status that follows."""
+        """`x` with the coefficients that maximise `row_location`, and the resulting status."""
         if self.variant.coef != "ml":
             u = self.mode(x, work)
 
@@ -249,10 +249,10 @@ class PartialLaplace(AtMode, AdjustedErrors):
 
             work = work._replace(rows={**work.rows, "mode": rowwise.each_block(mode, work)})
         start, limits = x[: self.carried], self.location_limits(work)
-        found = inner_maximum(_Location(self), (x, work), start, limits)
-        lost = jnp.isnan(found[0])
+        coefficients = inner_maximum(_Location(self), (x, work), start, limits)
+        lost = jnp.isnan(coefficients[0])
         status = jnp.where(lost & is_converged(status), Status.STALLED, status)
-        return self.placed(jnp.where(lost, start, found), x), status
+        return self.placed(jnp.where(lost, start, coefficients), x), status
 
     def for_errors(self, x: Array, work: RowBlock, observed: Array) -> Array:
         return self.with_expected_location(x, work, observed)
@@ -283,7 +283,7 @@ class PartialLaplace(AtMode, AdjustedErrors):
 @register_dataclass
 @dataclass(frozen=True)
 class _Location:
-    """The sum of `row_location`, as an objective in beta. Its `work` is as in `Inner`."""
+    """The sum of `row_location`, as an objective in beta. Its `work` is x and the rows."""
 
     model: PartialLaplace
 

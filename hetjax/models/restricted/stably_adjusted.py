@@ -68,7 +68,7 @@ class _Work(NamedTuple):
         return cls(work, jnp.zeros(model.space.size).at[part].set(level))
 
 
-def _shifted(model: Regression, z: Array, work: _Work, sign: int = 1) -> Array:
+def _from_orthogonal(model: Regression, z: Array, work: _Work, sign: int = 1) -> Array:
     """The model's coordinates from the orthogonal ones `z`; with a `sign` of -1, the reverse."""
     tail = z[model.parts[2].start]
     return z + work.level * model.predictors[1].link.forward(-sign * jnp.log1p(tail))
@@ -83,13 +83,13 @@ class _Anchored(NamedTuple):
 
 def _anchored(model: Regression, rows: RowBlock, x: Array) -> _Anchored:
     work = _Work.of(model, rows)
-    return _Anchored(_shifted(model, x, work, -1), work)
+    return _Anchored(_from_orthogonal(model, x, work, -1), work)
 
 
 def _expected(model: Regression, z: Array, work: _Work) -> Array:
     """Expected information in orthogonal coordinates."""
-    jacobian = jax.jacfwd(partial(_shifted, model))(z, work)
-    information = model.expected(_shifted(model, z, work), work.rows)
+    jacobian = jax.jacfwd(partial(_from_orthogonal, model))(z, work)
+    information = model.expected(_from_orthogonal(model, z, work), work.rows)
     return matmul(jacobian.T, matmul(information, jacobian))
 
 
@@ -111,15 +111,17 @@ class _Block(Nested):
     slope: Array
 
     @staticmethod
-    def numbers(model: Regression, anchor: Array, own: Array, work: _Work) -> tuple[Array, Array]:
-        """The `others` and the `slope` for the block of the coordinates `own`."""
-        others = ~(own | model.space.held)
+    def numbers(
+        model: Regression, anchor: Array, in_block: Array, work: _Work
+    ) -> tuple[Array, Array]:
+        """The `others` and the `slope` for the block of the coordinates `in_block`."""
+        others = ~(in_block | model.space.held)
         block = _Block(model.space, model, others, anchor, jnp.zeros_like(anchor))
-        return others, jnp.where(own, jax.grad(block._log_expected)(anchor, work), 0.0)
+        return others, jnp.where(in_block, jax.grad(block._log_expected)(anchor, work), 0.0)
 
     @classmethod
-    def of(cls, model: Regression, anchor: Array, own: Array, work: _Work) -> "_Block":
-        others, slope = call_or_trace(cls.numbers, model, anchor, own, work)
+    def of(cls, model: Regression, anchor: Array, in_block: Array, work: _Work) -> "_Block":
+        others, slope = call_or_trace(cls.numbers, model, anchor, in_block, work)
         return cls(replace(model.space, start=anchor), model, others, anchor, slope)
 
     @property
@@ -137,7 +139,7 @@ class _Block(Nested):
         return logdet(restrict(_expected(self.model, z, work), self.others))
 
     def _loglik(self, z: Array, work: _Work) -> Array:
-        return self.model.value(_shifted(self.model, z, work), work.rows)
+        return self.model.value(_from_orthogonal(self.model, z, work), work.rows)
 
     def inner(self, u: Array, x: Array, work: _Work) -> Array:
         return self._loglik(self._joined(u, x), work)
@@ -165,14 +167,16 @@ class _Block(Nested):
 
     def loglik(self, params: Any, data: Any) -> Array:
         work = _Work.of(self.model, self.model.prepare(data))
-        z = _shifted(self.model, self.space.coordinates(self.space.flatten(params)), work, -1)
+        z = _from_orthogonal(
+            self.model, self.space.coordinates(self.space.flatten(params)), work, -1
+        )
         return self.profiled(self._joined(self.anchor, z), work)
 
 
 @register_dataclass
 @dataclass(frozen=True)
 class StablyAdjusted(Regression, Advice):
-    """The estimator above. Its `loglik` is the objective for delta."""
+    """The stably adjusted estimator. Its `loglik` is the objective for delta."""
 
     informations = ("observed",)
     unprofiled = ("coef", "scale_coef", "nu")
@@ -197,7 +201,7 @@ class StablyAdjusted(Regression, Advice):
         return _Block.of(model, anchor, self._blocks[0], work).loglik(params, data)
 
     def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
-        """Its stages are laid out by the columns and by whether nu is held, so both stay."""
+        """The stages are laid out by the columns and by whether nu is held, so both stay."""
         return Objective.generic(self, data)
 
     def is_staged(self, data: Any) -> bool:
@@ -206,43 +210,43 @@ class StablyAdjusted(Regression, Advice):
     def solution(self, work: RowBlock, maximise: Maximiser) -> Solution:
         require_double("Stable adjustment")
         model, ml = self.regression, maximise(self.regression, work)
-        own = call_or_trace(_anchored, model, work, ml.x)
+        anchored = call_or_trace(_anchored, model, work, ml.x)
 
         def search(_: Any, block: Array) -> tuple[Any, Solution]:
-            start = select(ml.status == Status.CONVERGED, own.anchor, own.anchor * np.nan)
-            objective = _Block.of(model, start, block, own.work)
-            return None, maximise(objective, own.work, most=_BUDGET)
+            start = select(ml.status == Status.CONVERGED, anchored.anchor, anchored.anchor * np.nan)
+            objective = _Block.of(model, start, block, anchored.work)
+            return None, maximise(objective, anchored.work, most=_BUDGET)
 
         ends = scan(search, None, self._blocks)
-        return call_or_trace(StablyAdjusted._combined, self, ml, ends, own)
+        return call_or_trace(StablyAdjusted._combined, self, ml, ends, anchored)
 
-    def _combined(self, ml: Solution, searches: Solution, own: _Anchored) -> Solution:
+    def _combined(self, ml: Solution, searches: Solution, anchored: _Anchored) -> Solution:
         """The estimate, from the ML fit and the `searches` for each block."""
-        model, masks, (anchor, work) = self.regression, self._blocks, own
-        interior, found = ml.status == Status.CONVERGED, searches.status == Status.CONVERGED
-        ends, maxima = searches.x, jnp.where(found, searches.value, jnp.nan)
+        model, masks, (anchor, work) = self.regression, self._blocks, anchored
+        interior, converged = ml.status == Status.CONVERGED, searches.status == Status.CONVERGED
+        ends, maxima = searches.x, jnp.where(converged, searches.value, jnp.nan)
         inverses = jax.vmap(free_inverse, (0, None))(
             searches.information["observed"], ~self.space.held
         )
         covariances = (masks[:, :, None] & masks[:, None, :]) * inverses
         adjusted = interior & jnp.any(masks, axis=0)
-        lost = interior & jnp.any(masks & ~found[:, None], axis=0)
+        lost = interior & jnp.any(masks & ~converged[:, None], axis=0)
         z = jnp.where(adjusted, jnp.sum(jnp.where(masks, ends, 0.0), axis=0), anchor)
         free = ~(self.space.held | ml.stuck | adjusted)
         expected = _expected(model, anchor, work)
-        usable = (interior & found)[:, None, None]
+        usable = (interior & converged)[:, None, None]
         covariance = free_inverse(expected, free) + jnp.sum(jnp.where(usable, covariances, 0.0), 0)
 
         to_values = jax.jacfwd(self.space.values)(z)
         variances = diagonal(matmul(matmul(to_values, covariance), to_values.T))
-        status = jnp.where(found, Status.CONVERGED, Status.NO_MAXIMUM)
+        status = jnp.where(converged, Status.CONVERGED, Status.NO_MAXIMUM)
         stages = Stages(
             self.space.values(z) + jnp.where(lost, jnp.nan, 0.0),
             jnp.where((variances > 0) & ~lost, variances, jnp.nan) ** 0.5,
             jnp.append(ml.value, maxima),
             jnp.append(ml.status, jnp.where(interior, status, Status.NOT_ESTIMABLE)),
         )
-        to_model = partial(_shifted, model, work=work)
+        to_model = partial(_from_orthogonal, model, work=work)
         jacobian, varying = jax.jacfwd(to_model)(z), ~(self.space.held | ml.stuck)
         information = free_inverse(matmul(matmul(jacobian, covariance), jacobian.T), varying)
         return ml._replace(
