@@ -1,4 +1,4 @@
-"""All of a model's arrays, from its formulas and one table, under one mask of usable rows."""
+"""Building a model's design matrices from its formulas and one table, under one mask of rows."""
 
 from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sequence
@@ -59,13 +59,13 @@ class Design:
 
     Attributes:
         arrays: "y", a matrix for each formula and each of `effects`, and a vector for each source.
-        encoders: By the key of their matrix.
-        spans: Likewise.
+        encoders: The encoder of each design matrix, by its key.
+        spans: The rank and aliased columns of each design matrix, by its key.
         sources: The per-row arguments, by the key of their vector.
         variables: What the formulas were evaluated on.
         effects: The random effects, by name.
         times: The series of correlated rows, if there are any.
-        shifts: Those of a down-weighted fit, which are among `effects` too.
+        shifts: The variance shifts of a down-weighted fit, which are among `effects` too.
         history: The steps that made it, shifts apart: parsed "formulas" with any "correlation",
             which the first step has; positions that it is "without"; "arrays" that replaced its
             own; or another "time_unit".
@@ -173,7 +173,7 @@ class Design:
         return {}
 
     def in_sum_coding(self) -> list[np.ndarray]:
-        """`Encoder.in_sum_coding` for the location."""
+        """The location's type III hypotheses, from `Encoder.in_sum_coding`."""
         return self.encoders["X"].in_sum_coding(self.variables.for_terms, self.rows.used)
 
     def given_offset(self) -> Any:
@@ -271,18 +271,18 @@ def _effects(
 ) -> tuple[dict[str, GroupingFactor], dict[str, np.ndarray]]:
     terms = [term._replace(design=key) for key, f in formulas.items() for term in f.random]
     rows = variables.rows
-    found = random_effects.from_terms(terms, variables.for_groups, variables.for_terms, rows.used)
+    factors = random_effects.from_terms(terms, variables.for_groups, variables.for_terms, rows.used)
     for name, matrix in dependence.matrices.items():
-        if name in (factor.name for factor, _ in found):
+        if name in (factor.name for factor, _ in factors):
             raise InputError(f"Z names {name!r}, which is a grouping factor. Choose another name.")
-        found.append(random_effects.from_matrix(name, matrix, len(rows.index), rows.used))
-    effects = {factor.name: factor for factor, _ in found}
+        factors.append(random_effects.from_matrix(name, matrix, len(rows.index), rows.used))
+    effects = {factor.name: factor for factor, _ in factors}
     for name, matrix in dependence.known.items():
         if name not in effects:
             hint = suggestion(name, effects)
             raise InputError(f"known_cov names {name!r}, which has no random effects. {hint}")
         effects[name] = random_effects.with_known(effects[name], matrix)
-    return effects, {factor.key: design for factor, design in found}
+    return effects, {factor.key: design for factor, design in factors}
 
 
 def series_of(dependence: Dependence, variables: Variables, legacy: bool) -> Times | None:
@@ -324,7 +324,7 @@ def _with_offsets(
 
 
 def span_of(matrix: np.ndarray, encoder: Encoder, tolerance: float) -> rank.Span:
-    """That of a design, with a warning if some columns are aliased."""
+    """The `Span` of a design, with a warning if some columns are aliased."""
     span = rank.Span.of(matrix, tolerance)
     aliased = np.array(encoder.names)[~span.estimable]
     if len(aliased):
@@ -385,7 +385,7 @@ def build(
         dependence: Correlated residuals, and random effects that are not in the formula.
         scope: The caller's variables.
         discrete: Whether the response is a count, or yes or no.
-        legacy: As in `Design`.
+        legacy: Whether to follow the rules of saved format 1; see `Design`.
     """
     with misread.explained(table):
         taken = [*sources.values(), *dependence.columns(table.names)]

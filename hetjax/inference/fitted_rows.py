@@ -1,4 +1,4 @@
-"""A regression's fitted distribution, row by row, on the host."""
+"""A regression's fitted values and residuals, row by row, on the host."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,10 +20,10 @@ class RowValues(NamedTuple):
     Attributes:
         etas: The linear predictors, a column each, with any offset.
         natural: Each parameter by name. Sigma allows for the row's weight.
-        arguments: The same as the density takes them.
-        mean: That of the response; for the binomial, of one trial.
-        outlier_weight: If the family has one, and the data a response.
-        residuals: By kind, likewise, if the family has `moments`.
+        arguments: The same parameters in the form that the density takes.
+        mean: The mean of the response; for the binomial, of one trial.
+        outlier_weight: Each row's expected precision, if the family has one and there is a y.
+        residuals: By kind, if the data have a response and the family has `moments`.
     """
 
     etas: np.ndarray
@@ -89,7 +89,7 @@ def predictors_at(model: RowModel, params: Any, data: Any) -> list[Any]:
 
 
 def values_at(model: RowModel, etas: list[np.ndarray], data: Any) -> RowValues:
-    """The rows of `data` with these predictors."""
+    """The `RowValues` of the rows of `data`, given their linear predictors."""
     values = RowValues(np.stack(etas, axis=1), *over_rows(_row_values, model, etas, data))
     if "trials" not in data:
         values.arguments.pop("trials", None)

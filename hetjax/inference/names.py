@@ -1,4 +1,4 @@
-"""Naming single numbers in a pytree of parameters, and reading values given by name."""
+"""Parameter names: paths for the numbers in a pytree, and reading values given by name."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from hetjax.errors import InputError, listing, suggestion
 
 
 def _squeezed(name: Any) -> str:
-    """Formulas are respaced in column names, as in "I(x ** 2)", so spaces do not count."""
+    """A name without spaces, since formulas are respaced in column names, as in "I(x ** 2)"."""
     return str(name).replace(" ", "")
 
 
@@ -74,10 +74,10 @@ class Names:
         """Every path of one number."""
         return [path for path, place in self._index.items() if place == index]
 
-    def _only(self, name: str, found: Mapping[str, Any]) -> Any:
-        if len(found) > 1:
-            raise InputError(f"{name!r} is ambiguous: write one of {listing(found)}.")
-        return next(iter(found.values()))
+    def _only(self, name: str, matches: Mapping[str, Any]) -> Any:
+        if len(matches) > 1:
+            raise InputError(f"{name!r} is ambiguous: write one of {listing(matches)}.")
+        return next(iter(matches.values()))
 
     def index(self, name: Any) -> int:
         """The position of one number, from its path or a bare name that is unambiguous."""
@@ -108,17 +108,17 @@ class Names:
 
     def indices(self, names: str | Sequence[str]) -> list[int]:
         """The positions of some numbers, whole entries of `params`, or terms of a formula."""
-        found: list[int] = []
+        positions: list[int] = []
         for name in as_names(names):
             below = [a for k, a in self.leaves.items() if k == name or k.startswith(f"{name}.")]
             terms = {f"{k}.{t}": i for (k, t), i in self._terms.items() if name in (t, f"{k}.{t}")}
             if below:
-                found += [int(i) for leaf in below for i in np.unique(leaf) if i >= 0]
+                positions += [int(i) for leaf in below for i in np.unique(leaf) if i >= 0]
             elif terms and name not in self._index:
-                found += self._only(name, terms)
+                positions += self._only(name, terms)
             else:
-                found.append(self.index(name))
-        return list(dict.fromkeys(found))
+                positions.append(self.index(name))
+        return list(dict.fromkeys(positions))
 
     def read(self, role: str, given: Any, prefix: str = "") -> np.ndarray:
         """Flat values from a dict by name, nested or not; NaN where it gives none."""

@@ -1,4 +1,4 @@
-"""An objective with its data and settings, and the same once it has been maximised."""
+"""`Problem`, an objective with its data and settings, and `Fitted`, one with its optimum."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -65,7 +65,6 @@ class Problem:
         return solve
 
     def fit(self) -> "Fitted":
-        """Maximise."""
         return Fitted(self, self.generic().estimate(self.settings))
 
     def with_information(self, kind: Any, clusters: np.ndarray | None) -> "Problem":
@@ -131,8 +130,8 @@ class Fitted:
     def effect_covariance(self, name: str) -> np.ndarray:
         """The covariance of a factor's random effects, in the solver's basis."""
         model: Any = self.problem.objective
-        own, part = model.varcomps[model.factors.index(name)]
-        return np.asarray(own.estimated(self.optimum.x[part], self.optimum.values[part]))
+        g, part = model.varcomps[model.factors.index(name)]
+        return np.asarray(g.estimated(self.optimum.x[part], self.optimum.values[part]))
 
     def effect_matrices(self, params: Any) -> dict[str, np.ndarray]:
         """Each factor's G at natural `params`, which may have a first axis of draws."""

@@ -1,4 +1,4 @@
-"""A fit's status in words: what happened, the likely cause, and what to try."""
+"""Convergence messages: what a fit's status means, the likely cause, and what to try."""
 
 import jax
 import numpy as np
@@ -26,7 +26,7 @@ _LIMITS = {
 
 
 def _lost_digits(fitted: Fitted) -> str | None:
-    """What rounding error has done to a fit, if it matters."""
+    """A message if rounding error has made the log-likelihood inaccurate; else None."""
     model, optimum = fitted.problem.objective, fitted.optimum
     if not isinstance(model, LinearGaussian):
         return None
@@ -49,8 +49,7 @@ def _lost_digits(fitted: Fitted) -> str | None:
 
 
 def needs_other_time_unit(fitted: Fitted) -> bool:
-    """Whether the estimates of a residual correlation have lost their digits to the unit of
-    time."""
+    """Whether a residual correlation's estimates have lost their digits to the unit of time."""
     model, optimum = fitted.problem.objective, fitted.optimum
     if not isinstance(model, LinearGaussian) or (whitening := model.layout.whitening) is None:
         return False
@@ -88,18 +87,18 @@ def _not_finite(fitted: Fitted) -> str:
 
 
 def problem_with(fitted: Fitted, naming: Naming) -> str | None:
-    """What is wrong with a fit, if anything."""
+    """The warning for a fit, with the likely cause and a remedy; None if nothing is wrong."""
     optimum, settings, model = fitted.optimum, fitted.problem.settings, fitted.problem.objective
     paths = np.array(fitted.problem.names.paths)
     other = 'solver="newton"' if settings.solver != "newton" else "other `start` values"
     if optimum.status != Status.NOT_FINITE and (
-        found := unbounded.without_residuals(fitted, naming)
+        message := unbounded.without_residuals(fitted, naming)
     ):
-        return found
+        return message
     if isinstance(model, Advice) and (
-        found := model.trouble(optimum, fitted.params, fitted.problem.data)
+        message := model.trouble(optimum, fitted.params, fitted.problem.data)
     ):
-        return found
+        return message
     match optimum.status:
         case Status.UNBOUNDED:
             return unbounded.collapse_in_words(fitted, naming)
@@ -174,9 +173,9 @@ def remarks(fitted: Fitted) -> list[str]:
                 notes.append(f"With no variance, effects_nu.{name} has no meaning.")
                 stuck[space.leaf("effects_nu", name)[1]] = False
             stuck[part] = False
-        if isinstance(model, Advice) and (found := model.at_boundary(fitted.params, stuck)):
-            notes.append(found[0])
-            stuck[found[1]] = False
+        if isinstance(model, Advice) and (advice := model.at_boundary(fitted.params, stuck)):
+            notes.append(advice[0])
+            stuck[advice[1]] = False
         for path, value in zip(paths[stuck], optimum.values[stuck], strict=True):
             where = "infinite" if np.isinf(value) else "at the edge of its range"
             meaning = _LIMITS.get(path.partition(".")[0], "") if np.isinf(value) else ""

@@ -14,7 +14,7 @@ from hetjax.inference.problem import Fitted
 
 FEWEST_EFFECTIVE = 50
 _GOOD, _POOR = 0.5, 2.0
-"""Errors in a log-likelihood. The second is what a test at 5% on one degree of freedom asks for."""
+"""Thresholds for the error in a log-likelihood. The second is the 5% critical value on 1 df."""
 
 
 def _tally(objective: Any, x: Array, data: Any, draws: Any) -> Tally:
@@ -22,7 +22,7 @@ def _tally(objective: Any, x: Array, data: Any, draws: Any) -> Tally:
 
 
 def sampled(fitted: Fitted, rule: Importance) -> dict[str, float]:
-    """`integration.accuracy` at the estimates."""
+    """Laplace's approximation against importance sampling at the estimates; see `accuracy`."""
     data = fitted.problem.data
     objective = fitted.problem.objective.for_batch(data, ())
 

@@ -46,7 +46,7 @@ def _is_vague(fitted: Fitted, j: int) -> bool:
 
 
 def _score_error(fitted: Fitted, etas: np.ndarray, moves: np.ndarray, codes: np.ndarray) -> float:
-    """For an effect, a unit of which `moves` each row's predictors."""
+    """The error in Laplace's score for one effect, a unit of which `moves` the predictors."""
     from scipy.sparse import csr_array
 
     model: Any = fitted.problem.objective
@@ -69,10 +69,9 @@ def _score_error(fitted: Fitted, etas: np.ndarray, moves: np.ndarray, codes: np.
 
 
 def steps(fitted: Fitted) -> dict[str, tuple[float, float]]:
-    """For each factor whose levels have little data: the step in its log sd, and the standard
-    error of that."""
+    """For each factor with little data per level: the correction to log sd, and its SE."""
     model: Any = fitted.problem.objective
-    data, optimum, found = fitted.problem.data, fitted.optimum, {}
+    data, optimum, corrections = fitted.problem.data, fitted.optimum, {}
     factors = model.layout.structure.factors
     for j, (factor, (constraint, part)) in enumerate(zip(factors, model.varcomps, strict=True)):
         at = part.start + constraint.scales
@@ -83,14 +82,14 @@ def steps(fitted: Fitted) -> dict[str, tuple[float, float]]:
 
         shifts = contribution(fitted, data, {f.name: f.codes for f in factors}, "conditional")[0]
         etas = predictors_at(model.regression, fitted.params, {**data, "effects": shifts})
-        own, codes = Working.of(fitted).effects[j], factor.codes[0]
-        design = data[f"Z_{factor.name}"] @ own.basis
+        effects, codes = Working.of(fitted).effects[j], factor.codes[0]
+        design = data[f"Z_{factor.name}"] @ effects.basis
         design *= 1.0 if factor.known is None else np.sqrt(np.diagonal(factor.known))[codes, None]
         into = np.eye(len(etas))[list(model.targets[j])]
         error = sum(
             _score_error(fitted, np.stack(etas, 1), design * column @ into, codes)
-            for column in own.root.T
+            for column in effects.root.T
         )
         se = float(np.nanmin(optimum.se[at] / optimum.values[at]) / 2)
-        found[factor.name] = error * se**2, se
-    return found
+        corrections[factor.name] = error * se**2, se
+    return corrections

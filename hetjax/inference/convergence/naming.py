@@ -1,4 +1,4 @@
-"""Words for the rows and columns that a diagnosis blames."""
+"""Naming the rows and columns that a convergence message blames."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,10 +9,10 @@ from hetjax.errors import listing
 
 
 class Naming(NamedTuple):
-    """Both functions take positions among the fitted rows.
+    """Functions that describe rows in a message. Both take positions among the fitted rows.
 
     Attributes:
-        positions: Words for them.
+        positions: The rows in words.
         levels: By factor, the level that sets just those rows apart; empty if none does.
     """
 
@@ -20,7 +20,7 @@ class Naming(NamedTuple):
     levels: Callable[[np.ndarray], dict[str, Any]] = lambda _: {}
 
     def rows(self, mask: np.ndarray) -> str:
-        """Some rows, with any level that they make up."""
+        """Some rows in words, with any level that they make up."""
         which = np.flatnonzero(mask)
         cell = " and ".join(f"{name} = {listing([at])}" for name, at in self.levels(which).items())
         return self.positions(which) + f" with {cell}" * bool(cell)
@@ -29,5 +29,5 @@ class Naming(NamedTuple):
         """The columns that set some rows apart. A reference level has none of its own, and moves
         those of all the others, so its factor is named instead."""
         levels = self.levels(np.flatnonzero(mask))
-        own = [name for name in names if all(f"{level}]" in name for level in levels.values())]
-        return listing(own or (list(levels) if any("[" in name for name in names) else names))
+        matching = [name for name in names if all(f"{level}]" in name for level in levels.values())]
+        return listing(matching or (list(levels) if any("[" in name for name in names) else names))

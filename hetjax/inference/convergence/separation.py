@@ -1,4 +1,4 @@
-"""Words for responses that columns or levels predict perfectly, or nearly so."""
+"""Messages for complete and quasi-complete separation: responses predicted perfectly."""
 
 from typing import Any
 
@@ -34,7 +34,7 @@ def _unvarying(model: LatentEffects, x: Any, data: Any) -> Any:
 
 
 def in_words(fitted: Fitted, naming: Naming) -> str:
-    """For a fit whose status is "separation"."""
+    """The message for a fit whose status is "separation", naming the columns or the factor."""
     objective: Any = fitted.problem.objective
     if _is_grouped_binomial(objective):
         unvarying = fitted.problem.run(_unvarying, fitted.optimum.x)
@@ -70,7 +70,7 @@ def in_words(fitted: Fitted, naming: Naming) -> str:
 
 
 def by_levels(fitted: Fitted) -> str | None:
-    """For a converged fit, if its levels have nearly all successes or nearly all failures."""
+    """The warning for a converged fit whose levels have nearly all successes or all failures."""
     if huge := _huge_variances(fitted):
         return (
             f"The variance of {listing(huge)} is so large that most levels are all but certain "

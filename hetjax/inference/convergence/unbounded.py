@@ -1,4 +1,4 @@
-"""Which rows and scale columns make a likelihood unbounded."""
+"""Diagnosing an unbounded likelihood: which rows and scale columns let sigma collapse to zero."""
 
 import math
 from typing import Any
@@ -66,15 +66,15 @@ def culprits(fitted: Fitted) -> list[int]:
     if not rows.any() or not len(free):
         return []
     # A column that the other rows cannot estimate moves these rows alone.
-    found = free[~Span.of(design[~rows][:, free]).estimable]
-    if not len(found):
+    blamed = free[~Span.of(design[~rows][:, free]).estimable]
+    if not len(blamed):
         apart = _separating(fitted, rows, fitted.params["scale_coef"]) & (np.ptp(design, 0) > 0)
-        found = free[apart[free]][-1:]
-    return [part.start + int(j) for j in found]
+        blamed = free[apart[free]][-1:]
+    return [part.start + int(j) for j in blamed]
 
 
 def collapse_in_words(fitted: Fitted, naming: Naming) -> str:
-    """Why a search ended as unbounded."""
+    """The message for a fit whose status is "unbounded"."""
     objective: Any = fitted.problem.objective
     model, data, params = objective.regression, fitted.problem.data, fitted.params
     low, names, tail = _collapsing(fitted), _scale_design(fitted)[1], ""
@@ -109,7 +109,7 @@ def collapse_in_words(fitted: Fitted, naming: Naming) -> str:
 
 
 def isolated_rows(fitted: Fitted, naming: Naming) -> str | None:
-    """A row with a sigma of its own is a pole of the likelihood, wherever the search ended."""
+    """A warning if a row has its own sigma: a pole of the likelihood, wherever the search ended."""
     model = fitted.problem.objective
     if not isinstance(model, RowModel) or model.restricted or "sigma" not in model.density.names:
         return None
@@ -125,7 +125,7 @@ def isolated_rows(fitted: Fitted, naming: Naming) -> str | None:
 
 
 def without_residuals(fitted: Fitted, naming: Naming) -> str | None:
-    """REML knows nothing of the sigma of a row that the location fits exactly."""
+    """A warning if the location fits a row exactly, so that REML cannot estimate its sigma."""
     model, data = fitted.problem.objective, fitted.problem.data
     if not model.restricted or "X_scale" not in data or data["X_scale"].shape[1] == 1:
         return None

@@ -1,4 +1,4 @@
-"""Predicted random effects, and predictions of the response that use them."""
+"""Best linear unbiased predictors (BLUPs) of random effects, and predictions that use them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -75,7 +75,7 @@ def contribution(
     That variance is of the error in the mean, and for a marginal prediction of the effects too.
 
     Args:
-        equations: Those of the fit.
+        equations: The fit's mixed model equations.
         data: The rows' designs.
         codes: By factor, as in `FactorEffects.design`.
         random: "conditional", "zero" or "marginal".
@@ -86,15 +86,15 @@ def contribution(
     averaged = random == "marginal" and interval == "prediction"
     for effects in model.effects if random == "conditional" or averaged else ():
         factor = effects.factor
-        values, own = (
+        values, levels = (
             data[f"Z_{factor.name}"],
             codes.get(factor.name, np.full((1, len(unknown)), -1)),
         )
-        designs.append(effects.design(values, own))
-        if own is not None and (own < 0).any():
+        designs.append(effects.design(values, levels))
+        if levels is not None and (levels < 0).any():
             among = 1.0 if factor.known is None else np.diagonal(factor.known).mean()
             spread = np.sum((values @ effects.basis @ effects.root) ** 2, axis=1)
-            unknown += (own[0] < 0) * among * spread
+            unknown += (levels[0] < 0) * among * spread
     design = sparse.hstack(designs, "csr") if random == "conditional" or averaged else None
     if averaged:
         design, unknown = None, unknown + model.effect_variances(design)

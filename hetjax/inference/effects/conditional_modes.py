@@ -1,5 +1,4 @@
-"""The random effects of a `LatentEffects` fit: their mode, and the normal approximation
-there."""
+"""Conditional modes of a GLMM's random effects, and the normal approximation there."""
 
 from typing import Any
 
@@ -15,17 +14,17 @@ from hetjax.interfaces.latent_effects import Mode
 
 
 def _mode(fitted: Fitted) -> Mode:
-    """Laplace's method has it from the program that it stepped by."""
+    """The conditional mode. Under Laplace's method it comes from the solver's own program."""
     problem, x = fitted.problem, fitted.optimum.x
     model: Any = problem.objective
-    generic, found = problem.generic(), None
+    generic, mode = problem.generic(), None
     if model.rule is None and not isinstance(model, Staged):
-        found = generic.expand(x, "observed").byproducts.get("mode")
-    *lists, second = found or generic.evaluator().run(
+        mode = generic.expand(x, "observed").byproducts.get("mode")
+    *lists, second = mode or generic.evaluator().run(
         type(model).conditional_mode, generic.spread(x)
     )
     back = np.argsort(model.generic_order)
-    effects, roots, weights = (own and [own[j] for j in back] for own in lists)
+    effects, roots, weights = (by_factor and [by_factor[j] for j in back] for by_factor in lists)
     return Mode(effects, roots, weights, second)
 
 
@@ -70,7 +69,7 @@ class Working:
 
     @classmethod
     def of(cls, fitted: Fitted) -> "Working":
-        """That of a fit, made once."""
+        """A fit's working linear model, cached."""
         if cls not in fitted.memo:
             fitted.memo[cls] = cls(fitted)
         return fitted.memo[cls]
@@ -87,7 +86,7 @@ class Working:
 
 
 def equations(fitted: Fitted) -> MixedModelEquations:
-    """Those of the `Working` model, made once."""
+    """The mixed model equations of the `Working` model, cached."""
     if MixedModelEquations not in fitted.memo:
         try:
             fitted.memo[MixedModelEquations] = MixedModelEquations(Working.of(fitted))  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""The fitted covariance V = Z G Z' + R on the host, in sparse pieces."""
+"""The fitted marginal covariance V = Z G Z' + R on the host, in sparse pieces."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -33,8 +33,8 @@ class FactorEffects(NamedTuple):
 
     Attributes:
         basis: A level's natural effects are `basis @` these.
-        root: Of their covariance within a level.
-        level_root: Of the covariance among levels; None for the identity.
+        root: A square root of their covariance within a level.
+        level_root: A square root of the covariance among levels; None for the identity.
         columns: Their place among all the effects.
     """
 
@@ -74,7 +74,7 @@ class MarginalCovariance:
     """A fitted Gaussian linear model, in the order of its data.
 
     Attributes:
-        effects: By factor.
+        effects: Each factor's `FactorEffects`.
         Z: The design of all of them.
         root: A root of their covariance G.
         X: The design of the estimated coefficients, in the solver's basis.
@@ -120,16 +120,16 @@ class MarginalCovariance:
             np.arange(rows),
             sparse.diags_array(1 / self.sigma, format="csr"),
         )
-        if (own := model.layout.whitening) and structure.series is not None:
+        if (residuals := model.layout.whitening) and structure.series is not None:
             self.order, spare = structure.series.order, len(model.layout.row_mask) - rows
-            given = {name: params[name] for name in own.names}
-            self._between = partial(own.correlation.between, given)
+            given = {name: params[name] for name in residuals.names}
+            self._between = partial(residuals.correlation.between, given)
             self._series, self._time = (
                 structure.series_codes,
                 structure.series.time[np.argsort(self.order)],
             )
             with jax.enable_x64(True):
-                i, j, lower = own.at(
+                i, j, lower = residuals.at(
                     given, np.append(self.sigma[self.order] ** 2, np.ones(spare))
                 ).triplets()
             places = self.order[i[i < rows]], self.order[j[i < rows]]

@@ -1,4 +1,4 @@
-"""The mixed model equations at the estimates: predicted effects, and their errors' covariance.
+"""Henderson's mixed model equations: predicted effects, and their prediction error covariance.
 
 The unknowns are the random effects and then the coefficients. Their covariance C^-1 is never
 formed. It is A A' + B S B', where the sparse A comes from eliminating the chain of nested factors,
@@ -67,15 +67,15 @@ class MixedModelEquations:
         chain, eliminated = chain_of(model.structure.factors, model.structure.series_codes), []
         for index, block in chain:
             effects, root = model.effects[index], roots[index]
-            own = (left >= effects.columns.start) & (left < effects.columns.stop)
-            mine, rest = np.flatnonzero(own), np.flatnonzero(~own)
-            inner = root.T @ gram[mine][:, mine] @ root + (not as_fixed) * sparse.eye_array(
-                len(mine)
+            in_factor = (left >= effects.columns.start) & (left < effects.columns.stop)
+            inside, rest = np.flatnonzero(in_factor), np.flatnonzero(~in_factor)
+            inner = root.T @ gram[inside][:, inside] @ root + (not as_fixed) * sparse.eye_array(
+                len(inside)
             )
             block = np.repeat(block, effects.factor.width)
-            root = root @ _blockwise_inverse_root(inner, block, floor[left[mine]])
-            eliminated.append(carry[:, mine] @ root)
-            taken = root.T @ gram[mine][:, rest]
+            root = root @ _blockwise_inverse_root(inner, block, floor[left[inside]])
+            eliminated.append(carry[:, inside] @ root)
+            taken = root.T @ gram[inside][:, rest]
             carry = (carry[:, rest] - eliminated[-1] @ taken).tocsr()
             gram, left = (gram[rest][:, rest] - taken.T @ taken).tocsr(), left[rest]
         self._chain = sparse.hstack([sparse.csr_array((size, 0)), *eliminated], "csr")
@@ -97,14 +97,14 @@ class MixedModelEquations:
 
     @classmethod
     def of(cls, fitted: Fitted) -> "MixedModelEquations":
-        """Those of a fit, made once."""
+        """A fit's mixed model equations, cached."""
         if cls not in fitted.memo:
             fitted.memo[cls] = cls(MarginalCovariance(fitted))
         return fitted.memo[cls]
 
     @property
     def coefficient_covariance(self) -> np.ndarray:
-        """(X'V^-1 X)^-1."""
+        """The covariance of the coefficients, (X'V^-1 X)^-1."""
         start = len(self._dense[True]) - self.model.X.shape[1]
         return np.asarray(self._dense[True][start:, start:])
 
@@ -116,7 +116,7 @@ class MixedModelEquations:
         return sparse.hstack([sparse.csr_array(random), sparse.csr_array(fixed)], "csr")
 
     def effects_for(self, residuals: np.ndarray) -> np.ndarray:
-        """G Z'V^-1 `residuals`."""
+        """The predicted effects, G Z'V^-1 `residuals`."""
         total = self.design.T @ self.model.precision_times(residuals)
         dense = self._carry @ (self._dense[False] @ (self._carry.T @ total))
         return np.asarray(self._chain @ (self._chain.T @ total) + dense)[: self._count]

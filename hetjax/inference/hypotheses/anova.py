@@ -1,4 +1,4 @@
-"""The hypothesis that an analysis of variance tests for each term, as rows over coefficients."""
+"""Type I and type II ANOVA hypotheses for each term, as contrasts of the coefficients."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,19 +11,19 @@ def after(
     """The hypothesis that `term` adds nothing to the columns `earlier`, ignoring all others.
 
     Args:
-        covariance: That of the coefficients.
-        term: Its columns.
+        covariance: The covariance of the coefficients.
+        term: The term's columns.
         earlier: The columns to adjust for.
         estimated: False for the coefficients that are aliased or fixed.
     """
-    own = [i for i in term if estimated[i]]
+    tested = [i for i in term if estimated[i]]
     later = [int(i) for i in np.flatnonzero(estimated) if i not in {*term, *earlier}]
-    rows = np.eye(len(estimated))[own]
-    if later and own:  # the term's estimates in the model that lacks the later columns
+    rows = np.eye(len(estimated))[tested]
+    if later and tested:  # the term's estimates in the model that lacks the later columns
         size = np.sqrt(np.diagonal(covariance)[later])
         inner = covariance[np.ix_(later, later)] / size[:, None] / size
         rows[:, later] = (
-            -np.linalg.solve(inner, covariance[np.ix_(later, own)] / size[:, None]).T / size
+            -np.linalg.solve(inner, covariance[np.ix_(later, tested)] / size[:, None]).T / size
         )
     return rows
 

@@ -1,4 +1,4 @@
-"""Reading hypotheses, in any of the forms that users give them, as rows over the parameters."""
+"""Reading hypotheses, in any of the forms that users give them, as a contrast matrix."""
 
 from collections.abc import Mapping
 from numbers import Real

@@ -1,4 +1,4 @@
-"""Whether one model's random effects and correlation are a special case of another's."""
+"""Nesting of covariance models: whether one model's G and R are a special case of another's."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -20,7 +20,7 @@ _TOLERANCE = 1e-7
 
 
 def structure_of(problem: Problem) -> Structure:
-    """A formula model's dependence, of which it may have none."""
+    """A formula model's grouping factors and series; empty if its rows are independent."""
     model = problem.objective
     return (
         model.layout.structure
@@ -39,7 +39,7 @@ def _structured(model: Any, x: Any, *, name: str) -> Any:
 
 
 def generic(problem: Problem, name: str) -> np.ndarray:
-    """A value of a factor's covariance that is special only as far as the model makes it so."""
+    """A generic value of a factor's G: one with no special structure but what the model imposes."""
     constraint, part = _covariance(problem, name)
     if not isinstance(constraint, Semidefinite):
         given, size = problem.space.start[part], part.stop - part.start
@@ -64,7 +64,7 @@ def _images(problem: Problem, probes: dict[str, np.ndarray]) -> dict[str, np.nda
     """By factor, a column for each entry of G: the derivative of the predictors' covariance, times
     some `probes`. These are keyed by the parameter that each predictor is for."""
     model: Any = problem.objective
-    found = {}
+    images = {}
     for j, factor in enumerate(structure_of(problem).factors):
         constraint = _covariance(problem, factor.name)[0]
         effects = FactorEffects(factor, constraint.basis, np.eye(factor.width), None, slice(None))
@@ -81,8 +81,8 @@ def _images(problem: Problem, probes: dict[str, np.ndarray]) -> dict[str, np.nda
             moved[:, a], moved[:, b] = sums[:, b], sums[:, a]
             moved = moved.reshape(design.shape[1], -1)
             columns.append(np.ravel([design @ (into[name] * moved) for name in probes]))
-        found[factor.name] = np.transpose(columns)
-    return found
+        images[factor.name] = np.transpose(columns)
+    return images
 
 
 def _combination(columns: np.ndarray, target: np.ndarray, size: Any) -> np.ndarray | None:
@@ -97,18 +97,19 @@ def _combination(columns: np.ndarray, target: np.ndarray, size: Any) -> np.ndarr
 def _require_same_structure(
     smaller: Problem, larger: Problem, name: str, image: np.ndarray, target: np.ndarray | None
 ) -> None:
-    """A G with a structure is known to contain only itself, with no fewer of its parameters
-    held."""
-    outer, own = (
+    """Refuse unless both models give G one structure, with no fewer parameters held in `smaller`.
+    Such a G is known to contain nothing else.
+    """
+    outer, nested = (
         _covariance(larger, name)[0],
         None if target is None else _covariance(smaller, name)[0],
     )
-    if target is None or getattr(own, "structure", None) != outer.structure:
+    if target is None or getattr(nested, "structure", None) != outer.structure:
         raise InputError(
             f"Whether the smaller model lies within the covariance structure of {name!r} cannot be "
             "checked. Write it with that structure and `fixed`, or compare their aic or bic."
         )
-    inner, held = own.space, outer.space.held  # type: ignore[union-attr]
+    inner, held = nested.space, outer.space.held  # type: ignore[union-attr]
     same = (
         inner.size == len(held) and _combination(image, target, np.linalg.norm(target)) is not None
     )
@@ -151,7 +152,9 @@ def embedded(
         _require_same_structure(smaller, larger, name, images.pop(name), targets.pop(name, None))
     leaves = {name: larger.space.leaf("varcomp", name) for name in images}
     held = np.hstack([np.zeros(0, bool), *(larger.space.held[part] for _, part in leaves.values())])
-    values = np.hstack([[], *(generic(larger, n)[own.positions] for n, (own, _) in leaves.items())])
+    values = np.hstack(
+        [[], *(generic(larger, n)[entries.positions] for n, (entries, _) in leaves.items())]
+    )
     columns = np.hstack([none, *images.values()])
     parts = np.array([*targets.values(), -columns[:, held] @ values[held]])
     free = _combination(columns[:, ~held], parts.sum(axis=0), np.linalg.norm(parts))
@@ -163,13 +166,13 @@ def embedded(
                 )
         names = [name for name, (_, part) in leaves.items() if larger.space.held[part].any()]
         raise _refuse(f"the covariance of {listing(names)}")
-    values[~held], found = free, {}
+    values[~held], matrices = free, {}
     for name, (constraint, part) in leaves.items():
-        own, values = np.split(values, [part.stop - part.start])
-        found[name] = np.where(constraint.entries() < 0, 0.0, own[constraint.entries()])
-        if (spread := np.linalg.eigvalsh(found[name]))[0] < -_TOLERANCE * abs(spread[-1]):
+        entries, values = np.split(values, [part.stop - part.start])
+        matrices[name] = np.where(constraint.entries() < 0, 0.0, entries[constraint.entries()])
+        if (spread := np.linalg.eigvalsh(matrices[name]))[0] < -_TOLERANCE * abs(spread[-1]):
             raise _refuse(f"the covariance of {name!r}")
-    return found
+    return matrices
 
 
 def null_space(matrix: np.ndarray) -> np.ndarray:
@@ -184,34 +187,34 @@ def added_effects(smaller: Problem, larger: Problem) -> dict[str, np.ndarray]:
     Raises:
         InputError: If the smaller model's effects are not a special case.
     """
-    found = embedded(smaller, larger, partial(generic, smaller))
+    embeddings = embedded(smaller, larger, partial(generic, smaller))
     return {
-        name: _new_directions(larger.space.leaf("varcomp", name)[0], own, generic(larger, name))
-        for name, own in found.items()
+        name: _new_directions(larger.space.leaf("varcomp", name)[0], matrix, generic(larger, name))
+        for name, matrix in embeddings.items()
     }
 
 
-def _new_directions(constraint: Any, own: np.ndarray, whole: np.ndarray) -> np.ndarray:
+def _new_directions(constraint: Any, nested: np.ndarray, whole: np.ndarray) -> np.ndarray:
     directions = []
     for block in constraint.blocks:
         inside = block.columns, block.columns
         spread, axes = np.linalg.eigh(whole[inside])
         possible = axes[:, spread > 1e-10 * spread[-1]]
-        spread, axes = np.linalg.eigh(possible.T @ own[inside] @ possible)
-        new = possible @ axes[:, spread <= 1e-10 * np.abs(own).max()]
-        directions.append(np.eye(len(own))[:, block.columns] @ new)
+        spread, axes = np.linalg.eigh(possible.T @ nested[inside] @ possible)
+        new = possible @ axes[:, spread <= 1e-10 * np.abs(nested).max()]
+        directions.append(np.eye(len(nested))[:, block.columns] @ new)
     return np.hstack(directions)
 
 
 def _held(problem: Problem) -> dict[str, np.ndarray]:
     """The parameters of a model's residual correlation: NaN if they are free, and else as held."""
-    structure, found = structure_of(problem), {}
+    structure, values = structure_of(problem), {}
     if structure.correlation is not None and structure.series is not None:
         for name in structure.correlation.parameters(structure.series):
             constraint, part = problem.space.leaf(name)
             held = constraint.forward(np.nan_to_num(problem.space.start[part]))
-            found[name] = np.where(problem.space.held[part], held, np.nan)
-    return found
+            values[name] = np.where(problem.space.held[part], held, np.nan)
+    return values
 
 
 def _allows(held: Mapping[str, np.ndarray], values: Mapping[str, Any]) -> bool:

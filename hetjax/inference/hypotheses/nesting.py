@@ -1,4 +1,4 @@
-"""Whether one model is a special case of another, as likelihood-ratio and score tests need."""
+"""Nesting: whether one model is a special case of another, for likelihood-ratio and score tests."""
 
 from typing import Any
 
@@ -67,8 +67,10 @@ def _outside(basis: np.ndarray, vectors: np.ndarray, size: Any) -> bool:
 
 def _contains(larger: tuple[np.ndarray, ...], smaller: tuple[np.ndarray, ...]) -> bool:
     size = np.abs(larger[0]).max() + np.abs(smaller[0]).max()
-    shifted = _outside(larger[1], (smaller[0] - larger[0])[:, None], size)
-    return not shifted and not _outside(larger[1], smaller[1], np.abs(smaller[1]).max(axis=0))
+    offset_outside = _outside(larger[1], (smaller[0] - larger[0])[:, None], size)
+    return not offset_outside and not _outside(
+        larger[1], smaller[1], np.abs(smaller[1]).max(axis=0)
+    )
 
 
 def _is_cellwise(basis: np.ndarray) -> bool:
@@ -152,7 +154,7 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
 
 
 def _kin(density: Density) -> tuple[Any, ...]:
-    """What built-in families share if one is a limit of the other."""
+    """The link and support, which built-in families share if one is a limit of the other."""
     return density.parameters[0].link.name, density.support
 
 
@@ -163,8 +165,8 @@ def _freed_tails(smaller: Problem, larger: Problem, key: str) -> int:
         space = problem.space
         tails = np.flatnonzero(space.each(lambda constraint: isinstance(constraint, Reciprocal)))
         paths = {problem.names.paths[i]: i for i in tails}
-        own = {path: i for path, i in paths.items() if path.partition(".")[0] == key}
-        return {path: space.start[i] if space.held[i] else np.nan for path, i in own.items()}
+        under_key = {path: i for path, i in paths.items() if path.partition(".")[0] == key}
+        return {path: space.start[i] if space.held[i] else np.nan for path, i in under_key.items()}
 
     inner, outer = held(smaller), held(larger)
     if key == "effects_nu":
@@ -231,11 +233,11 @@ def embed(fitted: Fitted, larger: Problem) -> np.ndarray:
         ]
     values = np.concatenate(parts)
     if (correlation := structure_of(larger).correlation) is not None:
-        own = correlation.parameters(structure_of(larger).series)  # type: ignore[arg-type]
-        null = {name: start for name, (start, _) in own.items()} | {
+        parameters = correlation.parameters(structure_of(larger).series)  # type: ignore[arg-type]
+        null = {name: start for name, (start, _) in parameters.items()} | {
             **(correlation.independent or {})
         }
-        given = larger.names.read("start", {n: fitted.params.get(n, null[n]) for n in own})
+        given = larger.names.read("start", {n: fitted.params.get(n, null[n]) for n in parameters})
         values = np.where(np.isnan(given), values, given)
     if isinstance(larger.objective, LatentEffects):
         shared = {

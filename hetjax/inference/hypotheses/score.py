@@ -1,4 +1,4 @@
-"""The score test: the larger model's gradient and information at the smaller model's fit."""
+"""Rao's score test: the larger model's gradient and information at the smaller model's fit."""
 
 from dataclasses import replace
 
@@ -13,10 +13,10 @@ def score_statistic(larger: Problem, values: np.ndarray, free: np.ndarray, kind:
     """U' I^-1 U over the `free` parameters of `larger`, at the flat natural `values`."""
     space = larger.space.pinned(values, larger.space.held)
     problem = replace(larger, objective=larger.objective.with_space(space))
-    found = problem.generic().expand(space.start, kind)
-    gradient = np.where(free, found.gradient, 0.0)
+    expansion = problem.generic().expand(space.start, kind)
+    gradient = np.where(free, expansion.gradient, 0.0)
     with np.errstate(all="ignore"):
-        statistic = float(gradient @ free_inverse(found.information[kind], free) @ gradient)
+        statistic = float(gradient @ free_inverse(expansion.information[kind], free) @ gradient)
     if np.isnan(statistic):
         raise InputError(
             f"The larger model's {kind} information is not positive definite at this fit, so "

@@ -1,4 +1,4 @@
-"""Satterthwaite's and Kenward and Roger's t and F tests of the location coefficients.
+"""Satterthwaite (1946) and Kenward-Roger (1997) t and F tests of the location coefficients.
 
 Both need only M = X'V^-1 X, its derivatives in the variance parameters, and their covariance W.
 Kenward and Roger's terms are taken along V's tangent. That is their method where V is linear in
@@ -45,7 +45,7 @@ def _kenward_roger(model: LinearGaussian, data: Any, x: Array, free: Array) -> _
 
 
 def _terms(fitted: Fitted, second: bool) -> _Terms:
-    """Those of a fit. The model's own coefficients come first among the rows of each M."""
+    """A fit's `_Terms`. The model's own coefficients come first among the rows of each M."""
     problem, x, free = fitted.problem, fitted.optimum.x.copy(), fitted.free
     model: Any = problem.objective
     if second or not (
@@ -55,8 +55,8 @@ def _terms(fitted: Fitted, second: bool) -> _Terms:
     if second:
         if not model.restricted:
             raise InputError('df="kenward_roger" needs a fit with method="reml".')
-        for own, part in model.entrywise:
-            x[part] = own.estimated(x[part], fitted.optimum.values[part])[own.positions]
+        for g, part in model.entrywise:
+            x[part] = g.estimated(x[part], fitted.optimum.values[part])[g.positions]
             free[part] = ~model.space.held[part]
         model = model.linearised()
     generic = replace(problem, objective=model).generic()
@@ -74,13 +74,13 @@ def _terms(fitted: Fitted, second: bool) -> _Terms:
 
 @dataclass(frozen=True)
 class Reference:
-    """A law for tests of combinations of the coefficients. Matrices are in the solver's basis.
+    """The reference distribution for tests of the coefficients. Matrices are in the solver's basis.
 
     Attributes:
         basis: Takes such coefficients to natural ones.
         plain: The inverse of M.
-        slopes: Its derivatives.
-        spread: W.
+        slopes: The derivatives of that inverse in the variance parameters.
+        spread: W, the covariance of the variance parameters.
         adjusted: Kenward and Roger's covariance of the coefficients; None for Satterthwaite.
     """
 
@@ -92,7 +92,7 @@ class Reference:
 
     @classmethod
     def of(cls, fitted: Fitted, method: str) -> "Reference":
-        """That of a fit, by "satterthwaite" or "kenward_roger", made once."""
+        """A fit's reference by "satterthwaite" or "kenward_roger", cached."""
         if fitted.problem.settings.information == "sandwich":
             raise InputError(
                 f"df={method!r} rests on the model's variances, so not on sandwich errors."

@@ -50,14 +50,14 @@ def _functional(
 def score_statistic(
     null: Fitted, larger: Problem, values: np.ndarray, free: np.ndarray, kind: str
 ) -> float:
-    """The most that the larger model's quadratic expansion can gain, doubled.
+    """The score statistic: twice the most that the larger model's quadratic expansion can gain.
 
     Args:
         null: The smaller model's fit.
         larger: The larger model.
         values: Its flat values at the null; those of "varcomp" are filled in here.
         free: Its parameters that may move, but for variances that the null has at zero.
-        kind: The information.
+        kind: The kind of information.
     """
     model = as_linear_mixed(larger.objective, larger.data).linearised()
     if len(model.entrywise) < len(model.factors):

@@ -1,4 +1,4 @@
-"""Tests and intervals from estimates and their covariance alone."""
+"""Wald t, F and chi-squared tests and intervals, from estimates and their covariance alone."""
 
 from collections.abc import Sequence
 from math import comb
@@ -43,7 +43,9 @@ def chi_squared_tail(statistic: float, df: int) -> float:
 
 
 def boundary_tail(statistic: float, df: int, edges: int) -> float:
-    """The same when `edges` of the `df` parameters tested lie on a boundary: a binomial mixture."""
+    """The chi-bar-square tail when `edges` of the `df` parameters tested lie on a boundary: a
+    binomial mixture of chi-squares (Self and Liang, 1987).
+    """
     tails = (comb(edges, k) * chi_squared_tail(statistic, df - k) for k in range(edges + 1))
     return float(sum(tails) / 2**edges)
 
@@ -74,7 +76,7 @@ def default_df(fitted: Fitted) -> str | None:
 
 
 def degrees_of_freedom(fitted: Fitted) -> np.ndarray:
-    """For each parameter, those of its t statistic; infinite for a normal reference."""
+    """Each parameter's degrees of freedom for its t statistic; infinite for a normal reference."""
     problem = fitted.problem
     if problem.settings.information == "sandwich":
         codes = problem.clusters
@@ -102,10 +104,10 @@ def _errors(
         location &= ~contrasts[:, count:].any(axis=1)
     reference = _reference(fitted, df) if location.any() or df != default_df(fitted) else None
     if reference is not None:
-        own, se = contrasts[location, : len(reference.basis)], se.copy()
-        freedom[location] = reference.t_df(own)
+        on_coef, se = contrasts[location, : len(reference.basis)], se.copy()
+        freedom[location] = reference.t_df(on_coef)
         if reference.adjusted is not None:
-            se[location] = np.sqrt(np.diagonal(reference.covariance(own)))
+            se[location] = np.sqrt(np.diagonal(reference.covariance(on_coef)))
     return se, freedom
 
 
@@ -169,9 +171,9 @@ def contrast_table(
 ) -> pd.DataFrame:
     """Each combination alone: its test against `value`, and its limits."""
     used, optimum = _usable(fitted, contrasts), fitted.optimum
-    own = contrasts[:, used]
-    estimate = own @ optimum.values[used]
-    se = np.sqrt(np.sum((own @ optimum.vcov[np.ix_(used, used)]) * own, axis=1))
+    weights = contrasts[:, used]
+    estimate = weights @ optimum.values[used]
+    se = np.sqrt(np.sum((weights @ optimum.vcov[np.ix_(used, used)]) * weights, axis=1))
     se, freedom = _errors(fitted, contrasts, se, df)
     half = critical_value(level, freedom) * se
     ends = {"lower": estimate - half, "upper": estimate + half}
@@ -191,11 +193,11 @@ def f_test(fitted: Fitted, contrasts: np.ndarray, value: Any, df: str | None) ->
     if reference is not None:
         if used[len(reference.basis) :].any():
             raise InputError(f"df={df!r} is for hypotheses about 'coef' alone.")
-        own = contrasts[:, : len(reference.basis)]
-        freedom, factor = reference.f_law(own)
+        on_coef = contrasts[:, : len(reference.basis)]
+        freedom, factor = reference.f_law(on_coef)
         if reference.adjusted is not None:
             gap = contrasts[:, used] @ fitted.optimum.values[used] - value
-            statistic = factor * float(gap @ np.linalg.solve(reference.covariance(own), gap))
+            statistic = factor * float(gap @ np.linalg.solve(reference.covariance(on_coef), gap))
     tail = (
         chi_squared_tail(statistic, count)
         if np.isinf(freedom)

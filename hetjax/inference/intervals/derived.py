@@ -1,5 +1,4 @@
-"""Intervals for quantities that follow from the parameters: sigma, standard deviations and
-correlations."""
+"""Intervals for derived quantities: sigma, standard deviations and correlations."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -84,19 +83,21 @@ def _sigma(fitted: Fitted) -> list[Quantity]:
 
 def derived(fitted: Fitted) -> dict[str, Quantity]:
     """By name: "sigma" if it is constant, "sd.g.x" for "varcomp.g.x", and "cor.g.x,z"."""
-    found, paths = _sigma(fitted), fitted.problem.names.paths
+    result, paths = _sigma(fitted), fitted.problem.names.paths
     for constraint, part, entries in fitted.problem.space.leaves():
         if isinstance(constraint, Semidefinite):
-            own = part.start + np.diagonal(entries)
+            variances = part.start + np.diagonal(entries)
             for index, (i, j) in enumerate(zip(*constraint.positions, strict=True), part.start):
                 name = paths[index].partition(".")[2]
                 if i == j:
-                    found.append(Quantity(f"sd.{name}", index, np.sqrt, lambda s: s * np.abs(s)))
+                    result.append(Quantity(f"sd.{name}", index, np.sqrt, lambda s: s * np.abs(s)))
                 else:
-                    found.append(Quantity(f"cor.{name}", index, variances=(own[i], own[j])))
+                    result.append(
+                        Quantity(f"cor.{name}", index, variances=(variances[i], variances[j]))
+                    )
     return {
         quantity.path.partition(".")[0] + alias.removeprefix("varcomp"): quantity
-        for quantity in found
+        for quantity in result
         for alias in (fitted.problem.names.aliases(quantity.at) if "." in quantity.path else [""])
     }
 
@@ -104,11 +105,11 @@ def derived(fitted: Fitted) -> dict[str, Quantity]:
 def quantities(fitted: Fitted, names: Any) -> list[Quantity]:
     """What `names` refer to: parameters as in `Names.indices`, or derived ones, singly or by
     the start of their path."""
-    paths, known, found = fitted.problem.names.paths, derived(fitted), []
+    paths, known, result = fitted.problem.names.paths, derived(fitted), []
     for name in as_names(names):
         wanted = str(name).replace(" ", "")
         below = [
             q for path, q in known.items() if f"{path.replace(' ', '')}.".startswith(f"{wanted}.")
         ]
-        found += below or [Quantity(paths[i], i) for i in fitted.problem.names.indices([name])]
-    return list({quantity.path: quantity for quantity in found}.values())
+        result += below or [Quantity(paths[i], i) for i in fitted.problem.names.indices([name])]
+    return list({quantity.path: quantity for quantity in result}.values())

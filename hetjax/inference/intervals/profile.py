@@ -1,4 +1,4 @@
-"""The objective maximised over all parameters but one, and the intervals that follow from it."""
+"""Profile likelihood: the objective maximised over all parameters but one, and its intervals."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -209,16 +209,16 @@ class Profile:
         self._fitted.require_maximum("A profile interval")
         limits = []
         for side in (1, -1) if isinstance(self._range, Reciprocal) else (-1, 1):
-            t, found = self._crossing(side, float(critical_value(level)))
-            if not found and side == self._edge and abs(self._centre) > 5:
-                t, found = side * math.inf, True  # the estimate is itself at this edge
-            limits.append(self._range.natural(t) if found else math.nan)
-            if found and abs(t - self._support[side > 0]) < 10 * _NARROWEST * self._unit():
+            t, reached = self._crossing(side, float(critical_value(level)))
+            if not reached and side == self._edge and abs(self._centre) > 5:
+                t, reached = side * math.inf, True  # the estimate is itself at this edge
+            limits.append(self._range.natural(t) if reached else math.nan)
+            if reached and abs(t - self._support[side > 0]) < 10 * _NARROWEST * self._unit():
                 warn(
                     f"The likelihood is not finite beyond {self.name} = "
                     f"{self._shown(limits[-1]):.6g}, so the interval ends there."
                 )
-            if not found:
+            if not reached:
                 warn(
                     f"The profile of {self.name!r} has no maximum beyond "
                     f"{self._shown(self._range.natural(t)):.6g}, so that limit is NaN. The "

@@ -1,4 +1,4 @@
-"""The objective maximised over all parameters but two."""
+"""Two-parameter profile likelihood surfaces: the objective maximised over all the others."""
 
 import math
 from collections.abc import Sequence

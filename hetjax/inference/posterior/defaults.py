@@ -45,7 +45,7 @@ def sizes(fitted: Fitted, start: np.ndarray) -> np.ndarray:
 def _ranges(model: Any, data: Any) -> list[_Range | None]:
     """For each predictor of a regression; None where its scale is not known."""
     density = model.density
-    found: list[_Range | None] = []
+    ranges: list[_Range | None] = []
     with jax.enable_x64(True):
         y = np.asarray(density.fitting(data["y"], data, 0.5)) if density.fitting else data["y"]
         y, in_units = y - data.get("offset", 0.0), density.built_in and not density.fitting
@@ -54,15 +54,15 @@ def _ranges(model: Any, data: Any) -> list[_Range | None]:
             zip(density.parameters, model.predictors, strict=True)
         ):
             if j == 0 and density.built_in:
-                found.append(_Range(np.mean(y), spread if in_units else max(spread, 1.0)))
+                ranges.append(_Range(np.mean(y), spread if in_units else max(spread, 1.0)))
             elif not (density.built_in and predictor.link.unit_free):
-                found.append(None)
+                ranges.append(None)
             elif parameter.name == "sigma":
                 usual = spread * np.sqrt(np.mean(data.get("weights", 1.0))) if in_units else 1.0
-                found.append(_Range(float(predictor.link.forward(np.log(usual))), 2.0))
+                ranges.append(_Range(float(predictor.link.forward(np.log(usual))), 2.0))
             else:
-                found.append(_Range(np.log(parameter.start), 1.0))
-    return found
+                ranges.append(_Range(np.log(parameter.start), 1.0))
+    return ranges
 
 
 def _coefficients(whitening: Whitened, design: np.ndarray, likely: _Range) -> tuple[Any, Any]:
@@ -122,10 +122,10 @@ def _by_range(constraint: Any, size: float) -> Prior:
 
 
 def defaults(
-    fitted: Fitted, size: np.ndarray, own: list[Square], taken: set[int]
+    fitted: Fitted, size: np.ndarray, squares: list[Square], taken: set[int]
 ) -> list[NamedPrior]:
-    """A claim for each free value or set of correlations that is not `taken`."""
-    problem, objective, claims = fitted.problem, fitted.problem.objective, []
+    """A default prior for each free value or set of correlations that is not `taken`."""
+    problem, objective, specs = fitted.problem, fitted.problem.objective, []
     known = (
         {i: (named, prior) for i, named, prior in _of_regression(fitted)}
         if hasattr(objective, "regression")
@@ -135,9 +135,9 @@ def defaults(
         known |= {
             i: ("value", prior) for i, prior in objective.default_priors(problem.data).items()
         }
-    variances = {i for square in own for i in square.variances}
-    correlated = {square.covariances[0]: square for square in own if square.order > 1}
-    covariances = {i for square in own for i in square.covariances}
+    variances = {i for square in squares for i in square.variances}
+    correlated = {square.covariances[0]: square for square in squares if square.order > 1}
+    covariances = {i for square in squares for i in square.covariances}
     for key, (constraint, part, _) in zip(
         problem.names.leaves, problem.space.leaves(), strict=True
     ):
@@ -146,7 +146,7 @@ def defaults(
             path = problem.names.paths[i]
             if i in correlated and i not in taken:
                 name = key.replace("varcomp", "cor", 1) if of_effects else key
-                claims.append(
+                specs.append(
                     NamedPrior(name, LKJ(1), correlated[i].covariances, "cor", correlated[i])
                 )
             if i in taken or i in covariances or problem.space.held[i]:
@@ -158,5 +158,5 @@ def defaults(
                     ("sd", HalfT(3, scale)) if of_effects else ("value", HalfT(3, scale, on="sd"))
                 )
             name = {"value": path, "sd": path.replace("varcomp", "sd", 1), "sigma": "sigma"}[named]
-            claims.append(NamedPrior(name, prior, [i], named, within=[0]))
-    return claims
+            specs.append(NamedPrior(name, prior, [i], named, within=[0]))
+    return specs

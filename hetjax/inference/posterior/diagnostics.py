@@ -1,4 +1,4 @@
-"""Summaries of draws, and whether to trust them, by arviz-stats (Vehtari and others, 2021)."""
+"""MCMC diagnostics and summaries by arviz-stats: R-hat, ESS and MCSE (Vehtari and others, 2021)."""
 
 from typing import Any
 
@@ -39,40 +39,42 @@ def mean_error(draws: np.ndarray) -> np.ndarray:
 
 
 def columns(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """Those of `Posterior.summary`."""
+    """The columns of `Posterior.summary`: moments, quantiles and their Monte Carlo errors."""
     points = {"lower": (1 - level) / 2, "median": 0.5, "upper": (1 + level) / 2}
     with np.errstate(invalid="ignore"):
-        found = {"mean": draws.mean(axis=(1, 2)), "sd": draws.std(axis=(1, 2), ddof=1)}
-        found |= {name: np.quantile(draws, p, axis=(1, 2)) for name, p in points.items()}
-    found |= {"mean_mcse": mean_error(draws), "sd_mcse": _by_arviz("mcse", draws, method="sd")}
+        table = {"mean": draws.mean(axis=(1, 2)), "sd": draws.std(axis=(1, 2), ddof=1)}
+        table |= {name: np.quantile(draws, p, axis=(1, 2)) for name, p in points.items()}
+    table |= {"mean_mcse": mean_error(draws), "sd_mcse": _by_arviz("mcse", draws, method="sd")}
     for name, p in points.items():
-        found[f"{name}_mcse"] = _by_arviz("mcse", draws, method="quantile", prob=p)
-    return found | mixing(draws)
+        table[f"{name}_mcse"] = _by_arviz("mcse", draws, method="quantile", prob=p)
+    return table | mixing(draws)
 
 
 def trouble(names: list[str], draws: np.ndarray, stats: dict[str, np.ndarray]) -> str | None:
     """What is wrong with a run, if anything, judged on these parameters and the log posterior."""
     labels = np.array([*names, "the log posterior"])
-    found, said = mixing(np.concatenate([draws, stats["lp"][None]])), []
+    checks, messages = mixing(np.concatenate([draws, stats["lp"][None]])), []
     if diverged := int(stats["diverging"].sum()):
-        said.append(
+        messages.append(
             f"{diverged:,} of {stats['lp'].size:,} draws diverged, so part of the posterior may be "
             "missed. Raise target_accept toward 0.99, or use tighter priors."
         )
-    apart, size = ~(found["r_hat"] <= _MOST_R_HAT), np.fmin(found["ess_bulk"], found["ess_tail"])
+    apart, size = ~(checks["r_hat"] <= _MOST_R_HAT), np.fmin(checks["ess_bulk"], checks["ess_tail"])
     if apart.any():
-        worst = np.max(np.nan_to_num(found["r_hat"], nan=np.inf, posinf=np.inf))
-        said.append(f"The chains disagree on {listing(labels[apart])}: R-hat is up to {worst:.3f}.")
+        worst = np.max(np.nan_to_num(checks["r_hat"], nan=np.inf, posinf=np.inf))
+        messages.append(
+            f"The chains disagree on {listing(labels[apart])}: R-hat is up to {worst:.3f}."
+        )
     if (few := size < _LEAST_SIZE).any():
-        said.append(
+        messages.append(
             f"The effective size is under {_LEAST_SIZE} for {listing(labels[few])}, down to "
             f"{size[few].min():.0f}."
         )
     if apart.any() or few.any():
         cut = np.mean(stats["n_steps"] >= MOST_STEPS)
-        said.append(
+        messages.append(
             f"{cut:.0%} of the draws ran out of steps, so raise warmup or reparametrise."
             if cut > 0.1
             else "Raise draws, and look at the traces with plot() for more than one mode."
         )
-    return " ".join(said) or None
+    return " ".join(messages) or None

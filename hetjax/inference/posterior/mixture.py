@@ -1,4 +1,4 @@
-"""Yam's two-stage mixture of a t, averaged over posterior draws.
+"""The t as a two-stage scale mixture of uniforms (Yam, 2002), averaged over posterior draws.
 
 A standard t in d dimensions is normal with variance lambda ~ InverseGamma(nu/2, nu/2), and so is
 uniform on a ball of squared radius lambda v, with v ~ Gamma(d/2 + 1, 1/2). Given its square x,
@@ -43,7 +43,7 @@ def _of_level(_: Any, covariance: Array, effects: Array) -> Array:
 
 
 def of_levels(sample: Sample, name: str) -> dict[str, Any]:
-    """For a grouping factor."""
+    """The mixture's columns for each level of the grouping factor `name`."""
     params = sample.fitted.problem.space.unflatten(sample.values)
     covariance = sample.fitted.effect_matrices(params)[name]
     tail = 1 / params["effects_nu"][name][:, None] if "effects_nu" in params else 0.0
@@ -52,7 +52,7 @@ def of_levels(sample: Sample, name: str) -> dict[str, Any]:
 
 
 def of_days(sample: Sample) -> dict[str, Any]:
-    """For the returns of a volatility model."""
+    """The mixture's columns for each return of a volatility model."""
     problem = sample.fitted.problem
     params = problem.space.unflatten(sample.values)
     square = (problem.data["y"] / params["beta"][:, None]) ** 2 * np.exp(-sample.latent["h"])
@@ -67,7 +67,7 @@ def _fitted_rows(sample: Sample) -> RowDraws:
 
 
 def of_rows(sample: Sample) -> dict[str, Any]:
-    """For the rows of a formula model with t or normal errors."""
+    """The mixture's columns for each row of a formula model with t or normal errors."""
     parts = [
         _averaged(
             sample, ((c.data["y"] - c.mean) / c.natural["sigma"]) ** 2, c.arguments.get("nu", 0.0)
@@ -78,9 +78,9 @@ def of_rows(sample: Sample) -> dict[str, Any]:
 
 
 def row_weights(sample: Sample) -> np.ndarray:
-    """The weights alone, which the skew t has too."""
+    """Each row's posterior mean outlier weight, which the skew t has too."""
     rows = _fitted_rows(sample)
     weight = rows.model.density.outlier_weight
     with jax.enable_x64(True):
         each = [weight(c.data["y"] + 0 * c.mean, c.arguments) for c in rows]
-        return np.concatenate([np.mean(np.asarray(own), axis=0) for own in each])
+        return np.concatenate([np.mean(np.asarray(weights), axis=0) for weights in each])

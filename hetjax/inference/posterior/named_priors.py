@@ -1,4 +1,4 @@
-"""Reading priors by name: which parameters each one claims."""
+"""Reading a user's priors by name, and finding the parameters that each one covers."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from hetjax.inference.problem import Fitted
 
 
 class Square(NamedTuple):
-    """Effects that may be correlated: `order` of them, with flat values from `first`."""
+    """A covariance block: `order` effects that may be correlated, with flat values from `first`."""
 
     first: int
     order: int
@@ -30,15 +30,15 @@ class Square(NamedTuple):
 
 
 def squares(fitted: Fitted) -> list[Square]:
-    """Those with something to sample. One whose covariances are held at zero falls apart."""
-    space, values, found = fitted.problem.space, fitted.optimum.values, []
+    """The blocks with something to sample. One whose covariances are held at zero falls apart."""
+    space, values, candidates = fitted.problem.space, fitted.optimum.values, []
     for constraint, part, entries in space.leaves():
         if isinstance(constraint, Semidefinite):
-            found += [Square(part.start + block.at, block.size) for block in constraint.blocks]
+            candidates += [Square(part.start + block.at, block.size) for block in constraint.blocks]
         elif isinstance(constraint, Covariance):
-            found.append(Square(part.start, len(entries)))
+            candidates.append(Square(part.start, len(entries)))
     result = []
-    for square in found:
+    for square in candidates:
         held, free = (
             space.held[square.covariances],
             [i for i in square.variances if not space.held[i]],
@@ -65,8 +65,8 @@ class NamedPrior(NamedTuple):
         name: As the user wrote it.
         at: The values. A prior on correlations has the covariances.
         named: What the name calls them: "value", "sd", or "sigma" for a scale's coefficient.
-        square: The matrix that it is a law of, if it is.
-        shape: That of what the name covers, held values included.
+        square: The covariance block, if this is a prior on a matrix.
+        shape: The shape of what the name covers, held values included.
         within: The places of `at` among those.
     """
 
@@ -95,11 +95,11 @@ def _flattened(priors: Any, prefix: str = "") -> Iterator[tuple[str, Prior]]:
 
 
 def _of_matrices(
-    name: str, prior: Prior, at: set[int], named: str, own: list[Square]
+    name: str, prior: Prior, at: set[int], named: str, blocks: list[Square]
 ) -> list[NamedPrior]:
-    """The claims of a prior that is a law of matrices; none if it is not."""
-    correlated = [s for s in own if s.order > 1 and at >= set(s.covariances)]
-    whole = [s for s in own if at >= {*s.variances, *s.covariances} and named == "value"]
+    """A `NamedPrior` for each block that a prior on matrices covers; none for any other prior."""
+    correlated = [s for s in blocks if s.order > 1 and at >= set(s.covariances)]
+    whole = [s for s in blocks if at >= {*s.variances, *s.covariances} and named == "value"]
     if isinstance(prior, LKJ) or (isinstance(prior, Function) and named == "cor"):
         if not correlated or prior.on or np.isfinite([prior.lower, prior.upper]).any():
             raise InputError(
@@ -125,51 +125,57 @@ def _of_matrices(
     return [NamedPrior(name, prior, s.variances + s.covariances, square=s) for s in whole]
 
 
-def _claims_of(fitted: Fitted, name: str, prior: Prior, own: list[Square]) -> list[NamedPrior]:
-    space, paths, found = fitted.problem.space, fitted.problem.names.paths, quantities(fitted, name)
-    named = "value" if found[0].path == paths[found[0].at] else found[0].path.partition(".")[0]
-    free = {quantity.at for quantity in found if not space.held[quantity.at]}
+def _resolved(fitted: Fitted, name: str, prior: Prior, blocks: list[Square]) -> list[NamedPrior]:
+    space, paths, targets = (
+        fitted.problem.space,
+        fitted.problem.names.paths,
+        quantities(fitted, name),
+    )
+    named = (
+        "value" if targets[0].path == paths[targets[0].at] else targets[0].path.partition(".")[0]
+    )
+    free = {quantity.at for quantity in targets if not space.held[quantity.at]}
     if not free:
         raise InputError(f"{name!r} is fixed, so it takes no prior.")
-    if claims := _of_matrices(name, prior, free, named, own):
-        return claims
-    covariances = {i for square in own for i in square.covariances}
+    if specs := _of_matrices(name, prior, free, named, blocks):
+        return specs
+    covariances = {i for square in blocks for i in square.covariances}
     if free <= covariances:
         raise InputError(
             f"{name!r} is a correlation or a covariance. Give those of its matrix hj.priors.LKJ, "
             "or a function of the correlation matrix."
         )
-    covered = [quantity.at for quantity in found if quantity.at not in covariances]
+    covered = [quantity.at for quantity in targets if quantity.at not in covariances]
     for key, (_, part, entries) in zip(fitted.problem.names.leaves, space.leaves(), strict=True):
         inside = [i for i in covered if part.start <= i < part.stop]
         shape = (len(inside),) if len(inside) > 1 else ()
         shape = entries.shape if name == key and len(inside) == entries.size else shape
         within = [k for k, i in enumerate(inside) if i in free]
         if within:
-            claims.append(
+            specs.append(
                 NamedPrior(name, prior, [inside[k] for k in within], named, None, shape, within)
             )
-    return claims
+    return specs
 
 
-def read(fitted: Fitted, priors: Any, own: list[Square]) -> list[NamedPrior]:
-    """The user's claims. Where two overlap, the name that covers less takes what it covers."""
+def read(fitted: Fitted, priors: Any, blocks: list[Square]) -> list[NamedPrior]:
+    """The user's priors. Where two names overlap, the narrower one takes what it covers."""
     if priors is not None and not isinstance(priors, Mapping):
         raise InputError('priors must be a dict such as {"coef": hj.priors.Normal(0, 10)}.')
     pairs = list(_flattened(priors or {}))
     breadth = {name: len(quantities(fitted, name)) for name, _ in pairs}
-    claims = [claim for name, prior in pairs for claim in _claims_of(fitted, name, prior, own)]
+    specs = [spec for name, prior in pairs for spec in _resolved(fitted, name, prior, blocks)]
     taken: dict[int, str] = {}
     result = []
-    for claim in sorted(claims, key=lambda claim: breadth[claim.name]):
-        rivals = {taken[i] for i in claim.at if i in taken}
-        keep = [k for k, i in enumerate(claim.at) if i not in taken]
-        joint = claim.square is not None or isinstance(claim.prior, Function)
+    for spec in sorted(specs, key=lambda spec: breadth[spec.name]):
+        rivals = {taken[i] for i in spec.at if i in taken}
+        keep = [k for k, i in enumerate(spec.at) if i not in taken]
+        joint = spec.square is not None or isinstance(spec.prior, Function)
         for rival in rivals:
-            if breadth[rival] == breadth[claim.name] or (joint and keep):
-                raise InputError(f"The priors for {rival!r} and {claim.name!r} overlap. Keep one.")
+            if breadth[rival] == breadth[spec.name] or (joint and keep):
+                raise InputError(f"The priors for {rival!r} and {spec.name!r} overlap. Keep one.")
         if keep:
-            within = None if claim.within is None else [claim.within[k] for k in keep]
-            result.append(claim._replace(at=[claim.at[k] for k in keep], within=within))
-            taken |= dict.fromkeys(result[-1].at, claim.name)
+            within = None if spec.within is None else [spec.within[k] for k in keep]
+            result.append(spec._replace(at=[spec.at[k] for k in keep], within=within))
+            taken |= dict.fromkeys(result[-1].at, spec.name)
     return result

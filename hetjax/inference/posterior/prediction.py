@@ -25,12 +25,12 @@ def _mean_at_draw(
 
 def _population_mean(rows: RowDraws, chunk: Chunk, j: int) -> np.ndarray | None:
     """Parameter `j` under each draw, averaged over new effects; None if it has none."""
-    own = [each for each in rows.factors if j in each.targets]
-    if not own:
+    entering = [each for each in rows.factors if j in each.targets]
+    if not entering:
         return None
-    named = [(each, each.factor.name) for each in own]
+    named = [(each, each.factor.name) for each in entering]
     spreads = np.stack([e.spread(chunk.data[f"Z_{n}"], chunk.codes[n], j) for e, n in named], -1)
-    etas, tails = chunk.etas[..., j], np.stack([each.tail for each in own], axis=1)
+    etas, tails = chunk.etas[..., j], np.stack([each.tail for each in entering], axis=1)
     if rows.model.predictors[j].link.name == "identity":
         return etas
     if tails.any() and is_exponential(rows.model, j):
@@ -48,19 +48,19 @@ def _population_mean(rows: RowDraws, chunk: Chunk, j: int) -> np.ndarray | None:
 
 
 def _draws(rows: RowDraws, chunk: Chunk, marginal: bool) -> dict[str, np.ndarray]:
-    """Those of each column of a prediction."""
+    """The posterior draws of each column of a prediction."""
     model, link = rows.model, chunk.etas[..., 0]
-    found = {"link": link, "mean": chunk.mean}
+    columns = {"link": link, "mean": chunk.mean}
     for j, (name, predictor) in enumerate(zip(model.density.names, model.predictors, strict=True)):
         mean = _population_mean(rows, chunk, j) if marginal else None
         if j and predictor.design is not None:
             weight = chunk.data.get("weights", 1.0) if name == "sigma" else 1.0
-            found[name] = chunk.natural[name] if mean is None else mean / np.sqrt(weight)
+            columns[name] = chunk.natural[name] if mean is None else mean / np.sqrt(weight)
         elif not j and mean is not None and model.density.mean is None:
-            found["mean"] = mean
+            columns["mean"] = mean
     if model.density.mean is not None:  # a skewed family's mean is some sigmas from its location
-        found["mean"] = link + (chunk.mean - link) * found["sigma"] / chunk.natural["sigma"]
-    return found
+        columns["mean"] = link + (chunk.mean - link) * columns["sigma"] / chunk.natural["sigma"]
+    return columns
 
 
 def predict(

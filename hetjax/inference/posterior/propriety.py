@@ -40,15 +40,15 @@ class _Tail(NamedTuple):
 
 
 def _tails(
-    claims: list[NamedPrior],
+    specs: list[NamedPrior],
     chart: Chart,
     evaluate: Callable[..., Any],
     centre: np.ndarray,
     size: Any,
 ) -> list[_Tail]:
-    suspect = {i: c for c in claims if isinstance(c.prior, Flat | Function) for i in c.at}
+    suspect = {i: c for c in specs if isinstance(c.prior, Flat | Function) for i in c.at}
     powers = {i: term.power for term in chart.scalars for i in term.at}
-    found = []
+    tails = []
     for k, (i, linear) in enumerate(zip(chart.at, chart.linear, strict=True)):
         for side in (-1, 1) if i in suspect else ():
             changes = []
@@ -64,8 +64,8 @@ def _tails(
             else:
                 power = powers.get(i, 1.0)
                 growth = changes[0] * abs(power)
-                found.append(_Tail(suspect[i], i, side * power > 0, growth, changes[1] > -1e-3))
-    return found
+                tails.append(_Tail(suspect[i], i, side * power > 0, growth, changes[1] > -1e-3))
+    return tails
 
 
 def _levels_left(fitted: Fitted, at: int, flat: list[int]) -> int | None:
@@ -110,14 +110,14 @@ def _reason(fitted: Fitted, tail: _Tail, flat: list[int]) -> str | None:
 
 def require_proper(
     fitted: Fitted,
-    claims: list[NamedPrior],
+    specs: list[NamedPrior],
     chart: Chart,
     evaluate: Any,
     centre: np.ndarray,
     size: Any,
 ) -> None:
-    """`evaluate` is from `nuts.evaluator`, at positions such as `centre`."""
-    tails = _tails(claims, chart, evaluate, centre, size)
+    """Raise if a prior makes the posterior improper. `evaluate` is from `nuts.evaluator`."""
+    tails = _tails(specs, chart, evaluate, centre, size)
     flat = sorted({tail.at for tail in tails})
     for tail in tails:
         if reason := _reason(fitted, tail, flat):

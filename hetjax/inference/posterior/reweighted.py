@@ -1,4 +1,4 @@
-"""Yam's estimator: maximum likelihood through posterior draws (u_k, theta_k).
+"""Maximum likelihood by reweighting posterior draws (u_k, theta_k), as in Yam (2002).
 
     log mean_k exp( j(u_k, theta) - j(u_k, theta_k) )  ->  l(theta) - log p(y)
 
@@ -34,7 +34,7 @@ class Draws(NamedTuple):
 @register_dataclass
 @dataclass(frozen=True)
 class Reweighted(Objective):
-    """The objective above. Its data are `Draws`."""
+    """The reweighted log-likelihood. Its data are `Draws`."""
 
     target: Target
 
@@ -45,7 +45,7 @@ class Reweighted(Objective):
         return 10**6
 
     def log_weights(self, x: Array, work: Draws) -> Array:
-        """Each draw's term."""
+        """Each draw's log importance weight."""
         values = self.space.values(x)
         cost = size_of(work.latent) // len(work.own) * 16
         return over_points(lambda u: self.target.joint(values, u), work.latent, cost) - work.own
@@ -71,6 +71,8 @@ def maximise(sample: Sample) -> tuple[Fitted, float]:
     draws = Draws(sample.latent, over_draws(_joint, target, sample.values, sample.latent))
     start = np.where(problem.space.held, sample.values[0], sample.values.mean(axis=0))
     space = problem.space.pinned(start, problem.space.held)
-    own = Problem(Reweighted(space, target), draws, Settings("newton", "observed"), problem.names)
-    fitted = own.fit()
-    return fitted, float(own.run(_effective_size, fitted.optimum.x))
+    reweighted = Problem(
+        Reweighted(space, target), draws, Settings("newton", "observed"), problem.names
+    )
+    fitted = reweighted.fit()
+    return fitted, float(reweighted.run(_effective_size, fitted.optimum.x))

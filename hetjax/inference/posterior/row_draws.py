@@ -29,7 +29,7 @@ class _Factor(NamedTuple):
     Attributes:
         mixing: The root of any known covariance among its levels.
         targets: The predictor that each effect enters.
-        root: That of G.
+        root: A square root of G.
         tail: 1 / nu; zero for normal effects.
     """
 
@@ -63,8 +63,8 @@ class _Factor(NamedTuple):
             parts = [part @ sparse.csr_array(self.mixing) for part in parts]
         moments = np.array([[row_sums(a, b) for a in parts] for b in parts])
         if len(unseen):
-            own = self.unseen_scale * values[unseen].T
-            moments[..., unseen] = own[:, None] * own[None]
+            rows = self.unseen_scale * values[unseen].T
+            moments[..., unseen] = rows[:, None] * rows[None]
         root = self.root * (self.targets == j)[:, None]
         return np.sqrt(np.maximum(np.tensordot(root @ root.swapaxes(1, 2), moments, 2), 0.0))
 
@@ -75,9 +75,9 @@ class _Factor(NamedTuple):
 
 
 def factors(sample: Sample) -> list[_Factor]:
-    """Those of a formula model."""
+    """The draws of each grouping factor of a formula model."""
     model: Any = sample.fitted.problem.objective
-    params, found = model.space.unflatten(sample.values), []
+    params, result = model.space.unflatten(sample.values), []
     for j, name in enumerate(getattr(model, "factors", ())):
         structure = model.layout.structure
         factor, root = (
@@ -86,8 +86,8 @@ def factors(sample: Sample) -> list[_Factor]:
         )
         targets = np.array(model.predictors_of(j))
         tail = 1 / params["effects_nu"][name] if "effects_nu" in params else np.zeros(len(root))
-        found.append(_Factor(factor, structure.roots[j], targets, root, tail))
-    return found
+        result.append(_Factor(factor, structure.roots[j], targets, root, tail))
+    return result
 
 
 def _at_draw(shared: tuple[RowModel, Any], values: Array, shifts: Array) -> dict[str, Any]:
@@ -132,27 +132,27 @@ class RowDraws:
         self._rng = np.random.default_rng([seed, 2])
         self.factors = factors(sample)
         self._effects = [
-            own.mixed(
-                own.fresh(self._rng, own.factor.levels)
+            draws.mixed(
+                draws.fresh(self._rng, draws.factor.levels)
                 if random == "marginal"
-                else sample.latent[own.factor.name]
+                else sample.latent[draws.factor.name]
             )
-            for own in self.factors
+            for draws in self.factors
             if random != "zero"
         ]
 
     def _shifts(self, data: Any, codes: Any) -> np.ndarray:
         draws, rows = len(self.sample.values), len(data["X"])
         shifts = np.zeros((draws, rows, len(self.model.predictors)))
-        for own, effects in zip(self.factors, self._effects, strict=False):
-            values, levels = data[f"Z_{own.factor.name}"], codes[own.factor.name]
-            design, unseen = own.design(values, levels), _unseen(levels)
-            new = own.fresh(self._rng, len(unseen)) * own.unseen_scale
-            for j in set(own.targets):
-                mine = own.targets == j
-                shifts[..., j] += (design @ (effects * mine).reshape(draws, -1).T).T
+        for factor, effects in zip(self.factors, self._effects, strict=False):
+            values, levels = data[f"Z_{factor.factor.name}"], codes[factor.factor.name]
+            design, unseen = factor.design(values, levels), _unseen(levels)
+            new = factor.fresh(self._rng, len(unseen)) * factor.unseen_scale
+            for j in set(factor.targets):
+                enters = factor.targets == j
+                shifts[..., j] += (design @ (effects * enters).reshape(draws, -1).T).T
                 if len(unseen):
-                    shifts[:, unseen, j] += np.sum(new * (values[unseen] * mine), axis=2)
+                    shifts[:, unseen, j] += np.sum(new * (values[unseen] * enters), axis=2)
         return shifts
 
     def __iter__(self) -> Iterator[Chunk]:
@@ -166,8 +166,8 @@ class RowDraws:
             codes = {name: own if own is None else own[:, part] for name, own in codes.items()}
             padded = {k: pad_rows(a, size) for k, a in data.items() if not k.startswith("Z_")}
             shifts = pad_rows(self._shifts(data, codes), size, axis=1)
-            found = over_draws(_at_draw, (self.model, padded), self.sample.values, shifts)
-            yield Chunk(data, codes, **jax.tree.map(lambda a, rows=rows: a[:, :rows], found))
+            values = over_draws(_at_draw, (self.model, padded), self.sample.values, shifts)
+            yield Chunk(data, codes, **jax.tree.map(lambda a, rows=rows: a[:, :rows], values))
 
     def responses(self, chunk: Chunk) -> np.ndarray:
         """A new response for each draw and row."""

@@ -25,7 +25,7 @@ _AT_ONCE, _MOST_DRAWS, _THREADS = 2_000_000, 512, 4
 
 
 def _mapped(shared: Any, stacks: Any, *, one: Callable[..., Any], **static: Any) -> Any:
-    return jax.vmap(lambda own: one(shared, *own, **static))(stacks)
+    return jax.vmap(lambda entries: one(shared, *entries, **static))(stacks)
 
 
 def over_draws(one: Callable[..., Any], shared: Any, *stacks: Any, **static: Any) -> Any:
@@ -49,7 +49,7 @@ def seeds(seed: int, purpose: int, count: int) -> np.ndarray:
 
 
 def as_key(data: Array) -> Array:
-    """One of `seeds`."""
+    """A JAX random key from one row of `seeds`."""
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
@@ -90,7 +90,7 @@ class Sample:
 
     @functools.cached_property
     def latent(self) -> dict[str, Any]:
-        """As the target gives them."""
+        """The draws of the latent values, by the names that the target gives them."""
         keys = seeds(self.plan.seed, 1, len(self.values))
         return dict(over_draws(_latent, self.density.target, self.values, self._parts[1], keys))
 
@@ -98,12 +98,12 @@ class Sample:
 def sample(
     fitted: Fitted, target_of: Callable[..., Any], priors: Any, plan: nuts.Plan, progress: bool
 ) -> Sample:
-    """`target_of(objective, data, values)` gives the model's side."""
-    problem, own = fitted.problem, named_priors.squares(fitted)
-    given, values = named_priors.read(fitted, priors, own), start.inside(fitted, own)
+    """Sample a fit's posterior. `target_of(objective, data, values)` gives its likelihood."""
+    problem, squares = fitted.problem, named_priors.squares(fitted)
+    given, values = named_priors.read(fitted, priors, squares), start.inside(fitted, squares)
     size = sizes(fitted, values)
-    others = defaults(fitted, size, own, {i for claim in given for i in claim.at})
-    chart = chart_of(fitted, given + others, own)
+    others = defaults(fitted, size, squares, {i for spec in given for i in spec.at})
+    chart = chart_of(fitted, given + others, squares)
     density = LogPosterior(chart, target_of(problem.objective, problem.data, values))
     if not density.size:
         raise InputError("Every parameter is fixed, so there is nothing to sample.")

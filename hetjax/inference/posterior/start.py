@@ -1,4 +1,4 @@
-"""Where chains start, and the frame that they start in, from the fit."""
+"""Initial values and the initial mass matrix (`Frame`) of the chains, from the fit."""
 
 import bisect
 from typing import Any
@@ -22,8 +22,8 @@ _ALL_DENSE_UP_TO, _DENSE_UP_TO = 64, 256
 
 
 def _first_start(objective: Objective, x: Array, data: Any) -> Array:
-    own = objective.starts(objective.prepare(data)).at(0)
-    return objective.space.values(jnp.where(jnp.isnan(x), own, x))
+    default = objective.starts(objective.prepare(data)).at(0)
+    return objective.space.values(jnp.where(jnp.isnan(x), default, x))
 
 
 def _value(objective: Objective, x: Array, data: Any) -> tuple[Array, Array]:
@@ -42,12 +42,12 @@ def _drawn_in(fitted: Fitted, ran_off: np.ndarray) -> np.ndarray:
             return not problem.run(_value, x + distance * unit)[0] > fitted.optimum.loglik - 0.5
 
         at = bisect.bisect(_DISTANCES, False, key=fallen)
-        found = 0 < at < len(_DISTANCES)
-        near[i] = x[i] + _DISTANCES[at - 1] * unit[i] if found else problem.space.start[i]
+        crossed = 0 < at < len(_DISTANCES)
+        near[i] = x[i] + _DISTANCES[at - 1] * unit[i] if crossed else problem.space.start[i]
     return np.asarray(problem.run(_value, near)[1])
 
 
-def inside(fitted: Fitted, own: list[Square]) -> np.ndarray:
+def inside(fitted: Fitted, squares: list[Square]) -> np.ndarray:
     """Flat values off every boundary: near the estimates, or the start of a fit that failed."""
     space, optimum = fitted.problem.space, fitted.optimum
     values, edge = optimum.values.copy(), optimum.stuck & ~space.held
@@ -63,7 +63,7 @@ def inside(fitted: Fitted, own: list[Square]) -> np.ndarray:
     for constraint, part, entries in space.leaves():
         if isinstance(constraint, Semidefinite):
             usual[part.start + np.diagonal(entries)] = constraint.usual
-    for square in own:
+    for square in squares:
         if edge[square.variances + square.covariances].any():
             free = [i for i in square.variances if not space.held[i]]
             values[free] = np.where(

@@ -8,7 +8,7 @@ from hetjax.inference.posterior.run import Sample
 
 
 def _params(sample: Sample) -> dict[str, Any]:
-    """A column each."""
+    """The draws of each parameter, as a column."""
     params = sample.fitted.problem.space.unflatten(sample.values)
     return {name: values[:, None] for name, values in params.items()}
 
@@ -22,14 +22,14 @@ def ahead(sample: Sample, steps: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def returns(sample: Sample, h: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """New ones, given h."""
+    """Simulated returns, given the log-variances h."""
     params = _params(sample)
     noise = rng.standard_t(np.minimum(params.get("nu", np.inf), 1e12), h.shape)
     return np.asarray(params["beta"] * np.exp(h / 2) * noise)
 
 
 def columns(sample: Sample, h: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """Those of `VolatilityFit.smooth`, with beta's uncertainty too."""
+    """The columns of `VolatilityFit.smooth`, with beta's uncertainty too."""
     logs = np.log(_params(sample)["beta"]) + h / 2
     lower, upper = np.exp(np.quantile(logs, [(1 - level) / 2, (1 + level) / 2], axis=0))
     return {

@@ -1,4 +1,4 @@
-"""Predictions from a `LatentEffects` fit: given the random effects, or averaged over them."""
+"""Predictions from a GLMM: conditional on the random effects, or averaged over them."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -37,27 +37,32 @@ class Contribution(NamedTuple):
 def contribution(
     fitted: Fitted, data: Mapping[str, np.ndarray], codes: Mapping[str, Any], random: str
 ) -> Contribution:
-    """`codes` are by factor, as in `Effects.design`. `random` is "conditional" or "marginal"."""
+    """What the effects add, "conditional" or "marginal". `codes` are each factor's levels."""
     model: Any = fitted.problem.objective
     working, rows, count = Working.of(fitted), len(data["X"]), len(model.predictors)
     shifts, designs = np.zeros((rows, count)), []
     spreads = np.zeros((rows, count, len(working.effects)))
     for f, (effects, modes) in enumerate(zip(working.effects, working.modes, strict=True)):
         factor = effects.factor
-        values, own = data[f"Z_{factor.name}"], codes.get(factor.name, np.full((1, rows), -1))
-        design, new = effects.design(values, own), np.zeros(rows) if own is None else own[0] < 0
+        values, levels = data[f"Z_{factor.name}"], codes.get(factor.name, np.full((1, rows), -1))
+        design, new = (
+            effects.design(values, levels),
+            np.zeros(rows) if levels is None else levels[0] < 0,
+        )
         for j in set(model.targets[f]):
-            mine = np.equal(model.targets[f], j)
+            enters = np.equal(model.targets[f], j)
             among = 1.0 if factor.known is None else np.diagonal(factor.known).mean()
             variance = np.zeros(rows)
             if new.any():
-                scaled = (values * mine) @ effects.basis @ effects.root
+                scaled = (values * enters) @ effects.basis @ effects.root
                 variance += new * among * np.sum(scaled**2, axis=1)
             if random == "conditional":
-                shifts[:, j] += design @ np.linalg.solve(effects.basis, (modes * mine).T).T.ravel()
+                shifts[:, j] += (
+                    design @ np.linalg.solve(effects.basis, (modes * enters).T).T.ravel()
+                )
             elif not new.all():
                 level_root = model.layout.structure.roots[f]
-                unweighted = effects._replace(level_root=level_root, root=effects.root * mine)
+                unweighted = effects._replace(level_root=level_root, root=effects.root * enters)
                 scaled = design @ unweighted.whole_root()
                 variance += scaled.multiply(scaled).sum(axis=1)
             spreads[:, j, f] = np.sqrt(variance)
@@ -109,7 +114,7 @@ def predict(
     interval: str | None,
     level: float,
 ) -> dict[str, np.ndarray]:
-    """As `prediction.predict`. The arguments are those of `Fit.predict`."""
+    """A GLMM's version of `regression.predict`. The arguments are those of `Fit.predict`."""
     if random == "zero" or not len(data["X"]):
         return regression.predict(fitted, data, interval, level)
     objective: Any = fitted.problem.objective
@@ -126,7 +131,7 @@ def predict(
     def mean(j: int, eta: np.ndarray) -> np.ndarray:
         if random == "marginal":
             return _averaged(model, j, eta, spreads[:, j], tails)
-        moved = [eta if k == j else own for k, own in enumerate(etas.T)]
+        moved = [eta if k == j else column for k, column in enumerate(etas.T)]
         return values_at(model, moved, data).natural[model.density.names[j]]
 
     for j in np.flatnonzero(spreads.any(axis=(0, 2))).tolist() if random == "marginal" else ():

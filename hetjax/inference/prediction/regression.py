@@ -17,7 +17,7 @@ _SIDES = np.array([[-1], [1]])
 
 
 def link_se(fitted: Fitted, design: np.ndarray) -> np.ndarray:
-    """In whitened coordinates, where uncentred columns cause no cancellation."""
+    """Standard errors of X beta, in whitened coordinates so uncentred columns do not cancel."""
     whitening: Any
     whitening, part = fitted.problem.space.leaf("coef")
     whitened = design @ whitening.basis

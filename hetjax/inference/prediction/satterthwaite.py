@@ -1,4 +1,4 @@
-"""The variances behind a Gaussian model's intervals for rows, and their degrees of freedom."""
+"""Satterthwaite's degrees of freedom for a Gaussian model's confidence and prediction intervals."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,13 +12,13 @@ from hetjax.inference.hypotheses.small_sample import Reference
 from hetjax.inference.problem import Fitted
 
 _STEP = 1e-5
-"""Of a difference quotient, in standard errors."""
+"""The step of a difference quotient, in standard errors."""
 
 
 def satterthwaite(
     fitted: Fitted, data: dict[str, Any], codes: Mapping[str, Any], random: str, interval: str
 ) -> np.ndarray:
-    """For each row, those of a chi-squared with the mean and spread of its estimated variance.
+    """For each row, the df of a chi-squared with the mean and spread of its estimated variance.
 
     The mixed model equations are solved on the host, so that spread is by differences along the
     principal axes of the variance parameters' covariance.

@@ -50,7 +50,7 @@ def simulated_limits(
     """The lower and upper limit of each row.
 
     Args:
-        model: That of a row.
+        model: The model of a row.
         data: The rows.
         etas: Their predictors, a column each.
         se: The standard error of the first.
@@ -67,12 +67,12 @@ def simulated_limits(
     data = {k: a for k, a in data.items() if a.ndim == 1 and k != "y"} | {"X": data["X"][:, :0]}
     limits, sides = np.empty((2, rows)), [(1 - level) / 2, (1 + level) / 2]
     for start in range(0, rows, _ROWS_AT_ONCE):
-        own = np.arange(start, min(start + _ROWS_AT_ONCE, rows))
-        at = np.resize(own, _ROWS_AT_ONCE)
+        block = np.arange(start, min(start + _ROWS_AT_ONCE, rows))
+        at = np.resize(block, _ROWS_AT_ONCE)
         some = {name: array[at] for name, array in data.items()}
         draws = call(_draws, model.bare, some, etas[at], spreads[at], points, effort="large")
         if on_host:
-            each = ({name: array[i] for name, array in draws.items()} for i in range(len(own)))
+            each = ({name: array[i] for name, array in draws.items()} for i in range(len(block)))
             draws = [on_host(np.random.default_rng(0), values) for values in each]
-        limits[:, own] = np.quantile(draws[: len(own)], sides, axis=1, method="inverted_cdf")
+        limits[:, block] = np.quantile(draws[: len(block)], sides, axis=1, method="inverted_cdf")
     return limits

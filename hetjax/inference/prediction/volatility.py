@@ -20,7 +20,7 @@ class LogVariance(NamedTuple):
 
     @classmethod
     def smoothed(cls, fitted: Fitted) -> "LogVariance":
-        """On each day of the data, given all of them."""
+        """The smoothed log-variance on each day of the data, given all of them."""
         fitted.require_maximum("Smoothing")
         if cls not in fitted.memo:
             model: Any = fitted.problem.objective
@@ -30,7 +30,7 @@ class LogVariance(NamedTuple):
         return fitted.memo[cls]
 
     def ahead(self, steps: int) -> "LogVariance":
-        """On the days that follow."""
+        """The forecast log-variance on the next `steps` days."""
         phi, sigma = self.params["phi"], self.params["sigma"]
         decay = phi ** np.arange(1, steps + 1)
         variance = (decay * self.sd[-1]) ** 2 + sigma**2 * (1 - decay**2) / (1 - phi**2)
@@ -41,7 +41,7 @@ class LogVariance(NamedTuple):
         return np.asarray(self.params["beta"] * np.exp((self.mean + deviations * self.sd) / 2))
 
     def columns(self, level: float) -> dict[str, np.ndarray]:
-        """Those of `VolatilityFit.smooth`."""
+        """The columns of `VolatilityFit.smooth`."""
         quantile = critical_value(level)
         return {
             "h": self.mean,

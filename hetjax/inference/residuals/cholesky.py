@@ -1,4 +1,4 @@
-"""Multiplying by the inverse of V's Cholesky factor, without forming it.
+"""Cholesky residuals: multiplying by the inverse of V's Cholesky factor, without forming it.
 
 That turns each row into its standardised innovation given the rows before, which a Kalman filter
 finds. Its state is the effects that earlier rows have touched and later ones will.

@@ -1,4 +1,4 @@
-"""Residuals to check a model by, with the range of any summary of them under that model."""
+"""Simulated envelopes: residuals for model checks, and the range of any summary of them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from hetjax.interfaces.linear import LinearGaussian
 
 _FEWEST_DRAWS, _MOST_DRAWS, _NUMBERS_AT_ONCE = 39, 999, 2**21
 _ROWS_A_COEFFICIENT = 50
-"""With fewer, the residuals of a Gaussian regression are not taken as independent."""
+"""With fewer rows per coefficient, a Gaussian regression's residuals count as dependent."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Checks:
 
     @classmethod
     def of(cls, fitted: Fitted, rows: RowValues, gaussian: bool, seed: int) -> "Checks":
-        """Those of a formula fit with these `rows`. `gaussian` says if it is a linear model."""
+        """The residuals of a formula fit with these `rows`. `gaussian` marks a linear model."""
         model: Any = fitted.problem.objective
         data, regression = fitted.problem.data, model.regression
         crowded = data["X"].shape[1] * _ROWS_A_COEFFICIENT > len(data["X"]) and fitted.converged
@@ -62,14 +62,14 @@ class Checks:
             MixedModelEquations.of(fitted),
             fitted.problem.space.leaf("scale_coef")[1],
         )
-        own = Residuals(equations, bool(fitted.free[scale].any()))
+        residuals = Residuals(equations, bool(fitted.free[scale].any()))
 
         def draws(rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-            random, values = own.draws(rng, count)
+            random, values = residuals.draws(rng, count)
             return rows.mean[:, None] + random, values
 
         name = "studentized residual" if equations.model.effects else cls.name
-        return cls(rows.mean + own.random, own.values, name, draws)
+        return cls(rows.mean + residuals.random, residuals.values, name, draws)
 
     def band(
         self, summary: Callable[[np.ndarray], np.ndarray], kept: np.ndarray, by_mean: bool = False
@@ -82,7 +82,7 @@ class Checks:
             by_mean: Whether the summary takes the rows in the order of their fitted means.
         """
         rng, step = np.random.default_rng(0), max(_NUMBERS_AT_ONCE // len(kept), 1)
-        total, found = int(np.clip(step, _FEWEST_DRAWS, _MOST_DRAWS)), []
+        total, summaries = int(np.clip(step, _FEWEST_DRAWS, _MOST_DRAWS)), []
         ranks = np.argsort(np.argsort(self.mean[kept], kind="stable"))
         for count in np.diff([*range(0, total, step), total]):
             if self.draws is None:
@@ -91,5 +91,5 @@ class Checks:
                 means, values = (each[kept] for each in self.draws(rng, count))
                 if by_mean:
                     values = np.take_along_axis(values, np.argsort(means, 0, "stable")[ranks], 0)
-            found.append(summary(values))
-        return np.quantile(np.hstack(found), [0.025, 0.975], axis=1, method="weibull")
+            summaries.append(summary(values))
+        return np.quantile(np.hstack(summaries), [0.025, 0.975], axis=1, method="weibull")

@@ -52,7 +52,7 @@ def _without_own_share(
 
 
 def by_row(equations: MixedModelEquations, kind: str) -> np.ndarray:
-    """One of `ROW_KINDS`."""
+    """Each row's residual, of a `kind` in `ROW_KINDS`."""
     model = equations.model
     marginal, effects = model.marginal, equations.effects_for(model.marginal)
     random, projected = model.mean @ effects, model.precision_times(marginal - model.Z @ effects)
@@ -95,7 +95,7 @@ def by_row(equations: MixedModelEquations, kind: str) -> np.ndarray:
 
 
 def leverage(equations: MixedModelEquations, kind: str) -> np.ndarray:
-    """One of `LEVERAGES`: the diagonal of a matrix that takes y to a fitted part of it."""
+    """Leverages of a `kind` in `LEVERAGES`: the diagonal of the map from y to a fitted part."""
     model = equations.model
     if kind == "demidenko_stukel":
         return leverage(equations, "joint") - leverage(equations, "fixed")
@@ -128,7 +128,7 @@ def _packs(codes: np.ndarray) -> Iterator[tuple[np.ndarray, list[tuple[int, slic
 
 
 def by_group(equations: MixedModelEquations, kind: str, codes: np.ndarray) -> np.ndarray:
-    """One of `GROUP_KINDS`, for each group of rows."""
+    """Each group's residual statistic, of a `kind` in `GROUP_KINDS`."""
     model, sizes = equations.model, np.bincount(codes)
     if kind == "lack_of_fit":
         return np.bincount(codes, by_row(equations, kind))

@@ -26,8 +26,8 @@ def _counts(y: Array, values: Values, seed: Array, *, density: Density) -> tuple
 
     def one(i: Array) -> tuple[Array, Array]:
         keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), i), _DRAWS)
-        own = {name: array[i] for name, array in values.items()}
-        draws = jax.vmap(sample, (0, None))(keys, own)
+        row = {name: array[i] for name, array in values.items()}
+        draws = jax.vmap(sample, (0, None))(keys, row)
         return jnp.sum(draws < y[i]), jnp.sum(draws == y[i])
 
     return in_blocks(one, jnp.arange(len(y)), _ROWS_AT_ONCE)

@@ -12,7 +12,7 @@ class Residuals:
     standard deviation, since the predicted effects take up much of a small group's errors.
 
     Args:
-        equations: Those of the fit.
+        equations: The fit's mixed model equations.
         scaled: Whether it estimated the scale of V, so that a draw must do so too.
 
     Attributes:

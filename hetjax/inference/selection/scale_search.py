@@ -1,4 +1,4 @@
-"""Looking for a scale model, before one is fitted (Taylor 2005, section 4.6)."""
+"""Added-variable diagnostics for choosing a scale model (Taylor 2005, section 4.6)."""
 
 import math
 from typing import Any

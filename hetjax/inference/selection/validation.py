@@ -44,7 +44,7 @@ def _is_estimable(problem: Problem, kept: np.ndarray) -> bool:
 
 
 def cross_validate(problem: Problem, fold: np.ndarray, seed: int, progress: bool) -> Validation:
-    """`fold` numbers each row's, from zero."""
+    """Fit without each fold, and score its rows. `fold` gives each row's, counting from zero."""
     objective: Any
     (objective, data), count = bootstrap.batched(problem), int(fold.max()) + 1
 
@@ -58,15 +58,15 @@ def cross_validate(problem: Problem, fold: np.ndarray, seed: int, progress: bool
     model, columns = objective.regression, {"y": np.array(problem.data["y"])}
     arguments: dict[str, np.ndarray] = {}
     for k in np.flatnonzero(is_converged(status)):
-        own, params = fold == k, problem.space.unflatten(batch.values[k])
-        some = {key: array[own] for key, array in problem.data.items() if key != "sigma_min"}
+        in_fold, params = fold == k, problem.space.unflatten(batch.values[k])
+        some = {key: array[in_fold] for key, array in problem.data.items() if key != "sigma_min"}
         values = row_values(model, params, some)
         logliks = over_rows(_row_logliks, model, values.etas.T, some)
-        found = {"mean": values.mean * some.get("trials", 1.0), "loglik": logliks}
-        found |= {name: each for name, each in values.natural.items() if name == "sigma"}
-        for whole, parts in ((columns, found), (arguments, values.arguments)):
+        scores = {"mean": values.mean * some.get("trials", 1.0), "loglik": logliks}
+        scores |= {name: each for name, each in values.natural.items() if name == "sigma"}
+        for whole, parts in ((columns, scores), (arguments, values.arguments)):
             for name, part in parts.items():
-                whole.setdefault(name, np.full(len(fold), np.nan))[own] = part
+                whole.setdefault(name, np.full(len(fold), np.nan))[in_fold] = part
     good = is_converged(status)[fold]
     if good.any() and quantiles.can_transform(model.density):
         arguments = {name: array[good] for name, array in arguments.items()}
