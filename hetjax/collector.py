@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def paused() -> Iterator[None]:
-    """Importing JAX and tracing a fit otherwise spend an eighth of their time collecting."""
+    """Pause collection, which otherwise takes an eighth of importing JAX and tracing a fit."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

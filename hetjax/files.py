@@ -1,4 +1,4 @@
-"""Writing a file so that it is whole or absent."""
+"""Atomic file writes: a file is either whole or absent."""
 
 import os
 import uuid

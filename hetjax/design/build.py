@@ -37,7 +37,7 @@ class Dependence(NamedTuple):
     time_unit: float = 1.0
 
     def columns(self, available: Sequence[str]) -> list[str]:
-        """The columns that these read."""
+        """The columns of times and series labels that the correlation reads."""
         if self.correlation is None:
             return []
         return [self.correlation.time, *series.label_columns(self.correlation.by, available)]
@@ -201,7 +201,6 @@ class Design:
         )
 
     def in_time_unit(self, unit: float) -> "Design":
-        """This design with this `unit` of time."""
         dependence = self.dependence._replace(time_unit=unit)
         times = series_of(dependence, self.variables, self.legacy)
         history = (*self.history, {"time_unit": unit})

@@ -67,7 +67,6 @@ def refit(problem: Problem, responses: Any, progress: bool) -> Batch:
 
 
 def count_statuses(codes: np.ndarray) -> str:
-    """How many fits ended in each way."""
     return ", ".join(f"{n:,} {STATUSES[code]}" for code, n in enumerate(np.bincount(codes)) if n)
 
 

@@ -83,7 +83,6 @@ def over_rows(
 
 
 def predictors_at(model: RowModel, params: Any, data: Any) -> list[Any]:
-    """Every row's linear predictors."""
     with np.errstate(all="ignore"):
         return model.row_etas(params, data, np)
 

@@ -17,7 +17,6 @@ def _squeezed(name: Any) -> str:
 
 
 def as_names(names: Any) -> list[Any]:
-    """One name or several, as a list."""
     if not isinstance(names, Iterable):
         raise InputError(f"Expected a parameter's name, or a list of names; got {names!r}.")
     return [names] if isinstance(names, str) else list(names)

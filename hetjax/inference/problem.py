@@ -30,7 +30,6 @@ class Problem:
 
     @property
     def space(self) -> Space:
-        """The objective's parameters."""
         return self.objective.space
 
     @property
@@ -68,7 +67,6 @@ class Problem:
         return Fitted(self, self.generic().estimate(self.settings))
 
     def with_information(self, kind: Any, clusters: np.ndarray | None) -> "Problem":
-        """This problem with another kind of standard errors."""
         if check_choice("information", kind, KINDS) not in self.objective.informations:
             raise InputError(
                 f"information={kind!r} is not supported for this model; it has "
@@ -109,7 +107,6 @@ class Fitted:
 
     @property
     def converged(self) -> bool:
-        """Whether the search ended at a maximum."""
         return bool(is_converged(self.optimum.status))
 
     @property
@@ -119,12 +116,10 @@ class Fitted:
 
     @property
     def estimated(self) -> int:
-        """How many parameters were estimated."""
         return int((~self.problem.space.held).sum())
 
     @property
     def params(self) -> Any:
-        """The estimates as a pytree."""
         return self.problem.space.unflatten(self.optimum.values.copy())
 
     def effect_covariance(self, name: str) -> np.ndarray:
@@ -141,7 +136,6 @@ class Fitted:
         return {name: np.asarray(matrix) for name, matrix in matrices.items()}
 
     def require_maximum(self, what: str) -> None:
-        """Refuse `what` unless the fit converged."""
         if not self.converged:
             status = STATUSES[self.optimum.status]
             raise InputError(f"{what} needs a converged fit, but this one's status is {status!r}.")

@@ -38,7 +38,6 @@ class Structure(NamedTuple):
 
     @property
     def series_codes(self) -> np.ndarray | None:
-        """Each row's series."""
         if self.series is None:
             return None
         codes = np.empty(self.rows, int)
@@ -134,7 +133,6 @@ class Layout:
         return tuple(m.index for m in self.plan.members if m.index < len(self.codes))
 
     def reordered(self, order: tuple[int, ...]) -> "Layout":
-        """This layout with its factors in another `order`."""
         if order == tuple(range(len(order))):
             return self
         place = {old: new for new, old in enumerate(order)}

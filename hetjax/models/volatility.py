@@ -88,7 +88,6 @@ class Volatility(Objective, ImportanceSampling, Advice):
         return True
 
     def joint(self, x: Array, data: Any) -> Path:
-        """The joint density at some coordinates."""
         phi, sigma = self.space.values(x)[:2]
         return Path(
             self.density, jnp.asarray(data["y"]), phi, sigma, x[2], x[3] if len(x) > 3 else None

@@ -54,7 +54,7 @@ def _without(shifted: VarianceShift, x: Array, held: Array) -> Array:
 def one_step(
     shifted: VarianceShift, data: Any, y: Array, x: Array, index: Array, scheme: Scheme
 ) -> Refit:
-    """One unit's model after the step. Its `x` holds linear coordinates."""
+    """One unit's shifted model after a single scoring step. Its `x` holds linear coordinates."""
     linear, at, zero = (
         shifted.linearised(),
         shifted.linear_coordinates(x),

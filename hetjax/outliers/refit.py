@@ -66,7 +66,7 @@ class Task(NamedTuple):
 
 
 class Refit(NamedTuple):
-    """Where a search ended.
+    """A unit's shifted model, where its search ended.
 
     Attributes:
         deviance: Minus twice the objective. It, `scale` and `variance` are those of the `Shift`.
@@ -293,6 +293,6 @@ def interior(shifted: VarianceShift, data: Any, x: Array, stuck: Array) -> Array
 
 
 def refit(profile: ProfiledDeviance, data: Any, y: Array, task: Task, budget: Any) -> Refit:
-    """Search and report, for the response `y`."""
+    """Maximise one unit's shifted model for the response `y`, and report it."""
     work = profile.shifted.prepare({**data, "y": y})
     return report(profile, work, task, search(profile, work, task, budget))

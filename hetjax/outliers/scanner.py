@@ -79,7 +79,6 @@ class Scanner:
 
     @property
     def data(self) -> Any:
-        """The padded data."""
         return self._form.data
 
     @functools.cached_property

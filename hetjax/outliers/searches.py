@@ -41,7 +41,6 @@ class Stage(NamedTuple):
 
 
 def stages(profile: ProfiledDeviance) -> list[Stage]:
-    """The searches, in order."""
     shifted, model = profile.shifted, profile.shifted.model
     root = int(profile.roots > 0)
     plan = [Stage(1, root=each) for each in range(starts_for(profile.roots) if root else 1)]

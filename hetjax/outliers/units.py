@@ -19,7 +19,7 @@ NOBODY = -1
 
 
 class Selection(NamedTuple):
-    """Units as the data give them.
+    """The units to scan, in the data's own rows.
 
     Attributes:
         shift: "observation", "correlated", "common", "separate" or "effect".
@@ -95,7 +95,6 @@ class Units:
 
     @property
     def variances(self) -> int:
-        """How many added variances a unit has."""
         return 1 if self.shift == "common" else self.width
 
     def _values(self, model: LinearGaussian, work: WeightedData) -> Array:

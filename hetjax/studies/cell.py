@@ -68,7 +68,7 @@ class _Estimator(NamedTuple):
 
 
 class CellRunner:
-    """Tracing happens at once, and compilation when the first replicates are asked for."""
+    """Runs one cell. It traces at once, and compiles when the first replicates are asked for."""
 
     _structure: Any
 
@@ -117,11 +117,13 @@ class CellRunner:
             arrays = iter(drawn)
             data = self._structure.unflatten(next(arrays) if k is None else k for k in self._kept)
             with fit_recorder.recording(budget) as fits:
-                found = read_outputs(_bare(self._design.estimators[name])(data, **self._cell), fits)
-            columns.extend(found.columns)
+                outputs = read_outputs(
+                    _bare(self._design.estimators[name])(data, **self._cell), fits
+                )
+            columns.extend(outputs.columns)
             needed = functools.reduce(jnp.maximum, fits.needed, jnp.asarray(0))
             sizes.extend(fits.sizes)
-            return [found.status, needed, *found.vectors, *fits.logliks]
+            return [outputs.status, needed, *outputs.vectors, *fits.logliks]
 
         with _tracing(f"the estimator {name!r}", self._cell, self._design.precision):
             budget = jax.ShapeDtypeStruct((), np.int64)
@@ -132,7 +134,6 @@ class CellRunner:
 
     @property
     def ratios(self) -> dict[str, tuple[str, ...]]:
-        """By estimator, the results that are likelihood ratios."""
         return {name: each.ratios for name, each in self._estimators.items()}
 
     @functools.cached_property
@@ -163,11 +164,11 @@ class CellRunner:
 
     def _on(self, devices: tuple[Any, ...]) -> list[tuple[Graph, program.Batching]]:
         shared = self._lanes(len(devices)), devices
-        found = [(self._draw, program.Batching((False, True), self._varying, *shared, "float64"))]
+        pairs = [(self._draw, program.Batching((False, True), self._varying, *shared, "float64"))]
         for graph, *_ in self._estimators.values():
             flags = (False, *self._varying), (True,) * len(graph.outputs)
-            found.append((graph, program.Batching(*flags, *shared, self._design.precision)))
-        return found
+            pairs.append((graph, program.Batching(*flags, *shared, self._design.precision)))
+        return pairs
 
     def compile(self, each: Map) -> None:
         """Make the programs, if that is still to do."""

@@ -1,4 +1,4 @@
-"""A folder of finished blocks. docs/methods/studies.md describes the format.
+"""A study's checkpoint: a folder of finished blocks. docs/methods/studies.md has the format.
 
 Every file is written under another name and then renamed, so it is whole or absent.
 """
@@ -40,7 +40,6 @@ class Identity(NamedTuple):
 
     @classmethod
     def of(cls, design: Design) -> "Identity":
-        """That of a design."""
         return cls(design.seed, design.precision, tuple(design.estimators), design.cells)
 
     def difference(self, stored: "Identity") -> str | None:
@@ -50,10 +49,10 @@ class Identity(NamedTuple):
                 return f"its {field} is {getattr(stored, field)!r}, not {getattr(self, field)!r}"
         if set(stored.estimators) != set(self.estimators):
             return f"its estimators are {listing(stored.estimators)}"
-        own, other = ({cell_id(cell): cell for cell in each.cells} for each in (self, stored))
-        for cell in own.keys() - other.keys():
-            return f"its grid lacks {describe(own[cell])}"
-        for cell in other.keys() - own.keys():
+        ours, other = ({cell_id(cell): cell for cell in each.cells} for each in (self, stored))
+        for cell in ours.keys() - other.keys():
+            return f"its grid lacks {describe(ours[cell])}"
+        for cell in other.keys() - ours.keys():
             return f"its grid also has {describe(other[cell])}"
         return None
 
@@ -87,11 +86,13 @@ class Checkpoint:
 
     def _files(self) -> list[tuple[Path, int]]:
         """The blocks' files, each with where its replicates stop."""
-        found = ((path, _BLOCK.fullmatch(path.name)) for path in sorted(self.folder.glob("*.npz")))
-        return [(path, int(match[3])) for path, match in found if match]
+        matches = (
+            (path, _BLOCK.fullmatch(path.name)) for path in sorted(self.folder.glob("*.npz"))
+        )
+        return [(path, int(match[3])) for path, match in matches if match]
 
     def identity(self) -> Identity | None:
-        """That of the stored study; None if there is none."""
+        """The stored study's `Identity`; None if there is none."""
         path = self.folder / _MANIFEST
         if not path.exists():
             return None
@@ -123,7 +124,6 @@ class Checkpoint:
                     path.unlink()
 
     def store(self, block: Block, identity: Identity) -> None:
-        """Write a block."""
         header = {
             "format": FORMAT,
             "version": VERSION,

@@ -1,4 +1,4 @@
-"""What a study is: its functions, its cells, and the random numbers of each cell."""
+"""The design of a simulation study: its functions, its grid of cells, and each cell's seed."""
 
 import hashlib
 import inspect
@@ -45,7 +45,6 @@ def cell_id(cell: Cell) -> str:
 
 
 def describe(cell: Cell) -> str:
-    """A cell, for a message."""
     return ", ".join(f"{name}={value!r}" for name, value in cell.items()) or "the only cell"
 
 
@@ -115,7 +114,7 @@ class Design:
     def of(
         cls, simulate: Any, estimators: Any, grid: Any, seed: Any, precision: Any, chunk_size: Any
     ) -> "Design":
-        """From the user's arguments."""
+        """The design, checked, from the arguments of `hj.study`."""
         if not callable(simulate):
             raise InputError("simulate must be a function: simulate(key, **cell) returns data.")
         if not isinstance(estimators, Mapping) or not estimators:

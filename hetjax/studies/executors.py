@@ -22,7 +22,7 @@ Answers = Iterator[tuple[Task, Answer]]
 
 
 class Embedded:
-    """One task at a time, with its chunks on all cores."""
+    """The in-process executor: one task at a time, with its chunks on all cores."""
 
     def __init__(self, design: Design) -> None:
         self.threads = workers()

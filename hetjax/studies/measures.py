@@ -1,4 +1,4 @@
-"""How well a quantity was estimated, with Monte Carlo errors.
+"""Performance measures (bias, RMSE, coverage, power and others), with Monte Carlo errors.
 
 The measures are those of Morris, White and Crowther (2019), "Using simulation studies to evaluate
 statistical methods". The errors of the spread and the median assume no normality.
@@ -40,20 +40,20 @@ def _described(name: str, role: str) -> list[str]:
 
 def quantities(names: Sequence[str]) -> dict[str, Quantity]:
     """The columns that stand for themselves. A p-value of none of them is its own companion."""
-    found = {name: Quantity(at, {}) for at, name in enumerate(names)}
+    result = {name: Quantity(at, {}) for at, name in enumerate(names)}
     alone = [name for name in names if name not in _ROLES]
     for at, name in enumerate(names):
         for role in _ROLES:
             owners = alone if name == role and len(alone) == 1 else _described(name, role)
-            owner = next((owner for owner in owners if owner in found), None)
+            owner = next((owner for owner in owners if owner in result), None)
             if owner is not None:
-                found[owner].companions[role] = at
-                del found[name]
+                result[owner].companions[role] = at
+                del result[name]
                 break
         else:
             if name == "p_value" or _described(name, "p_value"):
-                found[name].companions["p_value"] = at
-    return found
+                result[name].companions["p_value"] = at
+    return result
 
 
 def _mean(x: np.ndarray) -> Measured:
@@ -73,7 +73,7 @@ def _root_mean(squares: np.ndarray) -> Measured:
 
 
 def _quantile(ordered: np.ndarray, p: float) -> Measured:
-    """The error comes from the order statistics about two standard errors to either side."""
+    """A quantile, with its error from the order statistics two standard errors to either side."""
     last, spread = len(ordered) - 1, math.sqrt(len(ordered) * p * (1 - p))
     below, above = math.floor(p * last), math.ceil(p * last)
     low, high = max(below - round(2 * spread), 0), min(above + round(2 * spread), last)
@@ -102,31 +102,35 @@ def measure(
     used = is_converged(part.status) & ~np.isnan(part.values[:, quantity.at])
     x = part.values[used, quantity.at]
     given = {role: part.values[used, at] for role, at in quantity.companions.items()}
-    found, lacking = dict.fromkeys(MEASURES, _UNKNOWN), np.zeros(len(x), bool)
+    measures, lacking = dict.fromkeys(MEASURES, _UNKNOWN), np.zeros(len(x), bool)
     with np.errstate(all="ignore"):
         if len(x):
-            found |= _spreads(x) | {"mean": _mean(x)}
+            measures |= _spreads(x) | {"mean": _mean(x)}
         if not math.isnan(truth):
             errors = np.where(x == truth, 0.0, x - truth)
-            found |= {"bias": _mean(errors), "rmse": _root_mean(errors**2)}
+            measures |= {"bias": _mean(errors), "rmse": _root_mean(errors**2)}
         limits = None
         if "se" in given:
             se = given["se"]
             limits = x - critical_value(level) * se, x + critical_value(level) * se
-            found["mean_se"] = _mean(se[~np.isnan(se)])
-            found["rejection"] = _rate((np.abs(x) > critical_value(1 - alpha) * se)[~np.isnan(se)])
+            measures["mean_se"] = _mean(se[~np.isnan(se)])
+            measures["rejection"] = _rate(
+                (np.abs(x) > critical_value(1 - alpha) * se)[~np.isnan(se)]
+            )
         if "lower" in given or "upper" in given:
             endless = np.full(len(x), np.inf)
             limits = given.get("lower", -endless), given.get("upper", endless)
         if limits is not None:
             lacking = np.isnan(limits[0]) | np.isnan(limits[1])
             if not math.isnan(truth):
-                found["coverage"] = _rate(((limits[0] <= truth) & (truth <= limits[1]))[~lacking])
+                measures["coverage"] = _rate(
+                    ((limits[0] <= truth) & (truth <= limits[1]))[~lacking]
+                )
         if "p_value" in given:
             p = given["p_value"]
-            found["rejection"], lacking = _rate(p[~np.isnan(p)] <= alpha), lacking | np.isnan(p)
+            measures["rejection"], lacking = _rate(p[~np.isnan(p)] <= alpha), lacking | np.isnan(p)
     counts = len(used), int((~used).sum()), int(np.isinf(x).sum()), int(lacking.sum())
     row: dict[str, float] = dict(zip(COUNTS, counts, strict=True)) | {"truth": truth}
-    for name, (value, error) in found.items():
+    for name, (value, error) in measures.items():
         row |= {name: float(value), f"{name}_mcse": float(error)}
     return row

@@ -25,8 +25,8 @@ class Column(NamedTuple):
 
     Attributes:
         name: Its path, as in "coef.days".
-        array: That of the array that holds it, as in "coef".
-        shape: That array's.
+        array: The path of the array that holds it, as in "coef".
+        shape: The shape of that array.
         position: Its place there, once flattened.
         dtype: The name of its type in a frame.
     """

@@ -1,4 +1,4 @@
-"""A graph compiled for a chunk of replicates, which JAX shards over the local devices."""
+"""A traced function (`Graph`) compiled for a chunk of replicates, sharded over local devices."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -20,10 +20,10 @@ _AXIS = "replicate"
 _PROGRAMS_KEPT = 48
 
 _CPU_NUMBERS, _CPU_LANES = 2**22, 256
-"""On a CPU, a chunk should stay near the cache."""
+"""The most numbers and replicates in a chunk on a CPU, where it should stay near the cache."""
 
 _DEVICE_SHARE, _DEVICE_LANES = 0.25, 16384
-"""On an accelerator it may take this share of the memory."""
+"""The share of an accelerator's memory that a chunk may take, and its most replicates."""
 
 
 def lanes_for(numbers: int, memory: int | None) -> int:

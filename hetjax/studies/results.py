@@ -1,4 +1,4 @@
-"""Results as they come, a block of replicates at a time, and as they are kept."""
+"""A study's results: blocks of replicates as they arrive, and the arrays that keep them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,11 +20,9 @@ class Part(NamedTuple):
 
     @classmethod
     def empty(cls, columns: tuple[Column, ...], count: int) -> "Part":
-        """Room for `count` replicates."""
         return cls(columns, np.empty((count, len(columns))), np.zeros(count, np.int8))
 
     def rows(self, index: slice | np.ndarray) -> "Part":
-        """Some of the replicates."""
         return Part(self.columns, self.values[index], self.status[index])
 
     def ordered_like(self, other: "Part") -> "Part | None":
@@ -43,7 +41,7 @@ class Block(NamedTuple):
 
     Attributes:
         cell: Its `cell_id`.
-        fingerprint: That of the functions that made it.
+        fingerprint: A hash of the functions that made it.
     """
 
     cell: str
@@ -68,7 +66,6 @@ class Results:
         self.ratios: dict[str, dict[str, tuple[str, ...]]] = {}
 
     def add(self, block: Block) -> None:
-        """Take in a block."""
         done = self.done[block.cell]
         for name, given in block.parts.items():
             if (block.cell, name) not in self.parts:
@@ -85,23 +82,21 @@ class Results:
         done[block.start : block.stop] = True
 
     def cut(self, count: int) -> None:
-        """Keep only the first `count` replicates."""
         self.done = {cell: done[:count] for cell, done in self.done.items()}
         self.parts = {key: part.rows(slice(count)) for key, part in self.parts.items()}
 
     def negative_ratios(self, tolerance: float) -> dict[tuple[str, str], np.ndarray]:
         """By estimator and column, the likelihood ratios of sound fits that are below zero."""
-        found: dict[tuple[str, str], np.ndarray] = {}
+        negative: dict[tuple[str, str], np.ndarray] = {}
         for (cell, name), part in self.parts.items():
             for at, column in enumerate(part.columns):
                 if column.name in self.ratios.get(cell, {}).get(name, ()):
                     values = part.values[self.done[cell] & is_converged(part.status), at]
-                    before = found.get((name, column.name), np.zeros(0))
-                    found[name, column.name] = np.append(before, values[values < -tolerance])
-        return {key: values for key, values in found.items() if len(values)}
+                    before = negative.get((name, column.name), np.zeros(0))
+                    negative[name, column.name] = np.append(before, values[values < -tolerance])
+        return {key: values for key, values in negative.items() if len(values)}
 
     def finished(self, cell: str, name: str) -> Part:
-        """The replicates that are done."""
         done = self.done[cell]
         return self.parts[cell, name].rows(slice(None) if done.all() else done)
 

@@ -68,9 +68,9 @@ def _verify(results: Results, checkpoint: Checkpoint, place: Embedded, precision
             continue
         for name, fresh in block.parts.items():
             stored = results.parts[task.cell, name].rows(slice(block.start, block.stop))
-            if found := _disagreement(stored, fresh, precision):
+            if reason := _disagreement(stored, fresh, precision):
                 cell = describe(results.cells[task.cell])
-                raise checkpoint.refuse(f"at {cell}, its estimator {name!r} {found}")
+                raise checkpoint.refuse(f"at {cell}, its estimator {name!r} {reason}")
         rerun, held = rerun + block.stop - block.start, held + int(results.done[task.cell].sum())
     if rerun < held:
         warn(
@@ -94,7 +94,6 @@ def _block_size(first: Answer, left: int, threads: int) -> int:
 def run(
     design: Design, replicates: int, executor: Any, checkpoint: Checkpoint | None, progress: bool
 ) -> Results:
-    """All the replicates of every cell."""
     identity = Identity.of(design)
     results, damaged = Results(design.cells, identity.estimators, replicates), list[Path]()
     if checkpoint is not None:

@@ -1,4 +1,4 @@
-"""A piece of a study, as a worker receives it and carries it out."""
+"""A task, one range of replicates of one cell, and the worker that carries it out."""
 
 import collections
 import contextlib

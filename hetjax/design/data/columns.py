@@ -32,7 +32,6 @@ def missing(column: Column) -> np.ndarray:
 
 
 def positions(rows: np.ndarray) -> str:
-    """Row positions for a message."""
     word = "row" if len(rows) == 1 else "rows"
     return f"{word} {listing(rows.tolist())} (counting from 0)"
 
@@ -57,8 +56,8 @@ def _text_causes(numbers: list[str], marks: list[str], others: list[str]) -> str
         "the missing-value mark {!r} (read the file with na_values=...)": marks,
         "the entry {!r}, which is not a number": others,
     }
-    found = [cause.format(examples[0]) for cause, examples in causes.items() if examples]
-    return "It has " + "; ".join(found) + "." if found else f"An example is {numbers[0]!r}."
+    present = [cause.format(examples[0]) for cause, examples in causes.items() if examples]
+    return "It has " + "; ".join(present) + "." if present else f"An example is {numbers[0]!r}."
 
 
 def check_text(name: str, column: pd.Series) -> None:
@@ -190,7 +189,7 @@ def like(fitted: Column, name: str, column: Column, rows: np.ndarray, label: boo
 
 
 def _with_levels(fitted: pd.CategoricalDtype, name: str, column: pd.Series) -> pd.Series:
-    """With the fitted levels in their order, and then any others."""
+    """A factor with the fitted levels in their order, and then any others."""
     known, given = fitted.categories.tolist(), column.cat.categories.tolist()
     new = [level for level in column.unique() if level not in fitted.categories]
     if new and fitted.ordered:

@@ -73,7 +73,7 @@ def encode(columns: Mapping[str, Column], rows: np.ndarray) -> tuple[np.ndarray,
 
 
 def _kind(label: Any) -> str:
-    """Labels of different kinds are never equal."""
+    """A label's kind, for messages. Labels of different kinds are never equal."""
     if isinstance(label, Real | np.bool_):
         return "numbers"
     return "text" if isinstance(label, str) else "dates or other values"

@@ -1,4 +1,4 @@
-"""Labels that look alike, and are not."""
+"""Detecting factor levels that differ only in case, spacing, encoding or rounding."""
 
 import unicodedata
 from collections import defaultdict
@@ -18,8 +18,9 @@ _TWINS = str.maketrans(
 
 
 def appearance(label: Any) -> str:
-    """What is left of a label without its case, spacing, invisible characters and encoding. Of a
-    number, what is left without rounding error."""
+    """A label without its case, spacing, invisible characters and encoding; or a number without its
+    rounding error.
+    """
     if isinstance(label, float):
         return f"{label:.12g}" if abs(label) < 1e9 else repr(label)
     text = str(label)

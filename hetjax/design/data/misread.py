@@ -1,4 +1,4 @@
-"""Telling, from the frame that came of it, how a text file was misread."""
+"""Diagnosing a misread CSV file (separator, header, byte order mark) from the resulting frame."""
 
 import contextlib
 import re

@@ -1,4 +1,4 @@
-"""Recognising rows that were drawn from a model's own, without regard to its groups."""
+"""Detecting rows that were resampled from a model's data without regard to its groups."""
 
 from collections.abc import Mapping
 

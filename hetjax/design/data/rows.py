@@ -1,4 +1,4 @@
-"""Which rows of a table a model uses: one mask over every column that it reads."""
+"""Complete cases: one mask of usable rows over every column that a model reads."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -80,7 +80,6 @@ def gather(
 
 
 def take(columns: Mapping[str, Column], at: np.ndarray) -> dict[str, Column]:
-    """Some rows of each column."""
     return {
         name: column if len(column) == len(at) else column.iloc[at].reset_index(drop=True)
         for name, column in columns.items()

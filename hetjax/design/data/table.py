@@ -21,7 +21,7 @@ def is_frame(data: Any) -> bool:
 
 
 def _from_arrow(array: Any) -> pd.Series:
-    """A dictionary's labels keep their order."""
+    """An Arrow array as a pandas column. A dictionary's labels keep their order."""
     import pyarrow as pa
 
     if pa.types.is_dictionary(array.type) and "view" in str(array.type.value_type):
@@ -93,8 +93,6 @@ def as_column(values: Any, name: str) -> Column:
 
 
 class NoColumn(InputError):
-    """The data lack a column."""
-
     def __init__(self, name: str, hint: str) -> None:
         super().__init__(f"The data have no column {name!r}. {hint}".strip())
         self.name, self.hint = name, hint
@@ -140,7 +138,6 @@ class Table:
             self.names = list(self._source.columns)
 
     def column(self, name: str) -> Column:
-        """The column called `name`."""
         if name not in self.names:
             raise NoColumn(name, suggestion(name, self.names))
         if self.names.count(name) > 1:
@@ -151,13 +148,13 @@ class Table:
 
     def check_order(self, given: Mapping[Any, Any]) -> None:
         """Warn of pandas values that have this table's row labels in another order."""
-        own = self._index
+        index = self._index
         for name, values in given.items():
-            if own is None or not isinstance(values, pd.Series | pd.DataFrame):
+            if index is None or not isinstance(values, pd.Series | pd.DataFrame):
                 continue
-            if len(labels := values.index) != len(own) or labels.equals(own):
+            if len(labels := values.index) != len(index) or labels.equals(index):
                 continue
-            if labels.is_unique and labels.to_flat_index().isin(own.to_flat_index()).all():
+            if labels.is_unique and labels.to_flat_index().isin(index.to_flat_index()).all():
                 warn(
                     f"{name!r} has the data's row labels in another order, but rows are matched by "
                     "position. Reindex it to match by label, or pass its .to_numpy()."
@@ -177,7 +174,7 @@ class Table:
 
 
 def _filled(columns: dict[str, Any]) -> dict[str, Any]:
-    """With any single value repeated for every row."""
+    """The columns, with any scalar repeated for every row."""
     single = {
         name: value.item()
         if getattr(value, "ndim", 1) == 0 and value.dtype.kind not in "mM"

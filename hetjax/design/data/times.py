@@ -22,7 +22,6 @@ _WRITTEN = re.compile(rf"({_WEEKDAY})?({_DATE})([T ]{_CLOCK})?|{_CLOCK}", re.IGN
 
 
 def looks_like_a_date(text: str) -> bool:
-    """Whether text spells out a date or a time."""
     return _WRITTEN.fullmatch(text.strip()) is not None
 
 

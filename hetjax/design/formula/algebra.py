@@ -1,4 +1,4 @@
-"""The algebra of terms, as formulaic parses it, within limits."""
+"""Expanding a formula's terms (+, :, *, /, **, %in%) with formulaic, within size limits."""
 
 import functools
 import math
@@ -65,9 +65,9 @@ def _revealed(text: str) -> str:
 
 
 def _with_python(terms: Any) -> list[Term]:
-    def factor(own: Factor) -> Factor:
-        hidden = own.expr.startswith(_PYTHON)
-        return Factor(_revealed(own.expr), eval_method="python") if hidden else own
+    def factor(given: Factor) -> Factor:
+        hidden = given.expr.startswith(_PYTHON)
+        return Factor(_revealed(given.expr), eval_method="python") if hidden else given
 
     return [Term(map(factor, term.factors)) for term in terms]
 

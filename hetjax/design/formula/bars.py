@@ -1,4 +1,4 @@
-"""Cutting terms such as `(1 + x | g)` out of a formula, which formulaic then reads as usual."""
+"""Splitting random-effect terms such as `(1 + x | g)` off a formula, leaving formulaic the rest."""
 
 import functools
 import re
@@ -12,7 +12,7 @@ _CALLED = re.compile(r"\w+\Z")
 
 
 class Bar(NamedTuple):
-    """One such term.
+    """One random-effect term.
 
     Attributes:
         effects: The text left of its bar.
@@ -28,7 +28,6 @@ class Bar(NamedTuple):
 
     @property
     def text(self) -> str:
-        """The whole term."""
         return f"{self.structure}({self.effects} {'|' if self.correlated else '||'} {self.groups})"
 
 
@@ -75,9 +74,9 @@ def _split(text: str, structures: frozenset[str]) -> tuple[str, tuple[Bar, ...]]
 
 
 def split_bars(text: str, scope: Mapping[str, Any]) -> tuple[str, tuple[Bar, ...]]:
-    """A formula without the bar terms that it adds, and those terms. A name before one is looked up
-    in `scope`, and counts only if it is a covariance structure, since `I(a | b)` is plain
-    Python."""
+    """A formula without its bar terms, and those terms. A name before one counts only if `scope`
+    has it as a covariance structure, since `I(a | b)` is plain Python.
+    """
     if "|" not in text:
         return text, ()
     called = (name for name in re.findall(r"(\w+)\(", text) if name in scope)

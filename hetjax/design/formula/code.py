@@ -1,4 +1,4 @@
-"""The Python in a formula: its spelling, the names in it, and its parts. Nothing here runs it.
+"""Parsing the Python code in a formula: its spelling, names and parts. Nothing here runs it.
 
 In the trees made here a column is a name in backticks, so it can clash with no function.
 """
@@ -109,7 +109,6 @@ def function_of(node: ast.AST) -> str | None:
 
 
 def columns_in(tree: ast.AST) -> tuple[str, ...]:
-    """The columns that a tree reads."""
     names = (node.id for node in ast.walk(tree) if isinstance(node, ast.Name))
     return tuple(dict.fromkeys(name[1:-1] for name in names if name.startswith("`")))
 
@@ -238,7 +237,7 @@ class Code(NamedTuple):
     Attributes:
         tree: Its syntax. It is shared, and must not be changed.
         labels: The columns that appear inside `C(...)`.
-        compared: Those that are compared by size.
+        compared: The columns that are compared by size.
         others: The names that are neither columns nor built in, and whether each is only called.
         parts: What may depend on other rows, as a sum, a lag or the user's own function may.
         rest: The whole, as a row-by-row function of the columns and the `parts`.
@@ -267,7 +266,7 @@ def _compiled(tree: ast.expr, labelled: Collection[int]) -> CodeType:
 
 
 def _fragments(tree: ast.expr) -> list[Fragment]:
-    """The parts and then the rest. They use the tree up."""
+    """The tree's row-dependent parts and then the rest, compiled. The tree is consumed."""
     labelled, splitter = {id(node): node for node in _labelled(tree)}, _Splitter()
     rest = splitter.visit(tree)
     trees = cast("list[ast.expr]", [*splitter.parts, rest])

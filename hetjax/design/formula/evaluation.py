@@ -1,4 +1,4 @@
-"""The values of a formula's factors."""
+"""Evaluating a formula's factors, such as `log(x)` or `C(g)`, on the data's columns."""
 
 import builtins
 import itertools
@@ -43,7 +43,6 @@ def arrays_of(values: Any) -> list[Any]:
 
 
 def is_factor(values: Any) -> bool:
-    """Whether some values are labels."""
     if type(values) is FactorValues:
         if values.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL:
             return True
@@ -54,7 +53,6 @@ def is_factor(values: Any) -> bool:
 
 
 def booleans(columns: Columns) -> list[str]:
-    """The names of those that are true or false."""
     vectors = {n: c for n, c in columns.items() if type(c) in (pd.Series, np.ndarray)}
     return [name for name, c in vectors.items() if c.ndim == 1 and c.dtype.kind == "b"]
 
@@ -68,7 +66,7 @@ def run(
     parts: Columns | None = None,
     legacy: bool = False,
 ) -> Any:
-    """The value of some code. `state` and `legacy` are as in `Calls`."""
+    """Evaluate a fragment of code. `state` and `legacy` are passed to `Calls`."""
     names = {**formula.scope, **_NAMES, **(parts or {})}
     names |= {f"`{name}`": columns[name] for name in fragment.columns}
     known = dict(state)
@@ -129,18 +127,18 @@ def evaluate(
 
 def for_coding(values: Any, columns: Columns) -> Any:
     """A term's values as numbers or a factor, without the unused levels of ordered `columns`."""
-    own = unwrapped(values)
-    if not isinstance(own, pd.Series | np.ndarray) or own.ndim != 1 or own.dtype.kind in "biuf":
+    bare = unwrapped(values)
+    if not isinstance(bare, pd.Series | np.ndarray) or bare.ndim != 1 or bare.dtype.kind in "biuf":
         return values
-    if isinstance(own.dtype, pd.CategoricalDtype):
-        if own.dtype.ordered and any(
-            own.dtype == getattr(c, "dtype", None) for c in columns.values()
+    if isinstance(bare.dtype, pd.CategoricalDtype):
+        if bare.dtype.ordered and any(
+            bare.dtype == getattr(c, "dtype", None) for c in columns.values()
         ):
-            return rewrapped(own.cat.remove_unused_categories(), values)  # type: ignore[union-attr]
+            return rewrapped(bare.cat.remove_unused_categories(), values)  # type: ignore[union-attr]
         return values
     if is_factor(values):
         return values
-    if is_time(own):
-        return in_days(own)
-    own = pd.Series(own).infer_objects()
-    return own.astype("category") if pd.api.types.infer_dtype(own) == "string" else own
+    if is_time(bare):
+        return in_days(bare)
+    bare = pd.Series(bare).infer_objects()
+    return bare.astype("category") if pd.api.types.infer_dtype(bare) == "string" else bare

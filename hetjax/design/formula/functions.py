@@ -1,4 +1,4 @@
-"""What a formula can call, and how its calls are made."""
+"""The functions that a formula can call, and the state that they learn at fitting."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "sin", "cos", "tan")},
     "exp10": lambda x: np.power(10.0, x),
 }
-"""The caller's names never shadow these."""
+"""The built-in functions. The caller's names never shadow these."""
 
 R_FUNCTIONS: dict[str, Any] = {
     "factor": lambda x, levels=None: TRANSFORMS["C"](x, levels=levels),
@@ -24,7 +24,7 @@ R_FUNCTIONS: dict[str, Any] = {
     "c": lambda *items: list(items),
     "%in%": lambda x, items: pd.Series(x).isin(items if np.ndim(items) else [items]),
 }
-"""These give way to the caller's own functions."""
+"""R's functions. These give way to the caller's own."""
 
 _BASES = ("bs", "cc", "cr", "cs", "poly", "hashed")
 _SUMMARIES = frozenset(
@@ -50,7 +50,7 @@ def _numbers_as_labels(result: Any, name: str, inputs: list[Any]) -> bool:
     if not _is_categorical(result) or result.cat.categories.dtype.kind not in "biuf":
         return False
     levels = [set(each.cat.categories) for each in inputs if _is_categorical(each)]
-    return any(name == "map" or not set(result.cat.categories) <= own for own in levels)
+    return any(name == "map" or not set(result.cat.categories) <= known for known in levels)
 
 
 class Calls:
@@ -60,7 +60,7 @@ class Calls:
         rows: The length of a column.
         state: What the calls learnt from the fitted data, such as knots and means. It is filled
             on first use.
-        legacy: As in `Design`.
+        legacy: Whether to follow the rules of saved format 1; see `Design`.
     """
 
     def __init__(self, rows: int, state: dict[int, Any], legacy: bool) -> None:
@@ -88,12 +88,12 @@ class Calls:
     def _result(
         self, name: str, as_is: bool, function: Callable[..., Any], args: Any, named: Any
     ) -> Any:
-        """That of a call. If it cannot take factors or times, it is given their plain values."""
+        """A call's result. A function that refuses factors or times gets their plain values."""
         owner = getattr(function, "__self__", None)
 
         def on_plain_values() -> Any:
-            own = getattr(_plain(owner), name) if isinstance(owner, pd.Series) else function
-            result = own(*map(_plain, args), **named)
+            plain_call = getattr(_plain(owner), name) if isinstance(owner, pd.Series) else function
+            result = plain_call(*map(_plain, args), **named)
             return result.infer_objects() if isinstance(result, pd.Series) else result
 
         try:

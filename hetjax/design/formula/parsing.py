@@ -36,7 +36,7 @@ class Formula:
         response: Its left side, if it has one.
         terms: Its right side.
         columns: The data columns that the right side reads.
-        response_columns: Those that the left side reads.
+        response_columns: The columns that the left side reads.
         labels: The columns that appear inside `C(...)`.
         scope: Constants and functions taken from the caller, as they were at the time.
         random: Its bar terms, which `terms` and `columns` leave out.
@@ -58,11 +58,11 @@ class Formula:
     grouping: bool = False
 
     def code(self, factor: Factor) -> Code:
-        """That of one of its Python factors."""
+        """The parsed `Code` of one of its Python factors."""
         return _code(factor, self.columns + self.response_columns, self.scope)
 
     def key(self, part: Fragment) -> str:
-        """What the value of a part of its code goes by, among the columns."""
+        """The key under which the value of a row-dependent `part` is kept among the columns."""
         return f"{{{part.text}{'|' * self.grouping}}}"
 
     def in_python(self, response: bool = False) -> list[Factor]:
@@ -100,8 +100,8 @@ class RandomTerm(NamedTuple):
 
 def factors_of(terms: Iterable[Any]) -> list[Factor]:
     """The distinct factors of some terms, without numeric literals."""
-    found = {factor.expr: factor for term in terms for factor in term.factors}
-    return [f for f in found.values() if f.eval_method is not Factor.EvalMethod.LITERAL]
+    distinct = {factor.expr: factor for term in terms for factor in term.factors}
+    return [f for f in distinct.values() if f.eval_method is not Factor.EvalMethod.LITERAL]
 
 
 def _is_python(factor: Factor) -> bool:
@@ -109,9 +109,9 @@ def _is_python(factor: Factor) -> bool:
 
 
 def _code(factor: Factor, columns: Iterable[str], scope: Mapping[str, Any]) -> Code:
-    own = (name for name in R_FUNCTIONS if name in scope and callable(scope[name]))
+    overridden = (name for name in R_FUNCTIONS if name in scope and callable(scope[name]))
     named = (name for name in columns if name in factor.expr or not name.isprintable())
-    return code.read(factor.expr, frozenset(named), frozenset(own))
+    return code.read(factor.expr, frozenset(named), frozenset(overridden))
 
 
 def _calls(formula: Formula, factor: Factor, function: str) -> bool:
@@ -127,8 +127,7 @@ def _written(formula: Formula, factor: Factor) -> str:
 
 
 def rewritten(formula: Formula, terms: Sequence[Term]) -> str:
-    """The text of a formula with only some of its `terms`, and all its offsets and random
-    effects."""
+    """A formula's text with only some of its `terms`, and all its offsets and random effects."""
     chosen = (term for term in terms if factors_of([term]))
     parts = [":".join(_written(formula, factor) for factor in term.factors) for term in chosen]
     intercept = len(parts) < len(terms)
@@ -177,17 +176,16 @@ class _Names:
             self.scope[name] = copy.deepcopy(value)
 
     def columns_of(self, factor: Factor) -> tuple[str, ...]:
-        """The columns that a factor reads."""
-        found: tuple[str, ...] = (factor.expr,)
+        read: tuple[str, ...] = (factor.expr,)
         if _is_python(factor):
-            own = _code(factor, self.available, self.caller)
-            found, self.labels = code.columns_in(own.tree), self.labels | own.labels
-            for name, called in own.others.items():
+            parsed = _code(factor, self.available, self.caller)
+            read, self.labels = code.columns_in(parsed.tree), self.labels | parsed.labels
+            for name, called in parsed.others.items():
                 self._from_caller(name, called)
-        for name in found:
+        for name in read:
             if name not in self.available:
                 raise self._unknown(name)
-        return found
+        return read
 
 
 def _with_offsets(formula: Formula, shown: str) -> Formula:

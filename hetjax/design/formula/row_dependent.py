@@ -35,13 +35,13 @@ def _has_rows(value: Any, count: int) -> bool:
 
 
 def _take(value: Any, at: np.ndarray) -> Any:
-    own = unwrapped(value)
-    if isinstance(own, dict):
-        taken: Any = {k: a if str(k).startswith("__") else _take(a, at) for k, a in own.items()}
-    elif isinstance(own, pd.Series | pd.DataFrame):
-        taken = own.iloc[at].reset_index(drop=True)
+    bare = unwrapped(value)
+    if isinstance(bare, dict):
+        taken: Any = {k: a if str(k).startswith("__") else _take(a, at) for k, a in bare.items()}
+    elif isinstance(bare, pd.Series | pd.DataFrame):
+        taken = bare.iloc[at].reset_index(drop=True)
     else:
-        taken = [own[i] for i in at] if isinstance(own, list) else own[at]
+        taken = [bare[i] for i in at] if isinstance(bare, list) else bare[at]
     return rewrapped(taken, value)
 
 
@@ -68,7 +68,7 @@ def _same(first: Any, second: Any) -> bool:
 
 @contextlib.contextmanager
 def _trying() -> Iterator[None]:
-    """For a trial, whose failure is an answer and whose warnings have been given."""
+    """Silence a trial evaluation: its failure is an answer, and its warnings were given."""
     with contextlib.suppress(Exception), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
@@ -76,14 +76,14 @@ def _trying() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Part:
-    """One such part, computed.
+    """One row-dependent part of a term, with its computed value.
 
     Attributes:
         factor: The factor of `formula` that it is in.
         number: Its place among that factor's parts.
         at: The positions in the table that it was computed from.
         inputs: Its columns, in those rows.
-        state: As in `Calls`, and so is `legacy`.
+        state: What its calls learnt at fitting. It and `legacy` are passed to `Calls`.
         lost: The positions for which it has no value, as the first row has no lag.
     """
 
@@ -106,7 +106,7 @@ class Part:
         return not _has_rows(self.value, len(self.at))
 
     def on(self, rows: np.ndarray) -> Any:
-        """Its value for some positions in the table."""
+        """The part's value at some positions in the table."""
         if self.is_summary or len(rows) == len(self.at):
             return self.value
         return _take(self.value, np.searchsorted(self.at, rows))
@@ -155,7 +155,7 @@ class Part:
         return True
 
     def _widened(self, table: Table, count: int) -> "Part":
-        """The same from all `count` rows, or else from all that have its inputs."""
+        """This part recomputed from all `count` rows, or else from all that have its inputs."""
         complete = np.ones(count, bool)
         for name in self.code.columns:
             complete &= ~checks.missing(table.column(name))
@@ -175,7 +175,7 @@ class Part:
         return self
 
     def for_new(self, old: Table, new: Table, at: np.ndarray, columns: Columns) -> "Part":
-        """The same for the rows `at` of a `new` table, with these `columns`."""
+        """This part computed for the rows `at` of a `new` table, with these `columns`."""
         if self.is_summary:
             return self
         same = self.inputs and all(old.column(k).equals(new.column(k)) for k in self.inputs)
@@ -212,7 +212,7 @@ def _joined(first: Any, second: Any) -> Any:
 
 
 def values(parts: Mapping[str, Part], rows: np.ndarray) -> dict[str, Any]:
-    """Those of some parts, for some positions in the table."""
+    """The values of some parts, at some positions in the table."""
     return {key: part.on(rows) for key, part in parts.items()}
 
 
@@ -243,25 +243,25 @@ def compute(
         factors: Each with its formula.
         table: The data.
         count: How many rows it has.
-        rows: The positions of those that are complete.
+        rows: The positions of the complete rows.
         raw: The columns in those rows, for grouping factors.
-        columns: The same, cleaned.
-        legacy: As in `Design`.
+        columns: Those columns, cleaned.
+        legacy: Whether to follow the rules of saved format 1; see `Design`.
     """
-    found: dict[str, Part] = {}
+    parts: dict[str, Part] = {}
     for formula, factor in factors:
-        own, inputs = {}, raw if formula.grouping else columns
+        current, inputs = {}, raw if formula.grouping else columns
         for number, code in enumerate(formula.code(factor).parts):
-            part = found.get(key := formula.key(code))
+            part = parts.get(key := formula.key(code))
             if part is None:
                 part = Part(formula, factor, number, legacy, rows, {}, {})._learnt(rows, inputs)
                 if part.inputs and len(rows) < count and not legacy:
                     part = part._widened(table, count)
-            own[key] = part
-        for key, part in own.items():
+            current[key] = part
+        for key, part in current.items():
             gaps = () if part.is_summary or legacy else part.at[_missing(part.value)]
             drop = len(gaps) and part._follows_the_order()
-            if drop and _has_gaps(factor, formula, {**inputs, **values(own, rows)}, len(rows)):
-                own[key] = replace(part, lost=np.asarray(gaps))
-        found |= own
-    return found
+            if drop and _has_gaps(factor, formula, {**inputs, **values(current, rows)}, len(rows)):
+                current[key] = replace(part, lost=np.asarray(gaps))
+        parts |= current
+    return parts

@@ -1,4 +1,4 @@
-"""Formulas that would quietly mean something else than they seem to, or than they do in R."""
+"""Checks for formulas that would silently mean something other than they seem to, or do in R."""
 
 import ast
 import re
@@ -14,7 +14,7 @@ _CONDITIONS = ("R %in%", "isin", "between", "isna", "notna")
 
 
 def nodes(tree: Any) -> list[Any]:
-    """Those of a formula's syntax tree, with each before its arguments."""
+    """The nodes of a formula's syntax tree, with each before its arguments."""
     order = [tree]
     for parent in order:
         order.extend(parent.args if isinstance(parent, ASTNode) else ())

@@ -1,4 +1,4 @@
-"""What some formulas see of a table: its usable rows, clean columns and the parts of terms."""
+"""The variables that formulas are evaluated on: usable rows, clean columns and parts of terms."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ def sides(formulas: Iterable[Formula]) -> list[Formula]:
 
 
 def column_names(formulas: Iterable[Formula]) -> list[str]:
-    """The columns that their right sides read."""
+    """The columns that the right sides of some formulas read."""
     return list(dict.fromkeys(name for formula in formulas for name in formula.columns))
 
 
@@ -57,12 +57,12 @@ def _cleaned(
 
 @dataclass(frozen=True)
 class Variables:
-    """Those of the rows in use.
+    """The variables of some formulas, in the rows in use.
 
     Attributes:
         raw: The columns as they are.
-        clean: Those that terms read, as they are to see them.
-        parts: By `Formula.key`.
+        clean: The columns that terms read, checked and converted.
+        parts: The row-dependent parts of terms, by `Formula.key`.
     """
 
     table: Table
@@ -81,8 +81,7 @@ class Variables:
         response: bool,
         legacy: bool,
     ) -> "Variables":
-        """For fitting these `formulas`, with their `response` or without. `legacy` is as in
-        `Design`."""
+        """The variables to fit `formulas`, with any `response`. See `Design` for `legacy`."""
         clean = _cleaned(raw, formulas, rows, response, fitting=True)
         factors, count = list(_in_python(formulas, response)), len(rows.index)
         compared = {name for formula, factor in factors for name in formula.code(factor).compared}
@@ -90,8 +89,8 @@ class Variables:
             if isinstance(dtype := getattr(column, "dtype", None), pd.CategoricalDtype):
                 whole = dtype.ordered and name in compared and not legacy
                 clean[name] = column if whole else column.cat.remove_unused_categories()
-        found = term_parts.compute(factors, table, count, rows.used, raw, clean, legacy)
-        return cls(table, rows, raw, clean, found)
+        parts = term_parts.compute(factors, table, count, rows.used, raw, clean, legacy)
+        return cls(table, rows, raw, clean, parts)
 
     def for_new(
         self,
@@ -101,8 +100,8 @@ class Variables:
         formulas: Sequence[Formula],
         response: bool,
     ) -> "Variables":
-        """Those of new data, as these fitted ones were."""
-        labels, found = _labels(formulas), {}
+        """The variables of new data, converted as these fitted ones were."""
+        labels, parts = _labels(formulas), {}
         clean = {
             name: checks.like(self.clean[name], name, column, rows.used, name in labels)
             for name, column in _cleaned(raw, formulas, rows, response, fitting=False).items()
@@ -110,8 +109,8 @@ class Variables:
         for formula, factor in _in_python(formulas, response):
             for key in map(formula.key, formula.code(factor).parts):
                 columns = raw if formula.grouping else clean
-                found[key] = self.parts[key].for_new(self.table, table, rows.used, columns)
-        return Variables(table, rows, raw, clean, found)
+                parts[key] = self.parts[key].for_new(self.table, table, rows.used, columns)
+        return Variables(table, rows, raw, clean, parts)
 
     @property
     def for_terms(self) -> Columns:
@@ -124,20 +123,19 @@ class Variables:
         return self.raw | term_parts.values(self.parts, self.rows.used)
 
     def lost(self) -> dict[str, np.ndarray]:
-        """For each part that has no value in some rows, as a lag has none at first, which those
-        are."""
+        """For each part that lacks a value in some rows, as a lag does at first, a mask of them."""
         lacking = {p.code.text: p.lost for p in self.parts.values() if p.lost is not None}
         masks = {text: np.isin(self.rows.used, lost) for text, lost in lacking.items()}
         return {text: mask for text, mask in masks.items() if mask.any()}
 
     def without(self, dropped: np.ndarray) -> "Variables":
-        """Less the rows in use that a mask marks."""
+        """These variables without the rows in use that a mask marks."""
         kept = np.flatnonzero(~dropped)
         rows = replace(self.rows, used=self.rows.used[kept])
         return replace(self, rows=rows, raw=take(self.raw, kept), clean=take(self.clean, kept))
 
     def joined(self, other: "Variables") -> "Variables":
-        """With those of other formulas on the same rows."""
+        """These variables together with those of other formulas on the same rows."""
         return replace(
             self,
             raw=self.raw | other.raw,

@@ -1,4 +1,4 @@
-"""What a formula from a file may do. Nothing here evaluates it.
+"""An allow-list for the code in a formula loaded from a file. Nothing here evaluates it.
 
 It may use columns, constants, arithmetic and the functions listed below. Any other name must be
 handed over by whoever loads the file.

@@ -38,9 +38,9 @@ DOMAIN = (
 def _evaluate_all(
     formula: Formula, columns: Columns, rows: int, state: dict[str, Any]
 ) -> dict[str, Any]:
-    own = {name: columns[name] for name in formula.columns}
+    read = {name: columns[name] for name in formula.columns}
     return {
-        factor.expr: for_coding(evaluate(factor, formula, columns, rows, state), own)
+        factor.expr: for_coding(evaluate(factor, formula, columns, rows, state), read)
         for factor in factors_of([*formula.terms, Term(formula.offsets)])
     }
 
@@ -82,7 +82,7 @@ def _check_size(formula: Formula, widths: dict[str, int], factors: set[str], row
 
 
 def _blank(terms: Iterable[Term]) -> ModelSpec:
-    """For formulaic to look the values of all factors up, since they have been evaluated."""
+    """A formulaic spec that only looks factors up, since they have already been evaluated."""
 
     def looked_up(factor: Factor) -> Factor:
         literal = factor.eval_method is Factor.EvalMethod.LITERAL
@@ -199,11 +199,11 @@ class Encoder:
 
     def offset(self, columns: Columns, rows: np.ndarray) -> Any:
         """The sum of the formula's offsets; zero if it has none."""
-        own = self.formula.offsets
-        return _offset(self.formula, self._evaluations(columns, rows), rows) if own else 0.0
+        offsets = self.formula.offsets
+        return _offset(self.formula, self._evaluations(columns, rows), rows) if offsets else 0.0
 
     def in_sum_coding(self, columns: Columns, rows: np.ndarray) -> list[np.ndarray]:
-        """For each term, rows over the coefficients that span its own under sum-to-zero coding."""
+        """Type III hypotheses: per term, contrasts that span it under sum-to-zero coding."""
         evaluations = self._evaluations(columns, rows)
         fitted = self.encode(columns, rows)
         for name in self.levels.keys() | self.flags:
@@ -215,11 +215,10 @@ class Encoder:
         change = np.linalg.lstsq(summed / unit, fitted / size)[0]
         change = np.where(np.abs(change) > 1e-9, change, 0.0) * size / unit[:, None]
         pairs = zip(result.model_spec.term_indices.values(), self.terms.values(), strict=True)
-        blocks = [(change[list(index)], own) for index, own in pairs]
-        return [np.linalg.solve(block[:, own], block) for block, own in blocks]
+        blocks = [(change[list(index)], places) for index, places in pairs]
+        return [np.linalg.solve(block[:, places], block) for block, places in blocks]
 
     def encode(self, columns: Columns, rows: np.ndarray) -> np.ndarray:
-        """The design for new data."""
         evaluations = self._evaluations(columns, rows)
         _offset(self.formula, evaluations, rows)
         for name, values in evaluations.items():

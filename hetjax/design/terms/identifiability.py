@@ -1,4 +1,4 @@
-"""Refusing random effects whose variance the design cannot tell from something else."""
+"""Identifiability checks: refusing variances confounded with the residual or the fixed effects."""
 
 import numpy as np
 

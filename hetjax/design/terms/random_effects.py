@@ -40,12 +40,12 @@ class GroupingFactor:
     """All the random effects of one grouping factor, or of one matrix.
 
     Attributes:
-        levels: Their labels.
+        levels: The labels of the levels.
         codes: Of shape (slots, rows): the levels that each row touches. A factor has one slot.
             None for a matrix with a column for every level.
         columns: The names of a level's effects.
         blocks: How many of them are in each correlated block.
-        root: Block by block, as in `rank.Span`.
+        root: Block by block, a square R with R'R = Z'Z / n.
         coding: Each term, its encoder and the columns kept. Empty for a matrix.
         known: The covariance among levels and a root of it, if the user gave one.
         role: Whether they are the user's own, or variance shifts of errors or of effects.
@@ -75,11 +75,10 @@ class GroupingFactor:
 
     @property
     def key(self) -> str:
-        """That of its design among a model's arrays."""
+        """The key of its design among a model's arrays."""
         return f"Z_{self.name}"
 
     def encode(self, columns: Columns, rows: np.ndarray) -> np.ndarray:
-        """The design for new data."""
         return np.hstack(
             [encoder.encode(columns, rows)[:, keep] for _, encoder, keep in self.coding]
         )

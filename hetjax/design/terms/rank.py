@@ -1,4 +1,4 @@
-"""Finding the columns of a design that earlier columns already account for."""
+"""Rank deficiency: finding the aliased columns of a design, and the estimable predictions."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -29,7 +29,6 @@ class Span:
 
     @classmethod
     def of(cls, design: np.ndarray, tolerance: float = DOUBLE) -> "Span":
-        """The span of a design's columns."""
         rows, width = design.shape
         with np.errstate(all="ignore"):
             gram = design.T @ design / rows

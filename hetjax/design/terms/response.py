@@ -1,4 +1,4 @@
-"""The left side of a formula, as numbers."""
+"""The response: a formula's left side as numbers, and a check that no term repeats it."""
 
 import ast
 from collections.abc import Collection, Iterable, Mapping
@@ -70,9 +70,9 @@ def _reads_own_row(formula: Formula, factor: Factor, name: str, parts: Mapping[s
     """Whether a row of a factor can depend on that row of a column."""
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
         return bool(factor.expr == name)
-    own = formula.code(factor)
-    reading = (parts[formula.key(part)] for part in own.parts if name in part.columns)
-    return name in own.rest.columns or any(part.reads_own_row(name) for part in reading)
+    parsed = formula.code(factor)
+    reading = (parts[formula.key(part)] for part in parsed.parts if name in part.columns)
+    return name in parsed.rest.columns or any(part.reads_own_row(name) for part in reading)
 
 
 def _holds(tree: ast.AST, wanted: Collection[str], harmless: Collection[str] = ()) -> bool:
@@ -111,10 +111,10 @@ def require_unread(
             continue
         for factor in [*factors_of(formula.terms), *formula.offsets]:
             if len(names) == 1 and (formula is not location or looked_up):
-                found = _reads_own_row(formula, factor, names[0], parts)
+                repeats = _reads_own_row(formula, factor, names[0], parts)
             else:
-                found = _holds(_tree(formula, factor), wanted, total)
-            if found:
+                repeats = _holds(_tree(formula, factor), wanted, total)
+            if repeats:
                 raise InputError(
                     f"The term {factor.expr!r} holds the response {location.response.expr!r}. A "
                     "model that explains a value by itself is no likelihood, and would win every "

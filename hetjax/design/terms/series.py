@@ -24,8 +24,7 @@ class Correlated(Protocol):
 
 
 class Times(NamedTuple):
-    """Rows sorted by series and time; each one's time since the last, zero for a first; and its
-    own time."""
+    """Rows sorted by series and time, each one's gap since the last (0 at first), and its time."""
 
     order: np.ndarray
     gap: np.ndarray

@@ -15,7 +15,7 @@ from hetjax.errors import InputError, listing
 
 
 def factor_name(design: Design, shift: Shift) -> str:
-    """That of the factor which holds a shift. It gives way to any of the user's own."""
+    """The name of the factor that holds a shift. It gives way to any of the user's own."""
     name = "effect_shift" if shift.effect else f"shift {shift.label}" if shift.common else "shift"
     while name in design.effects and design.effects[name].role == "own":
         name += "_"
@@ -37,8 +37,8 @@ def effect_moved(design: Design, shift: Shift, factor: GroupingFactor) -> tuple[
     """The level and the column of a factor's effect that a shift adds to, if there is one."""
     if shift.effect:
         name, level, column = shift.effect
-        own = name == factor.name
-        return (factor.levels.get_loc(level), factor.columns.index(column)) if own else None
+        matches = name == factor.name
+        return (factor.levels.get_loc(level), factor.columns.index(column)) if matches else None
     if shift.common or not factor.coding or factor.codes is None:
         return None
     rows = np.searchsorted(design.rows.used, shift.rows)
@@ -109,11 +109,11 @@ def for_prediction(
             codes[name] = None if factor.codes is None else np.zeros((1, rows), int)
     for shift in design.shifts if conditional and rows else ():
         if shift.effect:
-            (name, level, column), own = shift.effect, design.effects[factor_name(design, shift)]
+            (name, level, column), holder = shift.effect, design.effects[factor_name(design, shift)]
             factor = design.effects[name]
             place = factor.levels.get_loc(level), factor.columns.index(column)
             values = effect_column(factor, codes[name], arrays[factor.key], *place)
-            arrays[own.key][:, own.columns.index(shift.label)] = values
+            arrays[holder.key][:, holder.columns.index(shift.label)] = values
     return arrays, codes
 
 

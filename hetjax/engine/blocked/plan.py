@@ -114,7 +114,6 @@ class Plan(NamedTuple):
         return (*(level.member for level in self.chain), *self.sparse, *self.dense)
 
     def with_members(self, change: Callable[[Member], Member]) -> "Plan":
-        """This plan with a `change` to each factor."""
         chain = tuple(level._replace(member=change(level.member)) for level in self.chain)
         sparse, dense = tuple(map(change, self.sparse)), tuple(map(change, self.dense))
         return Plan(chain, sparse, self.columns, dense)

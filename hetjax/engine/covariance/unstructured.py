@@ -91,7 +91,6 @@ class Semidefinite(Constraint):
 
     @classmethod
     def of(cls, sizes: tuple[int, ...], root: np.ndarray, typical: float) -> "Semidefinite":
-        """The constraint for blocks of these sizes."""
         blocks = [CorrelatedBlock(0, sizes[0], 0)]
         for size in sizes[1:]:
             blocks.append(CorrelatedBlock(blocks[-1].columns.stop, size, blocks[-1].part.stop))

@@ -25,7 +25,7 @@ _WEIGHTS = {"observed": (0.5, 0.5), "expected": (-0.5, 0.0), "average": (0.0, 0.
 
 
 class Parts(NamedTuple):
-    """A Gaussian likelihood at one point.
+    """The log-determinant and the quadratic form of a Gaussian likelihood at one point.
 
     Attributes:
         logdet: ld, with every constant.
@@ -41,7 +41,7 @@ class Parts(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """A Gaussian likelihood around a point.
+    """A Gaussian likelihood as a function of a step from one point, ready for autodiff.
 
     Attributes:
         path: `path(step, nudge, straight)` gives the `Parts` after a step in all coordinates,

@@ -99,7 +99,6 @@ class Nested(Objective):
         """The held entries, bounds and step limits of the search over u."""
 
     def inner_start(self, x: Array, work: Any) -> Array:
-        """Where the search for u* starts."""
         return x[: self.carried]
 
     def mode(self, x: Array, work: Any) -> Array:

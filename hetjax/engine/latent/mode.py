@@ -42,11 +42,9 @@ class Joint(ABC):
         """A scalar; or, if the pattern is separable, it may be one term for each block."""
 
     def origin(self) -> Vector:
-        """Where the search for the mode starts."""
         return tuple(jnp.zeros(shape) for shape in self.pattern.shapes)
 
     def slope(self, u: Vector) -> Vector:
-        """The gradient in the latent values."""
         return jax.grad(lambda u: jnp.sum(self.terms(u)))(u)
 
     def local(self, u: Vector) -> tuple[Array, Vector, Any]:

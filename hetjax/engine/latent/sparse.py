@@ -86,7 +86,6 @@ class Sparse:
 
     @classmethod
     def of_blocks(cls, count: int, width: int) -> "Sparse":
-        """Independent blocks of one size."""
         level = Level(Member(0, count, 1, None, None), None, None)
         return cls(Plan((level,), (), None, ()), (width,))
 

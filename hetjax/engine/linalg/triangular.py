@@ -83,7 +83,6 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 def lower_inverse(lower: Array) -> Array:
-    """The inverse of a lower triangular matrix."""
     rows: list[Array] = []
     for i, unit in enumerate(np.eye(len(lower))):
         known = sum(lower[i, j] * row for j, row in enumerate(rows))

@@ -57,7 +57,6 @@ class Space:
 
     @property
     def size(self) -> int:
-        """The length of the flat vector."""
         return len(self.held)
 
     def leaves(self) -> list[tuple[Constraint, slice, np.ndarray]]:

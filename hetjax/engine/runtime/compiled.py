@@ -161,7 +161,6 @@ def run(program: Program, leaves: list[Any]) -> Any:
 
 
 def size_of(tree: Any) -> int:
-    """How many numbers a pytree holds."""
     return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
 
 

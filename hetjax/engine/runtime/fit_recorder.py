@@ -60,7 +60,6 @@ _open: ContextVar[FitRecorder | None] = ContextVar("recorder", default=None)
 
 @contextlib.contextmanager
 def recording(budget: Array) -> Iterator[FitRecorder]:
-    """A recorder for the trace in progress."""
     recorder = FitRecorder(budget)
     token = _open.set(recorder)
     try:

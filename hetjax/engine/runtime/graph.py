@@ -143,11 +143,9 @@ class Graph:
 
     @property
     def outputs(self) -> list[jax.ShapeDtypeStruct]:
-        """The shapes of the results."""
         return [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in self.jaxpr.outvars]
 
     def without_last(self, count: int) -> "Graph":
-        """This function, less its last `count` results."""
         jaxpr, about = self.jaxpr, self.jaxpr.debug_info._replace(result_paths=None)
         results = jaxpr.outvars[: len(jaxpr.outvars) - count]
         return Graph(

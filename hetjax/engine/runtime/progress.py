@@ -14,7 +14,6 @@ _STEPS_AFTER_SECONDS = 5.0
 
 
 def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> Any:
-    """A bar for a known `total`."""
     from tqdm import tqdm
 
     return tqdm(total=total, initial=done, unit=unit, delay=_BAR_AFTER_SECONDS, disable=not shown)

@@ -23,7 +23,6 @@ class Target(ABC):
 
     @property
     def size(self) -> int:
-        """The length of `noise`."""
         return 0
 
     @abstractmethod

@@ -111,7 +111,6 @@ class CompiledEvaluator(Evaluator):
 
     @property
     def work(self) -> Any:
-        """A copy of the prepared data."""
         return _on_host(self._first[1])
 
     def _at(self, program: Program, x: np.ndarray, *args: Any) -> Any:

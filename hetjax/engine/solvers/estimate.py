@@ -41,7 +41,7 @@ _TIE = Tolerance(1e-7, 1e-3)
 
 @dataclass(frozen=True)
 class Settings:
-    """How to estimate.
+    """The solver, and the kind of standard errors.
 
     Attributes:
         solver: A key of `STEPS_BY`, or an optax optimiser.

@@ -21,7 +21,6 @@ _PLENTY = 1000
 
 
 def check_level(level: Any, name: str = "level") -> float:
-    """A confidence level, or a test's, checked."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"{name} must lie between 0 and 1; got {level!r}.")
     return float(level)

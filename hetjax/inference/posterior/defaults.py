@@ -43,7 +43,7 @@ def sizes(fitted: Fitted, start: np.ndarray) -> np.ndarray:
 
 
 def _ranges(model: Any, data: Any) -> list[_Range | None]:
-    """For each predictor of a regression; None where its scale is not known."""
+    """The likely range of each predictor of a regression; None where its scale is not known."""
     density = model.density
     ranges: list[_Range | None] = []
     with jax.enable_x64(True):

@@ -71,7 +71,7 @@ def predict(
     interval: str | None,
     level: float,
 ) -> dict[str, np.ndarray]:
-    """Posterior means of the columns of `Fit.predict`, and any limits."""
+    """Posterior means of the columns of a fit's `predict`, and any limits."""
     seed, marginal, parts = sample.plan.seed, random == "marginal", []
     rows = RowDraws(sample, data, codes, "zero" if marginal else random, seed)
     fresh = iter(RowDraws(sample, data, codes, random, seed)) if marginal else None
@@ -94,8 +94,7 @@ def _errors(target: Any, values: Array, key: Array) -> Array:
 def simulate(
     sample: Sample, data: Any, codes: Mapping[str, Any], random: str, seed: int, in_series: bool
 ) -> np.ndarray:
-    """A response for each draw and row. `in_series`, the rows are the fit's, with correlated
-    errors."""
+    """A response per draw and row. If `in_series`, rows are the fit's, with correlated errors."""
     rows = RowDraws(sample, data, codes, random, seed)
     drawn = np.hstack([chunk.mean if in_series else rows.responses(chunk) for chunk in rows])
     if in_series:

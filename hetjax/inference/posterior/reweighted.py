@@ -45,7 +45,6 @@ class Reweighted(Objective):
         return 10**6
 
     def log_weights(self, x: Array, work: Draws) -> Array:
-        """Each draw's log importance weight."""
         values = self.space.values(x)
         cost = size_of(work.latent) // len(work.own) * 16
         return over_points(lambda u: self.target.joint(values, u), work.latent, cost) - work.own

@@ -170,7 +170,6 @@ class RowDraws:
             yield Chunk(data, codes, **jax.tree.map(lambda a, rows=rows: a[:, :rows], values))
 
     def responses(self, chunk: Chunk) -> np.ndarray:
-        """A new response for each draw and row."""
         density, rows = self.model.density, chunk.mean.shape[1]
         if density.host_sample:
             return np.asarray(density.host_sample(self._rng, chunk.arguments), float)

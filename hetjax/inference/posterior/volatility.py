@@ -14,7 +14,7 @@ def _params(sample: Sample) -> dict[str, Any]:
 
 
 def ahead(sample: Sample, steps: int, rng: np.random.Generator) -> np.ndarray:
-    """h on the next days, with a row per draw."""
+    """Draws of the log-variance h on the next `steps` days, with a row per draw."""
     params, days = _params(sample), [sample.latent["h"][:, -1:]]
     for _ in range(steps):
         days.append(params["phi"] * days[-1] + params["sigma"] * rng.standard_normal(days[0].shape))

@@ -114,7 +114,7 @@ def predict(
     interval: str | None,
     level: float,
 ) -> dict[str, np.ndarray]:
-    """A GLMM's version of `regression.predict`. The arguments are those of `Fit.predict`."""
+    """A GLMM's version of `regression.predict`. The arguments are those of a fit's `predict`."""
     if random == "zero" or not len(data["X"]):
         return regression.predict(fitted, data, interval, level)
     objective: Any = fitted.problem.objective

@@ -40,7 +40,6 @@ _PQL_TOLERANCE, _MCEM_TOLERANCE = 1e-10, 1e-6
 
 
 def recast(kind: type[Kind], model: GeneralisedMixed, **changes: Any) -> Kind:
-    """`model` as another subclass."""
     return kind(**{f.name: getattr(model, f.name) for f in fields(model)} | changes)
 
 

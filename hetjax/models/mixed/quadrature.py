@@ -101,7 +101,6 @@ class Rule:
 
     @property
     def evaluations(self) -> int:
-        """How many times it evaluates each row."""
         if self.kind == "nested":
             return math.prod(len(rule.log_weight) for rule in self.points)
         inner = {"plain": 1, "mixture": _PRECISIONS, "crossed": len(points.heavy_tailed()[1])}

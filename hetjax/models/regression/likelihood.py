@@ -148,7 +148,6 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
         return self.row_scores(self.row_loglik, x, work)
 
     def row_scores(self, function: rowwise.RowFunction, x: Array, work: RowBlock) -> Array:
-        """The gradient of `function` in every row."""
 
         def one(block: RowBlock) -> Array:
             slopes = rowwise.gradients(function, self.active)

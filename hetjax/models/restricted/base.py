@@ -81,7 +81,6 @@ class AtMode(Nested, Restricted, Advice):
         return work.rows["y"].size > _AT_ONCE_UP_TO
 
     def placed(self, coefficients: Array, x: Array) -> Array:
-        """`x` with these location `coefficients`."""
         return jnp.concatenate([coefficients, x[self.carried :]])
 
     def location_limits(self, work: RowBlock) -> Limits:

@@ -83,7 +83,7 @@ class PartialLaplace(AtMode, AdjustedErrors):
     # The model
 
     def _shape(self, tail: Array) -> Array:
-        """a / nu."""
+        """The shape constant a, over nu."""
         return 1 + tail if self.variant.log_scale else 1 - tail
 
     def _distance(self, etas: Sequence[Array], row: Row) -> tuple[Any, Array]:
@@ -98,7 +98,7 @@ class PartialLaplace(AtMode, AdjustedErrors):
         return jnp.where(row["used"], -kernel / 2, 0.0)
 
     def _precision(self, etas: Sequence[Array], row: Row) -> Array:
-        """w / sigma^2."""
+        """A row's precision at the mode, w / sigma^2."""
         values, distance = self._distance(etas, row)
         mode = self._shape(values["nu"]) / (1 + values["nu"] * distance)
         return jnp.where(row["used"], mode * jnp.exp(-2 * values["sigma"]), 0.0)
