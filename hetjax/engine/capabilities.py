@@ -24,8 +24,7 @@ MONTE_CARLO_DRAWS = 100
 
 Maximiser = Callable[..., Any]
 """`maximise(objective, work, most=None)` gives the `Solution`, with its derivatives, after at most
-`most` steps per run. It is a pytree, since its limit on steps may be traced.
-"""
+`most` steps per run. It is a pytree, since its limit on steps may be traced."""
 
 
 class Padding:
@@ -53,8 +52,7 @@ class Padding:
     def generic(self, data: Any) -> tuple[Any, np.ndarray]:
         """The generic form of the model, whose compiled code all models of its kind share, and the
         position of each coordinate in it. That form has columns of zeros up to a standard width, no
-        names, and its options as numbers. Host only.
-        """
+        names, and its options as numbers. Host only."""
         return self, np.arange(self.space.size)
 
     def generic_data(self, generic: Any, data: Any) -> Any:
@@ -166,8 +164,7 @@ class Staged(ABC):
     @abstractmethod
     def solution(self, work: Any, maximise: Maximiser) -> Any:
         """The staged or constrained estimate. It must work both traced and on the host, by
-        `control_flow` and `call_or_trace`.
-        """
+        `control_flow` and `call_or_trace`."""
 
     def determined(self, x: Array, work: Any) -> Array | None:
         """Which values a constraint fixes at `x`; None if there is no constraint."""
@@ -211,8 +208,7 @@ class Degeneracy:
 
     def vanished(self, x: Array, work: Any) -> Array | None:
         """The coordinates so far out that a variance they set is negligible beside the others; None
-        if the likelihood could not stay finite there.
-        """
+        if the likelihood could not stay finite there."""
         return None
 
     def collapsed(self, x: Array, work: Any, failed: Array) -> Array:

@@ -137,8 +137,7 @@ class Objective(Padding, SearchHints, Simulation, ABC):
     @property
     def expected_route(self) -> str | None:
         """How expected information is computed: "direct" if about as cheaply as a gradient, else
-        "switched", "exact", "quadrature" or "monte_carlo"; None if it cannot be.
-        """
+        "switched", "exact", "quadrature" or "monte_carlo"; None if it cannot be."""
         return "monte_carlo" if self.can_simulate else None
 
     def starts(self, work: Any) -> Starts:

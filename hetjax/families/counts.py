@@ -61,8 +61,7 @@ def _host_sample(rng: np.random.Generator, values: Any) -> np.ndarray:
 
 def _nodes(values: Values) -> tuple[Array, Array]:
     """Quadrature nodes and weights: a sum over small counts, handing over smoothly to an integral
-    over log y for large ones, where the probabilities vary too slowly for the two to differ.
-    """
+    over log y for large ones, where the probabilities vary too slowly for the two to differ."""
     mean = jnp.exp(values["mu"])
     variation = 1 / mean + values["theta"]
     reach = 12 * jnp.sqrt(variation) + 40 * variation

@@ -38,8 +38,7 @@ def guide(y: Array, values: Values) -> Array:
 
 def pair(key: Array, tail: Array) -> tuple[Array, Array]:
     """Two standard t variates that share their w, by Bailey's (1994) polar method in the form that
-    needs no rejection.
-    """
+    needs no rejection."""
     radial, angular = jax.random.uniform(key, (2,))
     square = -2 * jnp.log1p(-radial)
     square = jnp.where(tail > 0, jnp.expm1(tail * square) / jnp.where(tail > 0, tail, 1.0), square)

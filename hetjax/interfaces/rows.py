@@ -212,10 +212,9 @@ class RowModel:
         return self._with_floor(pairs, etas, row)
 
     def _with_floor(self, pairs: rowwise.Pairs, etas: Sequence[Array], row: Row) -> rowwise.Pairs:
-        scale_pair = (self.density.names.index("sigma"),) * 2 if "sigma_min" in row else None
+        sigma = (self.density.names.index("sigma"),) * 2 if "sigma_min" in row else None
         return {
-            k: v + _floor_curvature(self, etas, row) if k == scale_pair else v
-            for k, v in pairs.items()
+            k: v + _floor_curvature(self, etas, row) if k == sigma else v for k, v in pairs.items()
         }
 
     def generic_widths(self, small: bool) -> dict[str, int]:

@@ -31,8 +31,7 @@ from hetjax.interfaces.random_effects import keys_by_position, normals
 
 _STARTS = np.array([[0.9, 0.3, 1.0, 10.0], [0.985, 0.04, 1.0, 10.0], [-0.6, 0.3, 1.0, 10.0]])
 """Starts for phi, sigma, beta and nu. Unless volatility plainly clusters, all are tried, and then
-`_score_start`.
-"""
+`_score_start`."""
 
 _PERSISTENCES = np.tanh(np.linspace(-4.5, 2.5, 15))
 

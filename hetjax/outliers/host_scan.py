@@ -51,7 +51,7 @@ def _refits(profile: ProfiledDeviance, data: Any, each: Any, budget: Array) -> R
     return _over_lanes(partial(refit, profile, data, budget=budget), each)
 
 
-def _one_steps(shifted: VarianceShift, data: Any, each: Any, scheme: Scheme) -> Refit:
+def _steps(shifted: VarianceShift, data: Any, each: Any, scheme: Scheme) -> Refit:
     return _over_lanes(partial(one_step, shifted, data, scheme=scheme), each)
 
 
@@ -154,17 +154,17 @@ class Runner:
         profile: ProfiledDeviance,
         Y: np.ndarray,
         X: np.ndarray,
-        screening: Screening,
+        screened: Screening,
         need: np.ndarray,
     ) -> Refit:
         """The best of each unit's searches; or its partial fit, if it has no `need` of any."""
-        best, last = jax.tree.map(np.copy, screening.partial), np.empty(0)
+        best, last = jax.tree.map(np.copy, screened.partial), np.empty(0)
         for number, stage in enumerate(searches.stages(profile)):
             at = draw, unit = np.nonzero(need >= stage.need)
             if not len(draw):
                 continue
             root, ones = (
-                screening.roots[draw, unit, stage.root, : profile.roots],
+                screened.roots[draw, unit, stage.root, : profile.roots],
                 np.ones_like(draw),
             )
             x = last if stage.chained else X[draw]
@@ -213,7 +213,5 @@ class Runner:
             def each(at: np.ndarray) -> Any:
                 return Y[draw[at]], X[draw[at]], unit[at]
 
-            _put(
-                fits, at, self._map(_one_steps, shifted, each, len(draw), self._lanes, test.scheme)
-            )
+            _put(fits, at, self._map(_steps, shifted, each, len(draw), self._lanes, test.scheme))
         return screening, fits

@@ -30,8 +30,7 @@ Parts = Callable[[Array, bool], tuple[Array, Array]]
 
 def weights(kind: str) -> np.ndarray:
     """The weights of expected, observed and average information in a `kind`. As data, they let all
-    kinds share one program.
-    """
+    kinds share one program."""
     return np.vstack([np.eye(3), [0.5, 0.5, 0.0]])[INFORMATIONS.index(kind)]
 
 

@@ -279,8 +279,7 @@ def report(profile: ProfiledDeviance, work: WeightedData, task: Task, found: Fou
 
 def interior(shifted: VarianceShift, data: Any, x: Array, stuck: Array) -> Array:
     """A null fit's `x`. If its residual variance is `stuck` at zero, which leaves no digits for a
-    unit's moments, that is raised to where the barrier would hold it.
-    """
+    unit's moments, that is raised to where the barrier would hold it."""
     model, work = shifted.model, shifted.prepare(data)
     if not model.constant_scale:
         return x

@@ -164,8 +164,7 @@ def _describe(
 
 def screen(shifted: VarianceShift, data: Any, y: Array, x: Array, kind: Any) -> Screening:
     """Screen every unit at the null model's coordinates `x`. If `kind` gives the `weights` of an
-    information, add a score test.
-    """
+    information, add a score test."""
     linear, at, count = shifted.linearised(), shifted.linear_coordinates(x), len(shifted.free)
     work, zero = linear.prepare({**data, "y": y}), jnp.zeros(count)
     df, in_turn, moments = (

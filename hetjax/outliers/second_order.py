@@ -56,13 +56,11 @@ def expanded(profile: ProfiledDeviance, data: Any, y: Array, x: Array) -> tuple[
     raised = jnp.einsum("abc,ai,bj,ck->ijk", third, inverse, inverse, inverse)
     skew = jnp.sqrt(2 * jnp.abs(jnp.sum(raised * third)) + 8 / df)
 
-    def one(*derivatives: Moments) -> tuple[Refit, Array]:
+    def one(*taylor: Moments) -> tuple[Refit, Array]:
         def at(step: Array) -> tuple[Array, tuple[Moments, Shift, Array]]:
-            here = jax.tree.map(
-                lambda a, b, c: a + _along(step, b + _along(step, c) / 2), *derivatives
-            )
+            here = jax.tree.map(lambda a, b, c: a + _along(step, b + _along(step, c) / 2), *taylor)
             # The pull is the largest of the moments, and only the coefficients need it.
-            here = here._replace(pull=derivatives[0].pull + _along(step, derivatives[1].pull))
+            here = here._replace(pull=taylor[0].pull + _along(step, taylor[1].pull))
             if profile.deletes:
                 shift = shifted.deleted(here, jnp.ones(1, bool), df)
             else:

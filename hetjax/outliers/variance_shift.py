@@ -232,8 +232,7 @@ class VarianceShift:
         self, x: Array, step: Array, work: WeightedData, straight: bool = False, extra: Any = None
     ) -> Moments:
         """The moments, without `spread`, after a `step` in the free coordinates. `straight` and
-        `extra` go to `LinearGaussian.reduce`.
-        """
+        `extra` go to `LinearGaussian.reduce`."""
         model, count = self.model, len(work.centre)
         logdet, gram = model.reduce(x, self.embedded(step), work, straight, extra=extra)
         inverse, part = inverse_and_logdet(restrict(gram[:count, :count], model.integrated))
@@ -376,8 +375,7 @@ def coefficients(moments: Moments, shift: Shift) -> Array:
 
 def variance_shift_model(model: LinearGaussian, data: Any, selection: Selection) -> VarianceShift:
     """The variance shift model for a `selection`, on the host. V has an overall scale unless a held
-    value, the scale formula or the structure of some G forbids it.
-    """
+    value, the scale formula or the structure of some G forbids it."""
     space, (whitening, part) = model.space, model.space.leaf("scale_coef")
     loose = ~space.held[part]
     design = data["X_scale"] @ whitening.basis[:, loose]

@@ -117,13 +117,11 @@ class CellRunner:
             arrays = iter(drawn)
             data = self._structure.unflatten(next(arrays) if k is None else k for k in self._kept)
             with fit_recorder.recording(budget) as fits:
-                outputs = read_outputs(
-                    _bare(self._design.estimators[name])(data, **self._cell), fits
-                )
-            columns.extend(outputs.columns)
+                out = read_outputs(_bare(self._design.estimators[name])(data, **self._cell), fits)
+            columns.extend(out.columns)
             needed = functools.reduce(jnp.maximum, fits.needed, jnp.asarray(0))
             sizes.extend(fits.sizes)
-            return [outputs.status, needed, *outputs.vectors, *fits.logliks]
+            return [out.status, needed, *out.vectors, *fits.logliks]
 
         with _tracing(f"the estimator {name!r}", self._cell, self._design.precision):
             budget = jax.ShapeDtypeStruct((), np.int64)

@@ -102,35 +102,31 @@ def measure(
     used = is_converged(part.status) & ~np.isnan(part.values[:, quantity.at])
     x = part.values[used, quantity.at]
     given = {role: part.values[used, at] for role, at in quantity.companions.items()}
-    measures, lacking = dict.fromkeys(MEASURES, _UNKNOWN), np.zeros(len(x), bool)
+    stats, lacking = dict.fromkeys(MEASURES, _UNKNOWN), np.zeros(len(x), bool)
     with np.errstate(all="ignore"):
         if len(x):
-            measures |= _spreads(x) | {"mean": _mean(x)}
+            stats |= _spreads(x) | {"mean": _mean(x)}
         if not math.isnan(truth):
             errors = np.where(x == truth, 0.0, x - truth)
-            measures |= {"bias": _mean(errors), "rmse": _root_mean(errors**2)}
+            stats |= {"bias": _mean(errors), "rmse": _root_mean(errors**2)}
         limits = None
         if "se" in given:
             se = given["se"]
             limits = x - critical_value(level) * se, x + critical_value(level) * se
-            measures["mean_se"] = _mean(se[~np.isnan(se)])
-            measures["rejection"] = _rate(
-                (np.abs(x) > critical_value(1 - alpha) * se)[~np.isnan(se)]
-            )
+            stats["mean_se"] = _mean(se[~np.isnan(se)])
+            stats["rejection"] = _rate((np.abs(x) > critical_value(1 - alpha) * se)[~np.isnan(se)])
         if "lower" in given or "upper" in given:
             endless = np.full(len(x), np.inf)
             limits = given.get("lower", -endless), given.get("upper", endless)
         if limits is not None:
             lacking = np.isnan(limits[0]) | np.isnan(limits[1])
             if not math.isnan(truth):
-                measures["coverage"] = _rate(
-                    ((limits[0] <= truth) & (truth <= limits[1]))[~lacking]
-                )
+                stats["coverage"] = _rate(((limits[0] <= truth) & (truth <= limits[1]))[~lacking])
         if "p_value" in given:
             p = given["p_value"]
-            measures["rejection"], lacking = _rate(p[~np.isnan(p)] <= alpha), lacking | np.isnan(p)
+            stats["rejection"], lacking = _rate(p[~np.isnan(p)] <= alpha), lacking | np.isnan(p)
     counts = len(used), int((~used).sum()), int(np.isinf(x).sum()), int(lacking.sum())
     row: dict[str, float] = dict(zip(COUNTS, counts, strict=True)) | {"truth": truth}
-    for name, (value, error) in measures.items():
+    for name, (value, error) in stats.items():
         row |= {name: float(value), f"{name}_mcse": float(error)}
     return row

@@ -19,8 +19,7 @@ _TWINS = str.maketrans(
 
 def appearance(label: Any) -> str:
     """A label without its case, spacing, invisible characters and encoding; or a number without its
-    rounding error.
-    """
+    rounding error."""
     if isinstance(label, float):
         return f"{label:.12g}" if abs(label) < 1e9 else repr(label)
     text = str(label)

@@ -75,8 +75,7 @@ def _split(text: str, structures: frozenset[str]) -> tuple[str, tuple[Bar, ...]]
 
 def split_bars(text: str, scope: Mapping[str, Any]) -> tuple[str, tuple[Bar, ...]]:
     """A formula without its bar terms, and those terms. A name before one counts only if `scope`
-    has it as a covariance structure, since `I(a | b)` is plain Python.
-    """
+    has it as a covariance structure, since `I(a | b)` is plain Python."""
     if "|" not in text:
         return text, ()
     called = (name for name in re.findall(r"(\w+)\(", text) if name in scope)

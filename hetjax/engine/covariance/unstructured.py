@@ -189,8 +189,7 @@ class Semidefinite(Constraint):
 
     def folds(self) -> tuple[np.ndarray, np.ndarray]:
         """Per coordinate: the one whose fold (singular point) leaves it without effect, or -1; and
-        whether it is an angle. A pivot's fold is at zero, and an angle's where its cosine is.
-        """
+        whether it is an angle. A pivot's fold is at zero, and an angle's where its cosine is."""
         governor, angle = np.full(self.blocks[-1].part.stop, -1), []
         for block in self.blocks:
             form = block.form

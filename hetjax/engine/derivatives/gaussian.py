@@ -6,7 +6,7 @@ covariance V along its tangent, so that it is linear in the step. Then, in the v
     expected information = -Hessian(ld) / 2,        average information = Hessian(q) / 4.
 
 Observed information is the Hessian of both along V's own curved path, and the exact average is
-the mean of observed and expected. Average information is from Gilmour, Thompson and Cullis (1995).
+the mean of observed and expected. Average information is due to Gilmour and others (1995).
 """
 
 from collections.abc import Callable

@@ -69,8 +69,7 @@ class Inner:
 
 class Nested(Objective):
     """The objective A(theta). Its derivatives pass through u* by a Lagrange multiplier, with no
-    derivative taken of the search or of a solve.
-    """
+    derivative taken of the search or of a solve."""
 
     @property
     @abstractmethod

@@ -42,10 +42,8 @@ def added(design: Columns, codes: Any, u: Array) -> dict[int, Array]:
 
 
 def _stack(designs: Sequence[Columns], members: Sequence[Member]) -> Columns:
-    chosen = [designs[member.index] for member in members]
-    return Columns(
-        jnp.concatenate([d.values for d in chosen]), sum((d.targets for d in chosen), ())
-    )
+    parts = [designs[member.index] for member in members]
+    return Columns(jnp.concatenate([d.values for d in parts]), sum((d.targets for d in parts), ()))
 
 
 def _weighted(left: Columns, target: int, weights: Pairs) -> Array:
@@ -72,26 +70,25 @@ def curvature(pattern: Sparse, designs: Sequence[Columns], weights: Pairs) -> Ma
     chain, cells = [], []
     group = cell = sparse = between = dense = None
     for depth, level in enumerate(plan.chain):
-        design, columns = (
+        left, columns = (
             designs[level.member.index],
             _stack(designs, [*members[depth:], *plan.dense]),
         )
         group = take(level.source, group) if depth else level.source
-        chain.append(add_up(_products(design, columns, weights), group, level.member.groups))
+        chain.append(add_up(_products(left, columns, weights), group, level.member.groups))
         if level.cells is not None:
             cell = take(level.cells.source, cell) if depth else level.cells.source
-            cells.append(add_up(_products(design, crossed, weights), cell, len(level.cells.group)))
+            cells.append(add_up(_products(left, crossed, weights), cell, len(level.cells.group)))
     if plan.sparse:
         places = plan.columns[:, None].astype(int) * width + plan.columns[None]
         sparse = add_up(_products(crossed, crossed, weights), places, width**2).reshape(width, -1)
     if plan.dense:
-        design = _stack(designs, plan.dense)
+        left = _stack(designs, plan.dense)
         dense = sum(
-            (_weighted(design, j, weights) @ design.values.T) * mask[None]
-            for j, mask in design.parts()
+            (_weighted(left, j, weights) @ left.values.T) * mask[None] for j, mask in left.parts()
         )
         if plan.sparse:
-            between = add_up(_products(design, crossed, weights), plan.columns, width)
+            between = add_up(_products(left, crossed, weights), plan.columns, width)
     return Matrix(
         tuple(chain), tuple(cells or [None] * len(chain)), bordered(sparse, between, dense)
     )

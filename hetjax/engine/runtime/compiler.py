@@ -16,8 +16,7 @@ Effort = Literal["quick", "steps", "large", "sums", "batch", "chain", "kernel"]
 """What a program is tuned for. "quick": compile time. "steps": that, and a short run at every step
 of a search. "large": one long run. "sums": one that mostly sums over leading axes. "batch": many
 runs of small arrays. "chain": a long loop of short steps. "kernel": one whose steps cost more to
-start than to run, which the CPU then runs as a single kernel.
-"""
+start than to run, which the CPU then runs as a single kernel."""
 
 _MATRIX_PRODUCTS_ONLY = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"

@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import Any
 
 _CROWDED, _GROWTH = 0.7, 0.05
-"""As shares of the limit: the use above which caches are cleared, and the growth since last time.
-"""
+"""Shares of the limit: the use that clears the caches, and the growth to clear them again."""
 
 _caches: list[Any] = []
 _left = 0.0

@@ -60,10 +60,8 @@ class Scalars:
 
     def forward(self, y: Array) -> tuple[Array, Array]:
         """The values and the log prior."""
-        value, log_jacobian = self._quantity(y)
-        density = jnp.sum(self.kernel(value.reshape(self.shape), *self.numbers)) + jnp.sum(
-            log_jacobian
-        )
+        value, logdet = self._quantity(y)
+        density = jnp.sum(self.kernel(value.reshape(self.shape), *self.numbers)) + jnp.sum(logdet)
         if self.logged or self.power != 1:
             value = jnp.exp((value if self.logged else jnp.log(value)) / self.power)
         return value if self.link is None else self.link.forward(jnp.log(value)), density

@@ -268,8 +268,6 @@ def estimate_stepwise(objective: Objective, data: Any, settings: Settings) -> Op
             end = objective.solution(evaluator.work, stage)
         else:
             end = search(evaluator)
-        optimum = _optimum(evaluator, end, settings.information)
-    loglik, status, evaluations = map(
-        np.asarray, (optimum.loglik, optimum.status, optimum.evaluations)
-    )
-    return optimum._replace(loglik=loglik, status=status, evaluations=evaluations)
+        best = _optimum(evaluator, end, settings.information)
+    loglik, status, evaluations = map(np.asarray, (best.loglik, best.status, best.evaluations))
+    return best._replace(loglik=loglik, status=status, evaluations=evaluations)

@@ -120,16 +120,16 @@ class MarginalCovariance:
             np.arange(rows),
             sparse.diags_array(1 / self.sigma, format="csr"),
         )
-        if (residuals := model.layout.whitening) and structure.series is not None:
+        if (correlated := model.layout.whitening) and structure.series is not None:
             self.order, spare = structure.series.order, len(model.layout.row_mask) - rows
-            given = {name: params[name] for name in residuals.names}
-            self._between = partial(residuals.correlation.between, given)
+            given = {name: params[name] for name in correlated.names}
+            self._between = partial(correlated.correlation.between, given)
             self._series, self._time = (
                 structure.series_codes,
                 structure.series.time[np.argsort(self.order)],
             )
             with jax.enable_x64(True):
-                i, j, lower = residuals.at(
+                i, j, lower = correlated.at(
                     given, np.append(self.sigma[self.order] ** 2, np.ones(spare))
                 ).triplets()
             places = self.order[i[i < rows]], self.order[j[i < rows]]

@@ -98,8 +98,7 @@ def _require_same_structure(
     smaller: Problem, larger: Problem, name: str, image: np.ndarray, target: np.ndarray | None
 ) -> None:
     """Refuse unless both models give G one structure, with no fewer parameters held in `smaller`.
-    Such a G is known to contain nothing else.
-    """
+    Such a G is known to contain nothing else."""
     outer, nested = (
         _covariance(larger, name)[0],
         None if target is None else _covariance(smaller, name)[0],
@@ -152,9 +151,7 @@ def embedded(
         _require_same_structure(smaller, larger, name, images.pop(name), targets.pop(name, None))
     leaves = {name: larger.space.leaf("varcomp", name) for name in images}
     held = np.hstack([np.zeros(0, bool), *(larger.space.held[part] for _, part in leaves.values())])
-    values = np.hstack(
-        [[], *(generic(larger, n)[entries.positions] for n, (entries, _) in leaves.items())]
-    )
+    values = np.hstack([[], *(generic(larger, n)[g.positions] for n, (g, _) in leaves.items())])
     columns = np.hstack([none, *images.values()])
     parts = np.array([*targets.values(), -columns[:, held] @ values[held]])
     free = _combination(columns[:, ~held], parts.sum(axis=0), np.linalg.norm(parts))
@@ -168,8 +165,8 @@ def embedded(
         raise _refuse(f"the covariance of {listing(names)}")
     values[~held], matrices = free, {}
     for name, (constraint, part) in leaves.items():
-        entries, values = np.split(values, [part.stop - part.start])
-        matrices[name] = np.where(constraint.entries() < 0, 0.0, entries[constraint.entries()])
+        g, values = np.split(values, [part.stop - part.start])
+        matrices[name] = np.where(constraint.entries() < 0, 0.0, g[constraint.entries()])
         if (spread := np.linalg.eigvalsh(matrices[name]))[0] < -_TOLERANCE * abs(spread[-1]):
             raise _refuse(f"the covariance of {name!r}")
     return matrices

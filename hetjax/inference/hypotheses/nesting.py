@@ -67,10 +67,8 @@ def _outside(basis: np.ndarray, vectors: np.ndarray, size: Any) -> bool:
 
 def _contains(larger: tuple[np.ndarray, ...], smaller: tuple[np.ndarray, ...]) -> bool:
     size = np.abs(larger[0]).max() + np.abs(smaller[0]).max()
-    offset_outside = _outside(larger[1], (smaller[0] - larger[0])[:, None], size)
-    return not offset_outside and not _outside(
-        larger[1], smaller[1], np.abs(smaller[1]).max(axis=0)
-    )
+    apart = _outside(larger[1], (smaller[0] - larger[0])[:, None], size)
+    return not apart and not _outside(larger[1], smaller[1], np.abs(smaller[1]).max(axis=0))
 
 
 def _is_cellwise(basis: np.ndarray) -> bool:

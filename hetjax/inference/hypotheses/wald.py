@@ -43,8 +43,7 @@ def chi_squared_tail(statistic: float, df: int) -> float:
 
 def boundary_tail(statistic: float, df: int, edges: int) -> float:
     """The chi-bar-square tail when `edges` of the `df` parameters tested lie on a boundary: a
-    binomial mixture of chi-squares (Self and Liang, 1987).
-    """
+    binomial mixture of chi-squares (Self and Liang, 1987)."""
     tails = (comb(edges, k) * chi_squared_tail(statistic, df - k) for k in range(edges + 1))
     return float(sum(tails) / 2**edges)
 

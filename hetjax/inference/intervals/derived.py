@@ -86,15 +86,13 @@ def derived(fitted: Fitted) -> dict[str, Quantity]:
     result, paths = _sigma(fitted), fitted.problem.names.paths
     for constraint, part, entries in fitted.problem.space.leaves():
         if isinstance(constraint, Semidefinite):
-            variances = part.start + np.diagonal(entries)
+            at = part.start + np.diagonal(entries)
             for index, (i, j) in enumerate(zip(*constraint.positions, strict=True), part.start):
                 name = paths[index].partition(".")[2]
                 if i == j:
                     result.append(Quantity(f"sd.{name}", index, np.sqrt, lambda s: s * np.abs(s)))
                 else:
-                    result.append(
-                        Quantity(f"cor.{name}", index, variances=(variances[i], variances[j]))
-                    )
+                    result.append(Quantity(f"cor.{name}", index, variances=(at[i], at[j])))
     return {
         quantity.path.partition(".")[0] + alias.removeprefix("varcomp"): quantity
         for quantity in result

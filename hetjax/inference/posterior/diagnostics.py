@@ -53,28 +53,28 @@ def columns(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
 def trouble(names: list[str], draws: np.ndarray, stats: dict[str, np.ndarray]) -> str | None:
     """What is wrong with a run, if anything, judged on these parameters and the log posterior."""
     labels = np.array([*names, "the log posterior"])
-    checks, messages = mixing(np.concatenate([draws, stats["lp"][None]])), []
+    checks, notes = mixing(np.concatenate([draws, stats["lp"][None]])), []
     if diverged := int(stats["diverging"].sum()):
-        messages.append(
+        notes.append(
             f"{diverged:,} of {stats['lp'].size:,} draws diverged, so part of the posterior may be "
             "missed. Raise target_accept toward 0.99, or use tighter priors."
         )
     apart, size = ~(checks["r_hat"] <= _MOST_R_HAT), np.fmin(checks["ess_bulk"], checks["ess_tail"])
     if apart.any():
         worst = np.max(np.nan_to_num(checks["r_hat"], nan=np.inf, posinf=np.inf))
-        messages.append(
+        notes.append(
             f"The chains disagree on {listing(labels[apart])}: R-hat is up to {worst:.3f}."
         )
     if (few := size < _LEAST_SIZE).any():
-        messages.append(
+        notes.append(
             f"The effective size is under {_LEAST_SIZE} for {listing(labels[few])}, down to "
             f"{size[few].min():.0f}."
         )
     if apart.any() or few.any():
         cut = np.mean(stats["n_steps"] >= MOST_STEPS)
-        messages.append(
+        notes.append(
             f"{cut:.0%} of the draws ran out of steps, so raise warmup or reparametrise."
             if cut > 0.1
             else "Raise draws, and look at the traces with plot() for more than one mode."
         )
-    return " ".join(messages) or None
+    return " ".join(notes) or None

@@ -31,7 +31,7 @@ def _stages(square: Any, tail: Any, width: int = 1) -> dict[str, np.ndarray]:
 
 
 def _averaged(sample: Sample, square: np.ndarray, tail: Any, width: int = 1) -> dict[str, Any]:
-    """The columns of `Posterior.mixture`, from squares with a row per draw."""
+    """The columns of a posterior's `mixture`, from squares with a row per draw."""
     each = _stages(square, tail, width)
     error = mean_error(np.moveaxis(sample.by_chain(each["weight"]), -1, 0))
     means = {name: values.mean(axis=0) for name, values in each.items()}

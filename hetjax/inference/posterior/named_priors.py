@@ -126,15 +126,13 @@ def _of_matrices(
 
 
 def _resolved(fitted: Fitted, name: str, prior: Prior, blocks: list[Square]) -> list[NamedPrior]:
-    space, paths, targets = (
+    space, paths, hits = (
         fitted.problem.space,
         fitted.problem.names.paths,
         quantities(fitted, name),
     )
-    named = (
-        "value" if targets[0].path == paths[targets[0].at] else targets[0].path.partition(".")[0]
-    )
-    free = {quantity.at for quantity in targets if not space.held[quantity.at]}
+    named = "value" if hits[0].path == paths[hits[0].at] else hits[0].path.partition(".")[0]
+    free = {quantity.at for quantity in hits if not space.held[quantity.at]}
     if not free:
         raise InputError(f"{name!r} is fixed, so it takes no prior.")
     if specs := _of_matrices(name, prior, free, named, blocks):
@@ -145,7 +143,7 @@ def _resolved(fitted: Fitted, name: str, prior: Prior, blocks: list[Square]) -> 
             f"{name!r} is a correlation or a covariance. Give those of its matrix hj.priors.LKJ, "
             "or a function of the correlation matrix."
         )
-    covered = [quantity.at for quantity in targets if quantity.at not in covariances]
+    covered = [quantity.at for quantity in hits if quantity.at not in covariances]
     for key, (_, part, entries) in zip(fitted.problem.names.leaves, space.leaves(), strict=True):
         inside = [i for i in covered if part.start <= i < part.stop]
         shape = (len(inside),) if len(inside) > 1 else ()

@@ -70,8 +70,6 @@ def maximise(sample: Sample) -> tuple[Fitted, float]:
     draws = Draws(sample.latent, over_draws(_joint, target, sample.values, sample.latent))
     start = np.where(problem.space.held, sample.values[0], sample.values.mean(axis=0))
     space = problem.space.pinned(start, problem.space.held)
-    reweighted = Problem(
-        Reweighted(space, target), draws, Settings("newton", "observed"), problem.names
-    )
-    fitted = reweighted.fit()
-    return fitted, float(reweighted.run(_effective_size, fitted.optimum.x))
+    ml = Problem(Reweighted(space, target), draws, Settings("newton", "observed"), problem.names)
+    fitted = ml.fit()
+    return fitted, float(ml.run(_effective_size, fitted.optimum.x))

@@ -144,12 +144,12 @@ class RowDraws:
     def _shifts(self, data: Any, codes: Any) -> np.ndarray:
         draws, rows = len(self.sample.values), len(data["X"])
         shifts = np.zeros((draws, rows, len(self.model.predictors)))
-        for factor, effects in zip(self.factors, self._effects, strict=False):
-            values, levels = data[f"Z_{factor.factor.name}"], codes[factor.factor.name]
-            design, unseen = factor.design(values, levels), _unseen(levels)
-            new = factor.fresh(self._rng, len(unseen)) * factor.unseen_scale
-            for j in set(factor.targets):
-                enters = factor.targets == j
+        for term, effects in zip(self.factors, self._effects, strict=False):
+            values, levels = data[f"Z_{term.factor.name}"], codes[term.factor.name]
+            design, unseen = term.design(values, levels), _unseen(levels)
+            new = term.fresh(self._rng, len(unseen)) * term.unseen_scale
+            for j in set(term.targets):
+                enters = term.targets == j
                 shifts[..., j] += (design @ (effects * enters).reshape(draws, -1).T).T
                 if len(unseen):
                     shifts[:, unseen, j] += np.sum(new * (values[unseen] * enters), axis=2)

@@ -44,25 +44,20 @@ def contribution(
     spreads = np.zeros((rows, count, len(working.effects)))
     for f, (effects, modes) in enumerate(zip(working.effects, working.modes, strict=True)):
         factor = effects.factor
-        values, levels = data[f"Z_{factor.name}"], codes.get(factor.name, np.full((1, rows), -1))
-        design, new = (
-            effects.design(values, levels),
-            np.zeros(rows) if levels is None else levels[0] < 0,
-        )
+        values, at = data[f"Z_{factor.name}"], codes.get(factor.name, np.full((1, rows), -1))
+        design, new = (effects.design(values, at), np.zeros(rows) if at is None else at[0] < 0)
         for j in set(model.targets[f]):
-            enters = np.equal(model.targets[f], j)
+            in_j = np.equal(model.targets[f], j)
             among = 1.0 if factor.known is None else np.diagonal(factor.known).mean()
             variance = np.zeros(rows)
             if new.any():
-                scaled = (values * enters) @ effects.basis @ effects.root
+                scaled = (values * in_j) @ effects.basis @ effects.root
                 variance += new * among * np.sum(scaled**2, axis=1)
             if random == "conditional":
-                shifts[:, j] += (
-                    design @ np.linalg.solve(effects.basis, (modes * enters).T).T.ravel()
-                )
+                shifts[:, j] += design @ np.linalg.solve(effects.basis, (modes * in_j).T).T.ravel()
             elif not new.all():
                 level_root = model.layout.structure.roots[f]
-                unweighted = effects._replace(level_root=level_root, root=effects.root * enters)
+                unweighted = effects._replace(level_root=level_root, root=effects.root * in_j)
                 scaled = design @ unweighted.whole_root()
                 variance += scaled.multiply(scaled).sum(axis=1)
             spreads[:, j, f] = np.sqrt(variance)

@@ -152,8 +152,7 @@ class JointDensity(Joint):
 
     def peak(self, twice: bool) -> Peak:
         """The mode that lies uphill from the `guide`'s. While a solver steps, coefficients may run
-        off to infinity, so that separation can be reported.
-        """
+        off to infinity, so that separation can be reported."""
         strict = not twice or self.flat is None
         start = search(self.guide, True, strict=False).u if self.guide.guided else None
         return search(self, twice, start, strict)

@@ -40,15 +40,12 @@ def response(
     else:
         given = {name: params[name] for name in layout.whitening.names}
         y = values["mu"] + layout.whitening.at(given, sigma**2).colour(noise[None])[0]
-    for j, (name, effect) in enumerate(zip(model.factors, effects, strict=True)):
-        effect, design = (
-            effect if layout.roots[j] is None else layout.roots[j] @ effect,
-            data[f"Z_{name}"],
-        )
+    for j, (name, u) in enumerate(zip(model.factors, effects, strict=True)):
+        u, design = (u if layout.roots[j] is None else layout.roots[j] @ u, data[f"Z_{name}"])
         if layout.codes[j] is None:
-            y += design @ effect.ravel()
+            y += design @ u.ravel()
         else:
-            y += jnp.sum(design * effect[layout.codes[j].T].reshape(design.shape), axis=1)
+            y += jnp.sum(design * u[layout.codes[j].T].reshape(design.shape), axis=1)
     return y[:count] if layout.order is None else jnp.zeros_like(y).at[layout.order].set(y)[:count]
 
 

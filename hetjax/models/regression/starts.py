@@ -41,7 +41,7 @@ def _fitted(work: RowBlock, j: int, coefficients: Array) -> Array:
     return rowwise.each_block(lambda design: coefficients @ design, work.designs[j])
 
 
-def _marginal_start(model: RowModel, work: RowBlock, j: int) -> Array:
+def _plain_start(model: RowModel, work: RowBlock, j: int) -> Array:
     """A start for predictor `j` that takes no account of the other parameters."""
     parameter, predictor = model.density.parameters[j], model.predictors[j]
     if predictor.design is None:
@@ -145,9 +145,7 @@ def _start(model: RowModel, work: RowBlock, trust: Array, rounds: Any) -> Array:
         and density.parameters[scale].start is None
     )
     pieces = {
-        j: _marginal_start(model, work, j)
-        for j in every
-        if not (from_residuals and j in (0, scale))
+        j: _plain_start(model, work, j) for j in every if not (from_residuals and j in (0, scale))
     }
     if from_residuals and scale is not None:
         pieces |= _location_and_scale(model, work, scale, pieces, trust, rounds)

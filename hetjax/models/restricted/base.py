@@ -123,11 +123,11 @@ class AtMode(Nested, Restricted, Advice):
     def with_expected_location(self, x: Array, work: RowBlock, observed: Array) -> Array:
         """Taylor's information: expected for the coefficients, and apart from it the `observed`
         information of the restricted likelihood."""
-        is_coef = np.arange(len(x)) < self.carried
-        inverse = free_inverse(observed, is_coef & ~self.space.held)
+        beta = np.arange(len(x)) < self.carried
+        inverse = free_inverse(observed, beta & ~self.space.held)
         rest = observed - matmul(observed, matmul(inverse, observed))
         return jnp.where(
-            np.outer(is_coef, is_coef), self._expected(x, work), np.outer(~is_coef, ~is_coef) * rest
+            np.outer(beta, beta), self._expected(x, work), np.outer(~beta, ~beta) * rest
         )
 
     def trouble(self, optimum: Any, params: Any, data: Any) -> str | None:

@@ -146,8 +146,7 @@ class GaussianREML(Restricted, _GaussianRegression):
 @dataclass(frozen=True)
 class GaussianML(_GaussianRegression):
     """The Gaussian log-likelihood. It is `GaussianREML` with no coefficient integrated out, so a
-    small single fit shares that compiled code.
-    """
+    small single fit shares that compiled code."""
 
     def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
         model: Any

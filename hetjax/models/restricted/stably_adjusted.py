@@ -68,7 +68,7 @@ class _Work(NamedTuple):
         return cls(work, jnp.zeros(model.space.size).at[part].set(level))
 
 
-def _from_orthogonal(model: Regression, z: Array, work: _Work, sign: int = 1) -> Array:
+def _to_model(model: Regression, z: Array, work: _Work, sign: int = 1) -> Array:
     """The model's coordinates from the orthogonal ones `z`; with a `sign` of -1, the reverse."""
     tail = z[model.parts[2].start]
     return z + work.level * model.predictors[1].link.forward(-sign * jnp.log1p(tail))
@@ -83,13 +83,13 @@ class _Anchored(NamedTuple):
 
 def _anchored(model: Regression, rows: RowBlock, x: Array) -> _Anchored:
     work = _Work.of(model, rows)
-    return _Anchored(_from_orthogonal(model, x, work, -1), work)
+    return _Anchored(_to_model(model, x, work, -1), work)
 
 
 def _expected(model: Regression, z: Array, work: _Work) -> Array:
     """Expected information in orthogonal coordinates."""
-    jacobian = jax.jacfwd(partial(_from_orthogonal, model))(z, work)
-    information = model.expected(_from_orthogonal(model, z, work), work.rows)
+    jacobian = jax.jacfwd(partial(_to_model, model))(z, work)
+    information = model.expected(_to_model(model, z, work), work.rows)
     return matmul(jacobian.T, matmul(information, jacobian))
 
 
@@ -111,17 +111,15 @@ class _Block(Nested):
     slope: Array
 
     @staticmethod
-    def numbers(
-        model: Regression, anchor: Array, in_block: Array, work: _Work
-    ) -> tuple[Array, Array]:
-        """The `others` and the `slope` for the block of the coordinates `in_block`."""
-        others = ~(in_block | model.space.held)
+    def numbers(model: Regression, anchor: Array, mask: Array, work: _Work) -> tuple[Array, Array]:
+        """The `others` and the `slope` for the block of the coordinates `mask`."""
+        others = ~(mask | model.space.held)
         block = _Block(model.space, model, others, anchor, jnp.zeros_like(anchor))
-        return others, jnp.where(in_block, jax.grad(block._log_expected)(anchor, work), 0.0)
+        return others, jnp.where(mask, jax.grad(block._log_expected)(anchor, work), 0.0)
 
     @classmethod
-    def of(cls, model: Regression, anchor: Array, in_block: Array, work: _Work) -> "_Block":
-        others, slope = call_or_trace(cls.numbers, model, anchor, in_block, work)
+    def of(cls, model: Regression, anchor: Array, mask: Array, work: _Work) -> "_Block":
+        others, slope = call_or_trace(cls.numbers, model, anchor, mask, work)
         return cls(replace(model.space, start=anchor), model, others, anchor, slope)
 
     @property
@@ -139,7 +137,7 @@ class _Block(Nested):
         return logdet(restrict(_expected(self.model, z, work), self.others))
 
     def _loglik(self, z: Array, work: _Work) -> Array:
-        return self.model.value(_from_orthogonal(self.model, z, work), work.rows)
+        return self.model.value(_to_model(self.model, z, work), work.rows)
 
     def inner(self, u: Array, x: Array, work: _Work) -> Array:
         return self._loglik(self._joined(u, x), work)
@@ -167,9 +165,7 @@ class _Block(Nested):
 
     def loglik(self, params: Any, data: Any) -> Array:
         work = _Work.of(self.model, self.model.prepare(data))
-        z = _from_orthogonal(
-            self.model, self.space.coordinates(self.space.flatten(params)), work, -1
-        )
+        z = _to_model(self.model, self.space.coordinates(self.space.flatten(params)), work, -1)
         return self.profiled(self._joined(self.anchor, z), work)
 
 
@@ -246,7 +242,7 @@ class StablyAdjusted(Regression, Advice):
             jnp.append(ml.value, maxima),
             jnp.append(ml.status, jnp.where(interior, status, Status.NOT_ESTIMABLE)),
         )
-        to_model = partial(_from_orthogonal, model, work=work)
+        to_model = partial(_to_model, model, work=work)
         jacobian, varying = jax.jacfwd(to_model)(z), ~(self.space.held | ml.stuck)
         information = free_inverse(matmul(matmul(jacobian, covariance), jacobian.T), varying)
         return ml._replace(
