@@ -51,7 +51,7 @@ def _sample(key: Array, values: Values) -> Array:
 
 
 def nodes(logpdf: Any, values: Values, unit: Any = 1.0) -> tuple[Array, Array]:
-    """Quadrature nodes and weights for a location-scale density with features `unit` sigmas wide.
+    """A quadrature rule for a location-scale density whose finest feature is `unit` sigmas wide.
 
     The sinh-sinh rule reaches z = 1e50, which the tails need when nu is well below one.
     """

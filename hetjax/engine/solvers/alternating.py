@@ -24,8 +24,8 @@ two orders of its derivatives need be right. It is a pytree of whatever else it 
 def alternate(step: Round, objective: Any, work: Any, start: Array, tolerance: float) -> Solution:
     """The last round's solution, once they have settled. Its `x` is differentiable to any order.
 
-    Convergence is linear and may be slow, so a small move does not show it. The distance left, in
-    standard errors, is taken as the last move divided by one minus the ratio of successive moves.
+    Convergence is linear and may be slow, so a small move does not show it. The squared distance
+    left, in standard errors, is taken as the last move squared over (1 - the ratio of two moves).
     """
     xp, fixed = namespace(start), constant((objective, work))
 
