@@ -1,4 +1,4 @@
-"""Simulating from a fit, refitting in bulk, and the parametric bootstrap that joins the two."""
+"""Simulation from a fit, refits in bulk, and parametric bootstrap intervals."""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -67,7 +67,6 @@ def refit(problem: Problem, responses: Any, progress: bool) -> Batch:
 
 
 def count_statuses(codes: np.ndarray) -> str:
-    """How many fits ended in each way."""
     return ", ".join(f"{n:,} {STATUSES[code]}" for code, n in enumerate(np.bincount(codes)) if n)
 
 

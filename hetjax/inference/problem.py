@@ -1,4 +1,4 @@
-"""An objective with its data and settings, and the same once it has been maximised."""
+"""`Problem`, an objective with its data and settings, and `Fitted`, one with its optimum."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -30,7 +30,6 @@ class Problem:
 
     @property
     def space(self) -> Space:
-        """The objective's parameters."""
         return self.objective.space
 
     @property
@@ -65,11 +64,9 @@ class Problem:
         return solve
 
     def fit(self) -> "Fitted":
-        """Maximise."""
         return Fitted(self, self.generic().estimate(self.settings))
 
     def with_information(self, kind: Any, clusters: np.ndarray | None) -> "Problem":
-        """This problem with another kind of standard errors."""
         if check_choice("information", kind, KINDS) not in self.objective.informations:
             raise InputError(
                 f"information={kind!r} is not supported for this model; it has "
@@ -110,7 +107,6 @@ class Fitted:
 
     @property
     def converged(self) -> bool:
-        """Whether the search ended at a maximum."""
         return bool(is_converged(self.optimum.status))
 
     @property
@@ -120,19 +116,17 @@ class Fitted:
 
     @property
     def estimated(self) -> int:
-        """How many parameters were estimated."""
         return int((~self.problem.space.held).sum())
 
     @property
     def params(self) -> Any:
-        """The estimates as a pytree."""
         return self.problem.space.unflatten(self.optimum.values.copy())
 
     def effect_covariance(self, name: str) -> np.ndarray:
         """The covariance of a factor's random effects, in the solver's basis."""
         model: Any = self.problem.objective
-        own, part = model.varcomps[model.factors.index(name)]
-        return np.asarray(own.estimated(self.optimum.x[part], self.optimum.values[part]))
+        g, part = model.varcomps[model.factors.index(name)]
+        return np.asarray(g.estimated(self.optimum.x[part], self.optimum.values[part]))
 
     def effect_matrices(self, params: Any) -> dict[str, np.ndarray]:
         """Each factor's G at natural `params`, which may have a first axis of draws."""
@@ -142,7 +136,6 @@ class Fitted:
         return {name: np.asarray(matrix) for name, matrix in matrices.items()}
 
     def require_maximum(self, what: str) -> None:
-        """Refuse `what` unless the fit converged."""
         if not self.converged:
             status = STATUSES[self.optimum.status]
             raise InputError(f"{what} needs a converged fit, but this one's status is {status!r}.")

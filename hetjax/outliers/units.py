@@ -19,7 +19,7 @@ NOBODY = -1
 
 
 class Selection(NamedTuple):
-    """Units as the data give them.
+    """The units to scan, in the data's own rows.
 
     Attributes:
         shift: "observation", "correlated", "common", "separate" or "effect".
@@ -61,7 +61,7 @@ class Units:
 
     @classmethod
     def of(cls, selection: Selection, model: LinearGaussian) -> "Units":
-        """On the host."""
+        """The units of a `selection`, laid out in the rows of `model`. Host only."""
         layout, (shift, count, codes, factor, columns) = model.layout, selection
         rows, padded = layout.structure.rows, len(layout.row_mask)
         order = np.arange(rows) if layout.order is None else layout.order[:rows]
@@ -95,7 +95,6 @@ class Units:
 
     @property
     def variances(self) -> int:
-        """How many added variances a unit has."""
         return 1 if self.shift == "common" else self.width
 
     def _values(self, model: LinearGaussian, work: WeightedData) -> Array:
@@ -114,9 +113,9 @@ class Units:
 
     def design(self, model: LinearGaussian, work: WeightedData, unit: Array) -> tuple[Array, Array]:
         """One unit's D, transposed, and which rows are its own."""
-        own = self.codes == unit
-        columns = jnp.sum(jnp.where(own[None], self._values(model, work), 0.0), axis=1)
-        return columns, jnp.any(own, axis=0) * work.row_mask
+        member = self.codes == unit
+        columns = jnp.sum(jnp.where(member[None], self._values(model, work), 0.0), axis=1)
+        return columns, jnp.any(member, axis=0) * work.row_mask
 
     # For units with a `first` row
 

@@ -35,8 +35,8 @@ def cholesky(a: Any, column: Callable[[int, Any], Any] | None = None) -> Any:
     """
     xp, columns = namespace(a), []
     for j in range(len(a)):
-        own = a[:, j] / xp.sqrt(a[j, j]) if column is None else column(j, a)
-        columns.append(xp.where(_column(np.arange(len(a)) >= j, a), own, 0.0))
+        entries = a[:, j] / xp.sqrt(a[j, j]) if column is None else column(j, a)
+        columns.append(xp.where(_column(np.arange(len(a)) >= j, a), entries, 0.0))
         a = a - columns[-1][:, None] * columns[-1][None]
     return xp.stack(columns, axis=1)
 
@@ -83,7 +83,6 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 def lower_inverse(lower: Array) -> Array:
-    """The inverse of a lower triangular matrix."""
     rows: list[Array] = []
     for i, unit in enumerate(np.eye(len(lower))):
         known = sum(lower[i, j] * row for j, row in enumerate(rows))

@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 _CROWDED, _GROWTH = 0.7, 0.05
-"""Shares of the limit."""
+"""Shares of the limit: the use that clears the caches, and the growth to clear them again."""
 
 _caches: list[Any] = []
 _left = 0.0
 
 
 def _share_mapped() -> float:
-    """Zero where the system has no such limit."""
+    """The share of the limit on memory maps that is in use; zero where there is no such limit."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
         return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
