@@ -78,7 +78,8 @@ def test_modes_that_hold_the_ratios_match_dense_algebra(refit):
     Y = fit.simulate(99)
     t2 = (Y @ P) ** 2 / np.diag(P)
     t2 /= np.sum((Y @ P) * Y, axis=1, keepdims=True) / 61 if refit == "scale" else 1
-    scan = fit.outliers(test="t2").calibrate(99, 1, refit=refit)
+    with pytest.warns(hj.FitWarning, match="All 1 ranks are flagged"):
+        scan = fit.outliers(test="t2").calibrate(99, 1, refit=refit)
     assert scan.thresholds[1] == pytest.approx(np.sort(t2.max(axis=1))[94])
 
 

@@ -72,11 +72,15 @@ class Profile:
             )
         self._fitted, self._index, self._solve = fitted, index, problem.solver()
         self._range = problem.space.marginal(index)
-        self._open_ended = self._range.open_ended or problem.objective.open_ended[index]
+        # A scale coefficient is open-ended only where the model can do without any residual.
+        scale = (
+            problem.objective.open_ended[index] > problem.space.each(lambda c: c.open_ended)[index]
+        )
+        self._open_ended = self._range.open_ended or scale
         self._centre = self._coordinate(fitted.optimum.values[index])
         # The side of its range at which the estimate lies, if either. A scale only collapses.
         self._edge = int(np.sign(self._centre)) * int(fitted.optimum.stuck[index])
-        self._collapsed = bool(self._edge and self._open_ended and not self._range.open_ended)
+        self._collapsed = bool(self._edge and scale)
         self._edge = -1 if self._collapsed else self._edge
         self._solved = {self._centre: fitted.optimum} if fitted.converged else {}
         self._support, self._warned = [-math.inf, math.inf], False

@@ -167,6 +167,7 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         widths = model.generic_widths(self.is_small(data) and not self.constant_scale)
         widths["coef"] = model.generic_widths(len(data["X"]) <= SMALL_UP_TO)["coef"]
         changes, places = self._generic_fields(widths)
+        changes["skipping"] = self.skipping and not np.all(data["weights"])
         if not self.restricted and widths["coef"] <= WIDEST:
             changes["integrated"] = np.zeros(widths["coef"], bool)
         return replace(self, **changes), places
