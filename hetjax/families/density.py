@@ -168,6 +168,16 @@ class Density:
     def names(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
 
+    @property
+    def scale(self) -> int | None:
+        """The position of "sigma", which takes `scale=` and weights; None if there is none."""
+        return self.names.index("sigma") if "sigma" in self.names else None
+
+    def mean_of(self, values: Values) -> Array:
+        """The mean of the response; for the binomial, of one trial."""
+        first = self.parameters[0]
+        return self.mean(values) if self.mean else first.natural(values[first.name])
+
 
 _BUILT_IN: dict[tuple[str, str], Density] = {}
 

@@ -56,7 +56,7 @@ def _row_values(model: RowModel, etas: list[Array], row: Row) -> tuple[Any, ...]
     return (
         natural,
         dict(arguments),
-        density.mean(arguments) if density.mean else natural[density.names[0]],
+        density.mean_of(arguments),
         density.outlier_weight and density.outlier_weight(row["y"], arguments),
         _residuals(density, row["y"], arguments) if density.moments else {},
     )

@@ -236,7 +236,7 @@ class RowModel:
         count = len(data["X"])
         if count > SMALL_UP_TO:
             return dict(data)
-        ones = ["weights"] * ("sigma" in self.density.names)
+        ones = ["weights"] * (self.density.scale is not None)
         ones += ["trials"] * (self.density in BINOMIAL.values())
         return {"offset": np.zeros(count), **dict.fromkeys(ones, np.ones(count)), **data}
 

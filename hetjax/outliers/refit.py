@@ -202,7 +202,7 @@ def _settled(shifted: VarianceShift, end: Solution, near: Array) -> Solution:
     )
 
 
-class Found(NamedTuple):
+class SearchEnd(NamedTuple):
     """A search's coordinates `z`, those in which it is stationary, and how it ended."""
 
     z: Any
@@ -216,12 +216,12 @@ def _work(profile: ProfiledDeviance, work: WeightedData, task: Task) -> tuple[Un
     return profile.shifted.unit(work, task.unit), jnp.where(free, 0.0, task.x), task.deleting
 
 
-def search(profile: ProfiledDeviance, work: WeightedData, task: Task, budget: Any) -> Found:
+def search(profile: ProfiledDeviance, work: WeightedData, task: Task, budget: Any) -> SearchEnd:
     """Maximise a unit's profiled objective by Newton's method."""
     shifted, space, roots = profile.shifted, profile.shifted.model.space, profile.roots
     free = np.array(shifted.free, int)
     if not len(free) + roots:
-        return Found(jnp.zeros(0), jnp.zeros(0, bool), jnp.nan, shifted.status(task.x))
+        return SearchEnd(jnp.zeros(0), jnp.zeros(0, bool), jnp.nan, shifted.status(task.x))
     profile, work, task = lax.stop_gradient((profile, work, task))
     unit_work, fold = _work(profile, work, task), folds(space)
     held = jnp.concatenate([np.zeros(len(free), bool), (task.root == 0) | task.deleting])
@@ -247,10 +247,10 @@ def search(profile: ProfiledDeviance, work: WeightedData, task: Task, budget: An
     # A ridge leaves the parameters open, but not the statistic.
     status = jnp.where(end.status == Status.FLAT, Status.BOUNDARY, end.status)
     free = ~(held | end.stuck | vanished)
-    return Found(jnp.where(vanished, 0.0, end.x), free, -2 * end.value, status)
+    return SearchEnd(jnp.where(vanished, 0.0, end.x), free, -2 * end.value, status)
 
 
-def report(profile: ProfiledDeviance, work: WeightedData, task: Task, found: Found) -> Refit:
+def report(profile: ProfiledDeviance, work: WeightedData, task: Task, found: SearchEnd) -> Refit:
     """The model where a search ended. It can be differentiated in the data."""
     shifted, unit_work, z = profile.shifted, _work(profile, work, task), found.z
     if len(z):

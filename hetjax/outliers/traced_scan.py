@@ -21,9 +21,9 @@ from hetjax.outliers import searches
 from hetjax.outliers.one_step import Scheme, one_step
 from hetjax.outliers.refit import (
     BUDGET,
-    Found,
     ProfiledDeviance,
     Refit,
+    SearchEnd,
     Task,
     interior,
     report,
@@ -43,7 +43,9 @@ def _maximum(
     free, roots = np.array(profile.shifted.free, int), roots[:, : profile.roots]
     stages = jax.tree.map(lambda *fields: np.array(fields), *searches.stages(profile))
 
-    def run(state: tuple[Array, Found], stage: searches.Stage) -> tuple[tuple[Array, Found], None]:
+    def run(
+        state: tuple[Array, SearchEnd], stage: searches.Stage
+    ) -> tuple[tuple[Array, SearchEnd], None]:
         last, best = state
         start = x.at[free].set(jnp.where(stage.chained, last[: len(free)], x[free]))
         task, wanted = (
@@ -57,7 +59,7 @@ def _maximum(
         return (end.z, chosen(better, end, best)), None
 
     z = lax.stop_gradient(jnp.concatenate([x[free], 0 * roots[0]]))
-    best = Found(
+    best = SearchEnd(
         z, jnp.zeros(len(z), bool), jnp.asarray(np.inf), jnp.asarray(Status.CONVERGED.value)
     )
     if len(z):

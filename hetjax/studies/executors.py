@@ -21,7 +21,7 @@ from hetjax.studies.tasks import Answer, Task, Worker, perform
 Answers = Iterator[tuple[Task, Answer]]
 
 
-class Embedded:
+class InProcess:
     """The in-process executor: one task at a time, with its chunks on all cores."""
 
     def __init__(self, design: Design) -> None:
@@ -76,7 +76,7 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(obj)
 
 
-class Remote(Embedded):
+class Remote(InProcess):
     """All tasks at once, a thread each, on the user's executor, which is left open.
 
     Dask itself repeats the tasks of a worker that dies. A pool of processes breaks instead, and

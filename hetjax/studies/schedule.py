@@ -12,7 +12,7 @@ from hetjax.engine.status import is_converged
 from hetjax.errors import listing, warn
 from hetjax.studies.checkpoint import Checkpoint, Identity
 from hetjax.studies.design import Design, describe
-from hetjax.studies.executors import Embedded, Remote
+from hetjax.studies.executors import InProcess, Remote
 from hetjax.studies.results import Part, Results, runs
 from hetjax.studies.tasks import Answer, Task
 
@@ -51,7 +51,7 @@ def _disagreement(stored: Part, fresh: Part, precision: str) -> str | None:
     return None
 
 
-def _verify(results: Results, checkpoint: Checkpoint, place: Embedded, precision: str) -> None:
+def _verify(results: Results, checkpoint: Checkpoint, place: InProcess, precision: str) -> None:
     """Refuse stored results that these functions would not give.
 
     If the functions trace to what they did before, that settles it. If not, because of an edit or
@@ -102,7 +102,7 @@ def run(
             raise checkpoint.refuse(reason)
         results, damaged = checkpoint.read(identity, replicates)
 
-    place = Embedded(design) if executor is None else Remote(design, executor)
+    place = InProcess(design) if executor is None else Remote(design, executor)
     with contextlib.closing(place):
         if checkpoint is not None:
             _verify(results, checkpoint, place, design.precision)

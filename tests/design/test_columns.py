@@ -244,7 +244,7 @@ def text(header, separator=",", cell="{}"):
         (text("y|x|z", "|"), "'y|x|z'", {"sep": "|"}),
         (text("y  x  z", "  "), "'y  x  z'", {"sep": r"\s+"}),
         (text("sep=;\ny;x;z", ";"), "'sep=;'", {"skiprows": 1, "sep": ";"}),
-        (text("sep=,\ny,x,z"), "'sep='", {"skiprows": 1, "sep": ","}),
+        (text("sep=,\ny,x,z"), "'sep='", {"skiprows": 1}),
         (text("Trial 4\ny,x,z"), "'Trial 4'", {"skiprows": 1}),
         (text("Trial 4,,\nExported,,\ny,x,z"), "'Trial 4'", {"skiprows": 2}),
         (text("Trial 4\ny;x;z", ";"), "'Trial 4'", {"skiprows": 1, "sep": ";"}),

@@ -133,7 +133,7 @@ def check_resampling(design: Design, given: Mapping[str, np.ndarray]) -> None:
         since = (place := np.arange(len(gap))) - np.maximum.accumulate(place * (gap == 0))
         spells = np.cumsum(since % 4 == 0)  # of a few neighbours in time
         groups[design.dependence.correlation.time] = spells[np.argsort(order)]
-    if names := resampled.mixed_up(design.arrays, given, groups):
+    if names := resampled.left_behind(design.arrays, given, groups):
         warn(
             f"These look like the model's own rows, resampled, but each position keeps its old "
             f"{listing(names)}. Resample every array of model.data, and to resample groups too, "

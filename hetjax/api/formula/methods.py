@@ -10,7 +10,8 @@ from hetjax.families.density import Density
 from hetjax.families.normal import NORMAL
 from hetjax.families.student_t import STUDENT_T
 from hetjax.models.mixed.generalised import GeneralisedMixed
-from hetjax.models.mixed.pql import MCEM, PQL
+from hetjax.models.mixed.mcem import MCEM
+from hetjax.models.mixed.pql import PQL
 from hetjax.models.regression.likelihood import Regression
 from hetjax.models.restricted import modified_profile, partial_laplace
 from hetjax.models.restricted.gaussian_reml import GaussianML, GaussianREML

@@ -8,7 +8,7 @@ import pandas as pd
 _GROUPS_CHECKED = 20
 
 
-def mixed_up(
+def left_behind(
     own: Mapping[str, np.ndarray], given: Mapping[str, np.ndarray], groups: Mapping[str, np.ndarray]
 ) -> list[str]:
     """The `groups`, and the other arrays, that no longer go with the `given` arrays, if all of

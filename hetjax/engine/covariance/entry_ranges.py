@@ -11,7 +11,7 @@ from hetjax.engine.runtime.control_flow import namespace
 
 
 @dataclass(frozen=True)
-class Scaled(Constraint):
+class CovarianceRange(Constraint):
     """One covariance taken alone, in multiples of a `unit`."""
 
     unit: float
@@ -26,7 +26,7 @@ class Scaled(Constraint):
 
 
 @dataclass(frozen=True)
-class Variance(Positive):
+class VarianceRange(Positive):
     """One variance taken alone. Its coordinate is a standard deviation, which may be zero."""
 
     unit: float
@@ -46,7 +46,7 @@ class Variance(Positive):
 
 
 @dataclass(frozen=True)
-class Correlation(Constraint):
+class CorrelationRange(Constraint):
     """One correlation taken alone. Its coordinate is an angle, which may reach either end."""
 
     lower, upper = -math.pi / 2, math.pi / 2

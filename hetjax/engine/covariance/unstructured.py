@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.covariance.entry_ranges import Correlation, Scaled, Variance
+from hetjax.engine.covariance.entry_ranges import CorrelationRange, CovarianceRange, VarianceRange
 from hetjax.engine.covariance.held_cholesky import (
     Pattern,
     coordinates_of,
@@ -299,5 +299,5 @@ class Semidefinite(Constraint):
         i, j = (index[position] for index in self.positions)
         spread = np.sqrt(self.usual)
         if position == self.correlation:
-            return Correlation()
-        return Variance(spread[i] ** 2) if i == j else Scaled(spread[i] * spread[j])
+            return CorrelationRange()
+        return VarianceRange(spread[i] ** 2) if i == j else CovarianceRange(spread[i] * spread[j])

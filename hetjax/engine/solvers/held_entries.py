@@ -20,7 +20,7 @@ from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.solvers.evaluator import Faults, Natural
 
-_OBSERVED_SHARE = {"observed": 1.0, "exact_average": 0.5, "step": 1.0}
+OBSERVED_SHARE = {"observed": 1.0, "exact_average": 0.5, "step": 1.0}
 """The share of each kind of information that is a Hessian, and so needs the second-order term."""
 
 
@@ -89,7 +89,7 @@ class HeldEntries:
             for kind, matrix in expansion.information.items():
                 matrix[:, part] = matrix[:, part] @ mapping.slopes
                 matrix[part] = mapping.slopes.T @ matrix[part]
-                if share := _OBSERVED_SHARE.get(kind):
+                if share := OBSERVED_SHARE.get(kind):
                     matrix[part, part] -= share * bend
             if (slopes := expansion.byproducts.get("precision_slopes")) is not None:
                 at = slice(part.start - slopes.shape[1], part.stop - slopes.shape[1])

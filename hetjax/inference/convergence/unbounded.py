@@ -111,7 +111,7 @@ def collapse_in_words(fitted: Fitted, naming: Naming) -> str:
 def isolated_rows(fitted: Fitted, naming: Naming) -> str | None:
     """A warning if a row has its own sigma: a pole of the likelihood, wherever the search ended."""
     model = fitted.problem.objective
-    if not isinstance(model, RowModel) or model.restricted or "sigma" not in model.density.names:
+    if not isinstance(model, RowModel) or model.restricted or model.density.scale is None:
         return None
     alone, direction = _alone(fitted)
     if not np.any(alone & (fitted.problem.data.get("sigma_min", 0.0) == 0)):

@@ -15,12 +15,11 @@ import numpy as np
 from jax import Array
 from scipy import linalg, optimize
 
+from hetjax.engine.solvers.held_entries import OBSERVED_SHARE
 from hetjax.errors import InputError
 from hetjax.inference.hypotheses import covariance_nesting
 from hetjax.inference.problem import Fitted, Problem
 from hetjax.interfaces.linear import LinearGaussian, as_linear_mixed
-
-_OBSERVED_SHARE = {"observed": 1.0, "exact_average": 0.5}
 
 
 def _in_ratios(model: LinearGaussian, data: Any, x: Array, *, kind: str) -> tuple[Array, Array]:
@@ -34,7 +33,7 @@ def _in_ratios(model: LinearGaussian, data: Any, x: Array, *, kind: str) -> tupl
         return jnp.sum(work.row_mask * jnp.log(model.variance(x, work))) / jnp.sum(work.row_mask)
 
     bend = jnp.outer(jnp.where(entries, gradient, 0.0), jax.grad(log_variance)(x))
-    return gradient, information[kind] - _OBSERVED_SHARE.get(kind, 0.0) * (bend + bend.T)
+    return gradient, information[kind] - OBSERVED_SHARE.get(kind, 0.0) * (bend + bend.T)
 
 
 def _functional(

@@ -32,7 +32,7 @@ class _Tail(NamedTuple):
         level: Whether the likelihood fails to bring it down.
     """
 
-    claim: NamedPrior
+    spec: NamedPrior
     at: int
     upward: bool
     growth: float
@@ -122,7 +122,7 @@ def require_proper(
     for tail in tails:
         if reason := _reason(fitted, tail, flat):
             raise InputError(
-                f"The prior {tail.claim.prior} for {tail.claim.name!r} makes the posterior "
+                f"The prior {tail.spec.prior} for {tail.spec.name!r} makes the posterior "
                 f"improper: it has infinite mass, and {reason}. Give it a proper prior, or leave "
                 "it to the default."
             )

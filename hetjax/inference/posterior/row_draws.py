@@ -96,7 +96,7 @@ def _at_draw(shared: tuple[RowModel, Any], values: Array, shifts: Array) -> dict
     etas = model.row_etas(model.space.unflatten(values), {**data, "effects": shifts})
     arguments = model.arguments(etas, model.row_data(data))
     natural = {p.name: p.natural(arguments[p.name]) for p in density.parameters}
-    mean = density.mean(arguments) if density.mean else natural[density.names[0]]
+    mean = density.mean_of(arguments)
     return {"etas": jnp.stack(etas, 1), "arguments": arguments, "natural": natural, "mean": mean}
 
 

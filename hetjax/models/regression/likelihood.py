@@ -195,7 +195,7 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
         return jnp.where(usable, jnp.sqrt(jnp.sum(work.rows["used"]) / curvature), 1.0)
 
     def collapsed(self, x: Array, work: RowBlock, failed: Array) -> Array:
-        if "sigma" not in self.density.names:
+        if self.density.scale is None:
             return jnp.asarray(False)
         etas, j = self.every_eta(x, work), self.density.names.index("sigma")
         values = self.arguments(etas, work.rows)

@@ -137,7 +137,7 @@ def _location_and_scale(
 
 def _start(model: RowModel, work: RowBlock, trust: Array, rounds: Any) -> Array:
     density, every = model.density, range(len(model.predictors))
-    scale = density.names.index("sigma") if "sigma" in density.names else None
+    scale = density.scale
     from_residuals = (
         scale is not None
         and model.predictors[0].link.name == "identity"

@@ -52,7 +52,7 @@ class Restricted(Regression):
         """n - p for the location, if a scale is estimated: exact for a constant normal scale."""
         df = super().degrees_of_freedom(data)
         if (
-            "sigma" in self.density.names
+            self.density.scale is not None
             and not self.space.held[self.space.leaf("scale_coef")[1]].all()
         ):
             df[self.parts[0]] = len(data["y"]) - np.sum(self.integrated)
