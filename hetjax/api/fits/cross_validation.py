@@ -52,7 +52,7 @@ def _metrics(held: pd.DataFrame) -> dict[str, float]:
 
 
 class CrossValidation:
-    """What `Fit.cross_validate` returns.
+    """What `fit.cross_validate` returns.
 
     Attributes:
         predictions: A row for each row of the input: its fold and y, and from the fit to the other

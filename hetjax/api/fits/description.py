@@ -1,4 +1,4 @@
-"""The facts that open a summary."""
+"""The title, model description and outcome at the top of a fit's summary."""
 
 import math
 from typing import Any
@@ -24,7 +24,7 @@ _SOURCES = {
 
 
 def describe(model: FormulaDefinition) -> tuple[str, dict[str, str], dict[str, list[int]]]:
-    """As `Fit._description`."""
+    """A formula fit's summary title, its opening facts, and the parameters under each heading."""
     specification, design = model.specification, model.design
     density, rows = specification.density, design.rows
     family = (

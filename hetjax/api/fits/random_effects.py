@@ -1,4 +1,4 @@
-"""What the fits of all models with random effects share."""
+"""`RandomEffectsFit`: variance components and predicted effects, for any mixed model."""
 
 import numpy as np
 import pandas as pd

@@ -18,7 +18,7 @@ from hetjax.inference.prediction import regression
 from hetjax.inference.residuals import quantiles
 
 ANY_FAMILY = ("quantile", "log_squared")
-"""The residuals that a Gaussian fit has in common with the others."""
+"""The kinds of residual that both Gaussian and other fits offer."""
 
 _NOT_LOGS = ("log10(", "log2(", "log1p(", "sqrt(", "cbrt(", "exp(", "scale(", "center(")
 
@@ -59,7 +59,7 @@ class RegressionFit(ScaleTools):
 
     @property
     def coef_se(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of `coef`."""
         return self._series("coef", self._fitted.optimum.se, "coef_se")
 
     @property
@@ -69,7 +69,7 @@ class RegressionFit(ScaleTools):
 
     @property
     def scale_se(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of `scale_coef`."""
         return self._series("scale_coef", self._fitted.optimum.se, "scale_se")
 
     @property

@@ -22,7 +22,7 @@ from hetjax.inference.selection import scale_search, validation
 
 
 class ScaleTools(Fit):
-    """Methods of every formula model's fit."""
+    """A formula fit's scale diagnostics, stepwise selection and cross-validation."""
 
     _definition: FormulaDefinition
     _result: FormulaResult

@@ -1,5 +1,5 @@
-"""Choosing among the columns of a model. One that is left out is held at zero, so that every
-candidate shares the largest model's compiled fit."""
+"""Stepwise selection, and dropping unbounded scale columns. A column that is left out is held at
+zero, so that every candidate shares the largest model's compiled fit."""
 
 import math
 import warnings
@@ -39,7 +39,7 @@ def _has_level(model: FormulaDefinition) -> bool:
 
 
 def drop_unbounded(model: FormulaDefinition, fitted: Fitted) -> Result[FormulaDefinition]:
-    """As `Fit.drop_unbounded`."""
+    """Refit with the scale columns that make the likelihood unbounded held at zero, and warn."""
     dropped: list[int] = []
     before = model
     while more := unbounded.culprits(fitted):
@@ -149,7 +149,7 @@ def stepwise(
     keep: Any,
     fit_of: Callable[[Any], Any],
 ) -> FormulaResult:
-    """As `Fit.stepwise`."""
+    """Add or drop terms of `largest`, starting from `model`, while the criterion falls."""
     measure: Callable[[Any], float] = criterion
     if not callable(criterion):
         name = check_choice("Unless it is a function, criterion", criterion, ("aic", "bic"))

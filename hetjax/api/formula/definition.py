@@ -35,7 +35,7 @@ _REML_ENTRIES = 200_000_000
 
 
 class FormulaDefinition(Definition):
-    """The definition of what `hj.from_formula` returns."""
+    """A formula model's specification, design and options, and the objective built from them."""
 
     _structured = True
 
@@ -244,7 +244,7 @@ class FormulaDefinition(Definition):
         return {self.names.paths[i]: values[i] for i in np.flatnonzero(~np.isnan(values))}
 
     def lasting_options(self) -> Options:
-        """Those that still apply under other formulas."""
+        """The options that still apply under other formulas: all but the starting values."""
         return replace(self.options, start=None, fixed=self.fixed())
 
     def reformulated(

@@ -21,7 +21,7 @@ from hetjax.interfaces.layout import Structure
 
 
 def correlation_parameters(design: Design) -> dict[str, tuple[Any, Constraint]]:
-    """As in `Correlation.parameters`; none for independent residuals."""
+    """The start and constraint of each residual correlation parameter; empty if there are none."""
     correlation: Any = design.dependence.correlation
     return {} if design.times is None else correlation.parameters(Series(*design.times))
 
@@ -110,7 +110,7 @@ def in_usual_gaps(design: Design) -> Design:
 
 
 def structure(design: Design) -> Structure:
-    """Which rows depend on which."""
+    """The design's grouping factors and time series, as the engine's covariance `Structure`."""
     factors, roots = [], []
     for name, factor in design.effects.items():
         known, root = factor.known or (None, None)

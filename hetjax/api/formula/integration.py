@@ -17,7 +17,7 @@ from hetjax.families.skew_t import SKEW_T
 from hetjax.families.student_t import STUDENT_T
 
 _NODES = {1: 25, 2: 9, 3: 5}
-"""Under t effects, by the number of effects in a level."""
+"""The default number of quadrature nodes under t effects, by the number of effects in a level."""
 
 _ROWS_AN_EFFECT = 4
 
@@ -107,7 +107,7 @@ def choose_rule(design: Design, density: Density, heavy: bool, asked: Any) -> An
 
 
 def choose_method(method: Method | None, density: Density, heavy: bool, rule: Any) -> Method:
-    """The method, if it is supported."""
+    """The method asked for or the default, REML or ML. Refuses REML where it is not supported."""
     if method == "reml" and (heavy or rule is not None):
         raise InputError(
             'method="reml" is Laplace\'s method over the coefficients and normal effects, so it is '

@@ -96,14 +96,14 @@ _BY_NAME: dict[str, Method] = {
 
 
 def read(method: Any) -> Method | None:
-    """The argument, with a name for one that has settings replaced by its defaults."""
+    """Check a `method` argument, and turn a name such as "partial_laplace" into its object."""
     if method is None or isinstance(method, ModifiedProfile | PartialLaplace):
         return method
     return _BY_NAME[check_choice("method", method, _BY_NAME)]
 
 
 def describe(method: Method) -> str:
-    """Its name in summaries and messages."""
+    """A method's name in summaries and messages."""
     names: dict[Method, str] = {"ml": "ML", "reml": "REML", "pql": "PQL", "mcem": "MCEM"}
     names["stably_adjusted"] = "stably adjusted profile likelihood"
     return names.get(method, str(method))

@@ -84,6 +84,6 @@ class FormulaModel(Model):
 
 
 def formula_fit(result: Result[FormulaDefinition]) -> FormulaFit:
-    """The public form of a result."""
+    """Wrap a formula model's result in the `Fit` class that suits it."""
     fit: FormulaFit = FormulaModel(result.definition)._fit_of(result)
     return fit

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class FormulaResult(Result[FormulaDefinition]):
-    """The modules for random effects are imported on first use, since they bring in much of SciPy.
+    """A formula model and its estimates. Modules that bring in SciPy are imported on first use.
 
     Attributes:
         steps: The path of the stepwise search that chose this model, if one did.
@@ -51,7 +51,7 @@ class FormulaResult(Result[FormulaDefinition]):
 
     @property
     def equations(self) -> "MixedModelEquations":
-        """Those of a linear model, or of a generalised mixed one at its mode."""
+        """The mixed model equations; for a generalised mixed model, those at its mode."""
         from hetjax.inference.effects import conditional_modes, equations
 
         if not self.definition.gaussian:
@@ -97,7 +97,7 @@ class FormulaResult(Result[FormulaDefinition]):
             raise InputError(f"{what} is for the normal and t families only.")
 
     def factors(self) -> list[tuple[str, Any, Any]]:
-        """Each factor's name, labels and numbers."""
+        """Each grouping factor's name, its labelled design, and its part in `equations`."""
         named = self.design.effects
         pairs = zip(named.items(), self.equations.model.effects if named else (), strict=True)
         return [(name, factor, own) for (name, factor), own in pairs]
@@ -116,7 +116,7 @@ class FormulaResult(Result[FormulaDefinition]):
 
     @property
     def sigma(self) -> float | None:
-        """As a fit has it."""
+        """The scale of a row of unit weight; None if it varies, or the family has none."""
         design = self.definition.data.get("X_scale")
         if design is None or np.ptp(design, axis=0).any():
             return None

@@ -42,15 +42,15 @@ def other_formulas(
 
 @dataclass(frozen=True)
 class Specification:
-    """Those arguments, checked.
+    """A formula model's checked arguments: formulas, family, method and rule of integration.
 
     Attributes:
         formulas: By the name of the parameter that each models.
         held: The family's own fixed parameters.
         sources: Per-row arguments, by their key in the model's data.
         tails: What `effects` holds fixed, if they are t.
-        rule: As `integration.choose_rule` gives it.
-        laplace_by_default: Whether that is Laplace's method, which nobody asked for by name.
+        rule: A `Quadrature` or an `Importance`; None for Laplace's method or an exact likelihood.
+        laplace_by_default: Whether Laplace's method is used without having been asked for.
     """
 
     formulas: Mapping[str, Any]
@@ -78,7 +78,7 @@ class Specification:
         return tuple(result)
 
     def changed(self, formula: Any, scale: Any, formulas: Any) -> dict[str, Any]:
-        """Any of these formulas, by parameter. The first may leave out its response."""
+        """The replacement formulas given, by parameter. `formula` may leave out its response."""
         texts, name = (
             other_formulas(self.density, self.held, scale, formulas),
             self.density.names[0],

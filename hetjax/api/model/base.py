@@ -170,7 +170,7 @@ class Model:
         return Fit
 
     def _fit_of(self, result: Result[Any]) -> Any:
-        """The public form of a result, whose definition is this one or comes from it."""
+        """Wrap a result in a `Fit`, whose model is this one with the result's definition."""
         model = self
         if result.definition is not self._definition:
             model = copy.copy(self)

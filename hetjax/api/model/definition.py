@@ -35,7 +35,7 @@ class Definition:
     class is for a user's own likelihood, and takes the arguments of `Model`.
 
     Attributes:
-        objective: Before any option. That of the `template` has them.
+        objective: The objective without `start` and `fixed`, which `template.objective` applies.
         rule: How latent values are integrated out, unless by Laplace's method.
     """
 
@@ -71,7 +71,7 @@ class Definition:
         return self.objective.with_space(space)
 
     def merged(self, data: Any) -> Any:
-        """The data for a pure call."""
+        """The model's own data, with whatever `data` replaces in them."""
         if data is None:
             return self.data
         data = arrays.as_data(data)

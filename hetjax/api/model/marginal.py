@@ -34,7 +34,7 @@ class MarginalLoglik(Marginal):
     def check_laplace(
         self, params: Any, data: Any = None, draws: int | None = None, seed: int | None = None
     ) -> pd.Series:
-        """As `Fit.check_laplace`, at any `params`."""
+        """The error of Laplace's method at any `params`, as `Fit.check_laplace` reports it."""
         if np.isnan(self(params, data)).any():
             raise InputError("The joint density is not finite at `latent`, or has no mode here.")
         given, rule = _as_arrays(params, data), rule_to_check(self.rule, draws, seed)
@@ -58,7 +58,7 @@ class MarginalLoglik(Marginal):
         return result
 
     def _call(self, method: Callable[..., Any], given: Any, effort: Effort) -> Any:
-        """Compiled anew if `joint` has come to close over other numbers."""
+        """Run `method`, compiling it anew if the numbers that `joint` closes over change."""
         return call(
             _apply, *given, effort=effort, marginal=self, method=method, version=self._version
         )
@@ -101,7 +101,7 @@ class LaplaceCheck(pd.Series):
 
     @property
     def verdict(self) -> str:
-        """What to make of them."""
+        """A sentence on the error, which begins with "good", "fair", "poor" or "unknown"."""
         return verdict(self.to_dict())
 
     def __repr__(self) -> str:
@@ -109,7 +109,7 @@ class LaplaceCheck(pd.Series):
 
 
 def checked(result: dict[str, float]) -> pd.Series:
-    """The result of `check_laplace`, after any warning."""
+    """Label the numbers of `check_laplace`, and warn if too few draws were effective."""
     trouble = too_few(result)
     if trouble:
         warn(trouble)
@@ -157,5 +157,5 @@ def marginalize(
 
 
 def _start(leaf: Any) -> np.ndarray:
-    """Inside compiled code even `jnp.zeros` is traced, and only its shape can be known."""
+    """A starting value in NumPy; zeros if it is traced, since only its shape is then known."""
     return np.zeros(leaf.shape) if is_tracer(leaf) else np.array(leaf)

@@ -16,7 +16,7 @@ _NEWTON_UP_TO = 1000
 
 @dataclass(frozen=True)
 class Options:
-    """As the user gave them; None leaves the choice to the model."""
+    """The fitting options as the user gave them; None leaves the choice to the model."""
 
     start: Any = None
     fixed: Any = None

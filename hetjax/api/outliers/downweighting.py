@@ -51,13 +51,13 @@ def without(fit: FormulaResult, rows: np.ndarray) -> Result[FormulaDefinition]:
 
 
 def positions(fit: FormulaResult) -> list[int]:
-    """Those of the shifts' variances among the parameters."""
+    """The positions of the shifts' variances in the flat vector of parameters."""
     design = fit.design
     return [fit.definition.names.index(_path(design, shift)) for shift in design.shifts]
 
 
 def shift_table(fit: FormulaResult) -> pd.DataFrame:
-    """As `GaussianFit.shifts`."""
+    """A row for each variance shift: its variance, se, omega and the weight left to the unit."""
     design, optimum, table = fit.design, fit.fitted.optimum, {}
     for shift, at in zip(design.shifts, positions(fit), strict=True):
         rows = np.searchsorted(design.rows.used, shift.rows)

@@ -175,7 +175,7 @@ class Scan(Generic[F]):
 
     @property
     def thresholds_se(self) -> pd.Series:
-        """Their Monte Carlo standard errors."""
+        """The Monte Carlo standard errors of `thresholds`."""
         return self._by_rank(self._calibrated.errors, "threshold_se")
 
     @property

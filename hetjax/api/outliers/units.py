@@ -92,10 +92,10 @@ def _text(label: Any) -> str:
 
 @dataclass(frozen=True)
 class Units:
-    """A `Selection` with its labels.
+    """The observations or groups that a scan tests: a `Selection` with its labels.
 
     Attributes:
-        index: That of a scan's table. For observations it has every row of the input.
+        index: The index of a scan's table. For observations it has every row of the input.
         by: The name of the grouping, if any.
     """
 
@@ -106,7 +106,7 @@ class Units:
 
     @classmethod
     def of(cls, design: Design, by: Any, shift: Any, term: Any) -> "Units":
-        """As `GaussianFit.outliers` takes them."""
+        """The units that the `by`, `shift` and `term` of `fit.outliers` name."""
         if by is None:
             if shift is not None or term is not None:
                 raise InputError("shift and term describe groups, so they need `by`.")
@@ -142,7 +142,7 @@ class Units:
 
     @classmethod
     def to_delete(cls, design: Design, by: Any) -> "Units":
-        """Observations, or groups with a column for each row."""
+        """The units that Cook's distance deletes: observations, or groups with a column a row."""
         if by is None:
             return cls.of(design, None, None, None)
         units = cls._of_rows(design, by, "common")
@@ -167,7 +167,7 @@ class Units:
 
     @property
     def factor(self) -> GroupingFactor:
-        """The one whose effects shift."""
+        """The grouping factor whose effects shift."""
         return list(self.design.effects.values())[self.selection.factor]
 
     @property
@@ -190,7 +190,7 @@ class Units:
 
     @property
     def labels(self) -> list[str]:
-        """Each unit's, as text."""
+        """Each unit's label, as text."""
         return [_text(label) for label in self.index[self.places]]
 
     def spread(self, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
@@ -244,7 +244,7 @@ class Units:
         return f"row {_text(index[position])}" if index.is_unique else f"row at {position}"
 
     def shifts(self, unit: int) -> list[Shift]:
-        """One for each of a unit's added variances."""
+        """A `Shift` for each of a unit's added variances."""
         design, (kind, _, codes, _, columns) = self.design, self.selection
         used, label = design.rows.used, f"{self.by} {_text(self.index[unit])}"
         if kind == "effect":

@@ -1,4 +1,4 @@
-"""What all plots share."""
+"""Axes, styles, point clouds, labels and legends that all plots share."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -13,7 +13,7 @@ NAMED_TICKS_UP_TO = 30
 
 
 def axes(ax: Any, size: tuple[float, float] = (5, 4), rows: int = 1) -> Any:
-    """`ax`, or else those of a new figure: an array of them, if it has several `rows`."""
+    """`ax`, or else the axes of a new figure: an array of them, if it has several `rows`."""
     if ax is not None:
         return ax
     try:

@@ -13,7 +13,7 @@ from hetjax.inference.residuals.envelopes import Checks
 
 _MOST_TICKS, _MOST_STEPS = 40, 1000
 _MEAN_ROOT = 0.8222
-"""That of the square root of a standard normal's absolute value."""
+"""The mean of the square root of a standard normal's absolute value."""
 
 
 def _checks(fit: Any, seed: int) -> tuple[Checks, np.ndarray, np.ndarray]:

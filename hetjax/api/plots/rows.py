@@ -34,7 +34,7 @@ def _with_line(ax: Any, columns: pd.DataFrame, y: np.ndarray, label: str | None)
 
 
 def _leverage(ax: Any, fit: Any, label: str | None) -> None:
-    """With the names of the three rows whose deletion would move their own fit most."""
+    """Studentized residuals against leverage, with the three most influential rows named."""
     used, marked = result_of(fit).design.rows.used, downweighted.rows(fit)
     leverage, sizes = fit.leverage().iloc[used], fit.residuals("studentized").iloc[used]
     colour = cloud(ax, leverage[~marked], sizes[~marked], label)
@@ -50,7 +50,7 @@ def _leverage(ax: Any, fit: Any, label: str | None) -> None:
 
 
 def draw(fit: Any, kind: str, term: Any, ax: Any, label: str | None, seed: int) -> Any:
-    """As `Fit.plot`."""
+    """Draw the `kind` of plot that a formula fit's `plot` asks for, and return the axes."""
     if check_choice("kind", kind, KINDS) in _WHOLE and term is not None:
         raise InputError(f"A {kind!r} plot takes no term.")
     if kind in _OTHERS:

@@ -57,7 +57,7 @@ class Posterior:
 
     @property
     def draws(self) -> dict[str, Any]:
-        """Keyed like `params`, and then by any names given to `derive`."""
+        """The parameters' draws, keyed like `params`, and then by any names given to `derive`."""
         return dict(self._sample.by_chain(self._params)) | copy.deepcopy(self._derived)
 
     @property
@@ -68,7 +68,7 @@ class Posterior:
 
     @property
     def priors(self) -> dict[str, Any]:
-        """Those given, and then the defaults, in a form that `fit.posterior` takes."""
+        """The priors given, and then the defaults, in a form that `fit.posterior` takes."""
         found: dict[str, list[Any]] = {}
         for claim in self._sample.given + self._sample.defaults:
             own = found.setdefault(claim.name, [])
@@ -201,7 +201,7 @@ class Posterior:
         return self._sample.latent
 
     def _over_draws(self, function: Any) -> np.ndarray:
-        """Paths join the keys only if it asks for one, so a draw can go wherever `params` can."""
+        """`function` of each draw, which is keyed like `params`, and by path only if need be."""
         shape = self._sample.chains.stats["lp"].shape
         with contextlib.suppress(KeyError):
             return _each(function, self.draws, shape)

@@ -1,4 +1,4 @@
-"""The result of Yam's estimator."""
+"""The result of Yam's estimator: maximum likelihood by reweighting posterior draws."""
 
 from typing import Any
 

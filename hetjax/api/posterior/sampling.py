@@ -17,7 +17,7 @@ from hetjax.models.posterior import target_of
 
 
 def plan(draws: Any, chains: Any, seed: Any, warmup: Any, target_accept: Any) -> Plan:
-    """The arguments, checked."""
+    """Check the sampler's settings, and that its optional packages are installed."""
     if not all(map(find_spec, ("blackjax", "arviz_stats"))):
         raise ImportError('Posteriors need blackjax and arviz-stats: pip install "hetjax[bayes]".')
     if not isinstance(target_accept, Real) or not 0 < float(target_accept) < 1:
@@ -34,7 +34,7 @@ def plan(draws: Any, chains: Any, seed: Any, warmup: Any, target_accept: Any) ->
 def posterior(
     result: Result[Any], heading: Any, priors: Any, plan: Plan, progress: bool
 ) -> Posterior:
-    """Sample. The `heading` is the title and the opening facts of the fit's summary."""
+    """Sample a fit's posterior. `heading` is the title and the opening facts of its summary."""
     kinds = {FormulaDefinition: FormulaPosterior, VolatilityDefinition: VolatilityPosterior}
     kind = kinds.get(type(result.definition), Posterior)
     return kind(result, heading, sample(result.fitted, target_of, priors, plan, progress))

@@ -16,12 +16,12 @@ class VolatilityPosterior(Posterior):
     for every parameter."""
 
     def smooth(self, level: float = 0.95) -> pd.DataFrame:
-        """As `fit.smooth`."""
+        """Each day's posterior volatility and its band, with the columns of `fit.smooth`."""
         columns = volatility.columns(self._sample, self._latent["h"], check_level(level))
         return pd.DataFrame(columns, self._definition.index)
 
     def forecast(self, steps: int = 1, level: float = 0.95) -> pd.DataFrame:
-        """As `fit.forecast`."""
+        """The next days' volatility and limits on returns, with the columns of `fit.forecast`."""
         level, steps = check_level(level), check_whole("steps", steps, 1)
         rng = np.random.default_rng([self._sample.plan.seed, 2])
         h = volatility.ahead(self._sample, steps, rng)

@@ -17,14 +17,14 @@ _HEADER = "fit.json"
 
 
 def as_path(path: Any) -> Path:
-    """A `path` argument."""
+    """Check a `path` argument, and expand any ~ in it."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a file; got {path!r}.")
     return Path(path).expanduser()
 
 
 def pack(record: dict[str, Any]) -> bytes:
-    """A file's content."""
+    """A record as the bytes of a zip file."""
     arrays: list[np.ndarray] = []
     header = {"format": FORMAT, "version": VERSION}
     forms = {name: plain.encode(value, arrays) for name, value in record.items()}

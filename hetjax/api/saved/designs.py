@@ -1,4 +1,4 @@
-"""A design as the data and the steps that made it, which are taken again to load it."""
+"""Saving a design as its data and the steps that built it, and loading it by replaying them."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -22,7 +22,7 @@ from hetjax.engine.covariance.ar1 import AR1
 from hetjax.errors import FitWarning, InputError, listing
 
 _CORRELATIONS = {"ar1": AR1}
-"""By the names that files know them by."""
+"""The residual correlations that can be saved, by their names in a file."""
 
 
 def _formulas(design: Design) -> list[Formula]:
@@ -30,7 +30,7 @@ def _formulas(design: Design) -> list[Formula]:
 
 
 def scope_of(design: Design) -> dict[str, Any]:
-    """What its formulas took from their callers."""
+    """The variables that a design's formulas took from their callers."""
     return {name: value for side in sides(_formulas(design)) for name, value in side.scope.items()}
 
 
@@ -89,7 +89,7 @@ def _checks(design: Design) -> dict[str, np.ndarray]:
 
 
 def record(design: Design, more: Iterable[str]) -> dict[str, Any]:
-    """With the columns that the design reads, and some `more`."""
+    """A design as plain data, with the columns that it reads and some `more`."""
     table, dependence = design.table, design.dependence
     read = [name for formula in _formulas(design) for name in formula.response_columns]
     for step in design.history:
@@ -166,8 +166,8 @@ def _replayed(stored: Mapping[str, Any], scope: Mapping[str, Any], discrete: boo
 
 
 def restore(stored: Mapping[str, Any], scope: Mapping[str, Any], discrete: bool) -> Design:
-    """The design, if it comes out as it was. It takes the stored bases, which the solver's
-    coordinates refer to, since another machine might choose other signs."""
+    """Rebuild a design and check that it is unchanged. It takes the stored bases, which the
+    solver's coordinates refer to, since another machine might choose other signs."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         design = _replayed(stored, scope, discrete)

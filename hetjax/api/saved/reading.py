@@ -104,7 +104,7 @@ def _restored(stored: Mapping[str, Any], family: Family | None, functions: Any) 
 
 
 def load(path: str | os.PathLike[str], family: Family | None, functions: Mapping[str, Any]) -> Fit:
-    """The fit in a file."""
+    """Read the fit that a file holds."""
     stored = archive.unpack(archive.as_path(path).read_bytes(), str(path))
     try:
         return _restored(stored, family, functions)

@@ -1,4 +1,4 @@
-"""`hj.study`."""
+"""`hj.study`: checking a simulation study's arguments, running it, and warning of failures."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence

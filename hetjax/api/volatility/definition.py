@@ -26,7 +26,7 @@ RANGES = {"phi": Interval(-1.0, 1.0), "sigma": Positive(), "beta": Positive(), "
 
 
 class VolatilityDefinition(Definition):
-    """That of the model for some `returns`, whose labels are its `index`."""
+    """A stochastic volatility model of some `returns`, whose labels are its `index`."""
 
     def __init__(
         self, returns: Any, density: Density, held: Mapping[str, float], options: Options

@@ -111,7 +111,7 @@ class VolatilityModel(Model):
 
 
 def volatility_fit(result: Result[VolatilityDefinition]) -> VolatilityFit:
-    """The public form of a result."""
+    """Wrap a volatility model's result in a `VolatilityFit`."""
     fit: VolatilityFit = VolatilityModel(result.definition)._fit_of(result)
     return fit
 
