@@ -1,3 +1,5 @@
+"""The set-up of the tests in tests/ and of the examples in hetjax's docstrings."""
+
 import os
 import re
 import shutil
@@ -7,6 +9,7 @@ from pathlib import Path
 import jax
 import pytest
 
+import hetjax
 from hetjax.engine.runtime import program_cache
 from hetjax.engine.runtime.compiler import Program
 
@@ -46,7 +49,7 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Mark the tests that slow.txt lists."""
-    lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
+    lines = (Path(__file__).parent / "tests" / "slow.txt").read_text().splitlines()
     rules = [
         (re.compile(".*".join(map(re.escape, line.lstrip("!").split("*")))), line[0] != "!")
         for line in lines
@@ -56,6 +59,21 @@ def pytest_collection_modifyitems(items):
         name = item.nodeid.removeprefix("tests/")
         if next((slow for pattern, slow in reversed(rules) if pattern.match(name)), False):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True)
+def pasted_example(request):
+    """An example sees only `hj`, not its module's names, and leaves no file, window or figure."""
+    if isinstance(request.node, pytest.DoctestItem):
+        from matplotlib import pyplot
+
+        request.node.dtest.globs = {"__name__": "__main__", "hj": hetjax}
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+        pyplot.switch_backend("agg")
+        yield
+        pyplot.close("all")
+    else:
+        yield
 
 
 @pytest.fixture
