@@ -58,6 +58,11 @@ def wald_test(
     Returns:
         The F statistic, df, den_df and p_value, as in `anova`. Where den_df is infinite, the
         statistic times df is chi-squared.
+
+    Example:
+        >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+        >>> hj.wald_test(fit, "days", value=10).round(2).to_dict()
+        {'statistic': 0.09, 'df': 1.0, 'den_df': 17.0, 'p_value': 0.77}
     """
     contrasts, value, _ = read_hypotheses(result_of(fit).fitted.problem, hypotheses, value)
     fitted = result_of(fit).with_errors(information, cluster)
@@ -115,6 +120,12 @@ def compare(*fits: Fit) -> pd.DataFrame:
 
     Raises:
         InputError: If the fits do not compare; the message says what would.
+
+    Example:
+        >>> constant = hj.fit("heart_wt ~ body_wt", hj.datasets.cats())
+        >>> varying = hj.fit("heart_wt ~ body_wt", hj.datasets.cats(), scale="~ body_wt")
+        >>> hj.compare(constant, varying).loc[1, ["statistic", "p_value"]].round(3).tolist()
+        [8.121, 0.004]
     """
     estimates = [result_of(fit).fitted for fit in fits]
     if len(fits) < 2:
@@ -178,6 +189,11 @@ def score_test(
 
     Returns:
         The chi-squared statistic, its df and p_value.
+
+    Example:
+        >>> fit = hj.fit("heart_wt ~ body_wt", hj.datasets.cats())
+        >>> hj.score_test(fit, scale="~ body_wt").round(3).to_dict()
+        {'statistic': 10.656, 'df': 1.0, 'p_value': 0.001}
     """
     if isinstance(formula, Fit):
         raise InputError("score_test takes the larger model's formulas. For two fits use compare.")
@@ -247,6 +263,11 @@ def scale_tests(fit: Fit, candidates: str | Sequence[str]) -> pd.DataFrame:
     Returns:
         A row for the fit and for each candidate, by formula, with columns df, score, score_p, lrt,
         lrt_p, loglik, aic, bic and status.
+
+    Example:
+        >>> fit = hj.fit("heart_wt ~ body_wt", hj.datasets.cats())
+        >>> hj.scale_tests(fit, ["~ body_wt", "~ sex"])["lrt_p"].round(3).to_dict()
+        {'~ 1': nan, '~ body_wt': 0.004, '~ sex': 0.049}
     """
     result = result_of(fit)
     if not isinstance(fit, RegressionFit) or "scale_coef" not in fit.params:

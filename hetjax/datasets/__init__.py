@@ -19,6 +19,10 @@ def cats() -> pd.DataFrame:
     """Heart weight (g), body weight (kg) and sex of 144 cats.
 
     From Fisher (1947), Biometrics 3, 65-68, by way of the R package MASS.
+
+    Example:
+        >>> hj.datasets.cats().iloc[0].to_dict()
+        {'heart_wt': 7.0, 'body_wt': 2.0, 'sex': 'f'}
     """
     return _read("cats")
 
@@ -28,6 +32,10 @@ def cbpp() -> pd.DataFrame:
 
     From Lesnoff et al. (2004), Preventive Veterinary Medicine 64, 27-40, by way of the R package
     lme4.
+
+    Example:
+        >>> hj.datasets.cbpp().columns.tolist()
+        ['incidence', 'size', 'period', 'herd', 'rate']
     """
     return _read("cbpp")
 
@@ -36,6 +44,10 @@ def eustocks() -> pd.DataFrame:
     """Daily closes of four European stock indices, 1991-1998. Holidays repeat the last close.
 
     From Erste Bank AG, Vienna, by way of R's datasets package.
+
+    Example:
+        >>> hj.datasets.eustocks().iloc[0].to_dict()
+        {'day': 1.0, 'dax': 1628.75, 'smi': 1678.1, 'cac': 1772.8, 'ftse': 2443.6}
     """
     return _read("eustocks")
 
@@ -45,6 +57,10 @@ def hills() -> pd.DataFrame:
 
     From Atkinson (1986), Statistical Science 1, 397-402, by way of the R package MASS. The
     doubtful time for Knock Hill, in row 17 counting from 0, is kept.
+
+    Example:
+        >>> hj.datasets.hills().iloc[17].to_dict()
+        {'time': 78.65, 'dist': 3.0, 'climb': 350.0}
     """
     return _read("hills")
 
@@ -53,6 +69,10 @@ def orthodont() -> pd.DataFrame:
     """A distance in the skull (mm) of 16 boys and 11 girls, at ages 8, 10, 12 and 14.
 
     From Potthoff and Roy (1964), Biometrika 51, 313-326, by way of the R package nlme.
+
+    Example:
+        >>> hj.datasets.orthodont().columns.tolist()
+        ['obs', 'subject', 'subject_index', 'sex', 'male', 'age', 'age_c', 'distance']
     """
     return _read("orthodont")
 
@@ -61,6 +81,10 @@ def sleepstudy() -> pd.DataFrame:
     """Mean reaction time (ms) of 18 subjects on ten days of a study of restricted sleep.
 
     From Belenky et al. (2003), Journal of Sleep Research 12, 1-12, by way of the R package lme4.
+
+    Example:
+        >>> hj.datasets.sleepstudy().iloc[0].to_dict()
+        {'reaction': 249.56, 'days': 0, 'subject': 's308'}
     """
     return _read("sleepstudy")
 
@@ -69,6 +93,10 @@ def stackloss() -> pd.DataFrame:
     """Ammonia lost by a nitric acid plant on 21 days, with three operating conditions.
 
     From Brownlee (1965), by way of R's datasets package.
+
+    Example:
+        >>> hj.datasets.stackloss().iloc[0].to_dict()
+        {'air_flow': 80, 'water_temp': 27, 'acid_conc': 89, 'stack_loss': 42}
     """
     return _read("stackloss")
 
@@ -77,5 +105,9 @@ def trees() -> pd.DataFrame:
     """Diameter (inches), height (feet) and timber volume (cubic feet) of 31 cherry trees.
 
     From Ryan, Joiner and Ryan's Minitab handbook, by way of R's datasets package.
+
+    Example:
+        >>> hj.datasets.trees().iloc[0].to_dict()
+        {'diameter': 8.3, 'height': 70.0, 'volume': 10.3}
     """
     return _read("trees")

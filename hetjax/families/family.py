@@ -43,7 +43,7 @@ class Family:
         name: What summaries call the family.
 
     Example:
-        >>> import jax.scipy.stats as stats, hetjax as hj
+        >>> import jax.scipy.stats as stats
         >>> logistic = hj.Family(
         ...     lambda y, mu, sigma: stats.logistic.logpdf(y, mu, sigma),
         ...     links={"mu": "identity", "sigma": "log"},
@@ -111,6 +111,11 @@ class StudentT(Family):
 
     Args:
         nu: The degrees of freedom, up to `inf`. By default they are estimated.
+
+    Example:
+        >>> fit = hj.fit("time ~ dist + climb", hj.datasets.hills(), family=hj.StudentT(nu=4))
+        >>> print(fit.coef["dist"].round(2), round(fit.sigma, 2))
+        6.61 5.2
     """
 
     _density = STUDENT_T
@@ -136,6 +141,11 @@ class SkewT(StudentT):
 
     Args:
         nu: The degrees of freedom; `inf` is the skew normal. By default they are estimated.
+
+    Example:
+        >>> fit = hj.fit("heart_wt ~ body_wt", hj.datasets.cats(), family=hj.SkewT(nu=10))
+        >>> print(fit.params["alpha"].round(1))
+        2.0
     """
 
     _density = SKEW_T
@@ -146,6 +156,11 @@ class Binomial(Family):
 
     Args:
         link: "logit", "probit" or "cloglog".
+
+    Example:
+        >>> data, probit = hj.datasets.cbpp(), hj.Binomial(link="probit")
+        >>> hj.fit("incidence ~ period", data, family=probit, trials="size").coef.round(2).tolist()
+        [-0.77, -0.63, -0.69, -0.92]
     """
 
     def __init__(self, link: str = "logit") -> None:

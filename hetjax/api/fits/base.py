@@ -40,6 +40,11 @@ class Fit:
 
     A parameter is named by its path, as in "coef.days", "nu" or "beta[2]"; a bare name will do
     where it is unambiguous.
+
+    Example:
+        >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees(), scale="~ diameter")
+        >>> print(fit.status, fit.nobs, round(fit.aic, 1))
+        converged 31 173.5
     """
 
     def __init__(self, result: Result[Any], model: "Model", fit_of: Callable[[Any], Any]) -> None:
@@ -140,6 +145,11 @@ class Fit:
                 effects, AR(1) or a REML scale model; "kenward_roger", which adjusts se too and
                 needs REML; or "asymptotic", a normal reference.
             cluster: Labels for clustered sandwich errors.
+
+        Example:
+            >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+            >>> fit.table().loc["days", ["estimate", "se", "df"]].round(2).tolist()
+            [10.47, 1.55, 17.0]
         """
         part = self._default_part if part is None else part
         indices = self._indices(part)
@@ -165,6 +175,12 @@ class Fit:
             value: What each is tested against.
             level: The coverage.
             information: As in `table`, and so are `df` and `cluster`.
+
+        Example:
+            >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+            >>> day_9 = fit.contrast({"coef.Intercept": 1, "coef.days": 9})
+            >>> day_9[["estimate", "lower", "upper"]].iloc[0].round(1).tolist()
+            [345.6, 314.7, 376.5]
         """
         contrasts, value, labels = read_hypotheses(self._fitted.problem, hypotheses, value)
         fitted, level = self._result.with_errors(information, cluster), wald.check_level(level)
@@ -198,6 +214,11 @@ class Fit:
             replicates: For "bootstrap", how many data sets to simulate and fit.
             seed: Their seed.
             progress: Whether a long bootstrap or profile shows its progress.
+
+        Example:
+            >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+            >>> fit.confint("sd.subject.days", method="profile").iloc[0].round(1).to_dict()
+            {'lower': 3.9, 'upper': 9.2}
         """
         check_choice("method", method, ("wald", "profile", "bootstrap"))
         if method != "wald" and any(option is not None for option in (information, df, cluster)):
@@ -234,6 +255,11 @@ class Fit:
 
         For a surface, give a list of two names, and any `values` as a pair of lists. There is then
         a row for each combination, with a column for each parameter in place of value.
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees(), scale="~ diameter")
+            >>> fit.profile("scale_coef.diameter", [0.0, 0.1])["statistic"].round(1).tolist()
+            [9.8, 2.7]
         """
         quantity, *others = quantities(self._fitted, name)
         if len(others) == 1 and not isinstance(name, str):
@@ -264,6 +290,10 @@ class Fit:
 
         For a formula model the shape is (replicates, nobs). Asking for more replicates with the
         same seed leaves the earlier ones as they were.
+
+        Example:
+            >>> hj.fit("volume ~ diameter", hj.datasets.trees()).simulate(200).shape
+            (200, 31)
         """
         return bootstrap.simulate(self._fitted, replicates, seed)
 
@@ -290,6 +320,11 @@ class Fit:
             solver: The solver.
             information: The kind of standard errors.
             progress: Whether a run of more than two seconds shows a progress bar.
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> fit.refit(fit.simulate(200))
+            <200 refits: 200 converged>
         """
         model = self._definition.configured(Options(start, fixed, solver, information))
         problem = model.problem(model.data)
@@ -306,6 +341,12 @@ class Fit:
             mc_error, its Monte Carlo standard error; and effective_size, the least of any
             independent block. Its attribute `verdict`, which is printed too, says what to make of
             these, and begins with "good", "fair", "poor" or "unknown".
+
+        Example:
+            >>> formula, data = "incidence ~ period + (1 | herd)", hj.datasets.cbpp()
+            >>> check = hj.fit(formula, data, family="binomial", trials="size").check_laplace()
+            >>> print(check["error"].round(2), check.verdict[:4])
+            -0.04 good
         """
         self._fitted.require_maximum("This check")
         return checked(
@@ -343,6 +384,12 @@ class Fit:
 
         Warns:
             FitWarning: If any draw diverged, R-hat is above 1.01 or an effective size is under 400.
+
+        Example:
+            >>> fit = hj.fit("heart_wt ~ body_wt", hj.datasets.cats())
+            >>> posterior = fit.posterior({"coef.body_wt": hj.priors.Normal(3, 0.25)})
+            >>> print(posterior.summary().loc["coef.body_wt", "mean"].round(1))
+            3.5
         """
         from hetjax.api.posterior import sampling
 
@@ -353,7 +400,14 @@ class Fit:
         self, kind: str = "profile", term: Any = None, *, ax: Any = None, label: str | None = None
     ) -> Any:
         """Draw the "profile" of one parameter or a list of two on matplotlib axes, and return them.
-        Formula and volatility fits have more kinds."""
+        Formula and volatility fits have more kinds.
+
+        Example:
+            >>> import jax.scipy.stats as stats
+            >>> fit = hj.maximize(lambda p, y: stats.norm.logpdf(y, p["mu"]), {"mu": 0.0}, [1, 5])
+            >>> fit.plot("profile", "mu").get_ylabel()
+            'Likelihood-ratio statistic'
+        """
         check_choice("kind", kind, ["profile"])
         return profile_plot(ax, self, term, label)
 
@@ -363,13 +417,25 @@ class Fit:
         Args:
             path: The file, which is replaced if it exists. It holds the data that the model reads.
             columns: More of the data's columns to keep, for later tests, clusters or scans.
+
+        Example:
+            >>> hj.fit("volume ~ diameter", hj.datasets.trees()).save("trees.hetjax")
+            >>> hj.load("trees.hetjax").nobs
+            31
         """
         from hetjax.api.saved import writing
 
         writing.save(self._result, path, columns)
 
     def summary(self) -> Summary:
-        """The fit at a glance, as text, or as HTML in a notebook."""
+        """The fit at a glance, as text, or as HTML in a notebook.
+
+        Example:
+            >>> print(hj.fit("volume ~ diameter", hj.datasets.trees()).summary())
+            Gaussian regression by REML
+              Location         volume ~ diameter
+            ...
+        """
         title, about, sections = self._description()
         whole = wald.table(self._fitted, range(len(self._names.paths)), self._names.short)
         tables = {

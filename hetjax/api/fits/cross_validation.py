@@ -94,7 +94,13 @@ class CrossValidation:
         self.table = pd.DataFrame(table, labels).assign(status=np.array(STATUSES)[result.status])
 
     def summary(self) -> pd.DataFrame:
-        """Each metric's mean and sd over the folds that were fitted."""
+        """Each metric's mean and sd over the folds that were fitted.
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> print(fit.cross_validate(31).summary().loc["mae", "mean"].round(2))
+            3.64
+        """
         numbers = self.table.drop(columns=["rows", "status"])
         return pd.DataFrame({"mean": numbers.mean(), "sd": numbers.std()})
 

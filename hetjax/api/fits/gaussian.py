@@ -46,6 +46,11 @@ class GaussianFit(RandomEffectsFit):
                 "t2_external", "distance", "covariance_check", "lack_of_fit" or "effects_distance".
             by: A grouping factor or any column; or several columns, as a list or as "a:b".
             seed: Unused, since no Gaussian residual is randomised.
+
+        Example:
+            >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+            >>> fit.residuals("studentized").abs().nlargest(2).round(1).to_dict()
+            {56: 5.5, 59: 4.6}
         """
         from hetjax.inference.effects import blup
         from hetjax.inference.residuals import gaussian
@@ -79,6 +84,11 @@ class GaussianFit(RandomEffectsFit):
             kind: "joint", through the fixed and the random effects; "fixed" or "fixed_symmetric";
                 "random" or "demidenko_stukel"; or "effects_as_fixed", with no shrinkage.
             by: As in `residuals`.
+
+        Example:
+            >>> fit = hj.fit("time ~ dist + climb", hj.datasets.hills())
+            >>> fit.leverage().nlargest(2).round(2).to_dict()
+            {10: 0.69, 6: 0.42}
         """
         from hetjax.inference.residuals import gaussian
 
@@ -116,6 +126,11 @@ class GaussianFit(RandomEffectsFit):
             information: For score and one-step tests: "expected", the default, "observed",
                 "average" or "exact_average".
             progress: Whether a run of more than two seconds shows a progress bar.
+
+        Example:
+            >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+            >>> fit.outliers(by="subject", term="days").table["statistic"].idxmax()
+            's335'
         """
         from hetjax.api.outliers.scan import Scan
         from hetjax.api.outliers.units import Units, read_test
@@ -143,6 +158,11 @@ class GaussianFit(RandomEffectsFit):
             by: As in `residuals`.
             information: What measures a change in variances, as in `outliers`.
             progress: Likewise.
+
+        Example:
+            >>> fit = hj.fit("time ~ dist + climb", hj.datasets.hills())
+            >>> fit.cooks_distance().nlargest(2).round(2).to_dict()
+            {6: 1.89, 17: 0.41}
         """
         from hetjax.api.outliers.units import Units
         from hetjax.outliers import cook, scanner
@@ -166,7 +186,13 @@ class GaussianFit(RandomEffectsFit):
 
     def outlier_weights(self) -> pd.Series:
         """Each row's residual variance over that with its shifts, so 1 unless `Scan.downweight`
-        gave its error one."""
+        gave its error one.
+
+        Example:
+            >>> scan = hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers()
+            >>> scan.downweight([6, 17]).outlier_weights().nsmallest(3).round(2).to_dict()
+            {17: 0.01, 6: 0.02, 0: 1.0}
+        """
         return self._result.per_row(downweighting.row_weights(self._result), "outlier_weight")
 
     def _predicted(self, j: int, kind: str) -> np.ndarray:

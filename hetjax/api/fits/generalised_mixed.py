@@ -30,6 +30,12 @@ class GeneralisedMixedFit(RandomEffectsFit):
         Args:
             by: A grouping factor, for the weight of each of its levels under t effects. By
                 default the weights are those of the rows, under t errors.
+
+        Example:
+            >>> data = hj.datasets.orthodont()
+            >>> fit = hj.fit("distance ~ age + (1 | subject)", data, effects=hj.StudentT(nu=4))
+            >>> fit.outlier_weights(by="subject").nsmallest(2).round(1).to_dict()
+            {'M10': 0.3, 'F10': 0.3}
         """
         from hetjax.inference.effects import conditional_modes
 

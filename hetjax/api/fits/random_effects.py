@@ -31,6 +31,11 @@ class RandomEffectsFit(RegressionFit):
             kind: "mode", the predicted effects; "conditional_sd" or "prediction_sd", from the
                 diagonal of `ranef_cov`; or, in a linear mixed model, "studentized", each mode
                 over its own standard deviation.
+
+        Example:
+            >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+            >>> fit.ranef()["subject"].loc["s308"].round(1).to_dict()
+            {'Intercept': 2.3, 'days': 9.2}
         """
         from hetjax.inference.effects import blup
 
@@ -54,6 +59,11 @@ class RandomEffectsFit(RegressionFit):
             kind: "conditional", that of the effects given the data and the coefficients, as in
                 lme4; or "prediction", that of the prediction errors, which allows for the
                 coefficients being estimated.
+
+        Example:
+            >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+            >>> fit.ranef_cov()["subject"].loc["s308"].to_numpy().round().tolist()
+            [[146.0, -21.0], [-21.0, 5.0]]
         """
         from hetjax.inference.effects import blup
 

@@ -29,7 +29,13 @@ class Refits:
         self.status: np.ndarray = np.array(STATUSES)[batch.status]
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per replicate: each parameter by its path, "se.<path>", and the verdict."""
+        """A row per replicate: each parameter by its path, "se.<path>", and the verdict.
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> fit.refit(fit.simulate(200)).to_frame().columns[:2].tolist()
+            ['coef.Intercept', 'coef.diameter']
+        """
         columns = [*self._paths, *(f"se.{path}" for path in self._paths)]
         numbers = pd.DataFrame(np.hstack([self._batch.values, self._batch.se]), columns=columns)
         verdict = {"loglik": self.loglik, "converged": self.converged, "status": self.status}

@@ -113,6 +113,12 @@ class RegressionFit(ScaleTools):
             exponentiate: Whether the response is a natural log, to be undone: mean, any limits,
                 and the added columns median and sd are then for exp(y). It is for normal or t
                 errors with independent rows. Under the t, that mean is infinite.
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees(), scale="~ diameter")
+            >>> new = fit.predict({"diameter": [10, 20]}, interval="prediction")
+            >>> new[["lower", "mean", "upper"]].to_numpy().round().tolist()
+            [[11.0, 16.0, 20.0], [11.0, 56.0, 101.0]]
         """
         given = {"weights": weights, "offset": offset, "trials": trials}
         level, design = wald.check_level(level), self._definition.design
@@ -170,6 +176,11 @@ class RegressionFit(ScaleTools):
                 allows for. For normal or t errors also "log_squared", which estimates log sigma^2
                 from least squares residuals.
             seed: For the quantile residuals of a discrete or custom family, which are randomised.
+
+        Example:
+            >>> fit = hj.fit("time ~ dist + climb", hj.datasets.hills(), family=hj.StudentT(nu=4))
+            >>> fit.residuals("quantile").nlargest(2).round(1).to_dict()
+            {17: 3.7, 6: 3.5}
         """
         density, y = self._definition.specification.density, self._definition.data["y"]
         own = list(self._result.rows.residuals) or ["response", "scaled"]
@@ -213,6 +224,11 @@ class RegressionFit(ScaleTools):
             ax: The axes. Pass the same ones to overlay fits.
             label: This fit's entry in the legend.
             seed: As in `residuals`, and for the draw of a generalised mixed model's effects.
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> fit.plot("scale", "diameter").get_ylabel()
+            'Root absolute quantile residual'
         """
         return draw(self, kind, term, ax, label, seed)
 
@@ -220,6 +236,11 @@ class RegressionFit(ScaleTools):
         """Each row's expected precision given its response, so that small values mark outliers.
 
         For the t it is (nu + 1) / (nu + u), where u is the squared scaled residual.
+
+        Example:
+            >>> fit = hj.fit("time ~ dist + climb", hj.datasets.hills(), family=hj.StudentT(nu=4))
+            >>> fit.outlier_weights().nsmallest(2).round(2).to_dict()
+            {17: 0.03, 6: 0.05}
         """
         if self._result.rows.outlier_weight is None:
             raise InputError("Outlier weights exist for the t, skew t and normal families only.")
@@ -242,6 +263,11 @@ class RegressionFit(ScaleTools):
                 that they interact with; 2, after those that do not contain it; 1, after those
                 before it.
             information: As in `table`, and so are `df` and `cluster`.
+
+        Example:
+            >>> fit = hj.fit("heart_wt ~ body_wt * sex", hj.datasets.cats())
+            >>> fit.anova(type=2)["p_value"].round(3).to_dict()
+            {'body_wt': 0.0, 'sex': 0.785, 'body_wt:sex': 0.047}
         """
         if isinstance(type, RegressionFit):
             raise InputError("To test one fit against another, use hj.compare(fit0, fit1).")

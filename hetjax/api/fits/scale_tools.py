@@ -44,6 +44,11 @@ class ScaleTools(Fit):
         Args:
             term: A candidate for the scale formula, such as "x" or "I(x**2)".
             given: The scale formula to adjust for; by default the fit's own.
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> fit.added_variable("diameter").corr().loc["diameter"].round(2).to_dict()
+            {'diameter': 1.0, 'log_squared': 0.34}
         """
         residuals, added = self._result.log_squared(), self._result.columns(term)
         others = (
@@ -66,6 +71,11 @@ class ScaleTools(Fit):
         Args:
             data: New rows, which need only the scale's columns; by default the fitted rows.
             level: As in `predict`, and so is `weights`.
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees(), scale="~ diameter")
+            >>> fit.sigma_moments({"diameter": [10, 20]})["upper"].round(1).tolist()
+            [2.7, 26.1]
         """
         self._result.require_scale("sigma_moments")
         self._fitted.require_maximum("sigma_moments")
@@ -85,6 +95,14 @@ class ScaleTools(Fit):
 
         Those are columns that give one row a sigma of its own, or through which a search drives
         some sigma to zero. Each is held at zero, and a warning names it.
+
+        Example:
+            >>> import warnings
+            >>> data = hj.datasets.trees().eval("largest = diameter > 20")
+            >>> with warnings.catch_warnings(action="ignore"):  # one tree has a sigma of its own
+            ...     fit = hj.fit("volume ~ diameter", data, scale="~ largest").drop_unbounded()
+            >>> fit.scale_coef.round(2).tolist()
+            [1.45, 0.0]
         """
         self._result.require_scale("drop_unbounded")
         fit: Self = self._fit_of(selection.drop_unbounded(self._definition, self._fitted))
@@ -110,6 +128,12 @@ class ScaleTools(Fit):
             formula: The largest location formula to consider; by default the fit's own.
             scale: Likewise, and so is `formulas`.
             keep: Terms never to drop, named as in "coef.x" or "scale_coef.g"; or a whole "coef".
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> best = fit.stepwise(formula="~ diameter + height", scale="~ diameter + height")
+            >>> best.steps["change"].tolist()
+            ['start', '+ scale_coef.diameter', '+ coef.height', '+ scale_coef.height']
         """
         scope, model = caller_scope(), self._definition
         texts = model.specification.changed(formula, scale, formulas)
@@ -144,6 +168,11 @@ class ScaleTools(Fit):
             seed: For that sharing, and for randomised quantile residuals.
             metrics: More of them, by name. Each takes a fold's rows of `predictions`.
             progress: Whether a run of more than two seconds shows a progress bar.
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> fit.cross_validate(folds=5).table["rows"].tolist()
+            [7, 6, 6, 6, 6]
         """
         self._result.require_independent("Cross-validation")
         model, seed = self._definition, check_whole("seed", seed, 0)

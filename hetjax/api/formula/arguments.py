@@ -73,6 +73,11 @@ def from_formula(
 
     Its `data` are a dict of arrays. In their place its methods take a response alone, or a dict
     that replaces some of those arrays.
+
+    Example:
+        >>> model = hj.from_formula("volume ~ diameter", hj.datasets.trees())
+        >>> model.data["X"].shape, model.fit().status
+        ((31, 2), 'converged')
     """
     density, held = resolve(family)
     method = methods.read(method)
@@ -206,7 +211,6 @@ def fit(
             returned all the same; see its `status`.
 
     Example:
-        >>> import hetjax as hj
         >>> fit = hj.fit("volume ~ diameter + height", hj.datasets.trees(), scale="~ height")
         >>> list(fit.scale_coef.index), fit.status
         (['Intercept', 'height'], 'converged')

@@ -29,6 +29,11 @@ class ModifiedProfile:
         curvature: With u a row's squared scaled residual, "weighted" is m = (nu - 1) / (nu + u), as
             in his tables, and needs nu > 1. "observed" gives the estimates of `method="reml"`.
             "expected" is m = (nu + 1) / (nu + 3).
+
+    Example:
+        >>> data, t4, method = hj.datasets.hills(), hj.StudentT(nu=4), hj.ModifiedProfile()
+        >>> round(hj.fit("time ~ dist + climb", data, family=t4, method=method).sigma, 1)
+        5.7
     """
 
     curvature: str = "weighted"
@@ -55,6 +60,11 @@ class PartialLaplace:
             depends on nu alone, and without this an estimate of nu is inconsistent.
         coef: What the coefficients maximise once the rest is estimated: "ml", the t likelihood; or
             "taylor", his equation (6.1.26), which is the default with all the other defaults.
+
+    Example:
+        >>> data, t4, method = hj.datasets.hills(), hj.StudentT(nu=4), hj.PartialLaplace()
+        >>> round(hj.fit("time ~ dist + climb", data, family=t4, method=method).sigma, 1)
+        5.7
     """
 
     log_scale: bool | None = None

@@ -57,6 +57,11 @@ class FormulaModel(Model):
         The result has the columns of `scan.table` as arrays, for the rows in use. If the null
         model cannot be fitted they are NaN, and every unit has that fit's status. `units` lists
         the positions of the only units wanted, which saves a study the work on the others.
+
+        Example:
+            >>> model = hj.from_formula("time ~ dist + climb", hj.datasets.hills())
+            >>> model.scan(units=[6, 17]).statistic.round(1).tolist()
+            [5.7, 28.6]
         """
         from hetjax.api.outliers.units import Units, read_positions, read_test
         from hetjax.outliers import traced_scan

@@ -66,7 +66,7 @@ class Model:
             that change. It gives the model expected information and the bootstrap.
 
     Example:
-        >>> import jax.scipy.stats as stats, hetjax as hj
+        >>> import jax.scipy.stats as stats
         >>> model = hj.Model(
         ...     lambda p, y: stats.norm.logpdf(y, p["mu"], p["sigma"]),
         ...     init={"mu": 0.0, "sigma": 1.0},
@@ -102,7 +102,13 @@ class Model:
         cluster: Any = None,
         progress: bool = True,
     ) -> Fit:
-        """Maximise the objective. The options are those of `hj.fit`, and override the model's."""
+        """Maximise the objective. The options are those of `hj.fit`, and override the model's.
+
+        Example:
+            >>> model = hj.from_formula("volume ~ diameter", hj.datasets.trees())
+            >>> model.fit(fixed={"coef.diameter": 5}).coef.round(2).to_dict()
+            {'Intercept': -36.07, 'diameter': 5.0}
+        """
         model = self._definition.configured(Options(start, fixed, solver, information, cluster))
         with counting_steps("Fitting", progress):
             fit: Fit = self._fit_of((model if data is None else model.on(data)).fit())
@@ -114,6 +120,11 @@ class Model:
         A number that the family holds, such as nu, may be left out; if given, it is used. A
         restricted likelihood has "coef" integrated out, and ignores it: to penalise or link the
         coefficients, use a model with method="ml".
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> print(fit.model.objective(fit.params).round(2), round(fit.loglik, 2))
+            -87.68 -87.68
         """
         if self._definition.template.objective.restricted and isinstance(params, Mapping):
             warn_if_estimated(
@@ -139,6 +150,11 @@ class Model:
 
         The estimates, standard errors and log-likelihood can be differentiated with respect to
         `data`, to any order.
+
+        Example:
+            >>> model = hj.from_formula("volume ~ diameter", hj.datasets.trees())
+            >>> model.estimate(2 * model.data["y"]).params["coef"].round(1).tolist()
+            [-73.9, 10.1]
         """
         model = self._definition.configured(Options(start, fixed, solver, information))
         problem = model.problem(self._definition.merged(data))
@@ -154,6 +170,12 @@ class Model:
         """One draw from the model at `params`, in a form that `estimate` and `objective` take.
 
         If `data` is a dict, the result is that dict with the draw in it.
+
+        Example:
+            >>> import jax
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> fit.model.simulate(jax.random.key(0), fit.params).shape
+            (31,)
         """
         merged = self._definition.merged(data)
         require_sampler(self._definition.template)
@@ -195,6 +217,12 @@ def maximize(
     """Fit your own likelihood: `hj.Model(loglik, init, constraints, simulate).fit(data, ...)`.
 
     Each call traces anew. To fit many data sets, make the `Model` once, or use `refit`.
+
+    Example:
+        >>> import jax.scipy.stats as stats
+        >>> fit = hj.maximize(lambda p, y: stats.norm.logpdf(y, p["mu"]), {"mu": 0.0}, [1, 5])
+        >>> print(fit.params["mu"].round(2), fit.se["mu"].round(2))
+        3.0 0.71
     """
     options = {"start": start, "fixed": fixed, "solver": solver, "information": information}
     model = Model(loglik, init, constraints, simulate)

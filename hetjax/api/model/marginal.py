@@ -28,13 +28,25 @@ class MarginalLoglik(Marginal):
         return self._run(Marginal._evaluate, params, data)
 
     def mode(self, params: Any, data: Any = None) -> Any:
-        """The latent values at which the joint density peaks, shaped like `latent`."""
+        """The latent values at which the joint density peaks, shaped like `latent`.
+
+        Example:
+            >>> loglik = hj.marginalize(lambda p, u, y: -((y - u) ** 2 + p["k"] * u**2), [0.0, 0.0])
+            >>> loglik.mode({"k": 1.0}, [3.0, -1.0]).round(2).tolist()
+            [1.5, -0.5]
+        """
         return self._run(Marginal._mode, params, data)
 
     def check_laplace(
         self, params: Any, data: Any = None, draws: int | None = None, seed: int | None = None
     ) -> pd.Series:
-        """The error of Laplace's method at any `params`, as `Fit.check_laplace` reports it."""
+        """The error of Laplace's method at any `params`, as `Fit.check_laplace` reports it.
+
+        Example:
+            >>> loglik = hj.marginalize(lambda p, u, _: -(u**2) - p["k"] * u**4, [0.0])
+            >>> print(loglik.check_laplace({"k": 1.0})["error"].round(2))
+            0.26
+        """
         if np.isnan(self(params, data)).any():
             raise InputError("The joint density is not finite at `latent`, or has no mode here.")
         given, rule = _as_arrays(params, data), rule_to_check(self.rule, draws, seed)
@@ -139,7 +151,7 @@ def marginalize(
         integrate: "laplace", `hj.Quadrature(nodes)` or `hj.Importance(draws, seed)`.
 
     Example:
-        >>> import jax.scipy.stats as stats, hetjax as hj
+        >>> import jax.scipy.stats as stats
         >>> def joint(p, u, y):
         ...     return stats.norm.logpdf(y, u, 1.0) + stats.norm.logpdf(u, 0.0, p["sd"])
         >>> loglik = hj.marginalize(joint, [0.0, 0.0], hj.Blocks())

@@ -103,7 +103,13 @@ class Scan(Generic[F]):
 
     def cooks_distance(self) -> pd.Series:
         """How far each unit's estimated shift moves the coefficients: (b' - b)' var(b)^-1
-        (b' - b) / p. `fit.cooks_distance` deletes the unit instead."""
+        (b' - b) / p. `fit.cooks_distance` deletes the unit instead.
+
+        Example:
+            >>> scan = hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers()
+            >>> scan.cooks_distance().nlargest(2).round(2).to_dict()
+            {6: 1.54, 17: 0.39}
+        """
         values = cook.fixed_distances(self._scanner.fitted, self._fits.x)
         return self._series(
             np.where(is_converged(self._columns.status), values, np.nan), "cooks_distance"
@@ -137,6 +143,11 @@ class Scan(Generic[F]):
             screen: Whether to skip units that cannot reach the largest `ranks` of a draw.
             chunk_size: How many draws are in memory at once. It does not affect the result.
             progress: Whether a run of more than two seconds shows a progress bar.
+
+        Example:
+            >>> scan = hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers()
+            >>> scan.calibrate().table.query("flagged").index.tolist()
+            [6, 17]
         """
         if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
             raise InputError(f"alpha must lie between 0 and 1; got {alpha!r}.")
@@ -195,6 +206,11 @@ class Scan(Generic[F]):
 
         Args:
             units: Labels from the index of `table`, or a boolean mask. By default, the flagged.
+
+        Example:
+            >>> scan = hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers()
+            >>> scan.downweight([6, 17]).shifts["weight"].round(3).to_dict()
+            {'row 6': 0.016, 'row 17': 0.008}
         """
         numbers = self._chosen(units)
         absorbed = numbers[self._columns.status[numbers] == Status.NOT_ESTIMABLE]
@@ -218,7 +234,13 @@ class Scan(Generic[F]):
         )
 
     def delete(self, units: Any = None) -> F:
-        """The fit without the rows of some units, named as in `downweight`."""
+        """The fit without the rows of some units, named as in `downweight`.
+
+        Example:
+            >>> scan = hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers()
+            >>> scan.delete([6, 17]).nobs
+            33
+        """
         rows = [
             shift.rows for number in self._chosen(units) for shift in self._units.shifts(number)
         ]
@@ -230,7 +252,13 @@ class Scan(Generic[F]):
 
     def compare(self, units: Any = None) -> pd.DataFrame:
         """Estimates and standard errors side by side: of the "null" fit, and with some units
-        "downweighted" or "deleted". The units are named as in `downweight`."""
+        "downweighted" or "deleted". The units are named as in `downweight`.
+
+        Example:
+            >>> scan = hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers()
+            >>> scan.compare([6, 17]).loc["sigma", (slice(None), "estimate")].round(1).tolist()
+            [14.7, 6.1, 6.1]
+        """
         fits = {
             "null": self._fit,
             "downweighted": self.downweight(units),
@@ -240,7 +268,13 @@ class Scan(Generic[F]):
 
     def plot(self, *, ax: Any = None) -> Any:
         """An index plot of the statistics and any thresholds, on new or given matplotlib axes,
-        which it returns. The flagged units are labelled; before calibration, the largest three."""
+        which it returns. The flagged units are labelled; before calibration, the largest three.
+
+        Example:
+            >>> scan = hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers()
+            >>> [label.get_text() for label in scan.plot().texts]
+            ['17', '6', '30']
+        """
         units, statistic, done = self._units, self._columns.statistic, self._calibration
         flagged = np.zeros(len(statistic), bool) if done is None else done.flagged
         named = (
@@ -260,7 +294,16 @@ class Scan(Generic[F]):
         )
 
     def summary(self) -> Summary:
-        """The largest statistics at a glance, as text, or as HTML in a notebook."""
+        """The largest statistics at a glance, as text, or as HTML in a notebook.
+
+        Example:
+            >>> print(hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers().summary())
+            Variance shift scan
+            ...
+            Largest         t2   variance      omega  statistic    p_value
+              17         20.84     4670.3     60.261      28.65    <0.0001
+            ...
+        """
         test, units, done, status = self._test, self._units, self._calibration, self._columns.status
         facts = {
             "Model": self._result.design.encoders["X"].formula.text,

@@ -40,6 +40,11 @@ class Posterior:
     """What `fit.posterior` returns. Printing it shows the priors, a summary and any trouble.
 
     Every array of draws starts with an axis for the chain and one for the draw.
+
+    Example:
+        >>> posterior = hj.fit("heart_wt ~ body_wt", hj.datasets.cats()).posterior()
+        >>> posterior.draws["coef"].shape, posterior.converged
+        ((4, 1000, 2), True)
     """
 
     def __init__(
@@ -94,13 +99,24 @@ class Posterior:
         Args:
             names: As in `confint`, or given to `derive`. By default, all that are not fixed.
             level: The probability between lower and upper, which have equal tails.
+
+        Example:
+            >>> posterior = hj.fit("heart_wt ~ body_wt", hj.datasets.cats()).posterior()
+            >>> posterior.summary(level=0.9).loc["sigma", ["lower", "upper"]].round(1).tolist()
+            [1.3, 1.6]
         """
         rows = self._named(names)
         columns = diagnostics.columns(np.array(list(rows.values())), check_level(level))
         return pd.DataFrame(columns, list(rows))
 
     def to_frame(self, names: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """A row for each chain and draw, and a column for each row of `summary(names)`."""
+        """A row for each chain and draw, and a column for each row of `summary(names)`.
+
+        Example:
+            >>> posterior = hj.fit("heart_wt ~ body_wt", hj.datasets.cats()).posterior()
+            >>> posterior.to_frame(["coef", "sigma"]).shape
+            (4000, 3)
+        """
         shape = self._sample.chains.stats["lp"].shape
         index = pd.MultiIndex.from_product(list(map(range, shape)), names=["chain", "draw"])
         return pd.DataFrame({k: a.ravel() for k, a in self._named(names).items()}, index)
@@ -112,6 +128,12 @@ class Posterior:
             functions: By name, a function of one draw, in NumPy or JAX; or an array of draws. That
                 draw is keyed like `params`, and by the rows of `summary`. A condition gives its
                 probability as its mean.
+
+        Example:
+            >>> posterior = hj.fit("heart_wt ~ body_wt", hj.datasets.cats()).posterior()
+            >>> posterior = posterior.derive(steep=lambda draw: draw["coef.body_wt"] > 4.1)
+            >>> print(posterior.draws["steep"].mean().round(1))
+            0.4
         """
         result, shape = copy.copy(self), self._sample.chains.stats["lp"].shape
         result._derived = dict(self._derived)
@@ -128,7 +150,18 @@ class Posterior:
         return result
 
     def simulate(self, *, seed: int = 0) -> Any:
-        """A data set for each draw, by the model's `simulate`."""
+        """A data set for each draw, by the model's `simulate`.
+
+        Example:
+            >>> import jax, jax.scipy.stats as stats
+            >>> model = hj.Model(
+            ...     lambda p, y: stats.norm.logpdf(y, p["mu"]),
+            ...     init={"mu": 0.0},
+            ...     simulate=lambda key, p, y: p["mu"] + jax.random.normal(key, y.shape),
+            ... )
+            >>> model.fit([1.0, 5.0]).posterior({"mu": hj.priors.Normal(0, 9)}).simulate().shape
+            (4, 1000, 2)
+        """
         from hetjax.inference.posterior.prediction import replicates
 
         require_sampler(self._sample.fitted.problem)
@@ -141,6 +174,14 @@ class Posterior:
         Warns:
             FitWarning: If it rests on under 100 effective draws, as it does in all but small
                 models, or if it has no maximum.
+
+        Example:
+            >>> def joint(p, u, y):
+            ...     return -((y - u) ** 2 + (u - p["mu"]) ** 2) / 2
+            >>> fit = hj.maximize(hj.marginalize(joint, [0.0, 0.0]), {"mu": 0.0}, [1.0, 5.0])
+            >>> posterior = fit.posterior({"mu": hj.priors.Normal(3, 0.4)})
+            >>> print(posterior.maximum_likelihood().params["mu"].round())
+            3.0
         """
         from hetjax.inference.posterior.reweighted import maximise
 
@@ -154,6 +195,11 @@ class Posterior:
         Args:
             names: As in `summary`. By default the first twelve parameters.
             ax: Axes for one number, or a sequence with one for each.
+
+        Example:
+            >>> posterior = hj.fit("heart_wt ~ body_wt", hj.datasets.cats()).posterior()
+            >>> posterior.plot("sigma").get_title("left")
+            'sigma'
         """
         rows = self._named(names, False)
         return traces(
@@ -168,6 +214,11 @@ class Posterior:
         Args:
             group: "posterior", the draws by path, with any sigma, sd and cor; "latent"; or
                 "sample_stats", with lp, diverging, acceptance_rate, n_steps, energy and step_size.
+
+        Example:
+            >>> posterior = hj.fit("heart_wt ~ body_wt", hj.datasets.cats()).posterior()
+            >>> dict(posterior.to_xarray()["coef"].sizes)
+            {'chain': 4, 'draw': 1000, 'coef_name': 2}
         """
         from hetjax.api.posterior.export import dataset
 

@@ -25,7 +25,13 @@ class FormulaPosterior(Posterior):
     _result: FormulaResult
 
     def ranef(self, kind: str = "mean") -> dict[str, pd.DataFrame]:
-        """For each grouping factor, the posterior "mean" or "sd" of each level's effects."""
+        """For each grouping factor, the posterior "mean" or "sd" of each level's effects.
+
+        Example:
+            >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+            >>> print(fit.posterior().ranef()["subject"].loc["s308", "days"].round())
+            9.0
+        """
         reduce: Any = np.mean if check_choice("kind", kind, ("mean", "sd")) == "mean" else np.std
         return {
             name: pd.DataFrame(reduce(self._latent[name], axis=0), own.levels, list(own.columns))
@@ -48,6 +54,11 @@ class FormulaPosterior(Posterior):
 
         A "confidence" interval is the credible one for the mean, and a "prediction" interval is
         from the posterior predictive law. Both allow for every parameter.
+
+        Example:
+            >>> posterior = hj.fit("heart_wt ~ body_wt", hj.datasets.cats()).posterior()
+            >>> posterior.predict({"body_wt": [2, 3]})["mean"].round().tolist()
+            [8.0, 12.0]
         """
         given, level = {"weights": weights, "offset": offset, "trials": trials}, check_level(level)
         arrays, codes, rows = self._rows(data, random, interval, given, Z)
@@ -72,6 +83,11 @@ class FormulaPosterior(Posterior):
         The arguments are those of `predict`. By default the rows are the `nobs` that were fitted.
         Those share their level's new effects under random="marginal", and keep any residual
         correlation. New rows are drawn one by one, but for the effects of levels that the fit has.
+
+        Example:
+            >>> posterior = hj.fit("heart_wt ~ body_wt", hj.datasets.cats()).posterior()
+            >>> posterior.simulate({"body_wt": [2, 3]}).shape
+            (4, 1000, 2)
         """
         given, design = (
             {"weights": weights, "offset": offset, "trials": trials},
@@ -90,7 +106,13 @@ class FormulaPosterior(Posterior):
 
     def outlier_weights(self, by: str | None = None) -> pd.Series:
         """Posterior mean precisions, so that small values mark outliers: of the rows under t
-        errors, or of the levels of the factor `by` under t effects."""
+        errors, or of the levels of the factor `by` under t effects.
+
+        Example:
+            >>> fit = hj.fit("time ~ dist + climb", hj.datasets.hills(), family=hj.StudentT(nu=4))
+            >>> print(fit.posterior().outlier_weights().loc[6].round(1))
+            0.1
+        """
         if by is not None:
             return self._of_levels(by)["weight"].rename("outlier_weight")
         if self._definition.specification.density.outlier_weight is None:
@@ -106,6 +128,11 @@ class FormulaPosterior(Posterior):
         The columns are posterior means: weight, of 1 / lambda, with its Monte Carlo error in
         weight_mcse; first_stage, of the variance lambda; second_stage, of the uniform's v; and
         both_stages, of their product.
+
+        Example:
+            >>> fit = hj.fit("time ~ dist + climb", hj.datasets.hills(), family=hj.StudentT(nu=4))
+            >>> fit.posterior().mixture().index[:2].tolist()
+            [17, 6]
         """
         if by is not None:
             return self._of_levels(by).sort_values("weight", kind="stable")

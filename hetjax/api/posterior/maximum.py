@@ -43,7 +43,16 @@ class PosteriorMaximum:
             warn(" ".join(self._notes))
 
     def table(self) -> pd.DataFrame:
-        """The columns estimate and se, with a row per parameter by path."""
+        """The columns estimate and se, with a row per parameter by path.
+
+        Example:
+            >>> def joint(p, u, y):
+            ...     return -((y - u) ** 2 + (u - p["mu"]) ** 2) / 2
+            >>> fit = hj.maximize(hj.marginalize(joint, [0.0, 0.0]), {"mu": 0.0}, [1.0, 5.0])
+            >>> posterior = fit.posterior({"mu": hj.priors.Normal(3, 0.4)})
+            >>> posterior.maximum_likelihood().table().loc["mu"].round().to_dict()
+            {'estimate': 3.0, 'se': 1.0}
+        """
         optimum, paths = self._fitted.optimum, self._fitted.problem.names.paths
         return pd.DataFrame({"estimate": optimum.values, "se": optimum.se}, paths, copy=True)
 

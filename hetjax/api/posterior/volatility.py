@@ -16,12 +16,28 @@ class VolatilityPosterior(Posterior):
     for every parameter."""
 
     def smooth(self, level: float = 0.95) -> pd.DataFrame:
-        """Each day's posterior volatility and its band, with the columns of `fit.smooth`."""
+        """Each day's posterior volatility and its band, with the columns of `fit.smooth`.
+
+        Example:
+            >>> returns = 100 * hj.datasets.eustocks()["dax"].head(100).pct_change()
+            >>> fit = hj.volatility(returns - returns.mean(), "t", fixed={"phi": 0.9, "sigma": 0.2})
+            >>> posterior = fit.posterior(target_accept=0.9)
+            >>> print(posterior.smooth()["volatility"].median().round(1))
+            0.5
+        """
         columns = volatility.columns(self._sample, self._latent["h"], check_level(level))
         return pd.DataFrame(columns, self._definition.index)
 
     def forecast(self, steps: int = 1, level: float = 0.95) -> pd.DataFrame:
-        """The next days' volatility and limits on returns, with the columns of `fit.forecast`."""
+        """The next days' volatility and limits on returns, with the columns of `fit.forecast`.
+
+        Example:
+            >>> returns = 100 * hj.datasets.eustocks()["dax"].head(100).pct_change()
+            >>> fit = hj.volatility(returns - returns.mean(), "t", fixed={"phi": 0.9, "sigma": 0.2})
+            >>> posterior = fit.posterior(target_accept=0.9)
+            >>> print(posterior.forecast(5).loc[5, "volatility"].round(1))
+            0.5
+        """
         level, steps = check_level(level), check_whole("steps", steps, 1)
         rng = np.random.default_rng([self._sample.plan.seed, 2])
         h = volatility.ahead(self._sample, steps, rng)
@@ -38,6 +54,13 @@ class VolatilityPosterior(Posterior):
         Args:
             random: "conditional" keeps each draw's path of h, and "marginal" draws a new one.
             seed: Their seed.
+
+        Example:
+            >>> returns = 100 * hj.datasets.eustocks()["dax"].head(100).pct_change()
+            >>> fit = hj.volatility(returns - returns.mean(), "t", fixed={"phi": 0.9, "sigma": 0.2})
+            >>> posterior = fit.posterior(target_accept=0.9)
+            >>> posterior.simulate().shape
+            (4, 1000, 100)
         """
         if check_choice("random", random, ("conditional", "marginal")) == "marginal":
             return np.asarray(super().simulate(seed=seed))
@@ -46,12 +69,28 @@ class VolatilityPosterior(Posterior):
         return np.asarray(self._sample.by_chain(drawn + 0 * self._definition.data["y"]))
 
     def outlier_weights(self) -> pd.Series:
-        """Each day's posterior mean precision: small on an outlying day."""
+        """Each day's posterior mean precision: small on an outlying day.
+
+        Example:
+            >>> returns = 100 * hj.datasets.eustocks()["dax"].head(100).pct_change()
+            >>> fit = hj.volatility(returns - returns.mean(), "t", fixed={"phi": 0.9, "sigma": 0.2})
+            >>> posterior = fit.posterior(target_accept=0.9)
+            >>> print(posterior.outlier_weights().idxmin())
+            35
+        """
         return self._mixture()["weight"].rename("outlier_weight")
 
     def mixture(self) -> pd.DataFrame:
         """Both stages of the t's mixture, as for a formula model, with the most outlying day
-        first. Missing days are left out."""
+        first. Missing days are left out.
+
+        Example:
+            >>> returns = 100 * hj.datasets.eustocks()["dax"].head(100).pct_change()
+            >>> fit = hj.volatility(returns - returns.mean(), "t", fixed={"phi": 0.9, "sigma": 0.2})
+            >>> posterior = fit.posterior(target_accept=0.9)
+            >>> posterior.mixture().index[:1].tolist()
+            [35]
+        """
         return self._mixture().dropna(subset="weight").sort_values("weight", kind="stable")
 
     def _mixture(self) -> pd.DataFrame:

@@ -29,6 +29,11 @@ def load(
 
     Raises:
         InputError: If it is absent, truncated, foreign or from a newer hetjax.
+
+    Example:
+        >>> hj.fit("volume ~ diameter", hj.datasets.trees()).save("trees.hetjax")
+        >>> hj.load("trees.hetjax").coef.round(2).to_dict()
+        {'Intercept': -36.94, 'diameter': 5.07}
     """
     place = archive.as_path(path)
     if not place.exists():

@@ -26,7 +26,13 @@ _NEEDS = {
 
 
 class Study:
-    """What `hj.study` returns: every replicate of every estimator in every cell."""
+    """What `hj.study` returns: every replicate of every estimator in every cell.
+
+    Example:
+        >>> import jax
+        >>> hj.study(jax.random.normal, {"one": lambda y: {"mu": y}}, replicates=100)
+        <hetjax study of one: 1 cell of 100 replicates, seed 0, float64; failed: none>
+    """
 
     def __init__(self, results: Results, seed: int, precision: str) -> None:
         self._results, self._seed, self._precision = results, seed, precision
@@ -51,6 +57,12 @@ class Study:
 
         The columns are the grid's, "estimator", "replicate", each number by its path, "converged"
         and "status". A number whose name is taken, as by the grid, becomes "estimate.<name>".
+
+        Example:
+            >>> import jax
+            >>> result = hj.study(jax.random.normal, {"one": lambda y: {"mu": y}}, replicates=100)
+            >>> result.to_frame().columns.tolist()
+            ['estimator', 'replicate', 'mu', 'converged', 'status']
         """
         frames, taken = [], {*self._grid, *RESERVED}
         for key, cell, name, part in self._parts():
@@ -70,7 +82,14 @@ class Study:
         return frame[[*frame.columns.drop(last), *last]]
 
     def statuses(self) -> pd.DataFrame:
-        """For each cell and estimator, how many replicates ended in each way."""
+        """For each cell and estimator, how many replicates ended in each way.
+
+        Example:
+            >>> import jax
+            >>> result = hj.study(jax.random.normal, {"one": lambda y: {"mu": y}}, replicates=100)
+            >>> result.statuses().to_dict()
+            {'converged': {'one': 100}}
+        """
         rows = {
             (*cell.values(), name): dict(
                 zip(STATUSES, np.bincount(part.status, minlength=len(STATUSES)), strict=True)
@@ -93,6 +112,12 @@ class Study:
                 may be a function of the cell, as in `{"nu": lambda n, nu: nu}`.
             level: That of the Wald intervals made from standard errors.
             alpha: That of the tests: a p-value's, or else the Wald test of zero.
+
+        Example:
+            >>> import jax
+            >>> result = hj.study(jax.random.normal, {"one": lambda y: {"mu": y, "mu_se": 1.0}})
+            >>> result.summary(truth={"mu": 0}, level=0.9)["coverage"].round(1).tolist()
+            [0.9]
         """
         level, alpha = check_level(level), check_level(alpha, "alpha")
         rows, given, known = {}, set[str](), dict[str, None]()
@@ -136,6 +161,12 @@ class Study:
             truth: As in `summary`, and so are `level` and `alpha`. These also place the line that
                 coverage or rejection should follow.
             ax: Matplotlib axes to draw on. They are returned.
+
+        Example:
+            >>> import jax
+            >>> result = hj.study(jax.random.normal, {"one": lambda y: {"mu": y}}, replicates=100)
+            >>> result.plot(truth={"mu": 0}).get_ylabel()
+            'bias of mu'
         """
         table = self.summary(truth, level, alpha)
         names = table.index.get_level_values("quantity")

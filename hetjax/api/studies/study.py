@@ -54,7 +54,7 @@ def study(
         FitWarning: If any replicate failed, or a likelihood ratio is negative.
 
     Example:
-        >>> import jax, hetjax as hj
+        >>> import jax
         >>> result = hj.study(
         ...     lambda key, n: jax.random.normal(key, (n,)),
         ...     {"ml": lambda y, n: {"variance": y.var()}},

@@ -35,13 +35,26 @@ class VolatilityFit(Fit):
         The columns are h and h_sd, the mean and standard deviation of h; volatility, which is
         beta exp(E h / 2), with its band from lower to upper; and rms_volatility, which is
         beta sqrt(E exp h). Under t errors these are scales, not standard deviations.
+
+        Example:
+            >>> returns = 100 * hj.datasets.eustocks()["dax"].head(350).pct_change()
+            >>> fit = hj.volatility(returns - returns.mean(), family="t")
+            >>> fit.smooth()["volatility"].agg(["min", "max"]).round(1).tolist()
+            [0.3, 1.1]
         """
         days = LogVariance.smoothed(self._fitted)
         return pd.DataFrame(days.columns(check_level(level)), self._definition.index, copy=True)
 
     def forecast(self, steps: int = 1, level: float = 0.95) -> pd.DataFrame:
         """The columns of `smooth` for the next days, and return_lower and return_upper, which
-        hold that day's return with probability `level`."""
+        hold that day's return with probability `level`.
+
+        Example:
+            >>> returns = 100 * hj.datasets.eustocks()["dax"].head(350).pct_change()
+            >>> fit = hj.volatility(returns - returns.mean(), family="t")
+            >>> fit.forecast(3)["return_upper"].round(2).to_dict()
+            {1: 2.27, 2: 2.25, 3: 2.23}
+        """
         level, steps = check_level(level), check_whole("steps", steps, 1)
         days = LogVariance.smoothed(self._fitted).ahead(steps)
         limit, index = days.return_limit(level), pd.RangeIndex(1, steps + 1, name="step")
@@ -50,13 +63,27 @@ class VolatilityFit(Fit):
         )
 
     def residuals(self) -> pd.Series:
-        """Each return over its smoothed volatility."""
+        """Each return over its smoothed volatility.
+
+        Example:
+            >>> returns = 100 * hj.datasets.eustocks()["dax"].head(350).pct_change()
+            >>> fit = hj.volatility(returns - returns.mean(), family="t")
+            >>> fit.residuals().nsmallest(1).round(1).to_dict()
+            {35: -10.4}
+        """
         scaled = self._definition.data["y"] / LogVariance.smoothed(self._fitted).scale()
         return pd.Series(scaled, self._definition.index, name="scaled")
 
     def outlier_weights(self) -> pd.Series:
         """Each day's expected precision given all the returns: small on an outlying day, and 1
-        throughout under normal errors."""
+        throughout under normal errors.
+
+        Example:
+            >>> returns = 100 * hj.datasets.eustocks()["dax"].head(350).pct_change()
+            >>> fit = hj.volatility(returns - returns.mean(), family="t")
+            >>> fit.outlier_weights().nsmallest(1).round(2).to_dict()
+            {35: 0.05}
+        """
         weights = LogVariance.smoothed(self._fitted).outlier_weights(self._definition.data["y"])
         return pd.Series(weights, self._definition.index, name="outlier_weight")
 
@@ -68,7 +95,13 @@ class VolatilityFit(Fit):
         ax: Any = None,
         label: str | None = None,
     ) -> Any:
-        """Draw the smoothed "volatility" with its 95% band, or a "profile" as in `Fit.plot`."""
+        """Draw the smoothed "volatility" with its 95% band, or a "profile" as in `Fit.plot`.
+
+        Example:
+            >>> returns = 100 * hj.datasets.eustocks()["dax"].head(350).pct_change()
+            >>> hj.volatility(returns - returns.mean(), family="t").plot().get_ylabel()
+            'Volatility, and absolute return'
+        """
         if check_choice("kind", kind, ("volatility", "profile")) == "profile":
             return super().plot(kind, term, ax=ax, label=label)
         if term is not None:
@@ -77,7 +110,14 @@ class VolatilityFit(Fit):
 
     def compare_nu(self, values: Sequence[float] = (1, 3, 5, 10, 15, 20, np.inf)) -> pd.DataFrame:
         """A row for a fit at each of some `values` of nu: phi, sigma, beta, loglik and status.
-        The log-likelihoods have h integrated out, so they compare. An infinite nu is the normal."""
+        The log-likelihoods have h integrated out, so they compare. An infinite nu is the normal.
+
+        Example:
+            >>> returns = 100 * hj.datasets.eustocks()["dax"].head(350).pct_change()
+            >>> fit = hj.volatility(returns - returns.mean(), family="t")
+            >>> fit.compare_nu([3, 5, 20])["loglik"].round(1).to_dict()
+            {3.0: -409.0, 5.0: -408.0, 20.0: -410.1}
+        """
         model, rows = self._definition, {}
         template = VolatilityDefinition(np.ones(FEWEST_DAYS), STUDENT_T, {}, Options())
         fixed = self._names.read("fixed", model.options.fixed)[:3]
@@ -140,6 +180,12 @@ def volatility(
     Warns:
         FitWarning: If a return is exactly zero, all are positive, their dates are out of order, or
             the search found no maximum.
+
+    Example:
+        >>> returns = 100 * hj.datasets.eustocks()["dax"].head(350).pct_change()
+        >>> fit = hj.volatility(returns - returns.mean(), family="t")
+        >>> fit.table()["estimate"].round(2).to_dict()
+        {'phi': 0.94, 'sigma': 0.26, 'beta': 0.59, 'nu': 4.4}
     """
     density, held = resolve(family)
     if density not in (NORMAL, STUDENT_T):

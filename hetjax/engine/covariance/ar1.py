@@ -33,6 +33,11 @@ class AR1(Correlation):
         time: The name of a column of numbers, or of dates or durations, which count in days.
         by: The column that labels the series, or several, as a list or as "a:b". By default all
             rows form one series.
+
+    Example:
+        >>> data, ar1 = hj.datasets.sleepstudy(), hj.AR1(time="days", by="subject")
+        >>> print(hj.fit("reaction ~ days", data, correlation=ar1).params["rho"].round(2))
+        0.8
     """
 
     name = "AR(1)"

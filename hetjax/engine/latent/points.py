@@ -26,6 +26,12 @@ class Quadrature:
     Args:
         nodes: For each value in a block, so that a block of k takes nodes^k. One is Laplace.
             Under nested factors, k counts the effects that one row has.
+
+    Example:
+        >>> formula, data = "incidence ~ period + (1 | herd)", hj.datasets.cbpp()
+        >>> rule = hj.Quadrature(nodes=9)
+        >>> round(hj.fit(formula, data, family="binomial", trials="size", integrate=rule).loglik, 2)
+        -91.98
     """
 
     nodes: int = 25
@@ -44,6 +50,12 @@ class Importance:
     Args:
         draws: How many. They are rounded up to a multiple of 16.
         seed: Their seed.
+
+    Example:
+        >>> formula, data = "incidence ~ period + (1 | herd)", hj.datasets.cbpp()
+        >>> rule = hj.Importance(draws=2000)
+        >>> round(hj.fit(formula, data, family="binomial", trials="size", integrate=rule).loglik, 1)
+        -92.0
     """
 
     draws: int = 2000

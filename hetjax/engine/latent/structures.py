@@ -19,7 +19,14 @@ _DENSE_UP_TO = 4000
 
 @dataclass(frozen=True)
 class Blocks:
-    """Latent values that interact only if they share an index along their first axis."""
+    """Latent values that interact only if they share an index along their first axis.
+
+    Example:
+        >>> def joint(p, u, y):
+        ...     return -((y - u) ** 2) - p["k"] * u**2
+        >>> hj.marginalize(joint, [0.0, 0.0], hj.Blocks())({"k": 1.0}, [3, -1]).round(2).tolist()
+        [-4.27, -0.27]
+    """
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,13 @@ class Banded:
 
     Args:
         bandwidth: How close: 1 for a Markov chain, and p for an autoregression of order p.
+
+    Example:
+        >>> def walk(p, u, y):
+        ...     return -((y - u) ** 2).sum() - p["k"] * ((u[1:] - u[:-1]) ** 2).sum()
+        >>> loglik = hj.marginalize(walk, [0.0, 0.0, 0.0], hj.Banded(1))
+        >>> loglik.mode({"k": 1.0}, [0, 0, 8]).round(2).tolist()
+        [1.0, 2.0, 5.0]
     """
 
     bandwidth: int = 1
@@ -42,6 +56,14 @@ class Factors:
     Args:
         codes: For entries of `latent`, which must be a dict: each row's index along that entry's
             first axis. Any other entry may interact with everything.
+
+    Example:
+        >>> codes = hj.datasets.cats()["sex"].factorize()[0]
+        >>> def joint(p, u, y):
+        ...     return -((y - u["sex"][codes]) ** 2).sum() - p["k"] * (u["sex"] ** 2).sum()
+        >>> loglik = hj.marginalize(joint, {"sex": [0.0, 0.0]}, hj.Factors({"sex": codes}))
+        >>> loglik.mode({"k": 1.0}, hj.datasets.cats()["heart_wt"])["sex"].round(1).tolist()
+        [9.0, 11.2]
     """
 
     def __init__(self, codes: Mapping[str, Any]) -> None:

@@ -104,7 +104,16 @@ class Constraint:
 @register_dataclass
 @dataclass(frozen=True)
 class Positive(Constraint):
-    """Values above zero, moved on the log scale."""
+    """Values above zero, moved on the log scale.
+
+    Example:
+        >>> import jax.scipy.stats as stats
+        >>> model = hj.Model(
+        ...     lambda p, y: stats.poisson.logpmf(y, p["mu"]), {"mu": 1.0}, {"mu": hj.positive}
+        ... )
+        >>> model.fit([0, 1, 0]).confint().iloc[0].round(2).tolist()
+        [0.05, 2.37]
+    """
 
     reach = 3.0
     open_ended = True
@@ -273,6 +282,14 @@ def interval(lo: float, hi: float) -> Constraint:
     """Constrain every element of a parameter to lie strictly between `lo` and `hi`.
 
     One of the limits may be infinite.
+
+    Example:
+        >>> import jax.scipy.stats as stats
+        >>> model = hj.Model(
+        ...     lambda p, y: stats.bernoulli.logpmf(y, p["p"]), {"p": 0.5}, {"p": hj.interval(0, 1)}
+        ... )
+        >>> model.fit([1, 1, 1, 0]).confint().iloc[0].round(2).tolist()
+        [0.24, 0.97]
     """
     if lo is None or hi is None:
         raise InputError("Write a limit that is absent as inf, as in hj.interval(1, np.inf).")

@@ -82,7 +82,14 @@ class Prior:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Flat(Prior):
-    """A constant density: uniform between finite limits, and otherwise improper."""
+    """A constant density: uniform between finite limits, and otherwise improper.
+
+    Example:
+        >>> fit = hj.fit("heart_wt ~ body_wt", hj.datasets.cats())
+        >>> posterior = fit.posterior({"coef": hj.priors.Flat(), "sigma": hj.priors.Flat(on="log")})
+        >>> print(posterior.summary().loc["sigma", "mean"].round(1))
+        1.5
+    """
 
     @staticmethod
     def _kernel(value: Array) -> Array:
@@ -91,7 +98,14 @@ class Flat(Prior):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Normal(Prior):
-    """The normal law. On a positive parameter it is truncated at zero."""
+    """The normal law. On a positive parameter it is truncated at zero.
+
+    Example:
+        >>> fit = hj.fit("heart_wt ~ body_wt", hj.datasets.cats())
+        >>> posterior = fit.posterior({"coef.body_wt": hj.priors.Normal(3, 0.25)})
+        >>> print(posterior.summary().loc["coef.body_wt", "mean"].round(1))
+        3.5
+    """
 
     mean: Any
     sd: Any
@@ -105,7 +119,14 @@ class Normal(Prior):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class HalfT(Prior):
-    """The size of a t with `nu` degrees of freedom and this `scale`. With nu = 1, half-Cauchy."""
+    """The size of a t with `nu` degrees of freedom and this `scale`. With nu = 1, half-Cauchy.
+
+    Example:
+        >>> fit = hj.fit("heart_wt ~ body_wt", hj.datasets.cats())
+        >>> posterior = fit.posterior({"sigma": hj.priors.HalfT(3, 2)})
+        >>> print(posterior.summary().loc["sigma", "mean"].round(1))
+        1.5
+    """
 
     nu: Any
     scale: Any
@@ -119,7 +140,14 @@ class HalfT(Prior):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Gamma(Prior):
-    """The gamma law, whose mean is `shape` / `rate`."""
+    """The gamma law, whose mean is `shape` / `rate`.
+
+    Example:
+        >>> fit = hj.fit("heart_wt ~ body_wt", hj.datasets.cats())
+        >>> posterior = fit.posterior({"sigma": hj.priors.Gamma(50, 50, on="precision")})
+        >>> print(posterior.summary().loc["sigma", "mean"].round(1))
+        1.3
+    """
 
     shape: Any
     rate: Any
@@ -133,7 +161,14 @@ class Gamma(Prior):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class InverseGamma(Prior):
-    """The law of one over a `Gamma(shape, scale)`."""
+    """The law of one over a `Gamma(shape, scale)`.
+
+    Example:
+        >>> fit = hj.fit("heart_wt ~ body_wt", hj.datasets.cats())
+        >>> posterior = fit.posterior({"sigma": hj.priors.InverseGamma(50, 50, on="variance")})
+        >>> print(posterior.summary().loc["sigma", "mean"].round(1))
+        1.3
+    """
 
     shape: Any
     scale: Any
@@ -148,7 +183,14 @@ class InverseGamma(Prior):
 @dataclass(frozen=True, repr=False, eq=False)
 class Beta(Prior):
     """The beta law, stretched over the parameter's range, or from `lower` to `upper`. Where
-    neither gives an end, it is 0 or 1."""
+    neither gives an end, it is 0 or 1.
+
+    Example:
+        >>> fit = hj.fit("heart_wt ~ body_wt", hj.datasets.cats())
+        >>> posterior = fit.posterior({"coef.body_wt": hj.priors.Beta(9, 9, lower=1, upper=5)})
+        >>> print(posterior.summary().loc["coef.body_wt", "mean"].round(1))
+        3.8
+    """
 
     a: Any
     b: Any
@@ -185,7 +227,15 @@ class MatrixPrior(Prior):
 
 class Wishart(MatrixPrior):
     """The Wishart law, whose mean is `df` times `scale`, as in SciPy. BUGS takes the inverse of
-    that scale. The conjugate prior for random effects has on="precision"."""
+    that scale. The conjugate prior for random effects has on="precision".
+
+    Example:
+        >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+        >>> prior = hj.priors.Wishart(10, [[0.0002, 0], [0, 0.003]], on="precision")
+        >>> posterior = fit.posterior({"varcomp.subject": prior})
+        >>> print(posterior.summary().loc["sd.subject.days", "mean"].round())
+        6.0
+    """
 
     @staticmethod
     def _kernel(matrix: Matrix, df: Array, rate: Array) -> Array:
@@ -196,7 +246,15 @@ class Wishart(MatrixPrior):
 
 
 class InverseWishart(MatrixPrior):
-    """The inverse Wishart law. For k rows its mean is `scale` / (`df` - k - 1), as in SciPy."""
+    """The inverse Wishart law. For k rows its mean is `scale` / (`df` - k - 1), as in SciPy.
+
+    Example:
+        >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+        >>> prior = hj.priors.InverseWishart(10, [[5000, 0], [0, 300]])
+        >>> posterior = fit.posterior({"varcomp.subject": prior})
+        >>> print(posterior.summary().loc["sd.subject.days", "mean"].round())
+        6.0
+    """
 
     @staticmethod
     def _kernel(matrix: Matrix, df: Array, scale: Array) -> Array:
@@ -206,7 +264,14 @@ class InverseWishart(MatrixPrior):
 @dataclass(frozen=True, repr=False, eq=False)
 class LKJ(Prior):
     """A density of det(R)^(eta - 1) for the correlations of a covariance matrix. Its standard
-    deviations keep their own priors."""
+    deviations keep their own priors.
+
+    Example:
+        >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+        >>> posterior = fit.posterior({"cor": hj.priors.LKJ(50)})
+        >>> posterior.summary("cor")["sd"].round(1).tolist()
+        [0.1]
+    """
 
     eta: float
 
@@ -223,7 +288,14 @@ class LKJ(Prior):
 @dataclass(frozen=True, repr=False, eq=False)
 class Function(Prior):
     """Any `log_density(value)` written in JAX, up to a constant. It gets everything that the name
-    covers, and its results are added up. A bare function is short for this."""
+    covers, and its results are added up. A bare function is short for this.
+
+    Example:
+        >>> fit = hj.fit("heart_wt ~ body_wt", hj.datasets.cats())
+        >>> posterior = fit.posterior({"coef.body_wt": hj.priors.Function(lambda b: -8 * abs(b))})
+        >>> print(posterior.summary().loc["coef.body_wt", "mean"].round(1))
+        3.5
+    """
 
     log_density: Callable[[Any], Any]
 
