@@ -1,12 +1,17 @@
-"""The examples in the README and the manual run, and their links lead somewhere."""
+"""The manual's examples run and its links resolve, and everything public is documented."""
 
+import inspect
 import re
 
 import pytest
 
 import hetjax as hj
+from hetjax.api.fits.cross_validation import CrossValidation
+from hetjax.api.fits.refits import Refits
+from hetjax.api.model.marginal import MarginalLoglik
 from hetjax.api.outliers.scan import Scan
 from hetjax.api.posterior import sampling  # noqa: F401  (defines every kind of posterior)
+from hetjax.api.posterior.maximum import PosteriorMaximum
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -48,15 +53,27 @@ def test_the_index_lists_every_page():
     assert not set(PAGES) - listed - {index, ROOT / "README.md"}
 
 
-def test_the_reference_names_everything_public():
-    def family(kind):
-        return [kind, *(each for child in kind.__subclasses__() for each in family(child))]
+def with_subclasses(*kinds):
+    return [each for kind in kinds for each in (kind, *with_subclasses(*kind.__subclasses__()))]
 
-    kinds = [
-        each for kind in (hj.Fit, hj.Model, hj.Posterior, hj.Study, Scan) for each in family(kind)
-    ]
+
+def test_the_reference_names_everything_public():
+    kinds = with_subclasses(hj.Fit, hj.Model, hj.Posterior, hj.Study, Scan)
     members = {name for kind in kinds for name in vars(kind) if not name.startswith("_")}
     public = {*hj.__all__, *hj.priors.__all__, *hj.datasets.__all__, *members}
     assert not public - set(
         re.findall(r"[`.](\w+)[`(]", (ROOT / "docs" / "api.md").read_text("utf-8"))
     )
+
+
+def test_every_public_function_class_and_method_has_an_example():
+    named = [getattr(each, name) for each in (hj, hj.priors, hj.datasets) for name in each.__all__]
+    public = [
+        each for each in named if callable(each) and each not in (hj.FitWarning, hj.InputError)
+    ]
+    results = (Scan, Refits, CrossValidation, PosteriorMaximum, MarginalLoglik)
+    for kind in with_subclasses(hj.Fit, hj.Model, hj.Posterior, hj.Study, *results):
+        methods = inspect.getmembers(kind, inspect.isfunction)
+        public += [method for name, method in methods if not name.startswith("_")]
+    own = [each for each in public if each.__module__.startswith("hetjax.")]
+    assert not {f.__qualname__ for f in own if not re.search(r"Example:\s+>>> ", f.__doc__ or "")}
