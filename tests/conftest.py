@@ -1,3 +1,5 @@
+"""The set-up of the tests in tests/ and of the examples in hetjax's docstrings."""
+
 import os
 import re
 import shutil
@@ -7,6 +9,7 @@ from pathlib import Path
 import jax
 import pytest
 
+import hetjax
 from hetjax.engine.runtime import program_cache
 from hetjax.engine.runtime.compiler import Program
 
@@ -34,8 +37,28 @@ def _counted(init):
 Program.__init__ = _counted(Program.__init__)
 
 
+class Examples:
+    """A plugin, since the fixtures of this file do not reach the docstrings under hetjax/."""
+
+    @pytest.fixture(autouse=True)
+    def pasted_example(self, request):
+        """An example sees only `hj`, not its module's names, and leaves no file, window or
+        figure."""
+        if isinstance(request.node, pytest.DoctestItem):
+            from matplotlib import pyplot
+
+            request.node.dtest.globs = {"__name__": "__main__", "hj": hetjax}
+            request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+            pyplot.switch_backend("agg")
+            yield
+            pyplot.close("all")
+        else:
+            yield
+
+
 def pytest_configure(config):
     """Each run starts with an empty disk cache, which its workers and their children share."""
+    config.pluginmanager.register(Examples())
     if not hasattr(config, "workerinput"):
         os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK_FLAGS))
         folder = os.environ["HETJAX_CACHE_DIR"] = tempfile.mkdtemp(prefix="hetjax-tests-")

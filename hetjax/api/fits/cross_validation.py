@@ -52,7 +52,7 @@ def _metrics(held: pd.DataFrame) -> dict[str, float]:
 
 
 class CrossValidation:
-    """What `Fit.cross_validate` returns.
+    """What `fit.cross_validate` returns.
 
     Attributes:
         predictions: A row for each row of the input: its fold and y, and from the fit to the other
@@ -94,7 +94,13 @@ class CrossValidation:
         self.table = pd.DataFrame(table, labels).assign(status=np.array(STATUSES)[result.status])
 
     def summary(self) -> pd.DataFrame:
-        """Each metric's mean and sd over the folds that were fitted."""
+        """Each metric's mean and sd over the folds that were fitted.
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> print(fit.cross_validate(31).summary().loc["mae", "mean"].round(2))
+            3.64
+        """
         numbers = self.table.drop(columns=["rows", "status"])
         return pd.DataFrame({"mean": numbers.mean(), "sd": numbers.std()})
 

@@ -30,6 +30,11 @@ class ModifiedProfile:
         curvature: With u a row's squared scaled residual, "weighted" is m = (nu - 1) / (nu + u), as
             in his tables, and needs nu > 1. "observed" gives the estimates of `method="reml"`.
             "expected" is m = (nu + 1) / (nu + 3).
+
+    Example:
+        >>> data, t4, method = hj.datasets.hills(), hj.StudentT(nu=4), hj.ModifiedProfile()
+        >>> round(hj.fit("time ~ dist + climb", data, family=t4, method=method).sigma, 1)
+        5.7
     """
 
     curvature: str = "weighted"
@@ -56,6 +61,11 @@ class PartialLaplace:
             depends on nu alone, and without this an estimate of nu is inconsistent.
         coef: What the coefficients maximise once the rest is estimated: "ml", the t likelihood; or
             "taylor", his equation (6.1.26), which is the default with all the other defaults.
+
+    Example:
+        >>> data, t4, method = hj.datasets.hills(), hj.StudentT(nu=4), hj.PartialLaplace()
+        >>> round(hj.fit("time ~ dist + climb", data, family=t4, method=method).sigma, 1)
+        5.7
     """
 
     log_scale: bool | None = None
@@ -97,14 +107,14 @@ _BY_NAME: dict[str, Method] = {
 
 
 def read(method: Any) -> Method | None:
-    """The argument, with a name for one that has settings replaced by its defaults."""
+    """Check a `method` argument, and turn a name such as "partial_laplace" into its object."""
     if method is None or isinstance(method, ModifiedProfile | PartialLaplace):
         return method
     return _BY_NAME[check_choice("method", method, _BY_NAME)]
 
 
 def describe(method: Method) -> str:
-    """Its name in summaries and messages."""
+    """A method's name in summaries and messages."""
     names: dict[Method, str] = {"ml": "ML", "reml": "REML", "pql": "PQL", "mcem": "MCEM"}
     names["stably_adjusted"] = "stably adjusted profile likelihood"
     return names.get(method, str(method))

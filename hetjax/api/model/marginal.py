@@ -28,13 +28,25 @@ class MarginalLoglik(Marginal):
         return self._run(Marginal._evaluate, params, data)
 
     def mode(self, params: Any, data: Any = None) -> Any:
-        """The latent values at which the joint density peaks, shaped like `latent`."""
+        """The latent values at which the joint density peaks, shaped like `latent`.
+
+        Example:
+            >>> loglik = hj.marginalize(lambda p, u, y: -((y - u) ** 2 + p["k"] * u**2), [0.0, 0.0])
+            >>> loglik.mode({"k": 1.0}, [3.0, -1.0]).round(2).tolist()
+            [1.5, -0.5]
+        """
         return self._run(Marginal._mode, params, data)
 
     def check_laplace(
         self, params: Any, data: Any = None, draws: int | None = None, seed: int | None = None
     ) -> pd.Series:
-        """As `Fit.check_laplace`, at any `params`."""
+        """The error of Laplace's method at any `params`, as `Fit.check_laplace` reports it.
+
+        Example:
+            >>> loglik = hj.marginalize(lambda p, u, _: -(u**2) - p["k"] * u**4, [0.0])
+            >>> print(loglik.check_laplace({"k": 1.0})["error"].round(2))
+            0.26
+        """
         if np.isnan(self(params, data)).any():
             raise InputError("The joint density is not finite at `latent`, or has no mode here.")
         given, rule = _as_arrays(params, data), rule_to_check(self.rule, draws, seed)
@@ -58,7 +70,7 @@ class MarginalLoglik(Marginal):
         return result
 
     def _call(self, method: Callable[..., Any], given: Any, effort: Effort) -> Any:
-        """Compiled anew if `joint` has come to close over other numbers."""
+        """Run `method`, compiling it anew if the numbers that `joint` closes over change."""
         return call(
             _apply, *given, effort=effort, marginal=self, method=method, version=self._version
         )
@@ -101,7 +113,7 @@ class LaplaceCheck(pd.Series):
 
     @property
     def verdict(self) -> str:
-        """What to make of them."""
+        """A sentence on the error, which begins with "good", "fair", "poor" or "unknown"."""
         return verdict(self.to_dict())
 
     def __repr__(self) -> str:
@@ -109,7 +121,7 @@ class LaplaceCheck(pd.Series):
 
 
 def checked(result: dict[str, float]) -> pd.Series:
-    """The result of `check_laplace`, after any warning."""
+    """Label the numbers of `check_laplace`, and warn if too few draws were effective."""
     trouble = too_few(result)
     if trouble:
         warn(trouble)
@@ -139,7 +151,7 @@ def marginalize(
         integrate: "laplace", `hj.Quadrature(nodes)` or `hj.Importance(draws, seed)`.
 
     Example:
-        >>> import jax.scipy.stats as stats, hetjax as hj
+        >>> import jax.scipy.stats as stats
         >>> def joint(p, u, y):
         ...     return stats.norm.logpdf(y, u, 1.0) + stats.norm.logpdf(u, 0.0, p["sd"])
         >>> loglik = hj.marginalize(joint, [0.0, 0.0], hj.Blocks())
@@ -157,5 +169,5 @@ def marginalize(
 
 
 def _start(leaf: Any) -> np.ndarray:
-    """Inside compiled code even `jnp.zeros` is traced, and only its shape can be known."""
+    """A starting value in NumPy; zeros if it is traced, since only its shape is then known."""
     return np.zeros(leaf.shape) if is_tracer(leaf) else np.array(leaf)
