@@ -77,11 +77,9 @@ class Decay(Interval):
         xp = namespace(x)
         return xp.exp(-xp.logaddexp(-x, 0.0) / self.gap)
 
-    def inverse(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray(self.gap * np.log(values) - np.log(-np.expm1(self.gap * np.log(values))))
-
-    def coordinates(self, values: Array) -> Array:
-        return self.gap * jnp.log(values) - jnp.log(-jnp.expm1(self.gap * jnp.log(values)))
+    def inverse(self, values: Any) -> Any:
+        xp = namespace(values, self.gap)
+        return xp.asarray(self.gap * xp.log(values) - xp.log(-xp.expm1(self.gap * xp.log(values))))
 
     def spread(self, value: float, change: float) -> float:
         slope = self.gap / (value * (1 - value**self.gap))

@@ -33,10 +33,7 @@ class VarianceRange(Positive):
 
     lower = 0.0
     reach = 1.0
-
-    @property
-    def requirement(self) -> str:
-        return "zero or more"
+    requirement = "zero or more"
 
     def forward(self, x: Array) -> Array:
         return self.unit * x**2
@@ -51,10 +48,7 @@ class CorrelationRange(Constraint):
 
     lower, upper = -math.pi / 2, math.pi / 2
     reach = 1.0
-
-    @property
-    def requirement(self) -> str:
-        return "between -1 and 1"
+    requirement = "between -1 and 1"
 
     def forward(self, x: Array) -> Array:
         return namespace(x).sin(x)

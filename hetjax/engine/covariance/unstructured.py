@@ -15,11 +15,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.covariance.entry_ranges import CorrelationRange, CovarianceRange, VarianceRange
-from hetjax.engine.covariance.held_cholesky import (
-    Pattern,
-    coordinates_of,
-    factor_at,
-)
+from hetjax.engine.covariance.held_cholesky import Pattern, coordinates_of, factor_at
 from hetjax.engine.linalg.symmetric import matmul
 from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.engine.parameters.constraints import Constraint, triangle
@@ -98,9 +94,7 @@ class Semidefinite(Constraint):
         numbers = root, basis, root, np.float64(typical), pinned, np.tri(len(root), dtype=bool)
         return cls(tuple(blocks), False, None, *numbers)
 
-    @property
-    def requirement(self) -> str:
-        return "part of a positive semidefinite matrix"
+    requirement = "part of a positive semidefinite matrix"
 
     @property
     def order(self) -> int:

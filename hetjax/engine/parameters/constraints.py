@@ -33,8 +33,8 @@ def triangle(order: int) -> np.ndarray:
 class Constraint:
     """No constraint, and the base of the others.
 
-    `forward` is traced, or takes NumPy arrays. `inverse` runs on the host, where NaN stands for a
-    value not given.
+    `forward` and `inverse` take NumPy arrays, and are traced too where they act on each value
+    alone. On the host, NaN stands for a value not given.
     """
 
     lower: ClassVar[float] = -math.inf
@@ -49,10 +49,8 @@ class Constraint:
     open_ended: ClassVar[bool] = False
     """Whether an infinite coordinate is an edge of the parameter's range."""
 
-    @property
-    def requirement(self) -> str:
-        """What a value must be, for messages."""
-        return "finite"
+    requirement: ClassVar[str] = "finite"
+    """What a value must be, for messages."""
 
     def entries(self, shape: tuple[int, ...]) -> np.ndarray:
         """For each element of a parameter of this shape, its place in the flat vector; -1 for
@@ -63,7 +61,7 @@ class Constraint:
         """Natural values from coordinates."""
         return x
 
-    def inverse(self, values: np.ndarray) -> np.ndarray:
+    def inverse(self, values: Any) -> Any:
         """Coordinates from natural values; not finite where a value is out of range."""
         return values
 
@@ -74,7 +72,7 @@ class Constraint:
 
     def coordinates(self, values: Array) -> Array:
         """`inverse` for traced values, where a model's objective needs it."""
-        return values
+        return self.inverse(values)
 
     def implied(self, values: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`values` and `held`, with any other entries that the held ones leave no choice in."""
@@ -117,19 +115,13 @@ class Positive(Constraint):
 
     reach = 3.0
     open_ended = True
-
-    @property
-    def requirement(self) -> str:
-        return "positive and finite"
+    requirement = "positive and finite"
 
     def forward(self, x: Array) -> Array:
         return namespace(x).exp(x)
 
-    def inverse(self, values: np.ndarray) -> np.ndarray:
-        return np.log(values)
-
-    def coordinates(self, values: Array) -> Array:
-        return jnp.log(values)
+    def inverse(self, values: Any) -> Any:
+        return namespace(values).log(values)
 
     def spread(self, value: float, change: float) -> float:
         return value * math.exp(min(max(change / value, -700), 700))
@@ -143,20 +135,14 @@ class Reciprocal(Positive):
     lower = 0.0
     reach = 0.25
     open_ended = False
-
-    @property
-    def requirement(self) -> str:
-        return "positive"
+    requirement = "positive"
 
     def forward(self, x: Array) -> Array:
         xp = namespace(x)
         return xp.where(x > 0, 1 / xp.where(x > 0, x, 1.0), np.inf)
 
-    def inverse(self, values: np.ndarray) -> np.ndarray:
-        return np.where(values > 0, 1 / values, np.nan)
-
-    def coordinates(self, values: Array) -> Array:
-        return 1 / values
+    def inverse(self, values: Any) -> Any:
+        return namespace(values).where(values > 0, 1 / values, np.nan)
 
 
 @register_dataclass
@@ -179,7 +165,7 @@ class Interval(Constraint):
     open_ended = True
 
     @property
-    def requirement(self) -> str:
+    def requirement(self) -> str:  # type: ignore[override]
         return f"strictly between {self.low:g} and {self.high:g}"
 
     def forward(self, x: Array) -> Array:
@@ -191,15 +177,11 @@ class Interval(Constraint):
         share = 1 / (1 + np.exp(-x)) if xp is np else jax.nn.sigmoid(x)
         return self.low + (self.high - self.low) * share
 
-    def inverse(self, values: np.ndarray) -> np.ndarray:
-        above = 0.0 if math.isinf(self.low) else np.log(values - self.low)
-        below = 0.0 if math.isinf(self.high) else np.log(self.high - values)
-        return np.asarray(above - below)
-
-    def coordinates(self, values: Array) -> Array:
-        above = 0.0 if math.isinf(self.low) else jnp.log(values - self.low)
-        below = 0.0 if math.isinf(self.high) else jnp.log(self.high - values)
-        return jnp.asarray(above - below)
+    def inverse(self, values: Any) -> Any:
+        xp = namespace(values)
+        above = 0.0 if math.isinf(self.low) else xp.log(values - self.low)
+        below = 0.0 if math.isinf(self.high) else xp.log(self.high - values)
+        return xp.asarray(above - below)
 
     def spread(self, value: float, change: float) -> float:
         slope = 1 / (value - self.low) + 1 / (self.high - value)

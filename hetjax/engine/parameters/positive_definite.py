@@ -44,10 +44,7 @@ class Covariance(Constraint):
 
     reach = 1.5
     open_ended = True
-
-    @property
-    def requirement(self) -> str:
-        return "a symmetric positive definite matrix"
+    requirement = "a symmetric positive definite matrix"
 
     def entries(self, shape: tuple[int, ...]) -> np.ndarray:
         if len(shape) != 2 or shape[0] != shape[1]:

@@ -53,11 +53,9 @@ def generic(problem: Problem, name: str) -> np.ndarray:
     return np.asarray(constraint.matrix(constraint.feasible(values, held)))
 
 
-def _refuse(what: str) -> InputError:
-    return InputError(
-        f"The models are not nested: they differ in {what}. "
-        "Compare them by their aic or bic instead."
-    )
+def not_nested(reason: str) -> InputError:
+    advice = "Compare them by their aic or bic instead."
+    return InputError(f"The models are not nested: {reason}. {advice}")
 
 
 def _images(problem: Problem, probes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -99,23 +97,18 @@ def _require_same_structure(
 ) -> None:
     """Refuse unless both models give G one structure, with no fewer parameters held in `smaller`.
     Such a G is known to contain nothing else."""
-    outer, nested = (
-        _covariance(larger, name)[0],
-        None if target is None else _covariance(smaller, name)[0],
-    )
+    outer = _covariance(larger, name)[0]
+    nested: Any = None if target is None else _covariance(smaller, name)[0]
     if target is None or getattr(nested, "structure", None) != outer.structure:
         raise InputError(
             f"Whether the smaller model lies within the covariance structure of {name!r} cannot be "
             "checked. Write it with that structure and `fixed`, or compare their aic or bic."
         )
-    inner, held = nested.space, outer.space.held  # type: ignore[union-attr]
-    same = (
-        inner.size == len(held) and _combination(image, target, np.linalg.norm(target)) is not None
-    )
-    if not (
-        same and inner.held[held].all() and np.allclose(inner.start[held], outer.space.start[held])
-    ):
-        raise _refuse(f"the covariance of {name!r}")
+    inner, held = nested.space, outer.space.held
+    same = inner.size == len(held) and inner.held[held].all()
+    same = same and np.allclose(inner.start[held], outer.space.start[held])
+    if not same or _combination(image, target, np.linalg.norm(target)) is None:
+        raise not_nested(f"they differ in the covariance of {name!r}")
 
 
 def embedded(
@@ -132,11 +125,8 @@ def embedded(
     """
     models: Any = smaller.objective, larger.objective
     names = sorted({name for model in models for name in model.regression.density.names})
-    names = (
-        [models[0].regression.density.names[0]]
-        if not any(isinstance(m, LatentEffects) for m in models)
-        else names
-    )
+    if not any(isinstance(model, LatentEffects) for model in models):
+        names = [models[0].regression.density.names[0]]
     factors = structure_of(smaller).factors + structure_of(larger).factors
     if not factors:
         return {}
@@ -158,17 +148,16 @@ def embedded(
     if free is None:
         for name, target in targets.items():
             if _combination(columns, target, np.linalg.norm(target)) is None:
-                raise _refuse(
-                    f"the {'covariance' if name in images else 'random effects'} of {name!r}"
-                )
+                what = "covariance" if name in images else "random effects"
+                raise not_nested(f"they differ in the {what} of {name!r}")
         names = [name for name, (_, part) in leaves.items() if larger.space.held[part].any()]
-        raise _refuse(f"the covariance of {listing(names)}")
+        raise not_nested(f"they differ in the covariance of {listing(names)}")
     values[~held], matrices = free, {}
     for name, (constraint, part) in leaves.items():
         g, values = np.split(values, [part.stop - part.start])
         matrices[name] = np.where(constraint.entries() < 0, 0.0, g[constraint.entries()])
         if (spread := np.linalg.eigvalsh(matrices[name]))[0] < -_TOLERANCE * abs(spread[-1]):
-            raise _refuse(f"the covariance of {name!r}")
+            raise not_nested(f"they differ in the covariance of {name!r}")
     return matrices
 
 
@@ -224,9 +213,8 @@ def _same_series(first: Series, second: Series, any_unit: bool) -> bool:
     for order, gap, _ in (first, second):
         before = np.where(gap > 0, np.roll(order, 1), -1)
         links.append(np.array([before, gap / (gap.max() or 1) ** any_unit])[:, np.argsort(order)])
-    return np.array_equal(links[0][0], links[1][0]) and np.allclose(
-        links[0][1], links[1][1], 1e-6, 0
-    )
+    (before, gap), (other_before, other_gap) = links
+    return np.array_equal(before, other_before) and np.allclose(gap, other_gap, 1e-6, 0)
 
 
 def correlations_on_boundary(smaller: Problem, larger: Problem) -> int:
@@ -243,7 +231,7 @@ def correlations_on_boundary(smaller: Problem, larger: Problem) -> int:
     if not inner or (null and all(np.all(inner[name] == null[name]) for name in null)):
         null = second.correlation.independent if outer else {}
         if null is None or not _allows(outer, null):
-            raise _refuse("the correlation of their residuals")
+            raise not_nested("they differ in the correlation of their residuals")
         free = [name for name in null if np.isnan(outer[name]).any()]
         with np.errstate(all="ignore"):
             ends = [larger.space.leaf(name)[0].inverse(np.asarray(null[name])) for name in free]
@@ -253,5 +241,5 @@ def correlations_on_boundary(smaller: Problem, larger: Problem) -> int:
         bool(outer) and first.correlation.without_columns() == second.correlation.without_columns()
     )
     if not (same and _same_series(first.series, second.series, any_unit) and _allows(outer, inner)):
-        raise _refuse("the correlation of their residuals")
+        raise not_nested("they differ in the correlation of their residuals")
     return 0

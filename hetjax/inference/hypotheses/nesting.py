@@ -10,11 +10,8 @@ from hetjax.engine.parameters.constraints import Reciprocal, Whitened
 from hetjax.errors import InputError
 from hetjax.families.density import Density
 from hetjax.inference.fitted_rows import row_values
-from hetjax.inference.hypotheses.covariance_nesting import (
-    added_effects,
-    correlations_on_boundary,
-    structure_of,
-)
+from hetjax.inference.hypotheses import covariance_nesting
+from hetjax.inference.hypotheses.covariance_nesting import added_effects, not_nested, structure_of
 from hetjax.inference.problem import Fitted, Problem
 from hetjax.interfaces.latent_effects import LatentEffects
 from hetjax.interfaces.random_effects import RandomEffects
@@ -124,18 +121,15 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
         inner.density.built_in and outer.density.built_in
     ):
         return 0
-    advice = "Compare them by their aic or bic instead."
     if _kin(inner.density) != _kin(outer.density):
-        raise InputError(f"The models are not nested: their families or links differ. {advice}")
-    count = added_variances(smaller, larger) + correlations_on_boundary(smaller, larger)
+        raise not_nested("their families or links differ")
+    count = added_variances(smaller, larger)
+    count += covariance_nesting.correlations_on_boundary(smaller, larger)
     count += _freed_tails(smaller, larger, "effects_nu")
     for name in dict.fromkeys(inner.density.names + outer.density.names):
         if name == "alpha" and name not in inner.density.names:  # symmetry is no boundary
-            (point, basis), rows = (
-                _directions(larger, outer.density.names.index(name)),
-                len(smaller.data["y"]),
-            )
-            nested = _contains((point, basis), (np.zeros(rows), basis[:, :0]))
+            point, basis = _directions(larger, outer.density.names.index(name))
+            nested = _contains((point, basis), (np.zeros(len(point)), basis[:, :0]))
         elif _at_limit(smaller, name):
             if _at_limit(larger, name):
                 continue
@@ -145,9 +139,9 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
         else:
             nested = name in outer.density.names and _parameter_nested(smaller, larger, name)
         if not nested and name == "sigma" and np.ptp(_weight_ratio(smaller, larger)):
-            raise InputError(f"The models are not nested: their weights differ. {advice}")
+            raise not_nested("their weights differ")
         if not nested:
-            raise InputError(f"The models are not nested: they differ in {name}. {advice}")
+            raise not_nested(f"they differ in {name}")
     return count
 
 
@@ -172,10 +166,7 @@ def _freed_tails(smaller: Problem, larger: Problem, key: str) -> int:
         outer = {path: value for path, value in outer.items() if path in present}
     for path in inner.keys() | outer.keys():
         if not np.isnan(outer.get(path, 0.0)) and inner.get(path, 0.0) != outer.get(path, 0.0):
-            raise InputError(
-                f"The models are not nested: they differ in {path}. Compare them by their aic or "
-                "bic instead."
-            )
+            raise not_nested(f"they differ in {path}")
     return sum(bool(np.isnan(value)) and inner.get(path, 0.0) == 0 for path, value in outer.items())
 
 
@@ -229,17 +220,12 @@ def embed(fitted: Fitted, larger: Problem) -> np.ndarray:
             else constraint.forward(x[part])
             for constraint, part, _ in larger.space.leaves()
         ]
-    values = np.concatenate(parts)
+    shared = {}
+    if isinstance(larger.objective, LatentEffects):
+        shared = {k: v for k, v in fitted.params.items() if k in ("varcomp", "effects_nu")}
     if (correlation := structure_of(larger).correlation) is not None:
         parameters = correlation.parameters(structure_of(larger).series)  # type: ignore[arg-type]
-        null = {name: start for name, (start, _) in parameters.items()} | {
-            **(correlation.independent or {})
-        }
-        given = larger.names.read("start", {n: fitted.params.get(n, null[n]) for n in parameters})
-        values = np.where(np.isnan(given), values, given)
-    if isinstance(larger.objective, LatentEffects):
-        shared = {
-            key: fitted.params[key] for key in ("varcomp", "effects_nu") if key in fitted.params
-        }
-        values = np.where(np.isnan(given := larger.names.read("start", shared)), values, given)
-    return values
+        null = {**(correlation.independent or {}), **fitted.params}
+        shared |= {name: null.get(name, start) for name, (start, _) in parameters.items()}
+    given = larger.names.read("start", shared)
+    return np.where(np.isnan(given), np.concatenate(parts), given)

@@ -9,6 +9,13 @@ from hetjax.errors import InputError
 from hetjax.inference.problem import Problem
 
 
+def indefinite(kind: str) -> InputError:
+    return InputError(
+        f"The larger model's {kind} information is not positive definite at this fit, so there is "
+        "no score test. Fit the larger model and use hj.compare."
+    )
+
+
 def score_statistic(larger: Problem, values: np.ndarray, free: np.ndarray, kind: str) -> float:
     """U' I^-1 U over the `free` parameters of `larger`, at the flat natural `values`."""
     space = larger.space.pinned(values, larger.space.held)
@@ -18,8 +25,5 @@ def score_statistic(larger: Problem, values: np.ndarray, free: np.ndarray, kind:
     with np.errstate(all="ignore"):
         statistic = float(gradient @ free_inverse(expansion.information[kind], free) @ gradient)
     if np.isnan(statistic):
-        raise InputError(
-            f"The larger model's {kind} information is not positive definite at this fit, so "
-            "there is no score test. Fit the larger model and use hj.compare."
-        )
+        raise indefinite(kind)
     return statistic

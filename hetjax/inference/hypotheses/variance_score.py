@@ -18,6 +18,7 @@ from scipy import linalg, optimize
 from hetjax.engine.solvers.held_entries import OBSERVED_SHARE
 from hetjax.errors import InputError
 from hetjax.inference.hypotheses import covariance_nesting
+from hetjax.inference.hypotheses.score import indefinite
 from hetjax.inference.problem import Fitted, Problem
 from hetjax.interfaces.linear import LinearGaussian, as_linear_mixed
 
@@ -96,10 +97,7 @@ def score_statistic(
         )
     gradient, information = gradient @ moves, moves.T @ information @ moves
     if not np.linalg.eigvalsh(information)[0] > 1e-11:
-        raise InputError(
-            f"The larger model's {kind} information is not positive definite at this fit, so "
-            "there is no score test. Fit the larger model and use hj.compare."
-        )
+        raise indefinite(kind)
     step = np.linalg.solve(information, gradient)
     statistic = float(gradient @ step)
     if signed:
