@@ -85,20 +85,13 @@ def _density(link: Link, logpdf: Callable[[Array, Values], Array]) -> Density:
     )
 
 
+_CLOGLOG = Link(
+    "cloglog", lambda e: -jnp.expm1(-jnp.exp(e)), lambda p: jnp.log(-jnp.log1p(-p)), True
+)
+
 BINOMIAL = {
-    link.name: _density(link, logpdf)
-    for link, logpdf in [
-        (LINKS["logit"], _logit),
-        (Link("probit", ndtr, ndtri, True), _probit),
-        (
-            Link(
-                "cloglog",
-                lambda eta: -jnp.expm1(-jnp.exp(eta)),
-                lambda p: jnp.log(-jnp.log1p(-p)),
-                True,
-            ),
-            _cloglog,
-        ),
-    ]
+    "logit": _density(LINKS["logit"], _logit),
+    "probit": _density(Link("probit", ndtr, ndtri, True), _probit),
+    "cloglog": _density(_CLOGLOG, _cloglog),
 }
 """The binomial density for each link, by the link's name."""

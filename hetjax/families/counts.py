@@ -4,6 +4,7 @@
 negative binomial's ordinary point zero.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -82,16 +83,9 @@ def _moments(values: Values) -> tuple[Array, Array]:
     return mean, mean + values.get("theta", 0.0) * mean**2
 
 
-_SHARED = {
-    "built_in": True,
-    "constant": lambda y, row: -gammaln(y + 1),
-    "support": Support(
-        lambda y, row: (y >= 0) & (y % 1 == 0), "a whole number of at least 0", discrete=True
-    ),
-    "moments": _moments,
-    "host_sample": _host_sample,
-    "fitting": lambda y, row, prior: jnp.log(y + prior + 1e-300),
-}
+_COUNTS = Support(
+    lambda y, row: (y >= 0) & (y % 1 == 0), "a whole number of at least 0", discrete=True
+)
 
 POISSON = Density(
     "poisson",
@@ -99,16 +93,23 @@ POISSON = Density(
     _poisson,
     lambda key, values: _count(key, jnp.exp(values["mu"])),
     two_point_rule(_moments),
+    built_in=True,
+    constant=lambda y, row: -gammaln(y + 1),
+    support=_COUNTS,
+    moments=_moments,
+    fitting=lambda y, row, prior: jnp.log(y + prior + 1e-300),
+    host_sample=_host_sample,
     law=lambda values: scipy_law("poisson", np.exp(values["mu"])),
-    **_SHARED,  # type: ignore[arg-type]
 )
 
-NEGATIVE_BINOMIAL = Density(
-    "negbin",
-    (LOG_MEAN, Parameter("theta", LOG_OF_RECIPROCAL, start=2.0, reciprocal=Dispersion())),
-    _negative_binomial,
-    _mixed_count,
-    _nodes,
+_THETA = Parameter("theta", LOG_OF_RECIPROCAL, start=2.0, reciprocal=Dispersion())
+
+NEGATIVE_BINOMIAL = replace(
+    POISSON,
+    name="negbin",
+    parameters=(LOG_MEAN, _THETA),
+    logpdf=_negative_binomial,
+    sample=_mixed_count,
+    nodes=_nodes,
     law=_law,
-    **_SHARED,  # type: ignore[arg-type]
 )

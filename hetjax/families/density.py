@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -80,6 +81,11 @@ def scipy_law(name: str, *shapes: Any, **others: Any) -> Any:
     from scipy import stats
 
     return getattr(stats, name)(*shapes, **others)
+
+
+def keys_by_position(key: Array, count: int) -> Array:
+    """`count` random keys. Each depends on its position alone, so padding changes no draw."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count))
 
 
 def two_point_rule(moments: Callable[[Values], Any]) -> Callable[[Values], tuple[Any, Any]]:
@@ -172,6 +178,12 @@ class Density:
     def scale(self) -> int | None:
         """The position of "sigma", which takes `scale=` and weights; None if there is none."""
         return self.names.index("sigma") if "sigma" in self.names else None
+
+    def draw(self, key: Array, values: Values) -> Array:
+        """A response for each row of `values`."""
+        assert self.sample is not None
+        keys = keys_by_position(key, len(values[self.names[0]]))
+        return jax.vmap(self.sample)(keys, values).astype(float)
 
     def mean_of(self, values: Values) -> Array:
         """The mean of the response; for the binomial, of one trial."""

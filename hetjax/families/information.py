@@ -1,6 +1,6 @@
 """A row's expected (Fisher) information: the mean over y of products of autodiff scores."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 
 import jax
@@ -9,9 +9,6 @@ from jax import Array, lax
 
 from hetjax.engine.derivatives import rowwise
 from hetjax.families.density import Density, Values
-
-Arguments = Callable[[Sequence[Array], dict[str, Array]], Values]
-"""From a row's predictors and data to what its density takes."""
 
 
 def _scores(density: Density, y: Array, values: Values, active: Sequence[int]) -> dict[int, Array]:
@@ -32,39 +29,10 @@ def _by_quadrature(density: Density, values: Values, active: Sequence[int]) -> r
     return {(j, k): jnp.sum(weights * scores[j] * scores[k]) for j, k in pairs}
 
 
-def _to_predictors(
-    density: Density,
-    arguments: Arguments,
-    etas: Sequence[Array],
-    row: dict[str, Array],
-    pairs: rowwise.Pairs,
-) -> rowwise.Pairs:
-    """Carry information about a density's arguments through the links."""
-
-    def slope(j: int) -> Array:
-        argument = rowwise.along(lambda etas, row: arguments(etas, row)[density.names[j]], j)
-        return rowwise.per_row(argument, etas, row)[1]
-
-    slopes = {j: slope(j) for j in sorted({j for pair in pairs for j in pair})}
-    return {
-        (j, k): jnp.where(row["used"], value * slopes[j] * slopes[k], 0.0)
-        for (j, k), value in pairs.items()
-    }
-
-
-def _broadcast(values: Values, row: Mapping[str, Array]) -> Values:
-    return {name: jnp.broadcast_to(value, row["y"].shape) for name, value in values.items()}
-
-
 def expected_information(
-    density: Density,
-    arguments: Arguments,
-    etas: Sequence[Array],
-    row: dict[str, Array],
-    active: Sequence[int],
+    density: Density, actual: Values, rows: int, active: Sequence[int]
 ) -> rowwise.Pairs:
-    """Each row's expected information about its `active` predictors, by quadrature."""
-    actual = arguments(etas, row)
+    """Each row's expected information about the density's `active` arguments, by quadrature."""
     values = dict(actual)
     if density.symmetric_location_scale:
         # Location and scale only set the units, so rows of one shape share a single quadrature.
@@ -72,32 +40,25 @@ def expected_information(
     if all(jnp.ndim(value) == 0 for value in values.values()):
         pairs = _by_quadrature(density, values, active)
     else:
-        each = _broadcast(values, row)
+        each = {name: jnp.broadcast_to(value, rows) for name, value in values.items()}
         pairs = lax.map(lambda one: _by_quadrature(density, one, active), each, batch_size=256)
     if density.symmetric_location_scale:
         # The location's score is odd and the others are even, so their products average zero.
         pairs = {(j, k): value for (j, k), value in pairs.items() if j > 0 or k == 0}
         pairs[0, 0] *= jnp.exp(-2 * actual["sigma"])
-    return _to_predictors(density, arguments, etas, row, pairs)
+    return pairs
 
 
 def drawn_information(
-    density: Density,
-    arguments: Arguments,
-    etas: Sequence[Array],
-    row: dict[str, Array],
-    active: Sequence[int],
-    key: Array,
+    key: Array, density: Density, values: Values, rows: int, active: Sequence[int]
 ) -> rowwise.Pairs:
     """An unbiased estimate of `expected_information`, from one simulated response per row."""
-    sample = density.sample
-    assert sample is not None
 
     def one(key: Array, values: Values) -> rowwise.Pairs:
-        y = lax.stop_gradient(jnp.asarray(sample(key, values), float))
+        assert density.sample is not None
+        y = lax.stop_gradient(jnp.asarray(density.sample(key, values), float))
         scores = _scores(density, y, values, active)
         return {(j, k): scores[j] * scores[k] for j, k in combinations_with_replacement(active, 2)}
 
-    values = _broadcast(arguments(etas, row), row)
-    pairs = jax.vmap(one)(jax.random.split(key, len(row["y"])), values)
-    return _to_predictors(density, arguments, etas, row, pairs)
+    each = {name: jnp.broadcast_to(value, rows) for name, value in values.items()}
+    return jax.vmap(one)(jax.random.split(key, rows), each)

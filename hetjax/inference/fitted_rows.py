@@ -1,6 +1,6 @@
 """A regression's fitted values and residuals, row by row, on the host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.compiled import call, effort_for
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.families.density import Values
 from hetjax.interfaces.rows import Row, RowModel
+
+Arrays = dict[str, np.ndarray]
+"""Arrays by name: a model's data, or the columns of a result."""
+
+Codes = Mapping[str, Any]
+"""By factor, each row's level. It is -1 for a level that the fit has not seen."""
 
 
 class RowValues(NamedTuple):
@@ -76,10 +83,15 @@ def over_rows(
     columns |= {"X": np.empty((count, 0)), "y": data.get("y", np.zeros(count))}
     size = padded_size(count, False)
     padded = jax.tree.map(lambda array: pad_rows(np.asarray(array), size), (list(etas), columns))
-    result = call(
-        _of_rows, model.bare, *padded, effort=effort_for(padded, 1), each=function, **static
-    )
+    effort = effort_for(padded, 1)
+    result = call(_of_rows, model.bare, *padded, effort=effort, each=function, **static)
     return jax.tree.map(lambda array: array[:count], result)
+
+
+def free_basis(space: Space, key: str) -> np.ndarray:
+    """The map from the solver's coordinates to the coefficients `key`, less those that are held."""
+    whitening, part = space.leaf(key)
+    return whitening.basis[:, ~space.held[part]]
 
 
 def predictors_at(model: RowModel, params: Any, data: Any) -> list[Any]:

@@ -1,7 +1,6 @@
 """Detecting an unbounded likelihood (some sigma goes to zero) and complete separation."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,32 +30,28 @@ UNDETERMINED = Tolerance(1e-10, 1e-6)
 """A direction with this share of its sum of squares in the other rows rests on perfect ones."""
 
 
-def rounding_floor(density: Density, row: Mapping[str, Array]) -> Array:
-    """For each row, the sigma below which its residual is rounding error."""
-    size = jnp.abs(row["y"]) if density.parameters[0].link.name == "identity" else 0 * row["y"] + 1
-    smallest = jnp.min(jnp.where(size > 0, size, jnp.inf))
-    return ROUNDING() * jnp.maximum(size, jnp.where(jnp.isinf(smallest), 1.0, smallest))
+def weighted_gram(weight: Array, design: Array) -> Array:
+    """X' diag(weight) X, for weights and a transposed design that are both by block of rows."""
+    return rowwise.over_blocks(lambda b: rowwise.moment(b[0], b[1], b[1]), (weight, design))
 
 
-def _low(values: Values, row: Mapping[str, Array]) -> Array:
+def _low(values: Values, row: Values) -> Array:
     """The rows whose sigma is far below the typical one."""
     log_sigma, used = values["sigma"] + row.get("log_weight", 0.0) / 2, row["used"]
     typical = jnp.sum(jnp.where(used, log_sigma, 0.0)) / jnp.sum(used)
     return used & (log_sigma < typical + math.log(SPREAD))
 
 
-def has_collapsed(
-    density: Density, values: Values, row: Mapping[str, Array], failed: Array
-) -> Array:
+def has_collapsed(density: Density, values: Values, row: Values, failed: Array) -> Array:
     """Whether some sigma ended at rounding level, or the search `failed` on its way there."""
-    log_sigma, used = values["sigma"], row["used"]
-    vanished = jnp.any(used & (jnp.exp(log_sigma) < rounding_floor(density, row)))
+    size = jnp.abs(row["y"]) if density.parameters[0].link.name == "identity" else 0 * row["y"] + 1
+    smallest = jnp.min(jnp.where(size > 0, size, jnp.inf))
+    floor = ROUNDING() * jnp.maximum(size, jnp.where(jnp.isinf(smallest), 1.0, smallest))
+    vanished = jnp.any(row["used"] & (jnp.exp(values["sigma"]) < floor))
     return vanished | (failed & jnp.any(_low(values, row)))
 
 
-def is_at_wall(
-    values: Values, share: Array, row: Mapping[str, Array], fitted: Array, failed: Array
-) -> Array:
+def is_at_wall(values: Values, share: Array, row: Values, fitted: Array, failed: Array) -> Array:
     """Whether a search under a `WALLED` link ended where some sigma is about to turn negative.
 
     A restricted likelihood stays finite there, if the location has `fitted` columns enough to pass
@@ -72,6 +67,6 @@ def is_separated(terms: Array, design: Array, free: Any) -> Array:
     """Whether some combination of the `free` coefficients touches only rows that are fitted
     perfectly. The `terms` and the whitened `design` are by block, as in `Regression`."""
     weight = (terms <= CERTAIN).astype(float)
-    gram = rowwise.over_blocks(lambda b: rowwise.moment(b[0], b[1], b[1]), (weight, design))
+    gram = weighted_gram(weight, design)
     margin = UNDETERMINED() * (1 + jnp.sum(weight)) * jnp.eye(len(gram))
     return jnp.isnan(logdet(restrict(gram - margin, free))) & ~jnp.isnan(jnp.sum(terms))

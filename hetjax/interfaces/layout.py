@@ -18,6 +18,11 @@ from hetjax.engine.runtime.padding import pad_rows, padded_size
 _THIN_ROWS, _THIN_LEVELS, _THIN_RELATIVES = 2000, 5, 200
 
 
+def level_variance(root: Any) -> Any:
+    """The mean variance of a level under a known covariance with this root; one for None."""
+    return 1.0 if root is None else (root**2).sum() / len(root)
+
+
 class Structure(NamedTuple):
     """Which rows depend on which, in the data's own order.
 
@@ -98,15 +103,11 @@ class Layout:
             series = series[order]
             order = np.append(order, np.arange(count, size))
         exact = [tight or f.codes is None or f.known is not None for f in factors]
-        plain = [
-            j
-            for j, f in enumerate(factors)
-            if f.codes is not None and len(f.codes) == 1 and f.known is None
-        ]
-        thin = count <= _THIN_ROWS and any(f.levels < _THIN_LEVELS * (f.width + 1) for f in factors)
-        thin |= count <= _THIN_ROWS and any(
-            f.known is not None and f.levels <= _THIN_RELATIVES for f in factors
-        )
+        single = [f.codes is not None and len(f.codes) == 1 and f.known is None for f in factors]
+        by_size = sorted(range(len(factors)), key=lambda j: (factors[j].levels, factors[j].name))
+        few = any(f.levels < _THIN_LEVELS * (f.width + 1) for f in factors)
+        few |= any(f.known is not None and f.levels <= _THIN_RELATIVES for f in factors)
+        thin = few and count <= _THIN_ROWS
         return cls(
             plan(eliminated or factors, series, size, tight),
             np.arange(size) < count,
@@ -118,7 +119,7 @@ class Layout:
                 f.levels if keep else padded_size(f.levels, False, FEWEST_GROUPS)
                 for f, keep in zip(factors, exact, strict=True)
             ),
-            tuple(sorted(plain, key=lambda j: (factors[j].levels, factors[j].name))),
+            tuple(j for j in by_size if single[j]),
             tuple(
                 None if covariance is None else (covariance, f.width)
                 for covariance, f in zip(structure.covariances, factors, strict=True)

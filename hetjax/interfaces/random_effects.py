@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,6 +12,7 @@ from hetjax.engine.covariance.effects import EffectCovariance, Structured
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.objective import Objective
 from hetjax.engine.runtime.padding import SMALL_UP_TO, pad_rows, pad_zeros
+from hetjax.families.density import keys_by_position
 from hetjax.interfaces.layout import Layout
 from hetjax.interfaces.rows import RowModel
 
@@ -79,6 +79,11 @@ class RandomEffects(Objective):
         )
         return self.with_space(replace(self.space, constraints=constraints))
 
+    def at_params(self, params: Any, data: Any) -> tuple[Self, Array, Any]:
+        """The `linearised` objective, its coordinates for natural parameters, and its work."""
+        model = self.linearised()
+        return model, model.space.coordinates(model.space.flatten(params)), model.prepare(data)
+
     def with_response(self, data: Any, response: Any) -> Any:
         return self.regression.with_response(data, response)
 
@@ -137,11 +142,6 @@ class RandomEffects(Objective):
 def in_basis(basis: Any, design: Array) -> Array:
     """A factor's design, transposed. With one effect per level it may have any number of slots."""
     return basis[0, 0] * design.T if len(basis) == 1 else basis.T @ design.T
-
-
-def keys_by_position(key: Array, count: int) -> Array:
-    """`count` random keys. Each depends on its position alone, so padding changes no draw."""
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count))
 
 
 def normals(key: Array, count: int, shape: tuple[int, ...] = ()) -> Array:

@@ -9,6 +9,7 @@ and "held_out", which marks rows to leave out.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +29,7 @@ from hetjax.engine.runtime.padding import (
 )
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density, Values
-from hetjax.families.information import expected_information
+from hetjax.families.information import drawn_information, expected_information
 from hetjax.families.links import Link
 
 Row = dict[str, Array]
@@ -75,16 +76,6 @@ def _penalty(log_sigma: Array, row: Row) -> Array:
     return row.get("stiffness", STIFFNESS[-1]) * shortfall(log_sigma, row) ** 2 / 2
 
 
-def _floor_curvature(model: "RowModel", etas: Sequence[Array], row: Row) -> Array:
-    """The penalty's second derivative in each row's scale predictor."""
-    j = model.density.names.index("sigma")
-
-    def one(etas: Sequence[Array], row: Row) -> Array:
-        return _penalty(model.arguments(etas, row)["sigma"], row)
-
-    return rowwise.derivatives(one, etas, row, [j])[2][j, j]
-
-
 @register_dataclass
 @dataclass(frozen=True)
 class RowModel:
@@ -116,9 +107,8 @@ class RowModel:
             if predictor.design is not None:
                 values[parameter.name] = predictor.link.inverse(eta)
             else:
-                values[parameter.name] = (
-                    eta if parameter.reciprocal else parameter.constraint.forward(eta)
-                )
+                forward = parameter.constraint.forward
+                values[parameter.name] = eta if parameter.reciprocal else forward(eta)
         if "log_weight" in row:
             values["sigma"] = values["sigma"] - row["log_weight"] / 2
         return values
@@ -131,11 +121,7 @@ class RowModel:
         return jnp.where(row["used"], value + row["constant"] if "constant" in row else value, 0.0)
 
     def simulate(self, key: Array, params: Any, data: Any) -> Array:
-        sample, values = self.density.sample, self.row_arguments(params, data)
-        assert sample is not None
-        # A row's draw depends on its position alone, so padding changes nothing.
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(data["X"])))
-        return jax.vmap(sample)(keys, values).astype(float)
+        return self.density.draw(key, self.row_arguments(params, data))
 
     def with_response(self, data: Any, response: Any) -> Any:
         return {**data, **response} if isinstance(response, dict) else {**data, "y": response}
@@ -205,17 +191,27 @@ class RowModel:
         return self.arguments(self.row_etas(params, data), self.row_data(data))
 
     def row_information(
-        self, etas: Sequence[Array], row: Row, active: Sequence[int] | None = None
+        self, etas: Sequence[Array], row: Row, active: Sequence[int] | None = None, key: Any = None
     ) -> rowwise.Pairs:
-        """Each row's expected information about its `active` predictors, by default all."""
-        pairs = expected_information(self.density, self.arguments, etas, row, active or self.active)
-        return self._with_floor(pairs, etas, row)
+        """Each row's expected information about its `active` predictors, by default all. It is by
+        quadrature, or given a random `key` by simulation."""
+        density, active, sigma = self.density, active or self.active, self.density.scale
+        information = expected_information if key is None else partial(drawn_information, key)
+        pairs = information(density, self.arguments(etas, row), len(row["y"]), active)
 
-    def _with_floor(self, pairs: rowwise.Pairs, etas: Sequence[Array], row: Row) -> rowwise.Pairs:
-        sigma = (self.density.names.index("sigma"),) * 2 if "sigma_min" in row else None
-        return {
-            k: v + _floor_curvature(self, etas, row) if k == sigma else v for k, v in pairs.items()
-        }
+        def link_slope(j: int) -> Array:
+            argument = rowwise.along(lambda *at: self.arguments(*at)[density.names[j]], j)
+            return rowwise.per_row(argument, etas, row)[1]
+
+        def penalty(etas: Sequence[Array], row: Row) -> Array:
+            return _penalty(self.arguments(etas, row)["sigma"], row)
+
+        slopes = {j: link_slope(j) for j in active}
+        for (j, k), value in pairs.items():
+            pairs[j, k] = jnp.where(row["used"], value * slopes[j] * slopes[k], 0.0)
+            if j == k == sigma and "sigma_min" in row:
+                pairs[j, j] += rowwise.derivatives(penalty, etas, row, [j])[2][j, j]
+        return pairs
 
     def generic_widths(self, small: bool) -> dict[str, int]:
         """The columns of each design in the `generic` form, by its coefficients' key. They are

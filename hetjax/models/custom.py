@@ -44,13 +44,11 @@ class Custom(Objective, Sandwich, ImportanceSampling):
     functions: Functions = field(metadata={"static": True})
     cluster: Any = None
 
+    knows_units = False
+
     @property
     def noisy(self) -> bool:
         return isinstance(self.functions.loglik, Marginal)
-
-    @property
-    def knows_units(self) -> bool:
-        return False
 
     def _terms(self, params: Any, data: Any) -> Array:
         terms = _called("loglik", self.functions.loglik, params, data)

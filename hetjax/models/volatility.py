@@ -25,9 +25,9 @@ from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.objective import Expansion, Objective, Starts
 from hetjax.engine.runtime.padding import padded_size
 from hetjax.engine.sampling import priors
-from hetjax.families.density import Density
+from hetjax.families.density import Density, keys_by_position
 from hetjax.families.normal import HALF_LOG_2PI
-from hetjax.interfaces.random_effects import keys_by_position, normals
+from hetjax.interfaces.random_effects import normals
 
 _STARTS = np.array([[0.9, 0.3, 1.0, 10.0], [0.985, 0.04, 1.0, 10.0], [-0.6, 0.3, 1.0, 10.0]])
 """Starts for phi, sigma, beta and nu. Unless volatility plainly clusters, all are tried, and then
@@ -80,17 +80,14 @@ class Volatility(Objective, ImportanceSampling, Advice):
     density: Density = field(metadata={"static": True})
 
     informations = ("observed",)
-
-    @property
-    def noisy(self) -> bool:
-        """Rounding error grows as phi nears either end."""
-        return True
+    expected_route = None
+    can_simulate = True
+    noisy = True  # rounding error grows as phi nears either end
 
     def joint(self, x: Array, data: Any) -> Path:
         phi, sigma = self.space.values(x)[:2]
-        return Path(
-            self.density, jnp.asarray(data["y"]), phi, sigma, x[2], x[3] if len(x) > 3 else None
-        )
+        tail = x[3] if len(x) > 3 else None
+        return Path(self.density, jnp.asarray(data["y"]), phi, sigma, x[2], tail)
 
     def terms(self, x: Array, work: Any) -> Array:
         return self.joint(x, work).normal(False).laplace()
@@ -133,18 +130,9 @@ class Volatility(Objective, ImportanceSampling, Advice):
         assert sample is not None
         noise = normals(first, count).at[0].divide(jnp.sqrt(1 - joint.phi**2))
         z = jax.lax.scan(lambda last, e: (joint.phi * last + e,) * 2, jnp.zeros(()), noise)[1]
-        y = jax.vmap(lambda key, z: sample(key, joint.arguments(z)))(
-            keys_by_position(second, count), z
-        )
+        keys = keys_by_position(second, count)
+        y = jax.vmap(lambda key, z: sample(key, joint.arguments(z)))(keys, z)
         return jnp.where(jnp.isnan(joint.y), jnp.nan, y)
-
-    @property
-    def can_simulate(self) -> bool:
-        return True
-
-    @property
-    def expected_route(self) -> None:
-        return None
 
     def with_response(self, data: Any, response: Any) -> Any:
         return {**data, **response} if isinstance(response, dict) else {"y": response}
@@ -178,10 +166,8 @@ class Volatility(Objective, ImportanceSampling, Advice):
 
     def default_priors(self, data: Any) -> dict[int, Any]:
         size = np.abs(data["y"])
-        return {
-            1: priors.HalfT(3, 1),
-            2: priors.Normal(np.log(np.median(size[size > 0])), 2.5, on="log"),
-        }
+        log_beta = priors.Normal(np.log(np.median(size[size > 0])), 2.5, on="log")
+        return {1: priors.HalfT(3, 1), 2: log_beta}
 
     def needs_upper_limit(self, data: Any) -> tuple[int, str] | None:
         reason = (

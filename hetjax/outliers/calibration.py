@@ -1,6 +1,7 @@
 """The parametric bootstrap of a scan's largest statistics (Gumedze 2008, sections 5.4 and 6.5)."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,8 +41,8 @@ def largest_statistics(scanner: Scanner, test: Test, plan: Plan, progress: bool)
     draw = bootstrap.sampler(fitted, objective, data, plan.seed)
     model = as_linear_mixed(problem.objective, problem.data).for_batch(problem.data, ("y",))
     shifted = variance_shift_model(model, problem.data, scanner.selection).refitting(plan.refit)
-    padded, x, rows = model.padded(problem.data), scanner.own_x, len(problem.data["y"])
-    runner, ranks = Runner(shifted, padded, count, "batch"), plan.ranks if plan.screen else None
+    padded, rows = model.padded(problem.data), len(problem.data["y"])
+    x, ranks = scanner.x[scanner.form.places], plan.ranks if plan.screen else None
     numbers = rows + count * (model.space.size + 8 * shifted.units.variances + 16)
     size = plan.chunk_size or min(max(_NUMBERS_AT_ONCE // numbers, 1), _MOST_DRAWS)
 
@@ -52,12 +53,14 @@ def largest_statistics(scanner: Scanner, test: Test, plan: Plan, progress: bool)
             Y = np.concatenate([draw(at) for at in chunks(index, chunk_size(objective, data))])
             Y = model.padded_responses(Y[: len(index), :rows], problem.data)
             X, good = np.tile(x, (len(Y), 1)), np.ones(len(Y), bool)
+            runner = Runner(shifted, padded, count, "batch", Y, X)
             if shifted.free:
-                null = runner.null_fits(Y, x)
+                null = runner.null_fits()
                 X, good = null.x, is_converged(null.status)
                 failed += null.status[~good].tolist()
             if good.any():
-                values, status = statistics(test, *runner.scan(test, Y[good], X[good], ranks))
+                runner = replace(runner, Y=Y[good], X=X[good])
+                values, status = statistics(test, *runner.scan(test, ranks))
                 doubtful += int(np.isin(status, _SEARCH_FAILURES).any(axis=1).sum())
                 values = np.partition(-np.where(np.isnan(values), 0.0, values), plan.ranks - 1)
                 largest[index[good]] = -np.sort(values[:, : plan.ranks])

@@ -1,5 +1,6 @@
 """Cook's distances: how far deleting or shifting a unit moves the estimates."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,10 +24,9 @@ _WHOLE = 1 - 1e-10
 
 def deletions(scanner: Scanner, progress: bool) -> Refit:
     """The fit without each unit, with every parameter estimated again."""
-    (runner, Y, X), shifted = scanner.start(progress), scanner.shifted
-    profile = ProfiledDeviance(shifted, deletes=True)
-    runner.expect_searches(profile, Y, X)
-    fits = runner.all_maxima(profile, Y, X, runner.screening(shifted, Y, X, None))
+    runner, profile = scanner.runner(progress), ProfiledDeviance(scanner.shifted, deletes=True)
+    runner.expect_searches(profile)
+    fits = runner.all_maxima(profile, runner.screening(scanner.shifted, None))
     return jax.tree.map(lambda leaf: leaf[0], fits)
 
 
@@ -51,28 +51,13 @@ def _indispensable(scanner: Scanner) -> np.ndarray:
 
 
 def _variance_distances(
-    shifted: VarianceShift,
-    data: Any,
-    null: Array,
-    x: Array,
-    scale: Array,
-    kind: Array,
-    ratios: Array,
+    shifted: VarianceShift, data: Any, null: Array, fits: Refit, kind: Array, ratios: Array
 ) -> Array:
-    linear, at, free = (
-        shifted.linearised(),
-        shifted.linear_coordinates(null),
-        np.array(shifted.free, int),
-    )
-    work = linear.prepare(data)
-
-    def moments(step: Array, straight: bool) -> Any:
-        return linear.moments(at, step, work, straight)
-
-    information = null_information(
-        linear, moments, kind, jnp.ones(()), linear.df(work), linear.model.in_turn(work)
-    )
-    steps = jax.vmap(shifted.linear_coordinates)(x) - at[None]
+    linear, at = shifted.linearised(), shifted.linear_coordinates(null)
+    work, free, scale = linear.prepare(data), np.array(shifted.free, int), fits.scale
+    moments = partial(linear.moments, work, at)
+    information = null_information(linear, work, moments, kind, jnp.ones(()))
+    steps = jax.vmap(shifted.linear_coordinates)(fits.x) - at[None]
     # At the null fit, where s is one, a component moves as its ratio would by s times as much.
     for _, part in shifted.model.entrywise:
         steps = steps.at[:, part].multiply(jnp.where(ratios, 1.0, scale[:, None]))
@@ -86,7 +71,7 @@ def distances(scanner: Scanner, fits: Refit, kind: str, information: str) -> np.
     if kind == "fixed":
         values = np.where(_indispensable(scanner), np.nan, fixed_distances(fitted, fits.x))
     else:
-        arguments = scanner.data, scanner.x, fits.x, fits.scale
+        arguments = scanner.data, scanner.x, fits
         choices = weights(information), kind == "variance_ratio"
         values = call(_variance_distances, shifted, *arguments, *choices, effort=scanner.effort)
     return np.where(is_converged(fits.status), values, np.nan)

@@ -34,9 +34,7 @@ def weights(kind: str) -> np.ndarray:
     return np.vstack([np.eye(3), [0.5, 0.5, 0.0]])[INFORMATIONS.index(kind)]
 
 
-def _potential(
-    parts: Parts, kind: Any, scale: Array, df: Array | float
-) -> Callable[[Array], Array]:
+def _potential(parts: Parts, kind: Any, scale: Array, df: Any) -> Callable[[Array], Array]:
     """A function of a step in all the parameters, whose Hessian at zero is the information.
 
     Its `kind` is "expected", "observed", or any `weights`.
@@ -58,16 +56,11 @@ def _potential(
 
 
 def null_information(
-    shifted: VarianceShift,
-    moments: Callable[[Array, bool], Moments],
-    kind: Any,
-    scale: Array,
-    df: Array,
-    in_turn: bool,
+    shifted: VarianceShift, work: WeightedData, moments: Callable[..., Any], kind: Any, scale: Array
 ) -> Array:
     """The information about s and the free coordinates. `moments` is called like `Parts`."""
-    size = 1 + len(shifted.free)
-    potential = _potential(lambda *path: moments(*path)[:2], kind, scale, df)
+    size, in_turn = 1 + len(shifted.free), shifted.model.in_turn(work)
+    potential = _potential(lambda *path: moments(*path)[:2], kind, scale, shifted.df(work))
     matrix = along_axes(jax.linearize(jax.grad(potential), jnp.zeros(size))[1], size, in_turn)
     return (matrix + matrix.T) / 2
 
@@ -136,10 +129,8 @@ def axes(shifted: VarianceShift, x: Array, moving: Array) -> Array:
     matrix, free = jnp.eye(len(x)), np.array(shifted.free, int)
     still = shifted.embedded(~moving[1:]) > 0
     for constraint, part in shifted.model.entrywise:
-        natural = jax.jacfwd(constraint.coordinates)(x[part])
-        matrix = matrix.at[part, part].set(
-            jnp.where(jnp.any(still[part]), natural, matrix[part, part])
-        )
+        natural, stays = jax.jacfwd(constraint.coordinates)(x[part]), jnp.any(still[part])
+        matrix = matrix.at[part, part].set(jnp.where(stays, natural, matrix[part, part]))
     return jax.scipy.linalg.block_diag(jnp.ones((1, 1)), matrix[np.ix_(free, free)]) * moving[None]
 
 

@@ -5,6 +5,7 @@ its value in the partial fit. If a variance turns negative, it is held at zero a
 taken again from there.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from hetjax.outliers.information import (
     zeroed,
 )
 from hetjax.outliers.refit import Refit
-from hetjax.outliers.variance_shift import Moments, VarianceShift, coefficients, restored
+from hetjax.outliers.variance_shift import Moments, VarianceShift, restored
 
 
 class Scheme(NamedTuple):
@@ -55,12 +56,8 @@ def one_step(
     shifted: VarianceShift, data: Any, y: Array, x: Array, index: Array, scheme: Scheme
 ) -> Refit:
     """One unit's shifted model after a single scoring step. Its `x` holds linear coordinates."""
-    linear, at, zero = (
-        shifted.linearised(),
-        shifted.linear_coordinates(x),
-        jnp.zeros(len(shifted.free)),
-    )
-    work = linear.prepare({**data, "y": y})
+    linear, at = shifted.linearised(), shifted.linear_coordinates(x)
+    work, zero, kind = linear.prepare({**data, "y": y}), jnp.zeros(len(shifted.free)), scheme.kind
     unit, df, in_turn = linear.unit(work, index), linear.df(work), linear.model.in_turn(work)
 
     def moments(x: Array, step: Array, straight: bool = False) -> Moments:
@@ -69,7 +66,6 @@ def one_step(
     null = moments(at, zero)
     scale = null.square / df if shifted.scalable else jnp.ones(())
     scale = jnp.where(scheme.joint, scale, linear.one_column(null, jnp.zeros(1), df).scale)
-    kind = scheme.kind
 
     def advance(before: _Step, number: Array) -> tuple[_Step, None]:
         negative = zeroed(linear, before.x, 0.0) & ~before.held
@@ -78,9 +74,7 @@ def one_step(
         moving = jnp.append(shifted.scalable & scheme.joint, ~held[np.array(shifted.free, int)])
         here, slope = jax.linearize(lambda step: moments(start, step), zero)
         rows = shift_information(linear, here, along_axes(slope, len(zero), in_turn), kind, scale)
-        information = null_information(
-            linear, lambda *path: moments(start, *path), kind, scale, df, in_turn
-        )
+        information = null_information(linear, work, partial(moments, start), kind, scale)
         inverse = inverse_along(information, axes(linear, start, moving), moving)
         variance = rows.score / efficient(rows, inverse)[0]
         step = -inverse @ rows.cross[0] * variance[0]
@@ -94,12 +88,6 @@ def one_step(
     shift = linear.one_column(there, unit.taken, df, (end.variance[0], end.scale))
     failed = (end.variance[0] < 0) | jnp.any(zeroed(linear, end.x, 0.0) & ~end.held)
     status = jnp.where(jnp.any(end.held & ~vanished), Status.BOUNDARY, shifted.status(x))
-    return Refit(
-        shift.deviance,
-        linear.unshifted(null, df),
-        jnp.concatenate([coefficients(there, shift), end.x[len(work.centre) :]]),
-        end.scale,
-        end.variance,
-        there.spread,
-        jnp.where(failed | jnp.isnan(shift.deviance), Status.STEP_FAILED, status),
-    )
+    status = jnp.where(failed | jnp.isnan(shift.deviance), Status.STEP_FAILED, status)
+    shift = shift._replace(scale=end.scale, variance=end.variance)
+    return Refit.of(there, shift, end.x, linear.unshifted(null, df), status)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,15 +15,9 @@ from hetjax.engine.objective import Expansion, plain_expansion
 from hetjax.engine.solvers.newton import Limits, Solution, newton
 from hetjax.engine.solvers.singular import folds, settle
 from hetjax.engine.status import Status, is_converged
+from hetjax.interfaces.layout import level_variance
 from hetjax.interfaces.linear import WeightedData
-from hetjax.outliers.variance_shift import (
-    Moments,
-    Shift,
-    Unit,
-    VarianceShift,
-    coefficients,
-    restored,
-)
+from hetjax.outliers.variance_shift import Moments, Shift, Unit, VarianceShift, restored
 
 BUDGET = 300
 _POLE = 1e12
@@ -83,14 +77,20 @@ class Refit(NamedTuple):
     spread: Any
     status: Any
 
+    @classmethod
+    def of(cls, moments: Moments, shift: Shift, x: Array, unshifted: Array, status: Any) -> Self:
+        """The fit that has this `shift` at the variance parameters in `x`."""
+        coef = moments.coef + jnp.sum(moments.coef_slopes.T * shift.left[None, :], axis=1)
+        x, spread = jnp.concatenate([coef, x[len(coef) :]]), moments.spread
+        return cls(shift.deviance, unshifted, x, shift.scale, shift.variance, spread, status)
+
 
 def _contrast(shifted: VarianceShift, work: WeightedData, x: Array) -> Array:
     """About how many times the variance of a response exceeds the least residual variance."""
     model, rows = shifted.model, jnp.sum(work.row_mask)
     variance, whole = model.variance(x, work), jnp.zeros(())
     for covariance, root in zip(model.covariances(x), model.layout.roots, strict=True):
-        among = 1.0 if root is None else jnp.sum(root**2) / len(root)
-        whole += jnp.sum(diagonal(covariance)) * among * jnp.sum(work.weight) / rows
+        whole += jnp.sum(diagonal(covariance)) * level_variance(root) * jnp.sum(work.weight) / rows
     return (whole + jnp.mean(variance)) * jnp.mean(1 / variance)
 
 
@@ -120,9 +120,8 @@ class ProfiledDeviance:
         moments = shifted.unit_moments(x, z[: len(shifted.free)], unit)
         df = shifted.df(unit.work)
         if self.roots:
-            return moments, shifted.several_columns(
-                moments, unit.taken, df, z[-self.roots :], unit.estimable
-            )
+            root = z[-self.roots :]
+            return moments, shifted.several_columns(moments, unit.taken, df, root, unit.estimable)
         deleted = shifted.deleted(moments, unit.kept, df)
         if self.deletes:
             return moments, deleted
@@ -138,9 +137,8 @@ class ProfiledDeviance:
         """
         deviance, shifted = self.shift(z, work)[1].deviance, self.shifted
         if shifted.free:
-            ratio = _contrast(
-                shifted, work[0].work, work[1] + shifted.embedded(z[: len(shifted.free)])
-            )
+            x = work[1] + shifted.embedded(z[: len(shifted.free)])
+            ratio = _contrast(shifted, work[0].work, x)
             deviance += ratio / (10 * _POLE) + (ratio / _POLE) ** 2
         return -deviance / 2
 
@@ -157,7 +155,7 @@ def _sizes(shifted: VarianceShift, work: WeightedData, x: Array) -> tuple[Array,
     size = jnp.sqrt(jnp.sum(work.row_mask * model.variance(x, work)) / jnp.sum(work.weight))
     typical, least, layout = jnp.zeros(len(x)), jnp.zeros(len(x)), model.layout
     for (_, part), levels, root in zip(model.varcomps, layout.levels, layout.roots, strict=True):
-        scale = size if root is None else size / jnp.sqrt(jnp.sum(root**2) / len(root))
+        scale = size / jnp.sqrt(level_variance(root))
         typical = typical.at[part].set(scale)
         least = least.at[part].set(0.3 * scale * jnp.sqrt(levels / rows) / levels**0.25)
     return typical, least
@@ -184,10 +182,8 @@ def _settled(shifted: VarianceShift, end: Solution, near: Array) -> Solution:
     """`singular.settle`, for the free coordinates. Only those `near` zero can vanish: the
     objective levels off at infinity too, where the residual variance is nothing beside G."""
     free, count = np.array(shifted.free, int), len(shifted.free)
-    curvature = jnp.where(
-        jnp.abs(end.x) > near, 1 / near**2, jnp.diagonal(end.information["observed"])
-    )
-    curvature = shifted.embedded(curvature[:count])
+    observed = jnp.diagonal(end.information["observed"])
+    curvature = shifted.embedded(jnp.where(jnp.abs(end.x) > near, 1 / near**2, observed)[:count])
     whole = end._replace(
         x=shifted.embedded(end.x[:count]),
         stuck=shifted.embedded(end.stuck[:count]) > 0,
@@ -195,11 +191,9 @@ def _settled(shifted: VarianceShift, end: Solution, near: Array) -> Solution:
     )
     held = ~np.isin(np.arange(len(curvature)), free)
     whole = settle(shifted.model.space, whole, held)
-    return end._replace(
-        x=jnp.concatenate([whole.x[free], end.x[count:]]),
-        stuck=jnp.concatenate([whole.stuck[free], end.stuck[count:]]),
-        status=whole.status,
-    )
+    x = jnp.concatenate([whole.x[free], end.x[count:]])
+    stuck = jnp.concatenate([whole.stuck[free], end.stuck[count:]])
+    return end._replace(x=x, stuck=stuck, status=whole.status)
 
 
 class SearchEnd(NamedTuple):
@@ -226,13 +220,12 @@ def search(profile: ProfiledDeviance, work: WeightedData, task: Task, budget: An
     unit_work, fold = _work(profile, work, task), folds(space)
     held = jnp.concatenate([np.zeros(len(free), bool), (task.root == 0) | task.deleting])
     typical, least = _sizes(shifted, work, task.x)
-    near = jnp.append(
-        jnp.where(typical > 0, _FACTOR * typical, np.inf)[free], np.full(roots, np.inf)
-    )
+    unlimited = np.full(roots, np.inf)
+    near = jnp.append(jnp.where(typical > 0, _FACTOR * typical, np.inf)[free], unlimited)
     limits = Limits(
         held,
         np.full(len(held), -np.inf),
-        jnp.append(shifted.model.reach(work)[free], np.full(roots, np.inf)),
+        jnp.append(shifted.model.reach(work)[free], unlimited),
         np.append(space.each(lambda constraint: constraint.open_ended)[free], np.ones(roots, bool)),
         np.append(fold.governor[free] == free, np.ones(roots, bool)),
         np.append(fold.row[free], space.size + np.arange(roots)),
@@ -259,22 +252,13 @@ def report(profile: ProfiledDeviance, work: WeightedData, task: Task, found: Sea
     x += shifted.embedded(z[: len(shifted.free)])
 
     # Rounding error is all that is left of the residuals where the other rows fit exactly.
-    y = unit.work.rows.dense[-1]
-    size = jnp.sum(y**2) + 1e-16 * jnp.sum(
-        work.rows.dense[-1] ** 2 + jnp.sum(work.centre**2) * work.weight
-    )
+    response = jnp.sum(work.rows.dense[-1] ** 2 + jnp.sum(work.centre**2) * work.weight)
+    size = jnp.sum(unit.work.rows.dense[-1] ** 2) + 1e-16 * response
     least = shift.scale * jnp.min(shifted.model.variance(x, work)) * jnp.sum(work.row_mask)
     pole = (least <= size / _POLE) | (_contrast(shifted, work, x) > _POLE / 10)
     pole &= found.status != Status.ITERATION_LIMIT
-    return Refit(
-        shift.deviance,
-        shifted.unshifted(restored(moments, unit.taken), shifted.df(work)),
-        jnp.concatenate([coefficients(moments, shift), x[len(work.centre) :]]),
-        shift.scale,
-        shift.variance,
-        moments.spread,
-        jnp.where(pole, Status.UNBOUNDED, found.status),
-    )
+    unshifted = shifted.unshifted(restored(moments, unit.taken), shifted.df(work))
+    return Refit.of(moments, shift, x, unshifted, jnp.where(pole, Status.UNBOUNDED, found.status))
 
 
 def interior(shifted: VarianceShift, data: Any, x: Array, stuck: Array) -> Array:

@@ -68,7 +68,7 @@ class Scanner:
     selection: Selection
 
     @functools.cached_property
-    def _form(self) -> Generic:
+    def form(self) -> Generic:
         """A small scan takes the model's generic form, and a large one that of a batch. The
         coordinates here, and those that its searches give, are that form's."""
         data, model = self.fitted.problem.data, self._model
@@ -79,12 +79,12 @@ class Scanner:
 
     @property
     def data(self) -> Any:
-        return self._form.data
+        return self.form.data
 
     @functools.cached_property
     def shifted(self) -> VarianceShift:
         """The variance shift model for the selected units."""
-        model: Any = self._form.objective
+        model: Any = self.form.objective
         selection, rows = self.selection, model.layout.structure.rows
         if selection.shift == "effect":
             names = [factor.name for factor in model.layout.structure.factors]
@@ -112,26 +112,21 @@ class Scanner:
     @functools.cached_property
     def x(self) -> np.ndarray:
         """The null model's coordinates."""
-        x, stuck = map(self._form.spread, (self.fitted.optimum.x, self.fitted.optimum.stuck))
+        x, stuck = map(self.form.spread, (self.fitted.optimum.x, self.fitted.optimum.stuck))
         if not self.without_residuals:
             return x
         return np.asarray(call(interior, self.shifted, self.data, x, stuck))
 
-    @property
-    def own_x(self) -> np.ndarray:
-        """The null model's coordinates in the fit's own layout, without padding."""
-        return self.x[self._form.places]
-
-    def start(self, progress: bool) -> tuple[Runner, np.ndarray, np.ndarray]:
-        """A runner, and the fit's own response and coordinates for it."""
-        runner = Runner(self.shifted, self.data, self.selection.total, self.effort, progress)
-        return runner, self.data["y"][None], self.x[None]
+    def runner(self, progress: bool) -> Runner:
+        """A runner for the fit's own response."""
+        Y, X = self.data["y"][None], self.x[None]
+        return Runner(self.shifted, self.data, self.selection.total, self.effort, Y, X, progress)
 
     def scan(self, test: Test, progress: bool) -> tuple[Screening, Refit]:
         """Scan every unit of the fit's own data."""
-        runner, Y, X = self.start(progress)
+        runner = self.runner(progress)
         with counting_steps("Scanning", progress):
-            results = runner.scan(test, Y, X, None)
+            results = runner.scan(test, None)
         return jax.tree.map(lambda leaf: leaf[0], results)
 
     def values(self, test: Test, fits: Refit) -> np.ndarray:
@@ -139,4 +134,4 @@ class Scanner:
         shifted = self.shifted.linearised() if test.scheme else self.shifted
         count = len(fits.x)
         padded = (pad_rows(a, padded_size(count, False)) for a in (fits.x, fits.scale))
-        return np.asarray(call(_values, shifted, *padded)[:count, self._form.places])
+        return np.asarray(call(_values, shifted, *padded)[:count, self.form.places])

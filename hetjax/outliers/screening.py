@@ -1,5 +1,6 @@
 """Screening every unit at the null estimates: t^2, partial fit, score test and sensitivity."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from hetjax.outliers.information import (
     shift_information,
 )
 from hetjax.outliers.refit import Refit
-from hetjax.outliers.variance_shift import BY_UNIT, Moments, VarianceShift, coefficients, restored
+from hetjax.outliers.variance_shift import Moments, VarianceShift, restored, unit_axes
 
 _CONFOUNDED = 1e-8
 """A shift is one of the model's own variances if it keeps under this share of its information."""
@@ -142,23 +143,18 @@ def _describe(
         shift, roots, pooled = shifted.one_column(safe, nothing, null.df), jnp.zeros((1, 0)), t2
     else:
         step = jnp.maximum(rows.score, 0.0) / jnp.where(possible, diagonal(rows.own), jnp.inf)
-        shift = shifted.several_columns(
-            safe, nothing, null.df, jnp.sqrt(lax.stop_gradient(step)), estimable
-        )
+        root = jnp.sqrt(lax.stop_gradient(step))
+        shift = shifted.several_columns(safe, nothing, null.df, root, estimable)
         roots = lax.stop_gradient(_roots(shifted, safe, errors, null.scale, step)) * possible[None]
         trace = jnp.maximum(jnp.sum(diagonal(moments.gram)), 1e-100)
         rank = trace**2 / jnp.maximum(jnp.sum(moments.gram**2), 1e-200) if variances == 1 else rank
         pooled = rank * jnp.sum(moments.residual**2) / (trace * null.scale)
     score = jnp.zeros(())
     if kind is not None:
-        score = _score(
-            shift_information(shifted, moments, slopes, kind, null.scale), null.chosen, possible
-        )
-    x = jnp.concatenate([coefficients(safe, shift), null.x[len(moments.coef) :]])
+        rows = shift_information(shifted, moments, slopes, kind, null.scale)
+        score = _score(rows, null.chosen, possible)
     status = jnp.where(jnp.any(possible), null.status, Status.NOT_ESTIMABLE)
-    partial = Refit(
-        shift.deviance, deviance, x, shift.scale, shift.variance, moments.spread, status
-    )
+    partial = Refit.of(safe, shift, null.x, deviance, status)
     return Screening(None, None, t2, possible, rank, pooled, sensitivity, score, roots, partial)
 
 
@@ -167,27 +163,15 @@ def screen(shifted: VarianceShift, data: Any, y: Array, x: Array, kind: Any) -> 
     information, add a score test."""
     linear, at, count = shifted.linearised(), shifted.linear_coordinates(x), len(shifted.free)
     work, zero = linear.prepare({**data, "y": y}), jnp.zeros(count)
-    df, in_turn, moments = (
-        linear.df(work),
-        linear.model.in_turn(work),
-        linear.moments(at, zero, work),
-    )
+    df, in_turn = linear.df(work), linear.model.in_turn(work)
+    moments_after = functools.partial(linear.moments, work, at)
+    moments = moments_after(zero)
     scale = moments.square / df if shifted.scalable else jnp.ones(())
-
-    def information(kind: Any) -> Array:
-        return null_information(
-            linear,
-            lambda step, straight: linear.moments(at, step, work, straight),
-            kind,
-            scale,
-            df,
-            in_turn,
-        )
-
-    expected, chosen = information("expected"), None
+    expected, chosen = null_information(linear, work, moments_after, "expected", scale), None
     if kind is not None:
         moving = movable(linear, at, work)[0]
-        chosen = inverse_along(information(kind), axes(linear, at, moving), moving)
+        information = null_information(linear, work, moments_after, kind, scale)
+        chosen = inverse_along(information, axes(linear, at, moving), moving)
     every = jnp.append(shifted.scalable, np.ones(count, bool))
     ridge = 1 + 1e-12 * np.eye(1 + count)
     null = _Null(x, df, scale, free_inverse(expected * ridge, every), chosen, shifted.status(x))
@@ -197,10 +181,9 @@ def screen(shifted: VarianceShift, data: Any, y: Array, x: Array, kind: Any) -> 
             lambda step: linear.all_moments(at, step, work)[:2], zero, has_aux=True
         )
         slopes = along_axes(slope, count, in_turn or size_of(work.rows) > _AT_ONCE)
-        second = Moments(*(None if axis is None else 1 for axis in BY_UNIT))  # type: ignore[arg-type]
         result = jax.vmap(
             lambda moments, slopes, ok: _describe(linear, null, moments, slopes, (ok, ok), kind),
-            (BY_UNIT, second, 0),
+            (unit_axes(0), unit_axes(1), 0),
         )(every_unit, slopes, estimable)
     else:
 

@@ -81,15 +81,12 @@ def ceiling(screening: Screening, scalable: bool) -> np.ndarray:
     Moving the variance parameters by r standard errors costs about r^2 and raises |t| by about r
     times the sensitivity. Both are approximations, so the bound has generous margins.
     """
-    slope = _CURVATURE * screening.sensitivity + _LEAST_SLOPE
+    slope, df = _CURVATURE * screening.sensitivity + _LEAST_SLOPE, screening.df
     t, best = np.sqrt(np.abs(screening.t2)), np.zeros(np.shape(screening.t2))
     for distance in _DISTANCES:
         t2 = np.maximum((t + slope * distance) ** 2, 1.0)
-        gain = t2 - 1
-        if scalable:
-            gain = (screening.df - 1) * np.log(
-                (screening.df - 1) / np.maximum(screening.df - t2, 1e-200)
-            )
+        rest = np.maximum(df - t2, 1e-200)
+        gain = (df - 1) * np.log((df - 1) / rest) if scalable else t2 - 1
         best = np.maximum(best, gain - np.log(t2) - distance**2)
     return best + _SLACK
 

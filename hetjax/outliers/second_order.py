@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from hetjax.engine.linalg.symmetric import inverse_and_logdet
 from hetjax.outliers.refit import ProfiledDeviance, Refit
-from hetjax.outliers.variance_shift import BY_UNIT, Moments, Shift, coefficients
+from hetjax.outliers.variance_shift import Moments, Shift, unit_axes
 
 TOLERANCE = 1e-6
 """The largest estimated error in a deviance to accept. True errors are several times less."""
@@ -59,8 +59,9 @@ def expanded(profile: ProfiledDeviance, data: Any, y: Array, x: Array) -> tuple[
     def one(*taylor: Moments) -> tuple[Refit, Array]:
         def at(step: Array) -> tuple[Array, tuple[Moments, Shift, Array]]:
             here = jax.tree.map(lambda a, b, c: a + _along(step, b + _along(step, c) / 2), *taylor)
-            # The pull is the largest of the moments, and only the coefficients need it.
-            here = here._replace(pull=taylor[0].pull + _along(step, taylor[1].pull))
+            # The coefficients' slopes are the largest of the moments, and the deviance needs none.
+            slopes = taylor[0].coef_slopes + _along(step, taylor[1].coef_slopes)
+            here = here._replace(coef_slopes=slopes)
             if profile.deletes:
                 shift = shifted.deleted(here, jnp.ones(1, bool), df)
             else:
@@ -79,16 +80,9 @@ def expanded(profile: ProfiledDeviance, data: Any, y: Array, x: Array) -> tuple[
         step = first + second
         change, (here, shift, rise) = at(step)
         length, correction = squared(step), squared(second)
-        error = skew * length * (skew * length + jnp.sqrt(correction)) + correction**2 / (
-            length + 1e-100
-        )
-        point = (x + shifted.embedded(step))[len(here.coef) :]
-        point = jnp.concatenate([coefficients(here, shift), point])
-        status = shifted.status(x)
-        fit = Refit(
-            null + change, null + rise, point, shift.scale, shift.variance, here.spread, status
-        )
-        return fit, error
+        error = skew * length * (skew * length + jnp.sqrt(correction))
+        error += correction**2 / (length + 1e-100)
+        shift, point = shift._replace(deviance=null + change), x + shifted.embedded(step)
+        return Refit.of(here, shift, point, null + rise, shifted.status(x)), error
 
-    axes = [Moments(*(None if axis is None else order for axis in BY_UNIT)) for order in range(3)]  # type: ignore[arg-type]
-    return jax.vmap(one, axes)(*moments)
+    return jax.vmap(one, tuple(map(unit_axes, range(3))))(*moments)

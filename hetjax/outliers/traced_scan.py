@@ -17,18 +17,9 @@ from hetjax.engine.status import Status, is_converged
 from hetjax.errors import InputError
 from hetjax.inference.problem import Problem
 from hetjax.interfaces.linear import LinearGaussian, WeightedData, as_linear_mixed
-from hetjax.outliers import searches
+from hetjax.outliers import refit, searches
 from hetjax.outliers.one_step import Scheme, one_step
-from hetjax.outliers.refit import (
-    BUDGET,
-    ProfiledDeviance,
-    Refit,
-    SearchEnd,
-    Task,
-    interior,
-    report,
-    search,
-)
+from hetjax.outliers.refit import BUDGET, ProfiledDeviance, Refit, SearchEnd, Task
 from hetjax.outliers.scanner import Scanner, Statistics, columns
 from hetjax.outliers.screening import lanes, screen
 from hetjax.outliers.statistics import Test, chosen
@@ -43,28 +34,23 @@ def _maximum(
     free, roots = np.array(profile.shifted.free, int), roots[:, : profile.roots]
     stages = jax.tree.map(lambda *fields: np.array(fields), *searches.stages(profile))
 
-    def run(
-        state: tuple[Array, SearchEnd], stage: searches.Stage
-    ) -> tuple[tuple[Array, SearchEnd], None]:
+    def run(state: tuple[Array, SearchEnd], stage: searches.Stage) -> tuple[Any, None]:
         last, best = state
         start = x.at[free].set(jnp.where(stage.chained, last[: len(free)], x[free]))
         task, wanted = (
             Task(unit, start, roots[stage.root], stage.start, stage.deleting),
             need >= stage.need,
         )
-        end = search(profile, work, task, jnp.where(wanted, BUDGET, 0))
-        better = (
-            wanted & ~stage.deleting & (jnp.isinf(best.deviance) | searches.improves(end, best))
-        )
-        return (end.z, chosen(better, end, best)), None
+        end = refit.search(profile, work, task, jnp.where(wanted, BUDGET, 0))
+        better = jnp.isinf(best.deviance) | searches.improves(end, best)
+        return (end.z, chosen(wanted & ~stage.deleting & better, end, best)), None
 
     z = lax.stop_gradient(jnp.concatenate([x[free], 0 * roots[0]]))
-    best = SearchEnd(
-        z, jnp.zeros(len(z), bool), jnp.asarray(np.inf), jnp.asarray(Status.CONVERGED.value)
-    )
+    status = jnp.asarray(Status.CONVERGED.value)
+    best = SearchEnd(z, jnp.zeros(len(z), bool), jnp.asarray(np.inf), status)
     if len(z):
         best = lax.stop_gradient(lax.scan(run, (z, best), stages)[0][1])
-    return report(profile, work, Task(unit, x, roots[0], 0, False), best)
+    return refit.report(profile, work, Task(unit, x, roots[0], 0, False), best)
 
 
 @partial(jax.jit, static_argnames=("settings", "test"))
@@ -84,7 +70,8 @@ def _scan(
     The test's `score` and `scheme` come as data, so that its variants share one program.
     """
     null = estimate(objective, data, settings.budget, settings=settings)
-    shifted, y, x = test.model(shifted), data["y"], interior(shifted, data, null.x, null.stuck)
+    x = refit.interior(shifted, data, null.x, null.stuck)
+    shifted, y = test.model(shifted), data["y"]
     screening = screen(shifted, data, y, x, score)
     screening = jax.tree.map(lambda leaf: leaf[units] if leaf.ndim else leaf, screening)
     profile, fits = ProfiledDeviance(shifted), screening.partial
@@ -117,18 +104,13 @@ def _whole_scan(problem: Problem, selection: Selection, test: Test) -> Statistic
 def scan(problem: Problem, own: Any, selection: Selection, test: Test, units: Any) -> Statistics:
     """Scan some `units` in the data of a restricted `problem`, traced or not, whose model's `own`
     data they may replace."""
-    if len(problem.data["y"]) != len(own["y"]):
-        raise InputError(
-            f"A scan needs the model's {len(own['y']):,} rows; got {len(problem.data['y']):,}."
-        )
+    if (rows := len(problem.data["y"])) != len(own["y"]):
+        raise InputError(f"A scan needs the model's {len(own['y']):,} rows; got {rows:,}.")
     if not is_traced((problem.data, units)):
         return jax.tree.map(lambda leaf: leaf[units], _whole_scan(problem, selection, test))
     require_double("An outlier scan")
-    shifted = variance_shift_model(
-        as_linear_mixed(problem.objective, own).for_batch(own, ()), own, selection
-    )
-    objective = (
-        shifted.model if isinstance(problem.objective, LinearGaussian) else problem.objective
-    )
+    model = as_linear_mixed(problem.objective, own).for_batch(own, ())
+    shifted = variance_shift_model(model, own, selection)
+    objective = model if isinstance(problem.objective, LinearGaussian) else problem.objective
     arguments = objective, shifted, problem.data, units, test.score, test.scheme
     return _scan(*arguments, settings=problem.settings, test=test.archetype)

@@ -69,11 +69,8 @@ class Units:
         size = max(size, FEWEST_GROUPS) if padded >= 8 * FEWEST_GROUPS else size
         if shift == "effect":
             codes = layout.structure.factors[factor].codes
-            codes = (
-                np.broadcast_to(np.arange(count)[:, None], (count, rows))
-                if codes is None
-                else codes
-            )
+            if codes is None:  # a design with a column for every level touches them all
+                codes = np.broadcast_to(np.arange(count)[:, None], (count, rows))
         codes = np.atleast_2d(np.arange(rows) if codes is None else codes)[:, order]
 
         width, place, first = max(len(columns), 1), None, None
@@ -104,9 +101,8 @@ class Units:
             if len(cobasis) == 1:
                 return cobasis[0, 0] * design[None]
             return (jnp.asarray(cobasis).T[self.columns] @ design)[:, None]
-        root = (work.row_mask * jnp.sqrt(jnp.where(work.row_mask > 0, work.weight, 1.0)))[
-            None, None
-        ]
+        weight = jnp.where(work.row_mask > 0, work.weight, 1.0)
+        root = (work.row_mask * jnp.sqrt(weight))[None, None]
         if self.place is None:
             return root
         return root * (self.place[None, None] == np.arange(self.width)[:, None, None])

@@ -49,7 +49,7 @@ class Moments(NamedTuple):
         coef: The coordinates of the coefficients.
         gram: A = D'PD.
         residual: e = D'Py.
-        pull: How the coefficients move as y moves along each column of D.
+        coef_slopes: How the coefficients move as y moves along each column of D.
         spread: The mean residual variance of the unit's rows.
     """
 
@@ -58,12 +58,13 @@ class Moments(NamedTuple):
     coef: Array
     gram: Array
     residual: Array
-    pull: Array
+    coef_slopes: Array
     spread: Array
 
 
-BY_UNIT = Moments(None, None, None, 0, 0, 0, 0)  # type: ignore[arg-type]
-"""The axes of `VarianceShift.all_moments`, for `vmap`."""
+def unit_axes(axis: int) -> Any:
+    """For `vmap`: `VarianceShift.all_moments`, or its derivatives, have the units on this axis."""
+    return Moments._make([None] * 3 + [axis] * 4)
 
 
 class Unit(NamedTuple):
@@ -219,9 +220,8 @@ class VarianceShift:
         y = y - taken @ columns
         shift = lax.stop_gradient(solver @ y)
         both = jnp.concatenate([columns, (y - shift @ fixed)[None]])
-        return Unit(
-            self._with_columns(work, both, work.centre + shift), taken, estimable, kept, rows
-        )
+        work = self._with_columns(work, both, work.centre + shift)
+        return Unit(work, taken, estimable, kept, rows)
 
     # The null model
 
@@ -229,7 +229,7 @@ class VarianceShift:
         return self.model.variance(x, work) / jnp.where(work.row_mask > 0, work.weight, 1.0)
 
     def moments(
-        self, x: Array, step: Array, work: WeightedData, straight: bool = False, extra: Any = None
+        self, work: WeightedData, x: Array, step: Array, straight: bool = False, extra: Any = None
     ) -> Moments:
         """The moments, without `spread`, after a `step` in the free coordinates. `straight` and
         `extra` go to `LinearGaussian.reduce`."""
@@ -239,15 +239,13 @@ class VarianceShift:
         cross = jnp.where(model.integrated[:, None], gram[:count, count:], 0.0)
         solved = matmul(inverse, cross) if count else cross
         rest = gram[count:, count:] - (matmul(cross.T, solved) if count else 0.0)
-        coef, pull = work.centre + solved[:, -1], solved[:, :-1].T
-        nothing = jnp.zeros(())
-        return Moments(
-            logdet + part, rest[-1, -1], coef, rest[:-1, :-1], rest[-1, :-1], pull, nothing
-        )
+        coef, slopes = work.centre + solved[:, -1], solved[:, :-1].T
+        square, residual = rest[-1, -1], rest[-1, :-1]
+        return Moments(logdet + part, square, coef, rest[:-1, :-1], residual, slopes, jnp.zeros(()))
 
     def unit_moments(self, x: Array, step: Array, unit: Unit, straight: bool = False) -> Moments:
         """`moments` of a unit. A column that X absorbs gets a one on the diagonal of A."""
-        moments = self.moments(x, step, unit.work, straight)
+        moments = self.moments(unit.work, x, step, straight)
         total = jnp.sum(unit.rows * self._row_variances(x + self.embedded(step), unit.work))
         return moments._replace(
             gram=restrict(moments.gram, unit.estimable),
@@ -261,12 +259,12 @@ class VarianceShift:
         """`moments` of every unit at once; which are estimable; and the null deviance's gradient.
 
         A unit with a `first` row acts on the equations like one more row, D'R^-1 [Z X y]. The
-        deviance's derivatives in that row's weight and entries give A, e and the pull.
+        deviance's derivatives in that row's weight and entries give A, e and `coef_slopes`.
         """
         model, units, df = self.model, self.units, self.df(work)
 
         def deviance(step: Array, extra: Any) -> tuple[Array, Moments]:
-            moments = self.moments(x, step, work, extra=extra)
+            moments = self.moments(work, x, step, extra=extra)
             return self.unshifted(moments, df), moments
 
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(model.cross, work.rows))
@@ -289,19 +287,16 @@ class VarianceShift:
 
         slope = df / null.square if self.scalable else 1.0
         columns = entries.dense[-1 - len(work.centre) :][:, units.first] / 2
-        whole, count = units.totals(whole), units.totals(work.row_mask)
+        whole, count = units.totals(whole), jnp.maximum(units.totals(work.row_mask), 1.0)
         residual = columns[-1] / slope
         gram = whole - weight[units.first] + slope * residual**2
-        pull = columns[:-1].T + columns[-1][:, None] * (null.coef - work.centre)[None]
+        coef_slopes = columns[:-1].T + columns[-1][:, None] * (null.coef - work.centre)[None]
         estimable = (gram > _ABSORBED * whole) & (whole > 0)
-        spread = units.totals(work.row_mask * self._row_variances(x, work)) / jnp.maximum(
-            count, 1.0
-        )
         moments = null._replace(
             gram=jnp.where(estimable, gram, 1.0)[:, None, None],
             residual=jnp.where(estimable, residual, 0.0)[:, None],
-            pull=pull[:, None],
-            spread=spread,
+            coef_slopes=coef_slopes[:, None],
+            spread=units.totals(work.row_mask * self._row_variances(x, work)) / count,
         )
         return moments, estimable[:, None], gradient
 
@@ -363,14 +358,9 @@ def restored(moments: Moments, taken: Array) -> Moments:
     moved = _times(moments.gram, taken)
     return moments._replace(
         square=moments.square + jnp.sum(taken * (2 * moments.residual + moved)),
-        coef=moments.coef + _times(moments.pull.T, taken),
+        coef=moments.coef + _times(moments.coef_slopes.T, taken),
         residual=moments.residual + moved,
     )
-
-
-def coefficients(moments: Moments, shift: Shift) -> Array:
-    """The coordinates of the shifted model's coefficients."""
-    return moments.coef + _times(moments.pull.T, shift.left)
 
 
 def variance_shift_model(model: LinearGaussian, data: Any, selection: Selection) -> VarianceShift:
@@ -389,9 +379,8 @@ def variance_shift_model(model: LinearGaussian, data: Any, selection: Selection)
     free = [int(i) for i in np.flatnonzero(~space.held) if i >= part.start]
     if scalable:
         del free[np.argmax(np.abs(constant))]
-    own_sigma = (
-        np.max(np.sum(design**2, axis=1)) > _LEVERAGE * len(design) and not model.constant_scale
-    )
+    largest = np.max(np.sum(design**2, axis=1))
+    own_sigma = largest > _LEVERAGE * len(design) and not model.constant_scale
     few = _FEW_ROWS if selection.shift == "observation" else _FEW_GROUPS
     thin = own_sigma or selection.total <= max(few, 4 * len(free))
     whole = np.zeros(len(loose))

@@ -31,11 +31,10 @@ def _lost_digits(fitted: Fitted) -> str | None:
     if not isinstance(model, LinearGaussian):
         return None
     data, (whitening, part) = fitted.problem.data, model.space.leaf("scale_coef")
+    design = data["X_scale"][:1] if model.constant_scale else data["X_scale"]
     with jax.enable_x64(True):
-        eta = data["X_scale"][: 1 if model.constant_scale else None] @ (
-            whitening.basis @ optimum.x[part]
-        )
-        precision = np.exp(-2 * np.asarray(model.link.inverse(eta)))
+        log_sigma = model.link.inverse(design @ (whitening.basis @ optimum.x[part]))
+    precision = np.exp(-2 * np.asarray(log_sigma))
     loss = 1e-16 * len(data["y"]) * np.mean(precision * data.get("weights", 1.0))
     if loss * np.ptp(data["y"]) ** 2 < _LARGEST_ERROR:
         return None
@@ -58,12 +57,9 @@ def needs_other_time_unit(fitted: Fitted) -> bool:
 
 
 def _wild_effects(fitted: Fitted) -> str | None:
-    tails = (
-        fitted.params.get("effects_nu", {})
-        if isinstance(fitted.problem.objective, LatentEffects)
-        else {}
-    )
-    wild = [name for name, nu in tails.items() if nu < _LEAST_NU]
+    if not isinstance(fitted.problem.objective, LatentEffects):
+        return None
+    wild = [name for name, nu in fitted.params.get("effects_nu", {}).items() if nu < _LEAST_NU]
     if not wild:
         return None
     return (
@@ -91,13 +87,11 @@ def problem_with(fitted: Fitted, naming: Naming) -> str | None:
     optimum, settings, model = fitted.optimum, fitted.problem.settings, fitted.problem.objective
     paths = np.array(fitted.problem.names.paths)
     other = 'solver="newton"' if settings.solver != "newton" else "other `start` values"
-    if optimum.status != Status.NOT_FINITE and (
-        message := unbounded.without_residuals(fitted, naming)
-    ):
-        return message
-    if isinstance(model, Advice) and (
-        message := model.trouble(optimum, fitted.params, fitted.problem.data)
-    ):
+    finite = optimum.status != Status.NOT_FINITE
+    message = unbounded.without_residuals(fitted, naming) if finite else None
+    if not message and isinstance(model, Advice):
+        message = model.trouble(optimum, fitted.params, fitted.problem.data)
+    if message:
         return message
     match optimum.status:
         case Status.UNBOUNDED:

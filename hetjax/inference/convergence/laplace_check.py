@@ -24,19 +24,17 @@ def _tally(objective: Any, x: Array, data: Any, draws: Any) -> Tally:
 def sampled(fitted: Fitted, rule: Importance) -> dict[str, float]:
     """Laplace's approximation against importance sampling at the estimates; see `accuracy`."""
     data = fitted.problem.data
-    objective = fitted.problem.objective.for_batch(data, ())
+    model = fitted.problem.objective.for_batch(data, ())
 
     def tally(sets: Sequence[int]) -> Tally:
-        draws = (
-            objective.draws(rule, sets, data) if isinstance(objective, ImportanceSampling) else None
-        )
+        draws = model.draws(rule, sets, data) if isinstance(model, ImportanceSampling) else None
         if draws is None:
             raise InputError(
                 "This fit approximates no integral. If your own likelihood calls a result of "
                 "hj.marginalize, use that one's `check_laplace(fit.params, data)`."
             )
-        effort = effort_for((data, draws), 1, objective.footprint // SETS)
-        return call(_tally, objective, fitted.optimum.x, data, draws, effort=effort)
+        effort = effort_for((data, draws), 1, model.footprint // SETS)
+        return call(_tally, model, fitted.optimum.x, data, draws, effort=effort)
 
     if rule not in fitted.memo:
         fitted.memo[rule] = accuracy(tally)

@@ -54,9 +54,7 @@ def _score_error(fitted: Fitted, etas: np.ndarray, moves: np.ndarray, codes: np.
 
     def by_level(steps: np.ndarray) -> np.ndarray:
         moved = etas.T[:, :, None] + moves.T[:, :, None] * steps[codes]
-        return np.asarray(
-            member @ over_rows(_row_logliks, model.regression, moved, fitted.problem.data)
-        )
+        return member @ over_rows(_row_logliks, model.regression, moved, fitted.problem.data)
 
     near = by_level(np.tile(_SMALL_STEP * _NODES, (member.shape[0], 1)))
     _, slope, half, sixth = np.polynomial.polynomial.polyfit(_SMALL_STEP * _NODES, near.T, 5)[:4]

@@ -7,10 +7,11 @@ import numpy as np
 from hetjax.errors import listing
 from hetjax.families.binomial import BINOMIAL
 from hetjax.inference.convergence.naming import Naming
-from hetjax.inference.fitted_rows import row_values
+from hetjax.inference.fitted_rows import free_basis, row_values
 from hetjax.inference.problem import Fitted
 from hetjax.interfaces import degenerate
 from hetjax.interfaces.latent_effects import LatentEffects
+from hetjax.interfaces.layout import level_variance
 
 _HUGE_VARIANCE = 100
 
@@ -24,7 +25,7 @@ def _huge_variances(fitted: Fitted) -> list[str]:
     model: Any = fitted.problem.objective
     if not _is_grouped_binomial(model):
         return []
-    among = [1 if r is None else np.sum(r**2) / len(r) for r in model.layout.structure.roots]
+    among = [level_variance(root) for root in model.layout.structure.roots]
     sizes = np.multiply(among, [np.trace(fitted.effect_covariance(f)) for f in model.factors])
     return [name for name, size in zip(model.factors, sizes, strict=True) if size > _HUGE_VARIANCE]
 
@@ -43,13 +44,13 @@ def in_words(fitted: Fitted, naming: Naming) -> str:
                 f"The response is constant within every level of {str(name)!r}, so its variance "
                 "has no finite estimate. Model the levels' outcomes, one row each."
             )
-    data, (whitening, part) = fitted.problem.data, objective.space.leaf("coef")
+    data, part = fitted.problem.data, objective.space.leaf("coef")[1]
     deviance = row_values(objective, fitted.params, data).residuals["deviance"] ** 2
     edge = data["y"] == 0
     if objective.density in BINOMIAL.values():
         edge |= data["y"] == data.get("trials", 1.0)
     certain = edge & ((deviance < -2 * degenerate.CERTAIN) | ~data["y"].any())
-    basis = whitening.basis[:, ~objective.space.held[part]]
+    basis = free_basis(objective.space, "coef")
     others = data["X"][~certain] @ basis
     spread, axes = np.linalg.eigh(others.T @ others)
     loose = basis @ axes[:, spread <= max(spread[0], 2 * degenerate.UNDETERMINED() * len(edge))]

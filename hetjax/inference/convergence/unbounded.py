@@ -9,7 +9,7 @@ from hetjax.design.terms.rank import Span
 from hetjax.engine.status import Status
 from hetjax.errors import listing
 from hetjax.inference.convergence.naming import Naming
-from hetjax.inference.fitted_rows import row_values
+from hetjax.inference.fitted_rows import free_basis, row_values
 from hetjax.inference.problem import Fitted
 from hetjax.interfaces import degenerate
 from hetjax.interfaces.rows import RowModel
@@ -17,11 +17,10 @@ from hetjax.interfaces.rows import RowModel
 _OR_ELSE = "give sigma_min, or call fit.drop_unbounded()"
 
 
-def _scale_design(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, Any, slice]:
-    """The scale design, its column names, its whitening, and its place among the parameters."""
-    whitening, part = fitted.problem.space.leaf("scale_coef")
-    names = np.array(fitted.problem.names.short[part])
-    return fitted.problem.data["X_scale"], names, whitening, part
+def _scale_design(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, slice]:
+    """The scale design, its column names, and its place among the parameters."""
+    part = fitted.problem.space.leaf("scale_coef")[1]
+    return fitted.problem.data["X_scale"], np.array(fitted.problem.names.short[part]), part
 
 
 def _separating(fitted: Fitted, rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -49,8 +48,8 @@ def _collapsing(fitted: Fitted) -> np.ndarray:
 
 def _alone(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     """The rows that have a sigma of their own, and scale coefficients that move those alone."""
-    (design, _, whitening, part), space = _scale_design(fitted), fitted.problem.space
-    basis = whitening.basis[:, ~space.held[part]]
+    design, space = fitted.problem.data["X_scale"], fitted.problem.space
+    basis = free_basis(space, "scale_coef")
     whitened = design @ basis
     alone = np.einsum("ij,ij->i", whitened, whitened) > len(design) * (1 - 1e-9)
     alone &= basis.shape[1] > 1 and not space.held[space.leaf("coef")[1]].all()
@@ -59,7 +58,7 @@ def _alone(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
 
 def culprits(fitted: Fitted) -> list[int]:
     """Scale coefficients, by flat position, to hold at zero so that some collapse is stopped."""
-    (design, _, _, part), rows = _scale_design(fitted), _alone(fitted)[0]
+    (design, _, part), rows = _scale_design(fitted), _alone(fitted)[0]
     free = np.flatnonzero(~fitted.problem.space.held[part])
     if not rows.any() and fitted.optimum.status == Status.UNBOUNDED:
         rows = _collapsing(fitted)
@@ -129,10 +128,9 @@ def without_residuals(fitted: Fitted, naming: Naming) -> str | None:
     model, data = fitted.problem.objective, fitted.problem.data
     if not model.restricted or "X_scale" not in data or data["X_scale"].shape[1] == 1:
         return None
-    whitening, part = model.space.leaf("coef")
-    whitened = data["X"] @ whitening.basis[:, ~model.space.held[part]]
+    whitened = data["X"] @ free_basis(model.space, "coef")
     exact = np.einsum("ij,ij->i", whitened, whitened) > len(whitened) * (1 - 1e-9)
-    design, names, _, part = _scale_design(fitted)
+    design, names, part = _scale_design(fitted)
     free = ~model.space.held[part]
     if not exact.any() or exact.all() or Span.of(design[~exact][:, free]).estimable.all():
         return None

@@ -1,6 +1,6 @@
 """Best linear unbiased predictors (BLUPs) of random effects, and predictions that use them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy import sparse
 
 from hetjax.inference.effects.covariance import FactorEffects
 from hetjax.inference.effects.equations import MixedModelEquations
+from hetjax.inference.fitted_rows import Arrays, Codes
 from hetjax.inference.residuals.gaussian import standardised
 
 
@@ -64,40 +65,21 @@ def distances(equations: MixedModelEquations, effects: FactorEffects) -> np.ndar
 
 
 def contribution(
-    equations: MixedModelEquations,
-    data: Mapping[str, np.ndarray],
-    codes: Mapping[str, Any],
-    random: str,
-    interval: str | None,
+    equations: MixedModelEquations, data: Arrays, codes: Codes, random: str, interval: str | None
 ) -> tuple[Any, Any]:
     """What the random effects add to the mean of some rows, and the variance for an interval.
 
     That variance is of the error in the mean, and for a marginal prediction of the effects too.
-
-    Args:
-        equations: The fit's mixed model equations.
-        data: The rows' designs.
-        codes: By factor, as in `FactorEffects.design`.
-        random: "conditional", "zero" or "marginal".
-        interval: "confidence", "prediction" or None.
+    `random` is "conditional", "zero" or "marginal", and `interval` "confidence", "prediction" or
+    None.
     """
-    model, designs = equations.model, [sparse.csr_array((len(data["X"]), 0))]
-    unknown = np.zeros(len(data["X"]))
+    model, design, unknown = equations.model, None, np.zeros(len(data["X"]))
     averaged = random == "marginal" and interval == "prediction"
-    for effects in model.effects if random == "conditional" or averaged else ():
-        factor = effects.factor
-        values, levels = (
-            data[f"Z_{factor.name}"],
-            codes.get(factor.name, np.full((1, len(unknown)), -1)),
-        )
-        designs.append(effects.design(values, levels))
-        if levels is not None and (levels < 0).any():
-            among = 1.0 if factor.known is None else np.diagonal(factor.known).mean()
-            spread = np.sum((values @ effects.basis @ effects.root) ** 2, axis=1)
-            unknown += (levels[0] < 0) * among * spread
-    design = sparse.hstack(designs, "csr") if random == "conditional" or averaged else None
-    if averaged:
-        design, unknown = None, unknown + model.effect_variances(design)
+    if model.effects and (random == "conditional" or averaged):
+        designs, unseen = zip(*(own.at_rows(data, codes) for own in model.effects), strict=True)
+        design, unknown = sparse.hstack(designs, "csr"), sum(unseen, unknown)
+        if averaged:
+            design, unknown = None, unknown + model.effect_variances(design)
     shift = 0.0 if design is None else design @ equations.effects_for(model.marginal)
     if interval is None:
         return shift, None

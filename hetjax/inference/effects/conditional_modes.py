@@ -7,7 +7,7 @@ from scipy import sparse
 
 from hetjax.engine.capabilities import Staged
 from hetjax.errors import InputError
-from hetjax.inference.effects.covariance import FactorEffects
+from hetjax.inference.effects.covariance import MixedDesign
 from hetjax.inference.effects.equations import MixedModelEquations
 from hetjax.inference.problem import Fitted
 from hetjax.interfaces.latent_effects import Mode
@@ -20,15 +20,14 @@ def _mode(fitted: Fitted) -> Mode:
     generic, mode = problem.generic(), None
     if model.rule is None and not isinstance(model, Staged):
         mode = generic.expand(x, "observed").byproducts.get("mode")
-    *lists, second = mode or generic.evaluator().run(
-        type(model).conditional_mode, generic.spread(x)
-    )
+    mode = mode or generic.evaluator().run(type(model).conditional_mode, generic.spread(x))
+    *lists, second = mode
     back = np.argsort(model.generic_order)
     effects, roots, weights = (by_factor and [by_factor[j] for j in back] for by_factor in lists)
     return Mode(effects, roots, weights, second)
 
 
-class Working:
+class Working(MixedDesign):
     """The linear model whose curvature the fit has at its mode, as `MixedModelEquations` takes it.
     A t level counts as a normal one, with its expected precision there.
 
@@ -43,29 +42,19 @@ class Working:
     def __init__(self, fitted: Fitted) -> None:
         fitted.require_maximum("This")
         model: Any = fitted.problem.objective
-        data, structure = fitted.problem.data, model.layout.structure
-        u, roots, self.weights, second = _mode(fitted)
+        structure, (u, roots, self.weights, second) = model.layout.structure, _mode(fitted)
         self._second = {pair: values[: structure.rows] for pair, values in second.items()}
-        whitening, part = model.space.leaf("coef")
-        self.structure, self.basis = structure, whitening.basis[:, ~model.space.held[part]]
-        self.X = data["X"] @ self.basis
-
-        self.effects: list[FactorEffects] = []
         self.modes: list[np.ndarray] = []
-        designs, targets, at = [], [], 0
+        level_roots, targets = list(structure.roots), []
         for j, (factor, among) in enumerate(zip(structure.factors, structure.roots, strict=True)):
             basis, inner = model.varcomps[j][0].basis, u[j].T[: factor.levels] @ roots[j].T
             self.modes.append((inner if among is None else among @ inner) @ basis.T)
             if self.weights is not None:
                 self.weights[j] = self.weights[j][: factor.levels]
-                among = sparse.diags_array(self.weights[j] ** -0.5)
-            columns = slice(at, at + factor.levels * factor.width)
-            self.effects.append(FactorEffects(factor, basis, roots[j], among, columns))
-            designs.append(self.effects[-1].design(data[f"Z_{factor.name}"], factor.codes))
+                level_roots[j] = sparse.diags_array(self.weights[j] ** -0.5)
             targets.append(np.tile(model.targets[j], factor.levels))
-            at = columns.stop
-        self.Z = self.mean = sparse.hstack(designs, "csr")
         self.targets = np.concatenate(targets)
+        super().__init__(model, fitted.problem.data, roots, level_roots)
 
     @classmethod
     def of(cls, fitted: Fitted) -> "Working":

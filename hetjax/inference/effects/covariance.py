@@ -10,9 +10,10 @@ from scipy import sparse
 
 from hetjax.engine.blocked.plan import Factor
 from hetjax.engine.linalg.triangular import semidefinite_root
-from hetjax.inference.fitted_rows import row_values
+from hetjax.inference.fitted_rows import Codes, free_basis, row_values
 from hetjax.inference.problem import Fitted
 from hetjax.interfaces.linear import as_linear_mixed
+from hetjax.interfaces.random_effects import RandomEffects
 
 _ENTRIES_AT_ONCE = 2**22
 
@@ -52,37 +53,61 @@ class FactorEffects(NamedTuple):
             return sparse.csr_array(values)
         columns = (codes.T[:, :, None] * width + np.arange(width)).reshape(rows, -1)
         pointers = np.arange(rows + 1) * columns.shape[1]
-        entries = (
-            np.where(columns < 0, 0.0, values).ravel(),
-            np.maximum(columns, 0).ravel(),
-            pointers,
-        )
-        design = sparse.csr_array(entries, (rows, self.factor.levels * width))
+        entries = np.where(columns < 0, 0.0, values).ravel(), np.maximum(columns, 0).ravel()
+        design = sparse.csr_array((*entries, pointers), (rows, self.factor.levels * width))
         design.sum_duplicates()
         return design
 
-    def whole_root(self, root: np.ndarray | None = None) -> Any:
+    def at_rows(self, data: Any, codes: Codes, kept: Any = 1.0) -> tuple[Any, np.ndarray]:
+        """Z for the rows of `data`; and for those at an unseen level, the variance that its `kept`
+        effects add. A factor without `codes` is unseen in every row."""
+        values, known = data[f"Z_{self.factor.name}"], self.factor.known
+        levels = codes.get(self.factor.name, np.full((1, len(values)), -1))
+        variance = np.zeros(len(values))
+        if levels is not None and (levels < 0).any():
+            among = 1.0 if known is None else np.diagonal(known).mean()
+            scaled = (values * kept) @ self.basis @ self.root
+            variance += (levels[0] < 0) * among * np.sum(scaled**2, axis=1)
+        return self.design(values, levels), variance
+
+    def whole_root(self) -> Any:
         """A sparse root of the covariance of all these effects."""
-        if root is not None or self.level_root is None:
-            among = sparse.eye_array(self.factor.levels)
-        else:
-            among = sparse.csr_array(self.level_root)
-        return sparse.kron(among, self.root if root is None else root, "csr")
+        among = sparse.eye_array(self.factor.levels) if self.level_root is None else self.level_root
+        return sparse.kron(sparse.csr_array(among), self.root, "csr")
 
 
-class MarginalCovariance:
-    """A fitted Gaussian linear model, in the order of its data.
+class MixedDesign:
+    """The designs of a fitted mixed model in the order of its data, given each factor's roots.
 
     Attributes:
         effects: Each factor's `FactorEffects`.
         Z: The design of all of them.
-        root: A root of their covariance G.
-        X: The design of the estimated coefficients, in the solver's basis.
+        X: The design of the estimated coefficients, in the solver's `basis`.
+        mean: Z, with zeros for any variance shifts, which belong to the errors.
+    """
+
+    def __init__(self, model: RandomEffects, data: Any, roots: Any, level_roots: Any) -> None:
+        self.structure, self.basis = model.layout.structure, free_basis(model.space, "coef")
+        self.effects: list[FactorEffects] = []
+        designs, at = [sparse.csr_array((self.structure.rows, 0))], 0
+        for j, factor in enumerate(self.structure.factors):
+            basis, size = model.varcomps[j][0].basis, factor.levels * factor.width
+            columns, at = slice(at, at + size), at + size
+            self.effects.append(FactorEffects(factor, basis, roots[j], level_roots[j], columns))
+            designs.append(self.effects[j].design(data[f"Z_{factor.name}"], factor.codes))
+        self.X = data["X"] @ self.basis
+        self.Z = self.mean = sparse.hstack(designs, "csr")
+
+
+class MarginalCovariance(MixedDesign):
+    """A fitted Gaussian linear model.
+
+    Attributes:
+        root: A root of the covariance G of all the effects.
         sigma: Each row's residual standard deviation.
         marginal: y less its fixed part.
         whitener: A sparse L with L'L the inverse of R.
-        mean: Z, with zeros for the variance shifts that belong to the errors.
-        shifts: Those shifts' design times a root of their covariance, which they add to R.
+        shifts: The variance shifts' design times a root of their covariance, which they add to R.
         floor: No eigenvalue of the standardised effects' precision is this small.
     """
 
@@ -91,26 +116,14 @@ class MarginalCovariance:
     def __init__(self, fitted: Fitted) -> None:
         problem, params = fitted.problem, fitted.params
         model, data = as_linear_mixed(problem.objective, problem.data), problem.data
-        self.structure = structure = model.layout.structure
+        roots = [semidefinite_root(fitted.effect_covariance(f), False) for f in model.factors]
+        structure = model.layout.structure
+        super().__init__(model, data, roots, structure.roots)
         values, rows = row_values(model, params, data), structure.rows
         self.sigma, self.marginal = values.natural["sigma"], data["y"] - values.link
-        whitening, part = model.space.leaf("coef")
-        self.basis = whitening.basis[:, ~model.space.held[part]]
-        self.X = data["X"] @ self.basis
 
-        self.effects: list[FactorEffects] = []
-        designs, at = [sparse.csr_array((rows, 0))], 0
-        for factor, level_root, (constraint, _) in zip(
-            structure.factors, structure.roots, model.varcomps, strict=True
-        ):
-            root = semidefinite_root(fitted.effect_covariance(factor.name), strict=False)
-            columns = slice(at, at + factor.levels * factor.width)
-            self.effects.append(FactorEffects(factor, constraint.basis, root, level_root, columns))
-            designs.append(self.effects[-1].design(data[f"Z_{factor.name}"], factor.codes))
-            at = columns.stop
-        self.Z = sparse.hstack(designs, "csr")
         self.root = block_diagonal([effects.whole_root() for effects in self.effects])
-        errors = np.zeros(at, bool)
+        errors = np.zeros(self.Z.shape[1], bool)
         for effects in self.effects:
             errors[effects.columns] = effects.factor.name in structure.errors
         self.mean = self.Z.multiply(~errors).tocsr() if errors.any() else self.Z
@@ -128,10 +141,9 @@ class MarginalCovariance:
                 structure.series_codes,
                 structure.series.time[np.argsort(self.order)],
             )
+            variances = np.append(self.sigma[self.order] ** 2, np.ones(spare))
             with jax.enable_x64(True):
-                i, j, lower = correlated.at(
-                    given, np.append(self.sigma[self.order] ** 2, np.ones(spare))
-                ).triplets()
+                i, j, lower = correlated.at(given, variances).triplets()
             places = self.order[i[i < rows]], self.order[j[i < rows]]
             self.whitener = sparse.csr_array((lower[i < rows], places), (rows, rows))
 

@@ -42,9 +42,8 @@ def _blockwise_inverse_root(matrix: Any, block: np.ndarray, floor: np.ndarray) -
     values = _inverse_root(blocks, floors)[block, place]
     columns = block[:, None] * width + np.arange(width)
     pointers = np.arange(len(block) + 1) * width
-    return sparse.csr_array(
-        (values.ravel(), columns.ravel(), pointers), (len(block), count * width)
-    )
+    entries = values.ravel(), columns.ravel(), pointers
+    return sparse.csr_array(entries, (len(block), count * width))
 
 
 class MixedModelEquations:
@@ -62,16 +61,16 @@ class MixedModelEquations:
         self.mean = self.design if model.mean is model.Z else self.rows(model.mean, model.X)
         gram, size = model.gram(self.design), self.design.shape[1]
         floor = _NULL * gram.diagonal() if as_fixed else np.full(size, model.floor)
-        roots = [e.whole_root(np.eye(len(e.root)) if as_fixed else None) for e in model.effects]
+        plain = [e._replace(root=np.eye(len(e.root)), level_root=None) for e in model.effects]
+        roots = [effects.whole_root() for effects in (plain if as_fixed else model.effects)]
         carry, left = sparse.eye_array(size, format="csr"), np.arange(size)
         chain, eliminated = chain_of(model.structure.factors, model.structure.series_codes), []
         for index, block in chain:
             effects, root = model.effects[index], roots[index]
             in_factor = (left >= effects.columns.start) & (left < effects.columns.stop)
             inside, rest = np.flatnonzero(in_factor), np.flatnonzero(~in_factor)
-            inner = root.T @ gram[inside][:, inside] @ root + (not as_fixed) * sparse.eye_array(
-                len(inside)
-            )
+            prior = (not as_fixed) * sparse.eye_array(len(inside))
+            inner = root.T @ gram[inside][:, inside] @ root + prior
             block = np.repeat(block, effects.factor.width)
             root = root @ _blockwise_inverse_root(inner, block, floor[left[inside]])
             eliminated.append(carry[:, inside] @ root)
@@ -123,9 +122,7 @@ class MixedModelEquations:
 
     def drawn_errors(self, rng: np.random.Generator) -> np.ndarray:
         """A draw of the effects' errors of prediction, given the coefficients."""
-        chain, dense = (
-            root @ rng.standard_normal(root.shape[1]) for root in (self._chain, self._root)
-        )
+        chain, dense = (a @ rng.standard_normal(a.shape[1]) for a in (self._chain, self._root))
         return np.asarray(chain + self._carry @ dense)[: self._count]
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
@@ -141,12 +138,11 @@ class MixedModelEquations:
         """
         result = np.empty(left.shape[0])
         for rows in row_chunks(len(result), 16 + self._carry.shape[1]):
-            first = left[rows] @ self._chain, left[rows] @ self._carry
-            second = (
-                first if right is None else (right[rows] @ self._chain, right[rows] @ self._carry)
-            )
-            dense = row_sums(second[1], first[1] @ self._dense[estimated])
-            result[rows] = row_sums(first[0], second[0]) + dense
+            chain, carried = left[rows] @ self._chain, left[rows] @ self._carry
+            dense = carried @ self._dense[estimated]
+            other = chain if right is None else right[rows] @ self._chain
+            carried = carried if right is None else right[rows] @ self._carry
+            result[rows] = row_sums(chain, other) + row_sums(carried, dense)
         return result
 
     def covariance(self, rows: Any) -> np.ndarray:

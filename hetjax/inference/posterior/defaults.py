@@ -50,9 +50,8 @@ def _ranges(model: Any, data: Any) -> list[_Range | None]:
         y = np.asarray(density.fitting(data["y"], data, 0.5)) if density.fitting else data["y"]
         y, in_units = y - data.get("offset", 0.0), density.built_in and not density.fitting
         spread = float(np.std(y)) or abs(y[0]) or 1.0
-        for j, (parameter, predictor) in enumerate(
-            zip(density.parameters, model.predictors, strict=True)
-        ):
+        for j, predictor in enumerate(model.predictors):
+            parameter = density.parameters[j]
             if j == 0 and density.built_in:
                 ranges.append(_Range(np.mean(y), spread if in_units else max(spread, 1.0)))
             elif not (density.built_in and predictor.link.unit_free):
@@ -83,11 +82,8 @@ def _of_regression(fitted: Fitted) -> Iterator[tuple[int, str, Prior]]:
         constraint, part = space.leaf(predictor.key)
         if name == "sigma" and "sigma" in known and model.density.built_in:
             spread = ranges[0].spread if not model.density.fitting else 1.0  # type: ignore[union-attr]
-            yield (
-                part.start,
-                "sigma",
-                HalfT(3, _WIDE * spread * np.sqrt(np.mean(data.get("weights", 1.0)))),
-            )
+            root_weight = np.sqrt(np.mean(data.get("weights", 1.0)))
+            yield part.start, "sigma", HalfT(3, _WIDE * spread * root_weight)
         elif isinstance(constraint, Whitened) and likely is not None:
             mean, sd = _coefficients(constraint, data[predictor.design], likely)
             for i in np.flatnonzero(constraint.estimable):
@@ -95,17 +91,13 @@ def _of_regression(fitted: Fitted) -> Iterator[tuple[int, str, Prior]]:
         elif name == "alpha" and predictor.design is None and model.density.built_in:
             yield part.start, "value", Normal(0, 4)
     for j, (constraint, part) in enumerate(getattr(objective, "varcomps", ())):
-        if not isinstance(
-            constraint, Semidefinite
-        ):  # its parameters get the priors of their ranges
-            continue
+        if not isinstance(constraint, Semidefinite):
+            continue  # its parameters get the priors of their ranges
         norms = np.linalg.norm(np.linalg.inv(constraint.root), axis=1)
-        targets = objective.predictors_of(j)
         among = objective.layout.structure.factors[j].known
         norms /= 1.0 if among is None else np.sqrt(np.diagonal(among).mean())
-        for place, target, norm in zip(
-            np.diagonal(constraint.entries()), targets, norms, strict=True
-        ):
+        places = np.diagonal(constraint.entries())
+        for place, target, norm in zip(places, objective.predictors_of(j), norms, strict=True):
             if (likely := ranges[target]) is not None:
                 yield part.start + place, "sd", HalfT(3, _WIDE * likely.spread * norm)
 
@@ -126,37 +118,28 @@ def defaults(
 ) -> list[NamedPrior]:
     """A default prior for each free value or set of correlations that is not `taken`."""
     problem, objective, specs = fitted.problem, fitted.problem.objective, []
-    known = (
-        {i: (named, prior) for i, named, prior in _of_regression(fitted)}
-        if hasattr(objective, "regression")
-        else {}
-    )
+    known = {}
+    if hasattr(objective, "regression"):
+        known = {i: (named, prior) for i, named, prior in _of_regression(fitted)}
     if isinstance(objective, Advice):
-        known |= {
-            i: ("value", prior) for i, prior in objective.default_priors(problem.data).items()
-        }
+        known |= {i: ("value", p) for i, p in objective.default_priors(problem.data).items()}
     variances = {i for square in squares for i in square.variances}
     correlated = {square.covariances[0]: square for square in squares if square.order > 1}
     covariances = {i for square in squares for i in square.covariances}
-    for key, (constraint, part, _) in zip(
-        problem.names.leaves, problem.space.leaves(), strict=True
-    ):
+    leaves = zip(problem.names.leaves, problem.space.leaves(), strict=True)
+    for key, (constraint, part, _) in leaves:
         of_effects = isinstance(constraint, Semidefinite)
         for i in range(part.start, part.stop):
             path = problem.names.paths[i]
-            if i in correlated and i not in taken:
+            if i not in taken and (square := correlated.get(i)):
                 name = key.replace("varcomp", "cor", 1) if of_effects else key
-                specs.append(
-                    NamedPrior(name, LKJ(1), correlated[i].covariances, "cor", correlated[i])
-                )
+                specs.append(NamedPrior(name, LKJ(1), square.covariances, "cor", square))
             if i in taken or i in covariances or problem.space.held[i]:
                 continue
             named, prior = known.get(i) or ("value", _by_range(constraint, size[i]))
             if i in variances and i not in known:
-                scale = _WIDE * np.sqrt(size[i])
-                named, prior = (
-                    ("sd", HalfT(3, scale)) if of_effects else ("value", HalfT(3, scale, on="sd"))
-                )
+                named = "sd" if of_effects else "value"
+                prior = HalfT(3, _WIDE * np.sqrt(size[i]), on=None if of_effects else "sd")
             name = {"value": path, "sd": path.replace("varcomp", "sd", 1), "sigma": "sigma"}[named]
             specs.append(NamedPrior(name, prior, [i], named, within=[0]))
     return specs

@@ -10,48 +10,38 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from hetjax.engine.linalg.triangular import mahalanobis
+from hetjax.inference.fitted_rows import Arrays
 from hetjax.inference.posterior.diagnostics import mean_error
 from hetjax.inference.posterior.row_draws import RowDraws
 from hetjax.inference.posterior.run import Sample, over_draws
 
 
-def _stages(square: Any, tail: Any, width: int = 1) -> dict[str, np.ndarray]:
-    """The means of 1 / lambda, lambda, v and lambda v, given squares and 1 / nu."""
+def _averaged(sample: Sample, square: np.ndarray, tail: Any, width: int = 1) -> Arrays:
+    """The columns of a posterior's `mixture`: the means of 1 / lambda, lambda, v and lambda v,
+    given squares and 1 / nu with a row per draw."""
     weight, room = (1 + width * tail) / (1 + tail * square), 1 + (width - 2) * tail
     first = np.where(room > 0, (1 + tail * square) / np.where(room > 0, room, 1.0), np.inf)
     return {
-        "weight": weight,
-        "first_stage": first,
-        "second_stage": 2 + square * weight,
-        "both_stages": square + 2 * first,
+        "weight": weight.mean(axis=0),
+        "weight_mcse": mean_error(np.moveaxis(sample.by_chain(weight), -1, 0)),
+        "first_stage": first.mean(axis=0),
+        "second_stage": (2 + square * weight).mean(axis=0),
+        "both_stages": (square + 2 * first).mean(axis=0),
     }
 
 
-def _averaged(sample: Sample, square: np.ndarray, tail: Any, width: int = 1) -> dict[str, Any]:
-    """The columns of a posterior's `mixture`, from squares with a row per draw."""
-    each = _stages(square, tail, width)
-    error = mean_error(np.moveaxis(sample.by_chain(each["weight"]), -1, 0))
-    means = {name: values.mean(axis=0) for name, values in each.items()}
-    return {"weight": means.pop("weight"), "weight_mcse": error, **means}
-
-
-def _of_level(_: Any, covariance: Array, effects: Array) -> Array:
-    return mahalanobis(covariance, effects)
-
-
-def of_levels(sample: Sample, name: str) -> dict[str, Any]:
+def of_levels(sample: Sample, name: str) -> Arrays:
     """The mixture's columns for each level of the grouping factor `name`."""
     params = sample.fitted.problem.space.unflatten(sample.values)
     covariance = sample.fitted.effect_matrices(params)[name]
     tail = 1 / params["effects_nu"][name][:, None] if "effects_nu" in params else 0.0
-    square = over_draws(_of_level, (), covariance, sample.latent[name])
+    square = over_draws(mahalanobis, (), covariance, sample.latent[name])
     return _averaged(sample, square, tail, covariance.shape[1])
 
 
-def of_days(sample: Sample) -> dict[str, Any]:
+def of_days(sample: Sample) -> Arrays:
     """The mixture's columns for each return of a volatility model."""
     problem = sample.fitted.problem
     params = problem.space.unflatten(sample.values)
@@ -66,14 +56,12 @@ def _fitted_rows(sample: Sample) -> RowDraws:
     return RowDraws(sample, sample.fitted.problem.data, codes, "conditional", 0)
 
 
-def of_rows(sample: Sample) -> dict[str, Any]:
+def of_rows(sample: Sample) -> Arrays:
     """The mixture's columns for each row of a formula model with t or normal errors."""
-    parts = [
-        _averaged(
-            sample, ((c.data["y"] - c.mean) / c.natural["sigma"]) ** 2, c.arguments.get("nu", 0.0)
-        )
-        for c in _fitted_rows(sample)
-    ]
+    parts = []
+    for chunk in _fitted_rows(sample):
+        square = ((chunk.data["y"] - chunk.mean) / chunk.natural["sigma"]) ** 2
+        parts.append(_averaged(sample, square, chunk.arguments.get("nu", 0.0)))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 

@@ -48,9 +48,8 @@ def squares(fitted: Fitted) -> list[Square]:
         elif held.all() and not (free and values[square.covariances].any()):
             result += [Square(i, 1) for i in free]
         else:
-            names = listing(
-                fitted.problem.names.paths[i] for i in np.array(square.covariances)[held]
-            )
+            paths = fitted.problem.names.paths
+            names = listing(paths[i] for i in square.covariances if space.held[i])
             raise InputError(
                 f"A posterior is not supported with {names} fixed. Fix the whole matrix, only "
                 "variances, or all of its covariances at zero."
@@ -126,11 +125,8 @@ def _of_matrices(
 
 
 def _resolved(fitted: Fitted, name: str, prior: Prior, blocks: list[Square]) -> list[NamedPrior]:
-    space, paths, hits = (
-        fitted.problem.space,
-        fitted.problem.names.paths,
-        quantities(fitted, name),
-    )
+    space, paths = fitted.problem.space, fitted.problem.names.paths
+    hits = quantities(fitted, name)
     named = "value" if hits[0].path == paths[hits[0].at] else hits[0].path.partition(".")[0]
     free = {quantity.at for quantity in hits if not space.held[quantity.at]}
     if not free:
@@ -149,10 +145,8 @@ def _resolved(fitted: Fitted, name: str, prior: Prior, blocks: list[Square]) -> 
         shape = (len(inside),) if len(inside) > 1 else ()
         shape = entries.shape if name == key and len(inside) == entries.size else shape
         within = [k for k, i in enumerate(inside) if i in free]
-        if within:
-            specs.append(
-                NamedPrior(name, prior, [inside[k] for k in within], named, None, shape, within)
-            )
+        if at := [inside[k] for k in within]:
+            specs.append(NamedPrior(name, prior, at, named, None, shape, within))
     return specs
 
 

@@ -7,20 +7,14 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.runtime.padding import pad_rows, padded_size
+from hetjax.inference.fitted_rows import Arrays, Codes
 from hetjax.inference.posterior.row_draws import Chunk, RowDraws
 from hetjax.inference.posterior.run import Sample, as_key, over_draws, seeds
 from hetjax.inference.prediction.generalised_mixed import is_exponential, mean_over
 from hetjax.inference.prediction.simulated_limits import variates
-from hetjax.interfaces.rows import RowModel
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 _T_POINTS = 256
-
-
-def _mean_at_draw(
-    shared: tuple[RowModel, Array], etas: Array, spreads: Array, points: Array, *, j: int
-) -> Array:
-    return mean_over(shared[0], etas, spreads, points, shared[1], j=j)
 
 
 def _population_mean(rows: RowDraws, chunk: Chunk, j: int) -> np.ndarray | None:
@@ -43,7 +37,7 @@ def _population_mean(rows: RowDraws, chunk: Chunk, j: int) -> np.ndarray | None:
         points, weights = np.tile(_NODES[:, None], (len(etas), 1, 1)), _WEIGHTS / _WEIGHTS.sum()
         spreads = np.hypot.reduce(spreads, -1, keepdims=True)
     padded = (pad_rows(a, padded_size(etas.shape[1], False, 32), axis=1) for a in (etas, spreads))
-    means = over_draws(_mean_at_draw, (rows.model, weights), *padded, points, j=j)
+    means = over_draws(mean_over, (rows.model, weights), *padded, points, j=j)
     return np.asarray(means[:, : etas.shape[1]])
 
 
@@ -64,13 +58,8 @@ def _draws(rows: RowDraws, chunk: Chunk, marginal: bool) -> dict[str, np.ndarray
 
 
 def predict(
-    sample: Sample,
-    data: Any,
-    codes: Mapping[str, Any],
-    random: str,
-    interval: str | None,
-    level: float,
-) -> dict[str, np.ndarray]:
+    sample: Sample, data: Any, codes: Codes, random: str, interval: str | None, level: float
+) -> Arrays:
     """Posterior means of the columns of a fit's `predict`, and any limits."""
     seed, marginal, parts = sample.plan.seed, random == "marginal", []
     rows = RowDraws(sample, data, codes, "zero" if marginal else random, seed)
@@ -99,13 +88,11 @@ def simulate(
     drawn = np.hstack([chunk.mean if in_series else rows.responses(chunk) for chunk in rows])
     if in_series:
         keys = seeds(seed, 3, len(drawn))
-        target: Any = sample.density.target
-        drawn += over_draws(_errors, target, sample.values, keys)
+        drawn += over_draws(_errors, (sample.density.target,), sample.values, keys)
     return drawn
 
 
-def _replicate(shared: tuple[Any, Any], values: Array, key: Array) -> Any:
-    model, data = shared
+def _replicate(model: Any, data: Any, values: Array, key: Array) -> Any:
     return model.simulate(as_key(key), model.space.unflatten(values), data)
 
 

@@ -40,10 +40,9 @@ def _limits(spec: NamedPrior, lower: float, upper: float) -> tuple[float, float]
 
 def _numbers(spec: NamedPrior, numbers: tuple[Any, ...]) -> tuple[np.ndarray, ...]:
     """A prior's hyperparameters, broadcast to one of each for every value."""
+    shape = [length for length in spec.shape if length != 1]
     try:
-        spread = [
-            np.broadcast_to(np.squeeze(n), np.squeeze(np.empty(spec.shape)).shape) for n in numbers
-        ]
+        spread = [np.broadcast_to(np.squeeze(number), shape) for number in numbers]
     except ValueError:
         raise InputError(
             f"The numbers of {spec.prior} do not fit {spec.name!r}, of shape {spec.shape}."
@@ -92,9 +91,8 @@ def _merged(terms: list[Scalars]) -> tuple[Scalars, ...]:
         if result and kind(result[-1]) == kind(term):
             last = result.pop()
             numbers = jax.tree.map(np.append, last.numbers, term.numbers)
-            term = replace(
-                last, at=last.at + term.at, shape=(len(last.at + term.at),), numbers=numbers
-            )
+            at = last.at + term.at
+            term = replace(last, at=at, shape=(len(at),), numbers=numbers)
         result.append(term)
     return tuple(result)
 
@@ -109,8 +107,7 @@ def chart_of(fitted: Fitted, specs: list[NamedPrior], squares: list[Square]) -> 
         kernel, numbers = spec.prior._law(-math.inf, math.inf) if spec else (None, ())
         whole = spec.prior.on or "variance" if spec and spec.named != "cor" else None
         blocks.append(Block(int(square.first), square.order, kernel, whole, numbers))
-    held = np.where(
-        fitted.problem.space.held, np.nan_to_num(fitted.optimum.values, posinf=np.inf), 0
-    )
+    values = np.nan_to_num(fitted.optimum.values, posinf=np.inf)
+    held = np.where(fitted.problem.space.held, values, 0)
     held[list(variances)] **= 0.5
     return Chart(_merged(scalars), tuple(blocks), held)

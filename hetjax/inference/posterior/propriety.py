@@ -5,7 +5,6 @@ if neither the prior nor the posterior falls away there, no integral exists. Som
 coordinate follows are known from theory. Passing these checks is no proof that a posterior exists.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,13 +38,10 @@ class _Tail(NamedTuple):
     level: bool
 
 
-def _tails(
-    specs: list[NamedPrior],
-    chart: Chart,
-    evaluate: Callable[..., Any],
-    centre: np.ndarray,
-    size: Any,
+def improper_ends(
+    specs: list[NamedPrior], chart: Chart, evaluate: Any, centre: np.ndarray, size: Any
 ) -> list[_Tail]:
+    """The ends at which a prior has infinite mass. `evaluate` is from `nuts.evaluator`."""
     suspect = {i: c for c in specs if isinstance(c.prior, Flat | Function) for i in c.at}
     powers = {i: term.power for term in chart.scalars for i in term.at}
     tails = []
@@ -53,9 +49,8 @@ def _tails(
         for side in (-1, 1) if i in suspect else ():
             changes = []
             for which, far in zip((2, 0), _MULTIPLES if linear else _LOGS, strict=True):
-                steps = (
-                    side * np.outer(far, np.arange(len(centre)) == k) * (size[i] if linear else 1)
-                )
+                unit = side * (np.arange(len(centre)) == k) * (size[i] if linear else 1)
+                steps = np.outer(far, unit)
                 near, further = (float(evaluate(centre + step)[which]) for step in steps)
                 logs = np.log(far) if linear else far
                 changes.append((further - near) / (logs[1] - logs[0]) + linear)
@@ -75,17 +70,13 @@ def _levels_left(fitted: Fitted, at: int, flat: list[int]) -> int | None:
     for j, (constraint, part) in enumerate(getattr(model, "varcomps", ())):
         factor, variances = model.layout.structure.factors[j], constraint.scales
         if at - part.start in variances and factor.codes is not None and len(factor.codes) == 1:
-            column = fitted.problem.data[f"Z_{factor.name}"][
-                :, list(variances).index(at - part.start)
-            ]
-            X, codes = fitted.problem.data["X"], factor.codes[0]
-            X = X[:, [i for i in flat if i < X.shape[1]]]
+            data, codes = fitted.problem.data, factor.codes[0]
+            column = data[f"Z_{factor.name}"][:, list(variances).index(at - part.start)]
+            X = data["X"][:, [i for i in flat if i < data["X"].shape[1]]]
             X, norms = X / np.linalg.norm(X, axis=0), np.bincount(codes, column**2, factor.levels)
             fits = np.array([np.bincount(codes, column * x, factor.levels) for x in X.T])
-            left = (
-                X.T
-                - (fits.reshape(-1, factor.levels) / np.maximum(norms, 1e-300))[:, codes] * column
-            )
+            slopes = fits.reshape(-1, factor.levels) / np.maximum(norms, 1e-300)
+            left = X.T - slopes[:, codes] * column
             outside = np.linalg.matrix_rank(left, 1e-8) if len(left) else 0
             return int(np.count_nonzero(norms) - (len(left) - outside))
     return None
@@ -95,9 +86,8 @@ def _reason(fitted: Fitted, tail: _Tail, flat: list[int]) -> str | None:
     path, model = fitted.problem.names.paths[tail.at], fitted.problem.objective
     built_in = hasattr(model, "regression") and model.regression.density.built_in
     if tail.level:
-        return (
-            f"the likelihood does not offset it as {path!r} {'grows' if tail.upward else 'falls'}"
-        )
+        moves = "grows" if tail.upward else "falls"
+        return f"the likelihood does not offset it as {path!r} {moves}"
     if fitted.optimum.status == Status.SEPARATION and path.startswith("coef."):
         return "the data are separated"
     if built_in and path.startswith("alpha"):
@@ -108,16 +98,8 @@ def _reason(fitted: Fitted, tail: _Tail, flat: list[int]) -> str | None:
     return None
 
 
-def require_proper(
-    fitted: Fitted,
-    specs: list[NamedPrior],
-    chart: Chart,
-    evaluate: Any,
-    centre: np.ndarray,
-    size: Any,
-) -> None:
-    """Raise if a prior makes the posterior improper. `evaluate` is from `nuts.evaluator`."""
-    tails = _tails(specs, chart, evaluate, centre, size)
+def require_proper(fitted: Fitted, chart: Chart, tails: list[_Tail]) -> None:
+    """Raise if a prior makes the posterior improper, given the `improper_ends`."""
     flat = sorted({tail.at for tail in tails})
     for tail in tails:
         if reason := _reason(fitted, tail, flat):

@@ -39,10 +39,7 @@ class Reweighted(Objective):
     target: Target
 
     informations = ("observed",)
-
-    @property
-    def footprint(self) -> int:
-        return 10**6
+    footprint = 10**6
 
     def log_weights(self, x: Array, work: Draws) -> Array:
         values = self.space.values(x)
@@ -56,10 +53,6 @@ class Reweighted(Objective):
         raise NotImplementedError
 
 
-def _joint(target: Target, values: Array, latent: Any) -> Array:
-    return target.joint(values, latent)
-
-
 def _effective_size(objective: Reweighted, x: Array, draws: Draws) -> Array:
     return 1 / jnp.sum(jax.nn.softmax(objective.log_weights(x, draws)) ** 2)
 
@@ -67,7 +60,8 @@ def _effective_size(objective: Reweighted, x: Array, draws: Draws) -> Array:
 def maximise(sample: Sample) -> tuple[Fitted, float]:
     """The maximum that lies uphill from the posterior mean, and Kish's effective size there."""
     target, problem = sample.density.target, sample.fitted.problem
-    draws = Draws(sample.latent, over_draws(_joint, target, sample.values, sample.latent))
+    own = over_draws(type(target).joint, (target,), sample.values, sample.latent)
+    draws = Draws(sample.latent, own)
     start = np.where(problem.space.held, sample.values[0], sample.values.mean(axis=0))
     space = problem.space.pinned(start, problem.space.held)
     ml = Problem(Reweighted(space, target), draws, Settings("newton", "observed"), problem.names)

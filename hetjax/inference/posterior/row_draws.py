@@ -13,14 +13,9 @@ from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.inference.effects.covariance import FactorEffects, row_sums
 from hetjax.inference.posterior.run import Sample, as_key, over_draws
-from hetjax.interfaces.random_effects import keys_by_position
 from hetjax.interfaces.rows import RowModel
 
 _ROWS_AT_ONCE = 512
-
-
-def _roots(_: Any, covariance: Array) -> Array:
-    return jnp.asarray(semidefinite_root(covariance, strict=False))
 
 
 class _Factor(NamedTuple):
@@ -47,9 +42,6 @@ class _Factor(NamedTuple):
             noise /= np.sqrt(rng.gamma(shape, 1 / shape, (len(noise), count, 1)))
         return noise @ self.root.swapaxes(1, 2)
 
-    def mixed(self, effects: np.ndarray) -> np.ndarray:
-        return effects if self.mixing is None else np.asarray(self.mixing @ effects)
-
     def design(self, values: np.ndarray, codes: Any) -> Any:
         """Sparse, with a column for each effect of each level. An unseen level has none."""
         unit = np.eye(self.factor.width)
@@ -74,24 +66,17 @@ class _Factor(NamedTuple):
         return 1.0 if known is None else float(np.sqrt(np.diagonal(known).mean()))
 
 
-def factors(sample: Sample) -> list[_Factor]:
-    """The draws of each grouping factor of a formula model."""
+def _factors(sample: Sample) -> Iterator[_Factor]:
     model: Any = sample.fitted.problem.objective
-    params, result = model.space.unflatten(sample.values), []
-    for j, name in enumerate(getattr(model, "factors", ())):
-        structure = model.layout.structure
-        factor, root = (
-            structure.factors[j],
-            over_draws(_roots, (), sample.fitted.effect_matrices(params)[name]),
-        )
-        targets = np.array(model.predictors_of(j))
+    params = model.space.unflatten(sample.values)
+    for j, (name, matrices) in enumerate(sample.fitted.effect_matrices(params).items()):
+        structure, targets = model.layout.structure, np.array(model.predictors_of(j))
+        root = over_draws(semidefinite_root, (), matrices, strict=False)
         tail = 1 / params["effects_nu"][name] if "effects_nu" in params else np.zeros(len(root))
-        result.append(_Factor(factor, structure.roots[j], targets, root, tail))
-    return result
+        yield _Factor(structure.factors[j], structure.roots[j], targets, root, tail)
 
 
-def _at_draw(shared: tuple[RowModel, Any], values: Array, shifts: Array) -> dict[str, Any]:
-    model, data = shared
+def _at_draw(model: RowModel, data: Any, values: Array, shifts: Array) -> dict[str, Any]:
     density = model.density
     etas = model.row_etas(model.space.unflatten(values), {**data, "effects": shifts})
     arguments = model.arguments(etas, model.row_data(data))
@@ -101,9 +86,7 @@ def _at_draw(shared: tuple[RowModel, Any], values: Array, shifts: Array) -> dict
 
 
 def _response(model: RowModel, arguments: Any, key: Array) -> Array:
-    keys = keys_by_position(as_key(key), len(arguments[model.density.names[0]]))
-    assert model.density.sample is not None
-    return jnp.asarray(jax.vmap(model.density.sample)(keys, arguments), float)
+    return model.density.draw(as_key(key), arguments)
 
 
 class Chunk(NamedTuple):
@@ -130,16 +113,11 @@ class RowDraws:
         objective: Any = sample.fitted.problem.objective
         self.sample, self.model, self._data, self._codes = sample, objective.regression, data, codes
         self._rng = np.random.default_rng([seed, 2])
-        self.factors = factors(sample)
-        self._effects = [
-            draws.mixed(
-                draws.fresh(self._rng, draws.factor.levels)
-                if random == "marginal"
-                else sample.latent[draws.factor.name]
-            )
-            for draws in self.factors
-            if random != "zero"
-        ]
+        self.factors, self._effects = list(_factors(sample)), []
+        for term in self.factors if random != "zero" else ():
+            name, levels = term.factor.name, term.factor.levels
+            effects = term.fresh(self._rng, levels) if random == "marginal" else sample.latent[name]
+            self._effects.append(effects if term.mixing is None else term.mixing @ effects)
 
     def _shifts(self, data: Any, codes: Any) -> np.ndarray:
         draws, rows = len(self.sample.values), len(data["X"])
@@ -176,7 +154,7 @@ class RowDraws:
         size = padded_size(rows, False, 32)
         arguments = jax.tree.map(lambda a: pad_rows(a, size, axis=1), chunk.arguments)
         keys = self._rng.integers(2**32, size=(len(chunk.mean), 2), dtype=np.uint32)
-        return np.asarray(over_draws(_response, self.model, arguments, keys)[:, :rows])
+        return np.asarray(over_draws(_response, (self.model,), arguments, keys)[:, :rows])
 
 
 def _unseen(codes: Any) -> np.ndarray:

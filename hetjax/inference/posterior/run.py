@@ -18,18 +18,18 @@ from hetjax.errors import InputError
 from hetjax.inference.posterior import named_priors, start
 from hetjax.inference.posterior.defaults import defaults, sizes
 from hetjax.inference.posterior.prior_chart import chart_of
-from hetjax.inference.posterior.propriety import require_proper
+from hetjax.inference.posterior.propriety import improper_ends, require_proper
 from hetjax.inference.problem import Fitted
 
 _AT_ONCE, _MOST_DRAWS, _THREADS = 2_000_000, 512, 4
 
 
 def _mapped(shared: Any, stacks: Any, *, one: Callable[..., Any], **static: Any) -> Any:
-    return jax.vmap(lambda entries: one(shared, *entries, **static))(stacks)
+    return jax.vmap(lambda entries: one(*shared, *entries, **static))(stacks)
 
 
 def over_draws(one: Callable[..., Any], shared: Any, *stacks: Any, **static: Any) -> Any:
-    """`one(shared, *entries, **static)` for each entry of some stacks, compiled, in blocks."""
+    """`one(*shared, *entries, **static)` for each entry of some stacks, compiled, in blocks."""
     count = len(jax.tree.leaves(stacks)[0])
     size = int(np.clip(_AT_ONCE // (size_of(shared) + size_of(stacks) // count), 1, _MOST_DRAWS))
     size = 1 << (size.bit_length() - 1)
@@ -86,13 +86,13 @@ class Sample:
     @functools.cached_property
     def values(self) -> np.ndarray:
         """The flat values, with zero for an aliased column."""
-        return np.asarray(over_draws(_values, self.density.chart, self._parts[0]))
+        return np.asarray(over_draws(_values, (self.density.chart,), self._parts[0]))
 
     @functools.cached_property
     def latent(self) -> dict[str, Any]:
         """The draws of the latent values, by the names that the target gives them."""
-        keys = seeds(self.plan.seed, 1, len(self.values))
-        return dict(over_draws(_latent, self.density.target, self.values, self._parts[1], keys))
+        target, keys = self.density.target, seeds(self.plan.seed, 1, len(self.values))
+        return dict(over_draws(_latent, (target,), self.values, self._parts[1], keys))
 
 
 def sample(
@@ -108,8 +108,8 @@ def sample(
     if not density.size:
         raise InputError("Every parameter is fixed, so there is nothing to sample.")
     centre = np.append(chart.inverse(values), np.zeros(density.target.size))
-    require_proper(fitted, given, chart, nuts.evaluator(density), centre, size)
+    ends = improper_ends(given, chart, nuts.evaluator(density), centre, size)
+    require_proper(fitted, chart, ends)
     frame = start.frame_for(fitted, chart, values, size, density.target.size)
-    return Sample(
-        fitted, density, plan, given, others, nuts.sample(density, centre, frame, plan, progress)
-    )
+    chains = nuts.sample(density, centre, frame, plan, progress)
+    return Sample(fitted, density, plan, given, others, chains)

@@ -66,9 +66,8 @@ def inside(fitted: Fitted, squares: list[Square]) -> np.ndarray:
     for square in squares:
         if edge[square.variances + square.covariances].any():
             free = [i for i in square.variances if not space.held[i]]
-            values[free] = np.where(
-                values[free] > 1e-6 * usual[free], values[free], usual[free] / 25
-            )
+            vanished = ~(values[free] > 1e-6 * usual[free])
+            values[free] = np.where(vanished, usual[free] / 25, values[free])
             values[square.covariances] *= 0.8
     return np.where(space.estimable, values, 0.0)
 
@@ -91,9 +90,8 @@ def frame_for(
         steps[:, known] = 1e-4 * (axes * np.sqrt(np.maximum(sizes, 1e-14))).T * se[known]
         with np.errstate(all="ignore"):
             slopes = np.array([_change(chart, values + step, centre) for step in steps]).T / 1e-4
-        slopes /= np.where(chart.linear, 1.0, np.maximum(np.linalg.norm(slopes, axis=1), 1.0))[
-            :, None
-        ]
+        lengths = np.maximum(np.linalg.norm(slopes, axis=1), 1.0)
+        slopes /= np.where(chart.linear, 1.0, lengths)[:, None]
         root = np.hstack([root, slopes, np.diag(1e-7 * spread)])
     dense = np.asarray(np.linalg.qr(root.T, mode="r")).T
     if len(at) + latent > _ALL_DENSE_UP_TO:

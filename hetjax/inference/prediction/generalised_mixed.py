@@ -1,6 +1,5 @@
 """Predictions from a GLMM: conditional on the random effects, or averaged over them."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy import sparse
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.inference.effects.conditional_modes import Working, equations
-from hetjax.inference.fitted_rows import row_values, values_at
+from hetjax.inference.fitted_rows import Arrays, Codes, row_values, values_at
 from hetjax.inference.hypotheses.wald import critical_value
 from hetjax.inference.prediction import regression
 from hetjax.inference.prediction.simulated_limits import simulated_limits, variates
@@ -34,28 +33,19 @@ class Contribution(NamedTuple):
     spreads: np.ndarray
 
 
-def contribution(
-    fitted: Fitted, data: Mapping[str, np.ndarray], codes: Mapping[str, Any], random: str
-) -> Contribution:
+def contribution(fitted: Fitted, data: Arrays, codes: Codes, random: str) -> Contribution:
     """What the effects add, "conditional" or "marginal". `codes` are each factor's levels."""
     model: Any = fitted.problem.objective
     working, rows, count = Working.of(fitted), len(data["X"]), len(model.predictors)
     shifts, designs = np.zeros((rows, count)), []
     spreads = np.zeros((rows, count, len(working.effects)))
     for f, (effects, modes) in enumerate(zip(working.effects, working.modes, strict=True)):
-        factor = effects.factor
-        values, at = data[f"Z_{factor.name}"], codes.get(factor.name, np.full((1, rows), -1))
-        design, new = (effects.design(values, at), np.zeros(rows) if at is None else at[0] < 0)
         for j in set(model.targets[f]):
             in_j = np.equal(model.targets[f], j)
-            among = 1.0 if factor.known is None else np.diagonal(factor.known).mean()
-            variance = np.zeros(rows)
-            if new.any():
-                scaled = (values * in_j) @ effects.basis @ effects.root
-                variance += new * among * np.sum(scaled**2, axis=1)
+            design, variance = effects.at_rows(data, codes, in_j)
             if random == "conditional":
                 shifts[:, j] += design @ np.linalg.solve(effects.basis, (modes * in_j).T).T.ravel()
-            elif not new.all():
+            elif design.count_nonzero():
                 level_root = model.layout.structure.roots[f]
                 unweighted = effects._replace(level_root=level_root, root=effects.root * in_j)
                 scaled = design @ unweighted.whole_root()
@@ -67,7 +57,7 @@ def contribution(
 
 
 def mean_over(
-    model: RowModel, etas: Array, spreads: Array, points: Array, weights: Array, *, j: int
+    model: RowModel, weights: Array, etas: Array, spreads: Array, points: Array, *, j: int
 ) -> Array:
     """Each row's mean of parameter `j`, its predictor moved by `points` times its `spreads`."""
 
@@ -97,26 +87,19 @@ def _averaged(
         weights = np.exp(-(points[:, 0] ** 2) / 2) / np.exp(-(points**2) / 2).sum()
     size = padded_size(len(etas), False)
     padded = pad_rows(etas, size), pad_rows(spreads, size)
-    mean = call(mean_over, model.bare, *padded, points, weights, effort="large", j=j)
+    mean = call(mean_over, model.bare, weights, *padded, points, effort="large", j=j)
     return np.where(endless, np.inf, mean[: len(etas)])
 
 
 def predict(
-    fitted: Fitted,
-    data: dict[str, np.ndarray],
-    codes: Mapping[str, Any],
-    random: str,
-    interval: str | None,
-    level: float,
-) -> dict[str, np.ndarray]:
+    fitted: Fitted, data: Arrays, codes: Codes, random: str, interval: str | None, level: float
+) -> Arrays:
     """A GLMM's version of `regression.predict`. The arguments are those of a fit's `predict`."""
     if random == "zero" or not len(data["X"]):
         return regression.predict(fitted, data, interval, level)
     objective: Any = fitted.problem.objective
-    model, (shifts, location, spreads) = (
-        objective.regression,
-        contribution(fitted, data, codes, random),
-    )
+    model = objective.regression
+    shifts, location, spreads = contribution(fitted, data, codes, random)
     tails = np.zeros(spreads.shape[2])
     tails[: len(objective.tail_places)] = fitted.optimum.x[objective.tail_places]
     columns = regression.predict(fitted, {**data, "effects": shifts}, None, level)

@@ -1,27 +1,55 @@
 """Predictions from a regression, with confidence and prediction intervals."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.derivatives import rowwise
 from hetjax.families.density import Values
-from hetjax.inference.fitted_rows import row_values, values_at
+from hetjax.inference.fitted_rows import Arrays, over_rows, predictors_at, row_values, values_at
 from hetjax.inference.hypotheses.wald import critical_value, degrees_of_freedom
-from hetjax.inference.prediction import delta
 from hetjax.inference.prediction.simulated_limits import simulated_limits
 from hetjax.inference.problem import Fitted
+from hetjax.interfaces.rows import RowModel
 
 _SIDES = np.array([[-1], [1]])
 
 
 def link_se(fitted: Fitted, design: np.ndarray) -> np.ndarray:
     """Standard errors of X beta, in whitened coordinates so uncentred columns do not cancel."""
-    whitening: Any
     whitening, part = fitted.problem.space.leaf("coef")
     whitened = design @ whitening.basis
     return np.sqrt(np.sum((whitened @ fitted.optimum.covariance[part, part]) * whitened, axis=1))
+
+
+def _slopes(model: RowModel, etas: list[Array], row: Any, *, of: Any) -> Any:
+    def one(etas: tuple[Array, ...], row: Any) -> Array:
+        return of(model.arguments(etas, row))
+
+    slopes = rowwise.per_row(rowwise.gradients(one, range(len(etas))), etas, row)
+    return rowwise.per_row(one, etas, row), jnp.stack(list(slopes.values()), axis=1)
+
+
+def _with_se(
+    fitted: Fitted, data: dict[str, np.ndarray], function: Callable[[Values], Array]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`function` of what the density takes, in each row of `data`, and its standard error by the
+    delta method."""
+    objective: Any = fitted.problem.objective
+    model, count = objective.regression, len(data["X"])
+    etas = predictors_at(model, fitted.params, data)
+    value, slopes = over_rows(_slopes, model, etas, data, of=function)
+    # In whitened coordinates, where uncentred columns cause no cancellation.
+    gradient = np.zeros((count, model.space.size))
+    for slope, predictor in zip(slopes.T, model.predictors, strict=True):
+        constraint, part = model.space.leaf(predictor.key)
+        design = 1.0 if predictor.design is None else data[predictor.design] @ constraint.basis
+        gradient[:, part] = slope[:, None] * design
+    variance = np.sum((gradient @ fitted.optimum.covariance) * gradient, axis=1)
+    return value, np.sqrt(np.maximum(variance, 0.0))
 
 
 def _mixture_half_width(
@@ -62,12 +90,8 @@ def with_effects(
 
 
 def predict(
-    fitted: Fitted,
-    data: dict[str, np.ndarray],
-    interval: str | None,
-    level: float,
-    df: Any = np.inf,
-) -> dict[str, np.ndarray]:
+    fitted: Fitted, data: Arrays, interval: str | None, level: float, df: Any = np.inf
+) -> Arrays:
     """Columns "link", "mean", each other parameter with a formula, and any limits, which
     rest on `df` degrees of freedom."""
     from scipy.special import ndtr
@@ -86,7 +110,7 @@ def predict(
     se = link_se(fitted, data["X"])
     quantile = critical_value(level, df)
     if density.mean is not None:  # far better known than a skewed family's location
-        of_mean = delta.with_se(fitted, data, density.mean)[1]
+        of_mean = _with_se(fitted, data, density.mean)[1]
         se = np.where(np.isnan(values.mean), se, of_mean)
     if interval == "confidence" and density.mean is not None:
         limits = values.mean + _SIDES * quantile * se
@@ -116,7 +140,7 @@ def exponentiated(
     variance = np.where(tail > 0, np.inf, columns["sigma"] ** 2)
     if interval == "confidence":
         fitted.require_maximum("An interval")
-        centre, se = delta.with_se(fitted, data, _log_mean)
+        centre, se = _with_se(fitted, data, _log_mean)
         half = np.where(tail > 0, np.nan, critical_value(level, df) * se)
         columns |= {"lower": centre - half, "upper": centre + half}
     with np.errstate(over="ignore"):
@@ -134,7 +158,7 @@ def sigma_moments(
     fitted: Fitted, data: dict[str, np.ndarray], level: float
 ) -> dict[str, np.ndarray]:
     """Each row's estimate of sigma, with its moments and limits if its log is normal."""
-    log_sigma, se = delta.with_se(fitted, data, _log_sigma)
+    log_sigma, se = _with_se(fitted, data, _log_sigma)
     scale = fitted.problem.space.leaf("scale_coef")[1]
     half = critical_value(level, degrees_of_freedom(fitted)[scale].min(initial=np.inf)) * se
     with np.errstate(over="ignore"):

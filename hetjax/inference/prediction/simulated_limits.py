@@ -9,6 +9,7 @@ from jax import Array
 
 from hetjax.engine.runtime.compiled import call
 from hetjax.errors import InputError
+from hetjax.inference.fitted_rows import Arrays
 from hetjax.interfaces.rows import RowModel
 
 _DRAWS = 2**15
@@ -33,30 +34,18 @@ def _draws(model: RowModel, data: Any, etas: Array, spreads: Array, points: Arra
         return values if model.density.host_sample else jnp.asarray(sample(key, values), float)
 
     keys = jax.random.split(jax.random.key(0), len(points))
-    over_draws = jax.vmap(draw, (0, 0, None, None, None))
-    return jax.vmap(over_draws, (None, None, 0, 0, 0))(
-        keys, points, model.row_data(data), etas, spreads
-    )
+    over_rows = jax.vmap(jax.vmap(draw, (0, 0, None, None, None)), (None, None, 0, 0, 0))
+    return over_rows(keys, points, model.row_data(data), etas, spreads)
 
 
 def simulated_limits(
-    model: RowModel,
-    data: dict[str, np.ndarray],
-    etas: np.ndarray,
-    se: np.ndarray,
-    level: float,
-    effects: tuple[np.ndarray, np.ndarray] | None = None,
+    model: RowModel, data: Arrays, etas: np.ndarray, se: Any, level: float, effects: Any = None
 ) -> np.ndarray:
-    """The lower and upper limit of each row.
+    """Each row's lower and upper limit, with coverage `level`.
 
-    Args:
-        model: The model of a row.
-        data: The rows.
-        etas: Their predictors, a column each.
-        se: The standard error of the first.
-        level: The coverage.
-        effects: The scales of new random effects, by row, predictor and factor; and each factor's
-            1 / nu. Those in different predictors are independent.
+    `etas` has a column for each predictor, and `se` is the standard error of the first. Any
+    `effects` are the scales of new random effects, by row, predictor and factor; and each factor's
+    1 / nu. Those in different predictors are independent.
     """
     if not model.can_simulate:
         raise InputError("A prediction interval needs the family's `sample` function.")

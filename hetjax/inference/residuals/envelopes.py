@@ -39,11 +39,14 @@ class Checks:
         model: Any = fitted.problem.objective
         data, regression = fitted.problem.data, model.regression
         crowded = data["X"].shape[1] * _ROWS_A_COEFFICIENT > len(data["X"]) and fitted.converged
-        dependent = isinstance(model, LinearGaussian) and (
-            model.factors or model.layout.whitening is not None
-        )
-        if gaussian and (dependent or crowded):
-            return cls._linear(fitted, rows)
+        if gaussian and (crowded or (isinstance(model, LinearGaussian) and model.is_dependent)):
+            from hetjax.inference.effects.equations import MixedModelEquations
+            from hetjax.inference.residuals.gaussian import for_plots
+
+            equations, scale = MixedModelEquations.of(fitted), model.space.leaf("scale_coef")[1]
+            mean, values, draws = for_plots(equations, rows.mean, fitted.free[scale].any())
+            name = "studentized residual" if equations.model.effects else cls.name
+            return cls(mean, values, name, draws)
         if isinstance(model, LatentEffects):
             # At their mode the effects fit the rows too well. At a draw they fit as the truth does.
             from hetjax.inference.effects.conditional_modes import drawn_errors
@@ -52,24 +55,6 @@ class Checks:
             rows = values_at(regression, list(etas.T), data)
         scores = quantiles.normal_scores(regression.density, data["y"], rows.arguments, seed)
         return cls(rows.mean, scores)
-
-    @classmethod
-    def _linear(cls, fitted: Fitted, rows: RowValues) -> "Checks":
-        from hetjax.inference.effects.equations import MixedModelEquations
-        from hetjax.inference.residuals.simulated import Residuals
-
-        equations, scale = (
-            MixedModelEquations.of(fitted),
-            fitted.problem.space.leaf("scale_coef")[1],
-        )
-        residuals = Residuals(equations, bool(fitted.free[scale].any()))
-
-        def draws(rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-            random, values = residuals.draws(rng, count)
-            return rows.mean[:, None] + random, values
-
-        name = "studentized residual" if equations.model.effects else cls.name
-        return cls(rows.mean + residuals.random, residuals.values, name, draws)
 
     def band(
         self, summary: Callable[[np.ndarray], np.ndarray], kept: np.ndarray, by_mean: bool = False

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import splu
 
 from hetjax.errors import InputError
 from hetjax.inference.effects.covariance import row_sums
@@ -35,11 +36,6 @@ def standardised(values: np.ndarray, whole: np.ndarray, explained: Any) -> np.nd
     return np.asarray(values / np.sqrt(np.where(left > _NULL * whole, left, np.nan)))
 
 
-def _fixed_variances(equations: MixedModelEquations) -> np.ndarray:
-    design = equations.model.X
-    return np.asarray(np.sum((design @ equations.coefficient_covariance) * design, axis=1))
-
-
 def _without_own_share(
     equations: MixedModelEquations, squares: np.ndarray, size: Any
 ) -> np.ndarray:
@@ -63,12 +59,9 @@ def by_row(equations: MixedModelEquations, kind: str) -> np.ndarray:
         case "scaled":
             return np.asarray(conditional / np.sqrt(model.error_variances))
         case "studentized" | "external":
-            t = standardised(
-                conditional, model.error_variances, equations.variances(equations.mean)
-            )
-            return (
-                t if kind == "studentized" else t * np.sqrt(_without_own_share(equations, t**2, 1))
-            )
+            explained = equations.variances(equations.mean)
+            t = standardised(conditional, model.error_variances, explained)
+            return t * np.sqrt(_without_own_share(equations, t**2, 1)) if kind == "external" else t
         case "whitened":
             return model.whiten(conditional)
         case "deletion":
@@ -80,10 +73,9 @@ def by_row(equations: MixedModelEquations, kind: str) -> np.ndarray:
         case "marginal":
             return np.asarray(marginal)
         case "marginal_scaled" | "marginal_studentized":
-            explained = 0.0 if kind == "marginal_scaled" else _fixed_variances(equations)
-            return standardised(
-                marginal, model.sigma**2 + model.effect_variances(model.Z), explained
-            )
+            estimated = np.sum((model.X @ equations.coefficient_covariance) * model.X, axis=1)
+            whole = model.sigma**2 + model.effect_variances(model.Z)
+            return standardised(marginal, whole, 0.0 if kind == "marginal_scaled" else estimated)
         case "cholesky":
             return decorrelate(model, marginal[:, None])[:, 0]
         case "effects":
@@ -103,9 +95,8 @@ def leverage(equations: MixedModelEquations, kind: str) -> np.ndarray:
         left = model.X if kind == "fixed" else decorrelate(model, model.X)
         right = equations.solve(model.X) if kind == "fixed" else left
         return np.asarray(np.sum((left @ equations.coefficient_covariance) * right, axis=1))
-    equations = (
-        MixedModelEquations(model, as_fixed=True) if kind == "effects_as_fixed" else equations
-    )
+    if kind == "effects_as_fixed":
+        equations = MixedModelEquations(model, as_fixed=True)
     weighted = model.precision_times(equations.design).tocsr()
     return equations.variances(equations.mean, weighted, estimated=kind != "random")
 
@@ -119,9 +110,8 @@ def _packs(codes: np.ndarray) -> Iterator[tuple[np.ndarray, list[tuple[int, slic
         )
     ends = np.cumsum(sizes)
     starts = ends - sizes
-    for groups in np.split(
-        np.arange(len(sizes)), np.flatnonzero(np.diff(starts // _ROWS_AT_ONCE)) + 1
-    ):
+    breaks = np.flatnonzero(np.diff(starts // _ROWS_AT_ONCE)) + 1
+    for groups in np.split(np.arange(len(sizes)), breaks):
         first = starts[groups[0]]
         parts = [(group, slice(starts[group] - first, ends[group] - first)) for group in groups]
         yield order[first : ends[groups[-1]]], parts
@@ -152,7 +142,37 @@ def by_group(equations: MixedModelEquations, kind: str, codes: np.ndarray) -> np
     squares[ranks == 0] = np.nan
     if kind == "covariance_check":
         return np.asarray(np.sqrt(sizes - 2 * squares + squares**2))
-    external = kind == "t2_external"
-    return np.asarray(
-        squares * _without_own_share(equations, squares, ranks) if external else squares
-    )
+    if kind == "t2_external":
+        squares *= _without_own_share(equations, squares, ranks)
+    return squares
+
+
+def for_plots(equations: MixedModelEquations, mean: np.ndarray, scaled: bool) -> tuple[Any, ...]:
+    """The means and residuals that plots show, and a function that draws both under the model.
+
+    The predicted effects are added to the fixed part's `mean`. The residuals are conditional, and
+    whitened by R. With random effects each is then divided by its own standard deviation, since the
+    predicted effects take up much of a small group's errors. A row that is fitted exactly has NaN.
+    A draw estimates the coefficients anew, and if `scaled` the scale of V, and keeps the rest.
+    """
+    model, ones = equations.model, np.ones(len(mean))
+    explained = equations.variances(model.whitener @ equations.design) if model.effects else 0.0
+    factor, colour = standardised(ones, ones, explained)[:, None], splu(model.whitener.tocsc())
+
+    def split(marginal: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each column of marginal residuals m: the effects' part, the rest, and m'V^-1 m."""
+        effects = equations.effects_for(marginal)
+        white = model.whitener @ (marginal - model.Z @ effects)
+        squares = np.sum(white * (model.whitener @ marginal), axis=0)
+        return model.mean @ effects, white * factor, squares
+
+    def draws(rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        y = colour.solve(rng.standard_normal((len(mean), count)))
+        y += model.Z @ (model.root @ rng.standard_normal((model.root.shape[1], count)))
+        y -= model.X @ (equations.coefficient_covariance @ (model.X.T @ equations.solve(y)))
+        random, values, squares = split(y)
+        ratio = np.sqrt(observed / squares) if scaled else 1.0
+        return mean[:, None] + random * ratio, values * ratio
+
+    random, values, observed = split(model.marginal[:, None])
+    return mean + random[:, 0], values[:, 0], draws

@@ -53,10 +53,8 @@ def normal_scores(
     if density.law is None:
         size = padded_size(len(y), False)
         padded = jax.tree.map(lambda array: pad_rows(array, size), (y, dict(values)))
-        below, tied = (
-            c[: len(y)] for c in call(_counts, *padded, seed, effort="large", density=density)
-        )
-        return np.asarray(ndtri((below + share * (tied + 1)) / (_DRAWS + 1)))
+        below, tied = call(_counts, *padded, seed, effort="large", density=density)
+        return ndtri((below[: len(y)] + share * (tied[: len(y)] + 1)) / (_DRAWS + 1))
     law = density.law(values)
     lower, upper = law.cdf(y), law.sf(y)
     if density.discrete:

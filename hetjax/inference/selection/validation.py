@@ -70,8 +70,6 @@ def cross_validate(problem: Problem, fold: np.ndarray, seed: int, progress: bool
     good = is_converged(status)[fold]
     if good.any() and quantiles.can_transform(model.density):
         arguments = {name: array[good] for name, array in arguments.items()}
-        columns["quantile"] = np.full(len(fold), np.nan)
-        columns["quantile"][good] = quantiles.normal_scores(
-            model.density, columns["y"][good], arguments, seed
-        )
+        quantile = columns["quantile"] = np.full(len(fold), np.nan)
+        quantile[good] = quantiles.normal_scores(model.density, columns["y"][good], arguments, seed)
     return Validation(status, columns)

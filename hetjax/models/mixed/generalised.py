@@ -76,6 +76,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
     """The GLMM's marginal log-likelihood. Its `rule` is a `Rule`, or None for Laplace's method."""
 
     informations = ("observed",)
+    expected_route = None
 
     @property
     def unprofiled(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -103,13 +104,12 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         etas = jax.vmap(lambda block: model.etas(x, block))(blocks)
         dense = {member.index for member in self.layout.plan.dense}
         designs, codes = [], []
-        for j, ((constraint, part), design) in enumerate(
-            zip(self.varcomps, work.designs, strict=True)
-        ):
-            copies, values = design.reshape(-1, 1, constraint.order, count), design
+        for j, (constraint, part) in enumerate(self.varcomps):
+            values = work.designs[j]
+            copies = values.reshape(-1, 1, constraint.order, count)
             if standardised:
                 root = constraint.root_at(x[part])
-                values = jnp.sum(root.T[None, :, :, None] * copies, axis=2).reshape(design.shape)
+                values = jnp.sum(root.T[None, :, :, None] * copies, axis=2).reshape(values.shape)
             designs.append(Columns(values, self.targets[j] * len(copies)))
             codes.append(None if j in dense else self.layout.codes[j])
         if self._coefficients:
@@ -151,8 +151,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
 
     def loglik(self, params: Any, data: Any) -> Array:
         """Under REML this ignores `params["coef"]`."""
-        model = self.linearised()
-        x, work = model.space.coordinates(model.space.flatten(params)), model.prepare(data)
+        model, x, work = self.at_params(params, data)
         if not self._coefficients:
             return model.value(x, work)
         part = self.space.leaf("coef")[1]
@@ -161,44 +160,29 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         return Normal.of(joint, joint.peak(False), False).laplace() + self._volume()
 
     def simulate(self, key: Array, params: Any, data: Any) -> Array:
-        model, sample = self.linearised(), self.density.sample
-        assert sample is not None
-        joint = model.joint(
-            model.space.coordinates(model.space.flatten(params)), model.prepare(data)
-        )
+        model, x, work = self.at_params(params, data)
+        joint = model.joint(x, work)
         keys, u = jax.random.split(key, 1 + 2 * len(self.factors)), list(joint.origin())
         for j, (width, levels) in enumerate(self.pattern.shapes[: len(self.factors)]):
             u[j] = normals(keys[2 * j + 1], levels, (width,)).T
             if self.heavy:
                 shape = 0.5 / jnp.maximum(joint.tails[j], 1e-12)
-                draw = jax.vmap(jax.random.gamma, (0, None))
-                u[j] *= (draw(keys_by_position(keys[2 * j + 2], levels), shape) / shape)[
-                    None
-                ] ** -0.5
+                level_keys = keys_by_position(keys[2 * j + 2], levels)
+                precision = jax.vmap(jax.random.gamma, (0, None))(level_keys, shape) / shape
+                u[j] *= precision[None] ** -0.5
         count = len(self.layout.row_mask)
         etas = [jnp.broadcast_to(eta, count) for eta in joint.predictors(tuple(u))]
-        values = joint.model.arguments(etas, joint.rows)
-        return jax.vmap(sample)(keys_by_position(keys[0], count), values)[: len(data["X"])].astype(
-            float
-        )
+        return self.density.draw(keys[0], joint.model.arguments(etas, joint.rows))[: len(data["X"])]
 
     # How the effects are integrated out
 
-    def _rule_for(self, asked: Quadrature | Importance, sets: Any) -> Rule:
-        factors = _latent_factors(self.layout.structure, self._coefficients)
-        rule = Rule.of(asked, factors, self.pattern, self.heavy)
-        return (
-            rule.drawn(asked, self.pattern, self.heavy, sets)
-            if isinstance(asked, Importance)
-            else rule
-        )
-
     def by(self, asked: Quadrature | Importance) -> Self:
         """This objective under another integration rule. Its layout must be tight. Host only."""
-        return replace(self, rule=self._rule_for(asked, range(SETS)))
+        return replace(self, rule=self.draws(asked, range(SETS), None))
 
     def draws(self, rule: Any, sets: Any, data: Any) -> Rule:
-        return self._rule_for(rule, sets)
+        factors = _latent_factors(self.layout.structure, self._coefficients)
+        return Rule.of(rule, factors, self.pattern, self.heavy, sets)
 
     def tally(self, x: Array, work: BlockedData, draws: Rule) -> Tally:
         joint, volume = self.joint(x, work), self._volume()
@@ -230,11 +214,9 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
                 lambda m: replace(m, copies=widths["coef"]) if m.index == last else m
             )
             changes["layout"] = replace(layout, plan=plan)
-        predictors = self.regression.generic_predictors(small)
-        targets = tuple(self.targets[j] for j in self.generic_order)
-        held_tails = self.held_tails and not small
-        renumbered: Any = {"predictors": predictors, "targets": targets, "held_tails": held_tails}
-        return replace(self, **renumbered, **changes), places
+        changes["predictors"] = self.regression.generic_predictors(small)
+        changes["targets"] = tuple(self.targets[j] for j in self.generic_order)
+        return replace(self, held_tails=self.held_tails and not small, **changes), places
 
     def prepare(self, data: Any) -> BlockedData:
         data, designs = self.layout.aligned(data), []
@@ -247,15 +229,10 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
                 slots = design.reshape(among.shape[1], constraint.order, -1)
                 design = jnp.einsum("lsn,sen->len", among, slots).reshape(-1, design.shape[1])
             designs.append(design)
-        return BlockedData(
-            self.regression.prepare({**data, "used": self.layout.row_mask}), tuple(designs)
-        )
+        blocks = self.regression.prepare({**data, "used": self.layout.row_mask})
+        return BlockedData(blocks, tuple(designs))
 
     # Derivatives
-
-    @property
-    def expected_route(self) -> None:
-        return None
 
     @property
     def footprint(self) -> int:
@@ -280,16 +257,12 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         if rule is not None and rule.kind == "mixture":
             return x, plain_expansion(lambda x: rule.integral(joint_at(x), True), x, kinds, in_turn)
         if rule is not None:
+
+            def by_rule(x: Array, normal: Normal) -> Array:
+                return integration.integral(normal, rule.log_weights(joint_at(x), normal))
+
             peak = search(joint_at(x).guide, True)
-            return x, expansion(
-                lambda x, normal: integration.integral(
-                    normal, rule.log_weights(joint_at(x), normal)
-                ),
-                lambda x: joint_at(x).guide,
-                x,
-                peak,
-                in_turn,
-            )
+            return x, expansion(by_rule, lambda x: joint_at(x).guide, x, peak, in_turn)
         peak = joint_at(x).peak(True)
         if self._coefficients:
             x = x.at[self.space.leaf("coef")[1]].add(peak.u[-1][0])
@@ -357,10 +330,8 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         layout, flags = self.layout, []
         row = {name: a.ravel()[: len(layout.row_mask)] for name, a in work.blocks.rows.items()}
         outcomes = jnp.stack([row["y"], row.get("trials", 1.0) - row["y"]]) * row["used"]
-        for j, ((constraint, part), design) in enumerate(
-            zip(self.varcomps, work.designs, strict=True)
-        ):
-            codes = layout.codes[j]
+        for j, (constraint, part) in enumerate(self.varcomps):
+            codes, design = layout.codes[j], work.designs[j]
             if codes is None or len(codes) > 1:
                 flags.append(jnp.asarray(False))
                 continue

@@ -21,9 +21,11 @@ from hetjax.engine.derivatives.rowwise import Pairs
 from hetjax.engine.latent.mode import Joint, Peak, search
 from hetjax.engine.latent.predictors import Columns, added, curvature
 from hetjax.engine.latent.sparse import Matrix, Sparse, Vector
+from hetjax.engine.linalg import triangular
 from hetjax.engine.special.large_shape import log_gamma_half_ratio, scaled_log1p
 from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.families.student_t import concave_kernel
+from hetjax.interfaces.random_effects import RandomEffects
 from hetjax.interfaces.rows import Row, RowModel
 
 
@@ -35,6 +37,18 @@ def level_density(tail: Array | None, square: Array, width: int) -> Array:
     constant = sum(jnp.log1p(k * tail) for k in range(width - 2, 0, -2)) - width * HALF_LOG_2PI
     constant += log_gamma_half_ratio(2 * tail) if width % 2 else 0.0
     return constant - (1 + width * tail) / 2 * scaled_log1p(jnp.full_like(square, tail), square)
+
+
+def effects_density(model: RandomEffects, params: Any, latent: dict[str, Array]) -> Array:
+    """The log-density of every factor's effects on their natural scale, with a row per level."""
+    total = jnp.zeros(())
+    for name, effects in latent.items():
+        covariance = model.matrices(params)[name]
+        tail = 1 / params["effects_nu"][name] if "effects_nu" in params else None
+        square = triangular.mahalanobis(covariance, effects)
+        total += jnp.sum(level_density(tail, square, len(covariance)))
+        total -= len(effects) * triangular.log_diagonal(triangular.root_of(covariance))
+    return total
 
 
 @register_dataclass
@@ -65,10 +79,8 @@ class JointDensity(Joint):
 
     def predictors(self, u: Vector) -> list[Array]:
         """Every row's linear predictors, with the effects `u` added."""
-        etas = list(self.etas)
-        for j, shift in self._shifts(u).items():
-            etas[j] += shift
-        return etas
+        shifts = self._shifts(u)
+        return [eta + shifts[j] if j in shifts else eta for j, eta in enumerate(self.etas)]
 
     def _shifts(self, u: Vector) -> dict[int, Array]:
         total: dict[int, Array] = {}
@@ -123,13 +135,14 @@ class JointDensity(Joint):
         linear = jax.linearize(lambda z: self._prior_slope(j, z), z)[1]
         return jnp.stack([linear(-jnp.ones_like(z) * unit[:, None]) for unit in np.eye(len(z))])
 
-    def _carried(self, first: dict[int, Array], u: Vector) -> Vector:
-        (pull,) = jax.linear_transpose(self._shifts, u)(first)
-        return tuple(pull[j] + self._prior_slope(j, z) for j, z in enumerate(u))
+    def _gradient(self, first: dict[int, Array], u: Vector) -> Vector:
+        """The gradient in `u`, from the rows' `first` derivatives in their predictors."""
+        (of_rows,) = jax.linear_transpose(self._shifts, u)(first)
+        return tuple(of_rows[j] + self._prior_slope(j, z) for j, z in enumerate(u))
 
     def slope(self, u: Vector) -> Vector:
         slopes = rowwise.gradients(self._row, self.active)
-        return self._carried(rowwise.per_row(slopes, self.predictors(u), self.rows), u)
+        return self._gradient(rowwise.per_row(slopes, self.predictors(u), self.rows), u)
 
     def row_derivatives(
         self, u: Vector, active: list[int]
@@ -141,7 +154,7 @@ class JointDensity(Joint):
         value, first, second = self.row_derivatives(u, self.active)
         matrix = curvature(self.pattern, self.designs, jax.tree.map(jnp.negative, second))
         matrix = self.pattern.plus(matrix, [self.prior_curvature(j, z) for j, z in enumerate(u)])
-        return self._total(value, u), self._carried(first, u), matrix
+        return self._total(value, u), self._gradient(first, u), matrix
 
     # The mode
 

@@ -35,7 +35,7 @@ from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.interfaces.layout import Layout
 from hetjax.interfaces.linear import LinearGaussian, WeightedData
 from hetjax.interfaces.random_effects import in_basis
-from hetjax.models.mixed.linear_simulation import draw_response
+from hetjax.models.mixed.linear_simulation import coloured, draw_noise, response
 from hetjax.models.mixed.linear_starts import moment_starts
 
 _AT_ONCE_UP_TO = 4_000_000
@@ -104,9 +104,8 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         residual, both = along_tangent(lambda x: self.errors(x, work), x, step, work.row_mask)
         present, tree = jax.tree.flatten(work.rows)
         ends = np.cumsum([len(part) for part in present])[:-1]
-        left, right = (
-            jax.tree.unflatten(tree, jnp.split(a, ends)) for a in both(jnp.concatenate(present))
-        )
+        whole = both(jnp.concatenate(present))
+        left, right = (jax.tree.unflatten(tree, jnp.split(a, ends)) for a in whole)
         # The derivative of a quadratic is twice its bilinear form.
         return residual, jax.tree.map(lambda a: a / 2, jax.jvp(self.cross, (left,), (right,))[1])
 
@@ -141,20 +140,18 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
 
     def loglik(self, params: Any, data: Any) -> Array:
         """Under REML this ignores `params["coef"]`."""
-        model = self.linearised()
-        x = model.space.coordinates(model.space.flatten(params))
-        if self.restricted:
+        model, x, work = self.at_params(params, data)
+        if self.restricted:  # the best coefficients move with the rest, so they are not constants
             part = self.space.leaf("coef")[1]
             x = x.at[part].set(jnp.where(self.integrated, 0.0, self.space.start[part]))
-        work = model.prepare(data)
-        _, gram = model.reduce(x, jnp.zeros_like(x), work, False)
-        if self.restricted:  # the best coefficients move with the rest, so they are not constants
+            _, gram = model.reduce(x, jnp.zeros_like(x), work, False)
             gap = gram[:-1, -1] - gram[:-1, :-1] @ (x[part] - work.centre)
             x = x.at[part].add(free_inverse(gram[:-1, :-1], self.integrated) @ gap)
         return model.value(x, work)
 
     def simulate(self, key: Array, params: Any, data: Any) -> Array:
-        return draw_response(self, key, params, data)
+        noise, effects = draw_noise(self, key)
+        return response(self, params, data, noise, coloured(self, params, effects))
 
     # From data to work
 
@@ -273,17 +270,19 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         return known and self.constant_scale and self.link.unit_free
 
     @property
+    def _is_sigma(self) -> np.ndarray:
+        return np.arange(self.space.size) == self.space.leaf("scale_coef")[1].start
+
+    @property
     def open_ended(self) -> np.ndarray:
-        is_sigma = np.arange(self.space.size) == self.space.leaf("scale_coef")[1].start
-        return np.asarray(super().open_ended | (is_sigma & self.noisy))
+        return super().open_ended | (self._is_sigma & self.noisy)
 
     def vanished(self, x: Array, work: WeightedData) -> Array | None:
         """With as many effects as rows, as under a kinship matrix, sigma may be zero."""
         if not self.constant_scale or not self.factors:
             return None
         spread = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.row_mask)
-        is_sigma = np.arange(len(x)) == self.space.leaf("scale_coef")[1].start
-        return is_sigma & (self.variance(x, work) < 1e-5 * spread)
+        return self._is_sigma & (self.variance(x, work) < 1e-5 * spread)
 
     def collapsed(self, x: Array, work: WeightedData, failed: Array) -> Array:
         spread = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.row_mask)

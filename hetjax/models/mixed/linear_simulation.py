@@ -47,8 +47,3 @@ def response(
         else:
             y += jnp.sum(design * u[layout.codes[j].T].reshape(design.shape), axis=1)
     return y[:count] if layout.order is None else jnp.zeros_like(y).at[layout.order].set(y)[:count]
-
-
-def draw_response(model: LinearGaussian, key: Array, params: Any, data: Any) -> Array:
-    noise, effects = draw_noise(model, key)
-    return response(model, params, data, noise, coloured(model, params, effects))

@@ -1,6 +1,6 @@
 """Starting values for a linear mixed model: moment estimates, free of units and of row order."""
 
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from hetjax.engine.blocked.solve import shrink
 from hetjax.engine.linalg.symmetric import diagonal, free_inverse
 from hetjax.engine.linalg.triangular import cholesky
 from hetjax.engine.objective import Starts
+from hetjax.interfaces.layout import level_variance
 from hetjax.interfaces.linear import LinearGaussian, WeightedData
 
 _LOOSE = 10.0
@@ -26,43 +27,8 @@ _LEAST = 0.1
 _OTHER_RATIOS = (3.0, 0.003)
 
 
-class _Levels(NamedTuple):
-    """A ridge regression within each level of a factor.
-
-    Attributes:
-        explained: How far it lowers the sum of squares.
-        spent: The degrees of freedom that it uses.
-        squares: The effects' sum of squares and products.
-        noise: The part of that which is noise, per unit of residual variance.
-        seen: For each effect, about how many levels it is seen in.
-    """
-
-    effects: Array
-    explained: Array
-    spent: Array
-    squares: Array
-    noise: Array
-    seen: Array
-
-    @classmethod
-    def of(cls, sums: Array, ridge: Array) -> "_Levels":
-        """From each level's cross-products of its design, with itself and then the residuals."""
-        width = len(sums)
-        inverse = shrink(sums[:, :width], ridge * np.eye(width))[1]
-        both = inner(inverse, sums)
-        smoother, effects = both[:, :width], both[:, width]
-        seen = jnp.sum(smoother**2, axis=(0, 2))
-        return cls(
-            effects,
-            jnp.sum(effects * (sums[:, width] + effects / ridge)),
-            jnp.sum(2 * diagonal(jnp.sum(smoother, axis=2)) - seen),
-            jnp.sum(effects[:, None] * effects[None], axis=2),
-            jnp.sum(inner(smoother, inverse), axis=2),
-            seen,
-        )
-
-
 def _level_sums(model: LinearGaussian, work: WeightedData, j: int, residual: Array) -> Array:
+    """Each level's cross-products of its design, with itself and then with the residuals."""
     design, layout = work.designs[j], model.layout
     if work.sums is not None and len(model.factors) == 1 and layout.plan.chain:
         return jnp.concatenate([work.sums.chain[:, : len(design)], work.sums.chain[:, -1:]], axis=1)
@@ -81,16 +47,33 @@ def _floored_root(matrix: Array, floor: Array, mask: np.ndarray) -> Array:
     return cholesky(matrix, column)
 
 
-def moment_starts(model: LinearGaussian, work: WeightedData) -> Starts:
-    """Moment estimates, by taking each factor's effects out of the residuals, coarsest first."""
-    layout, residual, count = model.layout, work.rows.dense[-1], jnp.sum(work.row_mask)
-    weight, squares, df, fits = jnp.sum(work.weight) / count, jnp.sum(residual**2), count, {}
+def _within_levels(model: LinearGaussian, work: WeightedData, ridge: Array) -> tuple[Any, ...]:
+    """Take each factor's effects out of the residuals, coarsest first, by ridge regressions.
+
+    It gives the residuals, their variance, and by factor: the effects' sum of squares and products;
+    the part of that which is noise, per unit of residual variance; and about how many levels each
+    effect is seen in.
+    """
+    residual, count = work.rows.dense[-1], jnp.sum(work.row_mask)
+    squares, df, fits = jnp.sum(residual**2), count, {}
     least = 1e-14 * squares
-    for j in layout.coarsest_first:
-        fits[j] = _Levels.of(_level_sums(model, work, j, residual), _LOOSE / weight)
-        residual -= jnp.sum(work.designs[j] * take(fits[j].effects, layout.codes[j][0]), axis=0)
-        squares, df = squares - fits[j].explained, df - fits[j].spent
-    variance = jnp.maximum(squares, least) / jnp.maximum(df, count / 200)
+    for j in model.layout.coarsest_first:
+        sums, width = _level_sums(model, work, j, residual), len(work.designs[j])
+        inverse = shrink(sums[:, :width], ridge * np.eye(width))[1]
+        both = inner(inverse, sums)
+        smoother, effects = both[:, :width], both[:, width]
+        seen, noise = jnp.sum(smoother**2, axis=(0, 2)), jnp.sum(inner(smoother, inverse), axis=2)
+        fits[j] = jnp.sum(effects[:, None] * effects[None], axis=2), noise, seen
+        residual -= jnp.sum(work.designs[j] * take(effects, model.layout.codes[j][0]), axis=0)
+        squares -= jnp.sum(effects * (sums[:, width] + effects / ridge))
+        df -= jnp.sum(2 * diagonal(jnp.sum(smoother, axis=2)) - seen)
+    return residual, jnp.maximum(squares, least) / jnp.maximum(df, count / 200), fits
+
+
+def moment_starts(model: LinearGaussian, work: WeightedData) -> Starts:
+    """Moment estimates; and for thin data, two more starts."""
+    layout, weight = model.layout, jnp.sum(work.weight) / jnp.sum(work.row_mask)
+    residual, variance, fits = _within_levels(model, work, _LOOSE / weight)
 
     target = model.link.forward(jnp.log(variance) / 2)
     if model.constant_scale:
@@ -104,15 +87,14 @@ def moment_starts(model: LinearGaussian, work: WeightedData) -> Starts:
     pieces = [work.centre, scale]
     for j, (constraint, _) in enumerate(model.varcomps):
         if j in fits:
-            *_, squares, noise, seen = fits[j]
+            squares, noise, seen = fits[j]
             matrix = (squares - variance * noise) / jnp.sqrt(seen[:, None] * seen[None, :])
             floor = _LEAST * variance * diagonal(noise) / seen
             mask = np.zeros(matrix.shape, bool)
             mask[constraint.positions] = True
             lower = _floored_root(matrix, floor, mask)
         else:
-            root = layout.roots[j]
-            size = weight * (1.0 if root is None else jnp.sum(root**2) / len(root))
+            size = weight * level_variance(layout.roots[j])
             lower = jnp.sqrt(_GUESS * variance / size) * np.eye(constraint.order)
         pieces.append(constraint.near(lower))
     if work.whitening is not None:

@@ -10,13 +10,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial, register_dataclass
+from jax.tree_util import register_dataclass
 
-from hetjax.engine.capabilities import Maximiser
 from hetjax.engine.latent.mode import mode
 from hetjax.engine.linalg.symmetric import free_inverse
 from hetjax.engine.runtime.compiled import call_or_trace
-from hetjax.engine.runtime.precision import require_double
 from hetjax.engine.solvers.newton import Solution
 from hetjax.errors import InputError
 from hetjax.families.density import Density, Parameter, Values
@@ -27,11 +25,8 @@ from hetjax.models.mixed.alternating import (
     Resumed,
     first_start,
     recast,
-    with_separation,
 )
-from hetjax.models.mixed.generalised import BlockedData, GeneralisedMixed
-
-_TOLERANCE = 1e-10
+from hetjax.models.mixed.generalised import BlockedData
 
 
 def _quadratic(y: Array, values: Values) -> Array:
@@ -39,13 +34,8 @@ def _quadratic(y: Array, values: Values) -> Array:
     return move * (values["score"] - values["precision"] * move / 2)
 
 
-_WORKING = Density(
-    "working",
-    (Parameter("mu", LINKS["identity"]),),
-    _quadratic,
-    columns=("score", "precision"),
-    built_in=True,
-)
+_MEAN, _PREDICTOR = Parameter("mu", LINKS["identity"]), Predictor("coef", "X", LINKS["identity"])
+_WORKING = Density("working", (_MEAN,), _quadratic, columns=("score", "precision"), built_in=True)
 
 
 @register_dataclass
@@ -53,9 +43,8 @@ _WORKING = Density(
 class PQL(Alternating):
     """Penalised quasi-likelihood. It integrates the coefficients, as REML does; no likelihood."""
 
-    @property
-    def unprofiled(self) -> tuple[str, ...]:  # type: ignore[override]
-        return "coef", "varcomp", "sd", "cor"
+    tolerance = 1e-10
+    unprofiled = ("coef", "varcomp", "sd", "cor")
 
     def loglik(self, params: Any, data: Any) -> Array:
         raise InputError('PQL has no objective. Use method="ml" for a likelihood.')
@@ -75,38 +64,18 @@ class PQL(Alternating):
         # A variance that a round put at zero could not leave it.
         return rows, lax.stop_gradient(jnp.where(x == 0, first_start(self, work), x))
 
-    def _working(
-        self, x: Array, work: BlockedData, twice: bool
-    ) -> tuple[GeneralisedMixed, BlockedData]:
+    def round_objective(self, x: Array, work: BlockedData, twice: bool) -> tuple[Any, Any]:
         rows, start = call_or_trace(PQL._linearised_rows, self, x, work, twice=twice)
-        model = recast(
-            Resumed,
-            self,
-            space=replace(self.space, start=start),
-            density=_WORKING,
-            predictors=(Predictor("coef", "X", LINKS["identity"]),),
-        )
+        space = replace(self.space, start=start)
+        model = recast(Resumed, self, space=space, density=_WORKING, predictors=(_PREDICTOR,))
         return model, BlockedData(work.blocks._replace(rows=rows), work.designs)
 
-    @staticmethod
-    def _round(
-        maximise: Maximiser, model: "PQL", work: BlockedData, x: Array, twice: bool
-    ) -> Solution:
-        return maximise(*model._working(x, work, twice))
-
-    def solution(self, work: BlockedData, maximise: Maximiser) -> Solution:
-        require_double("PQL")
-        return self._alternated(Partial(PQL._round, maximise), work, _TOLERANCE)
-
-    def _concluded(self, work: BlockedData, end: Solution) -> Solution:
+    def with_information(self, work: BlockedData, end: Solution) -> Solution:
         """The coefficients' standard errors take the variances as known, as is the custom."""
-        model, linear = self._working(end.x, work, False)
+        model, linear = self.round_objective(end.x, work, False)
         information = model.expand(end.x, linear, ("observed",)).information["observed"]
         is_coef = np.arange(len(end.x)) < len(self.integrated)
-        profiled = (
-            information
-            - information @ free_inverse(information, is_coef & ~self.space.held) @ information
-        )
+        inverse = free_inverse(information, is_coef & ~self.space.held)
+        profiled = information - information @ inverse @ information
         information = jnp.where(is_coef[:, None] & is_coef[None], information, profiled)
-        end = end._replace(value=jnp.asarray(jnp.nan), information={"observed": information})
-        return with_separation(self, end, work)
+        return end._replace(value=jnp.asarray(jnp.nan), information={"observed": information})

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from hetjax.engine.blocked.plan import Factor
 from hetjax.engine.latent import integration, points
 from hetjax.engine.latent.integration import Normal
 from hetjax.engine.latent.mode import search
-from hetjax.engine.latent.points import Importance, Quadrature
+from hetjax.engine.latent.points import Quadrature
 from hetjax.engine.latent.predictors import added
 from hetjax.engine.latent.sparse import Sparse, Vector
 from hetjax.families.binomial import BINOMIAL
@@ -74,10 +75,9 @@ class Rule:
     row_blocks: Any = None
 
     @classmethod
-    def of(
-        cls, asked: Quadrature | Importance, factors: list[Factor], pattern: Sparse, heavy: bool
-    ) -> "Rule":
-        """The rule, for t effects if `heavy`. `drawn` adds draws. The pattern must be tight."""
+    def of(cls, asked: Any, factors: list[Factor], pattern: Sparse, heavy: bool, sets: Any) -> Self:
+        """The rule, for t effects if `heavy`, with some `sets` of any draws. The pattern must be
+        tight."""
         if isinstance(asked, Quadrature) and len(factors) > 1:
             points.check_nodes(asked.nodes, sum(pattern.widths))
             widths = (pattern.widths[level.member.index] for level in pattern.plan.chain)
@@ -89,15 +89,12 @@ class Rule:
         crossed = heavy and len(factors) > 1 and chain and factors[chain[0].member.index].width == 1
         count = int(max(codes.max() for codes in blocks)) + 1
         row_blocks = blocks[0][factors[0].codes[0]] if count > 1 else None  # type: ignore[index]
-        return cls("crossed" if crossed else "plain", count, None, tuple(blocks), row_blocks)
-
-    def drawn(self, asked: Importance, pattern: Sparse, heavy: bool, sets: Any) -> "Rule":
-        """This rule with some `sets` of its draws."""
-        places = list(map(np.broadcast_to, self.blocks, pattern.shapes))
-        if self.kind == "crossed":
-            finest = pattern.plan.chain[0].member.index
+        places = list(map(np.broadcast_to, blocks, pattern.shapes))
+        if crossed:
+            finest = chain[0].member.index
             places[finest] = np.full(pattern.shapes[finest], -1)
-        return replace(self, points=points.draws(asked, places, heavy, sets))
+        draws = points.draws(asked, places, heavy, sets)
+        return cls("crossed" if crossed else "plain", count, draws, tuple(blocks), row_blocks)
 
     @property
     def evaluations(self) -> int:
@@ -117,9 +114,8 @@ class Rule:
         if joint.pattern.separable:
             return joint.by_level(terms, u[0]) + _tilt(joint, tilts, 0, u[0])
         priors = [joint.prior(j, z) + _tilt(joint, tilts, j, z) for j, z in enumerate(u)]
-        return self._gathered(terms, self.row_blocks) + sum(
-            map(self._gathered, priors, self.blocks)
-        )
+        of_rows = self._gathered(terms, self.row_blocks)
+        return of_rows + sum(map(self._gathered, priors, self.blocks))
 
     def _crossed_terms(self, joint: JointDensity, tilts: Any, normal: Normal, u: Vector) -> Array:
         """The same terms by block, with the finest factor integrated over standard points."""
@@ -132,8 +128,7 @@ class Rule:
         def at_node(noise: Array) -> Array:
             z = u[finest] + spread * noise
             etas = [e + moves[j] * noise[0, 0] if j in moves else e for j, e in enumerate(centre)]
-            terms = joint.row_terms(etas)
-            return joint.by_level(terms, z) + _tilt(joint, tilts, finest, z)
+            return joint.by_level(joint.row_terms(etas), z) + _tilt(joint, tilts, finest, z)
 
         integrated = jax.nn.logsumexp(jax.vmap(at_node)(nodes.noise[0]) + nodes.log_weight, axis=0)
         parts = [
@@ -151,9 +146,7 @@ class Rule:
             etas = joint.predictors(u)
             if joint.model.density is BINOMIAL["logit"]:
                 return joint.row_terms(etas)
-            inside = (
-                lax.stop_gradient(joint.row_terms(lax.stop_gradient(etas))) > integration.NOTHING
-            )
+            inside = joint.row_terms(lax.stop_gradient(etas)) > integration.NOTHING
             for j in joint.active:  # so that no derivative is NaN
                 etas[j] = jnp.where(inside, etas[j], centre[j])
             return jnp.where(inside, joint.row_terms(etas), integration.NOTHING)
@@ -182,18 +175,13 @@ class Rule:
         """The log of each point's share of the integral, as in `integration.log_weights`."""
         if self.kind == "nested":
             return self._nested(joint, normal)[None]
-        cost, at = len(joint.rows["y"]), self.points
-
-        def terms(u: Vector) -> Array:
-            if self.kind == "crossed":
-                return self._crossed_terms(joint, tilts, normal, u)
-            return self._terms(joint, tilts, u)
-
+        cost, terms = len(joint.rows["y"]), partial(self._terms, joint, tilts)
         if self.kind == "crossed":
             cost *= len(points.heavy_tailed().log_weight)
+            terms = partial(self._crossed_terms, joint, tilts, normal)
         finite = joint.model.density is BINOMIAL["logit"]
         safe = terms if finite else integration.guarded(terms, normal.mode, self.blocks)
-        return integration.log_weights(safe, joint.pattern, normal, at, cost)
+        return integration.log_weights(safe, joint.pattern, normal, self.points, cost)
 
     def integral(self, joint: JointDensity, twice: bool, tilts: Any = None) -> Array:
         """The log-likelihood.
@@ -207,15 +195,13 @@ class Rule:
         def given(log_precision: Array) -> Array:
             (design,), by_row = joint.designs, take(jnp.exp(-log_precision / 2), joint.codes[0])
             scaled = replace(design, values=design.values * by_row)
-            value = integration.integral(
-                *self.weights(replace(joint, designs=(scaled,), tails=None), twice)
-            )
+            with_normal_effects = replace(joint, designs=(scaled,), tails=None)
+            value = integration.integral(*self.weights(with_normal_effects, twice))
             return value if tilts is None else value + tilts[0] * jnp.exp(log_precision)
 
         nodes, weights = _precisions(joint.tails[0], search(joint.guide, True, strict=False).u[0])
-        values = integration.over_points(
-            given, nodes, len(joint.rows["y"]) * len(self.points.log_weight)
-        )
+        cost = len(joint.rows["y"]) * len(self.points.log_weight)
+        values = integration.over_points(given, nodes, cost)
         return jnp.sum(jax.nn.logsumexp(values + weights, axis=0))
 
 

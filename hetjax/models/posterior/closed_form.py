@@ -1,6 +1,6 @@
 """Sampling targets whose likelihood has a closed form, so that only parameters are sampled."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,18 +10,11 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.objective import Objective
-from hetjax.engine.runtime.compiled import call
 from hetjax.engine.sampling.target import Target
 from hetjax.models.custom import Custom
+from hetjax.models.mixed.joint_density import effects_density
 from hetjax.models.mixed.linear import LinearMixed
 from hetjax.models.mixed.linear_simulation import coloured, draw_noise, response
-from hetjax.models.posterior.effects import effects_density
-from hetjax.models.regression.likelihood import Regression
-
-
-def prepared(model: Objective, data: Any) -> Any:
-    """`model.prepare(data)`, as a function that `call` can compile."""
-    return model.prepare(data)
 
 
 @register_dataclass
@@ -38,16 +31,11 @@ class CustomTarget(Target):
 
 @register_dataclass
 @dataclass(frozen=True)
-class RegressionTarget(Target):
-    """A regression with independent rows."""
+class ObjectiveTarget(Target):
+    """An objective that is the log-likelihood itself, such as that of a regression."""
 
-    model: Regression
+    model: Objective
     work: Any
-
-    @classmethod
-    def of(cls, model: Regression, data: Any) -> "RegressionTarget":
-        plain = Regression(model.space, model.density, model.predictors)
-        return cls(plain, call(prepared, plain, plain.padded(data, batched=True)))
 
     def loglik(self, values: Array, noise: Array) -> Array:
         return self.model.value(self.model.space.coordinates(values), self.work)
@@ -55,25 +43,11 @@ class RegressionTarget(Target):
 
 @register_dataclass
 @dataclass(frozen=True)
-class LinearMixedTarget(Target):
+class LinearMixedTarget(ObjectiveTarget):
     """A linear mixed model. Its latent values are the `coloured` effects, by factor."""
 
     model: LinearMixed
     data: Any
-    work: Any
-
-    @classmethod
-    def of(cls, model: LinearMixed, data: Any) -> "LinearMixedTarget":
-        model = replace(model.for_batch(data, ()).linearised(), integrated=None)
-        return cls(model, data, call(prepared, model, data))
-
-    def loglik(self, values: Array, noise: Array) -> Array:
-        return self.model.value(self.model.space.coordinates(values), self.work)
-
-    def _given(self, y: Array, values: Array) -> Array:
-        """The log-likelihood of another response."""
-        work = self.model.prepare({**self.data, "y": y})
-        return self.model.value(self.model.space.coordinates(values), work)
 
     def latent(self, values: Array, noise: Array, key: Array) -> dict[str, Array]:
         """By Matheron's rule: draw from the model, and add the effects that are predicted from what
@@ -85,9 +59,13 @@ class LinearMixedTarget(Target):
         def made(errors: Array, noises: list[Array]) -> Array:
             return response(model, params, self.data, errors, coloured(model, params, noises))
 
+        def loglik(y: Array) -> Array:
+            work = model.prepare({**self.data, "y": y})
+            return model.value(model.space.coordinates(values), work)
+
         y, back = jax.vjp(made, errors, drawn)
         mean = made(*jax.tree.map(jnp.zeros_like, (errors, drawn)))
-        _, predicted = back(-jax.grad(self._given)(mean + self.data["y"] - y, values))
+        _, predicted = back(-jax.grad(loglik)(mean + self.data["y"] - y))
         effects = coloured(model, params, jax.tree.map(jnp.add, drawn, predicted))
         return dict(zip(model.factors, effects, strict=True))
 

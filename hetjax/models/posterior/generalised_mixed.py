@@ -19,13 +19,17 @@ from jax.tree_util import register_dataclass
 from hetjax.engine.blocked.crossproducts import add_up
 from hetjax.engine.latent.mode import mode, search
 from hetjax.engine.latent.sparse import Vector
-from hetjax.engine.linalg import triangular
-from hetjax.engine.linalg.triangular import semidefinite_root
+from hetjax.engine.linalg.triangular import (
+    cholesky,
+    log_diagonal,
+    lower_inverse,
+    semidefinite_root,
+    times,
+)
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.sampling.target import Target, as_vector
 from hetjax.models.mixed.generalised import BlockedData, GeneralisedMixed, layout_of
-from hetjax.models.mixed.joint_density import JointDensity
-from hetjax.models.posterior.effects import effects_density
+from hetjax.models.mixed.joint_density import JointDensity, effects_density
 
 
 class Pull(NamedTuple):
@@ -35,11 +39,6 @@ class Pull(NamedTuple):
     precision: Any
     linear: Any
     slopes: Any
-
-
-def _coefficients(model: GeneralisedMixed) -> int:
-    """The number of the predictors' coefficients, whose coordinates come first."""
-    return model.regression.parts[-1].stop
 
 
 def _precisions(joint: JointDensity, effects: Vector) -> list[Array]:
@@ -62,18 +61,16 @@ def _precisions(joint: JointDensity, effects: Vector) -> list[Array]:
 def _near_mode(model: GeneralisedMixed, values: Array, data: Any) -> tuple[Any, ...]:
     """The work and H; then the effects at their mode with the rows' slope there, and the
     derivatives of both in the coefficients."""
-    x, work, count = model.space.coordinates(values), model.prepare(data), _coefficients(model)
+    x, work = model.space.coordinates(values), model.prepare(data)
+    count = model.regression.parts[-1].stop  # the predictors' coefficients come first
     peak = search(model.joint(x, work).guide, True)
 
     def at(head: Array) -> tuple[Vector, Vector]:
         moved = jnp.concatenate([head, x[count:]])
         z, joint = mode(model.joint(moved, work).guide, peak, True), model.joint(moved, work, False)
-        effects = tuple(
-            c.root_at(x[s]) @ z_j for (c, s), z_j in zip(model.varcomps, z, strict=True)
-        )
-        return effects, jax.grad(lambda u: jnp.sum(joint.guide.row_terms(joint.predictors(u))))(
-            effects
-        )
+        effects = tuple(g.root_at(x[part]) @ z[j] for j, (g, part) in enumerate(model.varcomps))
+        slope = jax.grad(lambda u: jnp.sum(joint.guide.row_terms(joint.predictors(u))))
+        return effects, slope(effects)
 
     at_mode, linear = jax.linearize(at, x[:count])
     precisions = _precisions(model.joint(x, work, False).guide, at_mode[0])
@@ -112,23 +109,16 @@ class GeneralisedMixedTarget(Target):
     def _effects(self, x: Array, noise: Array) -> tuple[Vector, Vector, Array]:
         """z, L z, and the log-determinant of the map from the noise to z."""
         noises, parts = as_vector(noise, [pull.linear.shape for pull in self.pulls]), []
-        for (constraint, part), pull, level_noise in zip(
-            self.model.varcomps, self.pulls, noises, strict=True
-        ):
+        for j, (constraint, part) in enumerate(self.model.varcomps):
+            pull = self.pulls[j]
             root = semidefinite_root(constraint.inner(x[part]), strict=False)[:, :, None]
             linear = pull.linear + jnp.sum(x[: len(pull.slopes), None, None] * pull.slopes, axis=0)
-            half = triangular.times(root.swapaxes(0, 1), pull.precision)
-            lower = triangular.cholesky(
-                triangular.times(half, root) + np.eye(len(root))[:, :, None]
-            )
-            inverse = triangular.lower_inverse(lower)
-            centre = triangular.times(
-                inverse, triangular.times(root.swapaxes(0, 1), linear[:, None])
-            )
-            z = triangular.times(inverse.swapaxes(0, 1), centre + level_noise[:, None])
-            parts.append(
-                (z[:, 0], triangular.times(root, z)[:, 0], -jnp.sum(triangular.log_diagonal(lower)))
-            )
+            half = times(root.swapaxes(0, 1), pull.precision)
+            lower = cholesky(times(half, root) + np.eye(len(root))[:, :, None])
+            inverse = lower_inverse(lower)
+            centre = times(inverse, times(root.swapaxes(0, 1), linear[:, None]))
+            z = times(inverse.swapaxes(0, 1), centre + noises[j][:, None])
+            parts.append((z[:, 0], times(root, z)[:, 0], -jnp.sum(log_diagonal(lower))))
         standardised, effects, volumes = zip(*parts, strict=True)
         return standardised, effects, jnp.asarray(sum(volumes))
 

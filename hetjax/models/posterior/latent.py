@@ -9,13 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.latent.mode import Joint, search
 from hetjax.engine.latent.sparse import Vector
-from hetjax.engine.runtime.compiled import call
 from hetjax.engine.sampling.target import Target, as_vector
 from hetjax.models.custom import Custom
 from hetjax.models.volatility import Path, Volatility
@@ -60,7 +58,8 @@ class MarginalTarget(Target):
         return jnp.sum(self._marginal._joint(params, latent["u"], self.data))
 
 
-def _log_variances(model: Volatility, values: Array, data: Any) -> Array:
+def log_variances(model: Volatility, values: Array, data: Any) -> Array:
+    """The log of each day's squared scale, at its mode."""
     path = model.joint(model.space.coordinates(values), data)
     return 2 * path.log_beta + path.sigma * search(path, True).point[0]
 
@@ -71,17 +70,13 @@ class VolatilityTarget(Target):
     """Stochastic volatility. Its latent values are under "h".
 
     Attributes:
-        near: The log of each day's squared scale, at its mode in the fit. The approximation is one
-            Newton step from there, which spares a search.
+        near: The fit's `log_variances`. The approximation is one Newton step from there, which
+            spares a search.
     """
 
     model: Volatility
     data: Any
     near: Any
-
-    @classmethod
-    def of(cls, model: Volatility, data: Any, values: np.ndarray) -> "VolatilityTarget":
-        return cls(model, data, call(_log_variances, model, values, data))
 
     @property
     def size(self) -> int:

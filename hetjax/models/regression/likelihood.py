@@ -24,7 +24,6 @@ from hetjax.engine.runtime.padding import (
     pad_rows,
     padded_size,
 )
-from hetjax.families.information import drawn_information
 from hetjax.families.normal import NORMAL
 from hetjax.interfaces.degenerate import WALLED, has_collapsed, is_at_wall, is_separated
 from hetjax.interfaces.rows import RowBlock, RowModel
@@ -43,12 +42,12 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
 
     @property
     def regression(self) -> "Regression":
-        return self
+        """The plain likelihood, whatever a subclass makes of it."""
+        return Regression(self.space, self.density, self.predictors)
 
     def terms(self, x: Array, work: RowBlock) -> Array:
-        return jax.vmap(lambda b: rowwise.per_row(self.row_loglik, self.etas(x, b), b.rows))(
-            work
-        ).ravel()
+        of_blocks = jax.vmap(lambda b: rowwise.per_row(self.row_loglik, self.etas(x, b), b.rows))
+        return of_blocks(work).ravel()
 
     def loglik(self, params: Any, data: Any) -> Array:
         return self.value(self.space.coordinates(self.space.flatten(params)), self.prepare(data))
@@ -93,9 +92,8 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
                 designs.append(rowwise.each_block(partial(_whiten, constraint.basis), design))
             else:
                 designs.append(jnp.ones((len(used), 1, used.shape[1])))
-        return RowBlock(
-            tuple(designs), {"used": used} | {k: split(a, "edge") for k, a in row.items()}
-        )
+        rows = {name: split(array, "edge") for name, array in row.items()}
+        return RowBlock(tuple(designs), {"used": used} | rows)
 
     # Derivatives, row by row
 
@@ -107,48 +105,39 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
 
     def expand(self, x: Array, work: RowBlock, kinds: tuple[str, ...]) -> Expansion:
         simulated = "expected" in kinds and self.expected_route == "monte_carlo"
-        exact = tuple(kind for kind in kinds if not (simulated and kind == "expected"))
-        total = rowwise.over_blocks(lambda block: self.expand_block(x, block, exact), work)
+
+        def one(block: RowBlock) -> Expansion:
+            layout, etas = rowwise.Designs(block.designs, self.parts), self.etas(x, block)
+            value, first, second = rowwise.derivatives(
+                self.row_loglik, etas, block.rows, self.active
+            )
+            information = {"observed": -layout.matrix(second)} if "observed" in kinds else {}
+            if "expected" in kinds and not simulated:
+                information["expected"] = layout.matrix(self.row_information(etas, block.rows))
+            return Expansion(jnp.sum(value), layout.gradient(first), information)
+
+        total = rowwise.over_blocks(one, work)
         if simulated:
             total.information["expected"] = jnp.mean(self.simulated_information(x, work), axis=0)
         return total
 
-    def expand_block(self, x: Array, block: RowBlock, kinds: tuple[str, ...]) -> Expansion:
-        """The value, gradient and information of one block of rows."""
-        layout, etas = rowwise.Designs(block.designs, self.parts), self.etas(x, block)
-        value, first, second = rowwise.derivatives(self.row_loglik, etas, block.rows, self.active)
-        information = {}
-        if "observed" in kinds:
-            information["observed"] = -layout.matrix(second)
-        if "expected" in kinds:
-            information["expected"] = layout.matrix(self.row_information(etas, block.rows))
-        return Expansion(jnp.sum(value), layout.gradient(first), information)
+    def expected(self, x: Array, work: RowBlock, keys: Array | None = None) -> Array:
+        """Expected information alone: from the family's `nodes`, or a random key for each block."""
 
-    def expected(self, x: Array, work: RowBlock) -> Array:
-        """Expected information alone, for a family with `nodes`."""
-
-        def one(block: RowBlock) -> Array:
-            pairs = self.row_information(self.etas(x, block), block.rows)
+        def one(pair: tuple[Array | None, RowBlock]) -> Array:
+            key, block = pair
+            pairs = self.row_information(self.etas(x, block), block.rows, key=key)
             return rowwise.Designs(block.designs, self.parts).matrix(pairs)
 
-        return rowwise.over_blocks(one, work)
+        return rowwise.over_blocks(one, (keys, work))
 
     def drawn_information(self, key: Array, x: Array, work: RowBlock) -> Array:
-        def one(pair: tuple[Array, RowBlock]) -> Array:
-            key, block = pair
-            etas, row = self.etas(x, block), block.rows
-            pairs = drawn_information(self.density, self.arguments, etas, row, self.active, key)
-            return rowwise.Designs(block.designs, self.parts).matrix(
-                self._with_floor(pairs, etas, row)
-            )
-
-        return rowwise.over_blocks(one, (jax.random.split(key, len(work.rows["y"])), work))
+        return self.expected(x, work, jax.random.split(key, len(work.rows["y"])))
 
     def scores(self, x: Array, work: RowBlock) -> Array:
         return self.row_scores(self.row_loglik, x, work)
 
     def row_scores(self, function: rowwise.RowFunction, x: Array, work: RowBlock) -> Array:
-
         def one(block: RowBlock) -> Array:
             slopes = rowwise.gradients(function, self.active)
             first = rowwise.per_row(slopes, self.etas(x, block), block.rows)
@@ -188,16 +177,15 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
         return reach
 
     def units(self, x: Array, work: RowBlock) -> Array:
-        curvature = jnp.abs(
-            jnp.diagonal(self.expand(x, work, ("observed",)).information["observed"])
-        )
+        observed = self.expand(x, work, ("observed",)).information["observed"]
+        curvature = jnp.abs(jnp.diagonal(observed))
         usable = jnp.isinf(self.reach(work)) & (curvature > 0)
         return jnp.where(usable, jnp.sqrt(jnp.sum(work.rows["used"]) / curvature), 1.0)
 
     def collapsed(self, x: Array, work: RowBlock, failed: Array) -> Array:
-        if self.density.scale is None:
+        if (j := self.density.scale) is None:
             return jnp.asarray(False)
-        etas, j = self.every_eta(x, work), self.density.names.index("sigma")
+        etas = self.every_eta(x, work)
         values = self.arguments(etas, work.rows)
         collapsed = has_collapsed(self.density, values, work.rows, failed)
         if self.predictors[j].link.name not in WALLED or "sigma_min" in work.rows:

@@ -19,6 +19,7 @@ from hetjax.engine.runtime.compiled import call_or_trace
 from hetjax.engine.runtime.control_flow import constant, namespace, scan, select
 from hetjax.engine.runtime.precision import require_double
 from hetjax.engine.status import Status
+from hetjax.interfaces.degenerate import weighted_gram
 from hetjax.interfaces.rows import STIFFNESS, RowBlock, RowModel, shortfall
 
 _SOFTEST = 1e5
@@ -65,7 +66,7 @@ def determined(model: RowModel, x: Array, work: RowBlock) -> Array:
     j = model.density.names.index("sigma")
     (whitening, part), design = model.space.leaf("scale_coef"), work.designs[j]
     weight = (_shortfalls(model, x, work) > 0) * STIFFNESS[-1]
-    gram = rowwise.over_blocks(lambda b: rowwise.moment(b[0], b[1], b[1]), (weight, design))
+    gram = weighted_gram(weight, design)
     basis = whitening.basis * ~model.space.held[part][None]
     left = basis @ free_inverse(gram + jnp.eye(len(gram)), ~model.space.held[part])
     settled = jnp.sum(left * basis, axis=1) < 1e-7 * jnp.sum(basis**2, axis=1)

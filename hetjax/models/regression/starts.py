@@ -1,6 +1,7 @@
 """Starting values for a regression. Every choice is free of units and of row order."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ from jax import Array, lax
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.linalg.symmetric import diagonal, free_inverse
 from hetjax.engine.objective import Starts
+from hetjax.interfaces.degenerate import weighted_gram
 from hetjax.interfaces.latent_effects import LatentEffects
+from hetjax.interfaces.layout import level_variance
 from hetjax.interfaces.rows import RowBlock, RowModel
 
 _OVER_MEAN_DEVIATION = 1.25
@@ -27,7 +30,7 @@ def _projector(model: RowModel, work: RowBlock, j: int, weight: Array) -> Callab
     start = model.space.start[model.parts[j]]
     free, given = jnp.isnan(start), jnp.where(jnp.isnan(start), 0.0, start)
     design = work.designs[j]
-    gram = rowwise.over_blocks(lambda b: rowwise.moment(b[0], b[1], b[1]), (weight, design))
+    gram = weighted_gram(weight, design)
     inverse = free_inverse(gram, free)
 
     def solve(target: Array) -> Array:
@@ -66,12 +69,7 @@ def _plain_start(model: RowModel, work: RowBlock, j: int) -> Array:
 
 
 def _location_and_scale(
-    model: RowModel,
-    work: RowBlock,
-    scale: int,
-    others: dict[int, Array],
-    trust: Array,
-    rounds: Any,
+    model: RowModel, work: RowBlock, others: dict[int, Array], trust: Array, rounds: Any
 ) -> dict[int, Array]:
     """Rounds of: least squares for the location, then its absolute residuals for the scale.
 
@@ -79,6 +77,7 @@ def _location_and_scale(
     save about a third of the solver's steps, and most of its slowest cases. A lone round leaves
     the scale level.
     """
+    scale = model.density.names.index("sigma")
     row, link = work.rows, model.predictors[scale].link
     y, used = row["y"] - row.get("offset", 0.0), row["used"].astype(float)
     half_log_weight = row.get("log_weight", 0.0) / 2
@@ -128,27 +127,23 @@ def _location_and_scale(
         return weight, log_sigma, location, coefficients
 
     empty = [jnp.zeros(len(work.designs[j][0])) for j in (0, scale)]
-    weight = trust * jnp.ones_like(y)
-    _, _, location, coefficients = lax.fori_loop(
-        0, rounds, refine, (weight, jnp.zeros_like(y), *empty)
-    )
+    first = trust * jnp.ones_like(y), jnp.zeros_like(y), *empty
+    _, _, location, coefficients = lax.fori_loop(0, rounds, refine, first)
     return {0: location, scale: coefficients}
 
 
 def _start(model: RowModel, work: RowBlock, trust: Array, rounds: Any) -> Array:
-    density, every = model.density, range(len(model.predictors))
-    scale = density.scale
+    parameters, scale = model.density.parameters, model.density.scale
     from_residuals = (
         scale is not None
         and model.predictors[0].link.name == "identity"
-        and density.parameters[0].start is None
-        and density.parameters[scale].start is None
+        and parameters[0].start is None
+        and parameters[scale].start is None
     )
-    pieces = {
-        j: _plain_start(model, work, j) for j in every if not (from_residuals and j in (0, scale))
-    }
-    if from_residuals and scale is not None:
-        pieces |= _location_and_scale(model, work, scale, pieces, trust, rounds)
+    plain = [j for j in range(len(parameters)) if not (from_residuals and j in (0, scale))]
+    pieces = {j: _plain_start(model, work, j) for j in plain}
+    if from_residuals:
+        pieces |= _location_and_scale(model, work, pieces, trust, rounds)
     return rowwise.Designs([design[0] for design in work.designs], model.parts).join(pieces)
 
 
@@ -179,11 +174,9 @@ def _leverage_weights(model: RowModel, work: RowBlock) -> tuple[Array, Array]:
 
     def concentrate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         weight = state[0]
-        gram = rowwise.over_blocks(lambda b: rowwise.moment(b[0], b[1], b[1]), (weight, design))
+        gram = weighted_gram(weight, design)
         inverse = free_inverse(gram / jnp.sum(weight), diagonal(gram) > 0)
-        distance = used * rowwise.each_block(
-            lambda block: rowwise.quadratic(inverse, block), design
-        )
+        distance = used * rowwise.each_block(partial(rowwise.quadratic, inverse), design)
         return used * (1e-4 + 1 / (1 + (distance / (1.5 * width)) ** 4)), distance
 
     weight, distance = lax.fori_loop(0, 4, concentrate, (used.astype(float),) * 2)
@@ -207,15 +200,11 @@ def regression_starts(model: RowModel, work: RowBlock) -> Starts:
             1 + sloped,
         )
     trust, awkward = _leverage_weights(model, work)
-    estimated = np.zeros(model.space.size, bool)
-    for j in tails:
-        predictor = model.predictors[j]
-        estimated[model.parts[j]] = predictor.design is None and not predictor.constant
-
+    estimated, mirrored = np.zeros((2, model.space.size), bool)
+    for j, (predictor, part) in enumerate(zip(model.predictors, model.parts, strict=True)):
+        estimated[part] = j in tails and predictor.design is None and not predictor.constant
+        mirrored[part] = model.density.parameters[j].mirrored
     maybe, estimated = estimated.any(), estimated & ~model.space.held
-    mirrored = np.zeros(model.space.size, bool)
-    for parameter, part in zip(model.density.parameters, model.parts, strict=True):
-        mirrored[part] = parameter.mirrored
     sides = 1 + int(mirrored.any())
 
     def at(number: Array) -> Array:
@@ -226,9 +215,8 @@ def regression_starts(model: RowModel, work: RowBlock) -> Starts:
         return jnp.where(estimated, jnp.where(plain, 0.0, 1 / 3), start)
 
     certain = jnp.where(estimated.any(), 2, 1 + awkward)
-    return Starts(
-        at, 2 * sides, certain * sides, estimated | mirrored if maybe or sides > 1 else None
-    )
+    warm_up = estimated | mirrored if maybe or sides > 1 else None
+    return Starts(at, 2 * sides, certain * sides, warm_up)
 
 
 def generalised_mixed_start(model: LatentEffects, work: RowBlock) -> Array:
@@ -244,10 +232,9 @@ def generalised_mixed_start(model: LatentEffects, work: RowBlock) -> Array:
         return 0.7 * jnp.sqrt(jnp.sum(used * around**2) / jnp.sum(used)) + 1e-100
 
     pieces = [fixed]
-    for targets, (constraint, _), root in zip(
-        model.targets, model.varcomps, model.layout.roots, strict=True
-    ):
-        sizes = jnp.array([size(j) / targets.count(j) ** 0.5 for j in targets])
-        among = 1.0 if root is None else jnp.sum(root**2) / len(root)
-        pieces.append(constraint.near(jnp.diag(sizes / among**0.5)))
+    for f, (constraint, _) in enumerate(model.varcomps):
+        sizes = jnp.array([size(j) / model.targets[f].count(j) ** 0.5 for j in model.targets[f]])
+        pieces.append(
+            constraint.near(jnp.diag(sizes / level_variance(model.layout.roots[f]) ** 0.5))
+        )
     return jnp.concatenate([*pieces, jnp.full(len(model.tail_places), _TAIL / 2)])

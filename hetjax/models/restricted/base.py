@@ -34,13 +34,7 @@ class Restricted(Regression):
 
     integrated: Any
 
-    @property
-    def restricted(self) -> bool:
-        return True
-
-    @property
-    def regression(self) -> Regression:
-        return Regression(self.space, self.density, self.predictors)
+    restricted = True
 
     def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
         model: Any
@@ -51,12 +45,19 @@ class Restricted(Regression):
     def degrees_of_freedom(self, data: Any) -> np.ndarray:
         """n - p for the location, if a scale is estimated: exact for a constant normal scale."""
         df = super().degrees_of_freedom(data)
-        if (
-            self.density.scale is not None
-            and not self.space.held[self.space.leaf("scale_coef")[1]].all()
-        ):
+        scaled = self.density.scale is not None
+        if scaled and not self.space.held[self.space.leaf("scale_coef")[1]].all():
             df[self.parts[0]] = len(data["y"]) - np.sum(self.integrated)
         return df
+
+    def gram(self, weights: rowwise.RowFunction, x: Array, work: RowBlock) -> Array:
+        """X' M X for the whitened design, where `weights(etas, rows)` is the diagonal of M."""
+
+        def one(block: RowBlock) -> Array:
+            design = block.designs[0]
+            return rowwise.moment(weights(tuple(self.etas(x, block)), block.rows), design, design)
+
+        return rowwise.over_blocks(one, work)
 
     def volume(self, whitened_logdet: Array) -> Array:
         """p/2 log(2 pi) - 1/2 log|X' M X|, given that log-determinant for the whitened design."""
@@ -83,7 +84,7 @@ class AtMode(Nested, Restricted, Advice):
     def placed(self, coefficients: Array, x: Array) -> Array:
         return jnp.concatenate([coefficients, x[self.carried :]])
 
-    def location_limits(self, work: RowBlock) -> Limits:
+    def inner_limits(self, work: RowBlock) -> Limits:
         """The limits of an inner search over the location coefficients."""
         return inner_limits(self.integrated, self.reach(work)[: self.carried])
 
@@ -93,10 +94,8 @@ class AtMode(Nested, Restricted, Advice):
         """The value, gradient and information of a sum over rows, in the location coefficients."""
 
         def one(block: RowBlock) -> Expansion:
-            value, first, second = rowwise.derivatives(
-                function, self.etas(x, block), block.rows, [0]
-            )
-            design = block.designs[0]
+            etas, design = self.etas(x, block), block.designs[0]
+            value, first, second = rowwise.derivatives(function, etas, block.rows, [0])
             information = {"observed": -rowwise.moment(second[0, 0], design, design)}
             return Expansion(jnp.sum(value), rowwise.moment(first[0], design), information)
 
@@ -126,9 +125,8 @@ class AtMode(Nested, Restricted, Advice):
         beta = np.arange(len(x)) < self.carried
         inverse = free_inverse(observed, beta & ~self.space.held)
         rest = observed - matmul(observed, matmul(inverse, observed))
-        return jnp.where(
-            np.outer(beta, beta), self._expected(x, work), np.outer(~beta, ~beta) * rest
-        )
+        expected = self._expected(x, work)
+        return jnp.where(np.outer(beta, beta), expected, np.outer(~beta, ~beta) * rest)
 
     def trouble(self, optimum: Any, params: Any, data: Any) -> str | None:
         if optimum.status not in (Status.STALLED, Status.ITERATION_LIMIT):

@@ -52,21 +52,11 @@ class _GaussianRegression(Regression, Gaussian):
 class GaussianREML(Restricted, _GaussianRegression):
     """The restricted log-likelihood of the Gaussian location-scale model."""
 
-    def _log_variance(self, etas: Sequence[Array], row: Row) -> Array:
-        return 2 * self.arguments(etas, row)["sigma"]
-
     def _precision(self, etas: Sequence[Array], row: Row) -> Array:
         return jnp.where(row["used"], jnp.exp(-2 * self.arguments(etas, row)["sigma"]), 0.0)
 
-    def _gram(self, x: Array, work: RowBlock) -> Array:
-        def one(block: RowBlock) -> Array:
-            design = block.designs[_LOCATION]
-            return rowwise.moment(self._precision(self.etas(x, block), block.rows), design, design)
-
-        return rowwise.over_blocks(one, work)
-
     def value(self, x: Array, work: RowBlock) -> Array:
-        gram = restrict(self._gram(x, work), self.integrated)
+        gram = restrict(self.gram(self._precision, x, work), self.integrated)
         return jnp.sum(self.terms(x, work)) + self.volume(logdet(gram))
 
     def loglik(self, params: Any, data: Any) -> Array:
@@ -77,12 +67,13 @@ class GaussianREML(Restricted, _GaussianRegression):
         x = x.at[part].set(jnp.where(self.integrated, 0.0, self.space.start[part]))
         # The likelihood is quadratic in beta, so one Newton step from anywhere reaches its peak.
         slope = jax.grad(lambda x: jnp.sum(self.terms(x, work)))(x)[part]
-        step = free_inverse(self._gram(x, work), self.integrated) @ slope
+        step = free_inverse(self.gram(self._precision, x, work), self.integrated) @ slope
         return self.value(x.at[part].add(step), work)
 
     # Derivatives: to first order the determinant is one more term in each row.
 
     def _with_pull(self, determinant: rowwise.GramLogdet, block: RowBlock) -> RowBlock:
+        """The rows with their "pull": the slope of -1/2 log|X'WX| in each one's precision."""
         pull = -rowwise.quadratic(determinant.slope, block.designs[_LOCATION]) / 2
         return block._replace(rows={**block.rows, "pull": pull})
 
@@ -95,7 +86,8 @@ class GaussianREML(Restricted, _GaussianRegression):
         Replacing yy' by its expectation comes to the determinant's second derivative along a
         path on which the variances are linear.
         """
-        slope = rowwise.along(self._log_variance, _SCALE)(tuple(etas), row)[1]
+        log_variance = rowwise.along(lambda *at: 2 * self.arguments(*at)["sigma"], _SCALE)
+        slope = log_variance(tuple(etas), row)[1]
 
         def on_path(t: tuple[Array, ...], row: Row) -> Array:
             return 1 / (1 + t[0] * slope)
@@ -104,20 +96,18 @@ class GaussianREML(Restricted, _GaussianRegression):
         return row["pull"] * self._precision(etas, row) * bend
 
     def expand(self, x: Array, work: RowBlock, kinds: tuple[str, ...]) -> Expansion:
-        determinant = rowwise.GramLogdet.of(self._gram(x, work), self.integrated)
+        determinant = rowwise.GramLogdet.of(self.gram(self._precision, x, work), self.integrated)
 
         def one(block: RowBlock) -> tuple[Array, Array, dict[str, Array], Array]:
-            block = self._with_pull(determinant, block)
+            row = self._with_pull(determinant, block).rows
             layout, etas = rowwise.Designs(block.designs, self.parts), self.etas(x, block)
-            _, first, second = rowwise.derivatives(
-                self._adjusted_row, etas, block.rows, self.active
-            )
+            _, first, second = rowwise.derivatives(self._adjusted_row, etas, row, self.active)
             information = {}
             if "observed" in kinds:
                 information["observed"] = -layout.matrix(second)
             if "expected" in kinds:
-                pairs = self.row_information(etas, block.rows)
-                pairs[_SCALE, _SCALE] += rowwise.per_row(self._expected_pull, etas, block.rows)
+                pairs = self.row_information(etas, row)
+                pairs[_SCALE, _SCALE] += rowwise.per_row(self._expected_pull, etas, row)
                 information["expected"] = layout.matrix(pairs)
             change = rowwise.per_row(rowwise.along(self._precision, _SCALE), etas, block.rows)[1]
             location, scale = block.designs
@@ -137,7 +127,7 @@ class GaussianREML(Restricted, _GaussianRegression):
         )
 
     def scores(self, x: Array, work: RowBlock) -> Array:
-        determinant = rowwise.GramLogdet.of(self._gram(x, work), self.integrated)
+        determinant = rowwise.GramLogdet.of(self.gram(self._precision, x, work), self.integrated)
         work = jax.vmap(lambda block: self._with_pull(determinant, block))(work)
         return self.row_scores(self._adjusted_row, x, work)
 

@@ -5,6 +5,7 @@
 With the observed curvature for m this is Laplace's method over beta, which is REML for any family.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -20,7 +21,6 @@ from hetjax.engine.derivatives.inner_maximum import Inner, inner_search
 from hetjax.engine.linalg.symmetric import free_inverse, logdet, restrict
 from hetjax.engine.objective import Expansion
 from hetjax.engine.parameters.space import Space
-from hetjax.engine.solvers.newton import Limits
 from hetjax.families.normal import squared_distance
 from hetjax.interfaces.rows import RowBlock
 from hetjax.models.restricted.base import AtMode
@@ -50,20 +50,11 @@ class ModifiedProfile(AtMode, AdjustedErrors):
     def inner_expansion(self, u: Array, x: Array, work: RowBlock) -> Expansion:
         return self.location_expansion(self.row_loglik, self.placed(u, x), work)
 
-    def inner_limits(self, work: RowBlock) -> Limits:
-        return self.location_limits(work)
-
     def adjustment(self, u: Array, x: Array, work: RowBlock) -> Array:
-        return self.volume(logdet(restrict(self._gram(self.placed(u, x), work), self.integrated)))
+        gram = self.gram(self._weights, self.placed(u, x), work)
+        return self.volume(logdet(restrict(gram, self.integrated)))
 
-    def _gram(self, x: Array, work: RowBlock) -> Array:
-        def one(block: RowBlock) -> Array:
-            weights = self._weights(self.etas(x, block), block.rows)
-            return rowwise.moment(weights, block.designs[0], block.designs[0])
-
-        return rowwise.over_blocks(one, work)
-
-    def _weights(self, etas: list[Array], row: Any) -> Array:
+    def _weights(self, etas: Sequence[Array], row: Any) -> Array:
         if self.curvature == "observed":
             return -rowwise.derivatives(self.row_loglik, etas, row, [0])[2][0, 0]
         if self.curvature == "expected":
@@ -95,7 +86,7 @@ class ModifiedProfile(AtMode, AdjustedErrors):
 
     def scores(self, x: Array, work: RowBlock) -> Array:
         """To first order the determinant is one more term in each row, which follows beta*."""
-        gram = rowwise.GramLogdet.of(self._gram(x, work), self.integrated)
+        gram = rowwise.GramLogdet.of(self.gram(self._weights, x, work), self.integrated)
 
         def pulled(x: Array, block: RowBlock) -> Array:
             weights = self._weights(self.etas(x, block), block.rows)
@@ -110,9 +101,6 @@ class ModifiedProfile(AtMode, AdjustedErrors):
     def separated(self, x: Array, work: RowBlock) -> Array | None:
         if not self.density.discrete:
             return None
-        return super().separated(self.furthest(x, work), work)
-
-    def furthest(self, x: Array, work: RowBlock) -> Array:
-        """`x` with its coefficients where the inner search ends, at a maximum or not."""
+        # Judged where the inner search ends, at a maximum or not.
         end = inner_search(Inner(self), (x, work), x[: self.carried], self.inner_limits(work))
-        return self.placed(end.x, x)
+        return super().separated(self.placed(end.x, x), work)

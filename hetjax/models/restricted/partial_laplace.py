@@ -51,7 +51,6 @@ from hetjax.models.restricted.base import AtMode
 _ALONE = 1 - 1e-4
 """A row with more leverage than this has no off-diagonal entries in Q to speak of."""
 
-
 _WIDEST_SIGMAS = 1e4
 
 
@@ -173,10 +172,10 @@ class PartialLaplace(AtMode, AdjustedErrors):
         return [*etas, u[self.carried :] @ self._products(block, doubled=True)]
 
     def _sum(self, function: rowwise.RowFunction, u: Array, x: Array, work: RowBlock) -> Array:
-        return rowwise.over_blocks(
-            lambda block: jnp.sum(rowwise.per_row(function, self._etas(u, x, block), block.rows)),
-            work,
-        )
+        def one(block: RowBlock) -> Array:
+            return jnp.sum(rowwise.per_row(function, self._etas(u, x, block), block.rows))
+
+        return rowwise.over_blocks(one, work)
 
     def inner_expansion(self, u: Array, x: Array, work: RowBlock) -> Expansion:
         count, last = self.carried, len(self.predictors)
@@ -203,11 +202,8 @@ class PartialLaplace(AtMode, AdjustedErrors):
         return inner_limits(self._free, np.inf)
 
     def inner_start(self, x: Array, work: RowBlock) -> Array:
-        def gram(block: RowBlock) -> Array:
-            precision = self._precision([*self.etas(x, block), jnp.zeros(())], block.rows)
-            return rowwise.moment(precision, block.designs[0], block.designs[0])
-
-        spread = free_inverse(rowwise.over_blocks(gram, work), self.integrated)
+        gram = self.gram(lambda etas, row: self._precision([*etas, jnp.zeros(())], row), x, work)
+        spread = free_inverse(gram, self.integrated)
         return jnp.concatenate([x[: self.carried], spread[np.tril_indices(self.carried)]])
 
     @property
@@ -248,7 +244,7 @@ class PartialLaplace(AtMode, AdjustedErrors):
                 return self._precision(etas, block.rows) * jnp.exp(2 * log_sigma)
 
             work = work._replace(rows={**work.rows, "mode": rowwise.each_block(mode, work)})
-        start, limits = x[: self.carried], self.location_limits(work)
+        start, limits = x[: self.carried], super().inner_limits(work)
         coefficients = inner_maximum(_Location(self), (x, work), start, limits)
         lost = jnp.isnan(coefficients[0])
         status = jnp.where(lost & is_converged(status), Status.STALLED, status)
@@ -261,12 +257,9 @@ class PartialLaplace(AtMode, AdjustedErrors):
         if not is_converged(optimum.status):
             return super().trouble(optimum, params, data)
         with jax.enable_x64(True):
-            log_sigma = np.asarray(
-                self.predictors[1].link.inverse(self.row_etas(params, data, np)[1])
-            )
-        if (
-            ratio := np.exp(np.ptp(log_sigma - np.log(data.get("weights", 1.0)) / 2))
-        ) <= _WIDEST_SIGMAS:
+            log_sigma = self.predictors[1].link.inverse(self.row_etas(params, data, np)[1])
+        ratio = np.exp(np.ptp(np.asarray(log_sigma) - np.log(data.get("weights", 1.0)) / 2))
+        if ratio <= _WIDEST_SIGMAS:
             return None
         return (
             f"sigma differs between rows by a factor of {ratio:.0e}, at which rounding error "

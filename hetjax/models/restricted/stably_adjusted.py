@@ -60,13 +60,6 @@ class _Work(NamedTuple):
     rows: RowBlock
     level: Array
 
-    @classmethod
-    def of(cls, model: Regression, work: RowBlock) -> "_Work":
-        design, used, part = work.designs[1], work.rows["used"].astype(float), model.parts[1]
-        gram = jnp.einsum("bin,bn,bjn->ij", design, used, design)
-        level = free_inverse(gram, ~model.space.held[part]) @ jnp.einsum("bin,bn->i", design, used)
-        return cls(work, jnp.zeros(model.space.size).at[part].set(level))
-
 
 def _to_model(model: Regression, z: Array, work: _Work, sign: int = 1) -> Array:
     """The model's coordinates from the orthogonal ones `z`; with a `sign` of -1, the reverse."""
@@ -74,16 +67,13 @@ def _to_model(model: Regression, z: Array, work: _Work, sign: int = 1) -> Array:
     return z + work.level * model.predictors[1].link.forward(-sign * jnp.log1p(tail))
 
 
-class _Anchored(NamedTuple):
-    """The ML fit in orthogonal coordinates, and the work that defines those."""
-
-    anchor: Array
-    work: _Work
-
-
-def _anchored(model: Regression, rows: RowBlock, x: Array) -> _Anchored:
-    work = _Work.of(model, rows)
-    return _Anchored(_to_model(model, x, work, -1), work)
+def _orthogonalised(model: Regression, rows: RowBlock, x: Array) -> tuple[Array, _Work]:
+    """`x` in orthogonal coordinates, and the work that defines those."""
+    design, used, part = rows.designs[1], rows.rows["used"].astype(float), model.parts[1]
+    gram = jnp.einsum("bin,bn,bjn->ij", design, used, design)
+    level = free_inverse(gram, ~model.space.held[part]) @ jnp.einsum("bin,bn->i", design, used)
+    work = _Work(rows, jnp.zeros(model.space.size).at[part].set(level))
+    return _to_model(model, x, work, -1), work
 
 
 def _expected(model: Regression, z: Array, work: _Work) -> Array:
@@ -91,6 +81,12 @@ def _expected(model: Regression, z: Array, work: _Work) -> Array:
     jacobian = jax.jacfwd(partial(_to_model, model))(z, work)
     information = model.expected(_to_model(model, z, work), work.rows)
     return matmul(jacobian.T, matmul(information, jacobian))
+
+
+def _others_and_slope(model: Regression, anchor: Array, mask: Array, work: _Work) -> Any:
+    others = ~(mask | model.space.held)
+    slope = jax.grad(lambda z: logdet(restrict(_expected(model, z, work), others)))(anchor)
+    return others, jnp.where(mask, slope, 0.0)
 
 
 @register_dataclass
@@ -110,16 +106,10 @@ class _Block(Nested):
     anchor: Array
     slope: Array
 
-    @staticmethod
-    def numbers(model: Regression, anchor: Array, mask: Array, work: _Work) -> tuple[Array, Array]:
-        """The `others` and the `slope` for the block of the coordinates `mask`."""
-        others = ~(mask | model.space.held)
-        block = _Block(model.space, model, others, anchor, jnp.zeros_like(anchor))
-        return others, jnp.where(mask, jax.grad(block._log_expected)(anchor, work), 0.0)
-
     @classmethod
     def of(cls, model: Regression, anchor: Array, mask: Array, work: _Work) -> "_Block":
-        others, slope = call_or_trace(cls.numbers, model, anchor, mask, work)
+        """The objective for the block of the coordinates `mask`."""
+        others, slope = call_or_trace(_others_and_slope, model, anchor, mask, work)
         return cls(replace(model.space, start=anchor), model, others, anchor, slope)
 
     @property
@@ -132,9 +122,6 @@ class _Block(Nested):
 
     def _joined(self, u: Array, x: Array) -> Array:
         return jnp.where(self.others, u, x)
-
-    def _log_expected(self, z: Array, work: _Work) -> Array:
-        return logdet(restrict(_expected(self.model, z, work), self.others))
 
     def _loglik(self, z: Array, work: _Work) -> Array:
         return self.model.value(_to_model(self.model, z, work), work.rows)
@@ -151,7 +138,8 @@ class _Block(Nested):
         if not self.model.predictors[2].constant:  # the adjustment is linear in nu, not 1 / nu
             change *= jnp.where(np.arange(len(z)) == tail, self.anchor[tail] / z[tail], 1.0)
         observed = restrict(self.inner_expansion(u, x, work).information["observed"], self.others)
-        return (self._log_expected(z, work) - logdet(observed) - self.slope @ change) / 2
+        expected = restrict(_expected(self.model, z, work), self.others)
+        return (logdet(expected) - logdet(observed) - self.slope @ change) / 2
 
     def inner_limits(self, work: _Work) -> Limits:
         lower = self.space.each(lambda constraint: constraint.lower)
@@ -164,8 +152,8 @@ class _Block(Nested):
         return self.value(x, work)
 
     def loglik(self, params: Any, data: Any) -> Array:
-        work = _Work.of(self.model, self.model.prepare(data))
-        z = _to_model(self.model, self.space.coordinates(self.space.flatten(params)), work, -1)
+        x = self.space.coordinates(self.space.flatten(params))
+        z, work = _orthogonalised(self.model, self.model.prepare(data), x)
         return self.profiled(self._joined(self.anchor, z), work)
 
 
@@ -178,22 +166,20 @@ class StablyAdjusted(Regression, Advice):
     unprofiled = ("coef", "scale_coef", "nu")
 
     @property
-    def regression(self) -> Regression:
-        return Regression(self.space, self.density, self.predictors)
-
-    @property
     def _blocks(self) -> Array:
         """The coordinates of delta, and those of nu unless it is fixed."""
         places = np.arange(self.space.size)
-        masks = [
-            (places >= self.parts[j].start) & (places < self.parts[j].stop) for j in self.active
-        ]
-        return np.array(masks[1:]) & ~self.space.held[None]
+        parts = [self.parts[j] for j in self.active[1:]]
+        return (
+            np.array([(places >= p.start) & (places < p.stop) for p in parts])
+            & ~self.space.held[None]
+        )
 
     def loglik(self, params: Any, data: Any) -> Array:
         model, rows = self.regression, self.prepare(data)
         settings = Settings("newton", "observed")
-        anchor, work = _anchored(model, rows, maximum(settings, settings.budget, model, rows).x)
+        ml = maximum(settings, settings.budget, model, rows)
+        anchor, work = _orthogonalised(model, rows, ml.x)
         return _Block.of(model, anchor, self._blocks[0], work).loglik(params, data)
 
     def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
@@ -206,24 +192,21 @@ class StablyAdjusted(Regression, Advice):
     def solution(self, work: RowBlock, maximise: Maximiser) -> Solution:
         require_double("Stable adjustment")
         model, ml = self.regression, maximise(self.regression, work)
-        anchored = call_or_trace(_anchored, model, work, ml.x)
+        anchor, defining = call_or_trace(_orthogonalised, model, work, ml.x)
 
         def search(_: Any, block: Array) -> tuple[Any, Solution]:
-            start = select(ml.status == Status.CONVERGED, anchored.anchor, anchored.anchor * np.nan)
-            objective = _Block.of(model, start, block, anchored.work)
-            return None, maximise(objective, anchored.work, most=_BUDGET)
+            start = select(ml.status == Status.CONVERGED, anchor, anchor * np.nan)
+            return None, maximise(_Block.of(model, start, block, defining), defining, most=_BUDGET)
 
         ends = scan(search, None, self._blocks)
-        return call_or_trace(StablyAdjusted._combined, self, ml, ends, anchored)
+        return call_or_trace(StablyAdjusted._combined, self, ml, ends, anchor, defining)
 
-    def _combined(self, ml: Solution, searches: Solution, anchored: _Anchored) -> Solution:
+    def _combined(self, ml: Solution, searches: Solution, anchor: Array, work: _Work) -> Solution:
         """The estimate, from the ML fit and the `searches` for each block."""
-        model, masks, (anchor, work) = self.regression, self._blocks, anchored
+        model, masks, observed = self.regression, self._blocks, searches.information["observed"]
         interior, converged = ml.status == Status.CONVERGED, searches.status == Status.CONVERGED
         ends, maxima = searches.x, jnp.where(converged, searches.value, jnp.nan)
-        inverses = jax.vmap(free_inverse, (0, None))(
-            searches.information["observed"], ~self.space.held
-        )
+        inverses = jax.vmap(free_inverse, (0, None))(observed, ~self.space.held)
         covariances = (masks[:, :, None] & masks[:, None, :]) * inverses
         adjusted = interior & jnp.any(masks, axis=0)
         lost = interior & jnp.any(masks & ~converged[:, None], axis=0)
