@@ -34,11 +34,11 @@ class RowValues(NamedTuple):
     """
 
     etas: np.ndarray
-    natural: dict[str, np.ndarray]
-    arguments: dict[str, np.ndarray]
+    natural: Arrays
+    arguments: Arrays
     mean: np.ndarray
     outlier_weight: np.ndarray | None
-    residuals: dict[str, np.ndarray]
+    residuals: Arrays
 
     @property
     def link(self) -> np.ndarray:

@@ -41,7 +41,7 @@ _LONG = 2**15
 
 @register_dataclass
 @dataclass(frozen=True)
-class Path(Joint):
+class PathDensity(Joint):
     """The joint density of y and z, times exp(`tilt` @ h). `tail` is 1 / nu."""
 
     density: Density = field(metadata={"static": True})
@@ -84,10 +84,10 @@ class Volatility(Objective, ImportanceSampling, Advice):
     can_simulate = True
     noisy = True  # rounding error grows as phi nears either end
 
-    def joint(self, x: Array, data: Any) -> Path:
+    def joint(self, x: Array, data: Any) -> PathDensity:
         phi, sigma = self.space.values(x)[:2]
         tail = x[3] if len(x) > 3 else None
-        return Path(self.density, jnp.asarray(data["y"]), phi, sigma, x[2], tail)
+        return PathDensity(self.density, jnp.asarray(data["y"]), phi, sigma, x[2], tail)
 
     def terms(self, x: Array, work: Any) -> Array:
         return self.joint(x, work).normal(False).laplace()

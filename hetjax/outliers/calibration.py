@@ -40,10 +40,10 @@ def largest_statistics(scanner: Scanner, test: Test, plan: Plan, progress: bool)
     objective, data = bootstrap.batched(problem)
     draw = bootstrap.sampler(fitted, objective, data, plan.seed)
     model = as_linear_mixed(problem.objective, problem.data).for_batch(problem.data, ("y",))
-    shifted = variance_shift_model(model, problem.data, scanner.selection).refitting(plan.refit)
+    vsom = variance_shift_model(model, problem.data, scanner.selection).refitting(plan.refit)
     padded, rows = model.padded(problem.data), len(problem.data["y"])
     x, ranks = scanner.x[scanner.form.places], plan.ranks if plan.screen else None
-    numbers = rows + count * (model.space.size + 8 * shifted.units.variances + 16)
+    numbers = rows + count * (model.space.size + 8 * vsom.units.variances + 16)
     size = plan.chunk_size or min(max(_NUMBERS_AT_ONCE // numbers, 1), _MOST_DRAWS)
 
     largest, failed, doubtful = np.full((plan.draws, plan.ranks), np.nan), [], 0
@@ -53,8 +53,8 @@ def largest_statistics(scanner: Scanner, test: Test, plan: Plan, progress: bool)
             Y = np.concatenate([draw(at) for at in chunks(index, chunk_size(objective, data))])
             Y = model.padded_responses(Y[: len(index), :rows], problem.data)
             X, good = np.tile(x, (len(Y), 1)), np.ones(len(Y), bool)
-            runner = Runner(shifted, padded, count, "batch", Y, X)
-            if shifted.free:
+            runner = Runner(vsom, padded, count, "batch", Y, X)
+            if vsom.free:
                 null = runner.null_fits()
                 X, good = null.x, is_converged(null.status)
                 failed += null.status[~good].tolist()
@@ -111,10 +111,8 @@ class Calibration(NamedTuple):
     def of(cls, plan: Plan, largest: np.ndarray, statistic: np.ndarray) -> "Calibration":
         """Go down the ranks of `statistic` to the first that does not exceed its threshold."""
         ordered, draws = np.sort(largest, axis=0), len(largest)
-        place, spread = (
-            position(draws, plan.alpha),
-            math.sqrt(draws * plan.alpha * (1 - plan.alpha)),
-        )
+        place = position(draws, plan.alpha)
+        spread = math.sqrt(draws * plan.alpha * (1 - plan.alpha))
         reach = math.ceil(2 * spread)
         low, high = max(place - reach, 0), min(place + reach, draws - 1)
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -122,9 +120,7 @@ class Calibration(NamedTuple):
 
         above = draws - np.searchsorted(ordered[:, 0], statistic)
         p_adjusted = np.where(np.isnan(statistic), np.nan, (above + 1) / (draws + 1))
-        order, flagged = (
-            np.argsort(-statistic, kind="stable")[: plan.ranks],
-            np.zeros(len(statistic), bool),
-        )
+        order = np.argsort(-statistic, kind="stable")[: plan.ranks]
+        flagged = np.zeros(len(statistic), bool)
         flagged[order] = np.logical_and.accumulate(statistic[order] > ordered[place])
         return cls(plan, ordered[place], errors, p_adjusted, flagged)

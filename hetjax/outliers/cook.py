@@ -51,15 +51,15 @@ def _indispensable(scanner: Scanner) -> np.ndarray:
 
 
 def _variance_distances(
-    shifted: VarianceShift, data: Any, null: Array, fits: Refit, kind: Array, ratios: Array
+    vsom: VarianceShift, data: Any, null: Array, fits: Refit, kind: Array, ratios: Array
 ) -> Array:
-    linear, at = shifted.linearised(), shifted.linear_coordinates(null)
-    work, free, scale = linear.prepare(data), np.array(shifted.free, int), fits.scale
+    linear, at = vsom.linearised(), vsom.linear_coordinates(null)
+    work, free, scale = linear.prepare(data), np.array(vsom.free, int), fits.scale
     moments = partial(linear.moments, work, at)
     information = null_information(linear, work, moments, kind, jnp.ones(()))
-    steps = jax.vmap(shifted.linear_coordinates)(fits.x) - at[None]
+    steps = jax.vmap(vsom.linear_coordinates)(fits.x) - at[None]
     # At the null fit, where s is one, a component moves as its ratio would by s times as much.
-    for _, part in shifted.model.entrywise:
+    for _, part in vsom.model.entrywise:
         steps = steps.at[:, part].multiply(jnp.where(ratios, 1.0, scale[:, None]))
     steps = jnp.concatenate([scale[:, None] - 1, steps[:, free]], axis=1)
     return jnp.sum((steps @ information) * steps, axis=1)
@@ -67,11 +67,11 @@ def _variance_distances(
 
 def distances(scanner: Scanner, fits: Refit, kind: str, information: str) -> np.ndarray:
     """Cook's distances of a `kind` from `deletions`; NaN where that fit has no maximum."""
-    fitted, shifted = scanner.fitted, scanner.shifted
+    fitted, vsom = scanner.fitted, scanner.shifted
     if kind == "fixed":
         values = np.where(_indispensable(scanner), np.nan, fixed_distances(fitted, fits.x))
     else:
         arguments = scanner.data, scanner.x, fits
         choices = weights(information), kind == "variance_ratio"
-        values = call(_variance_distances, shifted, *arguments, *choices, effort=scanner.effort)
+        values = call(_variance_distances, vsom, *arguments, *choices, effort=scanner.effort)
     return np.where(is_converged(fits.status), values, np.nan)

@@ -19,7 +19,7 @@ from hetjax.engine.solvers.batch import chunks, thread_pool
 from hetjax.engine.status import Status
 from hetjax.outliers import searches, second_order
 from hetjax.outliers.one_step import one_step
-from hetjax.outliers.refit import BUDGET, ProfiledDeviance, Refit, Start, Task, refit
+from hetjax.outliers.refit import BUDGET, ProfiledDeviance, Refit, StartKind, Task, refit
 from hetjax.outliers.screening import Screening, lanes, screen
 from hetjax.outliers.statistics import Test, chosen
 from hetjax.outliers.units import NOBODY
@@ -60,7 +60,7 @@ class Runner:
     Results have an axis of responses and then one of `count` units.
     """
 
-    shifted: VarianceShift
+    vsom: VarianceShift
     data: Any
     count: int
     effort: Effort
@@ -70,9 +70,9 @@ class Runner:
 
     @property
     def _lanes(self) -> int:
-        if self.effort == "quick" and len(self.shifted.model.layout.row_mask) <= _ONE_LANE_UP_TO:
+        if self.effort == "quick" and len(self.vsom.model.layout.row_mask) <= _ONE_LANE_UP_TO:
             return 1
-        return lanes(self.shifted, self.data, 64 if self.effort == "batch" else 8)
+        return lanes(self.vsom, self.data, 64 if self.effort == "batch" else 8)
 
     def _map(self, one: Any, model: Any, draw: Any, own: Any, setting: Any, size: int = 0) -> Any:
         """`one(model, data, y, *own, setting)` for each `draw` of `Y`, with its row of the `own`
@@ -91,16 +91,16 @@ class Runner:
                 bar.update()
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(draw)], *parts)
 
-    def screening(self, shifted: VarianceShift, kind: Any) -> Screening:
+    def screening(self, vsom: VarianceShift, kind: Any) -> Screening:
         """The `Screening` of every unit at the null estimates."""
-        together = self.effort == "batch" and shifted.units.first is not None
+        together = self.effort == "batch" and vsom.units.first is not None
         size = max(self._lanes // 4, 1) if together else 1
-        screening = self._map(screen, shifted, np.arange(len(self.Y)), (self.X,), kind, size)
+        screening = self._map(screen, vsom, np.arange(len(self.Y)), (self.X,), kind, size)
         return jax.tree.map(lambda a: a[:, None] if a.ndim == 1 else a[:, : self.count], screening)
 
     def expect_searches(self, profile: ProfiledDeviance) -> None:
         """Start compiling the searches, which can then go on while the screening is traced."""
-        if profile.shifted.free or profile.roots:
+        if profile.vsom.free or profile.roots:
             at = np.zeros(self._lanes, int)
             each = self.Y[at], Task(at, self.X[at], np.zeros((len(at), profile.roots)), at, at > 0)
             expect(_over_lanes, profile, self.data, each, BUDGET, effort=self.effort, one=refit)
@@ -120,11 +120,11 @@ class Runner:
 
     def null_fits(self) -> Refit:
         """The null model of each response, searched for from `X`."""
-        profile, draw = ProfiledDeviance(self.shifted), np.arange(len(self.Y))
+        profile, draw = ProfiledDeviance(self.vsom), np.arange(len(self.Y))
         root, ones = np.zeros((len(draw), profile.roots)), np.ones_like(draw)
-        task = Task(NOBODY * ones, self.X, root, Start.NUDGE * ones, ones < 0)
+        task = Task(NOBODY * ones, self.X, root, StartKind.NUDGE * ones, ones < 0)
         best = self._search(profile, draw, task)
-        for start in () if self.shifted.decay is None else (Start.HIGH, Start.LOW):
+        for start in () if self.vsom.decay is None else (StartKind.HIGH, StartKind.LOW):
             ends = self._search(profile, draw, task._replace(start=start * ones))
             best = chosen(searches.improves(ends, best), ends, best)
         return best
@@ -150,8 +150,8 @@ class Runner:
 
     def all_maxima(self, profile: ProfiledDeviance, screening: Screening) -> Refit:
         """`maxima` of every unit for one response. Large data are spared most of the searches."""
-        shifted, need, y = profile.shifted, searches.needs(profile, screening), self.Y[0]
-        if not shifted.free or shifted.units.first is None or len(y) <= _EXPAND_FROM:
+        vsom, need, y = profile.vsom, searches.needs(profile, screening), self.Y[0]
+        if not vsom.free or vsom.units.first is None or len(y) <= _EXPAND_FROM:
             return self.maxima(profile, screening, need)
         expanded = call(second_order.expanded, profile, self.data, y, self.X[0], effort=self.effort)
         fits, error = _part(expanded, (None, slice(self.count)))
@@ -160,21 +160,21 @@ class Runner:
 
     def scan(self, test: Test, ranks: int | None) -> tuple[Screening, Refit]:
         """What `test` needs of each unit. Given `ranks`, only that many of the largest matter."""
-        shifted = test.model(self.shifted)
-        profile = ProfiledDeviance(shifted)
+        vsom = test.model(self.vsom)
+        profile = ProfiledDeviance(vsom)
         if test.maximises:
             self.expect_searches(profile)
-        screening = self.screening(shifted, test.score)
+        screening = self.screening(vsom, test.score)
         if test.maximises and ranks is None and self.effort != "batch":
             return screening, self.all_maxima(profile, screening)
         if test.maximises:
             need = searches.needs(profile, screening)
-            if ranks is not None and shifted.free and not profile.roots:
-                need = searches.contenders(screening, need, ranks, shifted.scalable)
+            if ranks is not None and vsom.free and not profile.roots:
+                need = searches.contenders(screening, need, ranks, vsom.scalable)
             return screening, self.maxima(profile, screening, need)
         fits = screening.partial
         at = draw, unit = np.nonzero((screening.t2 > 1) & screening.estimable[..., 0])
         if test.scheme and len(draw):
             fits = jax.tree.map(np.copy, fits)
-            _put(fits, at, self._map(one_step, shifted, draw, (self.X[draw], unit), test.scheme))
+            _put(fits, at, self._map(one_step, vsom, draw, (self.X[draw], unit), test.scheme))
         return screening, fits

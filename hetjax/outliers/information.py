@@ -56,11 +56,11 @@ def _potential(parts: Parts, kind: Any, scale: Array, df: Any) -> Callable[[Arra
 
 
 def null_information(
-    shifted: VarianceShift, work: WeightedData, moments: Callable[..., Any], kind: Any, scale: Array
+    vsom: VarianceShift, work: WeightedData, moments: Callable[..., Any], kind: Any, scale: Array
 ) -> Array:
     """The information about s and the free coordinates. `moments` is called like `Parts`."""
-    size, in_turn = 1 + len(shifted.free), shifted.model.in_turn(work)
-    potential = _potential(lambda *path: moments(*path)[:2], kind, scale, shifted.df(work))
+    size, in_turn = 1 + len(vsom.free), vsom.model.in_turn(work)
+    potential = _potential(lambda *path: moments(*path)[:2], kind, scale, vsom.df(work))
     matrix = along_axes(jax.linearize(jax.grad(potential), jnp.zeros(size))[1], size, in_turn)
     return (matrix + matrix.T) / 2
 
@@ -80,10 +80,10 @@ class ShiftInformation(NamedTuple):
 
 
 def shift_information(
-    shifted: VarianceShift, moments: Moments, slopes: Moments, kind: Any, scale: Array
+    vsom: VarianceShift, moments: Moments, slopes: Moments, kind: Any, scale: Array
 ) -> ShiftInformation:
     """A unit's `ShiftInformation`, from its moments and their `slopes` in each free coordinate."""
-    count, variances = len(shifted.free), shifted.units.variances
+    count, variances = len(vsom.free), vsom.units.variances
 
     def parts(step: Array, _: bool) -> tuple[Array, Array]:
         """The update of `VarianceShift`. Only its derivatives at a step of zero are used."""
@@ -100,20 +100,20 @@ def shift_information(
     return ShiftInformation(score, rows[:, : 1 + count], rows[:, 1 + count :])
 
 
-def movable(shifted: VarianceShift, x: Array, work: WeightedData) -> tuple[Array, Array]:
+def movable(vsom: VarianceShift, x: Array, work: WeightedData) -> tuple[Array, Array]:
     """Which of s and the free coordinates count in the information at linear coordinates `x`, and
     which of all the coordinates do: not a variance of zero, nor its covariances."""
-    model = shifted.model
+    model = vsom.model
     typical = jnp.sum(work.row_mask * model.variance(x, work)) / jnp.sum(work.weight)
-    moving = ~zeroed(shifted, x, _NEGLIGIBLE * typical)
-    return jnp.append(shifted.scalable, moving[np.array(shifted.free, int)]), moving
+    moving = ~zeroed(vsom, x, _NEGLIGIBLE * typical)
+    return jnp.append(vsom.scalable, moving[np.array(vsom.free, int)]), moving
 
 
-def zeroed(shifted: VarianceShift, x: Array, floor: Any) -> Array:
+def zeroed(vsom: VarianceShift, x: Array, floor: Any) -> Array:
     """The entries of each G in the row or column of a variance that adds at most `floor` to the
     rows' on average."""
     flags = jnp.zeros(len(x), bool)
-    for constraint, part in shifted.model.entrywise:
+    for constraint, part in vsom.model.entrywise:
         rows, columns = constraint.positions
         variances = constraint.forward(x[part])[rows == columns]
         low = variances * jnp.sum(constraint.root**2, axis=0) <= floor
@@ -121,14 +121,14 @@ def zeroed(shifted: VarianceShift, x: Array, floor: Any) -> Array:
     return flags
 
 
-def axes(shifted: VarianceShift, x: Array, moving: Array) -> Array:
+def axes(vsom: VarianceShift, x: Array, moving: Array) -> Array:
     """As columns, the steps that move one parameter each, and zero for those not `moving`.
 
     The coordinates of G are whitened. Where an entry must stay put, they give way to G's own.
     """
-    matrix, free = jnp.eye(len(x)), np.array(shifted.free, int)
-    still = shifted.embedded(~moving[1:]) > 0
-    for constraint, part in shifted.model.entrywise:
+    matrix, free = jnp.eye(len(x)), np.array(vsom.free, int)
+    still = vsom.embedded(~moving[1:]) > 0
+    for constraint, part in vsom.model.entrywise:
         natural, stays = jax.jacfwd(constraint.coordinates)(x[part]), jnp.any(still[part])
         matrix = matrix.at[part, part].set(jnp.where(stays, natural, matrix[part, part]))
     return jax.scipy.linalg.block_diag(jnp.ones((1, 1)), matrix[np.ix_(free, free)]) * moving[None]

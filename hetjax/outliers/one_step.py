@@ -44,34 +44,34 @@ class _Step(NamedTuple):
     held: Array
 
 
-def _without(shifted: VarianceShift, x: Array, held: Array) -> Array:
+def _without(vsom: VarianceShift, x: Array, held: Array) -> Array:
     """Linear coordinates `x`, with some entries of G at zero."""
-    for constraint, part in shifted.model.entrywise:
+    for constraint, part in vsom.model.entrywise:
         entries = jnp.where(held[part], 0.0, constraint.forward(x[part]))
         x = x.at[part].set(jnp.where(jnp.any(held[part]), constraint.coordinates(entries), x[part]))
     return x
 
 
 def one_step(
-    shifted: VarianceShift, data: Any, y: Array, x: Array, index: Array, scheme: Scheme
+    vsom: VarianceShift, data: Any, y: Array, x: Array, index: Array, scheme: Scheme
 ) -> Refit:
     """One unit's shifted model after a single scoring step. Its `x` holds linear coordinates."""
-    linear, at = shifted.linearised(), shifted.linear_coordinates(x)
-    work, zero, kind = linear.prepare({**data, "y": y}), jnp.zeros(len(shifted.free)), scheme.kind
+    linear, at = vsom.linearised(), vsom.linear_coordinates(x)
+    work, zero, kind = linear.prepare({**data, "y": y}), jnp.zeros(len(vsom.free)), scheme.kind
     unit, df, in_turn = linear.unit(work, index), linear.df(work), linear.model.in_turn(work)
 
     def moments(x: Array, step: Array, straight: bool = False) -> Moments:
         return restored(linear.unit_moments(x, step, unit, straight), unit.taken)
 
     null = moments(at, zero)
-    scale = null.square / df if shifted.scalable else jnp.ones(())
+    scale = null.square / df if vsom.scalable else jnp.ones(())
     scale = jnp.where(scheme.joint, scale, linear.one_column(null, jnp.zeros(1), df).scale)
 
     def advance(before: _Step, number: Array) -> tuple[_Step, None]:
         negative = zeroed(linear, before.x, 0.0) & ~before.held
         held = before.held | negative
         start = _without(linear, at, held)
-        moving = jnp.append(shifted.scalable & scheme.joint, ~held[np.array(shifted.free, int)])
+        moving = jnp.append(vsom.scalable & scheme.joint, ~held[np.array(vsom.free, int)])
         here, slope = jax.linearize(lambda step: moments(start, step), zero)
         rows = shift_information(linear, here, along_axes(slope, len(zero), in_turn), kind, scale)
         information = null_information(linear, work, partial(moments, start), kind, scale)
@@ -87,7 +87,7 @@ def one_step(
     there = linear.unit_moments(end.x, zero, unit)
     shift = linear.one_column(there, unit.taken, df, (end.variance[0], end.scale))
     failed = (end.variance[0] < 0) | jnp.any(zeroed(linear, end.x, 0.0) & ~end.held)
-    status = jnp.where(jnp.any(end.held & ~vanished), Status.BOUNDARY, shifted.status(x))
+    status = jnp.where(jnp.any(end.held & ~vanished), Status.BOUNDARY, vsom.status(x))
     status = jnp.where(failed | jnp.isnan(shift.deviance), Status.STEP_FAILED, status)
     shift = shift._replace(scale=end.scale, variance=end.variance)
     return Refit.of(there, shift, end.x, linear.unshifted(null, df), status)

@@ -69,14 +69,14 @@ def _tail(t2: Any, m: Any, df: Any, from_ratio: bool) -> Any:
     return _special(xp).betainc((df - m) / 2, m / 2, rest)
 
 
-def p_values(shifted: VarianceShift, test: Test, screening: Screening, statistic: Any) -> Any:
+def p_values(vsom: VarianceShift, test: Test, screening: Screening, statistic: Any) -> Any:
     """P-values under the distribution that `law` names. A statistic of zero has a p-value of one.
 
     Score and one-step statistics need not rise with t^2, so they take the p-value of t^2 itself.
     """
-    xp, variances = namespace(statistic), shifted.units.variances
+    xp, variances = namespace(statistic), vsom.units.variances
     usable = xp.isfinite(statistic) & (xp.abs(statistic) > 1e-12)
-    m, df = xp.maximum(screening.rank, 1.0), screening.df if shifted.scalable else None
+    m, df = xp.maximum(screening.rank, 1.0), screening.df if vsom.scalable else None
     if xp is not np:
         m, df = jax.lax.stop_gradient((m, df))
     values = statistic if test.maximises else screening.pooled if variances == 1 else screening.t2
@@ -88,18 +88,18 @@ def p_values(shifted: VarianceShift, test: Test, screening: Screening, statistic
     return xp.where(usable, p, xp.where(xp.isnan(statistic), np.nan, 1.0 * (statistic < 1)))
 
 
-def law(shifted: VarianceShift, test: Test, df: float) -> str:
-    """The reference distribution in words. `shifted` is the model before `test` holds any of it."""
-    units = shifted.units
+def law(vsom: VarianceShift, test: Test, df: float) -> str:
+    """The reference distribution in words. `vsom` is the model before `test` holds any of it."""
+    units = vsom.units
     if test.maximises and units.variances > 1:
         return (
             "approximate: a mixture of chi-squares, in which each added variance is positive with "
             f"probability {_POSITIVE:.3f}"
         )
     m, rest = ("1", f"{df - 1:,.0f}") if units.width == 1 else ("m", f"{df:,.0f} - m")
-    name = f"F({m}, {rest})" if shifted.scalable else f"chi-square({m})"
+    name = f"F({m}, {rest})" if vsom.scalable else f"chi-square({m})"
     if units.width > 1:
         name += ", for a unit's m" + " effective" * (units.variances == 1) + " dimensions"
-    if shifted.free:
+    if vsom.free:
         return f"approximate: {name}, which would hold if the variance ratios were known"
     return f"{'approximate' if units.variances < units.width else 'exact'}: {name}"

@@ -17,13 +17,13 @@ from hetjax.engine.solvers.singular import folds, settle
 from hetjax.engine.status import Status, is_converged
 from hetjax.interfaces.layout import level_variance
 from hetjax.interfaces.linear import WeightedData
-from hetjax.outliers.variance_shift import Moments, Shift, Unit, VarianceShift, restored
+from hetjax.outliers.variance_shift import Moments, ShiftFit, UnitData, VarianceShift, restored
 
 BUDGET = 300
 _POLE = 1e12
 
 
-class Start(IntEnum):
+class StartKind(IntEnum):
     """What to do before a search: nothing; move variances off zero; make the random effects
     large; make the residuals small in rows like the unit's; or give a `VarianceShift.decay` a high
     or a low value."""
@@ -48,7 +48,7 @@ class Task(NamedTuple):
     Attributes:
         x: The null model's coordinates to start from.
         root: Square roots of the added variances, unless those are profiled out. A zero stays.
-        start: A `Start` code.
+        start: A `StartKind` code.
         deleting: Whether the shift is infinite; or for several columns, held very large.
     """
 
@@ -63,7 +63,7 @@ class Refit(NamedTuple):
     """A unit's shifted model, where its search ended.
 
     Attributes:
-        deviance: Minus twice the objective. It, `scale` and `variance` are those of the `Shift`.
+        deviance: Minus twice the objective. It, `scale` and `variance` are those of the `ShiftFit`.
         unshifted: The null model's deviance at the same ratios.
         x: The coordinates, with the shifted model's coefficients.
         spread: The mean residual variance of the unit's rows.
@@ -78,16 +78,16 @@ class Refit(NamedTuple):
     status: Any
 
     @classmethod
-    def of(cls, moments: Moments, shift: Shift, x: Array, unshifted: Array, status: Any) -> Self:
+    def of(cls, moments: Moments, shift: ShiftFit, x: Array, unshifted: Array, status: Any) -> Self:
         """The fit that has this `shift` at the variance parameters in `x`."""
         coef = moments.coef + jnp.sum(moments.coef_slopes.T * shift.left[None, :], axis=1)
         x, spread = jnp.concatenate([coef, x[len(coef) :]]), moments.spread
         return cls(shift.deviance, unshifted, x, shift.scale, shift.variance, spread, status)
 
 
-def _contrast(shifted: VarianceShift, work: WeightedData, x: Array) -> Array:
+def _contrast(vsom: VarianceShift, work: WeightedData, x: Array) -> Array:
     """About how many times the variance of a response exceeds the least residual variance."""
-    model, rows = shifted.model, jnp.sum(work.row_mask)
+    model, rows = vsom.model, jnp.sum(work.row_mask)
     variance, whole = model.variance(x, work), jnp.zeros(())
     for covariance, root in zip(model.covariances(x), model.layout.roots, strict=True):
         whole += jnp.sum(diagonal(covariance)) * level_variance(root) * jnp.sum(work.weight) / rows
@@ -99,34 +99,34 @@ def _contrast(shifted: VarianceShift, work: WeightedData, x: Array) -> Array:
 class ProfiledDeviance:
     """A unit's objective in the free coordinates, followed by any roots of its added variances.
 
-    Its work is the `Unit`, the coordinates that are not free, and `Task.deleting`.
+    Its work is the `UnitData`, the coordinates that are not free, and `Task.deleting`.
 
     Attributes:
         deletes: Whether the unit is deleted in every task.
     """
 
-    shifted: VarianceShift
+    vsom: VarianceShift
     deletes: bool = field(default=False, metadata={"static": True})
 
     @property
     def roots(self) -> int:
         """How many added variances are searched for."""
-        units = self.shifted.units
+        units = self.vsom.units
         return 0 if self.deletes or units.width == 1 else units.variances
 
-    def shift(self, z: Array, work: tuple[Unit, Array, Array]) -> tuple[Moments, Shift]:
+    def shift(self, z: Array, work: tuple[UnitData, Array, Array]) -> tuple[Moments, ShiftFit]:
         """The unit's moments and its shift at `z`."""
-        shifted, (unit, x, deleting) = self.shifted, work
-        moments = shifted.unit_moments(x, z[: len(shifted.free)], unit)
-        df = shifted.df(unit.work)
+        vsom, (unit, x, deleting) = self.vsom, work
+        moments = vsom.unit_moments(x, z[: len(vsom.free)], unit)
+        df = vsom.df(unit.work)
         if self.roots:
             root = z[-self.roots :]
-            return moments, shifted.several_columns(moments, unit.taken, df, root, unit.estimable)
-        deleted = shifted.deleted(moments, unit.kept, df)
+            return moments, vsom.several_columns(moments, unit.taken, df, root, unit.estimable)
+        deleted = vsom.deleted(moments, unit.kept, df)
         if self.deletes:
             return moments, deleted
-        pairs = zip(deleted, shifted.one_column(moments, unit.taken, df), strict=True)
-        return moments, Shift(*(jnp.where(deleting, *pair) for pair in pairs))
+        pairs = zip(deleted, vsom.one_column(moments, unit.taken, df), strict=True)
+        return moments, ShiftFit(*(jnp.where(deleting, *pair) for pair in pairs))
 
     def value(self, z: Array, work: Any) -> Array:
         """The restricted log-likelihood, but for a constant and a barrier.
@@ -135,23 +135,23 @@ class ProfiledDeviance:
         the likelihood levels off, the barrier stops the search about 1e-6 short of its limit. If
         it rises without bound, the search stops near `_POLE`.
         """
-        deviance, shifted = self.shift(z, work)[1].deviance, self.shifted
-        if shifted.free:
-            x = work[1] + shifted.embedded(z[: len(shifted.free)])
-            ratio = _contrast(shifted, work[0].work, x)
+        deviance, vsom = self.shift(z, work)[1].deviance, self.vsom
+        if vsom.free:
+            x = work[1] + vsom.embedded(z[: len(vsom.free)])
+            ratio = _contrast(vsom, work[0].work, x)
             deviance += ratio / (10 * _POLE) + (ratio / _POLE) ** 2
         return -deviance / 2
 
     def expand(self, z: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
         """The value, gradient and information at `z`."""
-        in_turn = self.shifted.model.in_turn(work[0].work)
+        in_turn = self.vsom.model.in_turn(work[0].work)
         return plain_expansion(lambda z: self.value(z, work), z, kinds, in_turn)
 
 
-def _sizes(shifted: VarianceShift, work: WeightedData, x: Array) -> tuple[Array, Array]:
+def _sizes(vsom: VarianceShift, work: WeightedData, x: Array) -> tuple[Array, Array]:
     """For the coordinates of G: the size of the residuals, and a third of a pivot's standard error
     near zero. Both are zero for other coordinates."""
-    model, rows = shifted.model, jnp.sum(work.row_mask)
+    model, rows = vsom.model, jnp.sum(work.row_mask)
     size = jnp.sqrt(jnp.sum(work.row_mask * model.variance(x, work)) / jnp.sum(work.weight))
     typical, least, layout = jnp.zeros(len(x)), jnp.zeros(len(x)), model.layout
     for (_, part), levels, root in zip(model.varcomps, layout.levels, layout.roots, strict=True):
@@ -161,36 +161,38 @@ def _sizes(shifted: VarianceShift, work: WeightedData, x: Array) -> tuple[Array,
     return typical, least
 
 
-def _started(shifted: VarianceShift, unit: Unit, task: Task, typical: Array, least: Array) -> Array:
+def _started(
+    vsom: VarianceShift, unit: UnitData, task: Task, typical: Array, least: Array
+) -> Array:
     """`task.x`, moved as `task.start` says. A pivot of zero has no slope, so it must move."""
-    model, work, x = shifted.model, unit.work, task.x
+    model, work, x = vsom.model, unit.work, task.x
     governor, angle, _, _ = folds(model.space)
-    moves = np.isin(np.arange(len(x)), shifted.free) & (governor >= 0) & ~angle
+    moves = np.isin(np.arange(len(x)), vsom.free) & (governor >= 0) & ~angle
     pivot = moves & (governor == np.arange(len(x)))
-    x = jnp.where(pivot & (jnp.abs(x) < least) & (task.start != Start.KEEP), least, x)
-    if shifted.decay is not None:
-        reset = jnp.where(task.start == Start.HIGH, _HIGH, _LOW)
-        x = x.at[shifted.decay].set(jnp.where(task.start >= Start.HIGH, reset, x[shifted.decay]))
+    x = jnp.where(pivot & (jnp.abs(x) < least) & (task.start != StartKind.KEEP), least, x)
+    if vsom.decay is not None:
+        reset = jnp.where(task.start == StartKind.HIGH, _HIGH, _LOW)
+        x = x.at[vsom.decay].set(jnp.where(task.start >= StartKind.HIGH, reset, x[vsom.decay]))
     if model.link.unit_free and not model.constant_scale:
         row = work.scale @ unit.rows / jnp.maximum(jnp.sum(unit.rows), 1.0)
         step = row * model.link.forward(-np.log(_FACTOR)) / jnp.maximum(row @ row, 1.0)
-        x = x.at[model.space.leaf("scale_coef")[1]].add(step * (task.start == Start.TIGHT))
-    return jnp.where(moves & (task.start == Start.LARGE), pivot * _FACTOR * typical, x)
+        x = x.at[model.space.leaf("scale_coef")[1]].add(step * (task.start == StartKind.TIGHT))
+    return jnp.where(moves & (task.start == StartKind.LARGE), pivot * _FACTOR * typical, x)
 
 
-def _settled(shifted: VarianceShift, end: Solution, near: Array) -> Solution:
+def _settled(vsom: VarianceShift, end: Solution, near: Array) -> Solution:
     """`singular.settle`, for the free coordinates. Only those `near` zero can vanish: the
     objective levels off at infinity too, where the residual variance is nothing beside G."""
-    free, count = np.array(shifted.free, int), len(shifted.free)
+    free, count = np.array(vsom.free, int), len(vsom.free)
     observed = jnp.diagonal(end.information["observed"])
-    curvature = shifted.embedded(jnp.where(jnp.abs(end.x) > near, 1 / near**2, observed)[:count])
+    curvature = vsom.embedded(jnp.where(jnp.abs(end.x) > near, 1 / near**2, observed)[:count])
     whole = end._replace(
-        x=shifted.embedded(end.x[:count]),
-        stuck=shifted.embedded(end.stuck[:count]) > 0,
+        x=vsom.embedded(end.x[:count]),
+        stuck=vsom.embedded(end.stuck[:count]) > 0,
         information={"observed": jnp.diag(curvature)},
     )
     held = ~np.isin(np.arange(len(curvature)), free)
-    whole = settle(shifted.model.space, whole, held)
+    whole = settle(vsom.model.space, whole, held)
     x = jnp.concatenate([whole.x[free], end.x[count:]])
     stuck = jnp.concatenate([whole.stuck[free], end.stuck[count:]])
     return end._replace(x=x, stuck=stuck, status=whole.status)
@@ -205,36 +207,38 @@ class SearchEnd(NamedTuple):
     status: Any
 
 
-def _work(profile: ProfiledDeviance, work: WeightedData, task: Task) -> tuple[Unit, Array, Array]:
-    free = np.isin(np.arange(len(task.x)), profile.shifted.free)
-    return profile.shifted.unit(work, task.unit), jnp.where(free, 0.0, task.x), task.deleting
+def _work(
+    profile: ProfiledDeviance, work: WeightedData, task: Task
+) -> tuple[UnitData, Array, Array]:
+    free = np.isin(np.arange(len(task.x)), profile.vsom.free)
+    return profile.vsom.unit(work, task.unit), jnp.where(free, 0.0, task.x), task.deleting
 
 
 def search(profile: ProfiledDeviance, work: WeightedData, task: Task, budget: Any) -> SearchEnd:
     """Maximise a unit's profiled objective by Newton's method."""
-    shifted, space, roots = profile.shifted, profile.shifted.model.space, profile.roots
-    free = np.array(shifted.free, int)
+    vsom, space, roots = profile.vsom, profile.vsom.model.space, profile.roots
+    free = np.array(vsom.free, int)
     if not len(free) + roots:
-        return SearchEnd(jnp.zeros(0), jnp.zeros(0, bool), jnp.nan, shifted.status(task.x))
+        return SearchEnd(jnp.zeros(0), jnp.zeros(0, bool), jnp.nan, vsom.status(task.x))
     profile, work, task = lax.stop_gradient((profile, work, task))
     unit_work, fold = _work(profile, work, task), folds(space)
     held = jnp.concatenate([np.zeros(len(free), bool), (task.root == 0) | task.deleting])
-    typical, least = _sizes(shifted, work, task.x)
+    typical, least = _sizes(vsom, work, task.x)
     unlimited = np.full(roots, np.inf)
     near = jnp.append(jnp.where(typical > 0, _FACTOR * typical, np.inf)[free], unlimited)
     limits = Limits(
         held,
         np.full(len(held), -np.inf),
-        jnp.append(shifted.model.reach(work)[free], unlimited),
+        jnp.append(vsom.model.reach(work)[free], unlimited),
         np.append(space.each(lambda constraint: constraint.open_ended)[free], np.ones(roots, bool)),
         np.append(fold.governor[free] == free, np.ones(roots, bool)),
         np.append(fold.row[free], space.size + np.arange(roots)),
     )
-    root = task.root * jnp.where(task.deleting & (task.start != Start.KEEP), _FACTOR**2, 1.0)
-    start = jnp.concatenate([_started(shifted, unit_work[0], task, typical, least)[free], root])
+    root = task.root * jnp.where(task.deleting & (task.start != StartKind.KEEP), _FACTOR**2, 1.0)
+    start = jnp.concatenate([_started(vsom, unit_work[0], task, typical, least)[free], root])
     kinds = ("observed",)
     end = newton(lambda z: (z, profile.expand(z, unit_work, kinds)), kinds, start, limits, budget)
-    end = _settled(shifted, end, near)
+    end = _settled(vsom, end, near)
     vanished = end.x**2 * jnp.abs(jnp.diagonal(end.information["observed"])) < 1e-9
     vanished &= (np.arange(len(held)) >= len(free)) & is_converged(end.status)
     # A ridge leaves the parameters open, but not the statistic.
@@ -245,37 +249,35 @@ def search(profile: ProfiledDeviance, work: WeightedData, task: Task, budget: An
 
 def report(profile: ProfiledDeviance, work: WeightedData, task: Task, found: SearchEnd) -> Refit:
     """The model where a search ended. It can be differentiated in the data."""
-    shifted, unit_work, z = profile.shifted, _work(profile, work, task), found.z
+    vsom, unit_work, z = profile.vsom, _work(profile, work, task), found.z
     if len(z):
         z = at_maximum(lambda *_: (), profile, unit_work, (z, ()), found.free)[0]
     (moments, shift), (unit, x, _) = profile.shift(z, unit_work), unit_work
-    x += shifted.embedded(z[: len(shifted.free)])
+    x += vsom.embedded(z[: len(vsom.free)])
 
     # Rounding error is all that is left of the residuals where the other rows fit exactly.
     response = jnp.sum(work.rows.dense[-1] ** 2 + jnp.sum(work.centre**2) * work.weight)
     size = jnp.sum(unit.work.rows.dense[-1] ** 2) + 1e-16 * response
-    least = shift.scale * jnp.min(shifted.model.variance(x, work)) * jnp.sum(work.row_mask)
-    pole = (least <= size / _POLE) | (_contrast(shifted, work, x) > _POLE / 10)
+    least = shift.scale * jnp.min(vsom.model.variance(x, work)) * jnp.sum(work.row_mask)
+    pole = (least <= size / _POLE) | (_contrast(vsom, work, x) > _POLE / 10)
     pole &= found.status != Status.ITERATION_LIMIT
-    unshifted = shifted.unshifted(restored(moments, unit.taken), shifted.df(work))
+    unshifted = vsom.unshifted(restored(moments, unit.taken), vsom.df(work))
     return Refit.of(moments, shift, x, unshifted, jnp.where(pole, Status.UNBOUNDED, found.status))
 
 
-def interior(shifted: VarianceShift, data: Any, x: Array, stuck: Array) -> Array:
+def interior(vsom: VarianceShift, data: Any, x: Array, stuck: Array) -> Array:
     """A null fit's `x`. If its residual variance is `stuck` at zero, which leaves no digits for a
     unit's moments, that is raised to where the barrier would hold it."""
-    model, work = shifted.model, shifted.prepare(data)
+    model, work = vsom.model, vsom.prepare(data)
     if not model.constant_scale:
         return x
-    at, excess = (
-        model.space.leaf("scale_coef")[1].start,
-        _contrast(shifted, work, x) / _POLE**0.5 / 10,
-    )
+    at = model.space.leaf("scale_coef")[1].start
+    excess = _contrast(vsom, work, x) / _POLE**0.5 / 10
     raised = model.link.forward(jnp.log(model.variance(x, work) * excess) / 2) / work.scale[0, 0]
     return x.at[at].set(jnp.where(stuck[at] & (excess > 1), raised, x[at]))
 
 
 def refit(profile: ProfiledDeviance, data: Any, y: Array, task: Task, budget: Any) -> Refit:
     """Maximise one unit's shifted model for the response `y`, and report it."""
-    work = profile.shifted.prepare({**data, "y": y})
+    work = profile.vsom.prepare({**data, "y": y})
     return report(profile, work, task, search(profile, work, task, budget))

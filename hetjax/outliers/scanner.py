@@ -41,7 +41,7 @@ class Statistics(NamedTuple):
     status: Any
 
 
-def columns(shifted: VarianceShift, test: Test, screening: Screening, fits: Refit) -> Statistics:
+def columns(vsom: VarianceShift, test: Test, screening: Screening, fits: Refit) -> Statistics:
     """A scan's columns, from NumPy or JAX arrays. A value that does not exist is NaN."""
     xp, (statistic, status) = namespace(fits.deviance), statistics(test, screening, fits)
     known = screening.estimable & ~xp.isnan(statistic)[..., None]
@@ -49,15 +49,15 @@ def columns(shifted: VarianceShift, test: Test, screening: Screening, fits: Refi
     variance = xp.where(known, fits.variance * fits.scale[..., None], np.nan)
     omega = xp.where(known, fits.variance / spread[..., None], np.nan)
     omega = xp.where(xp.isinf(statistic)[..., None] & (omega > 0), np.inf, omega)
-    if shifted.units.variances == 1:
+    if vsom.units.variances == 1:
         variance, omega = variance[..., 0], omega[..., 0]
     t2 = xp.where(screening.estimable.any(axis=-1), screening.t2, np.nan)
-    p_value = p_values(shifted, test, screening, statistic)
+    p_value = p_values(vsom, test, screening, statistic)
     return Statistics(t2, variance, omega, statistic, p_value, status)
 
 
-def _values(shifted: VarianceShift, x: Array, scale: Array) -> Array:
-    return jax.vmap(shifted.values)(x, scale)
+def _values(vsom: VarianceShift, x: Array, scale: Array) -> Array:
+    return jax.vmap(vsom.values)(x, scale)
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class Scanner:
 
     def values(self, test: Test, fits: Refit) -> np.ndarray:
         """The flat natural values of the null model's parameters in each unit's fit."""
-        shifted = self.shifted.linearised() if test.scheme else self.shifted
+        vsom = self.shifted.linearised() if test.scheme else self.shifted
         count = len(fits.x)
         padded = (pad_rows(a, padded_size(count, False)) for a in (fits.x, fits.scale))
-        return np.asarray(call(_values, shifted, *padded)[:count, self.form.places])
+        return np.asarray(call(_values, vsom, *padded)[:count, self.form.places])

@@ -76,10 +76,8 @@ class _Null(NamedTuple):
 
 def _score(rows: ShiftInformation, inverse: Array, estimable: Array) -> Array:
     """The one-sided score statistic: twice the most that the quadratic expansion gains."""
-    matrix, score = (
-        restrict(efficient(rows, inverse), estimable),
-        jnp.where(estimable, rows.score, 0.0),
-    )
+    matrix = restrict(efficient(rows, inverse), estimable)
+    score = jnp.where(estimable, rows.score, 0.0)
     if len(score) == 1:
         return jnp.where(score[0] > 0, score[0] ** 2 / matrix[0, 0], 0.0)
 
@@ -98,11 +96,11 @@ def starts_for(variances: int) -> int:
 
 
 def _roots(
-    shifted: VarianceShift, moments: Moments, errors: Array, scale: Array, step: Array
+    vsom: VarianceShift, moments: Moments, errors: Array, scale: Array, step: Array
 ) -> Array:
     """Starts for several columns: from the scoring `step`, from the `errors` of deletion, and
     from each of the largest of those alone."""
-    variances, precision = shifted.units.variances, diagonal(moments.gram)
+    variances, precision = vsom.units.variances, diagonal(moments.gram)
     least, joint = 0.1 / precision, errors**2 / scale
     if variances == 1:
         least, joint = jnp.min(least, keepdims=True), jnp.max(joint, keepdims=True)
@@ -114,19 +112,19 @@ def _roots(
 
 
 def _describe(
-    shifted: VarianceShift, null: _Null, moments: Moments, slopes: Moments, columns: Any, kind: Any
+    vsom: VarianceShift, null: _Null, moments: Moments, slopes: Moments, columns: Any, kind: Any
 ) -> Screening:
-    """Screen one unit. `columns` says which are estimable, and which are kept, as in `Unit`."""
-    (estimable, kept), variances = columns, shifted.units.variances
+    """Screen one unit. `columns` says which are estimable, and which are kept, as in `UnitData`."""
+    (estimable, kept), variances = columns, vsom.units.variances
     moments = moments._replace(gram=moments.gram * estimable[:, None])
     safe = moments._replace(gram=restrict(moments.gram, estimable))
-    rows = shift_information(shifted, moments, slopes, "expected", null.scale)
+    rows = shift_information(vsom, moments, slopes, "expected", null.scale)
     left = diagonal(efficient(rows, null.expected))
     possible = jnp.any(estimable, keepdims=True) if variances == 1 else estimable
     possible &= ~(jnp.abs(left) < _CONFOUNDED * diagonal(rows.own))
 
     def studentized(gram: Array, residual: Array, square: Array) -> Array:
-        return residual / jnp.sqrt(diagonal(gram) * (square / null.df if shifted.scalable else 1.0))
+        return residual / jnp.sqrt(diagonal(gram) * (square / null.df if vsom.scalable else 1.0))
 
     def change(slope: Moments) -> Array:
         here = safe.gram, safe.residual, safe.square
@@ -136,47 +134,47 @@ def _describe(
     covariance = null.expected[1:, 1:, None]
     sensitivity = jnp.sqrt(jnp.abs(jnp.sum(changes[:, None] * covariance * changes[None])))
 
-    errors = -shifted.deleted(safe, kept, null.df).left
+    errors = -vsom.deleted(safe, kept, null.df).left
     t2, rank = jnp.sum(errors * moments.residual) / null.scale, jnp.sum(kept).astype(float)
-    nothing, deviance = jnp.zeros_like(errors), shifted.unshifted(moments, null.df)
+    nothing, deviance = jnp.zeros_like(errors), vsom.unshifted(moments, null.df)
     if len(kept) == 1:
-        shift, roots, pooled = shifted.one_column(safe, nothing, null.df), jnp.zeros((1, 0)), t2
+        shift, roots, pooled = vsom.one_column(safe, nothing, null.df), jnp.zeros((1, 0)), t2
     else:
         step = jnp.maximum(rows.score, 0.0) / jnp.where(possible, diagonal(rows.own), jnp.inf)
         root = jnp.sqrt(lax.stop_gradient(step))
-        shift = shifted.several_columns(safe, nothing, null.df, root, estimable)
-        roots = lax.stop_gradient(_roots(shifted, safe, errors, null.scale, step)) * possible[None]
+        shift = vsom.several_columns(safe, nothing, null.df, root, estimable)
+        roots = lax.stop_gradient(_roots(vsom, safe, errors, null.scale, step)) * possible[None]
         trace = jnp.maximum(jnp.sum(diagonal(moments.gram)), 1e-100)
         rank = trace**2 / jnp.maximum(jnp.sum(moments.gram**2), 1e-200) if variances == 1 else rank
         pooled = rank * jnp.sum(moments.residual**2) / (trace * null.scale)
     score = jnp.zeros(())
     if kind is not None:
-        rows = shift_information(shifted, moments, slopes, kind, null.scale)
+        rows = shift_information(vsom, moments, slopes, kind, null.scale)
         score = _score(rows, null.chosen, possible)
     status = jnp.where(jnp.any(possible), null.status, Status.NOT_ESTIMABLE)
     partial = Refit.of(safe, shift, null.x, deviance, status)
     return Screening(None, None, t2, possible, rank, pooled, sensitivity, score, roots, partial)
 
 
-def screen(shifted: VarianceShift, data: Any, y: Array, x: Array, kind: Any) -> Screening:
+def screen(vsom: VarianceShift, data: Any, y: Array, x: Array, kind: Any) -> Screening:
     """Screen every unit at the null model's coordinates `x`. If `kind` gives the `weights` of an
     information, add a score test."""
-    linear, at, count = shifted.linearised(), shifted.linear_coordinates(x), len(shifted.free)
+    linear, at, count = vsom.linearised(), vsom.linear_coordinates(x), len(vsom.free)
     work, zero = linear.prepare({**data, "y": y}), jnp.zeros(count)
     df, in_turn = linear.df(work), linear.model.in_turn(work)
     moments_after = functools.partial(linear.moments, work, at)
     moments = moments_after(zero)
-    scale = moments.square / df if shifted.scalable else jnp.ones(())
+    scale = moments.square / df if vsom.scalable else jnp.ones(())
     expected, chosen = null_information(linear, work, moments_after, "expected", scale), None
     if kind is not None:
         moving = movable(linear, at, work)[0]
         information = null_information(linear, work, moments_after, kind, scale)
         chosen = inverse_along(information, axes(linear, at, moving), moving)
-    every = jnp.append(shifted.scalable, np.ones(count, bool))
+    every = jnp.append(vsom.scalable, np.ones(count, bool))
     ridge = 1 + 1e-12 * np.eye(1 + count)
-    null = _Null(x, df, scale, free_inverse(expected * ridge, every), chosen, shifted.status(x))
+    null = _Null(x, df, scale, free_inverse(expected * ridge, every), chosen, vsom.status(x))
 
-    if shifted.units.first is not None:
+    if vsom.units.first is not None:
         every_unit, slope, estimable = jax.linearize(
             lambda step: linear.all_moments(at, step, work)[:2], zero, has_aux=True
         )
@@ -195,15 +193,15 @@ def screen(shifted: VarianceShift, data: Any, y: Array, x: Array, kind: Any) -> 
             slopes = along_axes(slope, count, in_turn)
             return _describe(linear, null, unit_moments, slopes, (unit.estimable, unit.kept), kind)
 
-        result = in_blocks(one, jnp.arange(shifted.units.size), lanes(shifted, data, 8))
-    if shifted.decay is not None:  # t is then far from linear, so its slope says little
-        faint = (jax.nn.sigmoid(x[shifted.decay]) ** 2 * df < _FAINT**2) & (df <= _FAINT_UP_TO)
+        result = in_blocks(one, jnp.arange(vsom.units.size), lanes(vsom, data, 8))
+    if vsom.decay is not None:  # t is then far from linear, so its slope says little
+        faint = (jax.nn.sigmoid(x[vsom.decay]) ** 2 * df < _FAINT**2) & (df <= _FAINT_UP_TO)
         result = result._replace(sensitivity=jnp.where(faint, np.inf, result.sensitivity))
-    return result._replace(deviance=shifted.unshifted(moments, df), df=df)
+    return result._replace(deviance=vsom.unshifted(moments, df), df=df)
 
 
-def lanes(shifted: VarianceShift, data: Any, most: int) -> int:
+def lanes(vsom: VarianceShift, data: Any, most: int) -> int:
     """How many units to work on together: a power of two, up to `most`, that fits the cache."""
-    width, rows = shifted.units.width, len(shifted.model.layout.row_mask)
-    numbers = size_of(data) + width * (rows + width**2) + shifted.model.footprint
+    width, rows = vsom.units.width, len(vsom.model.layout.row_mask)
+    numbers = size_of(data) + width * (rows + width**2) + vsom.model.footprint
     return min(most, 1 << max((2**18 // numbers).bit_length() - 1, 0))

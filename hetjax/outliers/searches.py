@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetjax.engine.status import is_converged
-from hetjax.outliers.refit import ProfiledDeviance, Start
+from hetjax.outliers.refit import ProfiledDeviance, StartKind
 from hetjax.outliers.screening import Screening, starts_for
 
 _SENSITIVE, _VERY_SENSITIVE = 0.5, 0.7
@@ -27,45 +27,45 @@ class Stage(NamedTuple):
     Attributes:
         need: 1 for every unit that may have a shift; 2 for those that may have a second maximum;
             3 for those that may have one far from their deletion too.
-        start: A `Start` code.
+        start: A `StartKind` code.
         root: Which of `Screening.roots` to start from.
         deleting: Whether it deletes the unit, to give the next stage its start.
         chained: Whether it starts where the last one ended, and not from the null model.
     """
 
     need: Any
-    start: Any = Start.NUDGE.value
+    start: Any = StartKind.NUDGE.value
     root: Any = 0
     deleting: Any = False
     chained: Any = False
 
 
 def stages(profile: ProfiledDeviance) -> list[Stage]:
-    shifted, model = profile.shifted, profile.shifted.model
+    vsom, model = profile.vsom, profile.vsom.model
     root = int(profile.roots > 0)
     plan = [Stage(1, root=each) for each in range(starts_for(profile.roots) if root else 1)]
-    if shifted.free and not profile.deletes:
+    if vsom.free and not profile.deletes:
         plan += [Stage(2, root=root, deleting=True), Stage(2, root=root, chained=True)]
-    if shifted.free and model.factors:
-        plan.append(Stage(3, Start.LARGE.value, root))
-    if shifted.free and model.link.unit_free and not model.constant_scale:
-        plan.append(Stage(3, Start.TIGHT.value, root))
-    if shifted.decay is not None:
-        plan += [Stage(3, start.value, root) for start in (Start.HIGH, Start.LOW)]
+    if vsom.free and model.factors:
+        plan.append(Stage(3, StartKind.LARGE.value, root))
+    if vsom.free and model.link.unit_free and not model.constant_scale:
+        plan.append(Stage(3, StartKind.TIGHT.value, root))
+    if vsom.decay is not None:
+        plan += [Stage(3, start.value, root) for start in (StartKind.HIGH, StartKind.LOW)]
     return plan
 
 
 def needs(profile: ProfiledDeviance, screening: Screening) -> Any:
     """For each unit, the highest `Stage.need` that it has; zero if its partial fit is final."""
-    shifted, possible = profile.shifted, screening.estimable.any(axis=-1)
-    limits = (_SENSITIVE, _VERY_SENSITIVE) if shifted.free else ()
-    doubt = sum((~(screening.sensitivity < limit) | shifted.thin for limit in limits), 0 * possible)
+    vsom, possible = profile.vsom, screening.estimable.any(axis=-1)
+    limits = (_SENSITIVE, _VERY_SENSITIVE) if vsom.free else ()
+    doubt = sum((~(screening.sensitivity < limit) | vsom.thin for limit in limits), 0 * possible)
     if profile.deletes:
         return 1 + doubt
     if profile.roots:
         return possible * (1 + doubt)
     # The screening finds what the other rows leave by subtraction, which a gross outlier spoils.
-    least = 1.0 if shifted.free else (1 - 1e-5) * screening.df if shifted.scalable else np.inf
+    least = 1.0 if vsom.free else (1 - 1e-5) * screening.df if vsom.scalable else np.inf
     return possible * (((screening.t2 > least) | (doubt > 0)) + doubt)
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from hetjax.engine.linalg.symmetric import inverse_and_logdet
 from hetjax.outliers.refit import ProfiledDeviance, Refit
-from hetjax.outliers.variance_shift import Moments, Shift, unit_axes
+from hetjax.outliers.variance_shift import Moments, ShiftFit, unit_axes
 
 TOLERANCE = 1e-6
 """The largest estimated error in a deviance to accept. True errors are several times less."""
@@ -44,30 +44,30 @@ def _along(step: Array, derivative: Array) -> Array:
 
 def expanded(profile: ProfiledDeviance, data: Any, y: Array, x: Array) -> tuple[Refit, Array]:
     """The refits of units with a `first` row, and the estimated error in each deviance."""
-    shifted, size = profile.shifted, len(profile.shifted.free)
-    work = shifted.prepare({**data, "y": y})
-    df = shifted.df(work)
-    series = _expansion(lambda step: shifted.all_moments(x, step, work)[::2], size)
+    vsom, size = profile.vsom, len(profile.vsom.free)
+    work = vsom.prepare({**data, "y": y})
+    df = vsom.df(work)
+    series = _expansion(lambda step: vsom.all_moments(x, step, work)[::2], size)
     moments, (gradient, hessian, third) = zip(*series, strict=True)
     inverse = inverse_and_logdet(hessian)[0]
-    null = shifted.unshifted(moments[0], df)
+    null = vsom.unshifted(moments[0], df)
 
     # How fast the curvature changes, per standard error. It is never taken to be zero.
     raised = jnp.einsum("abc,ai,bj,ck->ijk", third, inverse, inverse, inverse)
     skew = jnp.sqrt(2 * jnp.abs(jnp.sum(raised * third)) + 8 / df)
 
     def one(*taylor: Moments) -> tuple[Refit, Array]:
-        def at(step: Array) -> tuple[Array, tuple[Moments, Shift, Array]]:
+        def at(step: Array) -> tuple[Array, tuple[Moments, ShiftFit, Array]]:
             here = jax.tree.map(lambda a, b, c: a + _along(step, b + _along(step, c) / 2), *taylor)
             # The coefficients' slopes are the largest of the moments, and the deviance needs none.
             slopes = taylor[0].coef_slopes + _along(step, taylor[1].coef_slopes)
             here = here._replace(coef_slopes=slopes)
             if profile.deletes:
-                shift = shifted.deleted(here, jnp.ones(1, bool), df)
+                shift = vsom.deleted(here, jnp.ones(1, bool), df)
             else:
-                shift = shifted.one_column(here, jnp.zeros(1), df)
+                shift = vsom.one_column(here, jnp.zeros(1), df)
             rise = _along(step, gradient + _along(step, hessian + _along(step, third) / 3) / 2)
-            return rise + shift.deviance - shifted.unshifted(here, df), (here, shift, rise)
+            return rise + shift.deviance - vsom.unshifted(here, df), (here, shift, rise)
 
         def squared(step: Array) -> Array:
             return _along(step, _along(step, hessian)) / 2
@@ -82,7 +82,7 @@ def expanded(profile: ProfiledDeviance, data: Any, y: Array, x: Array) -> tuple[
         length, correction = squared(step), squared(second)
         error = skew * length * (skew * length + jnp.sqrt(correction))
         error += correction**2 / (length + 1e-100)
-        shift, point = shift._replace(deviance=null + change), x + shifted.embedded(step)
-        return Refit.of(here, shift, point, null + rise, shifted.status(x)), error
+        shift, point = shift._replace(deviance=null + change), x + vsom.embedded(step)
+        return Refit.of(here, shift, point, null + rise, vsom.status(x)), error
 
     return jax.vmap(one, tuple(map(unit_axes, range(3))))(*moments)

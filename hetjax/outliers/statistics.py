@@ -51,9 +51,9 @@ class Test(NamedTuple):
         """The test that stands for all those that differ only in `scheme` or `score`."""
         return Test("one_step_a" if self.scheme else self.name, self.information and "expected")
 
-    def model(self, shifted: VarianceShift) -> VarianceShift:
-        """`shifted`, with the ratios held if this test holds them."""
-        return shifted.refitting("scale") if self.name.startswith("partial") else shifted
+    def model(self, vsom: VarianceShift) -> VarianceShift:
+        """`vsom`, with the ratios held if this test holds them."""
+        return vsom.refitting("scale") if self.name.startswith("partial") else vsom
 
 
 def chosen(flags: Any, yes: Any, no: Any) -> Any:

@@ -31,16 +31,14 @@ def _maximum(
     profile: ProfiledDeviance, work: WeightedData, x: Array, unit: Array, roots: Array, need: Array
 ) -> Refit:
     """The best of one unit's searches. They share one copy of the solver."""
-    free, roots = np.array(profile.shifted.free, int), roots[:, : profile.roots]
+    free, roots = np.array(profile.vsom.free, int), roots[:, : profile.roots]
     stages = jax.tree.map(lambda *fields: np.array(fields), *searches.stages(profile))
 
     def run(state: tuple[Array, SearchEnd], stage: searches.Stage) -> tuple[Any, None]:
         last, best = state
         start = x.at[free].set(jnp.where(stage.chained, last[: len(free)], x[free]))
-        task, wanted = (
-            Task(unit, start, roots[stage.root], stage.start, stage.deleting),
-            need >= stage.need,
-        )
+        task = Task(unit, start, roots[stage.root], stage.start, stage.deleting)
+        wanted = need >= stage.need
         end = refit.search(profile, work, task, jnp.where(wanted, BUDGET, 0))
         better = jnp.isinf(best.deviance) | searches.improves(end, best)
         return (end.z, chosen(wanted & ~stage.deleting & better, end, best)), None
@@ -56,7 +54,7 @@ def _maximum(
 @partial(jax.jit, static_argnames=("settings", "test"))
 def _scan(
     objective: Objective,
-    shifted: VarianceShift,
+    vsom: VarianceShift,
     data: Any,
     units: Array,
     score: Any,
@@ -70,24 +68,24 @@ def _scan(
     The test's `score` and `scheme` come as data, so that its variants share one program.
     """
     null = estimate(objective, data, settings.budget, settings=settings)
-    x = refit.interior(shifted, data, null.x, null.stuck)
-    shifted, y = test.model(shifted), data["y"]
-    screening = screen(shifted, data, y, x, score)
+    x = refit.interior(vsom, data, null.x, null.stuck)
+    vsom, y = test.model(vsom), data["y"]
+    screening = screen(vsom, data, y, x, score)
     screening = jax.tree.map(lambda leaf: leaf[units] if leaf.ndim else leaf, screening)
-    profile, fits = ProfiledDeviance(shifted), screening.partial
+    profile, fits = ProfiledDeviance(vsom), screening.partial
     if test.maximises or test.scheme:
         need = searches.needs(profile, screening) if test.maximises else 1 * (screening.t2 > 1)
-        order, work = jnp.argsort(-need), shifted.prepare(data)  # blocks of idle units end at once
+        order, work = jnp.argsort(-need), vsom.prepare(data)  # blocks of idle units end at once
 
         def one(at: Array) -> Refit:
             if scheme is not None:
-                return one_step(shifted, data, y, x, units[at], scheme)
+                return one_step(vsom, data, y, x, units[at], scheme)
             return _maximum(profile, work, x, units[at], screening.roots[at], need[at])
 
-        ends = in_blocks(one, order, lanes(shifted, data, min(8, len(units))))
+        ends = in_blocks(one, order, lanes(vsom, data, min(8, len(units))))
         fits = chosen(need > 0, jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], ends), fits)
     blank = Statistics(np.nan, np.nan, np.nan, np.nan, np.nan, null.status)
-    return chosen(is_converged(null.status), columns(shifted, test, screening, fits), blank)
+    return chosen(is_converged(null.status), columns(vsom, test, screening, fits), blank)
 
 
 def _whole_scan(problem: Problem, selection: Selection, test: Test) -> Statistics:
@@ -110,7 +108,7 @@ def scan(problem: Problem, own: Any, selection: Selection, test: Test, units: An
         return jax.tree.map(lambda leaf: leaf[units], _whole_scan(problem, selection, test))
     require_double("An outlier scan")
     model = as_linear_mixed(problem.objective, own).for_batch(own, ())
-    shifted = variance_shift_model(model, own, selection)
+    vsom = variance_shift_model(model, own, selection)
     objective = model if isinstance(problem.objective, LinearGaussian) else problem.objective
-    arguments = objective, shifted, problem.data, units, test.score, test.scheme
+    arguments = objective, vsom, problem.data, units, test.score, test.scheme
     return _scan(*arguments, settings=problem.settings, test=test.archetype)

@@ -67,7 +67,7 @@ def unit_axes(axis: int) -> Any:
     return Moments._make([None] * 3 + [axis] * 4)
 
 
-class Unit(NamedTuple):
+class UnitData(NamedTuple):
     """The data, with one unit's D between X and y.
 
     y is replaced by its residual from X and D, so that a gross outlier costs no digits.
@@ -86,14 +86,14 @@ class Unit(NamedTuple):
     rows: Array
 
 
-class Shift(NamedTuple):
+class ShiftFit(NamedTuple):
     """A shifted model at some variance parameters.
 
     Attributes:
         deviance: Minus twice its objective, but for a constant.
         scale: The overall scale s.
         variance: The diagonal of W, or its one value, as multiples of s.
-        left: `Unit.taken`, less the predicted shifts.
+        left: `UnitData.taken`, less the predicted shifts.
     """
 
     deviance: Array
@@ -203,7 +203,7 @@ class VarianceShift:
         fixed, y = work.rows.dense[-1 - len(centre) : -1], work.rows.dense[-1]
         return self._with_columns(work, (y + (work.centre - centre) @ fixed)[None], centre)
 
-    def unit(self, work: WeightedData, index: Array) -> Unit:
+    def unit(self, work: WeightedData, index: Array) -> UnitData:
         """The data with the columns D of the unit numbered `index`."""
         columns, rows = self.units.design(self.model, work, index)
         fixed, y = work.rows.dense[-1 - len(work.centre) : -1], work.rows.dense[-1]
@@ -221,7 +221,7 @@ class VarianceShift:
         shift = lax.stop_gradient(solver @ y)
         both = jnp.concatenate([columns, (y - shift @ fixed)[None]])
         work = self._with_columns(work, both, work.centre + shift)
-        return Unit(work, taken, estimable, kept, rows)
+        return UnitData(work, taken, estimable, kept, rows)
 
     # The null model
 
@@ -243,7 +243,9 @@ class VarianceShift:
         square, residual = rest[-1, -1], rest[-1, :-1]
         return Moments(logdet + part, square, coef, rest[:-1, :-1], residual, slopes, jnp.zeros(()))
 
-    def unit_moments(self, x: Array, step: Array, unit: Unit, straight: bool = False) -> Moments:
+    def unit_moments(
+        self, x: Array, step: Array, unit: UnitData, straight: bool = False
+    ) -> Moments:
         """`moments` of a unit. A column that X absorbs gets a one on the diagonal of A."""
         moments = self.moments(unit.work, x, step, straight)
         total = jnp.sum(unit.rows * self._row_variances(x + self.embedded(step), unit.work))
@@ -278,10 +280,8 @@ class VarianceShift:
             whole = direction**2 * precision
         else:
             errors = model.errors(x, work)
-            solved, whole = (
-                jax.tree.map(errors.solve, work.rows),
-                errors.shares(direction, units.codes[0]),
-            )
+            solved = jax.tree.map(errors.solve, work.rows)
+            whole = errors.shares(direction, units.codes[0])
         rows = units.shared(jax.tree.map(lambda part: part * direction[None], solved))
         entries, weight = jax.vjp(model.cross, rows, jnp.ones_like(direction))[1](cotangent)
 
@@ -318,7 +318,7 @@ class VarianceShift:
 
     def one_column(
         self, moments: Moments, taken: Array, df: Array, given: tuple[Array, Array] | None = None
-    ) -> Shift:
+    ) -> ShiftFit:
         """The best shift along one direction, or that with a `given` added variance and s."""
         a, e = moments.gram[0, 0], moments.residual[0]
         rest = jnp.maximum(moments.square - e**2 / a, _TINY)
@@ -328,20 +328,20 @@ class VarianceShift:
         growth = jnp.where(ratio > 1, ratio, 1.0) if given is None else 1 + given[0] * a
         logdet, square = moments.logdet + jnp.log(growth), rest + explained / growth
         deviance, scale = self._profiled(logdet, square, df, None if given is None else given[1])
-        return Shift(deviance, scale, ((growth - 1) / a)[None], (error / growth - e / a)[None])
+        return ShiftFit(deviance, scale, ((growth - 1) / a)[None], (error / growth - e / a)[None])
 
     def several_columns(
         self, moments: Moments, taken: Array, df: Array, root: Array, estimable: Array
-    ) -> Shift:
+    ) -> ShiftFit:
         """The shift whose added variances are the squares of `root`, where `estimable`."""
         gram, residual, lower = moments.gram, moments.residual, root * estimable
         inverse, part = inverse_and_logdet(np.eye(len(gram)) + lower[:, None] * gram * lower[None])
         standard = _times(inverse, lower * (residual + _times(gram, taken)))
         left = taken - lower * standard
         square = moments.square + jnp.sum(left * (2 * residual + _times(gram, left)) + standard**2)
-        return Shift(*self._profiled(moments.logdet + part, square, df), root**2, left)
+        return ShiftFit(*self._profiled(moments.logdet + part, square, df), root**2, left)
 
-    def deleted(self, moments: Moments, kept: Array, df: Array) -> Shift:
+    def deleted(self, moments: Moments, kept: Array, df: Array) -> ShiftFit:
         """The model without the unit."""
         if len(kept) == 1:
             inverse, part = 1 / moments.gram, jnp.log(moments.gram[0, 0])
@@ -350,11 +350,11 @@ class VarianceShift:
         left = -_times(inverse, jnp.where(kept, moments.residual, 0.0))
         square = jnp.maximum(moments.square + jnp.sum(left * moments.residual), _TINY)
         deviance, scale = self._profiled(moments.logdet + part, square, df - jnp.sum(kept))
-        return Shift(deviance, scale, jnp.full(self.units.variances, jnp.inf), left)
+        return ShiftFit(deviance, scale, jnp.full(self.units.variances, jnp.inf), left)
 
 
 def restored(moments: Moments, taken: Array) -> Moments:
-    """The moments of y itself, from those of a `Unit`."""
+    """The moments of y itself, from those of a `UnitData`."""
     moved = _times(moments.gram, taken)
     return moments._replace(
         square=moments.square + jnp.sum(taken * (2 * moments.residual + moved)),

@@ -129,18 +129,14 @@ class MarginalCovariance(MixedDesign):
         self.mean = self.Z.multiply(~errors).tocsr() if errors.any() else self.Z
         self.shifts = self.Z[:, errors] @ self.root[errors][:, errors]
 
-        self.order, self.whitener = (
-            np.arange(rows),
-            sparse.diags_array(1 / self.sigma, format="csr"),
-        )
+        self.order = np.arange(rows)
+        self.whitener = sparse.diags_array(1 / self.sigma, format="csr")
         if (correlated := model.layout.whitening) and structure.series is not None:
             self.order, spare = structure.series.order, len(model.layout.row_mask) - rows
             given = {name: params[name] for name in correlated.names}
             self._between = partial(correlated.correlation.between, given)
-            self._series, self._time = (
-                structure.series_codes,
-                structure.series.time[np.argsort(self.order)],
-            )
+            self._series = structure.series_codes
+            self._time = structure.series.time[np.argsort(self.order)]
             variances = np.append(self.sigma[self.order] ** 2, np.ones(spare))
             with jax.enable_x64(True):
                 i, j, lower = correlated.at(given, variances).triplets()

@@ -17,7 +17,7 @@ from hetjax.engine.parameters.constraints import (
 )
 from hetjax.engine.sampling.priors import LKJ, Flat, Gamma, HalfT, InverseGamma, Normal, Prior
 from hetjax.inference.intervals.derived import derived
-from hetjax.inference.posterior.named_priors import NamedPrior, Square
+from hetjax.inference.posterior.named_priors import CovarianceBlock, NamedPrior
 from hetjax.inference.problem import Fitted
 
 _WIDE, _UNKNOWN = 2.5, 10.0
@@ -114,7 +114,7 @@ def _by_range(constraint: Any, size: float) -> Prior:
 
 
 def defaults(
-    fitted: Fitted, size: np.ndarray, squares: list[Square], taken: set[int]
+    fitted: Fitted, size: np.ndarray, squares: list[CovarianceBlock], taken: set[int]
 ) -> list[NamedPrior]:
     """A default prior for each free value or set of correlations that is not `taken`."""
     problem, objective, specs = fitted.problem, fitted.problem.objective, []

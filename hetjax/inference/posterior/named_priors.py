@@ -14,7 +14,7 @@ from hetjax.inference.intervals.derived import quantities
 from hetjax.inference.problem import Fitted
 
 
-class Square(NamedTuple):
+class CovarianceBlock(NamedTuple):
     """A covariance block: `order` effects that may be correlated, with flat values from `first`."""
 
     first: int
@@ -29,24 +29,24 @@ class Square(NamedTuple):
         return (self.first + triangle(self.order)[np.tril_indices(self.order, -1)]).tolist()
 
 
-def squares(fitted: Fitted) -> list[Square]:
+def squares(fitted: Fitted) -> list[CovarianceBlock]:
     """The blocks with something to sample. One whose covariances are held at zero falls apart."""
     space, values, candidates = fitted.problem.space, fitted.optimum.values, []
     for constraint, part, entries in space.leaves():
         if isinstance(constraint, Semidefinite):
-            candidates += [Square(part.start + block.at, block.size) for block in constraint.blocks]
+            candidates += [
+                CovarianceBlock(part.start + block.at, block.size) for block in constraint.blocks
+            ]
         elif isinstance(constraint, Covariance):
-            candidates.append(Square(part.start, len(entries)))
+            candidates.append(CovarianceBlock(part.start, len(entries)))
     result = []
     for square in candidates:
-        held, free = (
-            space.held[square.covariances],
-            [i for i in square.variances if not space.held[i]],
-        )
+        held = space.held[square.covariances]
+        free = [i for i in square.variances if not space.held[i]]
         if not held.any():
             result += [square] * bool(free or len(held))
         elif held.all() and not (free and values[square.covariances].any()):
-            result += [Square(i, 1) for i in free]
+            result += [CovarianceBlock(i, 1) for i in free]
         else:
             paths = fitted.problem.names.paths
             names = listing(paths[i] for i in square.covariances if space.held[i])
@@ -73,7 +73,7 @@ class NamedPrior(NamedTuple):
     prior: Prior
     at: list[int]
     named: str = "value"
-    square: Square | None = None
+    square: CovarianceBlock | None = None
     shape: tuple[int, ...] = ()
     within: Any = None
 
@@ -94,7 +94,7 @@ def _flattened(priors: Any, prefix: str = "") -> Iterator[tuple[str, Prior]]:
 
 
 def _of_matrices(
-    name: str, prior: Prior, at: set[int], named: str, blocks: list[Square]
+    name: str, prior: Prior, at: set[int], named: str, blocks: list[CovarianceBlock]
 ) -> list[NamedPrior]:
     """A `NamedPrior` for each block that a prior on matrices covers; none for any other prior."""
     correlated = [s for s in blocks if s.order > 1 and at >= set(s.covariances)]
@@ -124,7 +124,9 @@ def _of_matrices(
     return [NamedPrior(name, prior, s.variances + s.covariances, square=s) for s in whole]
 
 
-def _resolved(fitted: Fitted, name: str, prior: Prior, blocks: list[Square]) -> list[NamedPrior]:
+def _resolved(
+    fitted: Fitted, name: str, prior: Prior, blocks: list[CovarianceBlock]
+) -> list[NamedPrior]:
     space, paths = fitted.problem.space, fitted.problem.names.paths
     hits = quantities(fitted, name)
     named = "value" if hits[0].path == paths[hits[0].at] else hits[0].path.partition(".")[0]
@@ -150,7 +152,7 @@ def _resolved(fitted: Fitted, name: str, prior: Prior, blocks: list[Square]) -> 
     return specs
 
 
-def read(fitted: Fitted, priors: Any, blocks: list[Square]) -> list[NamedPrior]:
+def read(fitted: Fitted, priors: Any, blocks: list[CovarianceBlock]) -> list[NamedPrior]:
     """The user's priors. Where two names overlap, the narrower one takes what it covers."""
     if priors is not None and not isinstance(priors, Mapping):
         raise InputError('priors must be a dict such as {"coef": hj.priors.Normal(0, 10)}.')

@@ -1,6 +1,5 @@
 """Posterior predictions from a formula model."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -41,7 +40,7 @@ def _population_mean(rows: RowDraws, chunk: Chunk, j: int) -> np.ndarray | None:
     return np.asarray(means[:, : etas.shape[1]])
 
 
-def _draws(rows: RowDraws, chunk: Chunk, marginal: bool) -> dict[str, np.ndarray]:
+def _draws(rows: RowDraws, chunk: Chunk, marginal: bool) -> Arrays:
     """The posterior draws of each column of a prediction."""
     model, link = rows.model, chunk.etas[..., 0]
     columns = {"link": link, "mean": chunk.mean}
@@ -81,7 +80,7 @@ def _errors(target: Any, values: Array, key: Array) -> Array:
 
 
 def simulate(
-    sample: Sample, data: Any, codes: Mapping[str, Any], random: str, seed: int, in_series: bool
+    sample: Sample, data: Any, codes: Codes, random: str, seed: int, in_series: bool
 ) -> np.ndarray:
     """A response per draw and row. If `in_series`, rows are the fit's, with correlated errors."""
     rows = RowDraws(sample, data, codes, random, seed)

@@ -11,7 +11,7 @@ from hetjax.engine.parameters.constraints import Interval, Positive, Reciprocal
 from hetjax.engine.sampling.chart import Block, Chart, Scalars
 from hetjax.engine.sampling.priors import POWERS, Beta, Function
 from hetjax.errors import InputError
-from hetjax.inference.posterior.named_priors import NamedPrior, Square
+from hetjax.inference.posterior.named_priors import CovarianceBlock, NamedPrior
 from hetjax.inference.problem import Fitted
 
 
@@ -97,7 +97,7 @@ def _merged(terms: list[Scalars]) -> tuple[Scalars, ...]:
     return tuple(result)
 
 
-def chart_of(fitted: Fitted, specs: list[NamedPrior], squares: list[Square]) -> Chart:
+def chart_of(fitted: Fitted, specs: list[NamedPrior], squares: list[CovarianceBlock]) -> Chart:
     """The chart for `specs`, which must cover every free value once."""
     variances = {i for square in squares for i in square.variances}
     scalars = [_scalars(fitted, spec, variances) for spec in specs if spec.square is None]

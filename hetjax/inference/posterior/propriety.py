@@ -22,7 +22,7 @@ _MULTIPLES = np.array([[1e12, 1e18], [1e5, 1e7]])
 """How far out the prior and the posterior are probed: in logs, or in multiples of a size."""
 
 
-class _Tail(NamedTuple):
+class _ImproperEnd(NamedTuple):
     """An end of a coordinate at which its prior has infinite mass.
 
     Attributes:
@@ -40,7 +40,7 @@ class _Tail(NamedTuple):
 
 def improper_ends(
     specs: list[NamedPrior], chart: Chart, evaluate: Any, centre: np.ndarray, size: Any
-) -> list[_Tail]:
+) -> list[_ImproperEnd]:
     """The ends at which a prior has infinite mass. `evaluate` is from `nuts.evaluator`."""
     suspect = {i: c for c in specs if isinstance(c.prior, Flat | Function) for i in c.at}
     powers = {i: term.power for term in chart.scalars for i in term.at}
@@ -59,7 +59,9 @@ def improper_ends(
             else:
                 power = powers.get(i, 1.0)
                 growth = changes[0] * abs(power)
-                tails.append(_Tail(suspect[i], i, side * power > 0, growth, changes[1] > -1e-3))
+                tails.append(
+                    _ImproperEnd(suspect[i], i, side * power > 0, growth, changes[1] > -1e-3)
+                )
     return tails
 
 
@@ -82,7 +84,7 @@ def _levels_left(fitted: Fitted, at: int, flat: list[int]) -> int | None:
     return None
 
 
-def _reason(fitted: Fitted, tail: _Tail, flat: list[int]) -> str | None:
+def _reason(fitted: Fitted, tail: _ImproperEnd, flat: list[int]) -> str | None:
     path, model = fitted.problem.names.paths[tail.at], fitted.problem.objective
     built_in = hasattr(model, "regression") and model.regression.density.built_in
     if tail.level:
@@ -98,7 +100,7 @@ def _reason(fitted: Fitted, tail: _Tail, flat: list[int]) -> str | None:
     return None
 
 
-def require_proper(fitted: Fitted, chart: Chart, tails: list[_Tail]) -> None:
+def require_proper(fitted: Fitted, chart: Chart, tails: list[_ImproperEnd]) -> None:
     """Raise if a prior makes the posterior improper, given the `improper_ends`."""
     flat = sorted({tail.at for tail in tails})
     for tail in tails:

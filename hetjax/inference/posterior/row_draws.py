@@ -1,6 +1,6 @@
 """A formula model's rows under each posterior draw: their parameters, and new responses."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +12,14 @@ from scipy import sparse
 from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.inference.effects.covariance import FactorEffects, row_sums
+from hetjax.inference.fitted_rows import Arrays, Codes
 from hetjax.inference.posterior.run import Sample, as_key, over_draws
 from hetjax.interfaces.rows import RowModel
 
 _ROWS_AT_ONCE = 512
 
 
-class _Factor(NamedTuple):
+class _FactorDraws(NamedTuple):
     """One factor's draws, along a first axis.
 
     Attributes:
@@ -66,14 +67,14 @@ class _Factor(NamedTuple):
         return 1.0 if known is None else float(np.sqrt(np.diagonal(known).mean()))
 
 
-def _factors(sample: Sample) -> Iterator[_Factor]:
+def _factors(sample: Sample) -> Iterator[_FactorDraws]:
     model: Any = sample.fitted.problem.objective
     params = model.space.unflatten(sample.values)
     for j, (name, matrices) in enumerate(sample.fitted.effect_matrices(params).items()):
         structure, targets = model.layout.structure, np.array(model.predictors_of(j))
         root = over_draws(semidefinite_root, (), matrices, strict=False)
         tail = 1 / params["effects_nu"][name] if "effects_nu" in params else np.zeros(len(root))
-        yield _Factor(structure.factors[j], structure.roots[j], targets, root, tail)
+        yield _FactorDraws(structure.factors[j], structure.roots[j], targets, root, tail)
 
 
 def _at_draw(model: RowModel, data: Any, values: Array, shifts: Array) -> dict[str, Any]:
@@ -92,11 +93,11 @@ def _response(model: RowModel, arguments: Any, key: Array) -> Array:
 class Chunk(NamedTuple):
     """Some rows. Arrays have axes for the draw and the row; `etas` a third, for the predictor."""
 
-    data: dict[str, np.ndarray]
+    data: Arrays
     codes: dict[str, Any]
     etas: np.ndarray
-    arguments: dict[str, np.ndarray]
-    natural: dict[str, np.ndarray]
+    arguments: Arrays
+    natural: Arrays
     mean: np.ndarray
 
 
@@ -107,9 +108,7 @@ class RowDraws:
     level is unseen or not given gets effects of its own.
     """
 
-    def __init__(
-        self, sample: Sample, data: Any, codes: Mapping[str, Any], random: str, seed: int
-    ) -> None:
+    def __init__(self, sample: Sample, data: Any, codes: Codes, random: str, seed: int) -> None:
         objective: Any = sample.fitted.problem.objective
         self.sample, self.model, self._data, self._codes = sample, objective.regression, data, codes
         self._rng = np.random.default_rng([seed, 2])

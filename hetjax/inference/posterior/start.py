@@ -12,7 +12,7 @@ from hetjax.engine.objective import Objective
 from hetjax.engine.parameters.constraints import Reciprocal
 from hetjax.engine.sampling.chart import Chart
 from hetjax.engine.sampling.frame import Frame
-from hetjax.inference.posterior.named_priors import Square
+from hetjax.inference.posterior.named_priors import CovarianceBlock
 from hetjax.inference.problem import Fitted
 
 _LARGE_NU = 30.0
@@ -47,7 +47,7 @@ def _drawn_in(fitted: Fitted, ran_off: np.ndarray) -> np.ndarray:
     return np.asarray(problem.run(_value, near)[1])
 
 
-def inside(fitted: Fitted, squares: list[Square]) -> np.ndarray:
+def inside(fitted: Fitted, squares: list[CovarianceBlock]) -> np.ndarray:
     """Flat values off every boundary: near the estimates, or the start of a fit that failed."""
     space, optimum = fitted.problem.space, fitted.optimum
     values, edge = optimum.values.copy(), optimum.stuck & ~space.held

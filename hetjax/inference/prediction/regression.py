@@ -34,7 +34,7 @@ def _slopes(model: RowModel, etas: list[Array], row: Any, *, of: Any) -> Any:
 
 
 def _with_se(
-    fitted: Fitted, data: dict[str, np.ndarray], function: Callable[[Values], Array]
+    fitted: Fitted, data: Arrays, function: Callable[[Values], Array]
 ) -> tuple[np.ndarray, np.ndarray]:
     """`function` of what the density takes, in each row of `data`, and its standard error by the
     delta method."""
@@ -78,8 +78,8 @@ def _mixture_half_width(
 
 
 def with_effects(
-    columns: dict[str, np.ndarray], shift: Any, variance: Any, interval: str | None, quantile: Any
-) -> dict[str, np.ndarray]:
+    columns: Arrays, shift: Any, variance: Any, interval: str | None, quantile: Any
+) -> Arrays:
     """A Gaussian prediction's `columns`, moved by `shift`, with limits for its `variance`."""
     mean = columns["mean"] + shift
     columns = {**columns, "link": mean, "mean": mean}
@@ -132,8 +132,8 @@ def _log_mean(values: Values) -> Array:
 
 
 def exponentiated(
-    fitted: Fitted, data: dict[str, np.ndarray], interval: str | None, level: float, df: Any
-) -> dict[str, np.ndarray]:
+    fitted: Fitted, data: Arrays, interval: str | None, level: float, df: Any
+) -> Arrays:
     """`predict` for exp(y), under the normal or the t, with its "median" and "sd" too."""
     columns = predict(fitted, data, interval if interval == "prediction" else None, level, df)
     tail = row_values(fitted.problem.objective, fitted.params, data).arguments.get("nu", 0.0)
@@ -154,9 +154,7 @@ def _log_sigma(values: Values) -> Array:
     return values["sigma"]
 
 
-def sigma_moments(
-    fitted: Fitted, data: dict[str, np.ndarray], level: float
-) -> dict[str, np.ndarray]:
+def sigma_moments(fitted: Fitted, data: Arrays, level: float) -> Arrays:
     """Each row's estimate of sigma, with its moments and limits if its log is normal."""
     log_sigma, se = _with_se(fitted, data, _log_sigma)
     scale = fitted.problem.space.leaf("scale_coef")[1]

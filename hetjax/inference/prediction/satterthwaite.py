@@ -1,13 +1,12 @@
 """Satterthwaite's degrees of freedom for a Gaussian model's confidence and prediction intervals."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from hetjax.inference.effects import blup
 from hetjax.inference.effects.equations import MixedModelEquations
-from hetjax.inference.fitted_rows import row_values
+from hetjax.inference.fitted_rows import Codes, row_values
 from hetjax.inference.hypotheses.small_sample import Reference
 from hetjax.inference.problem import Fitted
 
@@ -16,7 +15,7 @@ _STEP = 1e-5
 
 
 def satterthwaite(
-    fitted: Fitted, data: dict[str, Any], codes: Mapping[str, Any], random: str, interval: str
+    fitted: Fitted, data: dict[str, Any], codes: Codes, random: str, interval: str
 ) -> np.ndarray:
     """For each row, the df of a chi-squared with the mean and spread of its estimated variance.
 

@@ -42,7 +42,7 @@ from hetjax.interfaces.layout import Layout, Structure
 from hetjax.interfaces.random_effects import in_basis, keys_by_position, normals
 from hetjax.interfaces.rows import RowBlock
 from hetjax.models.mixed.joint_density import JointDensity
-from hetjax.models.mixed.quadrature import Rule, level_weights
+from hetjax.models.mixed.quadrature import IntegrationRule, level_weights
 from hetjax.models.regression.likelihood import Regression
 from hetjax.models.regression.starts import generalised_mixed_start
 
@@ -73,7 +73,8 @@ def layout_of(structure: Structure, coefficients: int, tight: bool) -> Layout:
 @register_dataclass
 @dataclass(frozen=True)
 class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
-    """The GLMM's marginal log-likelihood. Its `rule` is a `Rule`, or None for Laplace's method."""
+    """The GLMM's marginal log-likelihood. Its `rule` is a `IntegrationRule`, or None for Laplace's
+    method."""
 
     informations = ("observed",)
     expected_route = None
@@ -180,11 +181,11 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         """This objective under another integration rule. Its layout must be tight. Host only."""
         return replace(self, rule=self.draws(asked, range(SETS), None))
 
-    def draws(self, rule: Any, sets: Any, data: Any) -> Rule:
+    def draws(self, rule: Any, sets: Any, data: Any) -> IntegrationRule:
         factors = _latent_factors(self.layout.structure, self._coefficients)
-        return Rule.of(rule, factors, self.pattern, self.heavy, sets)
+        return IntegrationRule.of(rule, factors, self.pattern, self.heavy, sets)
 
-    def tally(self, x: Array, work: BlockedData, draws: Rule) -> Tally:
+    def tally(self, x: Array, work: BlockedData, draws: IntegrationRule) -> Tally:
         joint, volume = self.joint(x, work), self._volume()
         at_mode = Normal.at(joint, joint.peak(True).point)
         guide = joint.guide

@@ -79,10 +79,8 @@ def moment_starts(model: LinearGaussian, work: WeightedData) -> Starts:
     if model.constant_scale:
         scale = target / work.scale[0]
     else:
-        design, estimable = (
-            work.scale * work.row_mask[None],
-            model.space.leaf("scale_coef")[0].estimable,
-        )
+        design = work.scale * work.row_mask[None]
+        estimable = model.space.leaf("scale_coef")[0].estimable
         scale = free_inverse(design @ design.T, estimable) @ jnp.sum(design, axis=1) * target
     pieces = [work.centre, scale]
     for j, (constraint, _) in enumerate(model.varcomps):

@@ -55,7 +55,7 @@ def _precisions(tail: Array, z: Array) -> tuple[Array, Array]:
 
 @register_dataclass
 @dataclass(frozen=True)
-class Rule:
+class IntegrationRule:
     """A `Quadrature` or an `Importance`, laid out for some factors.
 
     Attributes:

@@ -71,18 +71,14 @@ class LinearMixedTarget(ObjectiveTarget):
 
     def joint(self, values: Array, latent: Any) -> Array:
         model, params = self.model, self.model.space.unflatten(values)
-        effects, quiet = (
-            [latent[name] for name in model.factors],
-            jnp.zeros(len(model.layout.row_mask)),
-        )
+        effects = [latent[name] for name in model.factors]
+        quiet = jnp.zeros(len(model.layout.row_mask))
         moved, still = (
             response(model, jax.lax.stop_gradient(params), self.data, quiet, each_effect)
             for each_effect in (effects, jax.tree.map(jnp.zeros_like, effects))
         )
-        x, work = (
-            model.space.coordinates(values),
-            model.prepare({**self.data, "y": self.data["y"] - moved + still}),
-        )
+        x = model.space.coordinates(values)
+        work = model.prepare({**self.data, "y": self.data["y"] - moved + still})
         without = [-covariance for covariance in model.covariances(x)]
         parts = model.parts(x, jnp.zeros_like(x), work, False, without)
         return effects_density(model, params, latent) - (parts.logdet + parts.quadratic) / 2

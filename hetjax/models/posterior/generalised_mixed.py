@@ -32,7 +32,7 @@ from hetjax.models.mixed.generalised import BlockedData, GeneralisedMixed, layou
 from hetjax.models.mixed.joint_density import JointDensity, effects_density
 
 
-class Pull(NamedTuple):
+class RowsQuadratic(NamedTuple):
     """One factor's H and b, with the levels last. b is `linear` plus the coefficients' coordinates
     times `slopes`."""
 
@@ -45,10 +45,8 @@ def _precisions(joint: JointDensity, effects: Vector) -> list[Array]:
     second, result = joint.row_derivatives(effects, joint.active)[2], []
     for design, codes, effect in zip(joint.designs, joint.codes, effects, strict=True):
         width, levels = effect.shape
-        targets, values = (
-            design.targets[:width],
-            design.values.reshape(-1, width, len(joint.rows["y"])),
-        )
+        targets = design.targets[:width]
+        values = design.values.reshape(-1, width, len(joint.rows["y"]))
         weights = jnp.array([[second[min(a, b), max(a, b)] for b in targets] for a in targets])
         if codes is None:
             result.append(-jnp.einsum("lan,abn,lbn->abl", values, weights, values))
@@ -84,14 +82,14 @@ class GeneralisedMixedTarget(Target):
 
     model: GeneralisedMixed
     work: BlockedData
-    pulls: tuple[Pull, ...]
+    quadratics: tuple[RowsQuadratic, ...]
 
     @classmethod
     def of(cls, model: GeneralisedMixed, data: Any, values: np.ndarray) -> "GeneralisedMixedTarget":
         layout = layout_of(model.layout.structure, 0, True)
         model = replace(model.linearised(), layout=layout, integrated=None, rule=None)
         work, x, precisions, at_mode, changes = call(_near_mode, model, values, data)
-        pulls = []
+        quadratics = []
         for j, precision in enumerate(precisions):
             sizes, axes = np.linalg.eigh(np.nan_to_num(precision.T))
             precision = np.einsum("lac,lc,lbc->abl", axes, np.maximum(sizes, 0.0), axes)
@@ -99,21 +97,21 @@ class GeneralisedMixedTarget(Target):
                 np.nan_to_num(slope[j] + np.einsum("abl,...bl->...al", precision, effects[j]))
                 for effects, slope in (at_mode, changes)
             )
-            pulls.append(Pull(precision, linear - np.tensordot(x, slopes, 1), slopes))
-        return cls(model, work, tuple(pulls))
+            quadratics.append(RowsQuadratic(precision, linear - np.tensordot(x, slopes, 1), slopes))
+        return cls(model, work, tuple(quadratics))
 
     @property
     def size(self) -> int:
-        return sum(pull.linear.size for pull in self.pulls)
+        return sum(rows.linear.size for rows in self.quadratics)
 
     def _effects(self, x: Array, noise: Array) -> tuple[Vector, Vector, Array]:
         """z, L z, and the log-determinant of the map from the noise to z."""
-        noises, parts = as_vector(noise, [pull.linear.shape for pull in self.pulls]), []
+        noises, parts = as_vector(noise, [rows.linear.shape for rows in self.quadratics]), []
         for j, (constraint, part) in enumerate(self.model.varcomps):
-            pull = self.pulls[j]
+            rows = self.quadratics[j]
             root = semidefinite_root(constraint.inner(x[part]), strict=False)[:, :, None]
-            linear = pull.linear + jnp.sum(x[: len(pull.slopes), None, None] * pull.slopes, axis=0)
-            half = times(root.swapaxes(0, 1), pull.precision)
+            linear = rows.linear + jnp.sum(x[: len(rows.slopes), None, None] * rows.slopes, axis=0)
+            half = times(root.swapaxes(0, 1), rows.precision)
             lower = cholesky(times(half, root) + np.eye(len(root))[:, :, None])
             inverse = lower_inverse(lower)
             centre = times(inverse, times(root.swapaxes(0, 1), linear[:, None]))

@@ -16,7 +16,7 @@ from hetjax.engine.latent.mode import Joint, search
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.sampling.target import Target, as_vector
 from hetjax.models.custom import Custom
-from hetjax.models.volatility import Path, Volatility
+from hetjax.models.volatility import PathDensity, Volatility
 
 
 def _placed(joint: Joint, centre: Vector, factored: Any, noise: Array) -> tuple[Vector, Array]:
@@ -82,13 +82,13 @@ class VolatilityTarget(Target):
     def size(self) -> int:
         return self.near.size
 
-    def _path(self, values: Array) -> Path:
+    def _path(self, values: Array) -> PathDensity:
         params = self.model.space.unflatten(values)
         tail = 1 / params["nu"] if "nu" in params else None
         moving = params["phi"], params["sigma"], jnp.log(params["beta"])
-        return Path(self.model.density, self.data["y"], *moving, tail)
+        return PathDensity(self.model.density, self.data["y"], *moving, tail)
 
-    def _placed(self, path: Path, noise: Array) -> tuple[Vector, Array]:
+    def _placed(self, path: PathDensity, noise: Array) -> tuple[Vector, Array]:
         start = (self.near - 2 * path.log_beta) / path.sigma
         _, slope, matrix = path.local((start,))
         factored = path.pattern.factor(matrix)

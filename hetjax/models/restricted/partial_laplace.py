@@ -133,10 +133,8 @@ class PartialLaplace(AtMode, AdjustedErrors):
 
         def one(block: RowBlock) -> tuple[Array, Array]:
             etas, products = self._etas(u, x, block), self._products(block)
-            precision, tail = (
-                self._precision(etas, block.rows),
-                self._distance(etas, block.rows)[0]["nu"],
-            )
+            precision = self._precision(etas, block.rows)
+            tail = self._distance(etas, block.rows)[0]["nu"]
             leverage, share = precision * etas[-1], tail / self._shape(tail)
             alone = leverage > _ALONE
             diagonal = 1 - share * leverage * jnp.where(alone, 2 - leverage, 2.0)

@@ -91,7 +91,7 @@ def _others_and_slope(model: Regression, anchor: Array, mask: Array, work: _Work
 
 @register_dataclass
 @dataclass(frozen=True)
-class _Block(Nested):
+class _BlockObjective(Nested):
     """The objective for one block, in orthogonal coordinates.
 
     Attributes:
@@ -107,7 +107,7 @@ class _Block(Nested):
     slope: Array
 
     @classmethod
-    def of(cls, model: Regression, anchor: Array, mask: Array, work: _Work) -> "_Block":
+    def of(cls, model: Regression, anchor: Array, mask: Array, work: _Work) -> "_BlockObjective":
         """The objective for the block of the coordinates `mask`."""
         others, slope = call_or_trace(_others_and_slope, model, anchor, mask, work)
         return cls(replace(model.space, start=anchor), model, others, anchor, slope)
@@ -180,7 +180,7 @@ class StablyAdjusted(Regression, Advice):
         settings = Settings("newton", "observed")
         ml = maximum(settings, settings.budget, model, rows)
         anchor, work = _orthogonalised(model, rows, ml.x)
-        return _Block.of(model, anchor, self._blocks[0], work).loglik(params, data)
+        return _BlockObjective.of(model, anchor, self._blocks[0], work).loglik(params, data)
 
     def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
         """The stages are laid out by the columns and by whether nu is held, so both stay."""
@@ -196,7 +196,9 @@ class StablyAdjusted(Regression, Advice):
 
         def search(_: Any, block: Array) -> tuple[Any, Solution]:
             start = select(ml.status == Status.CONVERGED, anchor, anchor * np.nan)
-            return None, maximise(_Block.of(model, start, block, defining), defining, most=_BUDGET)
+            return None, maximise(
+                _BlockObjective.of(model, start, block, defining), defining, most=_BUDGET
+            )
 
         ends = scan(search, None, self._blocks)
         return call_or_trace(StablyAdjusted._combined, self, ml, ends, anchor, defining)
