@@ -83,10 +83,6 @@ def _moments(values: Values) -> tuple[Array, Array]:
     return mean, mean + values.get("theta", 0.0) * mean**2
 
 
-_COUNTS = Support(
-    lambda y, row: (y >= 0) & (y % 1 == 0), "a whole number of at least 0", discrete=True
-)
-
 POISSON = Density(
     "poisson",
     (LOG_MEAN,),
@@ -95,7 +91,7 @@ POISSON = Density(
     two_point_rule(_moments),
     built_in=True,
     constant=lambda y, row: -gammaln(y + 1),
-    support=_COUNTS,
+    support=Support(lambda y, row: (y >= 0) & (y % 1 == 0), "a whole number of at least 0", True),
     moments=_moments,
     fitting=lambda y, row, prior: jnp.log(y + prior + 1e-300),
     host_sample=_host_sample,

@@ -102,7 +102,11 @@ class Layout:
             )
             series = series[order]
             order = np.append(order, np.arange(count, size))
-        exact = [tight or f.codes is None or f.known is not None for f in factors]
+
+        def levels(f: Factor) -> int:
+            exact = tight or f.codes is None or f.known is not None
+            return f.levels if exact else padded_size(f.levels, False, FEWEST_GROUPS)
+
         single = [f.codes is not None and len(f.codes) == 1 and f.known is None for f in factors]
         by_size = sorted(range(len(factors)), key=lambda j: (factors[j].levels, factors[j].name))
         few = any(f.levels < _THIN_LEVELS * (f.width + 1) for f in factors)
@@ -115,14 +119,11 @@ class Layout:
             whitening,
             tuple(None if f.codes is None else pad_rows(f.codes, size, axis=1) for f in factors),
             structure.roots,
-            tuple(
-                f.levels if keep else padded_size(f.levels, False, FEWEST_GROUPS)
-                for f, keep in zip(factors, exact, strict=True)
-            ),
+            tuple(map(levels, factors)),
             tuple(j for j in by_size if single[j]),
             tuple(
-                None if covariance is None else (covariance, f.width)
-                for covariance, f in zip(structure.covariances, factors, strict=True)
+                None if g is None else (g, factors[j].width)
+                for j, g in enumerate(structure.covariances)
             ),
             np.bool_(thin) if thin or not tight else None,
             structure,
@@ -141,13 +142,12 @@ class Layout:
         def permuted(record: Any, *names: str) -> dict[str, Any]:
             return {name: tuple(getattr(record, name)[j] for j in order) for name in names}
 
+        structure = permuted(self.structure, "factors", "roots", "covariances")
         return replace(
             self,
             plan=self.plan.with_members(lambda m: replace(m, index=place.get(m.index, m.index))),
             coarsest_first=tuple(place[j] for j in self.coarsest_first),
-            structure=self.structure._replace(
-                **permuted(self.structure, "factors", "roots", "covariances")
-            ),
+            structure=self.structure._replace(**structure),
             **permuted(self, "codes", "roots", "levels", "covariances"),
         )
 

@@ -82,9 +82,8 @@ class LinearGaussian(RandomEffects, Gaussian):
     @property
     def regression(self) -> RowModel:
         location = Predictor("coef", "X", LINKS["identity"])
-        return RowModel(
-            self.space, NORMAL, (location, Predictor("scale_coef", "X_scale", self.link))
-        )
+        scale = Predictor("scale_coef", "X_scale", self.link)
+        return RowModel(self.space, NORMAL, (location, scale))
 
     def covariances(self, x: Array) -> list[Array]:
         """Each factor's G."""
@@ -92,10 +91,8 @@ class LinearGaussian(RandomEffects, Gaussian):
 
     def variance(self, x: Array, work: WeightedData) -> Array:
         """sigma^2, in each row unless the scale is constant."""
-        coefficients = x[self.space.leaf("scale_coef")[1]]
-        eta = (
-            coefficients[0] * work.scale[0, 0] if self.constant_scale else coefficients @ work.scale
-        )
+        coef = x[self.space.leaf("scale_coef")[1]]
+        eta = coef[0] * work.scale[0, 0] if self.constant_scale else coef @ work.scale
         return jnp.exp(2 * self.link.inverse(eta))
 
     def errors(self, x: Array, work: WeightedData) -> Whitening:

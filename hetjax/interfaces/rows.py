@@ -21,12 +21,7 @@ from jax.tree_util import register_dataclass
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.parameters.constraints import Whitened
 from hetjax.engine.parameters.space import Space
-from hetjax.engine.runtime.padding import (
-    SMALL_UP_TO,
-    pad_rows,
-    pad_zeros,
-    padded_width,
-)
+from hetjax.engine.runtime.padding import SMALL_UP_TO, pad_rows, pad_zeros, padded_width
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density, Values
 from hetjax.families.information import drawn_information, expected_information
@@ -101,9 +96,8 @@ class RowModel:
         values = {name: row[name] for name in self.density.columns}
         if "trials" in row and self.density.built_in:
             values["trials"] = row["trials"]
-        for parameter, predictor, eta in zip(
-            self.density.parameters, self.predictors, etas, strict=True
-        ):
+        each = zip(self.density.parameters, self.predictors, etas, strict=True)
+        for parameter, predictor, eta in each:
             if predictor.design is not None:
                 values[parameter.name] = predictor.link.inverse(eta)
             else:

@@ -78,6 +78,10 @@ class ShiftInformation(NamedTuple):
     cross: Array
     own: Array
 
+    def efficient(self, inverse: Array) -> Array:
+        """The efficient information about them, given the `inverse` of that about the others."""
+        return self.own - matmul(matmul(self.cross, inverse), self.cross.T)
+
 
 def shift_information(
     vsom: VarianceShift, moments: Moments, slopes: Moments, kind: Any, scale: Array
@@ -121,8 +125,8 @@ def zeroed(vsom: VarianceShift, x: Array, floor: Any) -> Array:
     return flags
 
 
-def axes(vsom: VarianceShift, x: Array, moving: Array) -> Array:
-    """As columns, the steps that move one parameter each, and zero for those not `moving`.
+def inverse_among(vsom: VarianceShift, information: Array, x: Array, moving: Array) -> Array:
+    """The inverse of a `null_information`, definite or not, among the parameters that are `moving`.
 
     The coordinates of G are whitened. Where an entry must stay put, they give way to G's own.
     """
@@ -131,17 +135,8 @@ def axes(vsom: VarianceShift, x: Array, moving: Array) -> Array:
     for constraint, part in vsom.model.entrywise:
         natural, stays = jax.jacfwd(constraint.coordinates)(x[part]), jnp.any(still[part])
         matrix = matrix.at[part, part].set(jnp.where(stays, natural, matrix[part, part]))
-    return jax.scipy.linalg.block_diag(jnp.ones((1, 1)), matrix[np.ix_(free, free)]) * moving[None]
-
-
-def inverse_along(information: Array, steps: Array, moving: Array) -> Array:
-    """The inverse of an information, definite or not, within the span of `axes`."""
+    steps = jax.scipy.linalg.block_diag(jnp.ones((1, 1)), matrix[np.ix_(free, free)]) * moving[None]
     inner = restrict(steps.T @ information @ steps, moving)
     unit = 1 / jnp.sqrt(jnp.abs(diagonal(inner)))
     steps = steps * unit[None]
     return steps @ jnp.linalg.inv(unit[:, None] * inner * unit[None]) @ steps.T
-
-
-def efficient(rows: ShiftInformation, inverse: Array) -> Array:
-    """The efficient information about the added variances, allowing for the other parameters."""
-    return rows.own - matmul(matmul(rows.cross, inverse), rows.cross.T)

@@ -16,9 +16,7 @@ from jax import Array
 from hetjax.engine.objective import along_axes
 from hetjax.engine.status import Status
 from hetjax.outliers.information import (
-    axes,
-    efficient,
-    inverse_along,
+    inverse_among,
     movable,
     null_information,
     shift_information,
@@ -75,8 +73,8 @@ def one_step(
         here, slope = jax.linearize(lambda step: moments(start, step), zero)
         rows = shift_information(linear, here, along_axes(slope, len(zero), in_turn), kind, scale)
         information = null_information(linear, work, partial(moments, start), kind, scale)
-        inverse = inverse_along(information, axes(linear, start, moving), moving)
-        variance = rows.score / efficient(rows, inverse)[0]
+        inverse = inverse_among(linear, information, start, moving)
+        variance = rows.score / rows.efficient(inverse)[0]
         step = -inverse @ rows.cross[0] * variance[0]
         after = _Step(start + linear.embedded(step[1:]), scale + step[0], variance, held)
         wanted = (number == 0) | jnp.any(negative)

@@ -143,7 +143,6 @@ class ProfiledDeviance:
         return -deviance / 2
 
     def expand(self, z: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
-        """The value, gradient and information at `z`."""
         in_turn = self.vsom.model.in_turn(work[0].work)
         return plain_expansion(lambda z: self.value(z, work), z, kinds, in_turn)
 

@@ -15,9 +15,7 @@ from hetjax.engine.runtime.control_flow import in_blocks
 from hetjax.engine.status import Status
 from hetjax.outliers.information import (
     ShiftInformation,
-    axes,
-    efficient,
-    inverse_along,
+    inverse_among,
     movable,
     null_information,
     shift_information,
@@ -76,7 +74,7 @@ class _Null(NamedTuple):
 
 def _score(rows: ShiftInformation, inverse: Array, estimable: Array) -> Array:
     """The one-sided score statistic: twice the most that the quadratic expansion gains."""
-    matrix = restrict(efficient(rows, inverse), estimable)
+    matrix = restrict(rows.efficient(inverse), estimable)
     score = jnp.where(estimable, rows.score, 0.0)
     if len(score) == 1:
         return jnp.where(score[0] > 0, score[0] ** 2 / matrix[0, 0], 0.0)
@@ -112,14 +110,14 @@ def _roots(
 
 
 def _describe(
-    vsom: VarianceShift, null: _Null, moments: Moments, slopes: Moments, columns: Any, kind: Any
+    vsom: VarianceShift, null: _Null, kind: Any, moments: Moments, slopes: Moments, columns: Any
 ) -> Screening:
     """Screen one unit. `columns` says which are estimable, and which are kept, as in `UnitData`."""
     (estimable, kept), variances = columns, vsom.units.variances
     moments = moments._replace(gram=moments.gram * estimable[:, None])
     safe = moments._replace(gram=restrict(moments.gram, estimable))
     rows = shift_information(vsom, moments, slopes, "expected", null.scale)
-    left = diagonal(efficient(rows, null.expected))
+    left = diagonal(rows.efficient(null.expected))
     possible = jnp.any(estimable, keepdims=True) if variances == 1 else estimable
     possible &= ~(jnp.abs(left) < _CONFOUNDED * diagonal(rows.own))
 
@@ -169,20 +167,19 @@ def screen(vsom: VarianceShift, data: Any, y: Array, x: Array, kind: Any) -> Scr
     if kind is not None:
         moving = movable(linear, at, work)[0]
         information = null_information(linear, work, moments_after, kind, scale)
-        chosen = inverse_along(information, axes(linear, at, moving), moving)
+        chosen = inverse_among(linear, information, at, moving)
     every = jnp.append(vsom.scalable, np.ones(count, bool))
     ridge = 1 + 1e-12 * np.eye(1 + count)
     null = _Null(x, df, scale, free_inverse(expected * ridge, every), chosen, vsom.status(x))
 
+    describe = functools.partial(_describe, linear, null, kind)
     if vsom.units.first is not None:
         every_unit, slope, estimable = jax.linearize(
             lambda step: linear.all_moments(at, step, work)[:2], zero, has_aux=True
         )
         slopes = along_axes(slope, count, in_turn or size_of(work.rows) > _AT_ONCE)
-        result = jax.vmap(
-            lambda moments, slopes, ok: _describe(linear, null, moments, slopes, (ok, ok), kind),
-            (unit_axes(0), unit_axes(1), 0),
-        )(every_unit, slopes, estimable)
+        by_unit = jax.vmap(describe, (unit_axes(0), unit_axes(1), 0))
+        result = by_unit(every_unit, slopes, (estimable, estimable))
     else:
 
         def one(index: Array) -> Screening:
@@ -191,7 +188,7 @@ def screen(vsom: VarianceShift, data: Any, y: Array, x: Array, kind: Any) -> Scr
                 lambda step: restored(linear.unit_moments(at, step, unit), unit.taken), zero
             )
             slopes = along_axes(slope, count, in_turn)
-            return _describe(linear, null, unit_moments, slopes, (unit.estimable, unit.kept), kind)
+            return describe(unit_moments, slopes, (unit.estimable, unit.kept))
 
         result = in_blocks(one, jnp.arange(vsom.units.size), lanes(vsom, data, 8))
     if vsom.decay is not None:  # t is then far from linear, so its slope says little

@@ -84,10 +84,8 @@ def steps(fitted: Fitted) -> dict[str, tuple[float, float]]:
         design = data[f"Z_{factor.name}"] @ effects.basis
         design *= 1.0 if factor.known is None else np.sqrt(np.diagonal(factor.known))[codes, None]
         into = np.eye(len(etas))[list(model.targets[j])]
-        error = sum(
-            _score_error(fitted, np.stack(etas, 1), design * column @ into, codes)
-            for column in effects.root.T
-        )
+        moves = (design * column @ into for column in effects.root.T)
+        error = sum(_score_error(fitted, np.stack(etas, 1), move, codes) for move in moves)
         se = float(np.nanmin(optimum.se[at] / optimum.values[at]) / 2)
         corrections[factor.name] = error * se**2, se
     return corrections

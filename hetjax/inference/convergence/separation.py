@@ -72,10 +72,10 @@ def in_words(fitted: Fitted, naming: Naming) -> str:
 
 def by_levels(fitted: Fitted) -> str | None:
     """The warning for a converged fit whose levels have nearly all successes or all failures."""
-    if huge := _huge_variances(fitted):
-        return (
-            f"The variance of {listing(huge)} is so large that most levels are all but certain "
-            "successes or failures. The integral is then inaccurate, and so are the estimates and "
-            "their errors; compare hj.Quadrature() or hj.Importance() at several sizes."
-        )
-    return None
+    if not (huge := _huge_variances(fitted)):
+        return None
+    return (
+        f"The variance of {listing(huge)} is so large that most levels are all but certain "
+        "successes or failures. The integral is then inaccurate, and so are the estimates and "
+        "their errors; compare hj.Quadrature() or hj.Importance() at several sizes."
+    )

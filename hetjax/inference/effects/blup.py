@@ -44,9 +44,7 @@ def covariances(
     equations: MixedModelEquations, effects: FactorEffects, estimated: bool
 ) -> np.ndarray:
     """Each level's covariance given y; or, if the coefficients are `estimated`, of its errors."""
-    return np.asarray(
-        effects.basis @ _inner_covariances(equations, effects, estimated) @ effects.basis.T
-    )
+    return effects.basis @ _inner_covariances(equations, effects, estimated) @ effects.basis.T
 
 
 def studentized(equations: MixedModelEquations, effects: FactorEffects) -> np.ndarray:

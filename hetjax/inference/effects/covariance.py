@@ -162,9 +162,7 @@ class MarginalCovariance(MixedDesign):
         white, scaled = self.whitener @ errors, self.whitener @ self.shifts
         spread, axes = np.linalg.eigh((scaled.T @ scaled).toarray())
         root = np.sqrt(1 + spread)
-        return np.asarray(
-            white - scaled @ (axes @ (axes.T @ (scaled.T @ white) / (root + root**2)))
-        )
+        return white - scaled @ (axes @ (axes.T @ (scaled.T @ white) / (root + root**2)))
 
     def residual_block(self, rows: np.ndarray) -> np.ndarray:
         """R among some rows."""

@@ -127,9 +127,7 @@ class MixedModelEquations:
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """V^-1 `vectors`."""
-        return np.asarray(
-            self.model.precision_times(vectors - self.model.Z @ self.effects_for(vectors))
-        )
+        return self.model.precision_times(vectors - self.model.Z @ self.effects_for(vectors))
 
     def variances(self, left: Any, right: Any = None, estimated: bool = True) -> np.ndarray:
         """The covariance of the errors in each combination of `left` and the same of `right`.

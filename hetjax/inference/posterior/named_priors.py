@@ -34,9 +34,7 @@ def squares(fitted: Fitted) -> list[CovarianceBlock]:
     space, values, candidates = fitted.problem.space, fitted.optimum.values, []
     for constraint, part, entries in space.leaves():
         if isinstance(constraint, Semidefinite):
-            candidates += [
-                CovarianceBlock(part.start + block.at, block.size) for block in constraint.blocks
-            ]
+            candidates += [CovarianceBlock(part.start + b.at, b.size) for b in constraint.blocks]
         elif isinstance(constraint, Covariance):
             candidates.append(CovarianceBlock(part.start, len(entries)))
     result = []
@@ -106,6 +104,7 @@ def _of_matrices(
                 f"limits; got {name!r}."
             )
         return [NamedPrior(name, prior, s.covariances, "cor", s) for s in correlated]
+    only_variances = all(s.order == 1 for s in whole)
     if isinstance(prior, MatrixPrior):
         if not whole or any(s.order != len(prior.scale) for s in whole):
             orders = f"has blocks of order {listing(s.order for s in whole)}"
@@ -113,11 +112,7 @@ def _of_matrices(
                 f"{type(prior).__name__} has a scale of order {len(prior.scale)}, but {name!r} "
                 f"{orders if whole else 'is not a whole covariance matrix with nothing fixed'}."
             )
-    elif (
-        not isinstance(prior, Function)
-        or prior.on in ("sd", "log")
-        or all(s.order == 1 for s in whole)
-    ):
+    elif not isinstance(prior, Function) or prior.on in ("sd", "log") or only_variances:
         return []
     elif np.isfinite([prior.lower, prior.upper]).any():
         raise InputError(f"A prior on the matrix {name!r} takes no limits.")

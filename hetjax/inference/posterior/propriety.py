@@ -58,10 +58,8 @@ def improper_ends(
                     break
             else:
                 power = powers.get(i, 1.0)
-                growth = changes[0] * abs(power)
-                tails.append(
-                    _ImproperEnd(suspect[i], i, side * power > 0, growth, changes[1] > -1e-3)
-                )
+                growth, level = changes[0] * abs(power), changes[1] > -1e-3
+                tails.append(_ImproperEnd(suspect[i], i, side * power > 0, growth, level))
     return tails
 
 

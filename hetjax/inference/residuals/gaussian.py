@@ -8,12 +8,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from hetjax.errors import InputError
-from hetjax.inference.effects.covariance import row_sums
+from hetjax.inference.effects.covariance import MarginalCovariance, row_sums
 from hetjax.inference.effects.equations import MixedModelEquations
-from hetjax.inference.residuals.cholesky import decorrelate
 
 ROW_KINDS = (
     *("response", "scaled", "studentized", "external", "whitened", "deletion", "orthogonal"),
@@ -26,14 +27,56 @@ LEVERAGES = ("joint", "fixed", "fixed_symmetric", "random", "demidenko_stukel", 
 _NULL = 1e-9
 """A residual whose variance is below this fraction of its row's is zero by construction."""
 
-_ROWS_AT_ONCE = 256
-_LARGEST_GROUP = 5000
+_ROWS_AT_ONCE, _LARGEST_GROUP = 256, 5000
+_FILTER_ROWS, _LARGEST_STATE = 96, 8000
 
 
 def standardised(values: np.ndarray, whole: np.ndarray, explained: Any) -> np.ndarray:
     """`values` over the root of `whole - explained`; NaN where nothing is left."""
     left = whole - explained
     return np.asarray(values / np.sqrt(np.where(left > _NULL * whole, left, np.nan)))
+
+
+def decorrelate(model: MarginalCovariance, vectors: np.ndarray) -> np.ndarray:
+    """L^-1 `vectors`, where L L' = V with rows in the data's order, or by series and time.
+
+    That turns each row into its standardised innovation given the rows before, which a Kalman
+    filter finds without forming L. Its state is the effects that earlier rows have touched and
+    later ones will.
+    """
+    white, design = model.whitener @ vectors, (model.whitener @ model.Z @ model.root).tocsr()
+    if not design.nnz:
+        return np.asarray(white)
+    # Independent sets of rows may be taken one after another, which keeps the state small.
+    links = sparse.block_array([[None, design], [design.T, None]])
+    sets = csgraph.connected_components(links, directed=False)[1]
+    order = model.order[np.argsort(sets[model.order], kind="stable")]
+    design, result = design[order], np.empty_like(white)
+    last = np.zeros(design.shape[1], int)
+    np.maximum.at(last, design.indices, np.repeat(np.arange(len(order)), np.diff(design.indptr)))
+
+    state, mean, covariance = np.zeros(0, int), np.zeros((0, white.shape[1])), np.zeros((0, 0))
+    for at in range(0, len(order), _FILTER_ROWS):
+        rows, part = order[at : at + _FILTER_ROWS], design[at : at + _FILTER_ROWS]
+        columns = np.union1d(state, part.indices)
+        if len(columns) > _LARGEST_STATE:
+            raise InputError(
+                f"Cholesky residuals would tie over {_LARGEST_STATE:,} effects together at once. "
+                "Sort the rows by the factor with most levels, or use another kind."
+            )
+        old, z = np.searchsorted(columns, state), np.zeros((len(rows), len(columns)))
+        entries = part.tocoo()
+        z[entries.row, np.searchsorted(columns, entries.col)] = entries.data
+        prior, means = np.eye(len(columns)), np.zeros((len(columns), white.shape[1]))
+        prior[np.ix_(old, old)], means[old] = covariance, mean
+        cross = z @ prior
+        lower = np.linalg.cholesky(cross @ z.T + np.eye(len(rows)))
+        result[rows] = linalg.solve_triangular(lower, white[rows] - z @ means, lower=True)
+        keep = last[columns] >= at + _FILTER_ROWS
+        gain = linalg.solve_triangular(lower, cross[:, keep], lower=True)
+        state, mean = columns[keep], means[keep] + gain.T @ result[rows]
+        covariance = prior[np.ix_(keep, keep)] - gain.T @ gain
+    return result
 
 
 def _without_own_share(

@@ -59,10 +59,8 @@ class BlockedData(NamedTuple):
 def _latent_factors(structure: Structure, coefficients: int) -> list[Factor]:
     """The factors of the standardised effects, and any `coefficients` integrated with them. A
     known covariance spreads each row over all levels."""
-    factors = [
-        f if f.known is None else f._replace(codes=None, known=None) for f in structure.factors
-    ]
-    return factors + [Factor("coef", None, coefficients, 1)] * bool(coefficients)
+    own = [f if f.known is None else f._replace(codes=None, known=None) for f in structure.factors]
+    return own + [Factor("coef", None, coefficients, 1)] * bool(coefficients)
 
 
 def layout_of(structure: Structure, coefficients: int, tight: bool) -> Layout:

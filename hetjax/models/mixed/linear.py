@@ -27,6 +27,7 @@ from hetjax.engine.capabilities import Degeneracy, Switching
 from hetjax.engine.covariance.correlation import along_tangent
 from hetjax.engine.derivatives import gaussian
 from hetjax.engine.linalg.symmetric import free_inverse, logdet, restrict
+from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.engine.objective import Expansion, Starts
 from hetjax.engine.runtime.compiled import size_of
 from hetjax.engine.runtime.padding import SMALL_UP_TO, WIDEST
@@ -34,8 +35,7 @@ from hetjax.engine.runtime.precision import Tolerance
 from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.interfaces.layout import Layout
 from hetjax.interfaces.linear import LinearGaussian, WeightedData
-from hetjax.interfaces.random_effects import in_basis
-from hetjax.models.mixed.linear_simulation import coloured, draw_noise, response
+from hetjax.interfaces.random_effects import in_basis, normals
 from hetjax.models.mixed.linear_starts import moment_starts
 
 _AT_ONCE_UP_TO = 4_000_000
@@ -149,9 +149,46 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
             x = x.at[part].add(free_inverse(gram[:-1, :-1], self.integrated) @ gap)
         return model.value(x, work)
 
+    # Simulation, with new random effects
+
+    def draw_noise(self, key: Array) -> tuple[Array, list[Array]]:
+        """Standard normals for the rows, and for each factor with a row per level."""
+        layout, keys = self.layout, jax.random.split(key, 1 + len(self.factors))
+        sizes = zip(keys[1:], layout.levels, self.varcomps, strict=True)
+        effects = [normals(key, levels, (g.order,)) for key, levels, (g, _) in sizes]
+        return normals(keys[0], len(layout.row_mask)), effects
+
+    def scaled_effects(self, params: Any, noises: list[Array]) -> list[Array]:
+        """Each factor's effects, before any known covariance mixes its levels."""
+        effects, matrices = [], self.matrices(params).values()
+        for matrix, (constraint, _), noise in zip(matrices, self.varcomps, noises, strict=True):
+            inner = constraint.cobasis @ jnp.asarray(matrix) @ constraint.cobasis.T
+            effects.append(noise @ (constraint.basis @ semidefinite_root(inner)).T)
+        return effects
+
+    def response(self, params: Any, data: Any, noise: Array, effects: list[Array]) -> Array:
+        """Each row's response, from standard normal `noise` and the `scaled_effects` effects."""
+        layout, count, data = self.layout, len(data["X"]), self.layout.aligned(data)
+        values = self.regression.row_arguments(params, data)
+        sigma = jnp.exp(values["sigma"])
+        if layout.whitening is None:
+            y = values["mu"] + sigma * noise
+        else:
+            given = {name: params[name] for name in layout.whitening.names}
+            y = values["mu"] + layout.whitening.at(given, sigma**2).colour(noise[None])[0]
+        for j, (name, u) in enumerate(zip(self.factors, effects, strict=True)):
+            u, design = (u if layout.roots[j] is None else layout.roots[j] @ u, data[f"Z_{name}"])
+            if layout.codes[j] is None:
+                y += design @ u.ravel()
+            else:
+                y += jnp.sum(design * u[layout.codes[j].T].reshape(design.shape), axis=1)
+        return (
+            y[:count] if layout.order is None else jnp.zeros_like(y).at[layout.order].set(y)[:count]
+        )
+
     def simulate(self, key: Array, params: Any, data: Any) -> Array:
-        noise, effects = draw_noise(self, key)
-        return response(self, params, data, noise, coloured(self, params, effects))
+        noise, effects = self.draw_noise(key)
+        return self.response(params, data, noise, self.scaled_effects(params, effects))
 
     # From data to work
 

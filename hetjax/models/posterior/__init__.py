@@ -29,10 +29,8 @@ def target_of(model: Objective, data: Any, values: np.ndarray) -> Target:
         model = replace(model.for_batch(data, ()).linearised(), integrated=None)
         return LinearMixedTarget(model, call(LinearMixed.prepare, model, data), data)
     if isinstance(model, Regression):
-        plain = model.regression
-        return ObjectiveTarget(
-            plain, call(Regression.prepare, plain, plain.padded(data, batched=True))
-        )
+        plain, padded = model.regression, model.padded(data, batched=True)
+        return ObjectiveTarget(plain, call(Regression.prepare, plain, padded))
     if isinstance(model, GeneralisedMixed):
         return GeneralisedMixedTarget.of(model, data, values)
     if isinstance(model, Volatility):

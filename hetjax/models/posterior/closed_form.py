@@ -14,7 +14,6 @@ from hetjax.engine.sampling.target import Target
 from hetjax.models.custom import Custom
 from hetjax.models.mixed.joint_density import effects_density
 from hetjax.models.mixed.linear import LinearMixed
-from hetjax.models.mixed.linear_simulation import coloured, draw_noise, response
 
 
 @register_dataclass
@@ -44,7 +43,7 @@ class ObjectiveTarget(Target):
 @register_dataclass
 @dataclass(frozen=True)
 class LinearMixedTarget(ObjectiveTarget):
-    """A linear mixed model. Its latent values are the `coloured` effects, by factor."""
+    """A linear mixed model. Its latent values are the `scaled_effects` effects, by factor."""
 
     model: LinearMixed
     data: Any
@@ -53,11 +52,11 @@ class LinearMixedTarget(ObjectiveTarget):
         """By Matheron's rule: draw from the model, and add the effects that are predicted from what
         its response lacks. That needs V^-1 r, which is minus the log-likelihood's slope in y."""
         model, params = self.model, self.model.space.unflatten(values)
-        flat, unravel = ravel_pytree(draw_noise(model, key))  # for its shapes: one draw is quicker
+        flat, unravel = ravel_pytree(model.draw_noise(key))  # for its shapes: one draw is quicker
         errors, drawn = unravel(jax.random.normal(key, flat.shape))
 
         def made(errors: Array, noises: list[Array]) -> Array:
-            return response(model, params, self.data, errors, coloured(model, params, noises))
+            return model.response(params, self.data, errors, model.scaled_effects(params, noises))
 
         def loglik(y: Array) -> Array:
             work = model.prepare({**self.data, "y": y})
@@ -66,7 +65,7 @@ class LinearMixedTarget(ObjectiveTarget):
         y, back = jax.vjp(made, errors, drawn)
         mean = made(*jax.tree.map(jnp.zeros_like, (errors, drawn)))
         _, predicted = back(-jax.grad(loglik)(mean + self.data["y"] - y))
-        effects = coloured(model, params, jax.tree.map(jnp.add, drawn, predicted))
+        effects = model.scaled_effects(params, jax.tree.map(jnp.add, drawn, predicted))
         return dict(zip(model.factors, effects, strict=True))
 
     def joint(self, values: Array, latent: Any) -> Array:
@@ -74,7 +73,7 @@ class LinearMixedTarget(ObjectiveTarget):
         effects = [latent[name] for name in model.factors]
         quiet = jnp.zeros(len(model.layout.row_mask))
         moved, still = (
-            response(model, jax.lax.stop_gradient(params), self.data, quiet, each_effect)
+            model.response(jax.lax.stop_gradient(params), self.data, quiet, each_effect)
             for each_effect in (effects, jax.tree.map(jnp.zeros_like, effects))
         )
         x = model.space.coordinates(values)
@@ -86,7 +85,7 @@ class LinearMixedTarget(ObjectiveTarget):
     def residuals(self, values: Array, key: Array) -> Array:
         """A draw of the rows' errors."""
         model, params = self.model, self.model.space.unflatten(values)
-        noise, effects = draw_noise(model, key)
+        noise, effects = model.draw_noise(key)
         effects = jax.tree.map(jnp.zeros_like, effects)
-        drawn, mean = (response(model, params, self.data, e, effects) for e in (noise, 0 * noise))
+        drawn, mean = (model.response(params, self.data, e, effects) for e in (noise, 0 * noise))
         return drawn - mean

@@ -19,11 +19,7 @@ from hetjax.engine.capabilities import Degeneracy, Maximiser, Sandwich, Staged
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.objective import Expansion, Objective, Starts
 from hetjax.engine.parameters.constraints import Whitened
-from hetjax.engine.runtime.padding import (
-    SMALL_UP_TO,
-    pad_rows,
-    padded_size,
-)
+from hetjax.engine.runtime.padding import SMALL_UP_TO, pad_rows, padded_size
 from hetjax.families.normal import NORMAL
 from hetjax.interfaces.degenerate import WALLED, has_collapsed, is_at_wall, is_separated
 from hetjax.interfaces.rows import RowBlock, RowModel
@@ -107,13 +103,12 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
         simulated = "expected" in kinds and self.expected_route == "monte_carlo"
 
         def one(block: RowBlock) -> Expansion:
-            layout, etas = rowwise.Designs(block.designs, self.parts), self.etas(x, block)
-            value, first, second = rowwise.derivatives(
-                self.row_loglik, etas, block.rows, self.active
-            )
+            layout, rows = rowwise.Designs(block.designs, self.parts), block.rows
+            etas = self.etas(x, block)
+            value, first, second = rowwise.derivatives(self.row_loglik, etas, rows, self.active)
             information = {"observed": -layout.matrix(second)} if "observed" in kinds else {}
             if "expected" in kinds and not simulated:
-                information["expected"] = layout.matrix(self.row_information(etas, block.rows))
+                information["expected"] = layout.matrix(self.row_information(etas, rows))
             return Expansion(jnp.sum(value), layout.gradient(first), information)
 
         total = rowwise.over_blocks(one, work)

@@ -234,7 +234,6 @@ def generalised_mixed_start(model: LatentEffects, work: RowBlock) -> Array:
     pieces = [fixed]
     for f, (constraint, _) in enumerate(model.varcomps):
         sizes = jnp.array([size(j) / model.targets[f].count(j) ** 0.5 for j in model.targets[f]])
-        pieces.append(
-            constraint.near(jnp.diag(sizes / level_variance(model.layout.roots[f]) ** 0.5))
-        )
+        among = level_variance(model.layout.roots[f])
+        pieces.append(constraint.near(jnp.diag(sizes / among**0.5)))
     return jnp.concatenate([*pieces, jnp.full(len(model.tail_places), _TAIL / 2)])

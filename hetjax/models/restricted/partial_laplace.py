@@ -27,7 +27,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.capabilities import AdjustedErrors, Maximiser
+from hetjax.engine.capabilities import AdjustedErrors, Maximiser, Staged
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.derivatives.inner_maximum import inner_limits, inner_maximum
 from hetjax.engine.linalg.symmetric import (
@@ -78,6 +78,8 @@ class PartialLaplace(AtMode, AdjustedErrors):
 
     informations = ("expected", "observed")
     unprofiled = ("coef",)
+    generic = Objective.generic  # the cost grows as the fourth power of the columns: no padding
+    is_staged = Staged.is_staged  # always
 
     # The model
 
@@ -217,13 +219,6 @@ class PartialLaplace(AtMode, AdjustedErrors):
         values = self.arguments(etas, row)
         square, tail = squared_distance(row["y"], values), values["nu"]
         return -(row["mode"] ** 2) * square * (2 + tail * square) / (4 * (1 - tail))
-
-    def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
-        """The cost grows as the fourth power of the columns, so they are not padded."""
-        return Objective.generic(self, data)
-
-    def is_staged(self, data: Any) -> bool:
-        return True
 
     def solution(self, work: RowBlock, maximise: Maximiser) -> Solution:
         require_double("Partial Laplace")

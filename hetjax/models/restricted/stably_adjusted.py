@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from hetjax.engine.capabilities import Advice, Maximiser
+from hetjax.engine.capabilities import Advice, Maximiser, Staged
 from hetjax.engine.derivatives.inner_maximum import Nested, inner_limits
 from hetjax.engine.linalg.symmetric import diagonal, free_inverse, logdet, matmul, restrict
 from hetjax.engine.objective import Expansion, Objective, plain_expansion
@@ -164,16 +164,16 @@ class StablyAdjusted(Regression, Advice):
 
     informations = ("observed",)
     unprofiled = ("coef", "scale_coef", "nu")
+    generic = Objective.generic  # the stages are laid out by the columns and by whether nu is held
+    is_staged = Staged.is_staged  # always
 
     @property
     def _blocks(self) -> Array:
         """The coordinates of delta, and those of nu unless it is fixed."""
         places = np.arange(self.space.size)
         parts = [self.parts[j] for j in self.active[1:]]
-        return (
-            np.array([(places >= p.start) & (places < p.stop) for p in parts])
-            & ~self.space.held[None]
-        )
+        masks = np.array([(places >= part.start) & (places < part.stop) for part in parts])
+        return masks & ~self.space.held[None]
 
     def loglik(self, params: Any, data: Any) -> Array:
         model, rows = self.regression, self.prepare(data)
@@ -182,13 +182,6 @@ class StablyAdjusted(Regression, Advice):
         anchor, work = _orthogonalised(model, rows, ml.x)
         return _BlockObjective.of(model, anchor, self._blocks[0], work).loglik(params, data)
 
-    def generic(self, data: Any) -> tuple[Objective, np.ndarray]:
-        """The stages are laid out by the columns and by whether nu is held, so both stay."""
-        return Objective.generic(self, data)
-
-    def is_staged(self, data: Any) -> bool:
-        return True
-
     def solution(self, work: RowBlock, maximise: Maximiser) -> Solution:
         require_double("Stable adjustment")
         model, ml = self.regression, maximise(self.regression, work)
@@ -196,9 +189,8 @@ class StablyAdjusted(Regression, Advice):
 
         def search(_: Any, block: Array) -> tuple[Any, Solution]:
             start = select(ml.status == Status.CONVERGED, anchor, anchor * np.nan)
-            return None, maximise(
-                _BlockObjective.of(model, start, block, defining), defining, most=_BUDGET
-            )
+            objective = _BlockObjective.of(model, start, block, defining)
+            return None, maximise(objective, defining, most=_BUDGET)
 
         ends = scan(search, None, self._blocks)
         return call_or_trace(StablyAdjusted._combined, self, ml, ends, anchor, defining)
