@@ -29,6 +29,10 @@ from hetjax.families.links import LOG_OF_RECIPROCAL
 _TRIALS, _NORMAL_FROM = 2.0**36, 1e5
 
 
+def _is_count(y: Any, row: Any) -> Any:
+    return (y >= 0) & (y % 1 == 0)
+
+
 def _poisson(y: Array, values: Values) -> Array:
     return y * values["mu"] - jnp.exp(values["mu"])
 
@@ -91,7 +95,7 @@ POISSON = Density(
     two_point_rule(_moments),
     built_in=True,
     constant=lambda y, row: -gammaln(y + 1),
-    support=Support(lambda y, row: (y >= 0) & (y % 1 == 0), "a whole number of at least 0", True),
+    support=Support(_is_count, "a whole number of at least 0", discrete=True),
     moments=_moments,
     fitting=lambda y, row, prior: jnp.log(y + prior + 1e-300),
     host_sample=_host_sample,

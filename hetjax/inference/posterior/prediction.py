@@ -10,7 +10,7 @@ from hetjax.inference.fitted_rows import Arrays, Codes
 from hetjax.inference.posterior.row_draws import Chunk, RowDraws
 from hetjax.inference.posterior.run import Sample, as_key, over_draws, seeds
 from hetjax.inference.prediction.generalised_mixed import is_exponential, mean_over
-from hetjax.inference.prediction.simulated_limits import variates
+from hetjax.inference.prediction.regression import variates
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 _T_POINTS = 256

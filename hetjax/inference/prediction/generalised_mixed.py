@@ -1,6 +1,6 @@
 """Predictions from a GLMM: conditional on the random effects, or averaged over them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array, lax
@@ -12,29 +12,20 @@ from hetjax.inference.effects.conditional_modes import Working, equations
 from hetjax.inference.fitted_rows import Arrays, Codes, row_values, values_at
 from hetjax.inference.hypotheses.wald import critical_value
 from hetjax.inference.prediction import regression
-from hetjax.inference.prediction.simulated_limits import simulated_limits, variates
+from hetjax.inference.prediction.regression import simulated_limits, variates
 from hetjax.inference.problem import Fitted
 from hetjax.interfaces.rows import RowModel
 
 _T_POINTS = 2**14
 
 
-class Contribution(NamedTuple):
-    """What the random effects do to some rows.
+def contribution(fitted: Fitted, data: Arrays, codes: Codes, random: str) -> tuple[Any, Any, Any]:
+    """What the random effects do to some rows, "conditional" or "marginal".
 
-    Attributes:
-        shifts: Of shape (rows, predictors): what the predicted ones add.
-        location: Their design in the location.
-        spreads: Of shape (rows, predictors, factors): the scale of those that are not predicted.
+    Returns:
+        What the predicted effects add, by row and predictor; their design in the location; and
+        the scale of those that are not predicted, by row, predictor and factor.
     """
-
-    shifts: np.ndarray
-    location: Any
-    spreads: np.ndarray
-
-
-def contribution(fitted: Fitted, data: Arrays, codes: Codes, random: str) -> Contribution:
-    """What the effects add, "conditional" or "marginal". `codes` are each factor's levels."""
     model: Any = fitted.problem.objective
     working, rows, count = Working.of(fitted), len(data["X"]), len(model.predictors)
     shifts, designs = np.zeros((rows, count)), []
@@ -53,7 +44,7 @@ def contribution(fitted: Fitted, data: Arrays, codes: Codes, random: str) -> Con
             spreads[:, j, f] = np.sqrt(variance)
         designs.append(design)
     location = sparse.hstack(designs, "csr").multiply(working.targets == 0).tocsr()
-    return Contribution(shifts, location, spreads)
+    return shifts, location, spreads
 
 
 def mean_over(

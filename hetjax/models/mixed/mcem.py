@@ -13,7 +13,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from hetjax.engine.linalg.symmetric import free_inverse
-from hetjax.engine.objective import Expansion
+from hetjax.engine.objective import Objective
 from hetjax.engine.runtime.compiled import call_or_trace
 from hetjax.engine.runtime.control_flow import constant
 from hetjax.engine.solvers.newton import Solution
@@ -38,13 +38,10 @@ class _Weighted(NamedTuple):
 class _Expected(Resumed):
     """The objective of an M step."""
 
+    expand_for_step = Objective.expand_for_step  # by plain autodiff, since the draws stay put
+
     def terms(self, x: Array, work: Any) -> Array:
         return jnp.sum(work.weights * self.rule.log_weights(self.joint(x, work), work.normal))
-
-    def expand_for_step(
-        self, x: Array, work: Any, kinds: tuple[str, ...]
-    ) -> tuple[Array, Expansion]:
-        return x, self.expand(x, work, kinds)
 
 
 @register_dataclass
