@@ -11,6 +11,7 @@ from hetjax.api.fits.base import Fit
 from hetjax.api.fits.regression import RegressionFit
 from hetjax.api.formula import methods
 from hetjax.api.formula.arguments import as_correlation
+from hetjax.api.formula.definition import by_path, variance_paths
 from hetjax.api.formula.model import formula_fit
 from hetjax.api.formula.specification import caller_scope
 from hetjax.api.model.definition import result_of
@@ -22,16 +23,10 @@ from hetjax.errors import InputError, check_choice, listing, warn
 from hetjax.inference.hypotheses import nesting, wald
 from hetjax.inference.hypotheses.contrasts import read_hypotheses
 from hetjax.inference.hypotheses.score import score_statistic
-from hetjax.inference.names import Names
 from hetjax.inference.problem import refuse_floor, require_expected
 from hetjax.interfaces.linear import LinearGaussian
 
 _USE_ML = 'Fit with hj.fit(..., method="ml") to test location terms, or use hj.wald_test.'
-
-
-def _result(name: str, statistic: float, df: int, edges: int = 0) -> pd.Series:
-    p_value = wald.boundary_tail(statistic, df, edges)
-    return pd.Series({"statistic": statistic, "df": df, "p_value": p_value}, name=name)
 
 
 def wald_test(
@@ -51,9 +46,7 @@ def wald_test(
             an entry of `params`. A dict such as {"coef.a": 1, "coef.b": -1} is a combination. So
             is each row of a DataFrame with such names for columns, or of an array over "coef".
         value: One number, or one for each parameter or combination.
-        information: As in `Fit.table`.
-        df: As in `Fit.table`.
-        cluster: As in `Fit.table`.
+        information: As in `Fit.table`, and so are `df` and `cluster`.
 
     Returns:
         The F statistic, df, den_df and p_value, as in `anova`. Where den_df is infinite, the
@@ -70,25 +63,22 @@ def wald_test(
 
 
 def _likelihood_ratio(smaller: Fit, larger: Fit) -> tuple[float, int, float]:
-    inner, outer = result_of(smaller).fitted.problem, result_of(larger).fitted.problem
+    small, large = result_of(smaller), result_of(larger)
+    inner, outer = small.fitted.problem, large.fitted.problem
     if not nesting.same_data(inner, outer):
         raise InputError(
             f"The fits have different rows or responses (nobs {smaller.nobs} and {larger.nobs}). "
             "Fit both to the same response and rows, such as data.dropna(subset=[...])."
         )
     if isinstance(smaller, RegressionFit) and isinstance(larger, RegressionFit):
-        pair = (
-            result_of(smaller).definition.specification,
-            result_of(larger).definition.specification,
-        )
-        methods.require_comparable([(each.method, each.density) for each in pair])
+        methods.require_comparable(small.definition.specification, large.definition.specification)
     if inner.objective.restricted != outer.objective.restricted:
         raise InputError(
             'A REML fit does not compare with an ML fit. Use hj.fit(..., method="ml") for both.'
         )
     if inner.objective.restricted and not nesting.same_restriction(inner, outer):
         raise InputError(f"REML fits with different fixed effects do not compare. {_USE_ML}")
-    df = result_of(larger).fitted.estimated - result_of(smaller).fitted.estimated
+    df = large.fitted.estimated - small.fitted.estimated
     if df == 0:
         raise InputError(
             "The fits have equally many parameters, so neither is nested in the other. Compare "
@@ -133,33 +123,13 @@ def compare(*fits: Fit) -> pd.DataFrame:
     for fitted in estimates:
         fitted.require_maximum("A likelihood-ratio test")
     order = sorted(range(len(fits)), key=lambda i: estimates[i].estimated)
-    ordered = [fits[i] for i in order]
-    tests = [(np.nan,) * 3, *(_likelihood_ratio(*pair) for pair in pairwise(ordered))]
+    tests = [(np.nan,) * 3, *(_likelihood_ratio(fits[i], fits[j]) for i, j in pairwise(order))]
     rows = [
-        (result_of(f).fitted.estimated, f.loglik, f.aic, f.bic, *t)
-        for f, t in zip(ordered, tests, strict=True)
+        (estimates[i].estimated, fits[i].loglik, fits[i].aic, fits[i].bic, *test)
+        for i, test in zip(order, tests, strict=True)
     ]
     columns = ["parameters", "loglik", "aic", "bic", "statistic", "df", "p_value"]
     return pd.DataFrame(rows, pd.Index(order, name="fit"), columns)
-
-
-def _larger_model(
-    fit: Fit, formula: Any, scale: Any, formulas: Any, correlation: Any, fixed: dict[str, float]
-) -> Any:
-    if all(change is None for change in (formula, scale, formulas, correlation)):
-        return result_of(fit).definition.configured(Options(fixed=fixed, information="observed"))
-    if not isinstance(fit, RegressionFit):
-        raise InputError(
-            "A custom likelihood has no formulas: fit it with `fixed`, then use `free`."
-        )
-    model = result_of(fit).definition
-    texts = model.specification.changed(formula, scale, formulas)
-    options = Options(fixed=fixed)
-    return model.reformulated(texts, caller_scope(), options, as_correlation(correlation))
-
-
-def _variances(names: Names) -> list[str]:
-    return [path for path in names.paths if path.startswith("varcomp.")]
 
 
 def score_test(
@@ -197,21 +167,32 @@ def score_test(
     """
     if isinstance(formula, Fit):
         raise InputError("score_test takes the larger model's formulas. For two fits use compare.")
-    null, names = result_of(fit).fitted, result_of(fit).definition.names
+    null, model = result_of(fit).fitted, result_of(fit).definition
     null.require_maximum("A score test")
     if isinstance(fit, RegressionFit):
-        specification = result_of(fit).definition.specification
-        methods.require_comparable([(specification.method, specification.density)])
-    held = names.read("fixed", result_of(fit).definition.options.fixed)
-    pinned = np.flatnonzero(~np.isnan(held)).tolist()
+        methods.require_comparable(model.specification)
+    names, fixed = model.names, by_path(model.names, "fixed", model.options.fixed)
     unchanged = all(change is None for change in (formula, scale, formulas, correlation))
-    released = names.indices(free) if free is not None else pinned if unchanged else []
-    if set(released) - set(pinned):
-        loose = [names.paths[i] for i in released if i not in pinned]
-        raise InputError(f"free names {listing(loose)}, which the fit did not hold with `fixed`.")
-    fixed = {names.paths[i]: held[i] for i in pinned if i not in released}
+    if free is not None:
+        released = [names.paths[i] for i in names.indices(free)]
+        if loose := [path for path in released if path not in fixed]:
+            raise InputError(
+                f"free names {listing(loose)}, which the fit did not hold with `fixed`."
+            )
+        fixed = {path: value for path, value in fixed.items() if path not in released}
+    elif unchanged:
+        fixed = {}
 
-    model = _larger_model(fit, formula, scale, formulas, correlation, fixed)
+    if unchanged:
+        model = model.configured(Options(fixed=fixed, information="observed"))
+    elif isinstance(fit, RegressionFit):
+        texts = model.specification.changed(formula, scale, formulas)
+        correlation = as_correlation(correlation)
+        model = model.reformulated(texts, caller_scope(), Options(fixed=fixed), correlation)
+    else:
+        raise InputError(
+            "A custom likelihood has no formulas: fit it with `fixed`, then use `free`."
+        )
     larger = model.problem(model.data)
     if larger.objective.restricted and not nesting.same_restriction(null.problem, larger):
         raise InputError(
@@ -219,7 +200,7 @@ def score_test(
         )
     edges = nesting.boundary_parameters(null.problem, larger)
     linear = isinstance(larger.objective, LinearGaussian)
-    regrouped = not linear and _variances(larger.names) != _variances(names)
+    regrouped = not linear and variance_paths(larger.names) != variance_paths(names)
     if regrouped or edges > nesting.added_variances(null.problem, larger) * linear:
         raise InputError(
             "The null value lies on a boundary. Fit the larger model and use hj.compare."
@@ -235,18 +216,18 @@ def score_test(
     if kind == "expected":
         require_expected(larger.objective, 'information="expected"')
     values = null.optimum.values if unchanged else nesting.embed(null, larger)
-    stuck = null.optimum.stuck & ~null.problem.space.each(
-        lambda c: linear and isinstance(c, Semidefinite)
-    )
+    variances = null.problem.space.each(lambda c: linear and isinstance(c, Semidefinite))
+    stuck = null.optimum.stuck & ~variances
     moving = ~larger.space.held & ~np.isin(larger.names.paths, np.array(names.paths)[stuck])
     if linear or kind.endswith("average"):
         refuse_floor(larger.data, "Average information")
         from hetjax.inference.hypotheses import variance_score
 
-        return _result(
-            "score", variance_score.score_statistic(null, larger, values, moving, kind), df, edges
-        )
-    return _result("score", score_statistic(larger, values, moving, kind), df)
+        statistic = variance_score.score_statistic(null, larger, values, moving, kind)
+    else:
+        statistic = score_statistic(larger, values, moving, kind)
+    p_value = wald.boundary_tail(statistic, df, edges)
+    return pd.Series({"statistic": statistic, "df": df, "p_value": p_value}, name="score")
 
 
 def scale_tests(fit: Fit, candidates: str | Sequence[str]) -> pd.DataFrame:
@@ -273,12 +254,11 @@ def scale_tests(fit: Fit, candidates: str | Sequence[str]) -> pd.DataFrame:
     if not isinstance(fit, RegressionFit) or "scale_coef" not in fit.params:
         raise InputError("scale_tests needs a formula model whose family has a 'sigma'.")
     result.fitted.require_maximum("A test of the scale")
-    specification, scope = result.definition.specification, caller_scope()
-    methods.require_comparable([(specification.method, specification.density)])
+    null, scope = result.definition, caller_scope()
+    methods.require_comparable(null.specification)
     listed = isinstance(candidates, Iterable) and not isinstance(candidates, str)
     texts: list[Any] = list(candidates) if listed else [candidates]
-    options = result.definition.lasting_options()
-    models = [result.definition.reformulated({"sigma": text}, scope, options) for text in texts]
+    models = [null.reformulated({"sigma": text}, scope, null.lasting_options()) for text in texts]
 
     def summary(fit: Fit) -> dict[str, Any]:
         own = {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
@@ -302,8 +282,6 @@ def scale_tests(fit: Fit, candidates: str | Sequence[str]) -> pd.DataFrame:
         if problems:
             warn(f"The scale {text!r} lacks a test. {problems[-1]}")
         rows.append(row)
-    index = pd.Index(
-        [result.definition.design.encoders["X_scale"].formula.text, *texts], name="scale"
-    )
+    index = pd.Index([null.design.encoders["X_scale"].formula.text, *texts], name="scale")
     columns = ["df", "score", "score_p", "lrt", "lrt_p", "loglik", "aic", "bic", "status"]
     return pd.DataFrame(rows, index, columns)

@@ -25,11 +25,8 @@ from hetjax.errors import InputError, listing, suggestion, warn
 
 
 class Dependence(NamedTuple):
-    """The arguments of `hj.fit`, beside its formula, that make rows depend on each other.
-
-    Attributes:
-        time_unit: The span of time that the correlation's parameters count as one.
-    """
+    """The arguments of `hj.fit`, beside its formula, that make rows depend on each other; and the
+    span of time that the correlation's parameters count as one."""
 
     correlation: Correlated | None
     matrices: Mapping[str, Any]
@@ -41,6 +38,14 @@ class Dependence(NamedTuple):
         if self.correlation is None:
             return []
         return [self.correlation.time, *series.label_columns(self.correlation.by, available)]
+
+    def times(self, variables: Variables, legacy: bool) -> Times | None:
+        """The series of correlated rows, if there are any."""
+        if self.correlation is None:
+            return None
+        (time, *by), raw = self.columns(variables.table.names), variables.raw
+        labels = {name: raw[name] for name in by}
+        return series.times(time, raw[time], labels, variables.rows.used, self.time_unit, legacy)
 
 
 def cluster_codes(name: str, labels: Column) -> np.ndarray:
@@ -86,6 +91,24 @@ class Design:
     shifts: tuple[Shift, ...] = ()
     legacy: bool = False
 
+    def __post_init__(self) -> None:
+        for array in self.arrays.values():
+            array.flags.writeable = False
+
+    @property
+    def is_dependent(self) -> bool:
+        """Whether it has random effects or correlated residuals."""
+        return bool(self.effects) or self.times is not None
+
+    @property
+    def own_effects(self) -> dict[str, GroupingFactor]:
+        """The random effects that are not variance shifts."""
+        return {name: factor for name, factor in self.effects.items() if factor.role == "own"}
+
+    @property
+    def location(self) -> Formula:
+        return self.encoders["X"].formula
+
     @property
     def rows(self) -> RowSelection:
         return self.variables.rows
@@ -97,14 +120,10 @@ class Design:
     def new_arrays(
         self, table: Table, sources: Mapping[str, Source], designs: bool, levels: bool, trials: bool
     ) -> tuple[dict[str, np.ndarray], RowSelection]:
-        """The designs and `sources` for new data, which need no response.
+        """The designs and the per-row `sources` for new data, which need no response.
 
-        Args:
-            table: The new data.
-            sources: Per-row inputs.
-            designs: Whether to add the design of each grouping factor.
-            levels: Whether to add "level_<factor>": each row's level, or -1 for a new one.
-            trials: Whether to add those of the response, which is cbind(successes, failures).
+        `designs` adds each grouping factor's design, and `levels` its "level_<factor>": each row's
+        level, or -1 for a new one. `trials` adds those of a response cbind(successes, failures).
         """
         factors = [e for e in self.effects.values() if e.coding and designs]
         terms = [term for factor in factors for term, _, _ in factor.coding]
@@ -147,8 +166,8 @@ class Design:
     def groups(self, by: Any) -> tuple[np.ndarray, pd.Index]:
         """Each row's group and the groups' labels, for a grouping factor or any columns."""
         factor = self.effects.get(by) if isinstance(by, str) else None
-        if factor is not None and factor.coding and factor.codes is not None:
-            present, codes = np.unique(factor.codes[0], return_inverse=True)
+        if factor is not None and factor.row_levels is not None:
+            present, codes = np.unique(factor.row_levels, return_inverse=True)
             return codes, factor.levels[present]
         named = isinstance(by, str | list | tuple)
         names = series.label_columns(by, self.table.names) if named else []
@@ -172,10 +191,6 @@ class Design:
                 return cell
         return {}
 
-    def in_sum_coding(self) -> list[np.ndarray]:
-        """The location's type III hypotheses, from `Encoder.in_sum_coding`."""
-        return self.encoders["X"].in_sum_coding(self.variables.for_terms, self.rows.used)
-
     def given_offset(self) -> Any:
         """The offset, less what the formula adds to it."""
         written = self.encoders["X"].offset(self.variables.for_terms, self.rows.used)
@@ -185,29 +200,20 @@ class Design:
         """This design with some arrays swapped for others of the same shape."""
         for key, array in arrays.items():
             checks.require_finite(repr(key), array, self.rows.used)
-            array.flags.writeable = False
         if "weights" in arrays and not (arrays["weights"] > 0).all():
             raise InputError("'weights' that replace a model's own must be positive.")
-        spans = {
-            k: span_of(arrays[k], e, rank.DOUBLE) for k, e in self.encoders.items() if k in arrays
-        }
-        *before, last = self.history
-        steps = [{"arrays": {**last.get("arrays", {}), **arrays}}]
-        return replace(
-            self,
-            arrays={**self.arrays, **arrays},
-            spans={**self.spans, **spans},
-            history=(*before, *[last] * ("arrays" not in last), *steps),
-        )
+        spans = {k: span_of(arrays[k], e) for k, e in self.encoders.items() if k in arrays}
+        history = [*self.history]
+        earlier = history.pop()["arrays"] if "arrays" in history[-1] else {}
+        history.append({"arrays": {**earlier, **arrays}})
+        arrays = {**self.arrays, **arrays}
+        return replace(self, arrays=arrays, spans=self.spans | spans, history=tuple(history))
 
     def in_time_unit(self, unit: float) -> "Design":
         dependence = self.dependence._replace(time_unit=unit)
-        times = series_of(dependence, self.variables, self.legacy)
+        times = dependence.times(self.variables, self.legacy)
         history = (*self.history, {"time_unit": unit})
         return replace(self, dependence=dependence, times=times, history=history)
-
-    def _had_effects(self, key: str) -> bool:
-        return any(key in factor.designs for factor in self.effects.values())
 
     def reformulated(
         self, texts: Mapping[str, Any], scope: Mapping[str, Any], correlation: Correlated | None
@@ -221,11 +227,12 @@ class Design:
         taken = [*self.sources.values(), *dependence.columns(self.table.names)]
         with misread.explained(self.table):
             formulas = _parse_all(self.table, texts, taken, ChainMap(known, dict(scope)))
-        if formulas["X"].response != self.encoders["X"].formula.response:
+        if formulas["X"].response != self.location.response:
             raise InputError("The larger formula must have the same response as the fit.")
         kept = {key: encoder.formula.text for key, encoder in self.encoders.items()}
         changed = {key: f for key, f in formulas.items() if f.text != kept.get(key)}
-        regrouped = any(k == "X" or f.random or self._had_effects(k) for k, f in changed.items())
+        grouped = {"X", *(key for factor in self.effects.values() for key in factor.designs)}
+        regrouped = any(key in grouped or f.random for key, f in changed.items())
         read = [f for key, f in formulas.items() if key in changed or (regrouped and f.random)]
         named = self.complete(columns_read(read, dependence, self.table))
         new = Variables.of(self.table, self.rows, named, sides(read), False, self.legacy)
@@ -235,12 +242,13 @@ class Design:
             require_unread(formulas["X"], sides(read), new.parts)
         arrays, encoders, spans = _encode_all(changed, new)
         effects, unchanged = self.effects, self.arrays
-        if formulas["X"].offsets != self.encoders["X"].formula.offsets:
+        if formulas["X"].offsets != self.location.offsets:
             unchanged = {key: array for key, array in unchanged.items() if key != "offset"}
             arrays |= {"offset": self.given_offset()} if "offset" in self.sources else {}
             arrays = _with_offsets(arrays, encoders["X"], new)
         if regrouped:
-            unchanged = {k: a for k, a in unchanged.items() if k not in _keys(self.effects)}
+            stale = {factor.key for factor in self.effects.values()}
+            unchanged = {key: array for key, array in unchanged.items() if key not in stale}
             effects, designs = _effects(formulas, dependence, new)
             arrays |= designs
         return replace(
@@ -251,13 +259,9 @@ class Design:
             variables=self.variables.joined(new),
             dependence=dependence,
             effects=effects,
-            times=series_of(dependence, new, self.legacy),
+            times=dependence.times(new, self.legacy),
             history=(*self.history, {"formulas": formulas, "correlation": correlation}),
         )
-
-
-def _keys(effects: Mapping[str, GroupingFactor]) -> list[str]:
-    return [factor.key for factor in effects.values()]
 
 
 def columns_read(formulas: Iterable[Formula], dependence: Dependence, table: Table) -> list[str]:
@@ -270,7 +274,7 @@ def _effects(
 ) -> tuple[dict[str, GroupingFactor], dict[str, np.ndarray]]:
     terms = [term._replace(design=key) for key, f in formulas.items() for term in f.random]
     rows = variables.rows
-    factors = random_effects.from_terms(terms, variables.for_groups, variables.for_terms, rows.used)
+    factors = random_effects.from_terms(terms, variables)
     for name, matrix in dependence.matrices.items():
         if name in (factor.name for factor, _ in factors):
             raise InputError(f"Z names {name!r}, which is a grouping factor. Choose another name.")
@@ -284,24 +288,13 @@ def _effects(
     return effects, {factor.key: design for factor, design in factors}
 
 
-def series_of(dependence: Dependence, variables: Variables, legacy: bool) -> Times | None:
-    """The series of correlated rows, if there are any."""
-    if dependence.correlation is None:
-        return None
-    (time, *by), raw = dependence.columns(variables.table.names), variables.raw
-    labels = {name: raw[name] for name in by}
-    return series.times(time, raw[time], labels, variables.rows.used, dependence.time_unit, legacy)
-
-
 def _parse_all(
     table: Table, texts: Mapping[str, Any], sources: Iterable[Source], scope: Mapping[str, Any]
 ) -> dict[str, Formula]:
     taken = [source for source in sources if isinstance(source, str)]
-    formulas = {}
+    formulas, rows = {}, table.length()
     for key, text in texts.items():
-        formulas[key] = parse(
-            text, table.names, scope, table.length(), response=key == "X", taken=taken
-        )
+        formulas[key] = parse(text, table.names, scope, rows, response=key == "X", taken=taken)
         taken += formulas[key].response_columns
     return formulas
 
@@ -322,7 +315,7 @@ def _with_offsets(
     return arrays | {"offset": arrays.get("offset", 0.0) + written}
 
 
-def span_of(matrix: np.ndarray, encoder: Encoder, tolerance: float) -> rank.Span:
+def span_of(matrix: np.ndarray, encoder: Encoder, tolerance: float = rank.DOUBLE) -> rank.Span:
     """The `Span` of a design, with a warning if some columns are aliased."""
     span = rank.Span.of(matrix, tolerance)
     aliased = np.array(encoder.names)[~span.estimable]
@@ -338,11 +331,9 @@ def _encode_all(
     formulas: Mapping[str, Formula], variables: Variables
 ) -> tuple[dict[str, np.ndarray], dict[str, Encoder], dict[str, rank.Span]]:
     arrays, encoders, spans = {}, {}, {}
-    raw, columns, rows = variables.raw, variables.for_terms, variables.rows
     for key, formula in formulas.items():
-        encoders[key], arrays[key] = Encoder.fit(formula, columns, rows.used)
-        single = any(checks.is_single_precision(raw[name]) for name in formula.columns)
-        spans[key] = span_of(arrays[key], encoders[key], rank.SINGLE if single else rank.DOUBLE)
+        encoders[key], arrays[key] = Encoder.fit(formula, variables.for_terms, variables.rows.used)
+        spans[key] = span_of(arrays[key], encoders[key], variables.precision(formula))
     return arrays, encoders, spans
 
 
@@ -354,9 +345,9 @@ def _vectors(
         for key, column in extras.items()
         if key != "cluster"
     }
-    return vectors | {
-        key: checks.whole_if_nearly(vectors[key]) for key in {"trials"} & set(vectors)
-    }
+    if "trials" in vectors:
+        vectors["trials"] = checks.whole_if_nearly(vectors["trials"])
+    return vectors
 
 
 def _require_rows(rows: RowSelection, gaps: list[str]) -> None:
@@ -377,11 +368,9 @@ def build(
     """Evaluate formulas on a table.
 
     Args:
-        table: The data.
         texts: A formula for each design matrix, by key. That for "X" has the response.
         sources: Other per-row inputs, by key. "weights" must not be negative, and drop the rows
             where they are zero; "cluster" only joins the mask; all others hold numbers.
-        dependence: Correlated residuals, and random effects that are not in the formula.
         scope: The caller's variables.
         discrete: Whether the response is a count, or yes or no.
         legacy: Whether to follow the rules of saved format 1; see `Design`.
@@ -418,14 +407,12 @@ def build(
     effects, random = _effects(formulas, dependence, variables)
     arrays = {"y": vectors.pop("y"), **designs, **random, **vectors}
     arrays, rows = _with_offsets(arrays, encoders["X"], variables), variables.rows
-    times = series_of(dependence, variables, legacy)
+    times = dependence.times(variables, legacy)
     if rows.incomplete:
         warn(
             f"Dropped {rows.incomplete:,} of {len(rows.index):,} rows for missing values in "
             f"{listing(gaps)}."
         )
-    for array in arrays.values():
-        array.flags.writeable = False
     history = ({"formulas": formulas, "correlation": dependence.correlation},)
     fields = arrays, encoders, spans, dict(sources), variables, dependence, effects, times, history
     return Design(*fields, legacy=legacy)

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.fits import description
+from hetjax.api.fits.description import Description
 from hetjax.api.fits.refits import Refits
-from hetjax.api.fits.summary import Summary
+from hetjax.api.fits.summary import Displayed, Summary
 from hetjax.api.model.arrays import as_array
 from hetjax.api.model.definition import Result
 from hetjax.api.model.marginal import checked
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
     from hetjax.api.posterior.base import Posterior
 
 
-class Fit:
+class Fit(Displayed):
     """A fitted model. Get one from `hj.fit`, `hj.maximize` or `Model.fit`.
 
     A parameter is named by its path, as in "coef.days", "nu" or "beta[2]"; a bare name will do
@@ -47,14 +48,13 @@ class Fit:
         converged 31 173.5
     """
 
+    _default_part: str | None = None
+
     def __init__(self, result: Result[Any], model: "Model", fit_of: Callable[[Any], Any]) -> None:
         self._result, self._model, self._fit_of = result, model, fit_of
-        self._definition, self._fitted, self._names = (
-            result.definition,
-            result.fitted,
-            result.definition.names,
-        )
-        fitted, rule = result.fitted, result.definition.rule
+        self._definition, self._names = result.definition, result.definition.names
+        self._fitted = fitted = result.fitted
+        rule = result.definition.rule
         self._trouble = diagnosis.problem_with(fitted, self._naming)
         self._sampling = None
         if isinstance(rule, Importance) and fitted.converged:
@@ -208,9 +208,7 @@ class Fit:
             method: "wald", on the log or logit scale for a constrained parameter; "profile",
                 which inverts the likelihood-ratio test; or "bootstrap", parametric percentiles.
             level: The coverage.
-            information: For "wald", as in `table`.
-            df: Likewise.
-            cluster: Likewise.
+            information: For "wald", as in `table`, and so are `df` and `cluster`.
             replicates: For "bootstrap", how many data sets to simulate and fit.
             seed: Their seed.
             progress: Whether a long bootstrap or profile shows its progress.
@@ -281,9 +279,8 @@ class Fit:
         with counting_steps("Profiling"):
             points = profile.grid() if given is None else quantity.inverse(given).tolist()
             table = profile.table(points)
-        return table.assign(
-            value=quantity.forward(table.value.to_numpy()) if given is None else given
-        )
+        natural = quantity.forward(table.value.to_numpy()) if given is None else given
+        return table.assign(value=natural)
 
     def simulate(self, replicates: int, seed: int = 0) -> Any:
         """Draws from the fitted model, ready for `refit`.
@@ -315,10 +312,8 @@ class Fit:
             Y: Responses of shape (replicates, nobs), or a dict that replaces arrays of
                 `model.data`, each with a leading axis of replicates. Every position keeps its
                 groups and its time. A weight of zero leaves a row out.
-            start: As in `hj.fit`; this and the next three default to the fit's own.
-            fixed: Values to hold.
-            solver: The solver.
-            information: The kind of standard errors.
+            start: As in `hj.fit`, and so are `fixed`, `solver` and `information`. All four default
+                to the fit's own.
             progress: Whether a run of more than two seconds shows a progress bar.
 
         Example:
@@ -349,9 +344,8 @@ class Fit:
             -0.04 good
         """
         self._fitted.require_maximum("This check")
-        return checked(
-            laplace_check.sampled(self._fitted, rule_to_check(self._definition.rule, draws, seed))
-        )
+        rule = rule_to_check(self._definition.rule, draws, seed)
+        return checked(laplace_check.sampled(self._fitted, rule))
 
     def posterior(
         self,
@@ -438,27 +432,14 @@ class Fit:
         """
         title, about, sections = self._description()
         whole = wald.table(self._fitted, range(len(self._names.paths)), self._names.short)
-        tables = {
-            title: self._section(whole, rows) for title, rows in sections.items() if len(rows)
-        }
+        tables = {heading: self._section(whole, rows) for heading, rows in sections.items() if rows}
+        about |= description.outcome(self, self._sampling)
         notes = [self._trouble] if self._trouble else []
-        return Summary(
-            title,
-            about | description.outcome(self, self._sampling),
-            tables,
-            notes + diagnosis.remarks(self._fitted),
-        )
+        return Summary(title, about, tables, notes + diagnosis.remarks(self._fitted))
 
-    def __repr__(self) -> str:
-        return str(self.summary())
+    _report = summary
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-    _default_part: str | None = None
-
-    def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
-        """The summary's title, its opening facts, and the parameters under each heading."""
+    def _description(self) -> Description:
         about = {} if self.nobs is None else {"Units": f"{self.nobs:,}"}
         return "Maximum likelihood fit", about, {"Parameters": self._indices(None)}
 

@@ -16,9 +16,12 @@ from hetjax.errors import InputError, check_whole, listing, warn
 from hetjax.inference.bootstrap import count_statuses
 from hetjax.inference.selection.validation import Validation
 
+Metrics = Mapping[str, Callable[[pd.DataFrame], float]]
+Folds = tuple[np.ndarray, pd.Index]
+"""Each fitted row's fold, and the folds' labels."""
 
-def read_folds(design: Design, folds: Any, seed: int) -> tuple[np.ndarray, pd.Index]:
-    """Each fitted row's fold, and the folds' labels."""
+
+def read_folds(design: Design, folds: Any, seed: int) -> Folds:
     rows = design.rows
     if isinstance(folds, Real):
         count = check_whole("folds", folds, 2, len(rows.used))
@@ -30,9 +33,8 @@ def read_folds(design: Design, folds: Any, seed: int) -> tuple[np.ndarray, pd.In
         given = as_column(folds, "folds")
         given = given.iloc[rows.used] if len(given) == len(rows.index) else given
         if given.ndim != 1 or len(given) != len(rows.used) or columns.missing(given).any():
-            raise InputError(
-                f"folds must have {len(rows.index):,} labels, one a row, none missing."
-            )
+            count = len(rows.index)
+            raise InputError(f"folds must have {count:,} labels, one a row, none missing.")
         fold, labels = groups.encode({"fold": given.reset_index(drop=True)}, rows.used)
     if len(labels) < 2:
         raise InputError("Cross-validation needs at least two folds.")
@@ -64,13 +66,9 @@ class CrossValidation:
     """
 
     def __init__(
-        self,
-        rows: RowSelection,
-        fold: np.ndarray,
-        labels: pd.Index,
-        result: Validation,
-        metrics: Mapping[str, Callable[[pd.DataFrame], float]] | None,
+        self, rows: RowSelection, folds: Folds, result: Validation, metrics: Metrics | None
     ) -> None:
+        fold, labels = folds
         metrics = {} if metrics is None else metrics
         if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
             raise InputError('metrics must be a dict of functions, as in {"name": function}.')

@@ -8,6 +8,9 @@ from hetjax.api.formula.definition import FormulaDefinition
 from hetjax.api.model.definition import result_of
 from hetjax.inference.hypotheses import wald
 
+Description = tuple[str, dict[str, str], dict[str, list[int]]]
+"""A summary's title, its opening facts, and the parameters under each heading."""
+
 _FAMILIES = {
     "normal": "Gaussian",
     "t": "Student t",
@@ -15,46 +18,29 @@ _FAMILIES = {
     "negbin": "Negative binomial",
 }
 _SCALES = {"log_sigma": "log sigma", "log_variance": "log variance"}
-_SOURCES = {
-    "weights": "Weights",
-    "offset": "Offset",
-    "trials": "Trials",
-    "sigma_min": "Least sigma",
-}
 
 
-def describe(model: FormulaDefinition) -> tuple[str, dict[str, str], dict[str, list[int]]]:
-    """A formula fit's summary title, its opening facts, and the parameters under each heading."""
+def describe(model: FormulaDefinition) -> Description:
     specification, design = model.specification, model.design
-    density, rows = specification.density, design.rows
-    family = (
-        _FAMILIES.get(density.name, density.name.capitalize()) if density.built_in else density.name
-    )
+    density, rows, family = specification.density, design.rows, specification.density.name
+    if density.built_in:
+        family = _FAMILIES.get(family, family.capitalize())
     about: dict[str, str] = {}
     sections: dict[str, list[int]] = {}
-    for j, predictor in enumerate(specification.predictors()):
-        name, link, indices = (
-            density.names[j],
-            predictor.link.name,
-            model.names.indices(predictor.key),
-        )
+    for name, predictor in specification.predictors.items():
+        link, indices = predictor.link.name, model.names.indices(predictor.key)
         if predictor.design is None:
             sections["Shape"] = sections.pop("Shape", []) + indices
             continue
-        role = "Location" if j == 0 else "Scale" if name == "sigma" else name
+        role = "Location" if predictor.key == "coef" else "Scale" if name == "sigma" else name
         about[role] = design.encoders[predictor.design].formula.text
         modelled = _SCALES.get(link, link) if name == "sigma" else f"{link} {name}"
         sections[role if link == "identity" else f"{role} ({modelled})"] = indices
-    for role, label in _SOURCES.items():
-        if role in design.sources:
-            source = design.sources[role]
-            about[label] = (
-                f"{source:g}"
-                if isinstance(source, float)
-                else source
-                if isinstance(source, str)
-                else "as given"
-            )
+    for role in ("weights", "offset", "trials", "sigma_min"):
+        if (source := design.sources.get(role)) is not None:
+            text = f"{source:g}" if isinstance(source, float) else source
+            label = "Least sigma" if role == "sigma_min" else role.capitalize()
+            about[label] = text if isinstance(text, str) else "as given"
     empty = "with no trials" if "trials" in design.arrays else "of zero weight"
     reasons = {"with missing values": rows.incomplete, empty: rows.zero_weight}
     reasons["as outliers"] = rows.deleted
@@ -73,9 +59,10 @@ def outcome(fit: Any, sampling: dict[str, float] | None) -> dict[str, str]:
         codes = fitted.problem.clusters
         errors = "sandwich" if codes is None else f"sandwich, {codes.max() + 1:,} clusters"
     facts = {"Status": fit.status, "Log-likelihood": f"{fit.loglik:.4f}"}
-    facts["AIC, BIC"] = f"{fit.aic:.2f}, {fit.bic:.2f}"
     if fit.nobs is None:
-        facts["AIC"] = facts.pop("AIC, BIC").partition(",")[0]
+        facts["AIC"] = f"{fit.aic:.2f}"
+    else:
+        facts["AIC, BIC"] = f"{fit.aic:.2f}, {fit.bic:.2f}"
     if fit.converged and math.isnan(fit.loglik):  # the method has no likelihood
         facts = {"Status": fit.status}
     facts["Standard errors"] = errors

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from hetjax.api.fits.description import Description
 from hetjax.api.fits.random_effects import RandomEffectsFit
 from hetjax.api.fits.regression import ANY_FAMILY
 from hetjax.api.formula import dependence
@@ -61,20 +62,19 @@ class GaussianFit(RandomEffectsFit):
                 raise InputError(f"kind={kind!r} is for groups of rows, so it needs `by`.")
             kind = check_choice("kind", kind, [*gaussian.ROW_KINDS, *ANY_FAMILY])
             if kind == "quantile":
-                dependent = self._definition.design.times is not None
-                return self.residuals("whitened" if dependent else "scaled").rename(kind)
-            plain = kind in ("response", "scaled") and not self._definition.design.effects
+                in_series = self._design.times is not None
+                return self.residuals("whitened" if in_series else "scaled").rename(kind)
+            plain = kind in ("response", "scaled") and not self._design.effects
             if plain or kind == "log_squared":
                 return super().residuals(kind)
             return self._result.per_row(gaussian.by_row(self._result.equations, kind), kind)
-        kind = check_choice(
-            "With `by`, kind", kind or "t2", (*gaussian.GROUP_KINDS, "effects_distance")
-        )
+        kinds = (*gaussian.GROUP_KINDS, "effects_distance")
+        kind = check_choice("With `by`, kind", kind or "t2", kinds)
         if kind == "effects_distance":
-            check_choice("For this kind, by", by, self._definition.design.effects)
-            _, factor, own = next(each for each in self._result.factors() if each[0] == by)
-            return pd.Series(blup.distances(self._result.equations, own), factor.levels, name=kind)
-        codes, levels = self._definition.design.groups(by)
+            check_choice("For this kind, by", by, self._design.effects)
+            distances = blup.distances(self._result.equations, self._result.effects_of(by))
+            return pd.Series(distances, self._design.effects[by].levels, name=kind)
+        codes, levels = self._design.groups(by)
         return pd.Series(gaussian.by_group(self._result.equations, kind, codes), levels, name=kind)
 
     def leverage(self, kind: str = "joint", by: Any = None) -> pd.Series:
@@ -92,12 +92,11 @@ class GaussianFit(RandomEffectsFit):
         """
         from hetjax.inference.residuals import gaussian
 
-        values = gaussian.leverage(
-            self._result.equations, check_choice("kind", kind, gaussian.LEVERAGES)
-        )
+        check_choice("kind", kind, gaussian.LEVERAGES)
+        values = gaussian.leverage(self._result.equations, kind)
         if by is None:
             return self._result.per_row(values, kind)
-        codes, levels = self._definition.design.groups(by)
+        codes, levels = self._design.groups(by)
         return pd.Series(np.bincount(codes, values) / np.bincount(codes), levels, name=kind)
 
     def outliers(
@@ -135,10 +134,9 @@ class GaussianFit(RandomEffectsFit):
         from hetjax.api.outliers.scan import Scan
         from hetjax.api.outliers.units import Units, read_test
 
-        units = Units.of(self._definition.design, by, shift, term)
-        return Scan(
-            self, self._fit_of, units, read_test(test, information, units.selection), progress
-        )
+        units = Units.of(self._design, by, shift, term)
+        chosen = read_test(test, information, units.selection)
+        return Scan(self, self._fit_of, units, chosen, progress)
 
     def cooks_distance(
         self,
@@ -156,8 +154,7 @@ class GaussianFit(RandomEffectsFit):
             kind: "fixed", for the coefficients; "variance", for the variance components; or
                 "variance_ratio", for the residual variance and the others' ratios to it.
             by: As in `residuals`.
-            information: What measures a change in variances, as in `outliers`.
-            progress: Likewise.
+            information: What measures a change in variances; as in `outliers`, like `progress`.
 
         Example:
             >>> fit = hj.fit("time ~ dist + climb", hj.datasets.hills())
@@ -170,7 +167,7 @@ class GaussianFit(RandomEffectsFit):
 
         check_choice("kind", kind, cook.KINDS)
         check_choice("information", information, INFORMATIONS)
-        units = Units.to_delete(self._definition.design, by)
+        units = Units.to_delete(self._design, by)
         own = scanner.Scanner(self._result.restricted("Cook's distance"), units.selection)
         key, memo = ("deletions", units.by), own.fitted.memo
         if key not in memo:
@@ -195,12 +192,6 @@ class GaussianFit(RandomEffectsFit):
         """
         return self._result.per_row(downweighting.row_weights(self._result), "outlier_weight")
 
-    def _predicted(self, j: int, kind: str) -> np.ndarray:
-        from hetjax.inference.effects import blup
-
-        function = blup.modes if kind == "mode" else blup.studentized
-        return function(self._result.equations, self._result.equations.model.effects[j])
-
     def _dependent_prediction(
         self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any
     ) -> dict[str, np.ndarray]:
@@ -210,16 +201,14 @@ class GaussianFit(RandomEffectsFit):
         if interval is not None:
             self._fitted.require_maximum("An interval")
         if len(arrays["X"]) and (random == "conditional" or interval is not None):
-            shift, variance = blup.contribution(
-                self._result.equations, arrays, codes, random, interval
-            )
-        return regression.with_effects(
-            columns, shift, variance, interval, wald.critical_value(level, df)
-        )
+            equations = self._result.equations
+            shift, variance = blup.contribution(equations, arrays, codes, random, interval)
+        critical = wald.critical_value(level, df)
+        return regression.with_effects(columns, shift, variance, interval, critical)
 
-    def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
+    def _description(self) -> Description:
         title, about, sections = super()._description()
-        title, design = title.replace("Gaussian mixed", "Linear mixed"), self._definition.design
+        title, design = title.replace("Gaussian mixed", "Linear mixed"), self._design
         if names := list(dependence.correlation_parameters(design)):
             correlation: Any = design.dependence.correlation
             time, *by = design.dependence.columns(design.table.names)
@@ -236,5 +225,5 @@ class GaussianFit(RandomEffectsFit):
         return title, about, sections
 
     def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
-        shifted = self._definition.design.shifts and rows == downweighting.positions(self._result)
+        shifted = self._design.shifts and rows == downweighting.positions(self._result)
         return self.shifts if shifted else super()._section(whole, rows)

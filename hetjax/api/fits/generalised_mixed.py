@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hetjax.api.fits.description import Description
 from hetjax.api.fits.random_effects import RandomEffectsFit
-from hetjax.api.formula.integration import is_nested
+from hetjax.api.formula.integration import better_rule, is_nested
 from hetjax.engine.latent.points import Quadrature
 from hetjax.errors import check_choice
 from hetjax.inference.convergence import laplace_error
@@ -41,16 +42,10 @@ class GeneralisedMixedFit(RandomEffectsFit):
 
         if by is None:
             return super().outlier_weights()
-        factors = self._definition.design.effects
-        weights = conditional_modes.precisions(self._fitted)[
-            list(factors).index(check_choice("by", by, factors))
-        ]
+        factors = self._design.effects
+        position = list(factors).index(check_choice("by", by, factors))
+        weights = conditional_modes.precisions(self._fitted)[position]
         return pd.Series(weights, factors[by].levels, name="outlier_weight", copy=True)
-
-    def _predicted(self, j: int, kind: str) -> np.ndarray:
-        from hetjax.inference.effects.conditional_modes import Working
-
-        return Working.of(self._fitted).modes[j]
 
     def _dependent_prediction(
         self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any
@@ -66,23 +61,17 @@ class GeneralisedMixedFit(RandomEffectsFit):
         off = {name: step for name, (step, se) in steps.items() if abs(step) > max(_OFF, se / 2)}
         if not off:
             return None
-        exact = len(self._definition.design.effects) == 1 or is_nested(self._definition.design)
-        exact = exact and not any(
-            factor.known for factor in self._definition.design.effects.values()
-        )
-        ways = " and ".join(
-            f"{name!r} too {'small' if step > 0 else 'large'}" for name, step in off.items()
-        )
+        factors = self._design.effects.values()
+        exact = len(factors) == 1 or is_nested(self._design)
+        exact = exact and not any(factor.known for factor in factors)
+        ways = [f"{name!r} too {'small' if step > 0 else 'large'}" for name, step in off.items()]
         return (
             f"Laplace's method is poor with so little data in each level: a quick check finds the "
-            f"standard deviation of {ways}, and the coefficients may be off too. Use "
-            f'integrate=hj.{"Quadrature" if exact else "Importance"}(), or "laplace" to keep it.'
+            f"standard deviation of {' and '.join(ways)}, and the coefficients may be off too. "
+            + better_rule(exact)
         )
 
-    def _needs_designs(self, random: str, interval: str | None) -> bool:
-        return random != "zero"
-
-    def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
+    def _description(self) -> Description:
         title, about, sections = super()._description()
         rule, about["Integration"] = self._definition.rule, "Laplace"
         heavy = "effects_nu" in self.params

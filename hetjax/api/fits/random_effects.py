@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from hetjax.api.fits.description import Description
 from hetjax.api.fits.regression import RegressionFit
 from hetjax.errors import check_choice
 from hetjax.inference.intervals.derived import derived
-
-_ESTIMATED = {"conditional": False, "prediction": True}
 
 
 class RandomEffectsFit(RegressionFit):
@@ -21,7 +20,7 @@ class RandomEffectsFit(RegressionFit):
         matrices = self._fitted.effect_matrices(self.params)
         return {
             name: pd.DataFrame(matrices[name], list(factor.columns), list(factor.columns))
-            for name, factor in self._definition.design.effects.items()
+            for name, factor in self._design.effects.items()
         }
 
     def ranef(self, kind: str = "mode") -> dict[str, pd.DataFrame]:
@@ -37,17 +36,19 @@ class RandomEffectsFit(RegressionFit):
             >>> fit.ranef()["subject"].loc["s308"].round(1).to_dict()
             {'Intercept': 2.3, 'days': 9.2}
         """
-        from hetjax.inference.effects import blup
+        from hetjax.inference.effects import blup, conditional_modes
 
         check_choice("kind", kind, self._effect_kinds)
         result = {}
-        for j, (name, factor) in enumerate(self._definition.design.effects.items()):
+        for j, (name, factor) in enumerate(self._design.effects.items()):
             if kind.endswith("_sd"):
-                own, estimated = self._result.equations.model.effects[j], _ESTIMATED[kind[:-3]]
-                matrices = blup.covariances(self._result.equations, own, estimated)
+                matrices = self._effect_covariances(name, kind.removesuffix("_sd"))
                 values = np.sqrt(np.maximum(np.diagonal(matrices, axis1=1, axis2=2), 0.0))
+            elif self._definition.gaussian:
+                function = blup.modes if kind == "mode" else blup.studentized
+                values = function(self._result.equations, self._result.effects_of(name))
             else:
-                values = self._predicted(j, kind)
+                values = conditional_modes.Working.of(self._fitted).modes[j]
             result[name] = pd.DataFrame(values, factor.levels, list(factor.columns), copy=True)
         return result
 
@@ -65,32 +66,24 @@ class RandomEffectsFit(RegressionFit):
             >>> fit.ranef_cov()["subject"].loc["s308"].to_numpy().round().tolist()
             [[146.0, -21.0], [-21.0, 5.0]]
         """
-        from hetjax.inference.effects import blup
-
-        estimated, result = _ESTIMATED[check_choice("kind", kind, _ESTIMATED)], {}
-        for name, factor, own in self._result.factors():
-            columns, matrices = (
-                list(factor.columns),
-                blup.covariances(self._result.equations, own, estimated),
-            )
-            frame = pd.DataFrame(
-                matrices.reshape(-1, len(columns)), factor.levels.repeat(len(columns)), columns
-            )
-            result[name] = frame.set_index(pd.Index(columns * len(factor.levels)), append=True)
+        check_choice("kind", kind, ("conditional", "prediction"))
+        result = {}
+        for name, factor in self._design.effects.items():
+            columns, levels = list(factor.columns), factor.levels
+            stacked = self._effect_covariances(name, kind).reshape(-1, len(columns))
+            frame = pd.DataFrame(stacked, levels.repeat(len(columns)), columns)
+            result[name] = frame.set_index(pd.Index(columns * len(levels)), append=True)
         return result
 
-    def _predicted(self, j: int, kind: str) -> np.ndarray:
-        """The effects of factor `j`, by level."""
-        raise NotImplementedError
+    def _effect_covariances(self, name: str, kind: str) -> np.ndarray:
+        from hetjax.inference.effects import blup
 
-    def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
+        effects = self._result.effects_of(name)
+        return blup.covariances(self._result.equations, effects, kind == "prediction")
+
+    def _description(self) -> Description:
         title, about, sections = super()._description()
-        own = {
-            n: factor
-            for n, factor in self._definition.design.effects.items()
-            if factor.role == "own"
-        }
-        if own:
+        if own := self._design.own_effects:
             title = title.replace("regression", "mixed model")
             about["Levels"] = ", ".join(
                 f"{name} {len(factor.levels):,}" + " (known covariance)" * bool(factor.known)
@@ -105,7 +98,6 @@ class RandomEffectsFit(RegressionFit):
         extra = {name: np.full(len(whole), np.nan) for name in ("sd", "cor")}
         for quantity in derived(self._fitted).values():
             if quantity.at in rows:
-                extra[quantity.path.partition(".")[0]][quantity.at] = quantity.of(
-                    self._fitted.optimum.values
-                )
+                column = extra[quantity.path.partition(".")[0]]
+                column[quantity.at] = quantity.of(self._fitted.optimum.values)
         return whole[["estimate", "se"]].assign(**extra).iloc[rows]

@@ -10,7 +10,7 @@ from hetjax.api.fits import description
 from hetjax.api.fits.scale_tools import ScaleTools
 from hetjax.api.formula import new_rows
 from hetjax.api.plots.rows import draw
-from hetjax.design.formula.parsing import factors_of
+from hetjax.design.formula.parsing import factor_names
 from hetjax.errors import InputError, check_choice, check_whole, listing
 from hetjax.inference.convergence.naming import Naming
 from hetjax.inference.hypotheses import anova, wald
@@ -121,25 +121,25 @@ class RegressionFit(ScaleTools):
             [[11.0, 16.0, 20.0], [11.0, 56.0, 101.0]]
         """
         given = {"weights": weights, "offset": offset, "trials": trials}
-        level, design = wald.check_level(level), self._definition.design
-        needed = self._needs_designs(random, interval)
-        arrays, codes, rows = new_rows.chosen(
-            self._definition, data, random, interval, given, Z, needed
-        )
+        level, model, design = wald.check_level(level), self._definition, self._design
+        # A linear model's marginal mean is the same whatever the effects' designs are.
+        averaged = random == "marginal" and (interval == "prediction" or not model.gaussian)
+        needed = random == "conditional" or averaged
+        arrays, codes, rows = new_rows.chosen(model, data, random, interval, given, Z, needed)
         freedom = self._interval_df(arrays, codes, random, interval, df)
         if exponentiate:
-            self._result.require_plain("exponentiate")
-            response = str(design.encoders["X"].formula.response)
+            self._result.require_normal_or_t("exponentiate")
+            response = str(design.location.response)
             if response.removeprefix("np.").startswith(_NOT_LOGS):
                 raise InputError(f"exponentiate undoes a natural log, which {response!r} is not.")
             columns = regression.exponentiated(self._fitted, arrays, interval, level, freedom)
-        elif design.effects or design.times is not None:
+        elif design.is_dependent:
             columns = self._dependent_prediction(arrays, codes, random, interval, level, freedom)
         else:
             columns = regression.predict(self._fitted, arrays, interval, level, freedom)
         if data is not None:
-            new_rows.blank_unsupported(self._definition, columns, arrays, rows)
-        return pd.DataFrame({name: rows.spread(c) for name, c in columns.items()}, rows.index)
+            new_rows.blank_unsupported(model, columns, arrays, rows)
+        return rows.frame(columns)
 
     def _interval_df(
         self, arrays: Any, codes: Any, random: str, interval: str | None, df: str | None
@@ -161,10 +161,6 @@ class RegressionFit(ScaleTools):
     ) -> dict[str, np.ndarray]:
         raise NotImplementedError
 
-    def _needs_designs(self, random: str, interval: str | None) -> bool:
-        """Whether a prediction reads the designs of the random effects."""
-        return random == "conditional" or (random, interval) == ("marginal", "prediction")
-
     def residuals(self, kind: str = "response", *, seed: int = 0) -> pd.Series:
         """Residuals for each row.
 
@@ -183,21 +179,19 @@ class RegressionFit(ScaleTools):
             {17: 3.7, 6: 3.5}
         """
         density, y = self._definition.specification.density, self._definition.data["y"]
-        own = list(self._result.rows.residuals) or ["response", "scaled"]
-        check_choice("kind", kind, [*own, *ANY_FAMILY])
+        rows = self._result.rows
+        check_choice("kind", kind, [*(rows.residuals or ("response", "scaled")), *ANY_FAMILY])
         if kind == "log_squared":
             values = self._result.log_squared()
         elif kind == "quantile":
             seed = check_whole("seed", seed, 0)
-            values = quantiles.normal_scores(density, y, self._result.rows.arguments, seed)
+            values = quantiles.normal_scores(density, y, rows.arguments, seed)
         elif density.moments:
-            values = self._result.rows.residuals[kind]
+            values = rows.residuals[kind]
         elif kind == "response":
-            values = y - self._result.rows.mean
+            values = y - rows.mean
         elif "sigma" in density.names:
-            values = (y - self._result.rows.natural[density.names[0]]) / self._result.rows.natural[
-                "sigma"
-            ]
+            values = (y - rows.natural[density.names[0]]) / rows.natural["sigma"]
         else:
             raise InputError("Scaled residuals need a family with a parameter 'sigma'.")
         return self._result.per_row(values, kind)
@@ -275,35 +269,33 @@ class RegressionFit(ScaleTools):
             raise InputError(f"type must be 1, 2 or 3; got {type!r}.")
         self._fitted.require_maximum("An analysis of variance")
         fitted = self._result.with_errors(information, cluster)
-        encoder, optimum = self._definition.design.encoders["X"], fitted.optimum
+        encoder, optimum = self._design.encoders["X"], fitted.optimum
         count, indices = len(encoder.names), encoder.terms
-        terms = {frozenset(f.expr for f in factors_of([t])): list(at) for t, at in indices.items()}
+        terms = {factor_names(term): list(at) for term, at in indices.items()}
         estimated, coded = fitted.free[:count], encoder.flags | set(encoder.levels)
         if type != 3:
             rows = anova.by_term(type, terms, optimum.vcov[:count, :count], estimated)
         elif not any(len(factors) > 1 and factors & coded for factors in terms):
             rows = [np.eye(count)[[i for i in at if estimated[i]]] for at in terms.values()]
         elif estimated.all():
-            rows = self._definition.design.in_sum_coding()
+            rows = encoder.in_sum_coding(self._design.variables.for_terms, self._design.rows.used)
         else:
             raise InputError(
                 "Tests of type 3 need every cell, but "
                 f"{listing(np.array(encoder.names)[~estimated])} is aliased or fixed. Use type=2."
             )
-        tests = {
-            str(term): wald.f_test(
-                fitted, np.pad(own, [(0, 0), (0, len(optimum.x) - count)]), 0.0, df
-            )
-            if len(own)
-            else {"df": 0}
-            for term, factors, own in zip(indices, terms, rows, strict=True)
-            if factors
-        }
+        tests = {}
+        for term, factors, own in zip(indices, terms, rows, strict=True):
+            if factors and len(own):
+                contrasts = np.pad(own, [(0, 0), (0, len(optimum.x) - count)])
+                tests[str(term)] = wald.f_test(fitted, contrasts, 0.0, df)
+            elif factors:
+                tests[str(term)] = {"df": 0}
         return pd.DataFrame(tests.values(), list(tests), ["statistic", "df", "den_df", "p_value"])
 
     @property
     def _naming(self) -> Naming:
-        return Naming(self._definition.design.rows.describe, self._definition.design.levels_of)
+        return Naming(self._design.rows.describe, self._design.levels_of)
 
-    def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
+    def _description(self) -> description.Description:
         return description.describe(self._definition)

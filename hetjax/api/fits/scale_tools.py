@@ -8,7 +8,7 @@ import pandas as pd
 
 from hetjax.api.fits import selection
 from hetjax.api.fits.base import Fit
-from hetjax.api.fits.cross_validation import CrossValidation, read_folds
+from hetjax.api.fits.cross_validation import CrossValidation, Metrics, read_folds
 from hetjax.api.formula import new_rows
 from hetjax.api.formula.definition import FormulaDefinition
 from hetjax.api.formula.result import FormulaResult
@@ -28,12 +28,10 @@ class ScaleTools(Fit):
     _result: FormulaResult
 
     def __init__(self, result: Result[Any], model: Any, fit_of: Callable[[Any], Any]) -> None:
-        own = (
-            result
-            if isinstance(result, FormulaResult)
-            else FormulaResult(result.definition, result.fitted)
-        )
-        super().__init__(own, model, fit_of)
+        if not isinstance(result, FormulaResult):
+            result = FormulaResult(result.definition, result.fitted)
+        self._design = result.design
+        super().__init__(result, model, fit_of)
 
     def added_variable(self, term: str, given: str | None = None) -> pd.DataFrame:
         """What an added-variable plot for the scale shows: the columns of `term`, then the
@@ -51,9 +49,8 @@ class ScaleTools(Fit):
             {'diameter': 1.0, 'log_squared': 0.34}
         """
         residuals, added = self._result.log_squared(), self._result.columns(term)
-        others = (
-            self._definition.data["X_scale"] if given is None else self._result.columns(given, True)
-        )
+        scale = self._design.arrays["X_scale"]
+        others = scale if given is None else self._result.columns(given, True)
         parts = scale_search.added_variable(residuals, added.to_numpy(), np.asarray(others))
         if not np.any(np.nanstd(parts[:, :-1], axis=0) > 1e-9 * np.abs(added).max().to_numpy()):
             raise InputError(f"The scale already has {term!r}. Pass one without it as `given`.")
@@ -87,8 +84,7 @@ class ScaleTools(Fit):
             raise InputError("weights describe new rows, so pass data too.")
         columns = regression.sigma_moments(self._fitted, arrays, level)
         known = model.design.spans["X_scale"].covers(arrays["X_scale"])
-        columns = {name: rows.spread(np.where(known, c, np.nan)) for name, c in columns.items()}
-        return pd.DataFrame(columns, rows.index)
+        return rows.frame({name: np.where(known, c, np.nan) for name, c in columns.items()})
 
     def drop_unbounded(self) -> Self:
         """This model fitted again, without the scale columns that make its likelihood unbounded.
@@ -157,7 +153,7 @@ class ScaleTools(Fit):
         folds: Any = 10,
         *,
         seed: int = 0,
-        metrics: Mapping[str, Callable[[pd.DataFrame], float]] | None = None,
+        metrics: Metrics | None = None,
         progress: bool = True,
     ) -> CrossValidation:
         """Predict each fold from a fit to the others. All the folds are fitted as one batch.
@@ -175,7 +171,7 @@ class ScaleTools(Fit):
             [7, 6, 6, 6, 6]
         """
         self._result.require_independent("Cross-validation")
-        model, seed = self._definition, check_whole("seed", seed, 0)
-        fold, labels = read_folds(model.design, folds, seed)
-        result = validation.cross_validate(self._fitted.problem, fold, seed, progress)
-        return CrossValidation(model.design.rows, fold, labels, result, metrics)
+        seed = check_whole("seed", seed, 0)
+        folds = read_folds(self._design, folds, seed)
+        result = validation.cross_validate(self._fitted.problem, folds[0], seed, progress)
+        return CrossValidation(self._design.rows, folds, result, metrics)

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.formula.definition import FormulaDefinition, variance_paths
 from hetjax.api.formula.result import FormulaResult
 from hetjax.api.model.definition import Result
 from hetjax.api.model.options import Options
-from hetjax.design.formula.parsing import factors_of, rewritten
+from hetjax.design.formula.parsing import factor_names, rewritten
 from hetjax.errors import FitWarning, InputError, check_choice, listing, warn
 from hetjax.inference.convergence import unbounded
 from hetjax.inference.convergence.naming import Naming
@@ -31,7 +31,7 @@ def _without(model: FormulaDefinition, places: Sequence[int]) -> FormulaDefiniti
     return model.configured(Options(fixed=model.fixed() | zeros))
 
 
-def _has_level(model: FormulaDefinition) -> bool:
+def _spans_intercept(model: FormulaDefinition) -> bool:
     """Whether the free scale columns can move all rows alike."""
     free = ~model.template.space.held[model.names.leaves["scale_coef"]]
     basis = orthonormal(model.data["X_scale"][:, free])
@@ -45,7 +45,7 @@ def drop_unbounded(model: FormulaDefinition, fitted: Fitted) -> Result[FormulaDe
     while more := unbounded.culprits(fitted):
         dropped, model = dropped + more, _without(model, more)
         fitted = model.problem(model.data).fit()
-    if dropped and _has_level(before) and not _has_level(model):
+    if dropped and _spans_intercept(before) and not _spans_intercept(model):
         raise InputError(
             "Without an intercept in the scale, a dropped column would set sigma in the response's "
             "own units. Fit again with one."
@@ -79,21 +79,16 @@ class _Term(NamedTuple):
 
 def _terms(model: FormulaDefinition) -> list[_Term]:
     found = []
-    for predictor in model.specification.predictors():
-        if predictor.design is None:
-            continue
-        key, encoder = predictor.key, model.design.encoders[predictor.design]
-        places = model.names.leaves[key].tolist()
-        if encoder.formula.text.endswith(f"~ 0 + {predictor.design}"):
-            varies = np.ptp(model.data[predictor.design], axis=0) > 0
+    for key, design in model.specification.designs.items():
+        encoder, places = model.design.encoders[design], model.names.leaves[key].tolist()
+        if encoder.formula.text.endswith(f"~ 0 + {design}"):
+            varies = np.ptp(model.data[design], axis=0) > 0
             for name, i, own in zip(encoder.names, places, varies, strict=True):
                 found.append(_Term(key, frozenset([name] * int(own)), f"{key}.{name}", (i,), None))
             continue
         for term, columns in encoder.terms.items():
-            factors = frozenset(factor.expr for factor in factors_of([term]))
-            found.append(
-                _Term(key, factors, f"{key}.{term}", tuple(places[j] for j in columns), term)
-            )
+            at = tuple(places[j] for j in columns)
+            found.append(_Term(key, factor_names(term), f"{key}.{term}", at, term))
     return found
 
 
@@ -123,10 +118,8 @@ def _rewritten(largest: FormulaDefinition, chosen: Sequence[_Term]) -> FormulaDe
     """The model with formulas of the `chosen` terms; None if they would code it otherwise."""
     if not chosen or any(term.term is None for term in _terms(largest)):
         return None
-    specification, texts = largest.specification, {}
-    for name, predictor in zip(
-        specification.density.names, specification.predictors(), strict=True
-    ):
+    texts = {}
+    for name, predictor in largest.specification.predictors.items():
         if predictor.design is not None:
             own = [term.term for term in chosen if term.key == predictor.key]
             texts[name] = rewritten(largest.design.encoders[predictor.design].formula, own)
@@ -136,10 +129,6 @@ def _rewritten(largest: FormulaDefinition, chosen: Sequence[_Term]) -> FormulaDe
     wanted = {largest.names.paths[i] for term in chosen for i in term.places}
     same = wanted == {model.names.paths[i] for term in _terms(model) for i in term.places}
     return model if same else None
-
-
-def _variances(model: FormulaDefinition) -> set[str]:
-    return {path for path in model.names.paths if path.startswith("varcomp.")}
 
 
 def stepwise(
@@ -154,15 +143,14 @@ def stepwise(
     if not callable(criterion):
         name = check_choice("Unless it is a function, criterion", criterion, ("aic", "bic"))
         measure = lambda fit: getattr(fit, name)  # noqa: E731
-    if _variances(model) != _variances(largest):
+    if set(variance_paths(model.names)) != set(variance_paths(largest.names)):
         raise InputError("Random effects are not selected: give the fit's own, or leave them out.")
     terms, by_ml = _terms(largest), largest.by("ml", replace(largest.options, start=None))
     kept = {*largest.names.indices(keep), *largest.names.indices(list(largest.fixed()))}
     optional = [term for term in terms if term.factors and kept.isdisjoint(term.places)]
     current = _start(model, terms) | (set(terms) - set(optional))
-    current |= {
-        term for term in optional if any(term.is_margin_of(t) for t in current - set(optional))
-    }
+    staying = current - set(optional)
+    current |= {term for term in optional if any(term.is_margin_of(t) for t in staying)}
     tried: dict[frozenset[_Term], tuple[float, int]] = {}
 
     def left_out(chosen: frozenset[_Term]) -> list[int]:

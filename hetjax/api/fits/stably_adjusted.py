@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from hetjax.api.fits.description import Description
 from hetjax.api.fits.regression import RegressionFit
 from hetjax.engine.status import STATUSES
 
@@ -28,6 +29,6 @@ class StablyAdjustedFit(RegressionFit):
         }
         return pd.DataFrame(columns, [paths[i].replace("scale_coef", "delta", 1) for i in own])
 
-    def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
+    def _description(self) -> Description:
         title, about, sections = super()._description()
         return f"{title} (experimental)", about, sections

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
 
@@ -57,20 +58,14 @@ class Summary:
         for name, fact in self._facts.items():
             lines.append(f"  {name:<{pad}}  {fact}".replace("\n", "\n" + " " * (pad + 4)))
         grids = {heading: _grid(table) for heading, table in self._tables.items()}
-        first = max(
-            (max(len(heading), *(len(row[0]) + 2 for row in g)) for heading, g in grids.items()),
-            default=0,
-        )
+        labels = [f"  {row[0]}" for grid in grids.values() for row in grid]
+        first = max(map(len, [*grids, *labels]), default=0)
         for heading, grid in grids.items():
             widths = [max(9, *map(len, column)) for column in list(zip(*grid, strict=True))[1:]]
             lines.append("")
             for label, *cells in grid:
-                numbers = (cell.rjust(width) for cell, width in zip(cells, widths, strict=True))
-                lines.append(
-                    "  ".join(
-                        [(f"  {label}" if label else heading).ljust(first), *numbers]
-                    ).rstrip()
-                )
+                name = (f"  {label}" if label else heading).ljust(first)
+                lines.append("  ".join([name, *map(str.rjust, cells, widths)]).rstrip())
         if self._notes:
             lines += ["", *(textwrap.fill(note, _WIDTH) for note in self._notes)]
         return "\n".join(lines)
@@ -81,9 +76,8 @@ class Summary:
             return f'<{tag} style="text-align:{side}">{text}</{tag}>'
 
         def row(label: str, cells: list[str], tag: str = "td", side: str = "right") -> str:
-            return (
-                f"<tr>{cell('th', label, 'left')}{''.join(cell(tag, c, side) for c in cells)}</tr>"
-            )
+            others = "".join(cell(tag, text, side) for text in cells)
+            return f"<tr>{cell('th', label, 'left')}{others}</tr>"
 
         facts = "".join(row(name, [fact], side="left") for name, fact in self._facts.items())
         parts = [f"<p><strong>{escape(self._title)}</strong></p>", f"<table>{facts}</table>"]
@@ -94,3 +88,15 @@ class Summary:
             parts.append(f"<table><thead>{head}</thead><tbody>{rows}</tbody></table>")
         parts += [f"<p>{escape(note)}</p>" for note in self._notes]
         return f"<div>{''.join(parts)}</div>"
+
+
+class Displayed:
+    """A result that shows itself, as text or in a notebook, by the `Summary` from `_report`."""
+
+    _report: Callable[..., Summary]
+
+    def __repr__(self) -> str:
+        return str(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()

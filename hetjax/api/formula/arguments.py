@@ -99,34 +99,26 @@ def from_formula(
     given = {"weights": weights, "offset": offset, "trials": trials, "cluster": cluster}
     given["sigma_min"] = sigma_min
     sources = {role: as_source(role, value) for role, value in given.items() if value is not None}
-    specification = Specification(
-        {density.names[0]: formula, "sigma": "~ 1", **others},
-        density,
-        held,
-        SCALE_LINKS[scale_link],
-        method or "ml",
-        {**sources, **{name: name for name in density.columns}},
-        tails,
-    )
-    dependence = Dependence(
-        as_correlation(correlation), by_name("Z", Z), by_name("known_cov", known_cov)
-    )
-    texts = specification.texts()
-    table = Table(data)
+    sources |= {name: name for name in density.columns}
+    every = {density.names[0]: formula, "sigma": "~ 1", **others}
+    link = SCALE_LINKS[scale_link]
+    specification = Specification(every, density, held, link, method or "ml", tails)
+    correlation = as_correlation(correlation)
+    dependence = Dependence(correlation, by_name("Z", Z), by_name("known_cov", known_cov))
+    texts, table = specification.texts(), Table(data)
     table.check_order(given)
-    design = build(
-        table, texts, specification.sources, dependence, caller_scope(), density.discrete
-    )
-    if design.encoders["X"].formula.has_trials and density not in BINOMIAL.values():
+    design = build(table, texts, sources, dependence, caller_scope(), density.discrete)
+    if design.location.has_trials and density not in BINOMIAL.values():
         raise InputError(
             f"A response cbind(successes, failures) is for the binomial family, not the "
             f"{density.name}."
         )
     for name in (name for each in design.encoders.values() for name in each.formula.removed):
         table.column(name)  # a misspelt one would be left in the model
-    integrate = integration.for_alternating(method, design, density, tails is not None, integrate)
-    rule = integration.choose_rule(design, density, tails is not None, integrate)
-    method = integration.choose_method(method, density, tails is not None, rule)
+    t_effects = tails is not None
+    integrate = integration.for_pql_or_mcem(method, design, density, t_effects, integrate)
+    rule = integration.choose_rule(design, density, t_effects, integrate)
+    method = integration.choose_method(method, density, t_effects, rule)
     unasked = integrate == "auto" and rule is None and method != "pql"
     specification = replace(specification, method=method, rule=rule, laplace_by_default=unasked)
     return FormulaModel(FormulaDefinition(specification, design, options))
@@ -215,27 +207,6 @@ def fit(
         >>> list(fit.scale_coef.index), fit.status
         (['Intercept', 'height'], 'converged')
     """
-    model = from_formula(
-        formula,
-        data,
-        scale=scale,
-        scale_link=scale_link,
-        family=family,
-        formulas=formulas,
-        method=method,
-        weights=weights,
-        offset=offset,
-        trials=trials,
-        sigma_min=sigma_min,
-        correlation=correlation,
-        effects=effects,
-        integrate=integrate,
-        known_cov=known_cov,
-        Z=Z,
-        start=start,
-        fixed=fixed,
-        solver=solver,
-        information=information,
-        cluster=cluster,
-    )
-    return model.fit(progress=progress)
+    arguments = dict(locals())  # all but `progress` are those of `from_formula`
+    del arguments["progress"]
+    return from_formula(**arguments).fit(progress=progress)

@@ -16,6 +16,7 @@ from hetjax.design.data.columns import whole_if_nearly
 from hetjax.design.data.rows import as_source, source_name
 from hetjax.design.data.table import is_frame
 from hetjax.design.terms import shifts
+from hetjax.design.terms.rank import Span
 from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.objective import Objective
 from hetjax.engine.parameters.constraints import Constraint, Whitened
@@ -34,6 +35,16 @@ MATRIX_FORMULA = "y ~ 0 + X"
 _REML_ENTRIES = 200_000_000
 
 
+def by_path(names: Names, role: str, given: Any) -> dict[str, float]:
+    """The values that a `start` or `fixed` argument gives, by path."""
+    values = names.read(role, given)
+    return {names.paths[i]: values[i] for i in np.flatnonzero(~np.isnan(values))}
+
+
+def variance_paths(names: Names) -> list[str]:
+    return [path for path in names.paths if path.startswith("varcomp.")]
+
+
 class FormulaDefinition(Definition):
     """A formula model's specification, design and options, and the objective built from them."""
 
@@ -42,9 +53,9 @@ class FormulaDefinition(Definition):
     def __init__(self, specification: Specification, design: Design, options: Options) -> None:
         self.specification, self.design, self.options = specification, design, options
         self.data = design.arrays
-        density, predictors = specification.density, specification.predictors()
-        heavy, self.rule = specification.tails is not None, specification.rule
-        self.gaussian = integration.is_linear(design, density) and not heavy
+        density, predictors = specification.density, tuple(specification.predictors.values())
+        t_effects, self.rule = specification.tails is not None, specification.rule
+        self.gaussian = integration.is_linear(design, density) and not t_effects
         if self.gaussian:
             self._default_information = "expected"
         support.check_response(design, density)
@@ -62,13 +73,12 @@ class FormulaDefinition(Definition):
                 template[predictor.key] = np.zeros(len(span.root))
                 constraints.append(Whitened.of(span.root, span.estimable))
         self.layout = None
-        if design.effects or design.times is not None:
-            more, limits = dependence.parameters(design, density, heavy)
+        if design.is_dependent:
+            more, limits = dependence.parameters(design, density, t_effects)
             template, constraints = template | more, constraints + limits
-        if self.gaussian and (design.effects or design.times is not None):
-            self.layout = Layout.of(dependence.structure(design))
+            self.layout = Layout.of(dependence.structure(design)) if self.gaussian else None
         space = Space.of(template, constraints)
-        encoders = {p.key: design.encoders[p.design] for p in predictors if p.design is not None}
+        encoders = {key: design.encoders[matrix] for key, matrix in specification.designs.items()}
         labels = {key: encoder.names for key, encoder in encoders.items()}
         terms = {key: {str(t): at for t, at in e.terms.items()} for key, e in encoders.items()}
         labels |= {f"varcomp.{name}": factor.columns for name, factor in design.effects.items()}
@@ -98,18 +108,18 @@ class FormulaDefinition(Definition):
         implied = self.names.read("fixed", self.implied_params())
         values, held = self._with_held(implied, values, held)
         space = base.space.pinned(values, held, self.names.paths)
-        if self.design.effects or self.design.times is not None:
-            restricted = self.specification.method in ("reml", "pql")
+        restricted = self.specification.method in ("reml", "pql")
+        if self.design.is_dependent:
             dependence.check(self.design, base.density, space, restricted, self.gaussian)
         if held.any() and not space.estimable.all():
-            support.check_held_aliases(self.design, base.predictors, self.names, values, held)
+            self._check_held_aliases(values, held)
         predictors = tuple(
             p._replace(constant=p.design is None and bool(held[part.start]))
             for p, part in zip(base.predictors, base.parts, strict=True)
         )
         objective = Regression(space, base.density, predictors)
         if self.design.effects and not self.gaussian:
-            return self._generalised_mixed(objective)
+            return self._generalised_mixed(objective, restricted)
         objective = methods.objective(self.specification.method, objective)
         averaged = any(
             isinstance(kind, str) and kind.endswith("average")
@@ -120,14 +130,26 @@ class FormulaDefinition(Definition):
         refuse_floor(self.data, "Average information")
         return objective.as_linear(self.data, self.layout)
 
-    def _generalised_mixed(self, model: Regression) -> GeneralisedMixed:
+    def _check_held_aliases(self, values: np.ndarray, held: np.ndarray) -> None:
+        """Warn if dropping aliased columns, which comes first, changes what `fixed` asks for."""
+        for key, matrix in self.specification.designs.items():
+            span, at = self.design.spans[matrix], self.names.leaves[key]
+            paths, free = np.array(self.names.paths)[at], ~held[at]
+            lost = held[at] & (values[at] != 0)
+            if (free & span.estimable).any():
+                lost[free] = Span.of(span.root[:, free], span.tolerance).estimable
+            if (lost := lost & ~span.estimable).any():
+                warn(
+                    f"{listing(paths[lost])} is dropped as aliased whatever `fixed` holds, so this "
+                    f"is not the model with just {listing(paths[~free])} held. Leave a held column "
+                    "out of the formula, and add any known multiple of it by offset(...)."
+                )
+
+    def _generalised_mixed(self, model: Regression, restricted: bool) -> GeneralisedMixed:
         specification, factors = self.specification, self.design.effects
-        restricted = specification.method in ("reml", "pql")
         integrated = ~model.space.held[model.parts[0]] if restricted else None
-        count, keys = (
-            0 if integrated is None else len(integrated),
-            [p.design for p in model.predictors],
-        )
+        count = 0 if integrated is None else len(integrated)
+        keys = [predictor.design for predictor in model.predictors]
         objective = methods.ALTERNATING.get(specification.method, GeneralisedMixed)(
             model.space,
             tuple(factors),
@@ -165,9 +187,7 @@ class FormulaDefinition(Definition):
             wanted = (*leading, rows, *self.data[key].shape[1:])
             if array.shape != wanted:
                 left_out = len(self.design.rows.index) - len(self.design.rows.used)
-                hint = (
-                    f" The model leaves out {left_out:,} of the input's rows." if left_out else ""
-                )
+                hint = f" The model leaves out {left_out:,} of the input's rows." * bool(left_out)
                 raise InputError(f"{key!r} must have shape {wanted}; got {array.shape}.{hint}")
         if len(given) > 1 and not is_traced(given):
             first = {key: array[(0,) * len(leading)] for key, array in given.items()}
@@ -210,9 +230,8 @@ class FormulaDefinition(Definition):
         if len(labels) == len(rows.index):
             labels = labels.iloc[rows.used]
         if len(labels) != len(data["y"]):
-            raise InputError(
-                f"cluster has {len(labels):,} rows, but the data have {len(rows.index):,}."
-            )
+            count = len(rows.index)
+            raise InputError(f"cluster has {len(labels):,} rows, but the data have {count:,}.")
         codes = cluster_codes(source_name("cluster", source), labels)
         if (count := codes.max() + 1) <= data["X"].shape[1]:
             warn(
@@ -236,12 +255,11 @@ class FormulaDefinition(Definition):
 
     @property
     def of_matrices(self) -> bool:
-        return self.design.encoders["X"].formula.text == MATRIX_FORMULA
+        return self.design.location.text == MATRIX_FORMULA
 
     def fixed(self) -> dict[str, float]:
         """What `fixed` holds, by path."""
-        values = self.names.read("fixed", self.options.fixed)
-        return {self.names.paths[i]: values[i] for i in np.flatnonzero(~np.isnan(values))}
+        return by_path(self.names, "fixed", self.options.fixed)
 
     def lasting_options(self) -> Options:
         """The options that still apply under other formulas: all but the starting values."""

@@ -7,8 +7,10 @@ import numpy as np
 
 from hetjax.design.build import Design
 from hetjax.design.data import resampled
-from hetjax.design.data.rows import RowSelection
-from hetjax.design.terms import identifiability, random_effects
+from hetjax.design.terms.identifiability import (
+    require_apart_from_fixed,
+    require_apart_from_residual,
+)
 from hetjax.engine.blocked.plan import Factor
 from hetjax.engine.covariance.correlation import Series
 from hetjax.engine.covariance.unstructured import Semidefinite
@@ -45,16 +47,14 @@ def check(design: Design, density: Density, space: Space, restricted: bool, gaus
             f"Every level of {by!r} has one row, so there is no {estimated[0]} to fit."
         )
     arrays = design.arrays
-    level = gaussian and design.times is None and not np.ptp(arrays["X_scale"], axis=0).any()
+    constant = gaussian and design.times is None and not np.ptp(arrays["X_scale"], axis=0).any()
     binary = density in BINOMIAL.values() and np.max(arrays.get("trials", 1)) == 1
-    for name, factor in design.effects.items():
-        if factor.role != "own" or factor.structure or not (entries := free("varcomp", name)).any():
+    for name, factor in design.own_effects.items():
+        if factor.structure or not (entries := free("varcomp", name)).any():
             continue
-        if level and free("scale_coef").any():
+        if constant and free("scale_coef").any():
             weights = arrays.get("weights", np.ones(len(arrays["y"])))
-            identifiability.require_apart_from_residual(
-                factor, arrays[factor.key], weights, entries
-            )
+            require_apart_from_residual(factor, arrays[factor.key], weights, entries)
         if binary and factor.coding and not factor.known and len(factor.levels) == len(arrays["y"]):
             raise InputError(
                 f"The variance of {name!r} cannot be estimated: each of its levels has one "
@@ -64,11 +64,11 @@ def check(design: Design, density: Density, space: Space, restricted: bool, gaus
             variances = entries[np.diagonal(space.leaf("varcomp", name)[0].entries())]
             columns = free("coef")
             fixed = arrays["X"] if columns.all() else arrays["X"][:, columns]
-            identifiability.require_apart_from_fixed(factor, arrays[factor.key], fixed, variances)
+            require_apart_from_fixed(factor, arrays[factor.key], fixed, variances)
 
 
 def parameters(
-    design: Design, density: Density, heavy: bool
+    design: Design, density: Density, t_effects: bool
 ) -> tuple[dict[str, Any], list[Constraint]]:
     """A template of "varcomp", "effects_nu" and the correlation's parameters, as far as the model
     has them, and their constraints."""
@@ -84,10 +84,9 @@ def parameters(
             continue
         in_units = "X" in factor.designs and density.parameters[0].link.name == "identity"
         template.setdefault("varcomp", {})[name] = np.zeros_like(factor.root)
-        constraints.append(
-            Semidefinite.of(factor.blocks, factor.root, spread if in_units else 0.25)
-        )
-    if heavy:
+        variance = spread if in_units else 0.25
+        constraints.append(Semidefinite.of(factor.blocks, factor.root, variance))
+    if t_effects:
         template["effects_nu"] = dict.fromkeys(design.effects, 0.0)
         constraints += [Reciprocal()] * len(design.effects)
     for name, (start, constraint) in correlation_parameters(design).items():
@@ -125,9 +124,7 @@ def structure(design: Design) -> Structure:
 
 def check_resampling(design: Design, given: Mapping[str, np.ndarray]) -> None:
     """Warn if arrays that replace a design's seem to be its rows, drawn across its groups."""
-    groups = {
-        name: f.codes[0] for name, f in design.effects.items() if f.coding and f.codes is not None
-    }
+    groups = {n: f.row_levels for n, f in design.effects.items() if f.row_levels is not None}
     if design.times is not None and design.dependence.correlation is not None:
         order, gap, _ = design.times
         since = (place := np.arange(len(gap))) - np.maximum.accumulate(place * (gap == 0))
@@ -139,41 +136,3 @@ def check_resampling(design: Design, given: Mapping[str, np.ndarray]) -> None:
             f"{listing(names)}. Resample every array of model.data, and to resample groups too, "
             "fit each new frame by hj.fit. For a parametric bootstrap, use fit.simulate."
         )
-
-
-def new_codes(
-    design: Design,
-    arrays: dict[str, Any],
-    rows: RowSelection,
-    matrices: Mapping[str, Any],
-    needed: bool,
-) -> dict[str, Any]:
-    """The levels of new rows, by factor. Their own `matrices` are added to their `arrays`."""
-    own = [
-        name
-        for name, factor in design.effects.items()
-        if not factor.coding and factor.role == "own"
-    ]
-    for name in matrices.keys() - own:
-        raise InputError(f"Z names {name!r}, but the fit has no such matrix.")
-    lacking = [name for name in own if name not in matrices]
-    if needed and lacking:
-        raise InputError(f'Pass Z for the new rows, with {listing(lacking)}, or use random="zero".')
-    codes: dict[str, Any] = {}
-    for name, factor in design.effects.items():
-        if name in matrices:
-            matrix, levels = random_effects.read_matrix(name, matrices[name], len(rows.index))
-            if len(levels) != len(factor.levels):
-                raise InputError(f"Z[{name!r}] must have {len(factor.levels):,} columns.")
-            if levels.is_unique and set(levels) == set(factor.levels):
-                matrix = matrix[:, levels.get_indexer(factor.levels)]
-            codes[name], arrays[factor.key] = random_effects.by_slots(name, matrix, rows.used)
-        elif f"level_{name}" in arrays:
-            codes[name] = arrays.pop(f"level_{name}")[None]
-            new = np.flatnonzero(codes[name] < 0)
-            if len(new):
-                warn(
-                    f"The fit has not seen the level of {name!r} in {rows.describe(new)}. Its "
-                    "effects are taken as zero on average, and their variance widens any interval."
-                )
-    return codes

@@ -41,10 +41,18 @@ def is_nested(design: Design) -> bool:
     return 1 < len(design.effects) == len(chain_of(dependence.structure(design).factors, None))
 
 
-def for_alternating(method: Any, design: Design, density: Density, heavy: bool, asked: Any) -> Any:
+def better_rule(quadrature: bool) -> str:
+    """The advice where Laplace's method is poor, given whether `quadrature` is possible."""
+    rule = "Quadrature" if quadrature else "Importance"
+    return f'Use integrate=hj.{rule}(), or "laplace" to keep it.'
+
+
+def for_pql_or_mcem(
+    method: Any, design: Design, density: Density, t_effects: bool, asked: Any
+) -> Any:
     """What `integrate` means under PQL or MCEM, if the model allows that method."""
     if method == "pql":
-        if not design.effects or heavy or density not in (POISSON, *BINOMIAL.values()):
+        if not design.effects or t_effects or density not in (POISSON, *BINOMIAL.values()):
             raise InputError(
                 'method="pql" is supported only for the binomial and Poisson families, with '
                 "normal random effects."
@@ -53,7 +61,7 @@ def for_alternating(method: Any, design: Design, density: Density, heavy: bool, 
             raise InputError('method="pql" integrates nothing, so leave integrate out.')
     if method != "mcem":
         return asked
-    if not design.effects or (is_linear(design, density) and not heavy):
+    if not design.effects or (is_linear(design, density) and not t_effects):
         raise InputError(
             'method="mcem" is for random effects that have no exact likelihood. Use method="ml".'
         )
@@ -62,31 +70,35 @@ def for_alternating(method: Any, design: Design, density: Density, heavy: bool, 
     return Importance() if asked == "auto" else asked
 
 
-def choose_rule(design: Design, density: Density, heavy: bool, asked: Any) -> Any:
+def choose_rule(design: Design, density: Density, t_effects: bool, asked: Any) -> Any:
     """A `Quadrature` or an `Importance`; None for Laplace's method, which may be exact."""
     factors = list(design.effects.values())
-    if not factors and (heavy or not isinstance(asked, str)):
+    if not factors and (t_effects or not isinstance(asked, str)):
         raise InputError("effects and integrate are for random effects, and this model has none.")
     known = [factor.name for factor in factors if factor.known]
-    if heavy and known:
+    if t_effects and known:
         raise InputError(f"t effects are not supported with known_cov, as for {listing(known)}.")
-    if not factors or (is_linear(design, density) and not heavy):
+    if not factors or (is_linear(design, density) and not t_effects):
         return None
     first = factors[0]
     alone = len(factors) == 1 and not known and first.codes is not None and len(first.codes) == 1
     alone = alone and len(first.levels) > 1
-    if isinstance(asked, Quadrature) and not alone and (heavy or known or not is_nested(design)):
+    if (
+        isinstance(asked, Quadrature)
+        and not alone
+        and (t_effects or known or not is_nested(design))
+    ):
         raise InputError(
             "Quadrature needs one grouping factor, whose levels are independent, or nested ones "
             f'with normal effects. For {listing(design.effects)} use integrate="laplace" or '
             "hj.Importance()."
         )
-    if asked == "auto" and heavy:
+    if asked == "auto" and t_effects:
         if alone and is_linear(design, density):
             return Quadrature(1)  # given a level's precision, the integrand is normal
         width = len(first.columns)
         return Quadrature(_NODES[width]) if alone and width in _NODES else Importance()
-    if heavy and asked == "laplace":
+    if t_effects and asked == "laplace":
         warn(
             "Laplace's method is poor for t effects: the log-likelihood can be off by several "
             'units. integrate="auto" is accurate, and fit.check_laplace() measures the error.'
@@ -95,22 +107,19 @@ def choose_rule(design: Design, density: Density, heavy: bool, asked: Any) -> An
     if asked == "auto" and density is STUDENT_T and rows < _ROWS_AN_EFFECT * count:
         warn(
             f"Laplace's method is poor for t errors with under {_ROWS_AN_EFFECT} rows for each "
-            "random effect, and can make heavy tails look normal. Use "
-            f'integrate=hj.{"Quadrature" if alone else "Importance"}(), or "laplace" to keep it.'
+            f"random effect, and can make heavy tails look normal. {better_rule(alone)}"
         )
     if asked == "auto" and density is SKEW_T:
-        warn(
-            "Laplace's method is poor for skew t errors, and alpha can be far off. Use "
-            f'integrate=hj.{"Quadrature" if alone else "Importance"}(), or "laplace" to keep it.'
-        )
-    return None if isinstance(asked, str) or (asked == Quadrature(1) and not heavy) else asked
+        advice = better_rule(alone)
+        warn(f"Laplace's method is poor for skew t errors, and alpha can be far off. {advice}")
+    return None if isinstance(asked, str) or (asked == Quadrature(1) and not t_effects) else asked
 
 
-def choose_method(method: Method | None, density: Density, heavy: bool, rule: Any) -> Method:
+def choose_method(method: Method | None, density: Density, t_effects: bool, rule: Any) -> Method:
     """The method asked for or the default, REML or ML. Refuses REML where it is not supported."""
-    if method == "reml" and (heavy or rule is not None):
+    if method == "reml" and (t_effects or rule is not None):
         raise InputError(
             'method="reml" is Laplace\'s method over the coefficients and normal effects, so it is '
             'not supported with t effects, quadrature or sampling. Use method="ml".'
         )
-    return method or ("reml" if density is NORMAL and not heavy and rule is None else "ml")
+    return method or ("reml" if density is NORMAL and not t_effects and rule is None else "ml")

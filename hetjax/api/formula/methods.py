@@ -1,6 +1,5 @@
 """The `method` argument: the methods that have settings, and which objective each one names."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -95,22 +94,16 @@ Method = str | ModifiedProfile | PartialLaplace
 
 ALTERNATING: dict[Method, type[GeneralisedMixed]] = {"pql": PQL, "mcem": MCEM}
 
-_BY_NAME: dict[str, Method] = {
-    "ml": "ml",
-    "reml": "reml",
-    "modified_profile": ModifiedProfile(),
-    "partial_laplace": PartialLaplace(),
-    "stably_adjusted": "stably_adjusted",
-    "pql": "pql",
-    "mcem": "mcem",
-}
+_NAMES = ("ml", "reml", "modified_profile", "partial_laplace", "stably_adjusted", "pql", "mcem")
+WITH_SETTINGS = {"modified_profile": ModifiedProfile, "partial_laplace": PartialLaplace}
 
 
 def read(method: Any) -> Method | None:
     """Check a `method` argument, and turn a name such as "partial_laplace" into its object."""
     if method is None or isinstance(method, ModifiedProfile | PartialLaplace):
         return method
-    return _BY_NAME[check_choice("method", method, _BY_NAME)]
+    name = check_choice("method", method, _NAMES)
+    return WITH_SETTINGS[name]() if name in WITH_SETTINGS else name
 
 
 def describe(method: Method) -> str:
@@ -125,7 +118,7 @@ def check(method: Method, density: Density, design: Design) -> None:
     if method in ("ml", "reml", *ALTERNATING):
         return
     name = f"The {describe(method).partition(' (')[0]} method"
-    if density is not STUDENT_T or design.effects or design.times is not None:
+    if density is not STUDENT_T or design.is_dependent:
         raise InputError(
             f'{name} is supported only for family="t" with independent rows. Use method="reml".'
         )
@@ -141,25 +134,18 @@ def check(method: Method, density: Density, design: Design) -> None:
         )
 
 
-def _needs_light_tails(method: Method) -> bool:
-    """Whether the method exists only for nu > 1."""
-    if isinstance(method, PartialLaplace):
-        return not method.log_scale
-    return method == ModifiedProfile()
-
-
 def objective(method: Method, model: Regression) -> Regression:
     """The objective that `method` makes of a likelihood with independent rows."""
     parts, space = (model.space, model.density, model.predictors), model.space
     integrated = ~space.held[model.parts[0]]
-    if _needs_light_tails(method) and model.predictors[2].constant and space.start[-1] >= 1:
+    on_raw_scale = isinstance(method, PartialLaplace) and not method.log_scale
+    needs_nu_over_one = on_raw_scale or method == ModifiedProfile()
+    if needs_nu_over_one and model.predictors[2].constant and space.start[-1] >= 1:
         raise InputError(f'The {describe(method)} needs nu > 1. Use method="reml".')
     if method == "stably_adjusted":
         if not model.predictors[1].link.unit_free:
-            raise InputError(
-                f"The stably adjusted method needs a scale_link among "
-                f"{listing(['log_sigma', 'log_variance'])}."
-            )
+            links = listing(["log_sigma", "log_variance"])
+            raise InputError(f"The stably adjusted method needs a scale_link among {links}.")
         return StablyAdjusted(*parts)
     if method == "ml":
         return GaussianML(*parts) if model.density is NORMAL else model
@@ -177,25 +163,24 @@ def objective(method: Method, model: Regression) -> Regression:
     return modified_profile.ModifiedProfile(*parts, integrated, curvature, taylor)
 
 
-def require_comparable(fits: Sequence[tuple[Method, Density]]) -> None:
+def require_comparable(*specifications: Any) -> None:
     """Refuse to test between objectives of different kinds. Gaussian REML is a limit of all."""
-    if any(method == "stably_adjusted" for method, _ in fits):
+    if any(each.method == "stably_adjusted" for each in specifications):
         raise InputError(
             "A stably adjusted objective is anchored at its own ML fit, so it gives no score or "
             'likelihood-ratio test. Use method="reml".'
         )
-    if any(method == "pql" for method, _ in fits):
+    if any(each.method == "pql" for each in specifications):
         raise InputError('PQL has no likelihood, so it gives no such test. Use method="ml".')
     laplace = ModifiedProfile(curvature="observed")
     kinds = {
-        describe("reml" if method == laplace else method)
-        for method, density in fits
-        if method not in ("ml", "mcem") and density is not NORMAL
+        describe("reml" if each.method == laplace else each.method)
+        for each in specifications
+        if each.method not in ("ml", "mcem") and each.density is not NORMAL
     }
     if len(kinds) > 1:
-        raise InputError(
-            f"Fits by {' and by '.join(sorted(kinds))} do not compare. Use one method."
-        )
+        listed = " and by ".join(sorted(kinds))
+        raise InputError(f"Fits by {listed} do not compare. Use one method.")
 
 
 def warn_if_inconsistent(method: Method, model: Any) -> None:

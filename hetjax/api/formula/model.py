@@ -66,19 +66,17 @@ class FormulaModel(Model):
         from hetjax.api.outliers.units import Units, read_positions, read_test
         from hetjax.outliers import traced_scan
 
-        if not self._definition.gaussian:
+        model = self._definition
+        if not model.gaussian:
             raise InputError("An outlier scan needs the normal family, in a linear model.")
-        refuse_floor(self._definition.data, "An outlier scan")
-        selection = Units.of(self._definition.design, by, shift, term).selection
+        refuse_floor(model.data, "An outlier scan")
+        selection = Units.of(model.design, by, shift, term).selection
         chosen = read_test(test, information, selection)
-        problem, wanted = (
-            self._definition.by_reml(self._definition.merged(data)),
-            read_positions(units, selection.total),
-        )
-        return traced_scan.scan(problem, self._definition.data, selection, chosen, wanted)
+        problem, wanted = model.by_reml(model.merged(data)), read_positions(units, selection.total)
+        return traced_scan.scan(problem, model.data, selection, chosen, wanted)
 
     def __repr__(self) -> str:
-        return f"<hetjax model {self._definition.design.encoders['X'].formula.text!r}>"
+        return f"<hetjax model {self._definition.design.location.text!r}>"
 
     def _fit_class(self, result: Result[Any]) -> type[RegressionFit]:
         if result.definition.specification.method == "stably_adjusted":

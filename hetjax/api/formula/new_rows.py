@@ -8,13 +8,17 @@ import numpy as np
 
 from hetjax.api.formula import support
 from hetjax.api.formula.definition import FormulaDefinition
-from hetjax.api.formula.dependence import new_codes
 from hetjax.api.model.arrays import by_name
+from hetjax.design.build import Design
 from hetjax.design.data.rows import RowSelection, Source, as_source
 from hetjax.design.data.table import Table, is_frame
+from hetjax.design.formula.evaluation import Columns
 from hetjax.design.terms import shifts
-from hetjax.errors import InputError, check_choice, warn
+from hetjax.design.terms.random_effects import by_slots, read_matrix
+from hetjax.errors import InputError, check_choice, listing, warn
 from hetjax.families.binomial import BINOMIAL
+
+_RANDOM = ("conditional", "zero", "marginal")
 
 
 def read(
@@ -41,7 +45,7 @@ def read(
     density = model.specification.density
     if given.get("trials") is not None and density not in BINOMIAL.values():
         raise InputError("trials are for the binomial family.")
-    location = model.design.encoders["X"].formula
+    location = model.design.location
     totals = location.has_trials and interval == "prediction" and given.get("trials") is None
     if totals and not set(location.response_columns) <= set(table.names):
         raise InputError("A prediction interval needs trials=, or the columns of the response.")
@@ -69,6 +73,34 @@ def read(
     return dict.fromkeys(density.columns, np.zeros(len(rows.used))) | arrays, rows
 
 
+def _codes(
+    design: Design, arrays: dict[str, Any], rows: RowSelection, matrices: Any, needed: bool
+) -> dict[str, Any]:
+    """The levels of new rows, by factor. Their own `matrices` are added to their `arrays`."""
+    own = [name for name, factor in design.own_effects.items() if not factor.coding]
+    for name in matrices.keys() - own:
+        raise InputError(f"Z names {name!r}, but the fit has no such matrix.")
+    if needed and (lacking := [name for name in own if name not in matrices]):
+        raise InputError(f'Pass Z for the new rows, with {listing(lacking)}, or use random="zero".')
+    codes: dict[str, Any] = {}
+    for name, factor in design.effects.items():
+        if name in matrices:
+            matrix, levels = read_matrix(name, matrices[name], len(rows.index))
+            if len(levels) != len(factor.levels):
+                raise InputError(f"Z[{name!r}] must have {len(factor.levels):,} columns.")
+            if levels.is_unique and set(levels) == set(factor.levels):
+                matrix = matrix[:, levels.get_indexer(factor.levels)]
+            codes[name], arrays[factor.key] = by_slots(name, matrix, rows.used)
+        elif f"level_{name}" in arrays:
+            codes[name] = arrays.pop(f"level_{name}")[None]
+            if len(new := np.flatnonzero(codes[name] < 0)):
+                warn(
+                    f"The fit has not seen the level of {name!r} in {rows.describe(new)}. Its "
+                    "effects are taken as zero on average, and their variance widens any interval."
+                )
+    return codes
+
+
 def chosen(
     model: FormulaDefinition,
     data: Any,
@@ -82,30 +114,25 @@ def chosen(
     whether those of the random effects are needed."""
     if interval is not None:
         check_choice("interval", interval, ("confidence", "prediction"))
-    conditional = (
-        check_choice("random", random, ("conditional", "zero", "marginal")) == "conditional"
-    )
+    conditional = check_choice("random", random, _RANDOM) == "conditional"
     if data is None and any(extra is not None for extra in (*given.values(), matrices)):
         raise InputError("weights, offset, trials and Z describe new rows, so pass data too.")
     design, arrays, rows = model.design, model.data, model.design.rows
     codes = {f.name: f.codes for f in design.effects.values() if conditional or not f.coding}
     if data is not None:
         arrays, rows = read(model, data, given, interval, designs, conditional)
-        codes = new_codes(design, arrays, rows, by_name("Z", matrices), designs)
+        codes = _codes(design, arrays, rows, by_name("Z", matrices), designs)
     if design.shifts:
         arrays, codes = shifts.for_prediction(design, arrays, codes, conditional)
     return arrays, codes, rows
 
 
 def blank_unsupported(
-    model: FormulaDefinition,
-    columns: dict[str, np.ndarray],
-    arrays: dict[str, np.ndarray],
-    rows: RowSelection,
+    model: FormulaDefinition, columns: dict[str, np.ndarray], arrays: Columns, rows: RowSelection
 ) -> None:
     """Put NaN where a prediction would rest on an aliased column, and say so."""
     density, blank = model.specification.density, np.zeros(len(rows.used), bool)
-    for j, predictor in enumerate(model.specification.predictors()):
+    for j, predictor in enumerate(model.specification.predictors.values()):
         if predictor.design is not None:
             outside = ~model.design.spans[predictor.design].covers(arrays[predictor.design])
             blank |= outside

@@ -70,7 +70,7 @@ class FormulaResult(Result[FormulaDefinition]):
         if not isinstance(text, str):
             raise InputError(f'Expected a term such as "x" or "log(x)"; got {text!r}.')
         design, key = self.design, "X_scale"
-        texts = {"X": design.encoders["X"].formula.text, key: text if "~" in text else f"~ {text}"}
+        texts = {"X": design.location.text, key: text if "~" in text else f"~ {text}"}
         design = design.reformulated(texts, caller_scope(), None)
         columns = pd.DataFrame(design.arrays[key], columns=design.encoders[key].names)
         columns = columns if intercept else columns.drop(columns="Intercept", errors="ignore")
@@ -79,7 +79,7 @@ class FormulaResult(Result[FormulaDefinition]):
         return columns
 
     def log_squared(self) -> np.ndarray:
-        self.require_plain("The log squared residual")
+        self.require_normal_or_t("The log squared residual")
         tail = self.rows.arguments.get("nu", 0.0)
         return scale_search.log_squared_residuals(self.fitted, tail)
 
@@ -88,19 +88,17 @@ class FormulaResult(Result[FormulaDefinition]):
             raise InputError(f"{what} needs a family with a parameter 'sigma'.")
 
     def require_independent(self, what: str) -> None:
-        if self.design.effects or self.design.times is not None:
+        if self.design.is_dependent:
             raise InputError(f"{what} is not supported with random effects or correlated rows.")
 
-    def require_plain(self, what: str) -> None:
+    def require_normal_or_t(self, what: str) -> None:
         self.require_independent(what)
         if self.definition.specification.density not in (NORMAL, STUDENT_T):
             raise InputError(f"{what} is for the normal and t families only.")
 
-    def factors(self) -> list[tuple[str, Any, Any]]:
-        """Each grouping factor's name, its labelled design, and its part in `equations`."""
-        named = self.design.effects
-        pairs = zip(named.items(), self.equations.model.effects if named else (), strict=True)
-        return [(name, factor, own) for (name, factor), own in pairs]
+    def effects_of(self, name: str) -> Any:
+        """A grouping factor's part in `equations`."""
+        return self.equations.model.effects[list(self.design.effects).index(name)]
 
     def restricted(self, what: str) -> Fitted:
         """These estimates if they are by REML, or else the same model's by REML."""
@@ -122,9 +120,6 @@ class FormulaResult(Result[FormulaDefinition]):
             return None
         if any("X_scale" in factor.designs for factor in self.design.effects.values()):
             return None
-        first = {
-            name: array[:1] for name, array in self.definition.data.items() if name != "weights"
-        }
-        return float(
-            row_values(self.fitted.problem.objective, self.fitted.params, first).natural["sigma"][0]
-        )
+        first = {name: array[:1] for name, array in self.design.arrays.items() if name != "weights"}
+        row = row_values(self.fitted.problem.objective, self.fitted.params, first)
+        return float(row.natural["sigma"][0])

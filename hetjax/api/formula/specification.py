@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from hetjax.api.formula import methods
-from hetjax.design.data.rows import Source
 from hetjax.errors import InputError, caller, suggestion
 from hetjax.families.density import Density
 from hetjax.families.links import Link
@@ -47,7 +46,6 @@ class Specification:
     Attributes:
         formulas: By the name of the parameter that each models.
         held: The family's own fixed parameters.
-        sources: Per-row arguments, by their key in the model's data.
         tails: What `effects` holds fixed, if they are t.
         rule: A `Quadrature` or an `Importance`; None for Laplace's method or an exact likelihood.
         laplace_by_default: Whether Laplace's method is used without having been asked for.
@@ -58,36 +56,37 @@ class Specification:
     held: Mapping[str, float]
     scale_link: Link
     method: methods.Method
-    sources: Mapping[str, Source]
     tails: Mapping[str, float] | None = None
     rule: Any = None
     laplace_by_default: bool = False
 
-    def predictors(self) -> tuple[Predictor, ...]:
-        """How each of the family's parameters is modelled."""
+    @property
+    def predictors(self) -> dict[str, Predictor]:
+        """How each of the family's parameters is modelled, by its name."""
         first, *others = self.density.parameters
-        result = [Predictor("coef", "X", first.link)]
-        for parameter in others:
-            name = parameter.name
+        result = {first.name: Predictor("coef", "X", first.link)}
+        for name, link in ((parameter.name, parameter.link) for parameter in others):
             if name == "sigma":
-                result.append(Predictor("scale_coef", "X_scale", self.scale_link))
+                result[name] = Predictor("scale_coef", "X_scale", self.scale_link)
             elif name in self.formulas:
-                result.append(Predictor(f"{name}_coef", f"X_{name}", parameter.link))
+                result[name] = Predictor(f"{name}_coef", f"X_{name}", link)
             else:
-                result.append(Predictor(name, None, parameter.link))
-        return tuple(result)
+                result[name] = Predictor(name, None, link)
+        return result
+
+    @property
+    def designs(self) -> dict[str, str]:
+        """For each entry of `params` that holds coefficients, the key of their design."""
+        return {p.key: p.design for p in self.predictors.values() if p.design is not None}
 
     def changed(self, formula: Any, scale: Any, formulas: Any) -> dict[str, Any]:
         """The replacement formulas given, by parameter. `formula` may leave out its response."""
-        texts, name = (
-            other_formulas(self.density, self.held, scale, formulas),
-            self.density.names[0],
-        )
+        texts = other_formulas(self.density, self.held, scale, formulas)
+        name = self.density.names[0]
         if isinstance(formula, str) and not formula.rpartition("~")[0].strip():
             formula = f"{self.formulas[name].partition('~')[0]}~{formula.rpartition('~')[2]}"
         return texts if formula is None else {**texts, name: formula}
 
     def texts(self) -> dict[str, Any]:
         """The formulas, by the key of their design."""
-        pairs = zip(self.density.names, self.predictors(), strict=True)
-        return {p.design: self.formulas[name] for name, p in pairs if p.design is not None}
+        return {p.design: self.formulas[name] for name, p in self.predictors.items() if p.design}

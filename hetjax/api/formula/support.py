@@ -1,16 +1,13 @@
-"""Checking responses, trials, floors on sigma and held values that a model has no place for."""
+"""Checking responses, trials and floors on sigma that a model has no place for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from hetjax.design.build import Design
 from hetjax.design.data.rows import RowSelection, Source, source_name
-from hetjax.design.terms.rank import Span
-from hetjax.errors import InputError, listing, warn
+from hetjax.errors import InputError
 from hetjax.families.density import Density
-from hetjax.inference.names import Names
-from hetjax.interfaces.rows import Predictor
 
 
 def check_trials(
@@ -33,7 +30,7 @@ def check_floor(design: Design, density: Density) -> None:
         return
     if "sigma" not in density.names:
         raise InputError(f"The {density.name} family has no parameter 'sigma' for sigma_min.")
-    if design.effects or design.times is not None:
+    if design.is_dependent:
         raise InputError("sigma_min is not supported with random effects or correlated residuals.")
     bad = np.flatnonzero(design.arrays["sigma_min"] < 0)
     if len(bad):
@@ -46,7 +43,7 @@ def check_response(design: Design, density: Density) -> None:
     if density.support is None:
         return
     check_trials(design.arrays, design.sources, design.rows)
-    y, response = design.arrays["y"], design.encoders["X"].formula.response
+    y, response = design.arrays["y"], design.location.response
     bad = np.flatnonzero(~density.support.holds(y, design.arrays))
     if len(bad):
         raise InputError(
@@ -54,25 +51,3 @@ def check_response(design: Design, density: Density) -> None:
             f"{density.support.requirement}; got values such as {y[bad[0]]:.12g} in "
             f"{design.rows.describe(bad)}."
         )
-
-
-def check_held_aliases(
-    design: Design,
-    predictors: Sequence[Predictor],
-    names: Names,
-    values: np.ndarray,
-    held: np.ndarray,
-) -> None:
-    """Warn if dropping aliased columns, which comes first, changes what `fixed` asks for."""
-    for key, matrix in ((p.key, p.design) for p in predictors if p.design is not None):
-        span, at = design.spans[matrix], names.leaves[key]
-        paths, free = np.array(names.paths)[at], ~held[at]
-        lost = held[at] & (values[at] != 0)
-        if (free & span.estimable).any():
-            lost[free] = Span.of(span.root[:, free], span.tolerance).estimable
-        if (lost := lost & ~span.estimable).any():
-            warn(
-                f"{listing(paths[lost])} is dropped as aliased whatever `fixed` holds, so this is "
-                f"not the model with just {listing(paths[~free])} held. Leave a held column out "
-                "of the formula, and add any known multiple of it by offset(...)."
-            )

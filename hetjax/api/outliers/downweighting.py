@@ -17,9 +17,8 @@ from hetjax.inference.problem import Fitted
 
 
 def _path(design: Design, shift: Shift) -> str:
-    return (
-        f"varcomp.{designs.factor_name(design, shift)}.{'effect' if shift.common else shift.label}"
-    )
+    column = "effect" if shift.common else shift.label
+    return f"varcomp.{designs.factor_name(design, shift)}.{column}"
 
 
 def with_shifts(
@@ -37,9 +36,8 @@ def with_shifts(
     start = np.where(space.held, best.values, start)
     if np.isfinite(start[space.estimable]).all():
         other = solve(space.pinned(start, space.held))
-        if is_converged(other.status) and not (
-            is_converged(best.status) and other.loglik < best.loglik + 1e-7
-        ):
+        no_better = is_converged(best.status) and other.loglik < best.loglik + 1e-7
+        if is_converged(other.status) and not no_better:
             best = other
     return Result(model, Fitted(problem, best))
 
@@ -52,8 +50,7 @@ def without(fit: FormulaResult, rows: np.ndarray) -> Result[FormulaDefinition]:
 
 def positions(fit: FormulaResult) -> list[int]:
     """The positions of the shifts' variances in the flat vector of parameters."""
-    design = fit.design
-    return [fit.definition.names.index(_path(design, shift)) for shift in design.shifts]
+    return [fit.definition.names.index(_path(fit.design, shift)) for shift in fit.design.shifts]
 
 
 def shift_table(fit: FormulaResult) -> pd.DataFrame:
@@ -66,18 +63,11 @@ def shift_table(fit: FormulaResult) -> pd.DataFrame:
             name, level, column = shift.effect
             factor, matrices = design.effects[name], fit.fitted.effect_matrices(fit.fitted.params)
             usual = np.diagonal(matrices[name])[factor.columns.index(column)]
-            usual *= (
-                1.0
-                if factor.known is None
-                else np.diagonal(factor.known[0])[factor.levels.get_loc(level)]
-            )
+            if factor.known is not None:
+                usual *= np.diagonal(factor.known[0])[factor.levels.get_loc(level)]
         added = optimum.values[at]
-        table[shift.label] = (
-            added,
-            optimum.se[at],
-            added / residual,
-            usual / (usual + added) if added else 1.0,
-        )
+        weight = usual / (usual + added) if added else 1.0
+        table[shift.label] = added, optimum.se[at], added / residual, weight
     columns = ["variance", "se", "omega", "weight"]
     return pd.DataFrame(list(table.values()), pd.Index(list(table), name="unit"), columns, float)
 
@@ -97,7 +87,7 @@ def _redefined(fit: FormulaResult, original: FormulaResult) -> np.ndarray:
     found = []
     for key, name in (("X", "coef"), ("X_scale", "scale_coef")):
         own = original.design.spans[key].estimable
-        span = rank.Span.of(fit.definition.data[key][:, own], rank.DOUBLE)
+        span = rank.Span.of(fit.definition.data[key][:, own])
         found.append(fit.definition.names.leaves[name][own][~span.covers(np.eye(own.sum()))])
     return np.concatenate(found)
 
@@ -109,10 +99,8 @@ def side_by_side(fits: Mapping[str, FormulaResult]) -> pd.DataFrame:
     """
     frames, first = {}, next(iter(fits.values()))
     for name, fit in fits.items():
-        optimum = fit.fitted.optimum
-        frame = pd.DataFrame(
-            {"estimate": optimum.values, "se": optimum.se}, fit.definition.names.paths
-        )
+        optimum, paths = fit.fitted.optimum, fit.definition.names.paths
+        frame = pd.DataFrame({"estimate": optimum.values, "se": optimum.se}, paths)
         frame.iloc[_redefined(fit, first)] = np.nan
         if fit.sigma is not None:
             frame.loc["sigma"] = fit.sigma, np.nan

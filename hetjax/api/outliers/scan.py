@@ -3,13 +3,12 @@
 import copy
 import functools
 from collections.abc import Callable
-from numbers import Real
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from hetjax.api.fits.summary import Summary
+from hetjax.api.fits.summary import Displayed, Summary
 from hetjax.api.formula.result import FormulaResult
 from hetjax.api.model.definition import result_of
 from hetjax.api.outliers import downweighting
@@ -18,6 +17,7 @@ from hetjax.api.plots.results import index_plot
 from hetjax.engine.status import STATUSES, Status, is_converged
 from hetjax.errors import InputError, check_choice, check_whole, listing, warn
 from hetjax.inference.bootstrap import count_statuses
+from hetjax.inference.hypotheses.wald import check_level
 from hetjax.outliers import calibration, cook, p_values
 from hetjax.outliers.calibration import Calibration
 from hetjax.outliers.scanner import Scanner, columns
@@ -25,12 +25,10 @@ from hetjax.outliers.statistics import TESTS, Test, null_deviance
 
 _SHOWN, _RANKS = 8, 5
 _REFITS = {"all": "every variance", "scale": "only the overall scale", "none": "nothing"}
-
-
 F = TypeVar("F")
 
 
-class Scan(Generic[F]):
+class Scan(Displayed, Generic[F]):
     """What `fit.outliers` returns. The manual's pages on outliers say how to choose a test, and
     have the methods.
 
@@ -43,9 +41,8 @@ class Scan(Generic[F]):
     ) -> None:
         self._fit, self._fit_of, self._units, self._test = fit, fit_of, units, test
         self._result: FormulaResult = result_of(fit)
-        self._scanner = scanner = Scanner(
-            self._result.restricted("An outlier scan"), units.selection
-        )
+        by_reml = self._result.restricted("An outlier scan")
+        self._scanner = scanner = Scanner(by_reml, units.selection)
         if test.information and scanner.without_residuals:
             raise InputError(
                 f"test={test.name!r} needs ratios to the residual variance, which this fit "
@@ -94,10 +91,8 @@ class Scan(Generic[F]):
     @property
     def params(self) -> dict[str, Any]:
         """The fit's parameters in each unit's shifted model, with a leading axis like `table`."""
-        known = (
-            is_converged(self._columns.status)[:, None]
-            & self._result.fitted.problem.space.estimable
-        )
+        estimable = self._result.fitted.problem.space.estimable
+        known = is_converged(self._columns.status)[:, None] & estimable
         values = self._units.spread(np.where(known, self._values, np.nan))
         return dict(self._scanner.fitted.problem.space.unflatten(values))
 
@@ -111,9 +106,8 @@ class Scan(Generic[F]):
             {6: 1.54, 17: 0.39}
         """
         values = cook.fixed_distances(self._scanner.fitted, self._fits.x)
-        return self._series(
-            np.where(is_converged(self._columns.status), values, np.nan), "cooks_distance"
-        )
+        values = np.where(is_converged(self._columns.status), values, np.nan)
+        return self._series(values, "cooks_distance")
 
     def calibrate(
         self,
@@ -149,8 +143,7 @@ class Scan(Generic[F]):
             >>> scan.calibrate().table.query("flagged").index.tolist()
             [6, 17]
         """
-        if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-            raise InputError(f"alpha must lie between 0 and 1; got {alpha!r}.")
+        alpha = check_level(alpha, "alpha")
         possible = int((self._columns.status != Status.NOT_ESTIMABLE).sum())
         if not possible:
             raise InputError("No unit of this scan is estimable, so there is nothing to calibrate.")
@@ -158,7 +151,7 @@ class Scan(Generic[F]):
             check_whole("draws", draws, 1),
             min(_RANKS if ranks is None else check_whole("ranks", ranks, 1), possible),
             seed,
-            float(alpha),
+            alpha,
             check_choice("refit", refit, _REFITS),
             bool(screen),
             None if chunk_size is None else check_whole("chunk_size", chunk_size, 1),
@@ -229,9 +222,8 @@ class Scan(Generic[F]):
                     shifts.append(shift)
                     starts.append(max(fits.variance[number, j], least) * fits.scale[number])
         largest = numbers[np.argmax(np.nan_to_num(self._columns.statistic[numbers]))]
-        return self._fit_of(
-            downweighting.with_shifts(self._result, shifts, starts, self._values[largest])
-        )
+        result = downweighting.with_shifts(self._result, shifts, starts, self._values[largest])
+        return self._fit_of(result)
 
     def delete(self, units: Any = None) -> F:
         """The fit without the rows of some units, named as in `downweight`.
@@ -241,14 +233,10 @@ class Scan(Generic[F]):
             >>> scan.delete([6, 17]).nobs
             33
         """
-        rows = [
-            shift.rows for number in self._chosen(units) for shift in self._units.shifts(number)
-        ]
-        return (
-            self._fit_of(downweighting.without(self._result, np.concatenate(rows)))
-            if rows
-            else self._fit
-        )
+        rows = [shift.rows for unit in self._chosen(units) for shift in self._units.shifts(unit)]
+        if not rows:
+            return self._fit
+        return self._fit_of(downweighting.without(self._result, np.concatenate(rows)))
 
     def compare(self, units: Any = None) -> pd.DataFrame:
         """Estimates and standard errors side by side: of the "null" fit, and with some units
@@ -259,11 +247,8 @@ class Scan(Generic[F]):
             >>> scan.compare([6, 17]).loc["sigma", (slice(None), "estimate")].round(1).tolist()
             [14.7, 6.1, 6.1]
         """
-        fits = {
-            "null": self._fit,
-            "downweighted": self.downweight(units),
-            "deleted": self.delete(units),
-        }
+        changed = {"downweighted": self.downweight(units), "deleted": self.delete(units)}
+        fits = {"null": self._fit, **changed}
         return downweighting.side_by_side({name: result_of(fit) for name, fit in fits.items()})
 
     def plot(self, *, ax: Any = None) -> Any:
@@ -276,22 +261,16 @@ class Scan(Generic[F]):
             ['17', '6', '30']
         """
         units, statistic, done = self._units, self._columns.statistic, self._calibration
-        flagged = np.zeros(len(statistic), bool) if done is None else done.flagged
-        named = (
-            [i for i in self._order[:3] if statistic[i] > 0]
-            if done is None
-            else np.flatnonzero(flagged)
-        )
+        if done is None:
+            flagged, thresholds = np.zeros(len(statistic), bool), None
+            named = [i for i in self._order[:3] if statistic[i] > 0]
+        else:
+            flagged, thresholds = done.flagged, self.thresholds
+            named = np.flatnonzero(flagged).tolist()
         texts = units.labels
         labels = {int(units.places[i]): texts[i] for i in named}
         series = self._series(statistic, TESTS[self._test.name])
-        return index_plot(
-            ax,
-            series,
-            labels,
-            None if done is None else self.thresholds,
-            units.spread(flagged, False),
-        )
+        return index_plot(ax, series, labels, thresholds, units.spread(flagged, False))
 
     def summary(self) -> Summary:
         """The largest statistics at a glance, as text, or as HTML in a notebook.
@@ -305,13 +284,10 @@ class Scan(Generic[F]):
             ...
         """
         test, units, done, status = self._test, self._units, self._calibration, self._columns.status
-        facts = {
-            "Model": self._result.design.encoders["X"].formula.text,
-            "Units": units.description,
-        }
-        facts["Test"] = TESTS[test.name] + f", {test.information} information".replace(
-            "_", " "
-        ) * bool(test.information)
+        facts = {"Model": self._result.design.location.text, "Units": units.description}
+        facts["Test"] = TESTS[test.name]
+        if test.information:
+            facts["Test"] += f", {test.information.replace('_', ' ')} information"
         facts |= {"P-values": self.law, "Status": count_statuses(status)}
         shown = self._order[: max(_SHOWN, 0 if done is None else done.plan.ranks)]
         table = self.table.iloc[units.places[shown]].set_axis(np.array(units.labels)[shown])
@@ -326,9 +302,8 @@ class Scan(Generic[F]):
         else:
             plan = done.plan
             facts["Calibration"] = f"{plan.draws:,} draws, refitting {_REFITS[plan.refit]}"
-            facts["Flagged"] = (
-                listing(units.index[units.places[shown[done.flagged[shown]]]], 20) or "none"
-            )
+            flagged = units.index[units.places[shown[done.flagged[shown]]]]
+            facts["Flagged"] = listing(flagged, 20) or "none"
             for name, values in (("threshold", done.thresholds), ("threshold_se", done.errors)):
                 table[name] = np.pad(values, (0, len(table) - len(values)), constant_values=np.nan)
             notes.append(
@@ -339,11 +314,7 @@ class Scan(Generic[F]):
                 notes.append("Every rank is flagged, so there may be more: raise `ranks`.")
         return Summary("Variance shift scan", facts, {"Largest": table}, notes)
 
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    _report = summary
 
     @functools.cached_property
     def _values(self) -> np.ndarray:
@@ -360,16 +331,15 @@ class Scan(Generic[F]):
         return self._calibration
 
     def _chosen(self, units: Any) -> np.ndarray:
-        if units is None and self._calibration is None:
+        if units is not None:
+            return self._units.named(units)
+        if self._calibration is None:
             raise InputError("Name the units, or flag some first with scan = scan.calibrate().")
-        return (
-            np.flatnonzero(self._calibrated.flagged) if units is None else self._units.named(units)
-        )
+        return np.flatnonzero(self._calibration.flagged)
 
     def _series(self, values: np.ndarray, name: str, fill: Any = np.nan) -> pd.Series:
         return pd.Series(self._units.spread(values, fill), self._units.index, name=name)
 
     def _by_rank(self, values: np.ndarray, name: str) -> pd.Series:
-        return pd.Series(
-            values, pd.RangeIndex(1, len(values) + 1, name="rank"), name=name, copy=True
-        )
+        ranks = pd.RangeIndex(1, len(values) + 1, name="rank")
+        return pd.Series(values, ranks, name=name, copy=True)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from hetjax.api.model import arrays
 from hetjax.design.build import Design
+from hetjax.design.data.groups import label_text
 from hetjax.design.terms.random_effects import GroupingFactor, Shift
 from hetjax.design.terms.shifts import effect_column
 from hetjax.engine.blocked.plan import parents
@@ -23,7 +24,6 @@ _SHIFTS = {
     "common": "one larger variance for all its rows",
     "separate": "a larger variance for each of its rows",
 }
-_INTERCEPT = "Intercept"
 _MOST_SEPARATE, _MOST_ROWS, _MOST_CELLS = 40, 1000, 50_000_000
 
 
@@ -55,24 +55,26 @@ def read_positions(units: Any, count: int) -> Any:
 
 def _factor(design: Design, by: Any) -> tuple[GroupingFactor, pd.Index] | None:
     """The factor that `by` names, or that has the same groups, and its levels under that name."""
-    own = {name: factor for name, factor in design.effects.items() if factor.role == "own"}
+    own = design.own_effects
     if isinstance(by, str) and by in own:
         return own[by], own[by].levels
     codes, levels = design.groups(by)
     for factor in own.values():
-        if factor.coding and factor.codes is not None and len(factor.levels) == len(levels):
-            same = parents(factor.codes[0], len(levels), codes)
+        if factor.row_levels is not None and len(factor.levels) == len(levels):
+            same = parents(factor.row_levels, len(levels), codes)
             if same is not None:
                 return factor, levels[same]
     return None
 
 
-def _name(levels: pd.Index) -> str:
-    return ":".join(map(str, levels.names))
-
-
 def _columns(factor: GroupingFactor, term: Any) -> tuple[int, ...]:
-    """The positions of the effects that `term` names, by column or by term of the formula."""
+    """The positions of the effects that `term` names, by column or by term of the formula. By
+    default it is the only effect, or else the intercept."""
+    if term is None:
+        term = factor.columns[0] if len(factor.columns) == 1 else "Intercept"
+        if term not in factor.columns:
+            choices = listing(factor.columns)
+            raise InputError(f"{factor.name!r} has no intercept. Name a term: {choices}.")
     known = {name: [name] for name in factor.columns}
     for _, encoder, _ in factor.coding:
         for each, places in encoder.terms.items():
@@ -86,23 +88,23 @@ def _columns(factor: GroupingFactor, term: Any) -> tuple[int, ...]:
     return tuple(i for i, name in enumerate(factor.columns) if name in found)
 
 
-def _text(label: Any) -> str:
-    return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
-
-
 @dataclass(frozen=True)
 class Units:
     """The observations or groups that a scan tests: a `Selection` with its labels.
 
     Attributes:
         index: The index of a scan's table. For observations it has every row of the input.
-        by: The name of the grouping, if any.
     """
 
     design: Design
     selection: Selection
     index: pd.Index
-    by: str | None = None
+
+    @property
+    def by(self) -> str | None:
+        """The name of the grouping, if any."""
+        grouped = self.selection.shift != "observation"
+        return ":".join(map(str, self.index.names)) if grouped else None
 
     @classmethod
     def of(cls, design: Design, by: Any, shift: Any, term: Any) -> "Units":
@@ -114,56 +116,37 @@ class Units:
         shift = check_choice("shift", "effect" if shift is None else shift, _SHIFTS)
         found = _factor(design, by) if shift == "effect" else None
         if found is not None:
-            (factor, levels), default = found, _INTERCEPT
-            if len(factor.columns) == 1:
-                default = factor.columns[0]
-            elif term is None and _INTERCEPT not in factor.columns:
-                raise InputError(
-                    f"{factor.name!r} has no intercept. Name a term: {listing(factor.columns)}."
-                )
-            place, columns = (
-                list(design.effects).index(factor.name),
-                _columns(factor, default if term is None else term),
-            )
-            return cls(
-                design, Selection(shift, len(levels), None, place, columns), levels, _name(levels)
-            )
+            factor, levels = found
+            place, columns = list(design.effects).index(factor.name), _columns(factor, term)
+            return cls(design, Selection(shift, len(levels), None, place, columns), levels)
         if term is not None:
             raise InputError(
                 f'term names a random effect, so it needs shift="effect" and a grouping factor of '
                 f"the model as `by`; got shift={shift!r} and by={by!r}."
             )
-        units = cls._of_rows(design, by, "correlated" if shift == "effect" else shift)
-        if shift in ("common", "separate"):
-            units.require_rows(
-                _MOST_SEPARATE if shift == "separate" else _MOST_ROWS, f"shift={shift!r}"
-            )
-        return units
+        shift = "correlated" if shift == "effect" else shift
+        return cls._of_rows(design, by, shift, f"shift={shift!r}")
 
     @classmethod
     def to_delete(cls, design: Design, by: Any) -> "Units":
         """The units that Cook's distance deletes: observations, or groups with a column a row."""
         if by is None:
             return cls.of(design, None, None, None)
-        units = cls._of_rows(design, by, "common")
-        units.require_rows(_MOST_ROWS, "deletion")
-        return units
+        return cls._of_rows(design, by, "common", "deletion")
 
     @classmethod
-    def _of_rows(cls, design: Design, by: Any, shift: str) -> "Units":
+    def _of_rows(cls, design: Design, by: Any, shift: str, purpose: str) -> "Units":
+        """Groups of rows. Those too large for a dense column per row are refused."""
         codes, levels = design.groups(by)
-        return cls(design, Selection(shift, len(levels), codes), levels, _name(levels))
-
-    def require_rows(self, most: int, what: str) -> None:
-        """Refuse groups that are too large for a dense column per row."""
-        sizes = np.bincount(self.selection.codes)
-        most = min(most, _MOST_CELLS // int(sizes.sum()))
-        if sizes.max() > most:
+        units, sizes = cls(design, Selection(shift, len(levels), codes), levels), np.bincount(codes)
+        most = min(_MOST_SEPARATE if shift == "separate" else _MOST_ROWS, _MOST_CELLS // len(codes))
+        if shift != "correlated" and sizes.max() > most:
             raise InputError(
-                f"{self.by} {_text(self.index[sizes.argmax()])} has {sizes.max():,} rows; the "
-                f"limit for {what} is {most:,}. For a few large groups, fit a scale model such as "
-                f'scale="~ C({self.by})", or fit again without each.'
+                f"{units.by} {label_text(levels[sizes.argmax()])} has {sizes.max():,} rows; the "
+                f"limit for {purpose} is {most:,}. For a few large groups, fit a scale model such "
+                f'as scale="~ C({units.by})", or fit again without each.'
             )
+        return units
 
     @property
     def factor(self) -> GroupingFactor:
@@ -191,13 +174,12 @@ class Units:
     @property
     def labels(self) -> list[str]:
         """Each unit's label, as text."""
-        return [_text(label) for label in self.index[self.places]]
+        return [label_text(label) for label in self.index[self.places]]
 
     def spread(self, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
         """The units' values along `index`, with `fill` in rows that the fit dropped."""
-        full = np.full(
-            (len(self.index), *values.shape[1:]), fill, object if isinstance(fill, str) else None
-        )
+        dtype = object if isinstance(fill, str) else None
+        full = np.full((len(self.index), *values.shape[1:]), fill, dtype)
         full[self.places] = values
         return full
 
@@ -227,10 +209,8 @@ class Units:
 
     def named(self, units: Any) -> np.ndarray:
         """The numbers of the units with some labels, or that a boolean mask marks."""
-        one = not pd.api.types.is_list_like(units) or (
-            isinstance(units, tuple) and self.index.nlevels > 1
-        )
-        given = [units] if one else list(units)
+        one_cell = isinstance(units, tuple) and self.index.nlevels > 1
+        given = list(units) if pd.api.types.is_list_like(units) and not one_cell else [units]
         mask = bool(given) and all(isinstance(each, bool | np.bool_) for each in given)
         mask &= isinstance(units, pd.Series) or self.index.inferred_type != "boolean"
         at = self._masked(units) if mask else self._labelled(given)
@@ -241,23 +221,17 @@ class Units:
 
     def _row_label(self, position: int) -> str:
         index = self.design.rows.index
-        return f"row {_text(index[position])}" if index.is_unique else f"row at {position}"
+        return f"row {label_text(index[position])}" if index.is_unique else f"row at {position}"
 
     def shifts(self, unit: int) -> list[Shift]:
         """A `Shift` for each of a unit's added variances."""
         design, (kind, _, codes, _, columns) = self.design, self.selection
-        used, label = design.rows.used, f"{self.by} {_text(self.index[unit])}"
+        used, label = design.rows.used, f"{self.by} {label_text(self.index[unit])}"
         if kind == "effect":
-            factor, found = self.factor, []
+            factor, Z, found = self.factor, design.arrays[self.factor.key], []
             for column, term in zip(columns, self.terms, strict=True):
-                values = effect_column(
-                    factor, factor.codes, design.arrays[factor.key], unit, column
-                )
-                own = (
-                    factor.codes[0] == unit
-                    if factor.coding and factor.codes is not None
-                    else values != 0
-                )
+                values = effect_column(factor, factor.codes, Z, unit, column)
+                own = values != 0 if factor.row_levels is None else factor.row_levels == unit
                 effect = factor.name, factor.levels[unit], term
                 found.append(Shift(f"{label} {term}", used[own], values[own], effect=effect))
             return found

@@ -22,12 +22,11 @@ def rows(fit: Any) -> np.ndarray:
 
 def scaled_residuals(fit: Any) -> np.ndarray:
     """Each row's residual over its sigma, without any shift."""
-    used = result_of(fit).design.rows.used
-    if not result_of(fit).design.shifts:
+    result = result_of(fit)
+    used = result.design.rows.used
+    if not result.design.shifts:
         return np.asarray(fit.residuals("scaled").to_numpy()[used])
-    return np.asarray(
-        fit.residuals("response").to_numpy()[used] / result_of(fit).rows.natural["sigma"]
-    )
+    return np.asarray(fit.residuals("response").to_numpy()[used] / result.rows.natural["sigma"])
 
 
 def mark(ax: Any, fit: Any, x: Any, y: Any, colour: Any) -> None:
@@ -52,19 +51,19 @@ def levels(
     deviations, and a mask of the levels that are down-weighted. Without `errors`, only the shifts
     that are part of the fitted mean count."""
     modes, sds = (fit.ranef(kind)[factor.name] for kind in ("mode", "conditional_sd"))
-    design, marked = result_of(fit).design, np.zeros(len(modes), bool)
+    result = result_of(fit)
+    design, marked = result.design, np.zeros(len(modes), bool)
     if not design.shifts:
         return modes, sds, marked
     from hetjax.inference.effects.blup import summed
 
-    if factor.coding and factor.codes is not None:
-        marked = np.bincount(factor.codes[0], ~rows(fit), len(modes)) == 0
-        marked &= np.bincount(factor.codes[0], minlength=len(modes)) > 0
-    numbers = {name: own for name, _, own in result_of(fit).factors()}
+    if factor.row_levels is not None:
+        marked = np.bincount(factor.row_levels, ~rows(fit), len(modes)) == 0
+        marked &= np.bincount(factor.row_levels, minlength=len(modes)) > 0
     for shift in design.shifts:
         if (errors or shift.effect) and (place := shifts.effect_moved(design, shift, factor)):
             name = shifts.factor_name(design, shift)
-            own = numbers[name], 0, design.effects[name].columns.index(shift.label)
-            both = summed(result_of(fit).equations, [(numbers[factor.name], *place), own])
+            own = result.effects_of(name), 0, design.effects[name].columns.index(shift.label)
+            both = summed(result.equations, [(result.effects_of(factor.name), *place), own])
             (modes.iloc[place], sds.iloc[place]), marked[place[0]] = both, True
     return modes, sds, marked

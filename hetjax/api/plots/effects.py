@@ -8,15 +8,16 @@ import pandas as pd
 from hetjax.api.model.definition import result_of
 from hetjax.api.plots import downweighted
 from hetjax.api.plots.canvas import GUIDE, NAMED_TICKS_UP_TO, POINTS, axes
+from hetjax.design.data.groups import label_text
 from hetjax.design.terms.random_effects import GroupingFactor
 from hetjax.errors import InputError, check_choice
 
-_REACH = 1.959964
+_NORMAL_975 = 1.959964
 
 
 def _chosen(fit: Any, term: Any) -> tuple[GroupingFactor, list[str]]:
     """The factor and the effects that a `term` such as "subject" or "subject.days" names."""
-    own = [factor for factor in result_of(fit).design.effects.values() if factor.role == "own"]
+    own = list(result_of(fit).design.own_effects.values())
     if not own:
         raise InputError("This plot is of random effects, and the model has none.")
     choices = {factor.name: (factor, list(factor.columns)) for factor in own}
@@ -29,8 +30,7 @@ def _by_level(ax: Any, factor: GroupingFactor, order: np.ndarray, column: str) -
     named = len(order) <= NAMED_TICKS_UP_TO
     ax = axes(ax, (5, max(3, 1 + 0.17 * len(order)) if named else 4))
     if named:
-        parts = (level if isinstance(level, tuple) else (level,) for level in factor.levels[order])
-        ax.set_yticks(range(len(order)), [":".join(map(str, p)) for p in parts], size="small")
+        ax.set_yticks(range(len(order)), list(map(label_text, factor.levels[order])), size="small")
     ax.axvline(0, **GUIDE)
     ax.set(xlabel=f"Effect on {column}", ylabel=factor.name + ", by rank" * (not named))
     return ax
@@ -42,7 +42,7 @@ def caterpillar(ax: Any, fit: Any, term: Any, label: str | None) -> Any:
     *tables, marked = downweighted.levels(fit, factor)
     mode, sd = (table[column].to_numpy() for table in tables)
     order, places = np.argsort(mode, kind="stable"), np.arange(len(mode))
-    ax, mode, reach = _by_level(ax, factor, order, column), mode[order], _REACH * sd[order]
+    ax, mode, reach = _by_level(ax, factor, order, column), mode[order], _NORMAL_975 * sd[order]
     colour = ax.plot(mode, places, label=label, **POINTS)[0].get_color()
     ax.hlines(places, mode - reach, mode + reach, colour, linewidth=1, alpha=0.6)
     if (marked := marked[order]).any():
@@ -54,22 +54,19 @@ def caterpillar(ax: Any, fit: Any, term: Any, label: str | None) -> Any:
 def _unpooled(fit: Any, factor: GroupingFactor, modes: pd.DataFrame) -> pd.DataFrame:
     """Each level's effects by weighted least squares on its own rows, with all else as fitted.
     NaN where those rows do not determine them."""
-    data, codes, sigma = (
-        result_of(fit).definition.data,
-        factor.codes,
-        result_of(fit).rows.natural.get("sigma", np.zeros(0)),
-    )
-    plain = np.size(sigma) and not result_of(fit).definition.specification.density.moments
-    if not (plain and factor.coding and factor.in_location and codes is not None):
+    model, codes = result_of(fit).definition, factor.row_levels
+    sigma = result_of(fit).rows.natural.get("sigma", np.zeros(0))
+    plain = np.size(sigma) and not model.specification.density.moments
+    if not (plain and factor.in_location and codes is not None):
         raise InputError(
             "A shrinkage plot needs a grouping factor in the location of a family with a sigma. "
             'Try fit.plot("effects").'
         )
     scaled = downweighted.scaled_residuals(fit)
-    Z = np.linalg.solve(factor.root.T, data[factor.key].T).T / np.reshape(sigma, (-1, 1))
+    Z = np.linalg.solve(factor.root.T, model.data[factor.key].T).T / np.reshape(sigma, (-1, 1))
     gram, pull = np.zeros((*modes.shape, Z.shape[1])), np.zeros(modes.shape)
-    np.add.at(gram, codes[0], Z[:, :, None] * Z[:, None])
-    np.add.at(pull, codes[0], Z * scaled[:, None])
+    np.add.at(gram, codes, Z[:, :, None] * Z[:, None])
+    np.add.at(pull, codes, Z * scaled[:, None])
     steps = (np.linalg.pinv(gram, hermitian=True) @ pull[..., None])[..., 0]
     steps[np.linalg.matrix_rank(gram, rtol=1e-10, hermitian=True) < Z.shape[1]] = np.nan
     return modes + steps @ np.linalg.inv(factor.root).T

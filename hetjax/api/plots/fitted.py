@@ -21,11 +21,11 @@ def _usual(column: Any, count: int) -> Any:
     """`count` copies of a median, or of the commonest label."""
     if isinstance(column, pd.DataFrame):
         return np.tile(column.median().to_numpy(float), (count, 1))
-    order = np.argsort(column.to_numpy(float)) if _is_number(column) else None
-    codes = pd.factorize(column)[0]
-    row = (
-        np.argmax(codes == np.bincount(codes).argmax()) if order is None else order[len(order) // 2]
-    )
+    if _is_number(column):
+        row = np.argsort(column.to_numpy(float))[len(column) // 2]
+    else:
+        codes = pd.factorize(column)[0]
+        row = np.argmax(codes == np.bincount(codes).argmax())
     return column.iloc[np.full(count, row)].reset_index(drop=True)
 
 
@@ -38,18 +38,16 @@ def along_column(ax: Any, fit: Any, name: Any, label: str | None) -> Any:
     numbers = [key for key, column in columns.items() if _is_number(column) and key not in labels]
     name = next(iter(numbers), None) if name is None else name
     if name not in numbers:
-        raise InputError(
-            f"This plot needs a numeric column of the model. {suggestion(name, numbers)}"
-        )
+        hint = suggestion(name, numbers)
+        raise InputError(f"This plot needs a numeric column of the model. {hint}")
     x = columns[name].to_numpy(float)
     grid, count = np.linspace(x.min(), x.max(), _GRID), _GRID + len(x)
     new = {key: _usual(column, count) for key, column in columns.items()}
+    new[name] = np.append(grid, x)
     offset = float(np.median(design.given_offset())) if "offset" in design.sources else None
     density, ax = result_of(fit).definition.specification.density, axes(ax)
     banded = "sigma" in density.names and not density.moments
-    table = fit.predict(
-        new | {name: np.append(grid, x)}, "zero", None if banded else "confidence", offset=offset
-    )
+    table = fit.predict(new, "zero", None if banded else "confidence", offset=offset)
     response, curve = str(formulas[0].response), table[:_GRID]
     if banded:
         centre = "link" if density.built_in else "mean"  # a skew t's location is not its mean
@@ -78,9 +76,8 @@ def through_time(ax: Any, fit: Any, label: str | None) -> Any:
     named = days.dtype.kind in "iufM"
     days = days if named else np.arange(len(days))
     if not ax.lines:
-        ax.plot(
-            days, np.abs(result_of(fit).definition.data["y"]), ".", color="0.65", markersize=2.5
-        )
+        returns = result_of(fit).definition.data["y"]
+        ax.plot(days, np.abs(returns), ".", color="0.65", markersize=2.5)
     (line,) = ax.plot(days, table["volatility"], label=label)
     ax.fill_between(days, table["lower"], table["upper"], color=line.get_color(), alpha=0.2, lw=0)
     ax.set(xlabel=(named and table.index.name) or "day", ylabel="Volatility, and absolute return")

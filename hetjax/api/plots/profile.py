@@ -10,7 +10,7 @@ from hetjax.errors import InputError
 from hetjax.inference.intervals.derived import quantities
 from hetjax.inference.intervals.surface import surface
 
-_LEVELS = (0.5, 0.8, 0.95)
+_LEVELS = np.array([0.5, 0.8, 0.95])
 
 
 def profile(ax: Any, fit: Any, names: Any, label: str | None) -> Any:
@@ -27,15 +27,12 @@ def profile(ax: Any, fit: Any, names: Any, label: str | None) -> Any:
         ax.axhline(chdtri(1, 0.05), **GUIDE)
         ax.set(xlabel=wanted[0].path, ylabel="Likelihood-ratio statistic")
         return with_legend(ax, label)
-    table, levels = (
-        surface(result_of(fit).fitted, wanted, (None, None), along_ridge=True),
-        np.array(_LEVELS),
-    )
+    table = surface(result_of(fit).fitted, wanted, (None, None), along_ridge=True)
     (first, second), ax = table.columns[:2], axes(ax)
     table = table[np.isfinite(table[[first, second]]).all(axis=1)]
     grid = table[[first, second, "statistic"]].to_numpy().T.reshape(3, table[first].nunique(), -1)
     (peak,) = ax.plot(*table.loc[table["statistic"].idxmin(), [first, second]], "+", label=label)
-    lines = ax.contour(*grid, chdtri(2, 1 - levels), colors=peak.get_color())
-    ax.clabel(lines, fmt={at: f"{p:.0%}" for at, p in zip(lines.levels, levels, strict=True)})
+    lines = ax.contour(*grid, chdtri(2, 1 - _LEVELS), colors=peak.get_color())
+    ax.clabel(lines, fmt={at: f"{p:.0%}" for at, p in zip(lines.levels, _LEVELS, strict=True)})
     ax.set(xlabel=first, ylabel=second)
     return with_legend(ax, label)

@@ -18,14 +18,10 @@ _MEAN_ROOT = 0.8222
 
 def _checks(fit: Any, seed: int) -> tuple[Checks, np.ndarray, np.ndarray]:
     """The residuals; the rows that can show whether the model fits; and the down-weighted ones."""
-    if result_of(fit).definition.gaussian and result_of(fit).definition.layout is not None:
-        result_of(fit).equations  # noqa: B018  (refuses a fit that has none)
-    checks = Checks.of(
-        result_of(fit).fitted,
-        result_of(fit).rows,
-        result_of(fit).definition.gaussian,
-        check_whole("seed", seed, 0),
-    )
+    result, model = result_of(fit), result_of(fit).definition
+    if model.layout is not None:
+        result.equations  # noqa: B018  (refuses a fit that has none)
+    checks = Checks.of(result.fitted, result.rows, model.gaussian, check_whole("seed", seed, 0))
     marked = downweighted.rows(fit)
     if marked.any():
         checks.values[marked] = downweighted.scaled_residuals(fit)[marked]
@@ -39,9 +35,8 @@ def qq(ax: Any, fit: Any, label: str | None, seed: int) -> None:
     checks, kept, marked = _checks(fit, seed)
     expected = ndtri((np.arange(kept.sum()) + 0.5) / kept.sum())
     if not ax.lines:
-        at = np.unique(
-            np.searchsorted(expected, np.linspace(expected[0], expected[-1], _MOST_STEPS))
-        )
+        steps = np.linspace(expected[0], expected[-1], _MOST_STEPS)
+        at = np.unique(np.searchsorted(expected, steps))
         ax.fill_between(expected[at], *checks.band(lambda r: np.sort(r, axis=0)[at], kept), **BAND)
         ax.axline((0, 0), slope=1, **GUIDE)
     (points,) = ax.plot(expected, np.sort(checks.values[kept]), label=label, **POINTS)

@@ -22,9 +22,8 @@ def index_plot(
     """Statistics in order, with some `labels` by position. An infinite one is an arrowhead."""
     ax = axes(ax, (8, 3.5))
     values, at = statistic.to_numpy(float), np.arange(len(statistic))
-    lines = (
-        pd.Series([], dtype=float) if thresholds is None else thresholds[np.isfinite(thresholds)]
-    )
+    lines = pd.Series(thresholds, dtype=float)
+    lines = lines[np.isfinite(lines)]
     top = 1.05 * np.max([1.0, *values[np.isfinite(values)], *lines])
     heights, endless = np.minimum(values, top), np.isposinf(values)
     if len(at) <= _STEMS_UP_TO:
@@ -41,19 +40,17 @@ def index_plot(
     name = ":".join(str(level) for level in statistic.index.names if level is not None)
     if name and len(at) <= NAMED_TICKS_UP_TO:
         ax.set_xticks(at, map(str, statistic.index), rotation=90)
-    ax.set_xlabel(
-        name if name and len(at) <= NAMED_TICKS_UP_TO else f"{name or 'row'}, by position"
-    )
-    ax.set_ylabel(statistic.name)
+    else:
+        name = f"{name or 'row'}, by position"
+    ax.set(xlabel=name, ylabel=statistic.name)
     return ax
 
 
 def _placing(ax: Any, settings: list[Any]) -> Callable[[list[Any], float], np.ndarray]:
     """Lay out a horizontal axis: numbers to scale, or to log scale if they span over a decade, and
     anything else evenly. Returns where settings stand, when moved by a share of the mean gap."""
-    numeric = len(settings) > 1 and all(
-        type(s) in (int, float) and np.isfinite(s) for s in settings
-    )
+    numbers = (type(each) in (int, float) and np.isfinite(each) for each in settings)
+    numeric = len(settings) > 1 and all(numbers)
     places = np.array(settings if numeric else range(len(settings)), float)
     log = numeric and 0 < 10 * places.min() < places.max()
     gap = np.ptp(np.log(places) if log else places) / max(len(places) - 1, 1) or 1.0

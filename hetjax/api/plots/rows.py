@@ -64,10 +64,9 @@ def draw(fit: Any, kind: str, term: Any, ax: Any, label: str | None, seed: int) 
     elif kind in ("residuals", "scale"):
         residuals.against(ax := axes(ax), fit, kind, term, label, seed)
     elif kind == "log_squared":
-        columns = (
-            pd.DataFrame(result_of(fit).rows.mean) if term is None else result_of(fit).columns(term)
-        )
-        squares = result_of(fit).log_squared()
+        result = result_of(fit)
+        columns = pd.DataFrame(result.rows.mean) if term is None else result.columns(term)
+        squares = result.log_squared()
         how = _with_line(ax := axes(ax), columns, squares, label)
         ax.set(xlabel=f"{term or 'Fitted mean'}{how}", ylabel="Adjusted log squared residual")
     elif term is None:

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from hetjax.api.fits.summary import Summary
+from hetjax.api.fits.summary import Displayed, Summary
 from hetjax.api.model.definition import Result
 from hetjax.api.plots.results import traces
 from hetjax.api.posterior.maximum import PosteriorMaximum
+from hetjax.engine.parameters.space import written_order
 from hetjax.errors import InputError, check_choice, check_whole, warn
 from hetjax.inference.bootstrap import require_sampler
 from hetjax.inference.hypotheses.wald import check_level
@@ -26,6 +27,23 @@ _OF_THE_FIT = ("Integration", "Location errors", "Sigma")
 _MOST_PRIORS, _MOST_TRACES = 40, 12
 
 
+def _dataset(draws: dict[str, Any], axes: dict[str, Any], left_out: Sequence[str] = ()) -> Any:
+    """Draws in the layout that ArviZ reads: a variable for each path, with any labelled `axes`."""
+    try:
+        import xarray
+    except ImportError as error:
+        raise ImportError('This needs xarray: pip install "hetjax[bayes]".') from error
+
+    leaves, variables = jax.tree.leaves(draws), {}
+    for path, position in written_order(draws):
+        if path not in left_out:
+            chains, count, *shape = leaves[position].shape
+            own = axes.get(path) or {f"{path}_dim_{i}": np.arange(n) for i, n in enumerate(shape)}
+            coords = {"chain": np.arange(chains), "draw": np.arange(count), **own}
+            variables[path] = xarray.DataArray(leaves[position], coords, list(coords))
+    return xarray.Dataset(variables, attrs={"inference_library": "hetjax"})
+
+
 def _each(function: Any, draws: Any, shape: tuple[int, ...]) -> np.ndarray:
     """`function` of each draw. It is called directly, so that it need not be written in JAX."""
     structure: Any
@@ -36,7 +54,7 @@ def _each(function: Any, draws: Any, shape: tuple[int, ...]) -> np.ndarray:
     return values.reshape(*shape, *values.shape[1:])
 
 
-class Posterior:
+class Posterior(Displayed):
     """What `fit.posterior` returns. Printing it shows the priors, a summary and any trouble.
 
     Every array of draws starts with an axis for the chain and one for the draw.
@@ -51,9 +69,10 @@ class Posterior:
         self, result: Result[Any], heading: tuple[str, dict[str, str]], sample: Sample
     ) -> None:
         self._result, self._heading, self._sample = result, heading, sample
-        self._definition = result.definition
+        self._definition, self._space = result.definition, sample.fitted.problem.space
+        self._shape: tuple[int, ...] = sample.chains.stats["lp"].shape
         self._derived: dict[str, np.ndarray] = {}
-        free = np.flatnonzero(~sample.fitted.problem.space.held)
+        free = np.flatnonzero(~self._space.held)
         draws = np.moveaxis(sample.by_chain(sample.values[:, free]), -1, 0)
         names = [self._definition.names.paths[i] for i in free]
         self._trouble = diagnostics.trouble(names, draws, sample.chains.stats)
@@ -117,8 +136,7 @@ class Posterior:
             >>> posterior.to_frame(["coef", "sigma"]).shape
             (4000, 3)
         """
-        shape = self._sample.chains.stats["lp"].shape
-        index = pd.MultiIndex.from_product(list(map(range, shape)), names=["chain", "draw"])
+        index = pd.MultiIndex.from_product(list(map(range, self._shape)), names=["chain", "draw"])
         return pd.DataFrame({k: a.ravel() for k, a in self._named(names).items()}, index)
 
     def derive(self, **functions: Any) -> Self:
@@ -135,7 +153,7 @@ class Posterior:
             >>> print(posterior.draws["steep"].mean().round(1))
             0.4
         """
-        result, shape = copy.copy(self), self._sample.chains.stats["lp"].shape
+        result, shape = copy.copy(self), self._shape
         result._derived = dict(self._derived)
         for name, function in functions.items():
             if name in self._params or name in derived(self._sample.fitted):
@@ -201,12 +219,8 @@ class Posterior:
             >>> posterior.plot("sigma").get_title("left")
             'sigma'
         """
-        rows = self._named(names, False)
-        return traces(
-            ax,
-            dict(list(rows.items())[: _MOST_TRACES if names is None else None]),
-            self._sample.chains.stats["diverging"] > 0,
-        )
+        rows = list(self._named(names, False).items())[: _MOST_TRACES if names is None else None]
+        return traces(ax, dict(rows), self._sample.chains.stats["diverging"] > 0)
 
     def to_xarray(self, group: str = "posterior") -> Any:
         """An `xarray.Dataset` that ArviZ reads, with dimensions chain and draw.
@@ -220,32 +234,29 @@ class Posterior:
             >>> dict(posterior.to_xarray()["coef"].sizes)
             {'chain': 4, 'draw': 1000, 'coef_name': 2}
         """
-        from hetjax.api.posterior.export import dataset
-
         stats = self._sample.chains.stats
         if check_choice("group", group, ("posterior", "latent", "sample_stats")) == "sample_stats":
             kinds = {"diverging": bool, "n_steps": int}
-            return dataset({k: a.astype(kinds.get(k, float)) for k, a in stats.items()}, {})
+            return _dataset({k: a.astype(kinds.get(k, float)) for k, a in stats.items()}, {})
         if group == "latent":
-            return dataset(self.latent, self._latent_axes())
+            return _dataset(self.latent, self._latent_axes())
         names, spreads = self._definition.names, self._spreads
         draws = self.draws | (self._named(spreads) if spreads else {})
         axes = {}
         for key, labels in names.labels.items():
             ends = ("row", "column") if names.leaves[key].ndim == 2 else ("name",)
             axes[key] = {f"{key}_{end}": list(labels) for end in ends}
-        return dataset(draws, axes, self._sample.fitted.problem.space.held, names.leaves)
+        held = [key for key, at in names.leaves.items() if self._space.held[at[at >= 0]].all()]
+        return _dataset(draws, axes, held)
 
-    def __repr__(self) -> str:
-        return str(self._report())
-
-    def _repr_html_(self) -> str:
-        return self._report()._repr_html_()
+    @property
+    def _values(self) -> np.ndarray:
+        """A flat vector for each draw, with NaN for aliased columns."""
+        return np.where(self._space.estimable, self._sample.values, np.nan)
 
     @property
     def _params(self) -> dict[str, Any]:
-        space = self._sample.fitted.problem.space
-        return dict(space.unflatten(np.where(space.estimable, self._sample.values, np.nan)))
+        return dict(self._space.unflatten(self._values))
 
     @property
     def _latent(self) -> dict[str, Any]:
@@ -253,17 +264,15 @@ class Posterior:
 
     def _over_draws(self, function: Any) -> np.ndarray:
         """`function` of each draw, which is keyed like `params`, and by path only if need be."""
-        shape = self._sample.chains.stats["lp"].shape
         with contextlib.suppress(KeyError):
-            return _each(function, self.draws, shape)
+            return _each(function, self.draws, self._shape)
         paths = self._named([*self._definition.names.paths, *self._spreads])
-        return _each(function, paths | self.draws, shape)
+        return _each(function, paths | self.draws, self._shape)
 
     @property
     def _spreads(self) -> list[str]:
         """The paths of sigma, and the standard deviations and correlations, unless fixed."""
-        fitted = self._sample.fitted
-        return [q.path for q in derived(fitted).values() if not fitted.problem.space.held[q.at]]
+        return [q.path for q in derived(self._sample.fitted).values() if not self._space.held[q.at]]
 
     def _latent_axes(self) -> dict[str, dict[str, Any]]:
         """By variable, the labels of its own dimensions."""
@@ -271,26 +280,22 @@ class Posterior:
 
     def _named(self, names: Any, with_spreads: bool = True) -> dict[str, np.ndarray]:
         """Draws of single numbers, by path."""
-        fitted, held = self._sample.fitted, self._sample.fitted.problem.space.held
-        values = np.where(fitted.problem.space.estimable, self._sample.values, np.nan)
+        fitted, values = self._sample.fitted, self._values
         own = {
             name + (f"[{','.join(map(str, at))}]" if at else ""): draws[(..., *at)]
             for name, draws in self._derived.items()
             for at in np.ndindex(draws.shape[2:])
         }
         if names is None:
-            names = [
-                path for path, h in zip(self._definition.names.paths, held, strict=True) if not h
-            ]
+            names = [self._definition.names.paths[i] for i in np.flatnonzero(~self._space.held)]
             names += [*self._spreads * with_spreads, *self._derived]
         found: dict[str, np.ndarray] = {}
         for name in as_names(names):
             if added := {k: a for k, a in own.items() if name in (k, k.partition("[")[0])}:
                 found |= added
             else:
-                found |= {
-                    q.path: self._sample.by_chain(q.of(values)) for q in quantities(fitted, name)
-                }
+                for quantity in quantities(fitted, name):
+                    found[quantity.path] = self._sample.by_chain(quantity.of(values))
         if not found:
             raise InputError("There is nothing to show: name a parameter that is not fixed.")
         return found

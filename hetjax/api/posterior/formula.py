@@ -10,6 +10,9 @@ from hetjax.api.formula import new_rows
 from hetjax.api.formula.definition import FormulaDefinition
 from hetjax.api.formula.result import FormulaResult
 from hetjax.api.posterior.base import Posterior
+from hetjax.design.build import Design
+from hetjax.design.data.groups import label_text
+from hetjax.design.data.rows import RowSelection
 from hetjax.errors import InputError, check_choice, check_whole
 from hetjax.families.normal import NORMAL
 from hetjax.families.student_t import STUDENT_T
@@ -24,6 +27,10 @@ class FormulaPosterior(Posterior):
     _definition: FormulaDefinition
     _result: FormulaResult
 
+    @property
+    def _design(self) -> Design:
+        return self._definition.design
+
     def ranef(self, kind: str = "mean") -> dict[str, pd.DataFrame]:
         """For each grouping factor, the posterior "mean" or "sd" of each level's effects.
 
@@ -35,7 +42,7 @@ class FormulaPosterior(Posterior):
         reduce: Any = np.mean if check_choice("kind", kind, ("mean", "sd")) == "mean" else np.std
         return {
             name: pd.DataFrame(reduce(self._latent[name], axis=0), own.levels, list(own.columns))
-            for name, own in self._definition.design.effects.items()
+            for name, own in self._design.effects.items()
         }
 
     def predict(
@@ -65,7 +72,7 @@ class FormulaPosterior(Posterior):
         columns = prediction.predict(self._sample, arrays, codes, random, interval, level)
         if data is not None:
             new_rows.blank_unsupported(self._definition, columns, arrays, rows)
-        return pd.DataFrame({name: rows.spread(c) for name, c in columns.items()}, rows.index)
+        return rows.frame(columns)
 
     def simulate(
         self,
@@ -89,10 +96,7 @@ class FormulaPosterior(Posterior):
             >>> posterior.simulate({"body_wt": [2, 3]}).shape
             (4, 1000, 2)
         """
-        given, design = (
-            {"weights": weights, "offset": offset, "trials": trials},
-            self._definition.design,
-        )
+        given, design = {"weights": weights, "offset": offset, "trials": trials}, self._design
         arrays, codes, rows = self._rows(data, random, "prediction", given, Z)
         if data is None:
             arrays, codes = self._definition.data, {n: f.codes for n, f in design.effects.items()}
@@ -116,9 +120,7 @@ class FormulaPosterior(Posterior):
         if by is not None:
             return self._of_levels(by)["weight"].rename("outlier_weight")
         if self._definition.specification.density.outlier_weight is None:
-            raise InputError(
-                f"The rows have weights only under t, skew t or normal errors.{self._hint}"
-            )
+            raise self._refusal("weights only under t, skew t or normal errors")
         return self._result.per_row(mixture.row_weights(self._sample), "outlier_weight")
 
     def mixture(self, by: str | None = None) -> pd.DataFrame:
@@ -137,23 +139,23 @@ class FormulaPosterior(Posterior):
         if by is not None:
             return self._of_levels(by).sort_values("weight", kind="stable")
         if self._definition.specification.density not in (NORMAL, STUDENT_T):
-            raise InputError(
-                f"The rows have this mixture only under t or normal errors.{self._hint}"
-            )
-        rows = self._definition.design.rows
+            raise self._refusal("this mixture only under t or normal errors")
+        rows = self._design.rows
         frame = pd.DataFrame(mixture.of_rows(self._sample), rows.index[rows.used])
         return frame.sort_values("weight", kind="stable")
 
-    @property
-    def _hint(self) -> str:
-        return " For t effects, pass a factor as `by`." * bool(self._definition.design.effects)
+    def _refusal(self, what: str) -> InputError:
+        hint = " For t effects, pass a factor as `by`." * bool(self._design.effects)
+        return InputError(f"The rows have {what}.{hint}")
 
     def _of_levels(self, by: str) -> pd.DataFrame:
-        factors = self._definition.design.effects
+        factors = self._design.effects
         name = check_choice("by", by, factors)
         return pd.DataFrame(mixture.of_levels(self._sample, name), factors[name].levels)
 
-    def _rows(self, data: Any, random: str, interval: Any, given: Any, matrices: Any) -> Any:
+    def _rows(
+        self, data: Any, random: str, interval: Any, given: Any, matrices: Any
+    ) -> tuple[Any, Any, RowSelection]:
         model, needed = self._definition, random != "zero"
         found = new_rows.chosen(model, data, random, interval, given, matrices, needed)
         if not len(found[2].used):
@@ -164,16 +166,12 @@ class FormulaPosterior(Posterior):
 
     @property
     def _latent(self) -> dict[str, Any]:
-        factors, latent = self._definition.design.effects, self._sample.latent
+        factors, latent = self._design.effects, self._sample.latent
         return {n: f.known[1] @ latent[n] if f.known else latent[n] for n, f in factors.items()}
 
     def _latent_axes(self) -> dict[str, dict[str, Any]]:
-        return {
-            name: {
-                f"{name}_level": [
-                    ":".join(map(str, x)) if isinstance(x, tuple) else x for x in own.levels
-                ],
-                f"{name}_effect": list(own.columns),
-            }
-            for name, own in self._definition.design.effects.items()
-        }
+        axes = {}
+        for name, own in self._design.effects.items():
+            levels = [label_text(x) if isinstance(x, tuple) else x for x in own.levels]
+            axes[name] = {f"{name}_level": levels, f"{name}_effect": list(own.columns)}
+        return axes

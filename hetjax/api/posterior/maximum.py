@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetjax.api.fits.summary import Summary
+from hetjax.api.fits.summary import Displayed, Summary
 from hetjax.engine.status import STATUSES
 from hetjax.errors import warn
 from hetjax.inference.problem import Fitted
@@ -13,7 +13,7 @@ from hetjax.inference.problem import Fitted
 _LEAST_SIZE = 100
 
 
-class PosteriorMaximum:
+class PosteriorMaximum(Displayed):
     """What `posterior.maximum_likelihood` returns. It has no loglik, since the draws give the
     likelihood only up to a constant.
 
@@ -26,9 +26,8 @@ class PosteriorMaximum:
     def __init__(self, fitted: Fitted, effective_size: float, draws: int) -> None:
         self._fitted, self._draws, self._notes = fitted, draws, []
         self.params: dict[str, Any] = dict(fitted.params)
-        self.se: dict[str, Any] = dict(
-            fitted.problem.space.unflatten(fitted.optimum.se.copy(), np.nan)
-        )
+        unflatten = fitted.problem.space.unflatten
+        self.se: dict[str, Any] = dict(unflatten(fitted.optimum.se.copy(), np.nan))
         self.status, self.converged = STATUSES[fitted.optimum.status], fitted.converged
         self.effective_size = effective_size
         if not self.converged:
@@ -61,9 +60,3 @@ class PosteriorMaximum:
         facts["Draws"] = f"{self._draws:,}, of which {self.effective_size:,.1f} are effective"
         title = "Maximum likelihood through posterior draws"
         return Summary(title, facts, {"Parameters": self.table()}, self._notes)
-
-    def __repr__(self) -> str:
-        return str(self._report())
-
-    def _repr_html_(self) -> str:
-        return self._report()._repr_html_()

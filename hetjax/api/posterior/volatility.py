@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.posterior.base import Posterior
+from hetjax.api.volatility.definition import forecast_table
 from hetjax.errors import check_choice, check_whole
 from hetjax.inference.hypotheses.wald import check_level
 from hetjax.inference.posterior import mixture, volatility
@@ -42,11 +43,7 @@ class VolatilityPosterior(Posterior):
         rng = np.random.default_rng([self._sample.plan.seed, 2])
         h = volatility.ahead(self._sample, steps, rng)
         limit = np.quantile(np.abs(volatility.returns(self._sample, h, rng)), level, axis=0)
-        return pd.DataFrame(
-            volatility.columns(self._sample, h, level)
-            | {"return_lower": -limit, "return_upper": limit},
-            pd.RangeIndex(1, steps + 1, name="step"),
-        )
+        return forecast_table(volatility.columns(self._sample, h, level), limit)
 
     def simulate(self, random: str = "conditional", *, seed: int = 0) -> np.ndarray:
         """Posterior predictive returns, of shape (chains, draws, days), with NaN on missing days.

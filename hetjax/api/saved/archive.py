@@ -37,12 +37,6 @@ def pack(record: dict[str, Any]) -> bytes:
     return content.getvalue()
 
 
-def _migrated(record: dict[str, Any], version: int) -> dict[str, Any]:
-    if version == 1 and "design" in record:
-        record["design"]["legacy"], record["laplace_by_default"] = True, False
-    return record
-
-
 def unpack(content: bytes, name: str) -> dict[str, Any]:
     """The record in the content of the file called `name`."""
     foreign = InputError(f"{name!r} is not a fit that hetjax saved.")
@@ -63,7 +57,9 @@ def unpack(content: bytes, name: str) -> dict[str, Any]:
                 return np.lib.format.read_array(io.BytesIO(archive.read(f"{number}.npy")))
 
             record = {key: plain.decode(form, array) for key, form in header["record"].items()}
-            return _migrated(record, header["version"])
+            if header["version"] == 1 and "design" in record:
+                record["design"]["legacy"], record["laplace_by_default"] = True, False
+            return record
     except (InputError, MemoryError):
         raise
     except Exception as error:  # zipfile, NumPy and pandas each have their own

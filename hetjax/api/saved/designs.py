@@ -51,14 +51,9 @@ def _matrix(name: str, matrix: Any) -> Any:
 def _step(step: Mapping[str, Any]) -> dict[str, Any]:
     if "formulas" not in step:
         return dict(step)
-    texts, own = (
-        {key: formula.text for key, formula in step["formulas"].items()},
-        step["correlation"],
-    )
-    terms = [term for formula in step["formulas"].values() for term in formula.random]
-    if any(term.structure for term in terms) or not (
-        own is None or type(own) in _CORRELATIONS.values()
-    ):
+    texts, own = {key: f.text for key, f in step["formulas"].items()}, step["correlation"]
+    structured = any(term.structure for f in step["formulas"].values() for term in f.random)
+    if structured or (own is not None and type(own) not in _CORRELATIONS.values()):
         raise InputError(
             "A fit with your own covariance structure cannot be saved, since a file holds no code."
         )
@@ -68,20 +63,16 @@ def _step(step: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _correlation(step: Mapping[str, Any]) -> Any:
-    return next(
-        (kind(**step[name]) for name, kind in _CORRELATIONS.items() if step.get(name)), None
-    )
+    saved = (kind(**step[name]) for name, kind in _CORRELATIONS.items() if step.get(name))
+    return next(saved, None)
 
 
-def _checks(design: Design) -> dict[str, np.ndarray]:
+def _checksums(design: Design) -> dict[str, np.ndarray]:
     """For each array, two sums down its rows: with fixed uneven weights, and of absolute values."""
     weights = np.cos(np.arange(len(design.rows.used)))
-    arrays = design.arrays | {
-        f"codes {name}": factor.codes.T
-        for name, factor in design.effects.items()
-        if factor.codes is not None
-    }
-    arrays |= {f"known {n}": f.known[0] for n, f in design.effects.items() if f.known is not None}
+    arrays, factors = dict(design.arrays), design.effects.items()
+    arrays |= {f"codes {name}": f.codes.T for name, f in factors if f.codes is not None}
+    arrays |= {f"known {name}": f.known[0] for name, f in factors if f.known is not None}
     return {
         key: np.array([np.resize(weights, len(array)) @ array, np.abs(array).sum(axis=0)])
         for key, array in arrays.items()
@@ -113,7 +104,7 @@ def record(design: Design, more: Iterable[str]) -> dict[str, Any]:
         "shifts": [shift._asdict() for shift in design.shifts],
         "spans": {key: (span.root, span.estimable) for key, span in design.spans.items()},
         "roots": {name: factor.root for name, factor in design.effects.items()},
-        "checks": _checks(design),
+        "checks": _checksums(design),
         "legacy": design.legacy,
     }
 
@@ -171,7 +162,7 @@ def restore(stored: Mapping[str, Any], scope: Mapping[str, Any], discrete: bool)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         design = _replayed(stored, scope, discrete)
-    found, wanted = _checks(design), stored["checks"]
+    found, wanted = _checksums(design), stored["checks"]
     for key in found.keys() | wanted.keys():
         own, other = found.get(key), wanted.get(key)
         same = own is not None and other is not None and own.shape == other.shape

@@ -4,11 +4,101 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from hetjax.api.saved import archive, reading
+import numpy as np
+import pandas as pd
+
+from hetjax.api.fits.base import Fit
+from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.formula.model import formula_fit
+from hetjax.api.formula.result import FormulaResult
+from hetjax.api.formula.specification import Specification
+from hetjax.api.model.definition import Result
+from hetjax.api.model.options import Options
+from hetjax.api.saved import archive, designs
+from hetjax.api.saved.writing import SETTINGS, family_record
 from hetjax.api.studies.result import Study
-from hetjax.errors import InputError
-from hetjax.families.family import Family
+from hetjax.api.volatility.definition import VolatilityDefinition
+from hetjax.api.volatility.fit import volatility_fit
+from hetjax.engine.objective import Objective
+from hetjax.engine.solvers.estimate import Optimum
+from hetjax.engine.status import STATUSES
+from hetjax.errors import InputError, listing
+from hetjax.families.binomial import BINOMIAL
+from hetjax.families.density import Density
+from hetjax.families.family import Family, resolve
+from hetjax.families.links import SCALE_LINKS
+from hetjax.inference.problem import Fitted
+from hetjax.models.restricted.stably_adjusted import Stages
 from hetjax.studies import checkpoint
+
+
+def _from_setting(stored: Any) -> Any:
+    return SETTINGS[stored[0]](**stored[1]) if isinstance(stored, tuple) else stored
+
+
+def _density(stored: Mapping[str, Any], given: Family | None) -> Density:
+    name, links = stored["name"], stored["links"]
+    if given is None and not stored["built_in"]:
+        raise InputError(
+            f"The fit has your own family, {name!r}, and a file holds no code. Pass it to hj.load "
+            "as family=."
+        )
+    if given is None:
+        return BINOMIAL[links["mu"]] if name == "binomial" else resolve(name)[0]
+    own = family_record(*resolve(given))
+    compared = ["built_in", "links", "held", *["name"] * own["built_in"]]
+    if any(own[key] != stored[key] for key in compared):
+        raise InputError(f"family is {given!r}, but the fit's was {name!r}, with links {links}.")
+    return resolve(given)[0]
+
+
+def _formula_model(stored: dict[str, Any], density: Density, functions: Any) -> FormulaDefinition:
+    scope = designs.scope_from(stored["design"], functions)
+    design = designs.restore(stored["design"], scope, density.discrete)
+    specification = Specification(
+        stored["formulas"],
+        density,
+        stored["family"]["held"],
+        SCALE_LINKS[stored["scale_link"]],
+        _from_setting(stored["method"]),
+        stored["effects"],
+        _from_setting(stored["integrate"]),
+        stored["laplace_by_default"],
+    )
+    last = [step["formulas"] for step in stored["design"]["steps"] if "formulas" in step][-1]
+    if specification.texts() != last:  # only those were vetted
+        raise ValueError("its formulas disagree")
+    return FormulaDefinition(specification, design, Options(**stored["options"]))
+
+
+def _value(objective: Objective, x: Any, data: Any) -> Any:
+    return objective.value(x, objective.prepare(data))
+
+
+def _restored(stored: dict[str, Any], family: Family | None, functions: Any) -> Fit:
+    density = _density(stored["family"], family)
+    model: FormulaDefinition | VolatilityDefinition
+    if stored["kind"] == "volatility":
+        returns = pd.Series(stored["returns"], stored["index"])
+        options = Options(**stored["options"])
+        model = VolatilityDefinition(returns, density, stored["family"]["held"], options)
+    else:
+        model = _formula_model(stored, density, functions)
+    if list(model.names.paths) != stored["paths"]:
+        raise InputError(f"The formulas no longer give the parameters {listing(stored['paths'])}.")
+    end = Optimum(**stored["optimum"])
+    status, stages = np.asarray(STATUSES.index(end.status)), end.stages and Stages(**end.stages)
+    fitted = Fitted(model.problem(model.data), end._replace(status=status, stages=stages))
+    if not density.built_in and fitted.converged:
+        value = fitted.problem.run(_value, end.x)
+        if not np.isclose(value, end.loglik, rtol=1e-8, atol=1e-6):
+            raise InputError(
+                f"family gives a log-likelihood of {value:.6g} at the saved estimates, not "
+                f"{end.loglik:.6g}, so it is not the one that was fitted."
+            )
+    if isinstance(model, VolatilityDefinition):
+        return volatility_fit(Result(model, fitted))
+    return formula_fit(FormulaResult(model, fitted, stored["stepwise"]))
 
 
 def load(
@@ -41,7 +131,13 @@ def load(
     if not isinstance(functions, Mapping | None):
         raise InputError('functions must be a dict by name, as in {"f": f}.')
     if not place.is_dir():
-        return reading.load(path, family, functions or {})
+        stored = archive.unpack(place.read_bytes(), str(path))
+        try:
+            return _restored(stored, family, functions or {})
+        except InputError:
+            raise
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{str(path)!r} does not hold a whole fit: {error!r}") from error
     if family is not None or functions is not None:
         raise InputError(
             f"family and functions are for a saved fit, but {str(path)!r} is a folder."

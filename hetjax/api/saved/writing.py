@@ -4,10 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
-from hetjax.api.formula.definition import FormulaDefinition
-from hetjax.api.formula.methods import ModifiedProfile, PartialLaplace
+from hetjax.api.formula.definition import FormulaDefinition, by_path
+from hetjax.api.formula.methods import WITH_SETTINGS
 from hetjax.api.model.definition import Result
 from hetjax.api.saved import archive, designs
 from hetjax.api.volatility.definition import VolatilityDefinition
@@ -18,12 +16,7 @@ from hetjax.errors import InputError
 from hetjax.families.density import Density
 from hetjax.files import write_whole
 
-SETTINGS = {
-    "modified_profile": ModifiedProfile,
-    "partial_laplace": PartialLaplace,
-    "quadrature": Quadrature,
-    "importance": Importance,
-}
+SETTINGS: dict[str, Any] = {**WITH_SETTINGS, "quadrature": Quadrature, "importance": Importance}
 
 
 def _setting(value: Any) -> Any:
@@ -39,13 +32,9 @@ def family_record(density: Density, held: Mapping[str, float]) -> dict[str, Any]
 
 def _options(fit: Result[Any]) -> dict[str, Any]:
     options, names = fit.definition.options, fit.definition.names
-    stored: dict[str, Any] = {}
-    for role in ("start", "fixed"):
-        values = names.read(role, getattr(options, role))
-        stored[role] = {
-            names.paths[i]: values[i] for i in np.flatnonzero(~np.isnan(values))
-        } or None
-    return stored | {
+    return {
+        "start": by_path(names, "start", options.start) or None,
+        "fixed": by_path(names, "fixed", options.fixed) or None,
         "solver": options.solver if isinstance(options.solver, str) else None,
         "information": options.information,
         "cluster": None if options.cluster is None else as_source("cluster", options.cluster),
@@ -55,11 +44,7 @@ def _options(fit: Result[Any]) -> dict[str, Any]:
 def _record(fit: Result[Any], columns: Sequence[str]) -> dict[str, Any]:
     model, end, options = fit.definition, fit.fitted.optimum, _options(fit)
     optimum = end._replace(status=STATUSES[end.status], stages=end.stages and end.stages._asdict())
-    record = {
-        "options": options,
-        "paths": list(fit.definition.names.paths),
-        "optimum": optimum._asdict(),
-    }
+    record = {"options": options, "paths": list(model.names.paths), "optimum": optimum._asdict()}
     if isinstance(model, VolatilityDefinition):
         if columns:
             raise InputError("A volatility fit has no columns to keep.")
@@ -90,13 +75,10 @@ def save(fit: Result[Any], path: Any, columns: str | Sequence[str]) -> None:
     path = archive.as_path(path)
     content = archive.pack(_record(fit, [columns] if isinstance(columns, str) else columns))
     stored = archive.unpack(content, str(path))
-    if isinstance(fit.definition, FormulaDefinition):
+    if isinstance(model := fit.definition, FormulaDefinition):
         designs.needed(stored["design"])
-        scope, density = (
-            designs.scope_of(fit.definition.design),
-            fit.definition.specification.density,
-        )
-        designs.restore(stored["design"], scope, density.discrete)
+        discrete = model.specification.density.discrete
+        designs.restore(stored["design"], designs.scope_of(model.design), discrete)
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"path must name a file in a folder that exists; got {str(path)!r}.")
     write_whole(path, content)

@@ -67,6 +67,12 @@ class VolatilityDefinition(Definition):
         return int(np.isfinite(data["y"]).sum())
 
 
+def forecast_table(columns: dict[str, np.ndarray], limit: np.ndarray) -> pd.DataFrame:
+    """A row for each step ahead: its volatility `columns`, and the limits on its return."""
+    steps = pd.RangeIndex(1, len(limit) + 1, name="step")
+    return pd.DataFrame(columns | {"return_lower": -limit, "return_upper": limit}, steps)
+
+
 def _read(returns: Any) -> tuple[np.ndarray, pd.Index]:
     """The returns, checked, and their labels."""
     if is_traced(returns):

@@ -7,13 +7,19 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.fits.base import Fit
+from hetjax.api.fits.description import Description
 from hetjax.api.model import arrays
 from hetjax.api.model.base import Model
 from hetjax.api.model.definition import Result
 from hetjax.api.model.options import Options
 from hetjax.api.plots.canvas import with_legend
 from hetjax.api.plots.fitted import through_time
-from hetjax.api.volatility.definition import FEWEST_DAYS, RANGES, VolatilityDefinition
+from hetjax.api.volatility.definition import (
+    FEWEST_DAYS,
+    RANGES,
+    VolatilityDefinition,
+    forecast_table,
+)
 from hetjax.engine.runtime.progress import counting_steps
 from hetjax.engine.status import STATUSES, is_converged
 from hetjax.errors import InputError, check_choice, check_whole
@@ -57,10 +63,7 @@ class VolatilityFit(Fit):
         """
         level, steps = check_level(level), check_whole("steps", steps, 1)
         days = LogVariance.smoothed(self._fitted).ahead(steps)
-        limit, index = days.return_limit(level), pd.RangeIndex(1, steps + 1, name="step")
-        return pd.DataFrame(
-            days.columns(level) | {"return_lower": -limit, "return_upper": limit}, index
-        )
+        return forecast_table(days.columns(level), days.return_limit(level))
 
     def residuals(self) -> pd.Series:
         """Each return over its smoothed volatility.
@@ -130,7 +133,7 @@ class VolatilityFit(Fit):
         labels = ["phi", "sigma", "beta", "loglik", "status"]
         return pd.DataFrame(rows.values(), pd.Index(rows, name="nu"), labels)
 
-    def _description(self) -> tuple[str, dict[str, str], dict[str, list[int]]]:
+    def _description(self) -> Description:
         missing = len(self._definition.index) - (self.nobs or 0)
         about = {
             "Errors": self._definition.density.name,

@@ -107,14 +107,9 @@ def _plain(column: pd.Series) -> pd.Series:
 def clean(name: str, column: Column, rows: np.ndarray, *, label: bool, fitting: bool) -> Any:
     """A column without missing values, ready for a formula.
 
-    Numbers become float64, so that no power overflows, and text becomes a factor.
-
-    Args:
-        name: For messages.
-        column: The values.
-        rows: Their positions in the input, for messages.
-        label: Whether the formula declares them labels, so that integers and text stay as they are.
-        fitting: Whether these are the data to be fitted, and not new data.
+    Numbers become float64, so that no power overflows, and text becomes a factor. Integers and
+    text stay as they are in what the formula declares a `label`. Only data for `fitting` are
+    checked for slips of typing. `rows` are the values' positions in the input, for messages.
     """
     if isinstance(column, pd.DataFrame):
         parts = column.items() if set(column.dtypes) != {np.dtype(float)} else ()
@@ -214,11 +209,8 @@ def _as_times(fitted: pd.Series, name: str, column: pd.Series) -> pd.Series:
     if (zone := getattr(fitted.dtype, "tz", None)) is not None:
         dates = pd.to_datetime(column).dt
         return dates.tz_convert(zone) if dates.tz else dates.tz_localize(zone)
-    return (
-        column.astype(fitted.dtype)
-        if fitted.dtype.kind == "M" and column.dtype == object
-        else column
-    )
+    as_objects = fitted.dtype.kind == "M" and column.dtype == object
+    return column.astype(fitted.dtype) if as_objects else column
 
 
 def whole_if_nearly(values: np.ndarray) -> np.ndarray:

@@ -62,14 +62,18 @@ def encode(columns: Mapping[str, Column], rows: np.ndarray) -> tuple[np.ndarray,
     """Each row's group, and the groups: the combinations of `columns` that occur."""
     parts = [_factorise(name, _labels(name, column, rows)) for name, column in columns.items()]
     codes, levels = parts[0]
-    if len(parts) == 1:
-        return codes.astype(np.int32), levels
     for more, labels in parts[1:]:
-        _, first, codes = np.unique(
-            codes * len(labels) + more, return_index=True, return_inverse=True
-        )
-    levels = pd.MultiIndex([p[1] for p in parts], [p[0][first] for p in parts], names=list(columns))
+        cells = codes * len(labels) + more
+        _, first, codes = np.unique(cells, return_index=True, return_inverse=True)
+    if len(parts) > 1:
+        each_codes, each_levels = zip(*parts, strict=True)
+        levels = pd.MultiIndex(each_levels, [c[first] for c in each_codes], names=list(columns))
     return codes.astype(np.int32), levels
+
+
+def label_text(label: Any) -> str:
+    """A group's label as text. That of a combination is joined by colons."""
+    return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 def _kind(label: Any) -> str:

@@ -72,11 +72,8 @@ def _absent_because(table: Table, name: str) -> str | None:
     for label in names:
         if (mark := _separator(label, name)) and (len(names) == 1 or mark in ('";"', r'"\t"')):
             return f"The header was not split, and is one name, {label!r}: pass sep={mark}."
-    if (
-        len(names) > 1
-        and sum(map(_is_number, names)) * 2 > len(names)
-        and any("." in n for n in names)
-    ):
+    mostly_numbers = len(names) > 1 and sum(map(_is_number, names)) * 2 > len(names)
+    if mostly_numbers and any("." in label for label in names):
         return f"The names look like data, as {names[0]!r} does: pass header=None and names=."
     return None
 

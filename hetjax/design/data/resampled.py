@@ -18,12 +18,9 @@ def left_behind(
         return []
 
     def hashes(keys: list[str]) -> list[np.ndarray]:
-        table = np.vstack(
-            [np.column_stack([side[k] for k in keys]) for side in (own, {**own, **given})]
-        )
-        return np.split(
-            pd.util.hash_pandas_object(pd.DataFrame(table, dtype=float), index=False).to_numpy(), 2
-        )
+        sides = [np.column_stack([side[k] for k in keys]) for side in (own, {**own, **given})]
+        table = pd.DataFrame(np.vstack(sides), dtype=float)
+        return np.split(pd.util.hash_pandas_object(table, index=False).to_numpy(), 2)
 
     old, new = hashes([*given])
     if not np.isin(new, old).all():
@@ -35,10 +32,8 @@ def left_behind(
         pairs = pd.DataFrame({"row": old, "group": codes})[np.isin(old, rows)].drop_duplicates()
         return bool(pairs["group"].value_counts().max() == len(set(rows)))
 
-    return stale + [
-        name
-        for name, codes in groups.items()
-        if not all(
-            has_one_source(new[codes == k], codes) for k in np.unique(codes)[:_GROUPS_CHECKED]
-        )
-    ]
+    for name, codes in groups.items():
+        checked = np.unique(codes)[:_GROUPS_CHECKED]
+        if not all(has_one_source(new[codes == k], codes) for k in checked):
+            stale.append(name)
+    return stale

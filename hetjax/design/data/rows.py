@@ -43,6 +43,10 @@ class RowSelection:
         full[self.used] = values
         return full
 
+    def frame(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+        """Some columns, each `spread` over all input rows, under their labels."""
+        return pd.DataFrame({name: self.spread(c) for name, c in columns.items()}, self.index)
+
     def describe(self, which: np.ndarray) -> str:
         """Some of the rows in use, as the user would find them in the input."""
         text = checks.positions(self.used[which])

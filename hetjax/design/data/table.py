@@ -77,12 +77,9 @@ def as_column(values: Any, name: str) -> Column:
     if hasattr(values, "toarray"):
         values = values.toarray()
     if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(
-            values.astype(float if values.dtype.kind in "biuf" else object), np.nan
-        )
-    array = (
-        np.array(values, dtype=object) if isinstance(values, list | tuple) else np.asarray(values)
-    )
+        widened = values.astype(float if values.dtype.kind in "biuf" else object)
+        values = np.ma.filled(widened, np.nan)
+    array = np.asarray(values, object if isinstance(values, list | tuple) else None)
     if array.ndim not in (1, 2):
         raise InputError(f"{name!r} must be a vector or a matrix; got shape {array.shape}.")
     if array.dtype.kind in "ST":
@@ -115,7 +112,7 @@ class Table:
         if isinstance(data, pd.Series) and all(isinstance(label, str) for label in data.index):
             data = data.to_dict()
         if isinstance(data, pd.DataFrame):
-            self._source, self._index = data.copy(deep=not _COPY_ON_WRITE), data.index
+            self._source, self._index = _snapshot(data), data.index
             self._labels = data.columns.tolist()
             self.names = [str(label) for label in self._labels]
         elif isinstance(data, Mapping):
@@ -175,13 +172,12 @@ class Table:
 
 def _filled(columns: dict[str, Any]) -> dict[str, Any]:
     """The columns, with any scalar repeated for every row."""
-    single = {
-        name: value.item()
-        if getattr(value, "ndim", 1) == 0 and value.dtype.kind not in "mM"
-        else value
-        for name, value in columns.items()
-        if pd.api.types.is_scalar(value) or getattr(value, "ndim", 1) == 0
-    }
+    single = {}
+    for name, value in columns.items():
+        if getattr(value, "ndim", 1) == 0:
+            single[name] = value if value.dtype.kind in "mM" else value.item()
+        elif pd.api.types.is_scalar(value):
+            single[name] = value
     vectors = (v for name, v in columns.items() if name not in single and isinstance(v, Sized))
     rows = next((getattr(v, "shape", None) or (len(v),) for v in vectors), (1,))[0]
     return columns | {name: pd.Series([value]).repeat(rows).array for name, value in single.items()}

@@ -65,6 +65,8 @@ def _revealed(text: str) -> str:
 
 
 def _with_python(terms: Any) -> list[Term]:
+    """The terms, with the Python that `_hide_python` hid from formulaic restored."""
+
     def factor(given: Factor) -> Factor:
         hidden = given.expr.startswith(_PYTHON)
         return Factor(_revealed(given.expr), eval_method="python") if hidden else given

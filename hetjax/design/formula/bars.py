@@ -12,14 +12,8 @@ _CALLED = re.compile(r"\w+\Z")
 
 
 class Bar(NamedTuple):
-    """One random-effect term.
-
-    Attributes:
-        effects: The text left of its bar.
-        groups: The text right of it.
-        correlated: False for a double bar.
-        structure: The name of the covariance structure that it is wrapped in, if any.
-    """
+    """One random-effect term, written `structure(effects | groups)`. The name of a covariance
+    `structure` may be empty, and effects that are not `correlated` have a double bar."""
 
     effects: str
     groups: str
@@ -79,6 +73,5 @@ def split_bars(text: str, scope: Mapping[str, Any]) -> tuple[str, tuple[Bar, ...
     if "|" not in text:
         return text, ()
     called = (name for name in re.findall(r"(\w+)\(", text) if name in scope)
-    return _split(
-        text, frozenset(n for n in called if hasattr(scope[n], "is_covariance_structure"))
-    )
+    structures = (name for name in called if hasattr(scope[name], "is_covariance_structure"))
+    return _split(text, frozenset(structures))

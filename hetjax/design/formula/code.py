@@ -11,7 +11,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterator
 from types import CodeType
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,9 +42,8 @@ class _Elementwise(ast.NodeTransformer):
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
         operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        return functools.reduce(
-            lambda a, b: ast.BinOp(a, operator, b), map(self.visit, node.values)
-        )
+        operands = map(self.visit, node.values)
+        return functools.reduce(lambda a, b: ast.BinOp(a, operator, b), operands)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         operator = ast.Invert() if isinstance(node.op, ast.Not) else node.op
@@ -170,8 +169,7 @@ def _is_rowwise(node: ast.AST) -> bool:
     return name in FUNCTIONS.keys() - {"lag"} or name in ("R factor", "R offset", "R cbind")
 
 
-def _orders(node: ast.AST) -> bool:
-    """Whether a node compares by size."""
+def _compares_by_size(node: ast.AST) -> bool:
     if isinstance(node, ast.Compare):
         return any(isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for op in node.ops)
     return isinstance(node, ast.Attribute) and node.attr in ("between", "lt", "le", "gt", "ge")
@@ -219,12 +217,8 @@ class _Caller(ast.NodeTransformer):
 
 
 class Fragment(NamedTuple):
-    """Some compiled code.
-
-    Attributes:
-        text: For messages.
-        readings: With any caret as Python's "exclusive or", and then as R's power.
-    """
+    """Some compiled code, with its `text` for messages. Its `readings` take any caret as Python's
+    "exclusive or", and then as R's power."""
 
     text: str
     columns: tuple[str, ...]
@@ -260,17 +254,16 @@ def shown(tree: ast.AST) -> str:
     return _written(tree)
 
 
-def _compiled(tree: ast.expr, labelled: Collection[int]) -> CodeType:
-    expression = ast.Expression(_Caller(labelled).visit(tree))  # type: ignore[arg-type]
-    return compile(ast.fix_missing_locations(expression), "<formula>", "eval")
-
-
 def _fragments(tree: ast.expr) -> list[Fragment]:
     """The tree's row-dependent parts and then the rest, compiled. The tree is consumed."""
     labelled, splitter = {id(node): node for node in _labelled(tree)}, _Splitter()
-    rest = splitter.visit(tree)
-    trees = cast("list[ast.expr]", [*splitter.parts, rest])
-    return [Fragment(shown(each), columns_in(each), (_compiled(each, labelled),)) for each in trees]
+    rest, fragments = splitter.visit(tree), []
+    for each in [*splitter.parts, rest]:
+        text, columns = shown(each), columns_in(each)
+        expression = ast.Expression(_Caller(labelled).visit(each))  # type: ignore[arg-type]
+        compiled = compile(ast.fix_missing_locations(expression), "<formula>", "eval")
+        fragments.append(Fragment(text, columns, (compiled,)))
+    return fragments
 
 
 @functools.lru_cache(maxsize=4096)
@@ -281,15 +274,10 @@ def read(text: str, columns: frozenset[str], own: frozenset[str]) -> Code:
     trees = [_parse(text, caret) for caret in ("^", "**")[: 1 + has_caret]]
     resolver = _Resolver(trees[0], columns, own)
     trees = [resolver.visit(tree) for tree in trees]
-    labels = frozenset(
-        name
-        for node in _labelled(trees[0], "pd.to_datetime", "pd.to_numeric")
-        if isinstance(node, ast.Name)
-        for name in columns_in(node)
-    )
-    compared = frozenset(
-        name for node in ast.walk(trees[0]) if _orders(node) for name in columns_in(node)
-    )
+    labelled = _labelled(trees[0], "pd.to_datetime", "pd.to_numeric")
+    labels = frozenset(name for node in labelled for name in columns_in(node))
+    comparisons = filter(_compares_by_size, ast.walk(trees[0]))
+    compared = frozenset(name for node in comparisons for name in columns_in(node))
     *parts, rest = (
         forms[-1]._replace(readings=tuple(form.readings[0] for form in forms))
         for forms in zip(*(_fragments(copy.deepcopy(tree)) for tree in trees), strict=True)

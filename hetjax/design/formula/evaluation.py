@@ -72,11 +72,9 @@ def run(
     known = dict(state)
     # Arithmetic that times refuse, or that would round them to nanoseconds, is done in days.
     days = {k: in_days(v) for k, v in names.items() if k.startswith(("`", "part ")) and is_time(v)}
-    days |= {
-        k: in_days(pd.Series([v]))[0]
-        for k, v in (parts or {}).items()
-        if isinstance(v, pd.Timestamp | pd.Timedelta)
-    }
+    for name, value in (parts or {}).items():
+        if isinstance(value, pd.Timestamp | pd.Timedelta):
+            days[name] = in_days(pd.Series([value]))[0]
     scopes = [names, names | days][:: -1 if "//" in fragment.text else 1] if days else [names]
     errors = []
     for scope, reading in itertools.product(scopes, fragment.readings):
@@ -131,9 +129,8 @@ def for_coding(values: Any, columns: Columns) -> Any:
     if not isinstance(bare, pd.Series | np.ndarray) or bare.ndim != 1 or bare.dtype.kind in "biuf":
         return values
     if isinstance(bare.dtype, pd.CategoricalDtype):
-        if bare.dtype.ordered and any(
-            bare.dtype == getattr(c, "dtype", None) for c in columns.values()
-        ):
+        dtypes = (getattr(column, "dtype", None) for column in columns.values())
+        if bare.dtype.ordered and any(bare.dtype == dtype for dtype in dtypes):
             return rewrapped(bare.cat.remove_unused_categories(), values)  # type: ignore[union-attr]
         return values
     if is_factor(values):

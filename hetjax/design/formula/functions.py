@@ -1,6 +1,5 @@
 """The functions that a formula can call, and the state that they learn at fitting."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -54,13 +53,10 @@ def _numbers_as_labels(result: Any, name: str, inputs: list[Any]) -> bool:
 
 
 class Calls:
-    """Makes the calls of one piece of code.
+    """Makes the calls of one piece of code, on columns with so many `rows`.
 
-    Args:
-        rows: The length of a column.
-        state: What the calls learnt from the fitted data, such as knots and means. It is filled
-            on first use.
-        legacy: Whether to follow the rules of saved format 1; see `Design`.
+    `state` is what the calls learnt from the fitted data, such as knots and means. It is filled on
+    first use. `legacy` is as in `Design`.
     """
 
     def __init__(self, rows: int, state: dict[int, Any], legacy: bool) -> None:
@@ -85,9 +81,7 @@ class Calls:
             self._state[number] = result
         return result
 
-    def _result(
-        self, name: str, as_is: bool, function: Callable[..., Any], args: Any, named: Any
-    ) -> Any:
+    def _result(self, name: str, as_is: bool, function: Any, args: Any, named: Any) -> Any:
         """A call's result. A function that refuses factors or times gets their plain values."""
         owner = getattr(function, "__self__", None)
 

@@ -19,6 +19,7 @@ from hetjax.design.formula.code import Code, Fragment
 from hetjax.design.formula.functions import FUNCTIONS, R_FUNCTIONS
 from hetjax.errors import InputError, suggestion
 
+_BACKTICKS = "Write the column {0!r} in backticks: `{0}`."
 _FROM_R = {
     "ns": "A natural spline is cr(x, df=...).",
     "s": "Penalised smooths are not supported; a spline is bs(x, df=...).",
@@ -80,11 +81,8 @@ class RandomTerm(NamedTuple):
     """Effects for each level of one grouping factor. `(x | a/b)` makes two such terms.
 
     Attributes:
-        text: For messages.
-        effects: What is left of the bar.
-        groups: What is right of it.
+        text: For messages. `effects`, `groups` and `correlated` are as in `Bar`.
         group: The term of `groups` that this one is for.
-        correlated: False for a double bar.
         structure: The name and the covariance structure that it is wrapped in, if any.
         design: The key of the formula that it is in.
     """
@@ -102,6 +100,11 @@ def factors_of(terms: Iterable[Any]) -> list[Factor]:
     """The distinct factors of some terms, without numeric literals."""
     distinct = {factor.expr: factor for term in terms for factor in term.factors}
     return [f for f in distinct.values() if f.eval_method is not Factor.EvalMethod.LITERAL]
+
+
+def factor_names(term: Term) -> frozenset[str]:
+    """The names of a term's factors: none, for the intercept."""
+    return frozenset(factor.expr for factor in factors_of([term]))
 
 
 def _is_python(factor: Factor) -> bool:
@@ -147,10 +150,8 @@ class _Names:
         self.scope: dict[str, Any] = {}
 
     def _unknown(self, name: str, more: str = "") -> InputError:
-        hint = suggestion(name, self.available)
         spaced = [c for c in self.available if not c.isidentifier() and name in re.split(r"\W", c)]
-        if spaced:
-            hint = f"Write the column {spaced[0]!r} in backticks: `{spaced[0]}`."
+        hint = _BACKTICKS.format(spaced[0]) if spaced else suggestion(name, self.available)
         return NoColumn(name, hint + more)
 
     def _from_caller(self, name: str, called: bool) -> None:
@@ -162,13 +163,10 @@ class _Names:
             hint = _FROM_R.get(name) or suggestion(name, FUNCTIONS)
             raise InputError(f"The formula calls {name!r}, which is not defined. {hint}")
         value = self.caller[name]
+        has_length = isinstance(value, Sized) and getattr(value, "ndim", None) != 0
         if callable(value) or isinstance(value, ModuleType):
             self.scope[name] = value
-        elif (
-            isinstance(value, Sized)
-            and getattr(value, "ndim", None) != 0
-            and len(value) == self.rows
-        ):
+        elif has_length and len(value) == self.rows:
             raise self._unknown(
                 name, " Values that vary by row must be in the data, not in variables outside it."
             )
@@ -210,15 +208,11 @@ def parse(
     response: bool,
     taken: Iterable[str] = (),
 ) -> Formula:
-    """Parse `text` against the data's `columns` and the caller's `scope`.
+    """Parse `text`, which has a left side only if it has a `response`, for data with these
+    `columns` and so many `rows`.
 
-    Args:
-        text: The formula.
-        columns: The data's column names.
-        scope: The caller's variables, which supply constants and functions only.
-        rows: The data's row count.
-        response: Whether the formula must have a left side, or must not.
-        taken: Columns with another role, which "." leaves out.
+    The caller's `scope` supplies constants and functions only. A "." leaves out the columns that
+    are `taken` for another role.
     """
     example = '"y ~ x"' if response else '"~ x"'
     if not isinstance(text, str) or not text.strip():
@@ -241,7 +235,7 @@ def parse(
     except Exception as error:  # formulaic lets many kinds of exception through
         reason = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
         spaced = [c for c in columns if not c.isidentifier() and c in text and f"`{c}`" not in text]
-        hint = f" Write the column {spaced[0]!r} in backticks: `{spaced[0]}`." if spaced else ""
+        hint = " " + _BACKTICKS.format(spaced[0]) if spaced else ""
         reason += "" if reason.endswith("?") else "."
         raise InputError(f"The formula {shown} cannot be used: {reason}{hint}") from None
     if (left is not None) != response:
@@ -281,6 +275,4 @@ def _random_terms(
     if bar.structure and not bar.correlated:
         raise InputError(f"{text} has a structure for its covariance, so it takes a single bar")
     structure = (bar.structure, scope[bar.structure]) if bar.structure else None
-    return [
-        RandomTerm(text, effects, groups, term, bar.correlated, structure) for term in groups.terms
-    ]
+    return [RandomTerm(text, effects, groups, t, bar.correlated, structure) for t in groups.terms]

@@ -19,6 +19,7 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from hetjax.design.data import columns as checks
+from hetjax.design.data.rows import RowSelection
 from hetjax.design.data.table import Table
 from hetjax.design.formula.code import Fragment
 from hetjax.design.formula.evaluation import Columns, arrays_of, evaluate, rewrapped, run, unwrapped
@@ -111,11 +112,11 @@ class Part:
             return self.value
         return _take(self.value, np.searchsorted(self.at, rows))
 
-    def _of(self, inputs: Columns, rows: int) -> Any:
+    def _value_for(self, inputs: Columns, rows: int) -> Any:
         state = copy.deepcopy(self.state)
         return run(self.code, self.formula, inputs, rows, state, legacy=self.legacy)
 
-    def _learnt(self, at: np.ndarray, columns: Columns) -> "Part":
+    def _computed(self, at: np.ndarray, columns: Columns) -> "Part":
         inputs = {name: columns[name] for name in self.code.columns}
         state: dict[int, Any] = {}
         value = run(self.code, self.formula, inputs, len(at), state, legacy=self.legacy)
@@ -134,7 +135,9 @@ class Part:
     def _follows_the_order(self) -> bool:
         order = np.random.default_rng(0).permutation(len(self.at))
         with _trying():
-            shuffled = self._of({k: _take(c, order) for k, c in self.inputs.items()}, len(order))
+            shuffled = self._value_for(
+                {k: _take(c, order) for k, c in self.inputs.items()}, len(order)
+            )
             return not _same(shuffled, self.value if self.is_summary else _take(self.value, order))
         return True
 
@@ -148,20 +151,20 @@ class Part:
             for row, other in (ranked[[0, -1]], ranked[[-1, 0]], ranked[[len(ranked) // 2, 0]]):
                 swapped = np.where(np.arange(len(self.at)) == row, other, np.arange(len(self.at)))
                 inputs = self.inputs | {name: _take(self.inputs[name], swapped)}
-                value = self._of(inputs, len(self.at))
+                value = self._value_for(inputs, len(self.at))
                 if not _same(*(_take(each, row[None]) for each in (value, self.value))):
                     return True
             return False
         return True
 
-    def _widened(self, table: Table, count: int) -> "Part":
+    def _on_all_rows(self, table: Table, count: int) -> "Part":
         """This part recomputed from all `count` rows, or else from all that have its inputs."""
         complete = np.ones(count, bool)
         for name in self.code.columns:
             complete &= ~checks.missing(table.column(name))
         for at in (np.arange(count), np.flatnonzero(complete)):
             with _trying():
-                wider = self._learnt(at, {k: self._read(table, k, at) for k in self.inputs})
+                wider = self._computed(at, {k: self._read(table, k, at) for k in self.inputs})
                 if _same(value := wider.on(self.at), self.value):
                     return self
                 gaps = pd.isna(value) if wider.is_summary else _missing(value)
@@ -183,10 +186,10 @@ class Part:
             return self
         inputs, count, fitted = {k: columns[k] for k in self.inputs}, len(at), len(self.at)
         with _trying():
-            value = self._of(inputs, count)
+            value = self._value_for(inputs, count)
             for start, pair in ((fitted, (self.inputs, inputs)), (0, (inputs, self.inputs))):
                 joined = {name: _joined(*(each[name] for each in pair)) for name in inputs}
-                both = self._of(joined, fitted + count)
+                both = self._value_for(joined, fitted + count)
                 if not _has_rows(both, fitted + count):
                     break
                 is_new = np.isin(np.arange(fitted + count), np.arange(start, start + count))
@@ -195,7 +198,7 @@ class Part:
                     break
             else:
                 return replace(self, at=at, value=value, lost=None)
-        self._of(inputs, count)  # a failure is best told in its own words
+        self._value_for(inputs, count)  # a failure is best told in its own words
         raise InputError(
             f"New data cannot be coded as the fitted data were: {self.code.text!r} depends on "
             "other rows, or on something that has changed. Use center() or scale(), which "
@@ -219,9 +222,8 @@ def values(parts: Mapping[str, Part], rows: np.ndarray) -> dict[str, Any]:
 def _has_gaps(factor: Factor, formula: Formula, columns: Columns, rows: int) -> bool:
     """Whether a factor lacks a value where one of its parts does. A comparison only hides that."""
     compares = any(isinstance(node, ast.Compare) for node in ast.walk(formula.code(factor).tree))
-    if compares and not re.search(
-        "isna|notna|isnull|notnull|isfinite|nan_to_num|fillna", factor.expr
-    ):
+    handles_gaps = re.search("isna|notna|isnull|notnull|isfinite|nan_to_num|fillna", factor.expr)
+    if compares and not handles_gaps:
         return True
     with _trying():
         return bool(_missing(evaluate(factor, formula, columns, rows, {})).any())
@@ -231,32 +233,22 @@ def _has_gaps(factor: Factor, formula: Formula, columns: Columns, rows: int) -> 
 def compute(
     factors: Iterable[tuple[Formula, Factor]],
     table: Table,
-    count: int,
-    rows: np.ndarray,
+    selection: RowSelection,
     raw: Columns,
-    columns: Columns,
+    clean: Columns,
     legacy: bool,
 ) -> dict[str, Part]:
-    """The parts of some factors, by `Formula.key`.
-
-    Args:
-        factors: Each with its formula.
-        table: The data.
-        count: How many rows it has.
-        rows: The positions of the complete rows.
-        raw: The columns in those rows, for grouping factors.
-        columns: Those columns, cleaned.
-        legacy: Whether to follow the rules of saved format 1; see `Design`.
-    """
+    """The parts of some factors, by `Formula.key`. The other arguments are as in `Variables.of`."""
     parts: dict[str, Part] = {}
+    rows, count = selection.used, len(selection.index)
     for formula, factor in factors:
-        current, inputs = {}, raw if formula.grouping else columns
+        current, inputs = {}, raw if formula.grouping else clean
         for number, code in enumerate(formula.code(factor).parts):
             part = parts.get(key := formula.key(code))
             if part is None:
-                part = Part(formula, factor, number, legacy, rows, {}, {})._learnt(rows, inputs)
+                part = Part(formula, factor, number, legacy, rows, {}, {})._computed(rows, inputs)
                 if part.inputs and len(rows) < count and not legacy:
-                    part = part._widened(table, count)
+                    part = part._on_all_rows(table, count)
             current[key] = part
         for key, part in current.items():
             gaps = () if part.is_summary or legacy else part.at[_missing(part.value)]

@@ -1,6 +1,6 @@
 """The variables that formulas are evaluated on: usable rows, clean columns and parts of terms."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +10,11 @@ from formulaic.parser.types import Factor
 from hetjax.design.data import columns as checks
 from hetjax.design.data.rows import RowSelection, take
 from hetjax.design.data.table import Column, Table
-from hetjax.design.formula import row_dependent as term_parts
+from hetjax.design.formula import row_dependent
 from hetjax.design.formula.evaluation import Columns
 from hetjax.design.formula.parsing import Formula
 from hetjax.design.formula.row_dependent import Part
+from hetjax.design.terms import rank
 
 
 def sides(formulas: Iterable[Formula]) -> list[Formula]:
@@ -28,8 +29,8 @@ def column_names(formulas: Iterable[Formula]) -> list[str]:
     return list(dict.fromkeys(name for formula in formulas for name in formula.columns))
 
 
-def _in_python(formulas: Sequence[Formula], response: bool) -> Iterator[tuple[Formula, Factor]]:
-    return ((formula, factor) for formula in formulas for factor in formula.in_python(response))
+def _in_python(formulas: Sequence[Formula], response: bool) -> list[tuple[Formula, Factor]]:
+    return [(formula, factor) for formula in formulas for factor in formula.in_python(response)]
 
 
 def _labels(formulas: Sequence[Formula]) -> frozenset[str]:
@@ -37,17 +38,10 @@ def _labels(formulas: Sequence[Formula]) -> frozenset[str]:
 
 
 def _cleaned(
-    raw: Mapping[str, Column],
-    formulas: Sequence[Formula],
-    rows: RowSelection,
-    response: bool,
-    fitting: bool,
+    raw: Columns, formulas: Sequence[Formula], rows: RowSelection, response: bool, fitting: bool
 ) -> dict[str, Column]:
-    terms = [formula for formula in formulas if not formula.grouping]
-    read, labels = (
-        {n for f in terms for n in f.columns + f.response_columns * response},
-        _labels(terms),
-    )
+    terms, labels = [formula for formula in formulas if not formula.grouping], _labels(formulas)
+    read = {name for f in terms for name in f.columns + f.response_columns * response}
     return {
         name: checks.clean(name, column, rows.used, label=name in labels, fitting=fitting)
         for name, column in raw.items()
@@ -83,13 +77,13 @@ class Variables:
     ) -> "Variables":
         """The variables to fit `formulas`, with any `response`. See `Design` for `legacy`."""
         clean = _cleaned(raw, formulas, rows, response, fitting=True)
-        factors, count = list(_in_python(formulas, response)), len(rows.index)
+        factors = _in_python(formulas, response)
         compared = {name for formula, factor in factors for name in formula.code(factor).compared}
         for name, column in clean.items():
             if isinstance(dtype := getattr(column, "dtype", None), pd.CategoricalDtype):
                 whole = dtype.ordered and name in compared and not legacy
                 clean[name] = column if whole else column.cat.remove_unused_categories()
-        parts = term_parts.compute(factors, table, count, rows.used, raw, clean, legacy)
+        parts = row_dependent.compute(factors, table, rows, raw, clean, legacy)
         return cls(table, rows, raw, clean, parts)
 
     def for_new(
@@ -115,12 +109,17 @@ class Variables:
     @property
     def for_terms(self) -> Columns:
         """The clean columns, and the values of the parts."""
-        return self.clean | term_parts.values(self.parts, self.rows.used)
+        return self.clean | row_dependent.values(self.parts, self.rows.used)
 
     @property
     def for_groups(self) -> Columns:
         """The raw columns, and the values of the parts."""
-        return self.raw | term_parts.values(self.parts, self.rows.used)
+        return self.raw | row_dependent.values(self.parts, self.rows.used)
+
+    def precision(self, formula: Formula) -> float:
+        """The tolerance by which the columns of a formula's design count as aliased."""
+        single = any(checks.is_single_precision(self.raw[name]) for name in formula.columns)
+        return rank.SINGLE if single else rank.DOUBLE
 
     def lost(self) -> dict[str, np.ndarray]:
         """For each part that lacks a value in some rows, as a lag does at first, a mask of them."""
@@ -136,9 +135,5 @@ class Variables:
 
     def joined(self, other: "Variables") -> "Variables":
         """These variables together with those of other formulas on the same rows."""
-        return replace(
-            self,
-            raw=self.raw | other.raw,
-            clean=self.clean | other.clean,
-            parts=self.parts | other.parts,
-        )
+        raw, clean = self.raw | other.raw, self.clean | other.clean
+        return replace(self, raw=raw, clean=clean, parts=self.parts | other.parts)

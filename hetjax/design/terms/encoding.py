@@ -15,18 +15,10 @@ from formulaic.parser.types import Factor, Term
 
 from hetjax.design.data.columns import require_finite
 from hetjax.design.data.labels import check_lookalikes, other_spelling
-from hetjax.design.formula import limits, traps
-from hetjax.design.formula.evaluation import (
-    Columns,
-    arrays_of,
-    booleans,
-    evaluate,
-    for_coding,
-    is_factor,
-    unwrapped,
-)
+from hetjax.design.formula import evaluation, limits, traps
+from hetjax.design.formula.evaluation import Columns, arrays_of, evaluate, is_factor, unwrapped
 from hetjax.design.formula.functions import FUNCTIONS
-from hetjax.design.formula.parsing import Formula, factors_of
+from hetjax.design.formula.parsing import Formula, factor_names, factors_of
 from hetjax.errors import InputError, listing, warn
 
 DOMAIN = (
@@ -36,13 +28,20 @@ DOMAIN = (
 
 
 def _evaluate_all(
-    formula: Formula, columns: Columns, rows: int, state: dict[str, Any]
-) -> dict[str, Any]:
-    read = {name: columns[name] for name in formula.columns}
-    return {
-        factor.expr: for_coding(evaluate(factor, formula, columns, rows, state), read)
-        for factor in factors_of([*formula.terms, Term(formula.offsets)])
-    }
+    formula: Formula, columns: Columns, rows: np.ndarray, state: dict[str, Any]
+) -> tuple[dict[str, Any], Any]:
+    """The values of a formula's factors, by name; and the sum of its offsets, or zero."""
+    read, total = {name: columns[name] for name in formula.columns}, 0.0
+    evaluations = {}
+    for factor in factors_of([*formula.terms, Term(formula.offsets)]):
+        values = evaluate(factor, formula, columns, len(rows), state)
+        evaluations[factor.expr] = evaluation.for_coding(values, read)
+    for name in (factor.expr for factor in formula.offsets):
+        values = evaluations.pop(name)
+        if is_factor(values) or _numeric_width(name, values, rows) != 1:
+            raise InputError(f"The term {name!r} must give one number for each row.")
+        total = total + np.ravel(arrays_of(values)[0]).astype(float)
+    return evaluations, total
 
 
 def _levels(name: str, values: Any) -> list[Any]:
@@ -67,7 +66,7 @@ def _numeric_width(name: str, values: Any, rows: np.ndarray) -> int:
 
 def _check_size(formula: Formula, widths: dict[str, int], factors: set[str], rows: int) -> None:
     """Count the design's columns from its terms. A factor loses one where its margin is in."""
-    terms = {frozenset(f.expr for f in factors_of([term])): term for term in formula.terms}
+    terms = {factor_names(term): term for term in formula.terms}
     sizes = {
         str(term): math.prod(
             widths[name] - (name in factors and names - {name} in terms) for name in names
@@ -127,17 +126,6 @@ def _as_floats(result: Any, names: tuple[str, ...], rows: np.ndarray) -> np.ndar
     return matrix
 
 
-def _offset(formula: Formula, evaluations: dict[str, Any], rows: np.ndarray) -> Any:
-    """The sum of any offsets, which leave the `evaluations`."""
-    total = 0.0
-    for name in (factor.expr for factor in formula.offsets):
-        values = evaluations.pop(name)
-        if is_factor(values) or _numeric_width(name, values, rows) != 1:
-            raise InputError(f"The term {name!r} must give one number for each row.")
-        total = total + np.ravel(arrays_of(values)[0]).astype(float)
-    return total
-
-
 @dataclass(frozen=True)
 class Encoder:
     """The levels, columns and transforms that a formula had in the fitted data.
@@ -166,8 +154,7 @@ class Encoder:
         """The encoder and the design. `rows` are positions in the input, for messages."""
         widths, levels = {}, {}
         state: dict[str, Any] = {}
-        evaluations = _evaluate_all(formula, columns, len(rows), state)
-        _offset(formula, evaluations, rows)
+        evaluations, _ = _evaluate_all(formula, columns, rows, state)
         for name, values in evaluations.items():
             if is_factor(values):
                 levels[name] = _levels(name, values)
@@ -179,13 +166,12 @@ class Encoder:
             else:
                 widths[name] = _numeric_width(name, values, rows)
         _check_size(formula, widths, set(levels), len(rows))
-        sets = (frozenset(f.expr for f in factors_of([term])) for term in formula.terms)
-        flags = traps.as_factors(sets, booleans(evaluations), levels)
+        booleans = evaluation.booleans(evaluations)
+        flags = traps.as_factors(map(factor_names, formula.terms), booleans, levels)
         if not levels and _is_plain(formula, evaluations):
             spec, result = None, _products(formula, evaluations, len(rows))
-            names = tuple(
-                ":".join(f.expr for f in factors_of([t])) or "Intercept" for t in formula.terms
-            )
+            products = (":".join(f.expr for f in factors_of([term])) for term in formula.terms)
+            names = tuple(name or "Intercept" for name in products)
             terms = {term: [j] for j, term in enumerate(formula.terms)}
         else:
             result = _materialise(_blank(formula.terms), formula, evaluations, len(rows))
@@ -194,17 +180,16 @@ class Encoder:
         matrix = _as_floats(result, names, rows)
         return cls(formula, spec, names, terms, levels, flags, state), matrix
 
-    def _evaluations(self, columns: Columns, rows: np.ndarray) -> dict[str, Any]:
-        return _evaluate_all(self.formula, columns, len(rows), copy.deepcopy(self.state))
+    def _evaluated(self, columns: Columns, rows: np.ndarray) -> tuple[dict[str, Any], Any]:
+        return _evaluate_all(self.formula, columns, rows, copy.deepcopy(self.state))
 
     def offset(self, columns: Columns, rows: np.ndarray) -> Any:
         """The sum of the formula's offsets; zero if it has none."""
-        offsets = self.formula.offsets
-        return _offset(self.formula, self._evaluations(columns, rows), rows) if offsets else 0.0
+        return self._evaluated(columns, rows)[1] if self.formula.offsets else 0.0
 
     def in_sum_coding(self, columns: Columns, rows: np.ndarray) -> list[np.ndarray]:
         """Type III hypotheses: per term, contrasts that span it under sum-to-zero coding."""
-        evaluations = self._evaluations(columns, rows)
+        evaluations, _ = self._evaluated(columns, rows)
         fitted = self.encode(columns, rows)
         for name in self.levels.keys() | self.flags:
             codes = pd.Series(pd.factorize(pd.Series(unwrapped(evaluations[name])))[0])
@@ -219,8 +204,7 @@ class Encoder:
         return [np.linalg.solve(block[:, places], block) for block, places in blocks]
 
     def encode(self, columns: Columns, rows: np.ndarray) -> np.ndarray:
-        evaluations = self._evaluations(columns, rows)
-        _offset(self.formula, evaluations, rows)
+        evaluations, _ = self._evaluated(columns, rows)
         for name, values in evaluations.items():
             if name not in self.levels:
                 _numeric_width(name, values, rows)
@@ -238,7 +222,6 @@ class Encoder:
         elif _is_plain(self.formula, evaluations):
             result = _products(self.formula, evaluations, len(rows))
         else:
-            raise InputError(
-                f"The formula {self.formula.text!r} needs one number a row for each term."
-            )
+            text = self.formula.text
+            raise InputError(f"The formula {text!r} needs one number a row for each term.")
         return _as_floats(result, self.names, rows)

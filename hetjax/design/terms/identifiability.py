@@ -26,10 +26,8 @@ def require_apart_from_residual(
     if len(codes) > len(effects.levels) * width or np.bincount(codes).max() > width:
         return
     order = np.argsort(codes, kind="stable")
-    codes, white = (
-        codes[order],
-        (design @ np.linalg.inv(effects.root) if free.all() else design)[order],
-    )
+    codes = codes[order]
+    white = (design @ np.linalg.inv(effects.root) if free.all() else design)[order]
     block = np.repeat(np.arange(len(effects.blocks)), effects.blocks)
     a, b = np.argwhere(np.tril(block[:, None] == block[None, :]))[free].T
     products, target = [], []
@@ -55,12 +53,11 @@ def require_apart_from_fixed(
         return
     generic = 2 + np.cos(np.arange(levels) ** 2.0)
     generic = generic if effects.known is None else effects.known[1] @ generic
-    if effects.coding and codes is not None:
-        vectors = design * generic[codes[0], None]
+    if effects.row_levels is not None:
+        vectors = design * generic[effects.row_levels, None]
     else:
-        vectors = np.sum(
-            design * (generic if codes is None else generic[codes.T]), 1, keepdims=True
-        )
+        by_slot = generic if codes is None else generic[codes.T]
+        vectors = np.sum(design * by_slot, 1, keepdims=True)
     for name, vector, estimated in zip(effects.columns, vectors.T, free, strict=True):
         if estimated and _spans(fixed, vector):
             cause = "it has only one level" if levels == 1 else "it is also a fixed effect"

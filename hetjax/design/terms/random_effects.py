@@ -13,6 +13,7 @@ from hetjax.design.data.table import Column, as_column
 from hetjax.design.formula import limits
 from hetjax.design.formula.evaluation import Columns, evaluate, unwrapped
 from hetjax.design.formula.parsing import RandomTerm, factors_of
+from hetjax.design.formula.variables import Variables
 from hetjax.design.terms import rank
 from hetjax.design.terms.encoding import Encoder
 from hetjax.errors import InputError, listing, warn
@@ -64,6 +65,11 @@ class GroupingFactor:
     designs: tuple[str, ...] = ("X",)
 
     @property
+    def row_levels(self) -> np.ndarray | None:
+        """Each row's level, for the factor of a bar term; None for a matrix."""
+        return self.codes[0] if self.coding and self.codes is not None else None
+
+    @property
     def in_location(self) -> bool:
         """Whether they are all in the location formula."""
         return set(self.designs) == {"X"}
@@ -79,9 +85,7 @@ class GroupingFactor:
         return f"Z_{self.name}"
 
     def encode(self, columns: Columns, rows: np.ndarray) -> np.ndarray:
-        return np.hstack(
-            [encoder.encode(columns, rows)[:, keep] for _, encoder, keep in self.coding]
-        )
+        return np.hstack([each.encode(columns, rows)[:, keep] for _, each, keep in self.coding])
 
     def labels(self, raw: Mapping[str, Column], rows: np.ndarray) -> dict[str, Column]:
         """The columns that label the groups, in some data."""
@@ -89,12 +93,9 @@ class GroupingFactor:
 
 
 def _labels(term: RandomTerm, raw: Mapping[str, Column], rows: np.ndarray) -> dict[str, Column]:
-    return {
-        factor.expr: as_column(
-            unwrapped(evaluate(factor, term.groups, raw, len(rows), {})), factor.expr
-        )
-        for factor in factors_of([term.group])
-    }
+    factors = factors_of([term.group])
+    values = {f.expr: evaluate(f, term.groups, raw, len(rows), {}) for f in factors}
+    return {name: as_column(unwrapped(each), name) for name, each in values.items()}
 
 
 def _independent_blocks(
@@ -127,57 +128,47 @@ def _block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
     return matrix
 
 
+def _factor(terms: Sequence[RandomTerm], variables: Variables) -> tuple[GroupingFactor, np.ndarray]:
+    """The effects and the design of one grouping factor, from all of its terms."""
+    rows = variables.rows.used
+    labels = _labels(terms[0], variables.for_groups, rows)
+    name, (codes, levels) = ":".join(labels), groups.encode(labels, rows)
+    if len(terms) > 1 and any(term.structure for term in terms):
+        raise InputError(f"A term with a covariance structure must be the only one of {name!r}.")
+    coding, designs, names, roots, keys = [], [], [], [], []
+    for term in terms:
+        encoder, design = Encoder.fit(term.effects, variables.for_terms, rows)
+        keep, blocks = _independent_blocks(term, encoder, design, variables.precision(term.effects))
+        coding.append((term, encoder, keep))
+        designs.append(design if keep.all() else design[:, keep])
+        prefix = "" if term.design == "X" else term.design.removeprefix("X_") + "."
+        names += [prefix + column for column in np.array(encoder.names)[keep].tolist()]
+        keys += [term.design] * int(keep.sum())
+        roots += blocks
+    if twice := [column for column in dict.fromkeys(names) if names.count(column) > 1]:
+        raise InputError(
+            f"{listing(twice)} is in more than one term of {name!r}, so its variances cannot "
+            f"be told apart. Leave it out of one, as in (1 | {name}) + (0 + x | {name})."
+        )
+    sizes = tuple(map(len, roots))
+    limits.check_effects(name, sizes)
+    root = _block_diagonal(roots)
+    factor = GroupingFactor(
+        name, levels, codes[None], tuple(names), sizes, root, tuple(coding), designs=tuple(keys)
+    )
+    return factor, designs[0] if len(designs) == 1 else np.hstack(designs)
+
+
 def from_terms(
-    terms: Sequence[RandomTerm], raw: Mapping[str, Column], columns: Columns, rows: np.ndarray
+    terms: Sequence[RandomTerm], variables: Variables
 ) -> list[tuple[GroupingFactor, np.ndarray]]:
     """The effects and the design of each grouping factor, in the order written."""
     by_factor: dict[frozenset[str], dict[Any, RandomTerm]] = {}
     for term in terms:
-        same = by_factor.setdefault(frozenset(f.expr for f in term.group.factors), {})
-        same.setdefault(
-            (tuple(term.effects.terms), term.correlated, term.structure, term.design), term
-        )
-    result = []
-    for same in by_factor.values():
-        labels = _labels(next(iter(same.values())), raw, rows)
-        name, (codes, levels) = ":".join(labels), groups.encode(labels, rows)
-        if len(same) > 1 and any(term.structure for term in same.values()):
-            raise InputError(
-                f"A term with a covariance structure must be the only one of {name!r}."
-            )
-        coding, designs, names, roots, keys = [], [], [], [], []
-        for term in same.values():
-            encoder, design = Encoder.fit(term.effects, columns, rows)
-            single = any(checks.is_single_precision(raw[c]) for c in term.effects.columns)
-            keep, blocks = _independent_blocks(
-                term, encoder, design, rank.SINGLE if single else rank.DOUBLE
-            )
-            coding.append((term, encoder, keep))
-            designs.append(design if keep.all() else design[:, keep])
-            prefix = "" if term.design == "X" else term.design.removeprefix("X_") + "."
-            names += [prefix + column for column in np.array(encoder.names)[keep].tolist()]
-            keys += [term.design] * int(keep.sum())
-            roots += blocks
-        twice = [column for column in dict.fromkeys(names) if names.count(column) > 1]
-        if twice:
-            raise InputError(
-                f"{listing(twice)} is in more than one term of {name!r}, so its variances cannot "
-                f"be told apart. Leave it out of one, as in (1 | {name}) + (0 + x | {name})."
-            )
-        sizes = tuple(map(len, roots))
-        limits.check_effects(name, sizes)
-        effects = GroupingFactor(
-            name,
-            levels,
-            codes[None],
-            tuple(names),
-            sizes,
-            _block_diagonal(roots),
-            tuple(coding),
-            designs=tuple(keys),
-        )
-        result.append((effects, designs[0] if len(designs) == 1 else np.hstack(designs)))
-    return result
+        identity = tuple(term.effects.terms), term.correlated, term.structure, term.design
+        distinct = by_factor.setdefault(frozenset(f.expr for f in term.group.factors), {})
+        distinct.setdefault(identity, term)
+    return [_factor(list(distinct.values()), variables) for distinct in by_factor.values()]
 
 
 def read_matrix(name: str, matrix: Any, count: int) -> tuple[Any, pd.Index]:

@@ -101,10 +101,9 @@ def require_unread(
     names, whole = location.response_columns, _tree(location, location.response)
     wanted, total = _either_way(whole), []
     if location.has_trials and isinstance(whole, ast.Call) and len(whole.args) == 2:
-        wanted, total = (
-            _either_way(whole.args[0]),
-            _either_way(ast.BinOp(whole.args[0], ast.Add(), whole.args[1])),
-        )
+        successes, failures = whole.args
+        wanted = _either_way(successes)
+        total = _either_way(ast.BinOp(successes, ast.Add(), failures))
     looked_up = location.response.eval_method is Factor.EvalMethod.LOOKUP
     for formula in formulas:
         if not set(names) <= set(formula.columns):

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetjax.design.build import Design, series_of, span_of
+from hetjax.design.build import Design, span_of
 from hetjax.design.formula import limits
-from hetjax.design.terms import rank
 from hetjax.design.terms.random_effects import GroupingFactor, Shift, from_matrix
 from hetjax.errors import InputError, listing
 
@@ -17,7 +16,7 @@ from hetjax.errors import InputError, listing
 def factor_name(design: Design, shift: Shift) -> str:
     """The name of the factor that holds a shift. It gives way to any of the user's own."""
     name = "effect_shift" if shift.effect else f"shift {shift.label}" if shift.common else "shift"
-    while name in design.effects and design.effects[name].role == "own":
+    while name in design.own_effects:
         name += "_"
     return name
 
@@ -39,11 +38,11 @@ def effect_moved(design: Design, shift: Shift, factor: GroupingFactor) -> tuple[
         name, level, column = shift.effect
         matches = name == factor.name
         return (factor.levels.get_loc(level), factor.columns.index(column)) if matches else None
-    if shift.common or not factor.coding or factor.codes is None:
+    if shift.common or factor.row_levels is None:
         return None
     rows = np.searchsorted(design.rows.used, shift.rows)
-    level, values = int(factor.codes[0, rows[0]]), design.arrays[factor.key][rows]
-    if not np.array_equal(np.flatnonzero(factor.codes[0] == level), np.sort(rows)):
+    level, values = int(factor.row_levels[rows[0]]), design.arrays[factor.key][rows]
+    if not np.array_equal(np.flatnonzero(factor.row_levels == level), np.sort(rows)):
         return None
     same = np.flatnonzero((values == shift.values[:, None]).all(axis=0))
     return (level, int(same[0])) if len(same) else None
@@ -65,7 +64,7 @@ def with_shifts(design: Design, shifts: Sequence[Shift]) -> Design:
             f"That makes {len(shifts):,} shifts; the limit is {limits.VARIANCES}. So many outliers "
             "call for a scale model or the t family."
         )
-    effects = {name: factor for name, factor in design.effects.items() if factor.role == "own"}
+    effects = design.own_effects
     stale = {factor.key for factor in design.effects.values() if factor.role != "own"}
     arrays = {key: array for key, array in design.arrays.items() if key not in stale}
     count, used, by_factor = len(design.rows.index), design.rows.used, {}  # type: ignore[var-annotated]
@@ -82,14 +81,9 @@ def with_shifts(design: Design, shifts: Sequence[Shift]) -> Design:
             values = np.zeros((len(used), len(members)))
             for column, shift in zip(values.T, members, strict=True):
                 column[np.searchsorted(used, shift.rows)] = shift.values
-            names, root = (
-                tuple(s.label for s in members),
-                np.diag(np.sqrt(np.mean(values**2, axis=0))),
-            )
-            factor = GroupingFactor(
-                name, pd.Index(["all"], name=name), None, names, (1,) * len(names), root
-            )
-        values.flags.writeable = False
+            names, one_level = tuple(s.label for s in members), pd.Index(["all"], name=name)
+            root = np.diag(np.sqrt(np.mean(values**2, axis=0)))
+            factor = GroupingFactor(name, one_level, None, names, (1,) * len(names), root)
         effects[name] = replace(factor, role="effect" if first.effect else "error")
         arrays[factor.key] = values
     return replace(design, arrays=arrays, effects=effects, shifts=tuple(shifts))
@@ -135,19 +129,15 @@ def without(design: Design, positions: np.ndarray) -> Design:
     rows = replace(old, used=old.used[keep], deleted=old.deleted + int((~keep).sum()))
     variables = replace(design.variables.without(~keep), rows=rows)
     arrays = {key: array[keep] for key, array in design.arrays.items()}
-    for array in arrays.values():
-        array.flags.writeable = False
     design = replace(
         design,
         arrays=arrays,
         variables=variables,
-        spans={key: span_of(arrays[key], e, rank.DOUBLE) for key, e in design.encoders.items()},
+        spans={key: span_of(arrays[key], e) for key, e in design.encoders.items()},
         effects={name: _fewer_rows(factor, keep) for name, factor in design.effects.items()},
+        times=design.dependence.times(variables, design.legacy),
         history=(*design.history, {"without": np.asarray(positions)}),
     )
-    design = replace(design, times=series_of(design.dependence, variables, design.legacy))
     left = [(shift, np.isin(shift.rows, rows.used)) for shift in design.shifts]
-    return with_shifts(
-        design,
-        [s._replace(rows=s.rows[k], values=s.values[k]) for s, k in left if s.values[k].any()],
-    )
+    kept = [s._replace(rows=s.rows[k], values=s.values[k]) for s, k in left if s.values[k].any()]
+    return with_shifts(design, kept)
