@@ -11,7 +11,7 @@ from hetjax.api.fits.refits import Refits
 from hetjax.api.model.marginal import MarginalLoglik
 from hetjax.api.outliers.scan import Scan
 from hetjax.api.posterior import sampling  # noqa: F401  (defines every kind of posterior)
-from hetjax.api.posterior.maximum import PosteriorMaximum
+from hetjax.api.posterior.base import PosteriorMaximum
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -13,13 +13,14 @@ from hetjax.api.formula import methods
 from hetjax.api.formula.arguments import as_correlation
 from hetjax.api.formula.definition import by_path, variance_paths
 from hetjax.api.formula.model import formula_fit
-from hetjax.api.formula.specification import caller_scope
+from hetjax.api.formula.specification import Specification, caller_scope
 from hetjax.api.model.definition import result_of
 from hetjax.api.model.options import Options
 from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.solvers.estimate import STEPS_BY
 from hetjax.errors import InputError, check_choice, listing, warn
+from hetjax.families.normal import NORMAL
 from hetjax.inference.hypotheses import nesting, wald
 from hetjax.inference.hypotheses.contrasts import read_hypotheses
 from hetjax.inference.hypotheses.score import score_statistic
@@ -27,6 +28,26 @@ from hetjax.inference.problem import refuse_floor, require_expected
 from hetjax.interfaces.linear import LinearGaussian
 
 _USE_ML = 'Fit with hj.fit(..., method="ml") to test location terms, or use hj.wald_test.'
+
+
+def _require_comparable(*models: Specification) -> None:
+    """Refuse to test between objectives of different kinds. Gaussian REML is a limit of all."""
+    if any(model.method == "stably_adjusted" for model in models):
+        raise InputError(
+            "A stably adjusted objective is anchored at its own ML fit, so it gives no score or "
+            'likelihood-ratio test. Use method="reml".'
+        )
+    if any(model.method == "pql" for model in models):
+        raise InputError('PQL has no likelihood, so it gives no such test. Use method="ml".')
+    laplace = methods.ModifiedProfile(curvature="observed")
+    kinds = {
+        methods.describe("reml" if model.method == laplace else model.method)
+        for model in models
+        if model.method not in ("ml", "mcem") and model.density is not NORMAL
+    }
+    if len(kinds) > 1:
+        listed = " and by ".join(sorted(kinds))
+        raise InputError(f"Fits by {listed} do not compare. Use one method.")
 
 
 def wald_test(
@@ -71,7 +92,7 @@ def _likelihood_ratio(smaller: Fit, larger: Fit) -> tuple[float, int, float]:
             "Fit both to the same response and rows, such as data.dropna(subset=[...])."
         )
     if isinstance(smaller, RegressionFit) and isinstance(larger, RegressionFit):
-        methods.require_comparable(small.definition.specification, large.definition.specification)
+        _require_comparable(small.definition.specification, large.definition.specification)
     if inner.objective.restricted != outer.objective.restricted:
         raise InputError(
             'A REML fit does not compare with an ML fit. Use hj.fit(..., method="ml") for both.'
@@ -170,7 +191,7 @@ def score_test(
     null, model = result_of(fit).fitted, result_of(fit).definition
     null.require_maximum("A score test")
     if isinstance(fit, RegressionFit):
-        methods.require_comparable(model.specification)
+        _require_comparable(model.specification)
     names, fixed = model.names, by_path(model.names, "fixed", model.options.fixed)
     unchanged = all(change is None for change in (formula, scale, formulas, correlation))
     if free is not None:
@@ -255,7 +276,7 @@ def scale_tests(fit: Fit, candidates: str | Sequence[str]) -> pd.DataFrame:
         raise InputError("scale_tests needs a formula model whose family has a 'sigma'.")
     result.fitted.require_maximum("A test of the scale")
     null, scope = result.definition, caller_scope()
-    methods.require_comparable(null.specification)
+    _require_comparable(null.specification)
     listed = isinstance(candidates, Iterable) and not isinstance(candidates, str)
     texts: list[Any] = list(candidates) if listed else [candidates]
     models = [null.reformulated({"sigma": text}, scope, null.lasting_options()) for text in texts]

@@ -13,7 +13,7 @@ from hetjax.design.data import columns as checks
 from hetjax.design.data import groups, misread
 from hetjax.design.data.rows import RowSelection, Source, gather, source_name, take
 from hetjax.design.data.table import Column, NoColumn, Table
-from hetjax.design.formula.evaluation import is_factor
+from hetjax.design.formula.evaluation import Columns, is_factor
 from hetjax.design.formula.parsing import Formula, parse
 from hetjax.design.formula.variables import Variables, column_names, sides
 from hetjax.design.terms import random_effects, rank, series
@@ -22,6 +22,9 @@ from hetjax.design.terms.random_effects import GroupingFactor, Shift
 from hetjax.design.terms.response import require_unread, response
 from hetjax.design.terms.series import Correlated, Times
 from hetjax.errors import InputError, listing, suggestion, warn
+
+Sources = Mapping[str, Source]
+Scope = Mapping[str, Any]
 
 
 class Dependence(NamedTuple):
@@ -118,7 +121,7 @@ class Design:
         return self.variables.table
 
     def new_arrays(
-        self, table: Table, sources: Mapping[str, Source], designs: bool, levels: bool, trials: bool
+        self, table: Table, sources: Sources, designs: bool, levels: bool, trials: bool
     ) -> tuple[dict[str, np.ndarray], RowSelection]:
         """The designs and the per-row `sources` for new data, which need no response.
 
@@ -146,7 +149,7 @@ class Design:
         for factor in factors:
             arrays[factor.key] = factor.encode(columns, rows.used)
             if levels:
-                labels = factor.labels(new.for_groups, rows.used)
+                labels = random_effects.group_labels(factor.coding[0][0], new)
                 arrays[f"level_{factor.name}"] = groups.match(factor.levels, labels, rows.used)
         if trials:
             arrays["trials"] = response(formulas[0], columns, rows.used, True)["trials"]
@@ -216,7 +219,7 @@ class Design:
         return replace(self, dependence=dependence, times=times, history=history)
 
     def reformulated(
-        self, texts: Mapping[str, Any], scope: Mapping[str, Any], correlation: Correlated | None
+        self, texts: Mapping[str, Any], scope: Scope, correlation: Correlated | None
     ) -> "Design":
         """This design with other formulas, for the same response on the same rows."""
         old = sides(encoder.formula for encoder in self.encoders.values())
@@ -224,9 +227,9 @@ class Design:
         dependence = self.dependence
         if correlation not in (None, dependence.correlation):
             dependence = dependence._replace(correlation=correlation, time_unit=1.0)
-        taken = [*self.sources.values(), *dependence.columns(self.table.names)]
+        scope = ChainMap(known, dict(scope))
         with misread.explained(self.table):
-            formulas = _parse_all(self.table, texts, taken, ChainMap(known, dict(scope)))
+            formulas = _parse_all(self.table, texts, self.sources, dependence, scope)
         if formulas["X"].response != self.location.response:
             raise InputError("The larger formula must have the same response as the fit.")
         kept = {key: encoder.formula.text for key, encoder in self.encoders.items()}
@@ -289,9 +292,10 @@ def _effects(
 
 
 def _parse_all(
-    table: Table, texts: Mapping[str, Any], sources: Iterable[Source], scope: Mapping[str, Any]
+    table: Table, texts: Mapping[str, Any], sources: Sources, dependence: Dependence, scope: Scope
 ) -> dict[str, Formula]:
-    taken = [source for source in sources if isinstance(source, str)]
+    taken = [source for source in sources.values() if isinstance(source, str)]
+    taken += dependence.columns(table.names)
     formulas, rows = {}, table.length()
     for key, text in texts.items():
         formulas[key] = parse(text, table.names, scope, rows, response=key == "X", taken=taken)
@@ -337,9 +341,7 @@ def _encode_all(
     return arrays, encoders, spans
 
 
-def _vectors(
-    extras: Mapping[str, Column], sources: Mapping[str, Source], rows: RowSelection
-) -> dict[str, np.ndarray]:
+def _vectors(extras: Columns, sources: Sources, rows: RowSelection) -> dict[str, np.ndarray]:
     vectors = {
         key: checks.numeric(source_name(key, sources[key]), column, rows.used)
         for key, column in extras.items()
@@ -359,9 +361,9 @@ def _require_rows(rows: RowSelection, gaps: list[str]) -> None:
 def build(
     table: Table,
     texts: Mapping[str, Any],
-    sources: Mapping[str, Source],
+    sources: Sources,
     dependence: Dependence,
-    scope: Mapping[str, Any],
+    scope: Scope,
     discrete: bool,
     legacy: bool = False,
 ) -> Design:
@@ -376,8 +378,7 @@ def build(
         legacy: Whether to follow the rules of saved format 1; see `Design`.
     """
     with misread.explained(table):
-        taken = [*sources.values(), *dependence.columns(table.names)]
-        formulas = _parse_all(table, texts, taken, scope)
+        formulas = _parse_all(table, texts, sources, dependence, scope)
         location, read = formulas["X"], sides(formulas.values())
         if location.has_trials and "trials" in sources:
             raise InputError("The response cbind(...) has its own trials, so leave trials= out.")

@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hetjax.api.fits import description
-from hetjax.api.fits.description import Description
 from hetjax.api.fits.refits import Refits
-from hetjax.api.fits.summary import Displayed, Summary
+from hetjax.api.fits.summary import Description, Displayed, Summary, outcome
 from hetjax.api.model.arrays import as_array
 from hetjax.api.model.definition import Result
 from hetjax.api.model.marginal import checked
 from hetjax.api.model.options import Options
-from hetjax.api.plots.profile import profile as profile_plot
+from hetjax.api.plots.results import profile_plot
 from hetjax.engine.latent.points import Importance, rule_to_check
 from hetjax.engine.parameters.positive_definite import Covariance
 from hetjax.engine.runtime.progress import counting_steps
@@ -387,8 +385,8 @@ class Fit(Displayed):
         """
         from hetjax.api.posterior import sampling
 
-        plan = sampling.plan(draws, chains, seed, warmup, target_accept)
-        return sampling.posterior(self._result, self._description()[:2], priors, plan, progress)
+        settings, heading = (draws, chains, seed, warmup, target_accept), self._description()[:2]
+        return sampling.posterior(self._result, heading, priors, settings, progress)
 
     def plot(
         self, kind: str = "profile", term: Any = None, *, ax: Any = None, label: str | None = None
@@ -433,7 +431,7 @@ class Fit(Displayed):
         title, about, sections = self._description()
         whole = wald.table(self._fitted, range(len(self._names.paths)), self._names.short)
         tables = {heading: self._section(whole, rows) for heading, rows in sections.items() if rows}
-        about |= description.outcome(self, self._sampling)
+        about |= outcome(self, self._sampling)
         notes = [self._trouble] if self._trouble else []
         return Summary(title, about, tables, notes + diagnosis.remarks(self._fitted))
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from hetjax.api.fits.description import Description
 from hetjax.api.fits.random_effects import RandomEffectsFit
 from hetjax.api.fits.regression import ANY_FAMILY
+from hetjax.api.fits.summary import Description
 from hetjax.api.formula import dependence
 from hetjax.api.outliers import downweighting
 from hetjax.errors import InputError, check_choice
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 
 class GaussianFit(RandomEffectsFit):
     """What `hj.fit` returns for the normal family, with random effects or without."""
-
-    _effect_kinds = (*RandomEffectsFit._effect_kinds, "studentized")
 
     @property
     def singular(self) -> bool:
@@ -192,9 +190,11 @@ class GaussianFit(RandomEffectsFit):
         """
         return self._result.per_row(downweighting.row_weights(self._result), "outlier_weight")
 
-    def _dependent_prediction(
+    def _prediction(
         self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any
     ) -> dict[str, np.ndarray]:
+        if not self._design.is_dependent:
+            return super()._prediction(arrays, codes, random, interval, level, df)
         from hetjax.inference.effects import blup
 
         columns, shift, variance = regression.predict(self._fitted, arrays, None, level), 0.0, 0.0

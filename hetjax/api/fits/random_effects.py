@@ -1,18 +1,27 @@
-"""`RandomEffectsFit`: variance components and predicted effects, for any mixed model."""
+"""Fits with random effects: what any mixed model has, and what a generalised one adds.
+
+The modules for their inference are imported on first use, since they bring in much of SciPy.
+"""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hetjax.api.fits.description import Description
 from hetjax.api.fits.regression import RegressionFit
+from hetjax.api.fits.summary import Description
+from hetjax.api.formula.methods import better_rule, is_nested
+from hetjax.engine.latent.points import Quadrature
 from hetjax.errors import check_choice
+from hetjax.inference.convergence import laplace_error
 from hetjax.inference.intervals.derived import derived
+
+_NOTABLE = 0.1
+"""An error in log sd that is worth a warning, if it is over half a standard error too."""
 
 
 class RandomEffectsFit(RegressionFit):
     """A fit that may have random effects."""
-
-    _effect_kinds: tuple[str, ...] = ("mode", "conditional_sd", "prediction_sd")
 
     @property
     def varcomp(self) -> dict[str, pd.DataFrame]:
@@ -38,7 +47,8 @@ class RandomEffectsFit(RegressionFit):
         """
         from hetjax.inference.effects import blup, conditional_modes
 
-        check_choice("kind", kind, self._effect_kinds)
+        kinds = ["mode", "conditional_sd", "prediction_sd"]
+        check_choice("kind", kind, [*kinds, "studentized"] if self._definition.gaussian else kinds)
         result = {}
         for j, (name, factor) in enumerate(self._design.effects.items()):
             if kind.endswith("_sd"):
@@ -101,3 +111,71 @@ class RandomEffectsFit(RegressionFit):
                 column = extra[quantity.path.partition(".")[0]]
                 column[quantity.at] = quantity.of(self._fitted.optimum.values)
         return whole[["estimate", "se"]].assign(**extra).iloc[rows]
+
+
+class GeneralisedMixedFit(RandomEffectsFit):
+    """What `hj.fit` returns for random effects, unless the model is linear and Gaussian.
+
+    Residuals and the weights of rows are those at the mode of the effects.
+    """
+
+    def outlier_weights(self, by: str | None = None) -> pd.Series:
+        """Expected precisions given the data, so that small values mark outliers.
+
+        Args:
+            by: A grouping factor, for the weight of each of its levels under t effects. By
+                default the weights are those of the rows, under t errors.
+
+        Example:
+            >>> data = hj.datasets.orthodont()
+            >>> fit = hj.fit("distance ~ age + (1 | subject)", data, effects=hj.StudentT(nu=4))
+            >>> fit.outlier_weights(by="subject").nsmallest(2).round(1).to_dict()
+            {'M10': 0.3, 'F10': 0.3}
+        """
+        from hetjax.inference.effects import conditional_modes
+
+        if by is None:
+            return super().outlier_weights()
+        factors = self._design.effects
+        position = list(factors).index(check_choice("by", by, factors))
+        weights = conditional_modes.precisions(self._fitted)[position]
+        return pd.Series(weights, factors[by].levels, name="outlier_weight", copy=True)
+
+    def _prediction(
+        self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any
+    ) -> dict[str, np.ndarray]:
+        from hetjax.inference.prediction.generalised_mixed import predict
+
+        return predict(self._fitted, arrays, codes, random, interval, level)
+
+    def _doubt(self) -> str | None:
+        if not self._definition.specification.laplace_by_default:
+            return None
+        steps = laplace_error.steps(self._fitted)
+        off = {k: step for k, (step, se) in steps.items() if abs(step) > max(_NOTABLE, se / 2)}
+        if not off:
+            return None
+        factors = self._design.effects.values()
+        exact = len(factors) == 1 or is_nested(self._design)
+        exact = exact and not any(factor.known for factor in factors)
+        ways = [f"{name!r} too {'small' if step > 0 else 'large'}" for name, step in off.items()]
+        return (
+            f"Laplace's method is poor with so little data in each level: a quick check finds the "
+            f"standard deviation of {' and '.join(ways)}, and the coefficients may be off too. "
+            + better_rule(exact)
+        )
+
+    def _description(self) -> Description:
+        title, about, sections = super()._description()
+        rule, about["Integration"] = self._definition.rule, "Laplace"
+        t_effects = "effects_nu" in self.params
+        if isinstance(rule, Quadrature):
+            over = ["each level's precision"] if t_effects else []
+            over += [f"{rule.nodes} nodes"] if rule.nodes > 1 else []
+            about["Integration"] = f"adaptive quadrature over {' and '.join(over)}"
+        if self._definition.specification.method == "pql":
+            del about["Integration"]
+        if t_effects:
+            title += ", with t effects"
+            sections["Their tails"] = self._indices("effects_nu")
+        return title, about, sections

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hetjax.api.fits import description
 from hetjax.api.fits.scale_tools import ScaleTools
-from hetjax.api.formula import new_rows
+from hetjax.api.fits.summary import Description
+from hetjax.api.formula import methods, new_rows
 from hetjax.api.plots.rows import draw
 from hetjax.design.formula.parsing import factor_names
+from hetjax.engine.status import STATUSES
 from hetjax.errors import InputError, check_choice, check_whole, listing
 from hetjax.inference.convergence.naming import Naming
 from hetjax.inference.hypotheses import anova, wald
@@ -20,6 +21,12 @@ from hetjax.inference.residuals import quantiles
 ANY_FAMILY = ("quantile", "log_squared")
 """The kinds of residual that both Gaussian and other fits offer."""
 
+_FAMILIES = {
+    "normal": "Gaussian",
+    "t": "Student t",
+    "skew_t": "Skew t",
+    "negbin": "Negative binomial",
+}
 _NOT_LOGS = ("log10(", "log2(", "log1p(", "sqrt(", "cbrt(", "exp(", "scale(", "center(")
 
 _ONLY_FOR = {
@@ -133,10 +140,8 @@ class RegressionFit(ScaleTools):
             if response.removeprefix("np.").startswith(_NOT_LOGS):
                 raise InputError(f"exponentiate undoes a natural log, which {response!r} is not.")
             columns = regression.exponentiated(self._fitted, arrays, interval, level, freedom)
-        elif design.is_dependent:
-            columns = self._dependent_prediction(arrays, codes, random, interval, level, freedom)
         else:
-            columns = regression.predict(self._fitted, arrays, interval, level, freedom)
+            columns = self._prediction(arrays, codes, random, interval, level, freedom)
         if data is not None:
             new_rows.blank_unsupported(model, columns, arrays, rows)
         return rows.frame(columns)
@@ -156,10 +161,10 @@ class RegressionFit(ScaleTools):
         self._fitted.require_maximum("An interval")
         return satterthwaite(self._fitted, arrays, codes, random, interval)
 
-    def _dependent_prediction(
+    def _prediction(
         self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any
     ) -> dict[str, np.ndarray]:
-        raise NotImplementedError
+        return regression.predict(self._fitted, arrays, interval, level, df)
 
     def residuals(self, kind: str = "response", *, seed: int = 0) -> pd.Series:
         """Residuals for each row.
@@ -297,5 +302,58 @@ class RegressionFit(ScaleTools):
     def _naming(self) -> Naming:
         return Naming(self._design.rows.describe, self._design.levels_of)
 
-    def _description(self) -> description.Description:
-        return description.describe(self._definition)
+    def _description(self) -> Description:
+        specification, design = self._definition.specification, self._design
+        density, rows, family = specification.density, design.rows, specification.density.name
+        if density.built_in:
+            family = _FAMILIES.get(family, family.capitalize())
+        about: dict[str, str] = {}
+        sections: dict[str, list[int]] = {}
+        for name, predictor in specification.predictors.items():
+            link, indices = predictor.link.name, self._indices(predictor.key)
+            if predictor.design is None:
+                sections["Shape"] = sections.pop("Shape", []) + indices
+                continue
+            role = "Location" if predictor.key == "coef" else "Scale" if name == "sigma" else name
+            about[role] = design.encoders[predictor.design].formula.text
+            modelled = link.replace("_", " ") if name == "sigma" else f"{link} {name}"
+            sections[role if link == "identity" else f"{role} ({modelled})"] = indices
+        for role in ("weights", "offset", "trials", "sigma_min"):
+            if (source := design.sources.get(role)) is not None:
+                text = f"{source:g}" if isinstance(source, float) else source
+                label = "Least sigma" if role == "sigma_min" else role.capitalize()
+                about[label] = text if isinstance(text, str) else "as given"
+        empty = "with no trials" if "trials" in design.arrays else "of zero weight"
+        reasons = {"with missing values": rows.incomplete, empty: rows.zero_weight}
+        reasons["as outliers"] = rows.deleted
+        dropped = " and ".join(f"{count:,} {why}" for why, count in reasons.items() if count)
+        about["Rows"] = f"{len(rows.used):,}" + (f" (dropped {dropped})" if dropped else "")
+        if specification.method not in ("ml", "reml", *methods.ALTERNATING):
+            about["Location errors"] = "expected information"
+        return f"{family} regression by {methods.describe(specification.method)}", about, sections
+
+
+class StablyAdjustedFit(RegressionFit):
+    """What `hj.fit` returns for method="stably_adjusted". Its `loglik` is delta's objective."""
+
+    @property
+    def adjustments(self) -> pd.DataFrame:
+        """A row for each of the orthogonal parameters "coef", "delta" and "nu" that was estimated.
+
+        The columns are estimate and se, then the maximum of the objective that it comes from, and
+        that search's status. delta is "scale_coef" less log(nu / (nu + 1)) in log sigma.
+        """
+        stages, paths = self._fitted.optimum.stages, self._names.paths
+        own = np.flatnonzero(~self._fitted.problem.space.held)
+        stage = [list(self._names.leaves).index(paths[i].partition(".")[0]) for i in own]
+        columns = {
+            "estimate": stages.values[own],
+            "se": stages.se[own],
+            "objective": stages.objective[stage],
+            "status": np.array(STATUSES)[stages.status[stage]],
+        }
+        return pd.DataFrame(columns, [paths[i].replace("scale_coef", "delta", 1) for i in own])
+
+    def _description(self) -> Description:
+        title, about, sections = super()._description()
+        return f"{title} (experimental)", about, sections

@@ -10,11 +10,10 @@ from hetjax.api.fits import selection
 from hetjax.api.fits.base import Fit
 from hetjax.api.fits.cross_validation import CrossValidation, Metrics, read_folds
 from hetjax.api.formula import new_rows
-from hetjax.api.formula.definition import FormulaDefinition
-from hetjax.api.formula.result import FormulaResult
+from hetjax.api.formula.definition import FormulaDefinition, FormulaResult
 from hetjax.api.formula.specification import caller_scope
-from hetjax.api.model.definition import Result
-from hetjax.design.formula.bars import split_bars
+from hetjax.design.build import Design
+from hetjax.design.formula.algebra import split_bars
 from hetjax.errors import InputError, check_whole
 from hetjax.inference.hypotheses import wald
 from hetjax.inference.prediction import regression
@@ -27,11 +26,9 @@ class ScaleTools(Fit):
     _definition: FormulaDefinition
     _result: FormulaResult
 
-    def __init__(self, result: Result[Any], model: Any, fit_of: Callable[[Any], Any]) -> None:
-        if not isinstance(result, FormulaResult):
-            result = FormulaResult(result.definition, result.fitted)
-        self._design = result.design
-        super().__init__(result, model, fit_of)
+    @property
+    def _design(self) -> Design:
+        return self._result.design
 
     def added_variable(self, term: str, given: str | None = None) -> pd.DataFrame:
         """What an added-variable plot for the scale shows: the columns of `term`, then the

@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hetjax.api.formula.definition import FormulaDefinition, variance_paths
-from hetjax.api.formula.result import FormulaResult
-from hetjax.api.model.definition import Result
+from hetjax.api.formula.definition import FormulaDefinition, FormulaResult, variance_paths
 from hetjax.api.model.options import Options
 from hetjax.design.formula.parsing import factor_names, rewritten
 from hetjax.errors import FitWarning, InputError, check_choice, listing, warn
@@ -38,7 +36,7 @@ def _spans_intercept(model: FormulaDefinition) -> bool:
     return bool(np.allclose(basis @ basis.sum(axis=0), 1.0))
 
 
-def drop_unbounded(model: FormulaDefinition, fitted: Fitted) -> Result[FormulaDefinition]:
+def drop_unbounded(model: FormulaDefinition, fitted: Fitted) -> FormulaResult:
     """Refit with the scale columns that make the likelihood unbounded held at zero, and warn."""
     dropped: list[int] = []
     before = model
@@ -92,15 +90,11 @@ def _terms(model: FormulaDefinition) -> list[_Term]:
     return found
 
 
-def _moves(current: frozenset[_Term], optional: Sequence[_Term]) -> list[_Term]:
-    """The terms that may be added or dropped, so that every interaction keeps its margins."""
-
-    def allowed(term: _Term) -> bool:
-        if term in current:
-            return not any(term.is_margin_of(other) for other in current)
-        return all(other in current for other in optional if other.is_margin_of(term))
-
-    return [term for term in optional if allowed(term)]
+def _can_move(term: _Term, current: frozenset[_Term], optional: Sequence[_Term]) -> bool:
+    """Whether a term may be added or dropped, so that every interaction keeps its margins."""
+    if term in current:
+        return not any(term.is_margin_of(other) for other in current)
+    return all(other in current for other in optional if other.is_margin_of(term))
 
 
 def _start(model: FormulaDefinition, terms: Sequence[_Term]) -> frozenset[_Term]:
@@ -167,7 +161,7 @@ def stepwise(
         return tried[chosen][0]
 
     steps = [("start", value(current), tried[current][1])]
-    while moves := _moves(current, optional):
+    while moves := [term for term in optional if _can_move(term, current, optional)]:
         best = min(moves, key=lambda term: value(current ^ {term}))
         if not value(current ^ {best}) < value(current) - _GAIN:
             break
@@ -182,4 +176,4 @@ def stepwise(
     chosen = _rewritten(largest, [term for term in terms if term in current])
     end = (chosen or _without(largest, left_out(current))).fit()
     path = pd.DataFrame(steps, columns=["change", "criterion", "parameters"]).rename_axis("step")
-    return FormulaResult(end.definition, end.fitted, path)
+    return replace(end, steps=path)

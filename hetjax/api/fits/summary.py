@@ -5,9 +5,16 @@ import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from hetjax.api.model.definition import result_of
+from hetjax.inference.hypotheses import wald
+
+Description = tuple[str, dict[str, str], dict[str, list[int]]]
+"""A fit's title, its opening facts, and the parameters under each heading of its summary."""
 
 _WIDTH = 88
 _MOST_ROWS = 200
@@ -100,3 +107,28 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return self._report()._repr_html_()
+
+
+def outcome(fit: Any, sampling: dict[str, float] | None) -> dict[str, str]:
+    """How any fit ended, and where its standard errors come from."""
+    fitted, facts = result_of(fit).fitted, {"Status": fit.status}
+    if not (fit.converged and math.isnan(fit.loglik)):  # or else the method has no likelihood
+        facts["Log-likelihood"] = f"{fit.loglik:.4f}"
+        if fit.nobs is None:
+            facts["AIC"] = f"{fit.aic:.2f}"
+        else:
+            facts["AIC, BIC"] = f"{fit.aic:.2f}, {fit.bic:.2f}"
+    errors = f"{fitted.problem.settings.information} information"
+    if fitted.problem.settings.information == "sandwich":
+        codes = fitted.problem.clusters
+        errors = "sandwich" if codes is None else f"sandwich, {codes.max() + 1:,} clusters"
+    facts["Standard errors"] = errors
+    if sampling:
+        size, error = sampling["effective_size"], sampling["mc_error"]
+        facts["Integration"] = (
+            f"{result_of(fit).definition.rule.draws:,} draws, at least {size:,.0f} effective; "
+            f"Monte Carlo error {error:.2g}"
+        )
+    if wald.default_df(fitted) and fit.converged:
+        facts["Tests"] = "Satterthwaite's degrees of freedom"
+    return facts

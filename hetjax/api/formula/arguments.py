@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hetjax.api.formula import integration, methods
+from hetjax.api.formula import methods
 from hetjax.api.formula.definition import MATRIX_FORMULA, FormulaDefinition
 from hetjax.api.formula.model import FormulaFit, FormulaModel
 from hetjax.api.formula.specification import Specification, caller_scope, other_formulas
@@ -90,7 +90,7 @@ def from_formula(
         )
     if trials is not None and density not in BINOMIAL.values():
         raise InputError(f"trials are for the binomial family, not the {density.name}.")
-    tails, integrate = integration.read_effects(effects), read_rule(integrate, "auto", "laplace")
+    tails, integrate = methods.read_effects(effects), read_rule(integrate, "auto", "laplace")
     others = other_formulas(density, held, scale, formulas)
     if not isinstance(formula, str):
         formula, data, others = _from_matrices(formula, data, others)
@@ -116,9 +116,9 @@ def from_formula(
     for name in (name for each in design.encoders.values() for name in each.formula.removed):
         table.column(name)  # a misspelt one would be left in the model
     t_effects = tails is not None
-    integrate = integration.for_pql_or_mcem(method, design, density, t_effects, integrate)
-    rule = integration.choose_rule(design, density, t_effects, integrate)
-    method = integration.choose_method(method, density, t_effects, rule)
+    integrate = methods.for_pql_or_mcem(method, design, density, t_effects, integrate)
+    rule = methods.choose_rule(design, density, t_effects, integrate)
+    method = methods.choose_method(method, density, t_effects, rule)
     unasked = integrate == "auto" and rule is None and method != "pql"
     specification = replace(specification, method=method, rule=rule, laplace_by_default=unasked)
     return FormulaModel(FormulaDefinition(specification, design, options))

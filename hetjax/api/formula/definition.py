@@ -1,13 +1,15 @@
-"""From formulas and a design to the objective of a regression or a mixed model."""
+"""A formula model's `Definition`, which builds its objective, and the `Result` of fitting it."""
 
+import functools
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
 
-from hetjax.api.formula import dependence, integration, methods, support
-from hetjax.api.formula.specification import Specification
+from hetjax.api.formula import dependence, methods, support
+from hetjax.api.formula.specification import Specification, caller_scope
 from hetjax.api.model import arrays
 from hetjax.api.model.definition import Definition, Result
 from hetjax.api.model.options import Options
@@ -15,6 +17,7 @@ from hetjax.design.build import Design, cluster_codes
 from hetjax.design.data.columns import whole_if_nearly
 from hetjax.design.data.rows import as_source, source_name
 from hetjax.design.data.table import is_frame
+from hetjax.design.resampled import check_resampling
 from hetjax.design.terms import shifts
 from hetjax.design.terms.rank import Span
 from hetjax.engine.covariance.correlation import Correlation
@@ -22,10 +25,15 @@ from hetjax.engine.objective import Objective
 from hetjax.engine.parameters.constraints import Constraint, Whitened
 from hetjax.engine.parameters.space import Space, written_order
 from hetjax.engine.runtime.compiled import is_traced
+from hetjax.engine.status import Status
 from hetjax.errors import InputError, listing, warn
+from hetjax.families.normal import NORMAL
+from hetjax.families.student_t import STUDENT_T
 from hetjax.inference.convergence.diagnosis import needs_other_time_unit
+from hetjax.inference.fitted_rows import RowValues, row_values
 from hetjax.inference.names import Names
-from hetjax.inference.problem import Problem, refuse_floor
+from hetjax.inference.problem import Fitted, Problem, refuse_floor
+from hetjax.inference.selection import scale_search
 from hetjax.interfaces.layout import Layout
 from hetjax.interfaces.linear import Gaussian
 from hetjax.models.mixed.generalised import GeneralisedMixed, layout_of
@@ -33,6 +41,8 @@ from hetjax.models.regression.likelihood import Regression
 
 MATRIX_FORMULA = "y ~ 0 + X"
 _REML_ENTRIES = 200_000_000
+if TYPE_CHECKING:
+    from hetjax.inference.effects.equations import MixedModelEquations
 
 
 def by_path(names: Names, role: str, given: Any) -> dict[str, float]:
@@ -55,7 +65,7 @@ class FormulaDefinition(Definition):
         self.data = design.arrays
         density, predictors = specification.density, tuple(specification.predictors.values())
         t_effects, self.rule = specification.tails is not None, specification.rule
-        self.gaussian = integration.is_linear(design, density) and not t_effects
+        self.gaussian = methods.is_linear(design, density) and not t_effects
         if self.gaussian:
             self._default_information = "expected"
         support.check_response(design, density)
@@ -121,10 +131,8 @@ class FormulaDefinition(Definition):
         if self.design.effects and not self.gaussian:
             return self._generalised_mixed(objective, restricted)
         objective = methods.objective(self.specification.method, objective)
-        averaged = any(
-            isinstance(kind, str) and kind.endswith("average")
-            for kind in (self.options.solver, self.options.information)
-        )
+        kinds = (self.options.solver, self.options.information)
+        averaged = any(isinstance(kind, str) and kind.endswith("average") for kind in kinds)
         if not isinstance(objective, Gaussian) or (self.layout is None and not averaged):
             return objective
         refuse_floor(self.data, "Average information")
@@ -191,7 +199,7 @@ class FormulaDefinition(Definition):
                 raise InputError(f"{key!r} must have shape {wanted}; got {array.shape}.{hint}")
         if len(given) > 1 and not is_traced(given):
             first = {key: array[(0,) * len(leading)] for key, array in given.items()}
-            dependence.check_resampling(self.design, first)
+            check_resampling(self.design, first)
 
     def merged(self, data: Any) -> Any:
         if data is None:
@@ -246,16 +254,12 @@ class FormulaDefinition(Definition):
             implied["effects_nu"] = dict.fromkeys(self.design.effects, np.asarray(nu))
         return implied
 
-    def fit(self) -> Result[Self]:
+    def fit(self) -> "FormulaResult":
         methods.warn_if_inconsistent(self.specification.method, self.template.objective)
         fitted = self.problem(self.data).fit()
         if needs_other_time_unit(fitted):
             return self.redesigned(dependence.in_usual_gaps(self.design)).fit()
-        return Result(self, fitted)
-
-    @property
-    def of_matrices(self) -> bool:
-        return self.design.location.text == MATRIX_FORMULA
+        return FormulaResult(self, fitted)
 
     def fixed(self) -> dict[str, float]:
         """What `fixed` holds, by path."""
@@ -292,3 +296,101 @@ class FormulaDefinition(Definition):
     def by(self, method: methods.Method, options: Options) -> Self:
         """This model by another method."""
         return type(self)(replace(self.specification, method=method), self.design, options)
+
+
+@dataclass(frozen=True)
+class FormulaResult(Result[FormulaDefinition]):
+    """A formula model and its estimates, with the `steps` of any stepwise search that chose it.
+    Modules that bring in SciPy are imported on first use."""
+
+    steps: pd.DataFrame | None = None
+
+    @property
+    def design(self) -> Design:
+        return self.definition.design
+
+    @functools.cached_property
+    def rows(self) -> RowValues:
+        """The fitted rows: in a generalised mixed model at the mode of the effects, and otherwise
+        without them."""
+        data, factors = self.definition.data, self.design.effects.values()
+        if factors and not self.definition.gaussian:
+            from hetjax.inference.prediction.generalised_mixed import contribution
+
+            codes = {factor.name: factor.codes for factor in factors}
+            data = {**data, "effects": contribution(self.fitted, data, codes, "conditional")[0]}
+        return row_values(self.fitted.problem.objective, self.fitted.params, data)
+
+    @property
+    def equations(self) -> "MixedModelEquations":
+        """The mixed model equations; for a generalised mixed model, those at its mode."""
+        from hetjax.inference.effects import conditional_modes, equations
+
+        if not self.definition.gaussian:
+            return conditional_modes.equations(self.fitted)
+        optimum = self.fitted.optimum
+        if not np.isfinite(optimum.loglik) or optimum.status == Status.UNBOUNDED:
+            self.fitted.require_maximum("This")
+        return equations.MixedModelEquations.of(self.fitted)
+
+    def per_row(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(self.design.rows.spread(values), self.design.rows.index, name=name)
+
+    def columns(self, text: Any, intercept: bool = False) -> pd.DataFrame:
+        """The design of a term or formula, in the rows of the fit."""
+        if not isinstance(text, str):
+            raise InputError(f'Expected a term such as "x" or "log(x)"; got {text!r}.')
+        design, key = self.design, "X_scale"
+        texts = {"X": design.location.text, key: text if "~" in text else f"~ {text}"}
+        design = design.reformulated(texts, caller_scope(), None)
+        columns = pd.DataFrame(design.arrays[key], columns=design.encoders[key].names)
+        columns = columns if intercept else columns.drop(columns="Intercept", errors="ignore")
+        if not (intercept or columns.size):
+            raise InputError(f"{text!r} has no column that varies.")
+        return columns
+
+    def log_squared(self) -> np.ndarray:
+        self.require_normal_or_t("The log squared residual")
+        tail = self.rows.arguments.get("nu", 0.0)
+        return scale_search.log_squared_residuals(self.fitted, tail)
+
+    def require_scale(self, what: str) -> None:
+        if "scale_coef" not in self.definition.names.leaves:
+            raise InputError(f"{what} needs a family with a parameter 'sigma'.")
+
+    def require_independent(self, what: str) -> None:
+        if self.design.is_dependent:
+            raise InputError(f"{what} is not supported with random effects or correlated rows.")
+
+    def require_normal_or_t(self, what: str) -> None:
+        self.require_independent(what)
+        if self.definition.specification.density not in (NORMAL, STUDENT_T):
+            raise InputError(f"{what} is for the normal and t families only.")
+
+    def effects_of(self, name: str) -> Any:
+        """A grouping factor's part in `equations`."""
+        return self.equations.model.effects[list(self.design.effects).index(name)]
+
+    def restricted(self, what: str) -> Fitted:
+        """These estimates if they are by REML, or else the same model's by REML."""
+        fitted = self.fitted
+        fitted.require_maximum(what)
+        refuse_floor(fitted.problem.data, what)
+        if not fitted.problem.objective.restricted:
+            if "reml" not in fitted.memo:
+                fitted.memo["reml"] = self.definition.by_reml(self.definition.data).fit()
+            fitted = fitted.memo["reml"]
+            fitted.require_maximum(f"{what} is by REML. That")
+        return fitted
+
+    @property
+    def sigma(self) -> float | None:
+        """The scale of a row of unit weight; None if it varies, or the family has none."""
+        design = self.definition.data.get("X_scale")
+        if design is None or np.ptp(design, axis=0).any():
+            return None
+        if any("X_scale" in factor.designs for factor in self.design.effects.values()):
+            return None
+        first = {name: array[:1] for name, array in self.design.arrays.items() if name != "weights"}
+        row = row_values(self.fitted.problem.objective, self.fitted.params, first)
+        return float(row.natural["sigma"][0])

@@ -1,22 +1,17 @@
 """From a design's random effects and series to the parameters and structure of a mixed model."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from hetjax.design.build import Design
-from hetjax.design.data import resampled
-from hetjax.design.terms.identifiability import (
-    require_apart_from_fixed,
-    require_apart_from_residual,
-)
+from hetjax.design.terms import identifiability
 from hetjax.engine.blocked.plan import Factor
 from hetjax.engine.covariance.correlation import Series
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.parameters.constraints import Constraint, Reciprocal
 from hetjax.engine.parameters.space import Space
-from hetjax.errors import InputError, listing, warn
+from hetjax.errors import InputError, warn
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density
 from hetjax.interfaces.layout import Structure
@@ -52,9 +47,10 @@ def check(design: Design, density: Density, space: Space, restricted: bool, gaus
     for name, factor in design.own_effects.items():
         if factor.structure or not (entries := free("varcomp", name)).any():
             continue
+        Z = arrays[factor.key]
         if constant and free("scale_coef").any():
             weights = arrays.get("weights", np.ones(len(arrays["y"])))
-            require_apart_from_residual(factor, arrays[factor.key], weights, entries)
+            identifiability.require_apart_from_residual(factor, Z, weights, entries)
         if binary and factor.coding and not factor.known and len(factor.levels) == len(arrays["y"]):
             raise InputError(
                 f"The variance of {name!r} cannot be estimated: each of its levels has one "
@@ -64,7 +60,7 @@ def check(design: Design, density: Density, space: Space, restricted: bool, gaus
             variances = entries[np.diagonal(space.leaf("varcomp", name)[0].entries())]
             columns = free("coef")
             fixed = arrays["X"] if columns.all() else arrays["X"][:, columns]
-            require_apart_from_fixed(factor, arrays[factor.key], fixed, variances)
+            identifiability.require_apart_from_fixed(factor, Z, fixed, variances)
 
 
 def parameters(
@@ -120,19 +116,3 @@ def structure(design: Design) -> Structure:
     covariances = tuple(factor.structure for factor in design.effects.values())
     own: Any = series, errors, design.dependence.correlation, covariances
     return Structure(len(design.rows.used), tuple(factors), tuple(roots), *own)
-
-
-def check_resampling(design: Design, given: Mapping[str, np.ndarray]) -> None:
-    """Warn if arrays that replace a design's seem to be its rows, drawn across its groups."""
-    groups = {n: f.row_levels for n, f in design.effects.items() if f.row_levels is not None}
-    if design.times is not None and design.dependence.correlation is not None:
-        order, gap, _ = design.times
-        since = (place := np.arange(len(gap))) - np.maximum.accumulate(place * (gap == 0))
-        spells = np.cumsum(since % 4 == 0)  # of a few neighbours in time
-        groups[design.dependence.correlation.time] = spells[np.argsort(order)]
-    if names := resampled.left_behind(design.arrays, given, groups):
-        warn(
-            f"These look like the model's own rows, resampled, but each position keeps its old "
-            f"{listing(names)}. Resample every array of model.data, and to resample groups too, "
-            "fit each new frame by hj.fit. For a parametric bootstrap, use fit.simulate."
-        )

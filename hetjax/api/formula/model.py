@@ -3,10 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 from hetjax.api.fits.gaussian import GaussianFit
-from hetjax.api.fits.generalised_mixed import GeneralisedMixedFit
-from hetjax.api.fits.regression import RegressionFit
-from hetjax.api.fits.stably_adjusted import StablyAdjustedFit
-from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.fits.random_effects import GeneralisedMixedFit
+from hetjax.api.fits.regression import RegressionFit, StablyAdjustedFit
+from hetjax.api.formula.definition import FormulaDefinition, FormulaResult
 from hetjax.api.model.base import Model
 from hetjax.api.model.definition import Result
 from hetjax.errors import InputError
@@ -86,7 +85,7 @@ class FormulaModel(Model):
         return GeneralisedMixedFit if result.definition.design.effects else RegressionFit
 
 
-def formula_fit(result: Result[FormulaDefinition]) -> FormulaFit:
+def formula_fit(result: FormulaResult) -> FormulaFit:
     """Wrap a formula model's result in the `Fit` class that suits it."""
     fit: FormulaFit = FormulaModel(result.definition)._fit_of(result)
     return fit

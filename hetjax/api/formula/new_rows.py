@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hetjax.api.formula import support
-from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.formula.definition import MATRIX_FORMULA, FormulaDefinition
 from hetjax.api.model.arrays import by_name
 from hetjax.design.build import Design
 from hetjax.design.data.rows import RowSelection, Source, as_source
@@ -37,7 +37,7 @@ def read(
     if only:
         design = replace(design, encoders={only: design.encoders[only]}, effects={})
     bare = not isinstance(data, Mapping) and not (is_frame(data) and "X" in data.columns)
-    if model.of_matrices and bare:
+    if bare and model.design.location.text == MATRIX_FORMULA:
         data = {only or "X": data}
     table = Table(data)
     table.check_order(given)

@@ -5,9 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from hetjax.api.formula.definition import FormulaDefinition
-from hetjax.api.formula.result import FormulaResult
-from hetjax.api.model.definition import Result
+from hetjax.api.formula.definition import FormulaResult
 from hetjax.design.build import Design
 from hetjax.design.terms import rank
 from hetjax.design.terms import shifts as designs
@@ -23,7 +21,7 @@ def _path(design: Design, shift: Shift) -> str:
 
 def with_shifts(
     fit: FormulaResult, shifts: Sequence[Shift], variances: Sequence[float], values: np.ndarray
-) -> Result[FormulaDefinition]:
+) -> FormulaResult:
     """`fit` with more shifts: the better of a search from the usual starts, and one from these
     added `variances` and these flat `values` of its own parameters."""
     old = fit.design
@@ -39,13 +37,7 @@ def with_shifts(
         no_better = is_converged(best.status) and other.loglik < best.loglik + 1e-7
         if is_converged(other.status) and not no_better:
             best = other
-    return Result(model, Fitted(problem, best))
-
-
-def without(fit: FormulaResult, rows: np.ndarray) -> Result[FormulaDefinition]:
-    """`fit` without the rows at these positions of the input."""
-    model = fit.definition.redesigned(designs.without(fit.design, rows))
-    return Result(model, model.problem(model.data).fit())
+    return FormulaResult(model, Fitted(problem, best))
 
 
 def positions(fit: FormulaResult) -> list[int]:

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.fits.summary import Displayed, Summary
-from hetjax.api.formula.result import FormulaResult
+from hetjax.api.formula.definition import FormulaResult
 from hetjax.api.model.definition import result_of
 from hetjax.api.outliers import downweighting
 from hetjax.api.outliers.units import Units
 from hetjax.api.plots.results import index_plot
+from hetjax.design.terms.shifts import without
 from hetjax.engine.status import STATUSES, Status, is_converged
 from hetjax.errors import InputError, check_choice, check_whole, listing, warn
 from hetjax.inference.bootstrap import count_statuses
@@ -236,7 +237,9 @@ class Scan(Displayed, Generic[F]):
         rows = [shift.rows for unit in self._chosen(units) for shift in self._units.shifts(unit)]
         if not rows:
             return self._fit
-        return self._fit_of(downweighting.without(self._result, np.concatenate(rows)))
+        design = without(self._result.design, np.concatenate(rows))
+        model = self._result.definition.redesigned(design)
+        return self._fit_of(FormulaResult(model, model.problem(model.data).fit()))
 
     def compare(self, units: Any = None) -> pd.DataFrame:
         """Estimates and standard errors side by side: of the "null" fit, and with some units

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.formula import new_rows
-from hetjax.api.formula.definition import FormulaDefinition
-from hetjax.api.formula.result import FormulaResult
+from hetjax.api.formula.definition import FormulaDefinition, FormulaResult
 from hetjax.api.posterior.base import Posterior
 from hetjax.design.build import Design
 from hetjax.design.data.groups import label_text

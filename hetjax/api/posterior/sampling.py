@@ -16,24 +16,21 @@ from hetjax.inference.posterior.run import sample
 from hetjax.models.posterior import target_of
 
 
-def plan(draws: Any, chains: Any, seed: Any, warmup: Any, target_accept: Any) -> Plan:
-    """Check the sampler's settings, and that its optional packages are installed."""
+def posterior(
+    result: Result[Any], heading: Any, priors: Any, settings: tuple[Any, ...], progress: bool
+) -> Posterior:
+    """Check the sampler's `settings`, and sample a fit's posterior. `heading` is the title and the
+    opening facts of its summary."""
     if not all(map(find_spec, ("blackjax", "arviz_stats"))):
         raise ImportError('Posteriors need blackjax and arviz-stats: pip install "hetjax[bayes]".')
-    target_accept = check_level(target_accept, "target_accept")
-    return Plan(
+    draws, chains, seed, warmup, target_accept = settings
+    plan = Plan(
         check_whole("draws", draws, 10),
         check_whole("chains", chains, 1),
         check_whole("seed", seed, 0),
         check_whole("warmup", warmup, 50),
-        target_accept,
+        check_level(target_accept, "target_accept"),
     )
-
-
-def posterior(
-    result: Result[Any], heading: Any, priors: Any, plan: Plan, progress: bool
-) -> Posterior:
-    """Sample a fit's posterior. `heading` is the title and the opening facts of its summary."""
     kinds = {FormulaDefinition: FormulaPosterior, VolatilityDefinition: VolatilityPosterior}
     kind = kinds.get(type(result.definition), Posterior)
     return kind(result, heading, sample(result.fitted, target_of, priors, plan, progress))

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.fits.base import Fit
-from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.formula.definition import FormulaDefinition, FormulaResult
 from hetjax.api.formula.model import formula_fit
-from hetjax.api.formula.result import FormulaResult
 from hetjax.api.formula.specification import Specification
 from hetjax.api.model.definition import Result
 from hetjax.api.model.options import Options

@@ -16,20 +16,21 @@ import pandas as pd
 from hetjax.design.data.table import as_column
 from hetjax.errors import InputError
 
-_SCALARS: dict[str, tuple[type, Callable[[Any], tuple[Any, ...]]]] = {
-    "interval": (pd.Interval, lambda v: (v.left, v.right, v.closed)),
-    "period": (pd.Period, lambda v: (v.ordinal, v.freqstr)),
-    "timestamp": (datetime.datetime, lambda v: (pd.DatetimeIndex([v]),)),
-    "timedelta": (datetime.timedelta, lambda v: (pd.TimedeltaIndex([v]),)),
-    "date": (datetime.date, lambda v: (v.isoformat(),)),
-    "time": (datetime.time, lambda v: (v.isoformat(),)),
-    "decimal": (Decimal, lambda v: (str(v),)),
-    "uuid": (uuid.UUID, lambda v: (str(v),)),
-    "bytes": (bytes, lambda v: (v.hex(),)),
-    "list": (list, tuple),
-    "tuple": (tuple, tuple),
-    "dict": (Mapping, lambda v: tuple(part for item in v.items() for part in item)),
+_TAGGED: dict[str, tuple[type, Callable[[Any], tuple[Any, ...]], Callable[..., Any]]] = {
+    "interval": (pd.Interval, lambda v: (v.left, v.right, v.closed), pd.Interval),
+    "period": (pd.Period, lambda v: (v.ordinal, v.freqstr), lambda n, f: pd.Period(None, f, n)),
+    "timestamp": (datetime.datetime, lambda v: (pd.DatetimeIndex([v]),), lambda index: index[0]),
+    "timedelta": (datetime.timedelta, lambda v: (pd.TimedeltaIndex([v]),), lambda index: index[0]),
+    "date": (datetime.date, lambda v: (v.isoformat(),), datetime.date.fromisoformat),
+    "time": (datetime.time, lambda v: (v.isoformat(),), datetime.time.fromisoformat),
+    "float": (float, lambda v: (str(v),), float),
+    "decimal": (Decimal, lambda v: (str(v),), Decimal),
+    "uuid": (uuid.UUID, lambda v: (str(v),), uuid.UUID),
+    "bytes": (bytes, lambda v: (v.hex(),), bytes.fromhex),
+    "list": (list, tuple, lambda *items: list(items)),
+    "tuple": (tuple, tuple, lambda *items: items),
 }
+"""By tag: a type, a function that takes a value of it apart, and one that makes it again."""
 
 
 def _vector(values: Any) -> tuple[Any, ...]:
@@ -56,8 +57,8 @@ class _Vector(tuple[Any, ...]):
 def _parts(value: Any) -> tuple[Any, ...]:
     if isinstance(value, _Vector):
         return value
-    if isinstance(value, float):
-        return "float", str(value)
+    if isinstance(value, Mapping):
+        return "dict", *(part for item in value.items() for part in item)
     if isinstance(value, pd.MultiIndex):
         return "multi_index", list(value.levels), list(value.codes), list(value.names)
     if isinstance(value, pd.RangeIndex):
@@ -76,7 +77,7 @@ def _parts(value: Any) -> tuple[Any, ...]:
     if hasattr(value, "tocsr"):
         rows = value.tocsr()
         return "sparse", rows.data, rows.indices, rows.indptr, rows.shape
-    for tag, (kind, parts) in _SCALARS.items():
+    for tag, (kind, parts, _) in _TAGGED.items():
         if isinstance(value, kind):
             return tag, *parts(value)
     raise InputError(f"A {type(value).__name__} cannot be saved as plain data.")
@@ -128,18 +129,7 @@ def _frame(vectors: list[Any], index: pd.Index, columns: pd.Index) -> pd.DataFra
 
 
 _MAKERS: dict[str, Callable[..., Any]] = {
-    "float": float,
-    "interval": pd.Interval,
-    "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
-    "timestamp": lambda index: index[0],
-    "timedelta": lambda index: index[0],
-    "date": datetime.date.fromisoformat,
-    "time": datetime.time.fromisoformat,
-    "decimal": Decimal,
-    "uuid": uuid.UUID,
-    "bytes": bytes.fromhex,
-    "list": lambda *items: list(items),
-    "tuple": lambda *items: items,
+    **{tag: make for tag, (_, _, make) in _TAGGED.items()},
     "dict": lambda *items: dict(zip(items[::2], items[1::2], strict=True)),
     "objects": _objects,
     "sparse": _sparse,

@@ -20,7 +20,7 @@ from hetjax.families.density import Density
 from hetjax.inference.names import Names
 from hetjax.models.volatility import Volatility
 
-FEWEST_DAYS, _NO_CHANCE = 10, 20
+FEWEST_DAYS, _TOO_MANY_GAINS = 10, 20
 
 RANGES = {"phi": Interval(-1.0, 1.0), "sigma": Positive(), "beta": Positive(), "nu": Reciprocal()}
 
@@ -89,7 +89,7 @@ def _read(returns: Any) -> tuple[np.ndarray, pd.Index]:
             "makes the likelihood unbounded as sigma grows, so the fit is at best a local maximum. "
             "Subtract the mean, or mark days without trading as missing."
         )
-    if len(seen) >= _NO_CHANCE and (y[seen] > 0).all():
+    if len(seen) >= _TOO_MANY_GAINS and (y[seen] > 0).all():
         warn("The returns are all positive. If they are prices, pass the changes in their logs.")
     index = returns.index if isinstance(returns, pd.Series | pd.DataFrame) else None
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not index.is_monotonic_increasing:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.fits.base import Fit
-from hetjax.api.fits.description import Description
+from hetjax.api.fits.summary import Description
 from hetjax.api.model import arrays
 from hetjax.api.model.base import Model
 from hetjax.api.model.definition import Result

@@ -30,11 +30,12 @@ def _factorise(name: str, column: pd.Series) -> tuple[np.ndarray, pd.Index]:
         codes, levels = pd.factorize(column, sort=True)
         levels = levels.categories[levels.codes] if categorical else levels
     else:
-        try:
-            codes, labels = _first_seen(column)
+        values: Any = column.array
+        try:  # Arrow's hashing repays its overhead on many rows
+            codes, seen = pd.factorize(values if len(values) > _MANY else np.asarray(values))
         except TypeError:
             raise InputError(f"The grouping factor {name!r} does not hold labels.") from None
-        order = _sorted(labels)
+        order = _sorted(labels := seen.tolist())
         codes = np.append(np.argsort(order), -1)[codes]
         levels = pd.Index([labels[i] for i in order], object, name=name, tupleize_cols=False)
     if codes.min() < 0:
@@ -42,13 +43,6 @@ def _factorise(name: str, column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     if levels.dtype.kind not in "biumM":
         check_lookalikes(name, levels.tolist())
     return codes, levels if levels.name == name else levels.rename(name)
-
-
-def _first_seen(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Codes and labels in order of appearance. Arrow's hashing repays its overhead on many rows."""
-    array = column.array
-    codes, labels = array.factorize() if len(array) > _MANY else pd.factorize(np.asarray(array))
-    return codes, labels.tolist()
 
 
 def _sorted(labels: list[Any]) -> np.ndarray:

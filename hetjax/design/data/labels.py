@@ -29,16 +29,12 @@ def appearance(label: Any) -> str:
     return " ".join(text.split()).casefold()
 
 
-def _spelt_out(label: Any) -> str:
-    return ascii(label) if isinstance(label, str) else repr(label)
-
-
 def check_lookalikes(name: str, levels: Sequence[Any]) -> None:
     """Warn of levels that are probably one level, typed in two ways."""
     groups = defaultdict(list)
     for level in levels:
         groups[appearance(level)].append(level)
-    alike = [" and ".join(map(_spelt_out, group)) for group in groups.values() if len(group) > 1]
+    alike = [" and ".join(map(ascii, group)) for group in groups.values() if len(group) > 1]
     if alike:
         warn(
             f"The column {name!r} has levels that differ only by case, spaces, encoding or "
@@ -51,5 +47,5 @@ def other_spelling(new: Sequence[Any], known: Sequence[Any]) -> str:
     seen = {appearance(label): label for label in known}
     for label in new:
         if (twin := seen.get(appearance(label))) is not None:
-            return f" Note that {_spelt_out(label)} is not {_spelt_out(twin)}."
+            return f" Note that {label!a} is not {twin!a}."
     return ""

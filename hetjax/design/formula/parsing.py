@@ -13,8 +13,7 @@ from formulaic.parser.types import Factor, Term
 
 from hetjax.design.data.table import NoColumn
 from hetjax.design.formula import code, limits
-from hetjax.design.formula.algebra import expand
-from hetjax.design.formula.bars import Bar, split_bars
+from hetjax.design.formula.algebra import Bar, expand, split_bars
 from hetjax.design.formula.code import Code, Fragment
 from hetjax.design.formula.functions import FUNCTIONS, R_FUNCTIONS
 from hetjax.errors import InputError, suggestion

@@ -10,7 +10,7 @@ import contextlib
 import copy
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -135,9 +135,8 @@ class Part:
     def _follows_the_order(self) -> bool:
         order = np.random.default_rng(0).permutation(len(self.at))
         with _trying():
-            shuffled = self._value_for(
-                {k: _take(c, order) for k, c in self.inputs.items()}, len(order)
-            )
+            inputs = {name: _take(column, order) for name, column in self.inputs.items()}
+            shuffled = self._value_for(inputs, len(order))
             return not _same(shuffled, self.value if self.is_summary else _take(self.value, order))
         return True
 
@@ -214,11 +213,6 @@ def _joined(first: Any, second: Any) -> Any:
     return both.astype(widest.dtype) if first.dtype != second.dtype else both
 
 
-def values(parts: Mapping[str, Part], rows: np.ndarray) -> dict[str, Any]:
-    """The values of some parts, at some positions in the table."""
-    return {key: part.on(rows) for key, part in parts.items()}
-
-
 def _has_gaps(factor: Factor, formula: Formula, columns: Columns, rows: int) -> bool:
     """Whether a factor lacks a value where one of its parts does. A comparison only hides that."""
     compares = any(isinstance(node, ast.Compare) for node in ast.walk(formula.code(factor).tree))
@@ -252,8 +246,9 @@ def compute(
             current[key] = part
         for key, part in current.items():
             gaps = () if part.is_summary or legacy else part.at[_missing(part.value)]
-            drop = len(gaps) and part._follows_the_order()
-            if drop and _has_gaps(factor, formula, {**inputs, **values(current, rows)}, len(rows)):
-                current[key] = replace(part, lost=np.asarray(gaps))
+            if len(gaps) and part._follows_the_order():
+                columns = {**inputs, **{name: each.on(rows) for name, each in current.items()}}
+                if _has_gaps(factor, formula, columns, len(rows)):
+                    current[key] = replace(part, lost=np.asarray(gaps))
         parts |= current
     return parts

@@ -109,12 +109,12 @@ class Variables:
     @property
     def for_terms(self) -> Columns:
         """The clean columns, and the values of the parts."""
-        return self.clean | row_dependent.values(self.parts, self.rows.used)
+        return self.clean | {key: part.on(self.rows.used) for key, part in self.parts.items()}
 
     @property
     def for_groups(self) -> Columns:
         """The raw columns, and the values of the parts."""
-        return self.raw | row_dependent.values(self.parts, self.rows.used)
+        return self.raw | {key: part.on(self.rows.used) for key, part in self.parts.items()}
 
     def precision(self, formula: Formula) -> float:
         """The tolerance by which the columns of a formula's design count as aliased."""

@@ -1,6 +1,6 @@
 """Random effects: each grouping factor's codes and design, from bar terms or a given matrix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -87,13 +87,10 @@ class GroupingFactor:
     def encode(self, columns: Columns, rows: np.ndarray) -> np.ndarray:
         return np.hstack([each.encode(columns, rows)[:, keep] for _, each, keep in self.coding])
 
-    def labels(self, raw: Mapping[str, Column], rows: np.ndarray) -> dict[str, Column]:
-        """The columns that label the groups, in some data."""
-        return _labels(self.coding[0][0], raw, rows)
 
-
-def _labels(term: RandomTerm, raw: Mapping[str, Column], rows: np.ndarray) -> dict[str, Column]:
-    factors = factors_of([term.group])
+def group_labels(term: RandomTerm, variables: Variables) -> dict[str, Column]:
+    """The columns that label a term's groups."""
+    factors, raw, rows = factors_of([term.group]), variables.for_groups, variables.rows.used
     values = {f.expr: evaluate(f, term.groups, raw, len(rows), {}) for f in factors}
     return {name: as_column(unwrapped(each), name) for name, each in values.items()}
 
@@ -131,7 +128,7 @@ def _block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
 def _factor(terms: Sequence[RandomTerm], variables: Variables) -> tuple[GroupingFactor, np.ndarray]:
     """The effects and the design of one grouping factor, from all of its terms."""
     rows = variables.rows.used
-    labels = _labels(terms[0], variables.for_groups, rows)
+    labels = group_labels(terms[0], variables)
     name, (codes, levels) = ":".join(labels), groups.encode(labels, rows)
     if len(terms) > 1 and any(term.structure for term in terms):
         raise InputError(f"A term with a covariance structure must be the only one of {name!r}.")
