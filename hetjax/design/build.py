@@ -42,13 +42,13 @@ class Dependence(NamedTuple):
             return []
         return [self.correlation.time, *series.label_columns(self.correlation.by, available)]
 
-    def times(self, variables: Variables, legacy: bool) -> Times | None:
+    def times(self, variables: Variables) -> Times | None:
         """The series of correlated rows, if there are any."""
         if self.correlation is None:
             return None
         (time, *by), raw = self.columns(variables.table.names), variables.raw
-        labels = {name: raw[name] for name in by}
-        return series.times(time, raw[time], labels, variables.rows.used, self.time_unit, legacy)
+        labels, rows = {name: raw[name] for name in by}, variables.rows.used
+        return series.times(time, raw[time], labels, rows, self.time_unit, variables.legacy)
 
 
 def cluster_codes(name: str, labels: Column) -> np.ndarray:
@@ -77,9 +77,6 @@ class Design:
         history: The steps that made it, shifts apart: parsed "formulas" with any "correlation",
             which the first step has; positions that it is "without"; "arrays" that replaced its
             own; or another "time_unit".
-        legacy: Whether it is made as for a saved fit of format 1, whose coefficients must keep
-            their meaning. There every term saw only the rows in use, a mapped factor
-            stayed one, times were not rounded, and any term could hold the response.
     """
 
     arrays: dict[str, np.ndarray]
@@ -92,7 +89,6 @@ class Design:
     times: Times | None
     history: tuple[dict[str, Any], ...] = field(repr=False)
     shifts: tuple[Shift, ...] = ()
-    legacy: bool = False
 
     def __post_init__(self) -> None:
         for array in self.arrays.values():
@@ -139,7 +135,7 @@ class Design:
                 raise NoColumn(name, hint)
             named, extras, rows, _ = gather(table, dict.fromkeys(names), sources)
             if len(rows.used):
-                new = self.variables.for_new(table, rows, named, read, trials)
+                new = Variables(table, rows, named).like(self.variables, read, trials)
                 new, extras = _without_lost(new, extras)
                 rows = new.rows
         if not len(rows.used):
@@ -214,8 +210,7 @@ class Design:
 
     def in_time_unit(self, unit: float) -> "Design":
         dependence = self.dependence._replace(time_unit=unit)
-        times = dependence.times(self.variables, self.legacy)
-        history = (*self.history, {"time_unit": unit})
+        times, history = dependence.times(self.variables), (*self.history, {"time_unit": unit})
         return replace(self, dependence=dependence, times=times, history=history)
 
     def reformulated(
@@ -238,10 +233,10 @@ class Design:
         regrouped = any(key in grouped or f.random for key, f in changed.items())
         read = [f for key, f in formulas.items() if key in changed or (regrouped and f.random)]
         named = self.complete(columns_read(read, dependence, self.table))
-        new = Variables.of(self.table, self.rows, named, sides(read), False, self.legacy)
+        new = replace(self.variables, raw=named).for_fitting(sides(read), response=False)
         for name in new.lost():
             raise InputError(f"{name!r} lacks values in rows that the fit used. Fit again with it.")
-        if not self.legacy:
+        if not new.legacy:
             require_unread(formulas["X"], sides(read), new.parts)
         arrays, encoders, spans = _encode_all(changed, new)
         effects, unchanged = self.effects, self.arrays
@@ -262,7 +257,7 @@ class Design:
             variables=self.variables.joined(new),
             dependence=dependence,
             effects=effects,
-            times=dependence.times(new, self.legacy),
+            times=dependence.times(new),
             history=(*self.history, {"formulas": formulas, "correlation": correlation}),
         )
 
@@ -375,7 +370,7 @@ def build(
             where they are zero; "cluster" only joins the mask; all others hold numbers.
         scope: The caller's variables.
         discrete: Whether the response is a count, or yes or no.
-        legacy: Whether to follow the rules of saved format 1; see `Design`.
+        legacy: Whether to follow the rules of saved format 1; see `Variables`.
     """
     with misread.explained(table):
         formulas = _parse_all(table, texts, sources, dependence, scope)
@@ -385,7 +380,7 @@ def build(
         names = [*location.response_columns, *columns_read(formulas.values(), dependence, table)]
         named, extras, rows, gaps = gather(table, dict.fromkeys(names), sources)
         _require_rows(rows, gaps)
-        variables = Variables.of(table, rows, named, read, True, legacy)
+        variables = Variables(table, rows, named, legacy).for_fitting(read, response=True)
         gaps += variables.lost()
         variables, extras = _without_lost(variables, extras)
         _require_rows(variables.rows, gaps)
@@ -398,7 +393,7 @@ def build(
     if empty.any() and not empty.all():
         fewer, vectors = variables.without(empty), {k: v[~empty] for k, v in vectors.items()}
         rows = replace(fewer.rows, zero_weight=int(empty.sum()))
-        variables = Variables.of(table, rows, fewer.raw, read, True, legacy)
+        variables = replace(fewer, rows=rows).for_fitting(read, response=True)
     if not legacy:
         require_unread(location, read, variables.parts)
     for role in sources.keys() & {"weights", "offset", "sigma_min"}:
@@ -408,12 +403,13 @@ def build(
     effects, random = _effects(formulas, dependence, variables)
     arrays = {"y": vectors.pop("y"), **designs, **random, **vectors}
     arrays, rows = _with_offsets(arrays, encoders["X"], variables), variables.rows
-    times = dependence.times(variables, legacy)
+    times = dependence.times(variables)
     if rows.incomplete:
         warn(
             f"Dropped {rows.incomplete:,} of {len(rows.index):,} rows for missing values in "
             f"{listing(gaps)}."
         )
     history = ({"formulas": formulas, "correlation": dependence.correlation},)
-    fields = arrays, encoders, spans, dict(sources), variables, dependence, effects, times, history
-    return Design(*fields, legacy=legacy)
+    return Design(
+        arrays, encoders, spans, dict(sources), variables, dependence, effects, times, history
+    )

@@ -105,7 +105,7 @@ def record(design: Design, more: Iterable[str]) -> dict[str, Any]:
         "spans": {key: (span.root, span.estimable) for key, span in design.spans.items()},
         "roots": {name: factor.root for name, factor in design.effects.items()},
         "checks": _checksums(design),
-        "legacy": design.legacy,
+        "legacy": design.variables.legacy,
     }
 
 

@@ -56,7 +56,7 @@ class Calls:
     """Makes the calls of one piece of code, on columns with so many `rows`.
 
     `state` is what the calls learnt from the fitted data, such as knots and means. It is filled on
-    first use. `legacy` is as in `Design`.
+    first use. `legacy` is as in `Variables`.
     """
 
     def __init__(self, rows: int, state: dict[int, Any], legacy: bool) -> None:

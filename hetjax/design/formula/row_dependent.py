@@ -232,7 +232,7 @@ def compute(
     clean: Columns,
     legacy: bool,
 ) -> dict[str, Part]:
-    """The parts of some factors, by `Formula.key`. The other arguments are as in `Variables.of`."""
+    """The parts of some factors, by `Formula.key`. The other arguments are as in `Variables`."""
     parts: dict[str, Part] = {}
     rows, count = selection.used, len(selection.index)
     for formula, factor in factors:

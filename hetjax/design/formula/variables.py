@@ -1,7 +1,7 @@
 """The variables that formulas are evaluated on: usable rows, clean columns and parts of terms."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -37,24 +37,15 @@ def _labels(formulas: Sequence[Formula]) -> frozenset[str]:
     return frozenset().union(*(formula.labels for formula in formulas if not formula.grouping))
 
 
-def _cleaned(
-    raw: Columns, formulas: Sequence[Formula], rows: RowSelection, response: bool, fitting: bool
-) -> dict[str, Column]:
-    terms, labels = [formula for formula in formulas if not formula.grouping], _labels(formulas)
-    read = {name for f in terms for name in f.columns + f.response_columns * response}
-    return {
-        name: checks.clean(name, column, rows.used, label=name in labels, fitting=fitting)
-        for name, column in raw.items()
-        if name in read
-    }
-
-
 @dataclass(frozen=True)
 class Variables:
     """The variables of some formulas, in the rows in use.
 
     Attributes:
         raw: The columns as they are.
+        legacy: Whether they are made as for a saved fit of format 1, whose coefficients must keep
+            their meaning. There every term saw only the rows in use, a mapped factor stayed one,
+            times were not rounded, and any term could hold the response.
         clean: The columns that terms read, checked and converted.
         parts: The row-dependent parts of terms, by `Formula.key`.
     """
@@ -62,49 +53,43 @@ class Variables:
     table: Table
     rows: RowSelection
     raw: dict[str, Column]
-    clean: dict[str, Column]
-    parts: dict[str, Part]
+    legacy: bool = False
+    clean: dict[str, Column] = field(default_factory=dict)
+    parts: dict[str, Part] = field(default_factory=dict)
 
-    @classmethod
-    def of(
-        cls,
-        table: Table,
-        rows: RowSelection,
-        raw: dict[str, Column],
-        formulas: Sequence[Formula],
-        response: bool,
-        legacy: bool,
-    ) -> "Variables":
-        """The variables to fit `formulas`, with any `response`. See `Design` for `legacy`."""
-        clean = _cleaned(raw, formulas, rows, response, fitting=True)
+    def _cleaned(self, formulas: Sequence[Formula], response: bool, fitting: bool) -> Columns:
+        terms, labels = [formula for formula in formulas if not formula.grouping], _labels(formulas)
+        read = {name for f in terms for name in f.columns + f.response_columns * response}
+        return {
+            name: checks.clean(name, column, self.rows.used, label=name in labels, fitting=fitting)
+            for name, column in self.raw.items()
+            if name in read
+        }
+
+    def for_fitting(self, formulas: Sequence[Formula], response: bool) -> "Variables":
+        """These variables with the `clean` columns and `parts` of `formulas` and any `response`."""
+        clean = dict(self._cleaned(formulas, response, fitting=True))
         factors = _in_python(formulas, response)
         compared = {name for formula, factor in factors for name in formula.code(factor).compared}
         for name, column in clean.items():
             if isinstance(dtype := getattr(column, "dtype", None), pd.CategoricalDtype):
-                whole = dtype.ordered and name in compared and not legacy
+                whole = dtype.ordered and name in compared and not self.legacy
                 clean[name] = column if whole else column.cat.remove_unused_categories()
-        parts = row_dependent.compute(factors, table, rows, raw, clean, legacy)
-        return cls(table, rows, raw, clean, parts)
+        parts = row_dependent.compute(factors, self.table, self.rows, self.raw, clean, self.legacy)
+        return replace(self, clean=clean, parts=parts)
 
-    def for_new(
-        self,
-        table: Table,
-        rows: RowSelection,
-        raw: dict[str, Column],
-        formulas: Sequence[Formula],
-        response: bool,
-    ) -> "Variables":
-        """The variables of new data, converted as these fitted ones were."""
-        labels, parts = _labels(formulas), {}
+    def like(self, fitted: "Variables", formulas: Sequence[Formula], response: bool) -> "Variables":
+        """The same for new data, which are converted as the `fitted` variables were."""
+        labels, used, parts = _labels(formulas), self.rows.used, {}
         clean = {
-            name: checks.like(self.clean[name], name, column, rows.used, name in labels)
-            for name, column in _cleaned(raw, formulas, rows, response, fitting=False).items()
+            name: checks.like(fitted.clean[name], name, column, used, name in labels)
+            for name, column in self._cleaned(formulas, response, fitting=False).items()
         }
         for formula, factor in _in_python(formulas, response):
             for key in map(formula.key, formula.code(factor).parts):
-                columns = raw if formula.grouping else clean
-                parts[key] = self.parts[key].for_new(self.table, table, rows.used, columns)
-        return Variables(table, rows, raw, clean, parts)
+                columns = self.raw if formula.grouping else clean
+                parts[key] = fitted.parts[key].for_new(fitted.table, self.table, used, columns)
+        return replace(self, clean=clean, parts=parts)
 
     @property
     def for_terms(self) -> Columns:

@@ -42,7 +42,7 @@ def times(
     name: str, time: Column, by: Mapping[str, Column], rows: np.ndarray, unit: float, legacy: bool
 ) -> Times:
     """The series of the rows at positions `rows` of the input, with gaps counted in this `unit`.
-    `legacy` is as in `Design`."""
+    `legacy` is as in `Variables`."""
     if time_kind(time) == "date":  # counted from the first, so that no digits are lost
         time = (dates := pd.to_datetime(time, utc=True)) - dates.min()
     values = checks.numeric(name, in_days(time), rows)

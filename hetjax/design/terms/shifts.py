@@ -135,7 +135,7 @@ def without(design: Design, positions: np.ndarray) -> Design:
         variables=variables,
         spans={key: span_of(arrays[key], e) for key, e in design.encoders.items()},
         effects={name: _fewer_rows(factor, keep) for name, factor in design.effects.items()},
-        times=design.dependence.times(variables, design.legacy),
+        times=design.dependence.times(variables),
         history=(*design.history, {"without": np.asarray(positions)}),
     )
     left = [(shift, np.isin(shift.rows, rows.used)) for shift in design.shifts]
