@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 
 from hetjax.engine.capabilities import Padding, SearchHints, Simulation
 from hetjax.engine.parameters.space import Space
+from hetjax.engine.runtime.pytree import Pytree
 
 
 class Expansion(NamedTuple):
@@ -64,15 +65,13 @@ class Starts(NamedTuple):
     warm_up: Any = None
 
 
-@dataclass(frozen=True)
-class Objective(Padding, SearchHints, Simulation, ABC):
+class Objective(Pytree, Padding, SearchHints, Simulation, ABC):
     """A function of coordinates `x` to maximise.
 
-    Subclasses are frozen dataclasses registered as pytrees: their static fields are the
-    structure that compiled code is cached by, and all numbers are leaves. A model must give
-    `terms` and `loglik`. Every derivative has a default by plain autodiff, which a model may
-    replace with one of the engine's structured routes to the same numbers. `capabilities` has
-    what else a model can offer.
+    Its static fields are the structure that compiled code is cached by, and all numbers are
+    leaves. A model must give `terms`. Every derivative has a default by plain autodiff, which a
+    model may replace with one of the engine's structured routes to the same numbers. `capabilities`
+    has what else a model can offer.
     """
 
     space: Space

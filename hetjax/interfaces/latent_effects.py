@@ -1,11 +1,11 @@
 """The interface of generalised mixed models, whose random effects are integrated numerically."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from jax import Array
 
+from hetjax.engine.runtime.pytree import static
 from hetjax.families.density import Density
 from hetjax.interfaces.random_effects import RandomEffects
 from hetjax.interfaces.rows import Predictor
@@ -26,7 +26,6 @@ class Mode(NamedTuple):
     second: Any
 
 
-@dataclass(frozen=True)
 class LatentEffects(RandomEffects):
     """Any family, with normal or t effects in any of its predictors.
 
@@ -37,11 +36,11 @@ class LatentEffects(RandomEffects):
         rule: How they are integrated out; None for Laplace's method.
     """
 
-    density: Density = field(metadata={"static": True})
-    predictors: tuple[Predictor, ...] = field(metadata={"static": True})
-    targets: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
-    heavy: bool = field(metadata={"static": True})
-    held_tails: bool = field(metadata={"static": True})
+    density: Density = static()
+    predictors: tuple[Predictor, ...] = static()
+    targets: tuple[tuple[int, ...], ...] = static()
+    heavy: bool = static()
+    held_tails: bool = static()
     rule: Any = None
 
     def predictors_of(self, j: int) -> tuple[int, ...]:

@@ -1,7 +1,6 @@
 """The interface of linear mixed models: y ~ N(X beta + offset, V), with V = Z G Z' + R."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from hetjax.engine.blocked import crossproducts
 from hetjax.engine.blocked.crossproducts import OrderedDesigns, Sums
 from hetjax.engine.blocked.eliminate import remainder_width
 from hetjax.engine.covariance.correlation import Whitening
+from hetjax.engine.runtime.pytree import static
 from hetjax.errors import InputError
 from hetjax.families.links import LINKS, Link
 from hetjax.families.normal import NORMAL
@@ -59,7 +59,6 @@ def as_linear_mixed(model: Any, data: Any) -> "LinearGaussian":
     return model.as_linear(data)
 
 
-@dataclass(frozen=True)
 class LinearGaussian(RandomEffects, Gaussian):
     """A linear mixed model: the parts of V, and what tests and outlier scans need of it.
 
@@ -68,8 +67,8 @@ class LinearGaussian(RandomEffects, Gaussian):
         constant_scale: Whether sigma is the same in every row.
     """
 
-    link: Link = field(metadata={"static": True})
-    constant_scale: bool = field(metadata={"static": True})
+    link: Link = static()
+    constant_scale: bool = static()
 
     def as_linear(self, data: Any, layout: Layout | None = None) -> Self:
         return self

@@ -1,7 +1,7 @@
 """The base class of models with random effects: their covariance matrices, and padded rows."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -12,6 +12,7 @@ from hetjax.engine.covariance.effects import EffectCovariance, Structured
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.objective import Objective
 from hetjax.engine.runtime.padding import SMALL_UP_TO, pad_rows, pad_zeros
+from hetjax.engine.runtime.pytree import static
 from hetjax.families.density import keys_by_position
 from hetjax.interfaces.layout import Layout
 from hetjax.interfaces.rows import RowModel
@@ -19,7 +20,6 @@ from hetjax.interfaces.rows import RowModel
 _SMALL_FOOTPRINT = 2**16
 
 
-@dataclass(frozen=True)
 class RandomEffects(Objective):
     """A mixed model. `data` is that of a `RowModel`, plus a design "Z_<factor>" per factor.
 
@@ -28,7 +28,7 @@ class RandomEffects(Objective):
         integrated: Under REML, the coefficients that are integrated out; None under ML.
     """
 
-    factors: tuple[str, ...] = field(metadata={"static": True})
+    factors: tuple[str, ...] = static()
     layout: Layout
     integrated: Any
 

@@ -8,7 +8,6 @@ and "held_out", which marks rows to leave out.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,12 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.parameters.constraints import Whitened
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.padding import SMALL_UP_TO, pad_rows, pad_zeros, padded_width
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density, Values
 from hetjax.families.information import drawn_information, expected_information
@@ -71,15 +70,13 @@ def _penalty(log_sigma: Array, row: Row) -> Array:
     return row.get("stiffness", STIFFNESS[-1]) * shortfall(log_sigma, row) ** 2 / 2
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class RowModel:
+class RowModel(Pytree):
     """An objective that is also a `RowModel` has independent rows. Any other formula model has one
     as its `regression`. `predictors` are in the order of the density's parameters."""
 
     space: Space
-    density: Density = field(metadata={"static": True})
-    predictors: tuple[Predictor, ...] = field(metadata={"static": True})
+    density: Density = static()
+    predictors: tuple[Predictor, ...] = static()
 
     @property
     def regression(self) -> "RowModel":

@@ -1,18 +1,18 @@
 """A user's own log-likelihood, as an objective like any other."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.capabilities import ImportanceSampling, Sandwich
 from hetjax.engine.latent.marginal import Marginal
 from hetjax.engine.objective import Expansion, Objective, plain_expansion
+from hetjax.engine.runtime.pytree import static
 from hetjax.engine.runtime.user_functions import call_user
 from hetjax.errors import InputError
 
@@ -36,12 +36,10 @@ def _called(role: str, function: Callable[..., Any], *args: Any) -> Any:
         raise
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class Custom(Objective, Sandwich, ImportanceSampling):
     """`functions.loglik(params, data)`, with `cluster` codes for its terms if there are any."""
 
-    functions: Functions = field(metadata={"static": True})
+    functions: Functions = static()
     cluster: Any = None
 
     knows_units = False

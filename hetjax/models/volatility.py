@@ -5,7 +5,7 @@
 z is stationary, and e is normal or a t of unit scale. `data["y"]` is NaN on a missing day.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.capabilities import Advice, ImportanceSampling
 from hetjax.engine.latent import integration, points
@@ -24,6 +23,7 @@ from hetjax.engine.latent.points import Points
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.objective import Expansion, Objective, Starts
 from hetjax.engine.runtime.padding import padded_size
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.engine.sampling import priors
 from hetjax.families.density import Density, keys_by_position
 from hetjax.families.normal import HALF_LOG_2PI
@@ -39,12 +39,10 @@ _LAGS, _PLAINLY = 20, 8.0
 _LONG = 2**15
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class PathDensity(Joint):
+class PathDensity(Joint, Pytree):
     """The joint density of y and z, times exp(`tilt` @ h). `tail` is 1 / nu."""
 
-    density: Density = field(metadata={"static": True})
+    density: Density = static()
     y: Array
     phi: Array
     sigma: Array
@@ -72,12 +70,10 @@ class PathDensity(Joint):
         return Normal.of(self, search(self, twice), twice)
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class Volatility(Objective, ImportanceSampling, Advice):
     """The log-likelihood of the model above. Padding adds missing days, which change nothing."""
 
-    density: Density = field(metadata={"static": True})
+    density: Density = static()
 
     informations = ("observed",)
     expected_route = None

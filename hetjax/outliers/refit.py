@@ -1,17 +1,16 @@
 """Refitting one unit's shifted or deleted model by Newton's method, from one start."""
 
-from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.derivatives.implicit import at_maximum
 from hetjax.engine.linalg.symmetric import diagonal
 from hetjax.engine.objective import Expansion, plain_expansion
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.engine.solvers.newton import Limits, Solution, newton
 from hetjax.engine.solvers.singular import folds, settle
 from hetjax.engine.status import Status, is_converged
@@ -94,9 +93,7 @@ def _contrast(vsom: VarianceShift, work: WeightedData, x: Array) -> Array:
     return (whole + jnp.mean(variance)) * jnp.mean(1 / variance)
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class ProfiledDeviance:
+class ProfiledDeviance(Pytree):
     """A unit's objective in the free coordinates, followed by any roots of its added variances.
 
     Its work is the `UnitData`, the coordinates that are not free, and `Task.deleting`.
@@ -106,7 +103,7 @@ class ProfiledDeviance:
     """
 
     vsom: VarianceShift
-    deletes: bool = field(default=False, metadata={"static": True})
+    deletes: bool = static(default=False)
 
     @property
     def roots(self) -> int:

@@ -1,17 +1,16 @@
 """The units of an outlier scan, each as a few columns D along which its variance may grow."""
 
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.crossproducts import add_up, take
 from hetjax.engine.blocked.plan import FEWEST_GROUPS, parents
 from hetjax.engine.runtime.padding import padded_size
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.interfaces.linear import LinearGaussian, WeightedData
 
 NOBODY = -1
@@ -36,9 +35,7 @@ class Selection(NamedTuple):
     columns: tuple[int, ...] = ()
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class Units:
+class Units(Pytree):
     """A `Selection` in the rows of a `Layout`.
 
     Attributes:
@@ -50,10 +47,10 @@ class Units:
             then serves all units.
     """
 
-    shift: str = field(metadata={"static": True})
-    factor: int = field(metadata={"static": True})
-    size: int = field(metadata={"static": True})
-    width: int = field(metadata={"static": True})
+    shift: str = static()
+    factor: int = static()
+    size: int = static()
+    width: int = static()
     columns: Any
     codes: Any
     place: Any

@@ -10,14 +10,13 @@ is profiled out, which turns the terms in y into df times their logarithm. For o
 profiled out too.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.linalg.symmetric import (
     diagonal,
@@ -26,6 +25,7 @@ from hetjax.engine.linalg.symmetric import (
     matmul,
     restrict,
 )
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.engine.solvers.singular import folds
 from hetjax.engine.status import Status
 from hetjax.interfaces.linear import LinearGaussian, WeightedData
@@ -117,9 +117,7 @@ def _independent(gram: Array, floor: Array) -> Array:
     return diagonal(lax.fori_loop(0, len(gram) - 1, step, gram)) > floor
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class VarianceShift:
+class VarianceShift(Pytree):
     """The restricted likelihood with a variance shift, for any one of some `units`.
 
     Attributes:
@@ -132,8 +130,8 @@ class VarianceShift:
 
     model: LinearGaussian
     units: Units
-    free: tuple[int, ...] = field(metadata={"static": True})
-    scalable: bool = field(metadata={"static": True})
+    free: tuple[int, ...] = static()
+    scalable: bool = static()
     constant: Any
     thin: Any
 

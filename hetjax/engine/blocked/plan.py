@@ -7,13 +7,12 @@ up, without fill. The others are the remainder, which is updated sparsely and fa
 import functools
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.runtime.padding import pad_rows, padded_size
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.errors import InputError, listing
 
 _PAIR_IN_FLOPS = 250
@@ -51,9 +50,7 @@ class Factor(NamedTuple):
     known: np.ndarray | None = None
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class Member:
+class Member(Pytree):
     """A factor as it is eliminated: in `groups` blocks, each of `copies` levels.
 
     Attributes:
@@ -61,9 +58,9 @@ class Member:
         copy: If a block holds several levels, which of them each row touches.
     """
 
-    index: int = field(metadata={"static": True})
-    groups: int = field(metadata={"static": True})
-    copies: int = field(metadata={"static": True})
+    index: int = static()
+    groups: int = static()
+    copies: int = static()
     copy: Any
     known: Any
 

@@ -1,28 +1,26 @@
 """Whitening correlated residuals of any structure, by a Cholesky factor for each series."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.plan import available_memory
 from hetjax.engine.covariance.correlation import Correlation, Series, Whitening
 from hetjax.engine.linalg.triangular import inverse_cholesky
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.padding import padded_size
+from hetjax.engine.runtime.pytree import Pytree
 from hetjax.errors import InputError
 
 _BYTES_AN_ENTRY = 400
 """The memory that one entry of a block takes, with its derivatives."""
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class DenseBlocks(Whitening):
+class DenseBlocks(Whitening, Pytree):
     """A dense Cholesky whitening. `entries` has a block of R per series, padded by the identity.
 
     Attributes:

@@ -7,19 +7,18 @@ over them, and each search for u* starts from where the last one left off.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.derivatives.implicit import Smooth, at_maximum
 from hetjax.engine.derivatives.multiplier import through_maximum
 from hetjax.engine.linalg.symmetric import free_inverse, matmul
 from hetjax.engine.objective import Expansion, Objective
+from hetjax.engine.runtime.pytree import Pytree
 from hetjax.engine.solvers.newton import Limits, Solution, newton
 from hetjax.engine.status import Status
 
@@ -53,9 +52,7 @@ def inner_maximum(inner: Smooth, work: Any, start: Array, limits: Limits) -> Arr
     return at_maximum(lambda *_: None, inner, work, (mode, None), ~limits.held)[0]
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class Inner:
+class Inner(Pytree):
     """A model's f as an objective in u. Its `work` is the pair of x and the model's `work`."""
 
     model: "Nested"

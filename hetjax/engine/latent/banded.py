@@ -5,15 +5,14 @@ row t holds the entries from the diagonal down in column t.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.latent.sparse import Vector
+from hetjax.engine.runtime.pytree import Pytree, static
 
 
 class Factored(NamedTuple):
@@ -24,13 +23,11 @@ class Factored(NamedTuple):
     gains: Array
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class Band:
+class Band(Pytree):
     """The sparsity pattern of a banded matrix. It has the same methods as `Sparse`."""
 
-    size: int = field(metadata={"static": True})
-    bandwidth: int = field(metadata={"static": True})
+    size: int = static()
+    bandwidth: int = static()
 
     separable = False
 

@@ -1,13 +1,11 @@
 """The marginal likelihood of a user's joint density, with its latent values integrated out."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.latent import integration, points
 from hetjax.engine.latent.integration import Normal, Tally
@@ -17,20 +15,19 @@ from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.latent.structures import Packing
 from hetjax.engine.runtime import internals
 from hetjax.engine.runtime.precision import Tolerance
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.errors import InputError
 
 MISFIT = Tolerance(1e-6, 1e-3)
 """A larger `misfit` means that the declared structure is wrong."""
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class Traced(Joint):
+class Traced(Joint, Pytree):
     """A density as JAX traced it. Whatever it read, by argument or by closure, is in `inputs`."""
 
     pattern: Any
     inputs: list[Any]
-    jaxpr: Any = field(metadata={"static": True})
+    jaxpr: Any = static()
 
     def terms(self, u: Vector) -> Array:
         return internals.evaluate(self.jaxpr, self.inputs, *u)[0]

@@ -5,27 +5,24 @@ a `Sparse` curvature, however many crossed levels there are.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.crossproducts import add_up, take
 from hetjax.engine.blocked.plan import Member
 from hetjax.engine.derivatives.rowwise import Pairs
 from hetjax.engine.latent.sparse import Matrix, Sparse, bordered
+from hetjax.engine.runtime.pytree import Pytree, static
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class Columns:
+class Columns(Pytree):
     """A design with a column per row of data, and the predictor that each of its rows enters."""
 
     values: Array
-    targets: tuple[int, ...] = field(metadata={"static": True})
+    targets: tuple[int, ...] = static()
 
     def parts(self) -> list[tuple[int, np.ndarray]]:
         """Each predictor, with a mask of the rows of `values` that enter it."""

@@ -5,20 +5,19 @@ is eliminated level by level. The remainder and the dense factors form one dense
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.crossproducts import add_up, take
 from hetjax.engine.blocked.eliminate import Update, inner, remainder_width, total
 from hetjax.engine.blocked.plan import Cells, Level, Member, Plan
 from hetjax.engine.derivatives.rowwise import placed
 from hetjax.engine.linalg.symmetric import diagonal, inverse_and_logdet
+from hetjax.engine.runtime.pytree import Pytree, static
 
 Vector = tuple[Array, ...]
 
@@ -76,13 +75,11 @@ def root_times(covariances: Array, noise: Array) -> Array:
     return jnp.sum(lower * noise[None], axis=1)
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class Sparse:
+class Sparse(Pytree):
     """The sparsity pattern of a `plan` whose factors have these `widths`."""
 
     plan: Plan
-    widths: tuple[int, ...] = field(metadata={"static": True})
+    widths: tuple[int, ...] = static()
 
     @classmethod
     def of_blocks(cls, count: int, width: int) -> "Sparse":

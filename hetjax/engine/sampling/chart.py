@@ -7,26 +7,23 @@ partial correlations (Lewandowski, Kurowicka and Joe, 2009).
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.linalg import triangular
 from hetjax.engine.parameters.constraints import triangle
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.engine.sampling.priors import Matrix
 
 _EDGE = 0.02
 """A start outside its limits moves this share of the way in."""
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class Scalars:
+class Scalars(Pytree):
     """Some flat values under one prior, with the standard deviation in the place of a variance.
 
     Attributes:
@@ -38,13 +35,13 @@ class Scalars:
         bounded: Whether each of the quantity's `limits` is finite.
     """
 
-    at: tuple[int, ...] = field(metadata={"static": True})
-    shape: tuple[int, ...] = field(metadata={"static": True})
-    kernel: Callable[..., Array] = field(metadata={"static": True})
-    power: float = field(metadata={"static": True})
-    logged: bool = field(metadata={"static": True})
-    link: Any = field(metadata={"static": True})
-    bounded: tuple[bool, bool] = field(metadata={"static": True})
+    at: tuple[int, ...] = static()
+    shape: tuple[int, ...] = static()
+    kernel: Callable[..., Array] = static()
+    power: float = static()
+    logged: bool = static()
+    link: Any = static()
+    bounded: tuple[bool, bool] = static()
     limits: tuple[Any, Any]
     numbers: tuple[Any, ...]
 
@@ -93,9 +90,7 @@ class Scalars:
         return value
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class Block:
+class Block(Pytree):
     """A covariance matrix whose lower triangle, by rows, is `order` rows of flat values.
 
     Attributes:
@@ -105,10 +100,10 @@ class Block:
             the standard deviations are coordinates of this block too.
     """
 
-    first: int = field(metadata={"static": True})
-    order: int = field(metadata={"static": True})
-    kernel: Any = field(metadata={"static": True})
-    whole: str | None = field(metadata={"static": True})
+    first: int = static()
+    order: int = static()
+    kernel: Any = static()
+    whole: str | None = static()
     numbers: tuple[Any, ...]
 
     @property
@@ -174,9 +169,7 @@ def _picked(sources: list[tuple[Any, int]]) -> Array:
     return jnp.concatenate([array[start:stop] for array, start, stop in runs])
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class Chart:
+class Chart(Pytree):
     """The whole transform. Its coordinates are those of the `scalars`, then of the `blocks`.
 
     Attributes:

@@ -3,19 +3,18 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.latent.sparse import Vector
+from hetjax.engine.runtime.pytree import Pytree
 from hetjax.engine.sampling.chart import Chart
 
 
-class Target(ABC):
-    """A model with its data, as a function of flat `values`. Subclasses are pytrees.
+class Target(Pytree, ABC):
+    """A model with its data, as a function of flat `values`.
 
     Latent values that cannot be integrated out exactly are sampled as `noise`: a vector that a
     one-to-one map takes to them, chosen to be nearly standard normal whatever the parameters.
@@ -47,9 +46,7 @@ def as_vector(noise: Array, shapes: Sequence[tuple[int, int]]) -> Vector:
     return tuple(parts)
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class LogPosterior:
+class LogPosterior(Pytree):
     """The log posterior of a position: the chart's coordinates, then the target's noise."""
 
     chart: Chart

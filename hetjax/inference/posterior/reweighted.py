@@ -6,14 +6,12 @@ for the joint density j of the data and the latent values. It is an objective li
 score and information come from autodiff.
 """
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.latent.integration import over_points
 from hetjax.engine.objective import Objective
@@ -31,8 +29,6 @@ class Draws(NamedTuple):
     own: Any
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class Reweighted(Objective):
     """The reweighted log-likelihood. Its data are `Draws`."""
 

@@ -1,12 +1,12 @@
 """What PQL and MCEM share. Neither has a single objective: each maximises one after another."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any, ClassVar, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial, register_dataclass
+from jax.tree_util import Partial
 
 from hetjax.engine.capabilities import Maximiser, Staged
 from hetjax.engine.objective import Starts
@@ -66,8 +66,6 @@ class Alternating(GeneralisedMixed, Staged):
         )
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class Resumed(GeneralisedMixed):
     """A round's objective, whose space says where it starts."""
 

@@ -12,7 +12,7 @@ covariance of beta then allows for the other parameters being estimated.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -20,7 +20,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.crossproducts import add_up
 from hetjax.engine.blocked.plan import Factor
@@ -68,8 +67,6 @@ def layout_of(structure: Structure, coefficients: int, tight: bool) -> Layout:
     return Layout.of(structure, tight, _latent_factors(structure, coefficients))
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
     """The GLMM's marginal log-likelihood. Its `rule` is a `IntegrationRule`, or None for Laplace's
     method."""

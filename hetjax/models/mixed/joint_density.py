@@ -6,14 +6,13 @@ The law p of the standardised effects z is normal or a spherical t. A singular G
 ordinary point.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.crossproducts import add_up
 from hetjax.engine.derivatives import rowwise
@@ -22,6 +21,7 @@ from hetjax.engine.latent.mode import Joint, Peak, search
 from hetjax.engine.latent.predictors import Columns, added, curvature
 from hetjax.engine.latent.sparse import Matrix, Sparse, Vector
 from hetjax.engine.linalg import triangular
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.engine.special.large_shape import log_gamma_half_ratio, scaled_log1p
 from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.families.student_t import concave_kernel
@@ -51,9 +51,7 @@ def effects_density(model: RandomEffects, params: Any, latent: dict[str, Array])
     return total
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class JointDensity(Joint):
+class JointDensity(Joint, Pytree):
     """The joint log-density j(z) of a generalised mixed model.
 
     Attributes:
@@ -75,7 +73,7 @@ class JointDensity(Joint):
     codes: tuple[Any, ...]
     tails: Any
     flat: Any
-    guided: bool = field(default=False, metadata={"static": True})
+    guided: bool = static(default=False)
 
     def predictors(self, u: Vector) -> list[Array]:
         """Every row's linear predictors, with the effects `u` added."""

@@ -10,7 +10,7 @@ likelihood.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -18,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked import crossproducts
 from hetjax.engine.blocked.crossproducts import Sums
@@ -32,6 +31,7 @@ from hetjax.engine.objective import Expansion, Starts
 from hetjax.engine.runtime.compiled import size_of
 from hetjax.engine.runtime.padding import SMALL_UP_TO, WIDEST
 from hetjax.engine.runtime.precision import Tolerance
+from hetjax.engine.runtime.pytree import static
 from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.interfaces.layout import Layout
 from hetjax.interfaces.linear import LinearGaussian, WeightedData
@@ -45,8 +45,6 @@ _LOST, _FADING = Tolerance(1e-12, 1e-7), Tolerance(1e-8, 1e-5)
 the search failed, was on its way there."""
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class LinearMixed(LinearGaussian, Switching, Degeneracy):
     """The log-likelihood of a linear mixed model, restricted or not.
 
@@ -54,7 +52,7 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         skipping: Whether it has series, and weights that could take rows out of them.
     """
 
-    skipping: bool = field(metadata={"static": True})
+    skipping: bool = static()
 
     informations = ("expected", "observed", "average", "exact_average")
 

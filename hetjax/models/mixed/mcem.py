@@ -4,13 +4,12 @@ It weights draws of the standardised effects by their density given the data, an
 weighted joint density. The draws are those of the importance-sampling likelihood, moved each round.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.linalg.symmetric import free_inverse
 from hetjax.engine.objective import Objective
@@ -33,8 +32,6 @@ class _Weighted(NamedTuple):
     weights: Array
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class _Expected(Resumed):
     """The objective of an M step."""
 
@@ -44,8 +41,6 @@ class _Expected(Resumed):
         return jnp.sum(work.weights * self.rule.log_weights(self.joint(x, work), work.normal))
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class MCEM(Alternating):
     """Monte Carlo EM. The importance-sampling likelihood gives its loglik and information."""
 

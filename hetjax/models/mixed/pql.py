@@ -4,13 +4,12 @@ It replaces each row with its quadratic at the joint mode of the coefficients an
 expected information, and fits that linear model by REML.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.latent.mode import mode
 from hetjax.engine.linalg.symmetric import free_inverse
@@ -33,8 +32,6 @@ _MEAN, _PREDICTOR = Parameter("mu", LINKS["identity"]), Predictor("coef", "X", L
 _WORKING = Density("working", (_MEAN,), _quadratic, columns=("score", "precision"), built_in=True)
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class PQL(Alternating):
     """Penalised quasi-likelihood. It integrates the coefficients, as REML does; no likelihood."""
 

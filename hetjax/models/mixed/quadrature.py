@@ -1,7 +1,7 @@
 """Adaptive Gauss-Hermite quadrature and importance sampling over a GLMM's random effects."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.crossproducts import add_up, take
 from hetjax.engine.blocked.plan import Factor
@@ -19,6 +18,7 @@ from hetjax.engine.latent.mode import search
 from hetjax.engine.latent.points import Quadrature
 from hetjax.engine.latent.predictors import added
 from hetjax.engine.latent.sparse import Sparse, Vector
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.gamma import log_gamma_variate
 from hetjax.models.mixed.joint_density import JointDensity
@@ -53,9 +53,7 @@ def _precisions(tail: Array, z: Array) -> tuple[Array, Array]:
     return nodes, jnp.log(_SPACING * spread) + log_gamma_variate(nodes, jnp.log(variance) / 2)
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class IntegrationRule:
+class IntegrationRule(Pytree):
     """A `Quadrature` or an `Importance`, laid out for some factors.
 
     Attributes:
@@ -68,8 +66,8 @@ class IntegrationRule:
         row_blocks: The block of each row.
     """
 
-    kind: Literal["plain", "mixture", "crossed", "nested"] = field(metadata={"static": True})
-    count: int = field(metadata={"static": True})
+    kind: Literal["plain", "mixture", "crossed", "nested"] = static()
+    count: int = static()
     points: Any
     blocks: Any = None
     row_blocks: Any = None

@@ -1,13 +1,11 @@
 """Sampling targets whose likelihood has a closed form, so that only parameters are sampled."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.objective import Objective
 from hetjax.engine.sampling.target import Target
@@ -16,8 +14,6 @@ from hetjax.models.mixed.joint_density import effects_density
 from hetjax.models.mixed.linear import LinearMixed
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class CustomTarget(Target):
     """A user's own log-likelihood."""
 
@@ -28,8 +24,6 @@ class CustomTarget(Target):
         return self.model.loglik(self.model.space.unflatten(values), self.data)
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class ObjectiveTarget(Target):
     """An objective that is the log-likelihood itself, such as that of a regression."""
 
@@ -40,8 +34,6 @@ class ObjectiveTarget(Target):
         return self.model.value(self.model.space.coordinates(values), self.work)
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class LinearMixedTarget(ObjectiveTarget):
     """A linear mixed model. Its latent values are the `scaled_effects` effects, by factor."""
 

@@ -7,14 +7,13 @@ non-centred form, and where they say much it tends to the centred one, which is 
 The approximation affects only how fast the chains mix.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.crossproducts import add_up
 from hetjax.engine.latent.mode import mode, search
@@ -75,8 +74,6 @@ def _near_mode(model: GeneralisedMixed, values: Array, data: Any) -> tuple[Any, 
     return work, x[:count], precisions, at_mode, jax.vmap(linear)(jnp.eye(count))
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class GeneralisedMixedTarget(Target):
     """Its latent values are each factor's effects, before any known covariance mixes the levels."""
 

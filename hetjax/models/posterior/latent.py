@@ -5,12 +5,10 @@ mix.
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.latent.mode import Joint, search
 from hetjax.engine.latent.sparse import Vector
@@ -26,8 +24,6 @@ def _placed(joint: Joint, centre: Vector, factored: Any, noise: Array) -> tuple[
     return u, jnp.sum(joint.terms(u)) - jnp.sum(factored.logdet) / 2
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class MarginalTarget(Target):
     """A user's own joint density, from `hj.marginalize`. Its latent values are under "u"."""
 
@@ -64,8 +60,6 @@ def log_variances(model: Volatility, values: Array, data: Any) -> Array:
     return 2 * path.log_beta + path.sigma * search(path, True).point[0]
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class VolatilityTarget(Target):
     """Stochastic volatility. Its latent values are under "h".
 

@@ -5,7 +5,7 @@
 `RowModel` has the predictors, and the form of the data.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.capabilities import Degeneracy, Maximiser, Sandwich, Staged
 from hetjax.engine.derivatives import rowwise
@@ -31,8 +30,6 @@ def _whiten(basis: Any, design: Array) -> Array:
     return basis.T @ design.T
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
     """The log-likelihood of a regression with independent rows."""
 

@@ -1,6 +1,6 @@
 """Base classes for the restricted likelihoods (REML and its relatives) of a regression."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,7 +23,6 @@ from hetjax.models.regression.starts import location_start
 _AT_ONCE_UP_TO = 20_000
 
 
-@dataclass(frozen=True)
 class Restricted(Regression):
     """A regression whose location coefficients are integrated out, exactly or nearly.
 
@@ -65,7 +64,6 @@ class Restricted(Regression):
         return jnp.sum(self.integrated) * HALF_LOG_2PI - units - whitened_logdet / 2
 
 
-@dataclass(frozen=True)
 class AtMode(Nested, Restricted, Advice):
     """A restricted likelihood evaluated at an inner maximum, whose first entries are beta."""
 

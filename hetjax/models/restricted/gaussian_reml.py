@@ -8,14 +8,12 @@ solver therefore needs no inner solve, and a location coefficient has a profile 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.linalg.symmetric import free_inverse, logdet, restrict
@@ -47,8 +45,6 @@ class _GaussianRegression(Regression, Gaussian):
         )
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class GaussianREML(Restricted, _GaussianRegression):
     """The restricted log-likelihood of the Gaussian location-scale model."""
 
@@ -132,8 +128,6 @@ class GaussianREML(Restricted, _GaussianRegression):
         return self.row_scores(self._adjusted_row, x, work)
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class GaussianML(_GaussianRegression):
     """The Gaussian log-likelihood. It is `GaussianREML` with no coefficient integrated out, so a
     small single fit shares that compiled code."""

@@ -6,14 +6,13 @@ With the observed curvature for m this is Laplace's method over beta, which is R
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.capabilities import AdjustedErrors
 from hetjax.engine.derivatives import rowwise
@@ -21,6 +20,7 @@ from hetjax.engine.derivatives.inner_maximum import Inner, inner_search
 from hetjax.engine.linalg.symmetric import free_inverse, logdet, restrict
 from hetjax.engine.objective import Expansion
 from hetjax.engine.parameters.space import Space
+from hetjax.engine.runtime.pytree import static
 from hetjax.families.normal import squared_distance
 from hetjax.interfaces.rows import RowBlock
 from hetjax.models.restricted.base import AtMode
@@ -28,8 +28,6 @@ from hetjax.models.restricted.base import AtMode
 CURVATURES = ("weighted", "observed", "expected")
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class ModifiedProfile(AtMode, AdjustedErrors):
     """The modified profile log-likelihood.
 
@@ -40,9 +38,9 @@ class ModifiedProfile(AtMode, AdjustedErrors):
         apart: Whether a profile holds a coefficient. That moves l, and leaves the determinant.
     """
 
-    curvature: str = field(metadata={"static": True})
-    taylor: bool = field(metadata={"static": True})
-    apart: bool = field(default=False, metadata={"static": True})
+    curvature: str = static()
+    taylor: bool = static()
+    apart: bool = static(default=False)
 
     def inner(self, u: Array, x: Array, work: RowBlock) -> Array:
         return self.regression.value(self.placed(u, x), work)

@@ -18,14 +18,12 @@ error of Laplace's method in one row. Everything is written in 1 / nu.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.capabilities import AdjustedErrors, Maximiser, Staged
 from hetjax.engine.derivatives import rowwise
@@ -41,6 +39,7 @@ from hetjax.engine.objective import Expansion, Objective
 from hetjax.engine.parameters.constraints import triangle
 from hetjax.engine.runtime.compiled import call_or_trace
 from hetjax.engine.runtime.precision import require_double
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.engine.solvers.newton import Limits, Solution
 from hetjax.engine.special.large_shape import log_gamma_half_ratio, scaled_log1p, stirling_remainder
 from hetjax.engine.status import Status, is_converged
@@ -69,12 +68,10 @@ def laplace_error(tail: Array, log_scale: bool) -> Array:
     return -remainder if log_scale else 1 - scaled_log1p(tail, 2 / (1 - tail)) / 2 - remainder
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class PartialLaplace(AtMode, AdjustedErrors):
     """The partial-Laplace objective. Its inner values are beta and C's lower triangle by rows."""
 
-    variant: Variant = field(metadata={"static": True})
+    variant: Variant = static()
 
     informations = ("expected", "observed")
     unprofiled = ("coef",)
@@ -266,9 +263,7 @@ class PartialLaplace(AtMode, AdjustedErrors):
         )
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class _Location:
+class _Location(Pytree):
     """The sum of `row_location`, as an objective in beta. Its `work` is x and the rows."""
 
     model: PartialLaplace

@@ -10,7 +10,7 @@ fit. The objectives for delta and for nu are maximised apart, each uphill from t
 adjustment for beta is zero.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.capabilities import Advice, Maximiser, Staged
 from hetjax.engine.derivatives.inner_maximum import Nested, inner_limits
@@ -89,8 +88,6 @@ def _others_and_slope(model: Regression, anchor: Array, mask: Array, work: _Work
     return others, jnp.where(mask, slope, 0.0)
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class _BlockObjective(Nested):
     """The objective for one block, in orthogonal coordinates.
 
@@ -157,8 +154,6 @@ class _BlockObjective(Nested):
         return self.profiled(self._joined(self.anchor, z), work)
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class StablyAdjusted(Regression, Advice):
     """The stably adjusted estimator. Its `loglik` is the objective for delta."""
 
