@@ -96,9 +96,9 @@ class Objective(Pytree, Padding, SearchHints, Simulation, ABC):
         """This objective with other starting or held values."""
         return replace(self, space=space)
 
-    @abstractmethod
     def loglik(self, params: Any, data: Any) -> Array:
         """The objective at natural parameters."""
+        return self.value(self.space.coordinates(self.space.flatten(params)), self.prepare(data))
 
     @abstractmethod
     def terms(self, x: Array, work: Any) -> Array:

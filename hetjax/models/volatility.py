@@ -88,9 +88,6 @@ class Volatility(Objective, ImportanceSampling, Advice):
     def terms(self, x: Array, work: Any) -> Array:
         return self.joint(x, work).normal(False).laplace()
 
-    def loglik(self, params: Any, data: Any) -> Array:
-        return self.value(self.space.coordinates(self.space.flatten(params)), data)
-
     def expand_for_step(
         self, x: Array, work: Any, kinds: tuple[str, ...]
     ) -> tuple[Array, Expansion]:

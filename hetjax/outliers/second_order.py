@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from hetjax.engine.linalg.symmetric import inverse_and_logdet
+from hetjax.engine.parameters.constraints import triangle
 from hetjax.outliers.refit import ProfiledDeviance, Refit
 from hetjax.outliers.variance_shift import Moments, ShiftFit, unit_axes
 
@@ -23,8 +24,7 @@ TOLERANCE = 1e-6
 def _expansion(function: Any, size: int) -> tuple[Any, Any, Any]:
     """The value at zero, and first and second derivatives along leading axes, a pair at a time."""
     rows, columns = np.tril_indices(size)
-    place, unit = np.zeros((size, size), int), np.eye(size)
-    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    place, unit = triangle(size), np.eye(size)
 
     def along(pair: tuple[Array, Array]) -> Any:
         def first(step: Array) -> Any:

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.blocked.crossproducts import add_up, take
-from hetjax.engine.blocked.plan import FEWEST_GROUPS, parents
-from hetjax.engine.runtime.padding import padded_size
+from hetjax.engine.blocked.plan import FEWEST_GROUPS, parents, places_within
+from hetjax.engine.runtime.padding import pad_zeros, padded_size
 from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.interfaces.linear import LinearGaussian, WeightedData
 
@@ -72,9 +72,7 @@ class Units(Pytree):
 
         width, place, first = max(len(columns), 1), None, None
         if shift in ("common", "separate"):
-            by_unit, place = np.argsort(codes[0], kind="stable"), np.zeros(padded, np.int32)
-            sorted_codes = codes[0, by_unit]
-            place[by_unit] = np.arange(rows) - np.searchsorted(sorted_codes, sorted_codes)
+            place = pad_zeros(places_within(codes[0]).astype(np.int32), (padded,))
             width = int(place.max()) + 1
         plan = layout.plan
         touched = [level.source for level in plan.chain[:1]]

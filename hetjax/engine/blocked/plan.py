@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetjax.engine.runtime.padding import pad_rows, padded_size
+from hetjax.engine.runtime.padding import pad_rows, pad_zeros, padded_size
 from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.errors import InputError, listing
 
@@ -132,6 +132,13 @@ def parents(fine: np.ndarray, count: int, coarse: np.ndarray) -> np.ndarray | No
     return parent if np.array_equal(parent[fine], coarse) else None
 
 
+def places_within(groups: np.ndarray) -> np.ndarray:
+    """For each entry, how many earlier ones are of the same group."""
+    order, place = np.argsort(groups, kind="stable"), np.empty_like(groups)
+    place[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return place
+
+
 def _blocks(factor: Factor, series: np.ndarray | None) -> _Blocks:
     """Levels that meet in one series of correlated rows must share a block."""
     codes = factor.codes
@@ -147,9 +154,7 @@ def _blocks(factor: Factor, series: np.ndarray | None) -> _Blocks:
     links = coo_array((np.ones(len(series)), (codes[0], series + factor.levels)), (size, size))
     count, labels = csgraph.connected_components(links, directed=False)
     block = labels[: factor.levels]
-    order = np.argsort(block, kind="stable")
-    place = np.empty_like(block)
-    place[order] = np.arange(len(block)) - np.searchsorted(block[order], block[order])
+    place = places_within(block)
     return _Blocks(block[codes] if count > 1 else None, count, int(place.max()) + 1, place[codes])
 
 
@@ -203,10 +208,8 @@ def _require_memory(numbers: float, what: str, names: Sequence[str], advice: str
         )
 
 
-def _padded(index: np.ndarray, size: int, fill: int = 0) -> np.ndarray:
-    padded = np.full((*index.shape[:-1], size), fill, np.int32)
-    padded[..., : index.shape[-1]] = index
-    return padded
+def _padded(index: np.ndarray, size: int) -> np.ndarray:
+    return pad_zeros(index.astype(np.int32, order="C", copy=False), (*index.shape[:-1], size))
 
 
 def _pairs(group: np.ndarray, column: np.ndarray, width: int, tight: bool) -> np.ndarray:

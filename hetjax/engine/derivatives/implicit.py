@@ -73,13 +73,11 @@ def implicit(
         moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
         def moved(*values: Array) -> Any:
-            given = dict(zip(moving, values, strict=True))
-            return equation(
-                tree.unflatten(given.get(i, a) for i, a in enumerate(leaves)), x, others
-            )
+            merged = dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))
+            return equation(tree.unflatten(merged.values()), x, others)
 
-        push = jax.jvp(moved, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
-        return x, solve(inputs, x, others, push)
+        change_in_g = jax.jvp(moved, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+        return x, solve(inputs, x, others, change_in_g)
 
     solution.defjvp(rule, symbolic_zeros=True)
     return solution(inputs, lax.stop_gradient(x), others)

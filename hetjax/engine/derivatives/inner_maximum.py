@@ -23,7 +23,6 @@ from hetjax.engine.solvers.newton import Limits, Solution, newton
 from hetjax.engine.status import Status
 
 _INNER_BUDGET = 60
-_OBSERVED = ("observed",)
 
 
 def inner_limits(free: Any, reach: Any, lower: np.ndarray | None = None) -> Limits:
@@ -36,13 +35,8 @@ def inner_limits(free: Any, reach: Any, lower: np.ndarray | None = None) -> Limi
 def inner_search(inner: Smooth, work: Any, start: Array, limits: Limits) -> Solution:
     """Newton's method on an inner objective. The result has no derivatives."""
     inner, work, start, reach = lax.stop_gradient((inner, work, start, limits.reach))
-    return newton(
-        lambda u: (u, inner.expand(u, work, _OBSERVED)),
-        _OBSERVED,
-        start,
-        limits._replace(reach=reach),
-        _INNER_BUDGET,
-    )
+    limits, kinds = limits._replace(reach=reach), ("observed",)
+    return newton(lambda u: (u, inner.expand(u, work, kinds)), kinds, start, limits, _INNER_BUDGET)
 
 
 def inner_maximum(inner: Smooth, work: Any, start: Array, limits: Limits) -> Array:

@@ -54,9 +54,7 @@ class Band(Pytree):
     def factor(self, matrix: Array) -> Factored:
         if self.bandwidth == 1:  # a loop over scalars, and its derivatives, compile to one kernel
             rows = matrix[:, 0], jnp.pad(matrix[:-1, 1] ** 2, (1, 0))
-            pivots = lax.scan(lambda last, row: (row[0] - row[1] / last,) * 2, jnp.ones(()), rows)[
-                1
-            ]
+            _, pivots = lax.scan(lambda d, row: (row[0] - row[1] / d,) * 2, jnp.ones(()), rows)
             return Factored(jnp.sum(jnp.log(pivots)), pivots, matrix[:, 1:] / pivots[:, None])
 
         def step(update: Array, column: Array) -> tuple[Array, Array]:

@@ -111,9 +111,8 @@ def _look(joint: Joint, u: Vector, damping: Any) -> tuple[Array, Vector, Array, 
         for g, d, s in zip(slope, diagonal, size, strict=True)
     )
     step = pattern.solve(factored, slope)
-    decrement = _by_block(
-        [*map(jnp.multiply, slope, step), 0 * factored.logdet.reshape(1, -1)], value
-    )
+    undefined = 0 * factored.logdet.reshape(1, -1)  # NaN unless the curvature is definite
+    decrement = _by_block([*map(jnp.multiply, slope, step), undefined], value)
     peak = Peak(u, step, factored, _by_block(shift, value) == 0, shift, size)
     return value.reshape(1, -1), step, decrement, peak
 
@@ -219,7 +218,5 @@ def misfit(joint: Joint, peak: Peak) -> Vector:
         return errors
     step *= 2 - _generic(step)
     expected = jnp.sum(joint.slope(moved)[0] * step, axis=0)
-    stray = jnp.abs(jax.jvp(joint.terms, (moved,), ((step,),))[1] - expected) / (
-        1 + jnp.abs(expected)
-    )
-    return (jnp.fmax(errors[0], stray[None]),)
+    actual = jax.jvp(joint.terms, (moved,), ((step,),))[1]
+    return (jnp.fmax(errors[0], (jnp.abs(actual - expected) / (1 + jnp.abs(expected)))[None]),)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetjax.engine.blocked.plan import available_memory
+from hetjax.engine.blocked.plan import available_memory, places_within
 from hetjax.errors import InputError, check_whole
 
 SETS = 16
@@ -64,10 +64,6 @@ class Importance:
     def __post_init__(self) -> None:
         check_whole("draws", self.draws, SETS, 10**8)
         check_whole("seed", self.seed, 0)
-
-    @property
-    def _per_set(self) -> int:
-        return -(-self.draws // SETS)
 
 
 def read_rule(integrate: Any, *names: str) -> Any:
@@ -174,16 +170,14 @@ def draws(
     from scipy.special import chdtri, ndtri, stdtrit
 
     every = np.concatenate([np.ravel(part) for part in blocks])
-    block, count = every[every >= 0], rule._per_set
+    block, count = every[every >= 0], math.ceil(rule.draws / SETS)
     needed = 8 * count * len(every) * (3 * len(sets) + 6)
     if needed > available_memory():
         raise InputError(
             f"{rule.draws:,} draws of {len(every):,} latent values need about "
             f"{needed * 1e-9:,.0f} GB, which is more than this machine has. Use fewer draws."
         )
-    sizes, order = np.bincount(block), np.argsort(block, kind="stable")
-    place = np.empty(len(block), int)
-    place[order] = np.arange(len(block)) - np.searchsorted(block[order], block[order])
+    sizes, place = np.bincount(block), places_within(block).astype(int)
     member = csr_array((np.ones(len(block)), (np.arange(len(block)), block)))
     noise, density = np.zeros((len(sets), count, len(every))), []
     for own, number in zip(noise, sets, strict=True):

@@ -67,10 +67,8 @@ def curvature(pattern: Sparse, designs: Sequence[Columns], weights: Pairs) -> Ma
     chain, cells = [], []
     group = cell = sparse = between = dense = None
     for depth, level in enumerate(plan.chain):
-        left, columns = (
-            designs[level.member.index],
-            _stack(designs, [*members[depth:], *plan.dense]),
-        )
+        left = designs[level.member.index]
+        columns = _stack(designs, [*members[depth:], *plan.dense])
         group = take(level.source, group) if depth else level.source
         chain.append(add_up(_products(left, columns, weights), group, level.member.groups))
         if level.cells is not None:
@@ -86,6 +84,5 @@ def curvature(pattern: Sparse, designs: Sequence[Columns], weights: Pairs) -> Ma
         )
         if plan.sparse:
             between = add_up(_products(left, crossed, weights), plan.columns, width)
-    return Matrix(
-        tuple(chain), tuple(cells or [None] * len(chain)), bordered(sparse, between, dense)
-    )
+    tail = bordered(sparse, between, dense)
+    return Matrix(tuple(chain), tuple(cells or [None] * len(chain)), tail)

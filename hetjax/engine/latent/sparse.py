@@ -94,8 +94,8 @@ class Sparse(Pytree):
     @property
     def shapes(self) -> list[tuple[int, int]]:
         """The shape, (effects, levels), of each array of a `Vector`."""
-        members = [*(level.member for level in self.plan.chain), *self._tail]
-        return [(self.widths[m.index], m.groups * m.copies) for m in sorted(members, key=_index)]
+        members = sorted(self.plan.members, key=lambda m: m.index)
+        return [(self.widths[m.index], m.groups * m.copies) for m in members]
 
     @property
     def _tail(self) -> tuple[Member, ...]:
@@ -174,12 +174,12 @@ class Sparse(Pytree):
     def factor(self, matrix: Matrix) -> Factored:
         """Eliminate the chain from its finest level up, and invert what is left of the tail."""
         remainder, dense = self.remainder, self.order - self.remainder
-        tail, done = matrix.tail, Factored(jnp.zeros(()), (), (), (), None)
+        tail, inverses, gains, cell_gains = matrix.tail, list[Array](), [], []
         logdet: Any = 0.0
         update: Any = None
         cell_update: Any = None
         for level, rows, cells in zip(self.plan.chain, matrix.chain, matrix.cells, strict=True):
-            size, groups, nested = len(rows), level.member.groups, bool(done.inverses)
+            size, groups, nested = len(rows), level.member.groups, bool(inverses)
             above = rows.shape[1] - size - dense
             if nested:
                 update = add_up(update, level.source, groups)
@@ -204,15 +204,13 @@ class Sparse(Pytree):
                     add_up(taken[above:], level.cells.column, remainder) if dense else None,
                     jnp.zeros((dense, dense)) if dense else None,
                 )
-            done = done._replace(
-                inverses=(*done.inverses, inverse),
-                gains=(*done.gains, gain),
-                cells=(*done.cells, scaled),
-            )
+            inverses.append(inverse)
+            gains.append(gain)
+            cell_gains.append(scaled)
         if tail is not None:
             tail, part = inverse_and_logdet(tail)
             logdet += part
-        return done._replace(logdet=logdet, tail=tail)
+        return Factored(logdet, tuple(inverses), tuple(gains), tuple(cell_gains), tail)
 
     # Factored matrices
 
@@ -228,8 +226,8 @@ class Sparse(Pytree):
             if known:
                 x -= jnp.sum(factored.gains[depth] * jnp.concatenate(known)[None], axis=1)
             if level.cells is not None:
-                pull = factored.cells[depth] * take(tail, level.cells.column)[None]
-                x -= add_up(pull, level.cells.group, level.member.groups)
+                products = factored.cells[depth] * take(tail, level.cells.column)[None]
+                x -= add_up(products, level.cells.group, level.member.groups)
             chain[depth] = x
             upper = [take(jnp.concatenate([x, *upper]), level.source)] if depth else []
         return self.join(chain, tail)
@@ -240,10 +238,7 @@ class Sparse(Pytree):
         if len(self.widths) > 1 and chain:
             forward = jax.linear_transpose(lambda c, t: self._back(factored, c, t), chain, tail)
             chain, tail = forward(tuple(vector))
-        chain = [
-            inner(inverse, x[:, None])[:, 0]
-            for inverse, x in zip(factored.inverses, chain, strict=True)
-        ]
+        chain = [inner(a, x[:, None])[:, 0] for a, x in zip(factored.inverses, chain, strict=True)]
         return self._back(factored, chain, None if tail is None else factored.tail @ tail)
 
     def colouring(self, factored: Factored) -> Callable[[Vector], Vector]:
@@ -257,10 +252,6 @@ class Sparse(Pytree):
             return self._back(factored, chain, None if tail is None else lower @ tail)
 
         return colour
-
-
-def _index(member: Member) -> int:
-    return member.index
 
 
 def _cells_of(products: Array, cells: Cells) -> Array:

@@ -1,5 +1,6 @@
 """A function traced in float64, rewritten to compute in float32."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -69,13 +70,11 @@ class _Narrowing:
     """Rewrites jaxprs, each only once however often it is called."""
 
     def __init__(self) -> None:
-        self._done: dict[Any, Any] = {}
+        self._narrowed = functools.cache(self._jaxpr)
 
     def parameter(self, value: Any) -> Any:
         if hasattr(value, "eqns"):
-            if value not in self._done:
-                self._done[value] = self._jaxpr(value)
-            return self._done[value]
+            return self._narrowed(value)
         if isinstance(value, tuple) and any(hasattr(v, "eqns") for v in value):
             return getattr(type(value), "_make", tuple)(map(self.parameter, value))
         return _type(value)
@@ -103,10 +102,8 @@ class _Narrowing:
 
         for equation in jaxpr.eqns:
             if _stays_wide(equation):
-                inputs, outputs = (
-                    list(map(wide, equation.invars)),
-                    list(map(wide, equation.outvars)),
-                )
+                inputs = list(map(wide, equation.invars))
+                outputs = list(map(wide, equation.outvars))
                 for original, twin in zip(equation.invars, inputs, strict=True):
                     convert(narrow(original), twin)
                 equations.append(equation.replace(invars=inputs, outvars=outputs))
@@ -124,10 +121,9 @@ class _Narrowing:
             )
             inputs, outputs = list(map(narrow, tuned)), list(map(narrow, equation.outvars))
             equations.append(equation.replace(invars=inputs, outvars=outputs, params=settings))
-        groups = (list(map(narrow, v)) for v in (jaxpr.constvars, jaxpr.invars, jaxpr.outvars))
-        made = Jaxpr(
-            next(groups), next(groups), next(groups), equations, jaxpr.effects, jaxpr.debug_info
-        )
+        signature = [list(map(narrow, v)) for v in (jaxpr.constvars, jaxpr.invars, jaxpr.outvars)]
+        constvars, invars, outvars = signature
+        made = Jaxpr(constvars, invars, outvars, equations, jaxpr.effects, jaxpr.debug_info)
         if not hasattr(given, "consts"):
             return made
         constants = [_constant(c, v.aval) for c, v in zip(constants, jaxpr.constvars, strict=True)]

@@ -22,10 +22,10 @@ def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> Any:
 class _Steps:
     """A line that counts a solver's steps. Quick fits never make it, nor import tqdm."""
 
-    def __init__(self, label: str, shown: bool) -> None:
+    def __init__(self, label: str, shown: bool, stopped: threading.Event | None = None) -> None:
         self.label, self.shown, self.count, self.began = label, shown, 0, time.time()
         self.line: Any = None
-        self.stopped: threading.Event | None = None
+        self.stopped = stopped
 
     def tick(self, note: str | float, steps: int) -> None:
         if self.stopped is not None and self.stopped.is_set():
@@ -48,12 +48,7 @@ _steps: ContextVar[_Steps | None] = ContextVar("steps", default=None)
 
 
 @contextlib.contextmanager
-def counting_steps(label: str, shown: bool = True) -> Iterator[None]:
-    """Show the steps of all fits within. Where these contexts nest, the outermost one applies."""
-    if _steps.get() is not None:
-        yield
-        return
-    steps = _Steps(label, shown)
+def _reporting_to(steps: _Steps) -> Iterator[None]:
     token = _steps.set(steps)
     try:
         yield
@@ -63,16 +58,15 @@ def counting_steps(label: str, shown: bool = True) -> Iterator[None]:
             steps.line.close()
 
 
-@contextlib.contextmanager
-def stopping_on(stopped: threading.Event) -> Iterator[None]:
+def counting_steps(label: str, shown: bool = True) -> contextlib.AbstractContextManager[None]:
+    """Show the steps of all fits within. Where these contexts nest, the outermost one applies."""
+    return contextlib.nullcontext() if _steps.get() else _reporting_to(_Steps(label, shown))
+
+
+def stopping_on(stopped: threading.Event) -> contextlib.AbstractContextManager[None]:
     """For a worker thread, which no interrupt reaches: its fits show nothing, and end at their
     next step once the event is set."""
-    steps = _Steps("", False)
-    steps.stopped, token = stopped, _steps.set(steps)
-    try:
-        yield
-    finally:
-        _steps.reset(token)
+    return _reporting_to(_Steps("", False, stopped))
 
 
 def tick(note: str | float, steps: int = 1) -> None:

@@ -7,7 +7,7 @@ partial correlations (Lewandowski, Kurowicka and Joe, 2009).
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -90,35 +90,43 @@ class Scalars(Pytree):
         return value
 
 
+class CovarianceBlock(NamedTuple):
+    """A covariance block: `order` effects that may be correlated, with flat values from `first`."""
+
+    first: int
+    order: int
+
+    @property
+    def variances(self) -> list[int]:
+        return (self.first + np.diagonal(triangle(self.order))).tolist()
+
+    @property
+    def covariances(self) -> list[int]:
+        return (self.first + triangle(self.order)[np.tril_indices(self.order, -1)]).tolist()
+
+
 class Block(Pytree):
-    """A covariance matrix whose lower triangle, by rows, is `order` rows of flat values.
+    """A covariance matrix under a prior. Its flat values are its lower triangle, by rows.
 
     Attributes:
-        first: The position of the first of those values.
         kernel: The prior of its correlations; None if it has none.
         whole: Whether that is instead of the "variance" or "precision" matrix, so that the logs of
             the standard deviations are coordinates of this block too.
     """
 
-    first: int = static()
-    order: int = static()
+    square: CovarianceBlock = static()
     kernel: Any = static()
     whole: str | None = static()
     numbers: tuple[Any, ...]
 
     @property
-    def places(self) -> np.ndarray:
-        return self.first + triangle(self.order)
-
-    @property
     def at(self) -> tuple[int, ...]:
         """The flat values that its coordinates stand for."""
-        variances = np.diagonal(self.places).tolist() if self.whole else []
-        return (*variances, *self.places[np.tril_indices(self.order, -1)].tolist())
+        return (*(self.square.variances if self.whole else []), *self.square.covariances)
 
     def forward(self, y: Array, sd: Any) -> tuple[Array, Array]:
         """Its flat values and the log prior. `sd` is read unless it is `whole`."""
-        k, density, rows = self.order, jnp.zeros(()), []
+        k, density, rows = self.square.order, jnp.zeros(()), []
         at = itertools.count(k if self.whole else 0)
         for i in range(k):
             row, left = [], jnp.zeros(())
@@ -143,12 +151,12 @@ class Block(Pytree):
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         """Coordinates, on the host, from `values` that hold covariances and standard deviations."""
-        sd = np.diagonal(values[self.places])
-        correlations = values[self.places] / np.outer(sd, sd)
+        (first, order), sd = self.square, values[self.square.variances]
+        correlations = values[first + triangle(order)] / np.outer(sd, sd)
         np.fill_diagonal(correlations, 1.0)
         lower = np.linalg.cholesky(correlations)
         left = np.sqrt(np.cumsum(lower[:, ::-1] ** 2, axis=1)[:, ::-1])
-        below = np.tril_indices(self.order, -1)
+        below = np.tril_indices(order, -1)
         return np.append(np.log(sd) if self.whole else [], np.arctanh(lower[below] / left[below]))
 
 
@@ -202,18 +210,17 @@ class Chart(Pytree):
             for i, place in enumerate(term.at):
                 sources[place] = values, i
         for block in self.blocks:
-            sd = _picked([sources[i] for i in np.diagonal(block.places)])
+            sd = _picked([sources[i] for i in block.square.variances])
             values, log_prior = block.forward(y[done : done + len(block.at)], sd)
             density, done = density + log_prior, done + len(block.at)
-            sources[block.first : block.first + len(values)] = [
-                (values, i) for i in range(len(values))
-            ]
+            for i in range(len(values)):
+                sources[block.square.first + i] = values, i
         return _picked(sources), density
 
     def _rooted(self, values: np.ndarray) -> np.ndarray:
         values = values.copy()
         for block in self.blocks:
-            values[np.diagonal(block.places)] **= 0.5
+            values[block.square.variances] **= 0.5
         return values
 
     def outside(self, values: np.ndarray) -> list[int]:

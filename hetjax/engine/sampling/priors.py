@@ -307,9 +307,8 @@ class Function(Prior):
     def _law(self, lower: float, upper: float) -> tuple[Callable[..., Array], tuple[Any, ...]]:
         # Compiled code is cached by this new function, so it sees what the user's closes over now.
         def kernel(value: Any) -> Array:
-            return jnp.asarray(
-                self.log_density(value.value if isinstance(value, Matrix) else value)
-            )
+            value = value.value if isinstance(value, Matrix) else value
+            return jnp.asarray(self.log_density(value))
 
         return kernel, ()
 

@@ -46,11 +46,7 @@ def alternate(step: Round, objective: Any, work: Any, start: Array, tolerance: f
         )
         return select(running(count, state), (end, size), state)
 
-    start, size = constant(start), len(start)
-    status, information = xp.asarray(RUNNING), {"observed": xp.zeros((size, size))}
-    first = Solution(
-        start, xp.zeros(()), 0 * start, status, xp.asarray(0), xp.zeros(size, bool), information
-    )
+    first = Solution.at_start(constant(start), "observed")
     end = while_any(running, again, (first, xp.zeros(())))[0]
     if xp is np:
         return end

@@ -39,7 +39,7 @@ class Direction(NamedTuple):
     decrement: Array
     definite: Array
     variance: Array
-    weak: Array
+    weak: Any
 
 
 def _times(matrix: Array, vector: Array) -> Array:

@@ -52,9 +52,8 @@ def natural(objective: Objective, work: Any, x: Array) -> Natural:
     if space.size > HESSIAN_UP_TO:
         return Natural(space.values(x), None, None)
     jacobian, values = jax.jacfwd(lambda x: (space.values(x),) * 2, has_aux=True)(x)
-    return Natural(
-        values, jacobian, objective.determined(x, work) if isinstance(objective, Staged) else None
-    )
+    determined = objective.determined(x, work) if isinstance(objective, Staged) else None
+    return Natural(values, jacobian, determined)
 
 
 class Evaluator:
@@ -76,9 +75,8 @@ class Evaluator:
     def kinds(self, steps: str, errors: str) -> tuple[str, ...]:
         """The information to step by, then that for standard errors if it comes nearly free."""
         cheap = self.objective.expected_route in ("direct", "switched")
-        return (
-            (steps, errors) if (steps, errors) == ("observed", "expected") and cheap else (steps,)
-        )
+        both = cheap and (steps, errors) == ("observed", "expected")
+        return (steps, errors) if both else (steps,)
 
     def starts(self) -> Starts:
         return self.objective.starts(self._work)

@@ -73,6 +73,14 @@ class Solution(NamedTuple):
     information: dict[str, Array]
     stages: Any = None
 
+    @classmethod
+    def at_start(cls, x: Array, kind: str) -> "Solution":
+        """A search from `x` that has evaluated nothing yet, and will keep this `kind`."""
+        xp, size = namespace(x), len(x)
+        value, information = xp.full((), np.nan, float), {kind: xp.full((size, size), np.nan)}
+        status, stuck = xp.asarray(RUNNING), xp.zeros(size, bool)
+        return cls(x, value, xp.zeros(size), status, xp.asarray(0), stuck, information)
+
 
 def free_coordinates(x: Array, gradient: Array, held: Array, lower: np.ndarray) -> Array:
     """Coordinates neither held nor pressed against their bound."""
@@ -89,38 +97,30 @@ def _allowed(x: Array, step: Array, limits: Limits) -> Array:
 
 
 class _State(NamedTuple):
-    x: Array
-    value: Array
-    gradient: Array
-    step: Array
-    decrement: Array
-    definite: Array
-    variance: Array
-    stuck: Array
-    information: dict[str, Array]
+    """The `best` point so far, the Newton `direction` there, and the `length` of it to try next."""
+
+    best: Solution
+    direction: Direction
     length: Array
-    status: Array
-    evaluations: Array
-    adrift: Any
+    adrift: Any  # in a noisy search, the coordinates whose variances keep growing
 
 
-def _foregone(old: _State, new: Direction) -> Array:
-    """Whether, at the present rate, the step in hand will converge and change no variance."""
+def _will_converge(old: Direction, new: Direction) -> Array:
+    """Whether, at the rate of the last full step, the next will converge and change no variance."""
     rate = new.decrement / old.decrement
     steady = (new.variance - old.variance) ** 2 * rate <= TOLERANCE() / 10 * old.variance**2
     close = (new.decrement < NOISE_TOLERANCE()) & (new.decrement * rate < TOLERANCE() / 100)
-    return (old.length == 1) & close & steady.all()
+    return close & steady.all()
 
 
-def _lost_in_noise(end: _State, limits: Limits) -> _State:
+def _lost_in_noise(end: Solution, variance: Array, running_off: Array) -> Solution:
     """Put at its edge any coordinate that was running there, with next to nothing left to gain,
     when the search stalled or came to rest with no curvature to speak of."""
     failed = (end.status == Status.STALLED) | (end.status == Status.FLAT)
-    lost = end.adrift & limits.open_ended & (failed | (end.variance > 1 / _NEAR()))
+    lost = running_off & (failed | (variance > 1 / _NEAR()))
     there = lost.any() & (end.status != RUNNING)
-    return end._replace(
-        status=select(there, Status.CONVERGED, end.status), stuck=end.stuck | (there & lost)
-    )
+    status = select(there, Status.CONVERGED, end.status)
+    return end._replace(status=status, stuck=end.stuck | (there & lost))
 
 
 def newton(
@@ -139,28 +139,28 @@ def newton(
         limits: Held coordinates, bounds and step limits.
         budget: An integer, which may be traced.
     """
-
     xp = namespace(start)
 
     def running(count: Array, state: _State) -> Array:
-        return (state.status == RUNNING) & (count < budget)
+        return (state.best.status == RUNNING) & (count < budget)
 
-    def advance(count: Array, old: _State) -> _State:
-        first, live = count == 0, running(count, old)
-        x = xp.maximum(old.x + old.length * old.step, limits.lower)
+    def advance(count: Array, state: _State) -> _State:
+        best, old, length, adrift = state
+        first, live = count == 0, running(count, state)
+        x = xp.maximum(best.x + length * old.step, limits.lower)
         x, (value, gradient, information, _) = expand(x)
         free = free_coordinates(x, gradient, limits.held, limits.lower)
         curvature = information.get("step", information[kinds[0]])
         new = direction(gradient, curvature, free, NOISE_TOLERANCE(), limits.peers)
 
         # Close to a maximum the gain is lost in the value's rounding, so trust the gradient.
-        gain, slack = value - old.value, _ROUNDING() * (abs(value) + 1)
+        gain, slack = value - best.value, _ROUNDING() * (abs(value) + 1)
         near = old.decrement < _NEAR()
         closer = near & old.definite & new.definite & (gain > -_NEAR())
         closer &= (new.decrement < old.decrement) | (new.decrement < TOLERANCE())
         accept = live & xp.isfinite(value + new.decrement) & (first | closer | (gain > slack))
         if limits.noisy:  # on the way to an open end, any other gain is rounding error
-            accept &= closer | (gain > 100 * _NEAR()) | ~(old.adrift & limits.open_ended).any()
+            accept &= closer | (gain > 100 * _NEAR()) | ~(adrift & limits.open_ended).any()
 
         # At a true maximum, a step of a sliver of a standard error leaves the standard errors
         # as they were. Those that keep growing belong to a ridge or to an estimate at infinity.
@@ -170,56 +170,33 @@ def newton(
         # So does that of a lone coordinate nearing its fold, which is no fault.
         lost = (drifting & ~limits.folded).any() | (drifting.sum() > 1)
         drifted = lost & (new.decrement < NOISE_TOLERANCE())
-        arrived = (regular & (new.decrement < TOLERANCE())) | (comparable & _foregone(old, new))
+        arrived = regular & (new.decrement < TOLERANCE())
+        arrived |= comparable & (length == 1) & _will_converge(old, new)
         if limits.open_ended.any():  # a leap from afar cannot tell a maximum from such an end
             arrived &= near | ~(limits.open_ended & (abs(new.step) > _STRIDE)).any()
-        on_bound = ~free & ~limits.held
+        stuck = (~free & ~limits.held) | new.weak | (drifting & drifted)
+        status, used = select(arrived | drifted, Status.CONVERGED, RUNNING), best.evaluations + live
         moved = _State(
-            x,
-            value,
-            gradient,
-            _allowed(x, new.step, limits),
-            new.decrement,
-            new.definite,
-            new.variance,
-            on_bound | new.weak | (drifting & drifted),
-            {kinds[-1]: information[kinds[-1]]},
+            Solution(x, value, gradient, status, used, stuck, {kinds[-1]: information[kinds[-1]]}),
+            new._replace(step=_allowed(x, new.step, limits), weak=None),
             xp.asarray(1.0),
-            select(arrived | drifted, Status.CONVERGED, RUNNING),
-            old.evaluations + live,
-            (drifting | (old.adrift & (gain < _NEAR()))) if limits.noisy else None,
+            (drifting | (adrift & (gain < _NEAR()))) if limits.noisy else None,
         )
 
         level = old.decrement < NOISE_TOLERANCE()
-        spent = old.length < select(level & old.definite, 0.1, _SHORTEST())
+        spent = length < select(level & old.definite, 0.1, _SHORTEST())
         verdict = select(level, select(old.definite, Status.CONVERGED, Status.FLAT), Status.STALLED)
         verdict = select(first, Status.NOT_FINITE, verdict)
-        shorter = old.length * select(xp.isfinite(value), 0.35, 0.15)
-        stayed = old._replace(
-            length=select(live, shorter, old.length),
-            status=select(live & (first | spent), verdict, old.status),
-            evaluations=old.evaluations + live,
-        )
+        verdict = select(live & (first | spent), verdict, best.status)
+        shorter = select(live, length * select(xp.isfinite(value), 0.35, 0.15), length)
+        stayed = _State(best._replace(status=verdict, evaluations=used), old, shorter, adrift)
         return select(accept, moved, stayed)
 
-    size = len(start)
-    initial = _State(
-        x=start,
-        value=xp.asarray(np.nan),
-        gradient=xp.zeros(size),
-        step=xp.zeros(size),
-        decrement=xp.asarray(np.inf),
-        definite=xp.asarray(False),
-        variance=xp.zeros(size),
-        stuck=xp.zeros(size, bool),
-        information={kinds[-1]: xp.full((size, size), np.nan)},
-        length=xp.asarray(1.0),
-        status=xp.asarray(RUNNING),
-        evaluations=xp.asarray(0),
-        adrift=xp.zeros(size, bool) if limits.noisy else None,
-    )
-    end = while_any(running, advance, initial)
-    end = _lost_in_noise(end, limits) if limits.noisy else end
+    blank, zeros = Solution.at_start(start, kinds[-1]), xp.zeros(len(start))
+    still = Direction(zeros, xp.asarray(np.inf), xp.asarray(False), zeros, None)
+    initial = _State(blank, still, xp.asarray(1.0), blank.stuck if limits.noisy else None)
+    end, last, length, adrift = while_any(running, advance, initial)
+    end = _lost_in_noise(end, last.variance, adrift & limits.open_ended) if limits.noisy else end
 
     done = end.status == Status.CONVERGED
     has_edge = limits.open_ended | np.isfinite(limits.lower)
@@ -227,8 +204,8 @@ def newton(
     status = select(done & end.stuck.any(), at_edge, end.status)
     status = select(end.status == RUNNING, Status.ITERATION_LIMIT, status)
     # The step in hand squares the remaining error, and needs no further evaluation.
-    polish = done & (end.length == 1) & ~(end.stuck & (end.variance > 0)).any()
-    x = xp.maximum(select(polish, end.x + end.step, end.x), limits.lower)
+    polish = done & (length == 1) & ~(end.stuck & (last.variance > 0)).any()
+    x = xp.maximum(select(polish, end.x + last.step, end.x), limits.lower)
     needed = end.evaluations + (end.status == RUNNING)
-    value = end.value + select(polish, end.decrement / 2, 0.0)
-    return Solution(x, value, end.gradient, status, needed, end.stuck, end.information)
+    value = end.value + select(polish, last.decrement / 2, 0.0)
+    return end._replace(x=x, value=value, status=status, evaluations=needed)

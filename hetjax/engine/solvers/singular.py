@@ -45,10 +45,8 @@ def folds(space: Space) -> Folds:
             for piece in constraint.blocks:
                 result.block[part][piece.part] = part.start + piece.at
                 if piece.form == "root":
-                    first = piece.places[:, 0]
-                    result.row[part][piece.part] = part.start + np.repeat(
-                        first, range(1, piece.size + 1)
-                    )
+                    first = np.repeat(piece.places[:, 0], range(1, piece.size + 1))
+                    result.row[part][piece.part] = part.start + first
     return result
 
 

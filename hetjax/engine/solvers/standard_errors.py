@@ -66,10 +66,8 @@ def natural_covariance(
     reported = space.reported(free if determined is None else free & ~determined)
     vcov = matmul(matmul(jacobian, covariance), jacobian.T)
     se = xp.sqrt(xp.where(reported, diagonal(vcov), 1.0))
-    return (
-        xp.where(reported[:, None] & reported[None, :], vcov, np.nan),
-        xp.where(reported, se, np.nan),
-    )
+    both = reported[:, None] & reported[None, :]
+    return xp.where(both, vcov, np.nan), xp.where(reported, se, np.nan)
 
 
 def monte_carlo_error(objective: Objective, x: Array, data: Any, free: Array) -> Array:

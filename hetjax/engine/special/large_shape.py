@@ -60,10 +60,8 @@ def _half_ratio(order: int, s: Array) -> Array:
     for _ in range(order):
         series = series.deriv() * Polynomial([1, -_SHIFT]) ** 2
     if order:
-        ends = _log1p_derivative(order, steps + 0.5, s[None]) - _log1p_derivative(
-            order, steps, s[None]
-        )
-        last = _log1p_derivative(order, _SHIFT, s)
+        term = partial(_log1p_derivative, order)
+        ends, last = term(steps + 0.5, s[None]) - term(steps, s[None]), term(_SHIFT, s)
     else:
         ends, last = jnp.log1p(0.5 * s[None] / (1 + steps * s[None])), jnp.log1p(_SHIFT * s)
     return _horner(tuple(map(float, series.coef)), shifted) + last / 2 - jnp.sum(ends, axis=0)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from hetjax.engine.blocked.plan import chain_of
+from hetjax.engine.blocked.plan import chain_of, places_within
 from hetjax.inference.effects.covariance import (
     MarginalCovariance,
     block_diagonal,
@@ -32,9 +32,7 @@ def _inverse_root(matrices: np.ndarray, floor: Any) -> np.ndarray:
 
 def _blockwise_inverse_root(matrix: Any, block: np.ndarray, floor: np.ndarray) -> Any:
     """`_inverse_root` of a sparse matrix that links only columns of the same `block`."""
-    order = np.argsort(block, kind="stable")
-    place = np.empty_like(order)
-    place[order] = np.arange(len(block)) - np.searchsorted(block[order], block[order])
+    place = places_within(block).astype(int)
     count, width, entries = block.max() + 1, place.max() + 1, matrix.tocoo()
     blocks, floors = np.zeros((count, width, width)), np.zeros(count)
     np.add.at(blocks, (block[entries.row], place[entries.row], place[entries.col]), entries.data)

@@ -6,27 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetjax.engine.covariance.unstructured import Semidefinite
-from hetjax.engine.parameters.constraints import triangle
 from hetjax.engine.parameters.positive_definite import Covariance
+from hetjax.engine.sampling.chart import CovarianceBlock
 from hetjax.engine.sampling.priors import LKJ, Function, MatrixPrior, Prior
 from hetjax.errors import InputError, listing
 from hetjax.inference.intervals.derived import quantities
 from hetjax.inference.problem import Fitted
-
-
-class CovarianceBlock(NamedTuple):
-    """A covariance block: `order` effects that may be correlated, with flat values from `first`."""
-
-    first: int
-    order: int
-
-    @property
-    def variances(self) -> list[int]:
-        return (self.first + np.diagonal(triangle(self.order))).tolist()
-
-    @property
-    def covariances(self) -> list[int]:
-        return (self.first + triangle(self.order)[np.tril_indices(self.order, -1)]).tolist()
 
 
 def squares(fitted: Fitted) -> list[CovarianceBlock]:

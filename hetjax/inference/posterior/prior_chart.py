@@ -106,7 +106,7 @@ def chart_of(fitted: Fitted, specs: list[NamedPrior], squares: list[CovarianceBl
         spec = matrices.get(square)
         kernel, numbers = spec.prior._law(-math.inf, math.inf) if spec else (None, ())
         whole = spec.prior.on or "variance" if spec and spec.named != "cor" else None
-        blocks.append(Block(int(square.first), square.order, kernel, whole, numbers))
+        blocks.append(Block(square, kernel, whole, numbers))
     values = np.nan_to_num(fitted.optimum.values, posinf=np.inf)
     held = np.where(fitted.problem.space.held, values, 0)
     held[list(variances)] **= 0.5

@@ -45,9 +45,6 @@ class Reweighted(Objective):
     def terms(self, x: Array, work: Draws) -> Array:
         return jax.nn.logsumexp(self.log_weights(x, work)) - jnp.log(len(work.own))
 
-    def loglik(self, params: Any, data: Any) -> Array:
-        raise NotImplementedError
-
 
 def _effective_size(objective: Reweighted, x: Array, draws: Draws) -> Array:
     return 1 / jnp.sum(jax.nn.softmax(objective.log_weights(x, draws)) ** 2)

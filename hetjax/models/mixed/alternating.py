@@ -9,7 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hetjax.engine.capabilities import Maximiser, Staged
-from hetjax.engine.objective import Starts
+from hetjax.engine.objective import Objective
 from hetjax.engine.runtime.compiled import call_or_trace
 from hetjax.engine.runtime.precision import require_double
 from hetjax.engine.solvers.alternating import ROUNDS, alternate
@@ -69,5 +69,4 @@ class Alternating(GeneralisedMixed, Staged):
 class Resumed(GeneralisedMixed):
     """A round's objective, whose space says where it starts."""
 
-    def starts(self, work: BlockedData) -> Starts:
-        return Starts(lambda _: self.space.start)
+    starts = Objective.starts

@@ -108,13 +108,7 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         return residual, jax.tree.map(lambda a: a / 2, jax.jvp(self.cross, (left,), (right,))[1])
 
     def parts(
-        self,
-        x: Array,
-        step: Array,
-        work: WeightedData,
-        straight: Any,
-        nudge: Any = None,
-        best: Any = None,
+        self, x: Array, step: Array, work: WeightedData, straight: Any, nudge: Any, best: Any
     ) -> gaussian.Parts:
         """The log-determinant and quadratic form. Coefficients marked `best` take GLS values."""
         determinant, gram = self.reduce(x, step, work, straight, nudge)
@@ -132,8 +126,8 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
             determinant -= 2 * HALF_LOG_2PI * jnp.sum(self.integrated)
         return gaussian.Parts(work.constant + determinant, quadratic, precision, location)
 
-    def terms(self, x: Array, work: WeightedData) -> Array:
-        parts = self.parts(x, jnp.zeros_like(x), work, False)
+    def terms(self, x: Array, work: WeightedData, nudge: Any = None) -> Array:
+        parts = self.parts(x, jnp.zeros_like(x), work, straight=False, nudge=nudge, best=None)
         return -(parts.logdet + parts.quadratic) / 2
 
     def loglik(self, params: Any, data: Any) -> Array:
@@ -180,9 +174,8 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
                 y += design @ u.ravel()
             else:
                 y += jnp.sum(design * u[layout.codes[j].T].reshape(design.shape), axis=1)
-        return (
-            y[:count] if layout.order is None else jnp.zeros_like(y).at[layout.order].set(y)[:count]
-        )
+        y = y if layout.order is None else jnp.zeros_like(y).at[layout.order].set(y)
+        return y[:count]
 
     def simulate(self, key: Array, params: Any, data: Any) -> Array:
         noise, effects = self.draw_noise(key)

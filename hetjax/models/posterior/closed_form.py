@@ -71,8 +71,7 @@ class LinearMixedTarget(ObjectiveTarget):
         x = model.space.coordinates(values)
         work = model.prepare({**self.data, "y": self.data["y"] - moved + still})
         without = [-covariance for covariance in model.covariances(x)]
-        parts = model.parts(x, jnp.zeros_like(x), work, False, without)
-        return effects_density(model, params, latent) - (parts.logdet + parts.quadratic) / 2
+        return effects_density(model, params, latent) + model.terms(x, work, nudge=without)
 
     def residuals(self, values: Array, key: Array) -> Array:
         """A draw of the rows' errors."""

@@ -42,9 +42,6 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
         of_blocks = jax.vmap(lambda b: rowwise.per_row(self.row_loglik, self.etas(x, b), b.rows))
         return of_blocks(work).ravel()
 
-    def loglik(self, params: Any, data: Any) -> Array:
-        return self.value(self.space.coordinates(self.space.flatten(params)), self.prepare(data))
-
     # From data and coefficients to predictors
 
     def padded(self, data: Any, batched: bool = False) -> Any:
