@@ -108,7 +108,7 @@ def screen():
     for name, (draws, fit, by) in designs.items():
         scan, results = fit.outliers(by), []
         for screened in (True, False):
-            plan = calibration.Plan(draws, RANKS, 0, 0.05, "all", screened, None)
+            plan = calibration.BootstrapPlan(draws, RANKS, 0, 0.05, "all", screened, None)
             results.append(calibration.largest_statistics(scan._scanner, scan._test, plan, False))
         require_equal(f"{name}, {draws:,} draws", np.abs(results[0] - results[1]).max(), 1e-9)
 

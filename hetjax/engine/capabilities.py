@@ -1,7 +1,7 @@
 """Optional capabilities of an objective, as mixins. A model inherits those that it needs.
 
-The first three have defaults that suit any model, so `Objective` has them. The engine and inference
-ask whether a model has each of the others.
+`Objective` has `Padding`, `SearchHints` and `Simulation`, whose defaults suit any model. The engine
+and inference ask whether a model has each of the others.
 """
 
 from abc import ABC, abstractmethod
@@ -199,8 +199,8 @@ class ImportanceSampling(ABC):
         objective that batches take; None if it has none. Host only."""
 
     @abstractmethod
-    def tally(self, x: Array, work: Any, draws: Any) -> Any:
-        """The `Tally` of one set of `draws`."""
+    def weight_sums(self, x: Array, work: Any, draws: Any) -> Any:
+        """The `WeightSums` of one set of `draws`."""
 
 
 class Degeneracy:

@@ -129,11 +129,6 @@ class Layout:
             structure,
         )
 
-    @property
-    def elimination_order(self) -> tuple[int, ...]:
-        """The factors, in the order in which the plan takes them."""
-        return tuple(m.index for m in self.plan.members if m.index < len(self.codes))
-
     def reordered(self, order: tuple[int, ...]) -> "Layout":
         if order == tuple(range(len(order))):
             return self

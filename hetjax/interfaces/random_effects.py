@@ -112,8 +112,8 @@ class RandomEffects(Objective):
 
     @property
     def generic_order(self) -> tuple[int, ...]:
-        """The factors in the order of the `generic` form, in which the formula's does not count."""
-        return self.layout.elimination_order
+        """The factors as the `generic` form has them: as eliminated, not as in the formula."""
+        return tuple(m.index for m in self.layout.plan.members if m.index < len(self.layout.codes))
 
     def _generic_fields(self, widths: dict[str, int]) -> tuple[dict[str, Any], np.ndarray]:
         """What a `generic` form with these `widths` changes, and the coordinates' places."""

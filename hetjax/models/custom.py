@@ -88,9 +88,9 @@ class Custom(Objective, Sandwich, ImportanceSampling):
         marginal = self.functions.loglik
         return marginal._draws(rule, sets) if isinstance(marginal, Marginal) else None
 
-    def tally(self, x: Array, work: Any, draws: Any) -> Any:
+    def weight_sums(self, x: Array, work: Any, draws: Any) -> Any:
         marginal: Any = self.functions.loglik
-        return marginal._tally(self.space.unflatten(self.space.values(x)), work, draws)
+        return marginal._weight_sums(self.space.unflatten(self.space.values(x)), work, draws)
 
     def simulate(self, key: Array, params: Any, data: Any) -> Any:
         assert self.functions.simulate is not None

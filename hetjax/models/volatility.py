@@ -17,7 +17,7 @@ from jax import Array
 from hetjax.engine.capabilities import Advice, ImportanceSampling
 from hetjax.engine.latent import integration, points
 from hetjax.engine.latent.banded import Band
-from hetjax.engine.latent.integration import Normal, Tally, expansion
+from hetjax.engine.latent.integration import NormalAtMode, WeightSums, expansion
 from hetjax.engine.latent.mode import Joint, search
 from hetjax.engine.latent.points import Points
 from hetjax.engine.latent.sparse import Vector
@@ -65,9 +65,9 @@ class PathDensity(Joint, Pytree):
         prior = (jnp.log(memory) - squares) / 2 - len(z) * HALF_LOG_2PI
         return jnp.sum(jnp.where(seen, days, 0.0) + self.tilt * self.sigma * z) + prior
 
-    def normal(self, twice: bool) -> Normal:
+    def normal(self, twice: bool) -> NormalAtMode:
         """The normal approximation at the mode. The density is concave, for t errors too."""
-        return Normal.of(self, search(self, twice), twice)
+        return NormalAtMode.of(self, search(self, twice), twice)
 
 
 class Volatility(Objective, ImportanceSampling, Advice):
@@ -92,8 +92,8 @@ class Volatility(Objective, ImportanceSampling, Advice):
         self, x: Array, work: Any, kinds: tuple[str, ...]
     ) -> tuple[Array, Expansion]:
         joint_at = partial(self.joint, data=work)
-        peak = search(joint_at(x), True)
-        return x, expansion(lambda _, normal: normal.laplace(), joint_at, x, peak)
+        end = search(joint_at(x), True)
+        return x, expansion(lambda _, normal: normal.laplace(), joint_at, x, end)
 
     def moments(self, x: Array, data: Any) -> tuple[Array, Array]:
         """The mean and variance of each h_t given all of y.
@@ -102,20 +102,20 @@ class Volatility(Objective, ImportanceSampling, Advice):
         corrects the mode for skewness. The variance is that of the normal approximation.
         """
         joint = self.joint(x, data)
-        peak, zero = search(joint, True), jnp.zeros_like(joint.y)
-        mean = jax.grad(lambda t: Normal.of(replace(joint, tilt=t), peak, True).laplace())(zero)
-        band, matrix = joint.pattern, joint.local(peak.u)[2]
+        end, zero = search(joint, True), jnp.zeros_like(joint.y)
+        slope = jax.grad(lambda t: NormalAtMode.of(replace(joint, tilt=t), end, True).laplace())
+        mean, band, matrix = slope(zero), joint.pattern, joint.local(end.u)[2]
         variance = jax.grad(lambda s: band.factor(band.shifted(matrix, (s[None],))).logdet)(zero)
         return mean, joint.sigma**2 * variance
 
     def draws(self, rule: Any, sets: Any, data: Any) -> Points:
         return points.draws(rule, [np.zeros((1, len(data["y"])), int)], sets=sets)
 
-    def tally(self, x: Array, work: Any, draws: Points) -> Tally:
+    def weight_sums(self, x: Array, work: Any, draws: Points) -> WeightSums:
         joint = self.joint(x, work)
         normal = joint.normal(True)
         weights = integration.log_weights(joint.terms, joint.pattern, normal, draws, len(joint.y))
-        return Tally.of(normal, weights, normal.laplace())
+        return WeightSums.of(normal, weights, normal.laplace())
 
     def simulate(self, key: Array, params: Any, data: Any) -> Array:
         joint = self.joint(self.space.coordinates(self.space.flatten(params)), data)

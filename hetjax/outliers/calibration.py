@@ -22,7 +22,7 @@ _MOST_DRAWS = 2048
 _SEARCH_FAILURES = Status.ITERATION_LIMIT, Status.STALLED, Status.NOT_FINITE
 
 
-class Plan(NamedTuple):
+class BootstrapPlan(NamedTuple):
     """The arguments of `Scan.calibrate`, checked."""
 
     draws: int
@@ -34,7 +34,9 @@ class Plan(NamedTuple):
     chunk_size: int | None
 
 
-def largest_statistics(scanner: Scanner, test: Test, plan: Plan, progress: bool) -> np.ndarray:
+def largest_statistics(
+    scanner: Scanner, test: Test, plan: BootstrapPlan, progress: bool
+) -> np.ndarray:
     """A row for each draw that could be fitted, with its largest statistics in falling order."""
     fitted, problem, count = scanner.fitted, scanner.fitted.problem, scanner.selection.total
     objective, data = bootstrap.batched(problem)
@@ -101,14 +103,14 @@ class Calibration(NamedTuple):
         flagged: Whether each unit is declared an outlier.
     """
 
-    plan: Plan
+    plan: BootstrapPlan
     thresholds: np.ndarray
     errors: np.ndarray
     p_adjusted: np.ndarray
     flagged: np.ndarray
 
     @classmethod
-    def of(cls, plan: Plan, largest: np.ndarray, statistic: np.ndarray) -> "Calibration":
+    def of(cls, plan: BootstrapPlan, largest: np.ndarray, statistic: np.ndarray) -> "Calibration":
         """Go down the ranks of `statistic` to the first that does not exceed its threshold."""
         ordered, draws = np.sort(largest, axis=0), len(largest)
         place = position(draws, plan.alpha)

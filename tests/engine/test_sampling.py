@@ -1,4 +1,4 @@
-"""Chains of NUTS, as they pass from one call and one frame to the next."""
+"""Chains of NUTS, as they pass from one call and one metric to the next."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hetjax.engine.sampling import nuts
-from hetjax.engine.sampling.frame import Frame
+from hetjax.engine.sampling.metric import Metric
 
 
 @jax.tree_util.register_dataclass
@@ -32,12 +32,12 @@ def test_each_call_starts_with_the_value_and_slope_of_its_place(monkeypatch):
         return lambda *args: (legs.append(args[1]), program(*args))[1]
 
     monkeypatch.setattr(nuts, "bind", watched)
-    frame = Frame(np.array([[1.0, 0.0], [0.5, 2.0]]), np.array([0.5, 2.0]))
-    nuts.sample(density, np.zeros(4), frame, nuts.Plan(1500, 2, 0, 100, 0.8), False)
+    metric = Metric(np.array([[1.0, 0.0], [0.5, 2.0]]), np.array([0.5, 2.0]))
+    nuts.sample(density, np.zeros(4), metric, nuts.SamplingPlan(1500, 2, 0, 100, 0.8), False)
     legs = [leg for leg in legs if isinstance(leg, nuts._Leg)]
-    assert len({leg.frame.dense.tobytes() for leg in legs}) == 5
+    assert len({leg.metric.dense.tobytes() for leg in legs}) == 5
     for leg in legs:
         z = leg.origin / density.scales
         gradient = -4 * (z @ z) * z / density.scales
         assert leg.value == pytest.approx(-((z @ z) ** 2))
-        assert_allclose(leg.slope, leg.frame.slope(gradient), rtol=1e-9)
+        assert_allclose(leg.slope, leg.metric.slope(gradient), rtol=1e-9)

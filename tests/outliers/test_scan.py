@@ -12,7 +12,7 @@ from scipy import stats
 
 import hetjax as hj
 from hetjax.outliers import p_values
-from hetjax.outliers.calibration import Calibration, Plan
+from hetjax.outliers.calibration import BootstrapPlan, Calibration
 from tests.mixed.dense import ONE, Case
 from tests.outliers.brute import Dense
 from tests.support import differences
@@ -57,7 +57,8 @@ def test_neither_chunks_nor_the_screen_change_a_result(options):
 
 
 def test_flags_stop_at_the_first_miss():
-    plan, largest = Plan(19, 3, 0, 0.05, "all", True, None), np.tile([9.0, 6.0, 3.0], (19, 1))
+    plan = BootstrapPlan(19, 3, 0, 0.05, "all", True, None)
+    largest = np.tile([9.0, 6.0, 3.0], (19, 1))
     for statistic, flags in [([5, np.nan, 10, 4], [0, 0, 1, 0]), ([8, 7, 4, 0], [0, 0, 0, 0])]:
         assert list(Calibration.of(plan, largest, np.array(statistic)).flagged) == flags
 

@@ -11,7 +11,7 @@ from scipy import stats
 import hetjax as hj
 from hetjax.inference.posterior import named_priors, start
 from hetjax.inference.posterior.defaults import defaults, sizes
-from hetjax.inference.posterior.prior_chart import chart_of
+from hetjax.inference.posterior.prior_transform import transform_of
 from hetjax.priors import (
     LKJ,
     Beta,
@@ -54,7 +54,7 @@ def chart(fit, priors):
     given = named_priors.read(fitted, priors, own)
     size = sizes(fitted, start.inside(fitted, own))
     every = given + defaults(fitted, size, own, {i for claim in given for i in claim.at})
-    return chart_of(fitted, every, own), {claim.name: claim.prior for claim in every}
+    return transform_of(fitted, every, own), {claim.name: claim.prior for claim in every}
 
 
 def assert_law(fit, priors, quantities, logpdf):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.model import arrays
-from hetjax.engine.latent.integration import Tally, accuracy
+from hetjax.engine.latent.integration import WeightSums, accuracy
 from hetjax.engine.latent.marginal import MISFIT, Marginal
 from hetjax.engine.latent.points import read_rule, rule_to_check
 from hetjax.engine.latent.structures import Banded, Blocks, Factors, packing
@@ -51,10 +51,10 @@ class MarginalLoglik(Marginal):
             raise InputError("The joint density is not finite at `latent`, or has no mode here.")
         given, rule = _as_arrays(params, data), rule_to_check(self.rule, draws, seed)
 
-        def tally(sets: Sequence[int]) -> Tally:
-            return self._call(Marginal._tally, (*given, self._draws(rule, sets)), "large")
+        def weight_sums(sets: Sequence[int]) -> WeightSums:
+            return self._call(Marginal._weight_sums, (*given, self._draws(rule, sets)), "large")
 
-        return checked(accuracy(tally))
+        return checked(accuracy(weight_sums))
 
     def _run(self, method: Callable[..., Any], params: Any, data: Any) -> Any:
         if is_traced((params, data)):

@@ -148,7 +148,7 @@ class Scan(Displayed, Generic[F]):
         possible = int((self._columns.status != Status.NOT_ESTIMABLE).sum())
         if not possible:
             raise InputError("No unit of this scan is estimable, so there is nothing to calibrate.")
-        plan = calibration.Plan(
+        plan = calibration.BootstrapPlan(
             check_whole("draws", draws, 1),
             min(_RANKS if ranks is None else check_whole("ranks", ranks, 1), possible),
             seed,

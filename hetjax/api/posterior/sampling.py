@@ -9,7 +9,7 @@ from hetjax.api.posterior.base import Posterior
 from hetjax.api.posterior.formula import FormulaPosterior
 from hetjax.api.posterior.volatility import VolatilityPosterior
 from hetjax.api.volatility.definition import VolatilityDefinition
-from hetjax.engine.sampling.nuts import Plan
+from hetjax.engine.sampling.nuts import SamplingPlan
 from hetjax.errors import check_whole
 from hetjax.inference.hypotheses.wald import check_level
 from hetjax.inference.posterior.run import sample
@@ -24,7 +24,7 @@ def posterior(
     if not all(map(find_spec, ("blackjax", "arviz_stats"))):
         raise ImportError('Posteriors need blackjax and arviz-stats: pip install "hetjax[bayes]".')
     draws, chains, seed, warmup, target_accept = settings
-    plan = Plan(
+    plan = SamplingPlan(
         check_whole("draws", draws, 10),
         check_whole("chains", chains, 1),
         check_whole("seed", seed, 0),

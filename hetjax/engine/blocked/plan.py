@@ -49,6 +49,11 @@ class Factor(NamedTuple):
     width: int
     known: np.ndarray | None = None
 
+    @property
+    def mean_variance(self) -> float:
+        """The mean of the diagonal of the covariance among levels."""
+        return 1.0 if self.known is None else float(np.diagonal(self.known).mean())
+
 
 class Member(Pytree):
     """A factor as it is eliminated: in `groups` blocks, each of `copies` levels.
@@ -159,11 +164,8 @@ def _blocks(factor: Factor, series: np.ndarray | None) -> _Blocks:
 
 
 def _longest_chain(factors: Sequence[Factor], blocks: Sequence[_Blocks]) -> list[int]:
-    eligible = [
-        i
-        for i, (factor, block) in enumerate(zip(factors, blocks, strict=True))
-        if block.codes is not None and len(block.codes) == 1 and factor.known is None
-    ]
+    single = [i for i, b in enumerate(blocks) if b.codes is not None and len(b.codes) == 1]
+    eligible = [i for i in single if factors[i].known is None]
     chains: dict[int, list[int]] = {}
 
     def effects(chain: list[int]) -> int:

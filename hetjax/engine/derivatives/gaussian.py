@@ -65,14 +65,14 @@ class _Pass(NamedTuple):
 
     Attributes:
         gradient: The gradient of the log-likelihood.
-        pull: Its gradient in the covariance matrices.
+        in_matrices: Its gradient in the covariance matrices.
         rows: The variance parameters' rows of a Hessian.
         byproducts: Derivatives that later inference reuses; see `Expansion`.
     """
 
     parts: Parts
     gradient: Array
-    pull: Any
+    in_matrices: Any
     rows: Array
     byproducts: dict[str, Array]
 
@@ -100,8 +100,12 @@ def _of_both(likelihood: Likelihood, weights: Any, straight: Any) -> _Pass:
     return _Pass(parts, -slope, None, rows, {"precision_slopes": changes})
 
 
-def _of_one(likelihood: Likelihood, weights: tuple[float, float]) -> _Pass:
-    """The Hessian of a multiple of one part, along the tangent. The other part costs nothing."""
+def _of_kind(likelihood: Likelihood, kind: str) -> _Pass:
+    """The pass for a `kind` of information. Unless that is "observed", it is the Hessian of a
+    multiple of one part, along the tangent, and the other part costs nothing."""
+    weights = _WEIGHTS[kind]
+    if kind == "observed":
+        return _of_both(likelihood, weights, False)
     which = int(weights[0] == 0)
     nudge = jax.tree.map(jnp.zeros_like, likelihood.matrices(jnp.zeros(likelihood.size)))
 
@@ -115,8 +119,8 @@ def _of_one(likelihood: Likelihood, weights: tuple[float, float]) -> _Pass:
         both = jax.linear_transpose(lambda *move: jnp.add(*linear(*move)), step, nudge)
         return one(np.float64(weights[which]))[0], (parts, *both(np.float64(-0.5)))
 
-    _, (parts, gradient, pull), rows = _rows(likelihood, slope)
-    return _Pass(parts, gradient, pull, rows, {})
+    _, (parts, gradient, in_matrices), rows = _rows(likelihood, slope)
+    return _Pass(parts, gradient, in_matrices, rows, {})
 
 
 def _joined(precision: Array, cross: Any, variances: Array) -> Array:
@@ -141,13 +145,8 @@ def expansion(
     covariance matrices in their coordinates. Without that it would vanish at a singular one.
     """
     needed = [("observed", "expected") if kind == "exact_average" else (kind,) for kind in kinds]
-    passes = {
-        kind: _of_both(likelihood, _WEIGHTS[kind], False)
-        if kind == "observed"
-        else _of_one(likelihood, _WEIGHTS[kind])
-        for kind in dict.fromkeys(sum(needed, ()))
-    }
-    parts, gradient, pull, _, byproducts = passes[needed[0][-1]]
+    passes = {kind: _of_kind(likelihood, kind) for kind in dict.fromkeys(sum(needed, ()))}
+    parts, gradient, in_matrices, _, byproducts = passes[needed[0][-1]]
     count = len(parts.location)
 
     def variances(kind: str) -> Array:
@@ -168,10 +167,10 @@ def expansion(
     if stepping and kinds[0] != "observed":
 
         def paired(step: Array) -> Array:
-            products = jax.tree.map(jnp.vdot, pull, likelihood.matrices(step))
+            products = jax.tree.map(jnp.vdot, in_matrices, likelihood.matrices(step))
             return sum(jax.tree.leaves(products), jnp.zeros(()))
 
-        bend = jax.hessian(paired)(jnp.zeros(likelihood.size)) / len(needed[0])
-        information["step"] = information[kinds[0]] - bend
+        curvature = jax.hessian(paired)(jnp.zeros(likelihood.size)) / len(needed[0])
+        information["step"] = information[kinds[0]] - curvature
     value = -(parts.logdet + parts.quadratic) / 2
     return parts.location, Expansion(value, gradient, information, byproducts)

@@ -84,14 +84,14 @@ def implicit(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _known(function: Callable[..., Any], arguments: tuple[Any, ...], value: Any) -> Any:
+def _already_computed(function: Callable[..., Any], arguments: tuple[Any, ...], value: Any) -> Any:
     """`function(*arguments)`, whose `value` is known, so that it is traced only for derivatives."""
     return value
 
 
-@_known.defjvp
+@_already_computed.defjvp
 def _(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    return _known(function, *primals), jax.jvp(function, primals[0], tangents[0])[1]
+    return _already_computed(function, *primals), jax.jvp(function, primals[0], tangents[0])[1]
 
 
 def at_maximum(
@@ -128,4 +128,4 @@ def at_maximum(
         return free_inverse(information, free) @ jnp.where(free, vector, 0.0)
 
     x = implicit(gradient, solve, (objective, work), solution[0], free)
-    return x, _known(report, (objective, work, x), lax.stop_gradient(solution[1]))
+    return x, _already_computed(report, (objective, work, x), lax.stop_gradient(solution[1]))

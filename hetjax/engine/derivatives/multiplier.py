@@ -11,12 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from hetjax.engine.objective import Expansion, along_axes
-
-
-def _flat(tree: Any) -> Array:
-    return jnp.concatenate([part.ravel() for part in jax.tree.leaves(tree)])
 
 
 def through_maximum(
@@ -56,7 +53,7 @@ def through_maximum(
     def column(direction: Array) -> tuple[Array, Array, Array]:
         moved = solve(curvature, push(direction))
         in_u, in_x = jax.tree.map(jnp.add, bend(moved, direction), more_bend(moved, direction))
-        return _flat(moved), _flat(in_u), in_x
+        return ravel_pytree(moved)[0], ravel_pytree(in_u)[0], in_x
 
     tangents, in_u, in_x = along_axes(column, len(x), in_turn)
     hessian = in_x + in_u @ tangents.T

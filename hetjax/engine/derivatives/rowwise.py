@@ -22,8 +22,9 @@ RowFunction = Callable[[tuple[Array, ...], Any], Array]
 Pairs = dict[tuple[int, int], Array]
 """Per-row second derivatives by pairs j <= k of predictors. An absent pair is zero."""
 
-_BLOCK = 2048
-_BLOCK_ENTRIES = 2**22
+_MOST_ROWS, _MOST_ENTRIES = 2048, 2**22
+"""A block's rows, and about how many products of two designs' columns it may hold."""
+
 _FEW_ROWS, _FEW_PRODUCTS = 512, 256
 
 
@@ -34,7 +35,7 @@ def splitter(count: int, widths: Sequence[int]) -> Callable[[Array, str], Array]
     rows. `widths` are those of the designs.
     """
     widest = math.prod(sorted(widths)[-2:])
-    size = min(_BLOCK, max(64, 1 << (_BLOCK_ENTRIES // max(widest, 1)).bit_length()))
+    size = min(_MOST_ROWS, max(64, 1 << (_MOST_ENTRIES // max(widest, 1)).bit_length()))
     blocks, size = (1, count) if count <= 2 * size else (-(-count // size), size)
 
     def split(array: Array, mode: str) -> Array:
@@ -75,14 +76,13 @@ def per_row(function: Callable[..., Any], predictors: Sequence[Array], rows: Any
 
 
 def along(function: Callable[..., Any], j: int) -> Callable[..., Any]:
-    """`function` together with its derivative in predictor `j`."""
+    """A row function that gives the value of `function` and its derivative in predictor `j`."""
 
     def both(etas: tuple[Array, ...], row: Any) -> Any:
-        return jax.jvp(
-            lambda eta: function((*etas[:j], eta, *etas[j + 1 :]), row),
-            (etas[j],),
-            (np.ones((), etas[j].dtype),),
-        )
+        def of_one(eta: Array) -> Any:
+            return function((*etas[:j], eta, *etas[j + 1 :]), row)
+
+        return jax.jvp(of_one, (etas[j],), (np.ones((), etas[j].dtype),))
 
     return both
 
@@ -145,14 +145,11 @@ class Designs(NamedTuple):
     designs: Sequence[Array]
     parts: Sequence[slice]
 
-    def _order(self) -> list[int]:
-        return sorted(range(len(self.parts)), key=lambda j: self.parts[j].start)
-
     def join(self, pieces: dict[int, Array], tail: tuple[int, ...] = ()) -> Array:
         """Stack per-predictor arrays along the coefficients, with zeros for those absent."""
-        return jnp.concatenate(
-            [pieces.get(j, np.zeros((len(self.designs[j]), *tail))) for j in self._order()]
-        )
+        order = sorted(range(len(self.parts)), key=lambda j: self.parts[j].start)
+        filled = [pieces.get(j, np.zeros((len(self.designs[j]), *tail))) for j in order]
+        return jnp.concatenate(filled)
 
     def gradient(self, first: dict[int, Array]) -> Array:
         """The gradient in `x` of a sum over rows."""

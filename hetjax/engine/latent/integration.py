@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from hetjax.engine.derivatives.multiplier import through_maximum
-from hetjax.engine.latent.mode import Joint, Peak, mode
+from hetjax.engine.latent.mode import Joint, ModeSearch, mode
 from hetjax.engine.latent.points import SETS, Points
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.objective import Expansion
@@ -27,7 +27,7 @@ NOTHING = -1e30
 """A finite stand-in for log(0)."""
 
 
-class Normal(NamedTuple):
+class NormalAtMode(NamedTuple):
     """The normal approximation to a joint density, with derivatives.
 
     Attributes:
@@ -40,15 +40,15 @@ class Normal(NamedTuple):
     factored: Any
 
     @classmethod
-    def at(cls, joint: Joint, u: Vector) -> "Normal":
+    def at(cls, joint: Joint, u: Vector) -> "NormalAtMode":
         """The approximation around a known mode `u`."""
         terms, _, matrix = joint.local(u)
         return cls(u, terms, joint.pattern.factor(matrix))
 
     @classmethod
-    def of(cls, joint: Joint, peak: Peak, twice: bool) -> "Normal":
-        """The approximation at a search's `peak`. With `twice`, only two derivatives are right."""
-        return cls.at(joint, mode(joint, peak, twice))
+    def of(cls, joint: Joint, end: ModeSearch, twice: bool) -> "NormalAtMode":
+        """The approximation at a search's `end`. With `twice`, only two derivatives are right."""
+        return cls.at(joint, mode(joint, end, twice))
 
     def rescaled(self, terms: Array) -> Array:
         """An integral over standard points as one over the latent values; by block if both the
@@ -94,7 +94,7 @@ def guarded(
 
 
 def log_weights(
-    terms: Callable[[Vector], Array], pattern: Any, normal: Normal, points: Points, cost: int
+    terms: Callable[[Vector], Array], pattern: Any, normal: NormalAtMode, points: Points, cost: int
 ) -> Array:
     """Each point's share of the integral over standard points, by block if `terms` are."""
     colour = pattern.colouring(normal.factored)
@@ -107,18 +107,18 @@ def log_weights(
     return values + jnp.reshape(points.log_weight, (len(values), -1)[: values.ndim])
 
 
-def integral(normal: Normal, weights: Array) -> Array:
+def integral(normal: NormalAtMode, weights: Array) -> Array:
     """The log of the integral, from `log_weights`."""
     return normal.rescaled(jax.nn.logsumexp(weights, axis=0))
 
 
-class Tally(NamedTuple):
+class WeightSums(NamedTuple):
     """Sums of importance weights, from which an integral and its Monte Carlo error follow.
 
     Attributes:
         first: For each set of draws and each block, the log of the sum of the weights.
         second: The log of the sum of their squares.
-        offset: What `Normal.rescaled` adds.
+        offset: What `NormalAtMode.rescaled` adds.
         laplace: Laplace's approximation, to compare with.
     """
 
@@ -128,17 +128,17 @@ class Tally(NamedTuple):
     laplace: Any
 
     @classmethod
-    def of(cls, normal: Normal, weights: Array, laplace: Array) -> "Tally":
-        """The tally of one set of draws, from its `log_weights`."""
+    def of(cls, normal: NormalAtMode, weights: Array, laplace: Array) -> "WeightSums":
+        """The sums for one set of draws, from its `log_weights`."""
         weights = weights.reshape(len(weights), -1)
         first, second = (jax.nn.logsumexp(power * weights, axis=0) for power in (1, 2))
         return cls(first, second, normal.rescaled(jnp.zeros(())), jnp.sum(laplace))
 
 
-def accuracy(tally: Callable[[Sequence[int]], Tally]) -> dict[str, float]:
+def accuracy(weight_sums: Callable[[Sequence[int]], WeightSums]) -> dict[str, float]:
     """Laplace's approximation, the sampled value, their difference, its Monte Carlo error, and the
-    least effective size of any block. On the host, from the `tally` of one set at a time."""
-    each = Tally(*map(np.stack, zip(*(tally([number]) for number in range(SETS)), strict=True)))
+    least effective size of any block. On the host, from the `weight_sums` of one set at a time."""
+    each = jax.tree.map(lambda *sets: np.stack(sets), *(weight_sums([k]) for k in range(SETS)))
     with np.errstate(all="ignore"):
         first, second = (np.logaddexp.reduce(part, axis=0) for part in each[:2])
         variances = SETS * np.var(np.exp(each.first - first), axis=0, ddof=1)
@@ -153,18 +153,18 @@ def accuracy(tally: Callable[[Sequence[int]], Tally]) -> dict[str, float]:
 
 
 def expansion(
-    integral: Callable[[Array, Normal], Array],
+    integral: Callable[[Array, NormalAtMode], Array],
     joint_at: Callable[[Array], Joint],
     x: Array,
-    peak: Peak,
+    end: ModeSearch,
     in_turn: bool = False,
 ) -> Expansion:
     """The value, gradient and information of an `integral`, differentiated through the mode."""
 
     def outer(u: Vector, x: Array) -> tuple[Array, Any]:
-        normal = Normal.at(joint_at(x), u)
+        normal = NormalAtMode.at(joint_at(x), u)
         return jnp.sum(integral(x, normal)), normal.factored
 
     inner, slope = lambda u, x: joint_at(x).terms(u), lambda u, x: joint_at(x).slope(u)
     solve = joint_at(x).pattern.solve
-    return through_maximum(outer, inner, slope, solve, peak.point, x, in_turn)[0]
+    return through_maximum(outer, inner, slope, solve, end.point, x, in_turn)[0]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.latent import integration, points
-from hetjax.engine.latent.integration import Normal, Tally
+from hetjax.engine.latent.integration import NormalAtMode, WeightSums
 from hetjax.engine.latent.mode import Joint, misfit, search
 from hetjax.engine.latent.points import Importance, Points, Quadrature
 from hetjax.engine.latent.sparse import Vector
@@ -69,14 +69,14 @@ class Marginal:
         jaxpr, inputs = internals.trace(terms, *(np.zeros(shape) for shape in pattern.shapes))
         return Traced(pattern, inputs, jaxpr)
 
-    def _normal(self, params: Any, data: Any, twice: bool) -> tuple[Traced, Normal, Vector]:
+    def _normal(self, params: Any, data: Any, twice: bool) -> tuple[Traced, NormalAtMode, Vector]:
         """The density, its normal approximation, and the `misfit` of its structure."""
         joint = self._traced(params, data)
-        peak = search(joint, twice, self._packing.start)
-        errors = misfit(joint, peak) if self._packing.declared else ()
-        return joint, Normal.of(joint, peak, twice), errors
+        end = search(joint, twice, self._packing.start)
+        errors = misfit(joint, end) if self._packing.declared else ()
+        return joint, NormalAtMode.of(joint, end, twice), errors
 
-    def _weights(self, joint: Traced, normal: Normal, at: Points) -> Array:
+    def _weights(self, joint: Traced, normal: NormalAtMode, at: Points) -> Array:
         if joint.pattern.separable and normal.terms.size < joint.pattern.shapes[0][1]:
             raise InputError(
                 "Quadrature and sampling need joint to return one term for each of the "
@@ -101,6 +101,6 @@ class Marginal:
         sound = jnp.where(sum(jnp.sum(each > MISFIT()) for each in errors) > 0, jnp.nan, 1.0)
         return self._packing.unpack(tuple(sound * x for x in normal.mode)), errors
 
-    def _tally(self, params: Any, data: Any, at: Points) -> Tally:
+    def _weight_sums(self, params: Any, data: Any, at: Points) -> WeightSums:
         joint, normal, _ = self._normal(params, data, True)
-        return Tally.of(normal, self._weights(joint, normal, at), normal.laplace())
+        return WeightSums.of(normal, self._weights(joint, normal, at), normal.laplace())

@@ -53,7 +53,7 @@ class Joint(ABC):
         return self.terms(u), slope, self.pattern.probed(lambda v: linear(tuple(-x for x in v)))
 
 
-class Peak(NamedTuple):
+class ModeSearch(NamedTuple):
     """Where a search for the mode ended. Nothing here has derivatives.
 
     Attributes:
@@ -85,7 +85,7 @@ class _State(NamedTuple):
     length: Array
     damping: Array
     done: Array
-    peak: Peak
+    end: ModeSearch
 
 
 def _by_block(vector: Any, terms: Array) -> Array:
@@ -94,7 +94,7 @@ def _by_block(vector: Any, terms: Array) -> Array:
 
 
 @jax.jit
-def _look(joint: Joint, u: Vector, damping: Any) -> tuple[Array, Vector, Array, Peak]:
+def _newton_step(joint: Joint, u: Vector, damping: Any) -> tuple[Array, Vector, Array, ModeSearch]:
     """The value, Newton step and decrement at `u`, under a curvature made definite if need be."""
     pattern = joint.pattern
     value, slope, matrix = joint.local(u)
@@ -113,11 +113,13 @@ def _look(joint: Joint, u: Vector, damping: Any) -> tuple[Array, Vector, Array, 
     step = pattern.solve(factored, slope)
     undefined = 0 * factored.logdet.reshape(1, -1)  # NaN unless the curvature is definite
     decrement = _by_block([*map(jnp.multiply, slope, step), undefined], value)
-    peak = Peak(u, step, factored, _by_block(shift, value) == 0, shift, size)
-    return value.reshape(1, -1), step, decrement, peak
+    end = ModeSearch(u, step, factored, _by_block(shift, value) == 0, shift, size)
+    return value.reshape(1, -1), step, decrement, end
 
 
-def search(joint: Joint, twice: bool, start: Vector | None = None, strict: bool = True) -> Peak:
+def search(
+    joint: Joint, twice: bool, start: Vector | None = None, strict: bool = True
+) -> ModeSearch:
     """Damped Newton steps, with a length and a damping for each block if the terms are by block.
 
     A block that is done stays where it is, so the last pass has every block's curvature.
@@ -131,16 +133,16 @@ def search(joint: Joint, twice: bool, start: Vector | None = None, strict: bool 
 
     def advance(count: Array, old: _State) -> _State:
         u = tuple(x + old.length * step for x, step in zip(old.u, old.step, strict=True))
-        value, step, decrement, peak = _look(joint, u, old.damping)
+        value, step, decrement, end = _newton_step(joint, u, old.damping)
         near = old.decrement < _NEAR()
         trust = jnp.where(old.decrement < _TRUSTED, _TRUSTED, 0.0)
         slack = _ROUNDING() * jnp.abs(old.value) + trust
         accept = jnp.isfinite(value) & (value >= old.value - slack)
         usable = jnp.isfinite(decrement)
         level = (decrement < tolerance) | (near & (decrement > old.decrement / 2))
-        change = jnp.abs(peak.factored.logdet - old.peak.factored.logdet).reshape(1, -1)
+        change = jnp.abs(end.factored.logdet - old.end.factored.logdet).reshape(1, -1)
         steady = ((change if blocks > 1 else jnp.sum(change)) < _STEADY) | (not strict)
-        arrived = accept & usable & peak.found & level & steady & (decrement < _NEAR())
+        arrived = accept & usable & end.found & level & steady & (decrement < _NEAR())
         hopeless = (~accept & ((count == 0) | (old.length < _SHORTEST()))) | (old.damping > 1e12)
         hopeless |= old.decrement < _EXACT()
         done = old.done | arrived | hopeless
@@ -154,69 +156,65 @@ def search(joint: Joint, twice: bool, start: Vector | None = None, strict: bool 
                 for new, x in zip(step, old.step, strict=True)
             ),
             jnp.where(moved, value, old.value),
-            jnp.where(moved, jnp.where(peak.found & usable, decrement, jnp.inf), old.decrement),
+            jnp.where(moved, jnp.where(end.found & usable, decrement, jnp.inf), old.decrement),
             jnp.where(accept, 1.0, old.length / 4),
             jnp.where(moved & ~done, damping, old.damping),
             done,
-            peak._replace(found=jnp.where(old.done, old.peak.found, arrived)),
+            end._replace(found=jnp.where(old.done, old.end.found, arrived)),
         )
 
-    shapes = jax.eval_shape(_look, joint, start, zero)[3]
-    peak = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
+    shapes = jax.eval_shape(_newton_step, joint, start, zero)[3]
+    end = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
     still = tuple(map(jnp.zeros_like, start))
-    first = _State(start, still, zero - jnp.inf, zero + jnp.inf, zero + 1, zero, zero > 0, peak)
-    return while_any(lambda count, s: ~jnp.all(s.done) & (count < _PASSES), advance, first).peak
+    first = _State(start, still, zero - jnp.inf, zero + jnp.inf, zero + 1, zero, zero > 0, end)
+    return while_any(lambda count, s: ~jnp.all(s.done) & (count < _PASSES), advance, first).end
 
 
 def _solve(joint: Joint, u: Vector, factored: Any, vector: Vector) -> Vector:
     """The curvature's inverse times `vector`. Its factors need no derivatives."""
     linear = jax.linearize(joint.slope, u)[1]
-    return lax.custom_linear_solve(
-        lambda v: linear(tuple(-x for x in v)),
-        vector,
-        lambda _, v: joint.pattern.solve(factored, v),
-        symmetric=True,
-    )
+    times, solve = lambda v: linear(tuple(-x for x in v)), joint.pattern.solve
+    return lax.custom_linear_solve(times, vector, lambda _, v: solve(factored, v), symmetric=True)
 
 
 @jax.jit
-def _chord(joint: Joint, u: Vector, factored: Any) -> Vector:
+def _chord_step(joint: Joint, u: Vector, factored: Any) -> Vector:
     return tuple(map(jnp.add, u, joint.pattern.solve(factored, joint.slope(u))))
 
 
-def mode(joint: Joint, peak: Peak, twice: bool) -> Vector:
+def mode(joint: Joint, end: ModeSearch, twice: bool) -> Vector:
     """The mode that a search found, with its derivatives; NaN where it found none.
 
     With `twice`, only the first two derivatives are right, and they compile much faster: each
     step from the mode under its fixed curvature gains one order.
     """
-    u = tuple(jnp.where(peak.found, x, jnp.nan) for x in peak.u)
+    u = tuple(jnp.where(end.found, x, jnp.nan) for x in end.u)
     if twice:
-        return _chord(joint, _chord(joint, u, peak.factored), peak.factored)
-    return implicit(lambda joint, u, _: joint.slope(u), _solve, joint, u, peak.factored)
+        return _chord_step(joint, _chord_step(joint, u, end.factored), end.factored)
+    return implicit(lambda joint, u, _: joint.slope(u), _solve, joint, u, end.factored)
 
 
-def _generic(like: Array) -> Array:
+def _arbitrary(like: Array) -> Array:
     return 2 + jnp.cos(jnp.arange(like.size, dtype=float).reshape(like.shape) ** 2)
 
 
-def misfit(joint: Joint, peak: Peak) -> Vector:
+def misfit(joint: Joint, end: ModeSearch) -> Vector:
     """How far each row of the true curvature departs from the pattern's, on a scale of one; or,
     if the terms are by block, how far a block's term is from holding all that its values touch."""
-    joint, roots = lax.stop_gradient(joint), tuple(map(jnp.sqrt, peak.size))
-    right = tuple(root * _generic(root) for root in roots)
-    solution = joint.pattern.solve(peak.factored, right)
-    product = jax.jvp(joint.slope, (peak.u,), (solution,))[1]
+    joint, roots = lax.stop_gradient(joint), tuple(map(jnp.sqrt, end.size))
+    right = tuple(root * _arbitrary(root) for root in roots)
+    solution = joint.pattern.solve(end.factored, right)
+    product = jax.jvp(joint.slope, (end.u,), (solution,))[1]
     scale = 1 + sum(jnp.max(jnp.abs(r * s)) for r, s in zip(roots, solution, strict=True))
     errors = tuple(
         jnp.abs(shift * s - p - b) / root / scale
-        for shift, s, p, b, root in zip(peak.shift, solution, product, right, roots, strict=True)
+        for shift, s, p, b, root in zip(end.shift, solution, product, right, roots, strict=True)
     )
-    step = _generic(roots[0]) / roots[0] / 8
-    moved = (peak.u[0] + step, *peak.u[1:])
+    step = _arbitrary(roots[0]) / roots[0] / 8
+    moved = (end.u[0] + step, *end.u[1:])
     if not joint.pattern.separable or not jax.eval_shape(joint.terms, moved).ndim:
         return errors
-    step *= 2 - _generic(step)
+    step *= 2 - _arbitrary(step)
     expected = jnp.sum(joint.slope(moved)[0] * step, axis=0)
     actual = jax.jvp(joint.terms, (moved,), ((step,),))[1]
     return (jnp.fmax(errors[0], (jnp.abs(actual - expected) / (1 + jnp.abs(expected)))[None]),)

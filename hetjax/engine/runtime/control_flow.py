@@ -114,7 +114,5 @@ def in_blocks(function: Callable[[Array], Any], index: Array, size: int) -> Any:
     since a shorter one would be compiled apart."""
     blocks = -(-len(index) // size)
     filled = index[np.arange(blocks * size) % len(index)].reshape(blocks, size)
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(blocks * size, *leaf.shape[2:])[: len(index)],
-        lax.map(jax.vmap(function), filled),
-    )
+    results = lax.map(jax.vmap(function), filled)
+    return jax.tree.map(lambda a: a.reshape(blocks * size, *a.shape[2:])[: len(index)], results)

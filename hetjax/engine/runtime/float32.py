@@ -114,15 +114,13 @@ class _Narrowing:
             if equation.primitive.name == "dot_general":  # or a GPU rounds its factors to ten bits
                 settings["precision"] = (jax.lax.Precision.HIGHEST,) * 2
             tuned = (
-                Literal(retuned(atom.val, equation), atom.aval)
-                if isinstance(atom, Literal)
-                else atom
-                for atom in equation.invars
+                Literal(retuned(a.val, equation), a.aval) if isinstance(a, Literal) else a
+                for a in equation.invars
             )
             inputs, outputs = list(map(narrow, tuned)), list(map(narrow, equation.outvars))
             equations.append(equation.replace(invars=inputs, outvars=outputs, params=settings))
-        signature = [list(map(narrow, v)) for v in (jaxpr.constvars, jaxpr.invars, jaxpr.outvars)]
-        constvars, invars, outvars = signature
+        groups = jaxpr.constvars, jaxpr.invars, jaxpr.outvars
+        constvars, invars, outvars = (list(map(narrow, group)) for group in groups)
         made = Jaxpr(constvars, invars, outvars, equations, jaxpr.effects, jaxpr.debug_info)
         if not hasattr(given, "consts"):
             return made

@@ -1,6 +1,6 @@
 """The No-U-Turn sampler (Hoffman and Gelman, 2014) by blackjax: threaded chains, one warm-up.
 
-One compiled program serves for every stage. It takes some steps in a given frame, and tunes the
+One compiled program serves for every stage. It takes some steps in a given metric, and tunes the
 step size if asked to.
 """
 
@@ -16,7 +16,7 @@ from jax import Array, lax
 from hetjax.engine.runtime.compiled import bind, size_of
 from hetjax.engine.runtime.compiler import Effort
 from hetjax.engine.runtime.progress import progress_bar
-from hetjax.engine.sampling.frame import Frame
+from hetjax.engine.sampling.metric import Metric
 from hetjax.engine.sampling.target import LogPosterior
 from hetjax.engine.solvers.batch import thread_pool, workers
 from hetjax.errors import InputError
@@ -25,7 +25,7 @@ DOUBLINGS = 10
 MOST_STEPS = 2**DOUBLINGS - 1
 
 _STAGES = np.array([0.1, 0.25, 0.45, 0.75, 1.0])
-"""Where each stage of the warm-up ends. The frame is refitted after all but the last."""
+"""Where each stage of the warm-up ends. The metric is refitted after all but the last."""
 
 _LONGEST, _NUMBERS = 1000, 2_000_000
 """The most draws that one call of the program takes, and the most numbers in their positions."""
@@ -37,7 +37,7 @@ fewer numbers than this in all."""
 _TRIES, _KERNEL_UP_TO = 60, 20_000
 
 
-class Plan(NamedTuple):
+class SamplingPlan(NamedTuple):
     """The arguments of `fit.posterior`."""
 
     draws: int
@@ -70,7 +70,7 @@ def evaluator(density: LogPosterior) -> Callable[[np.ndarray], tuple[Any, Any, A
 class _Leg(NamedTuple):
     """Some steps of one chain from `origin`, where the density has this `value` and `slope`."""
 
-    frame: Frame
+    metric: Metric
     origin: Any
     value: Any
     slope: Any
@@ -81,13 +81,13 @@ class _Leg(NamedTuple):
 
 
 def _walk(density: LogPosterior, leg: _Leg, *, length: int, version: str) -> tuple[Array, Array]:
-    """A row for each draw, with its move in the frame, its slope and its `STATS`; and the tuned
+    """A row for each draw, with its whitened move, its slope and its `STATS`; and the tuned
     step size. blackjax's `version` only keeps its releases apart in the disk cache."""
     from blackjax.adaptation.step_size import dual_averaging_adaptation
     from blackjax.mcmc import hmc, nuts
 
-    def framed(move: Array) -> Array:
-        return density(leg.origin + leg.frame.times(move, jnp))
+    def whitened(move: Array) -> Array:
+        return density(leg.origin + leg.metric.times(move, jnp))
 
     kernel, size = nuts.build_kernel(), len(leg.origin)
     begin, tune, tuned = dual_averaging_adaptation(leg.target_accept)
@@ -98,7 +98,7 @@ def _walk(density: LogPosterior, leg: _Leg, *, length: int, version: str) -> tup
         fixed = jnp.isnan(leg.target_accept)
         step_size = jnp.where(fixed, leg.step_size, jnp.exp(tuning.log_step_size))
         state, info = kernel(
-            jax.random.fold_in(key, i), state, framed, step_size, jnp.ones(size), DOUBLINGS
+            jax.random.fold_in(key, i), state, whitened, step_size, jnp.ones(size), DOUBLINGS
         )
         accepted, steps = jnp.nan_to_num(info.acceptance_rate), info.num_integration_steps
         stats = state.logdensity, info.is_divergent, accepted, steps, info.energy, step_size
@@ -112,20 +112,20 @@ def _walk(density: LogPosterior, leg: _Leg, *, length: int, version: str) -> tup
 
 
 class _Place(NamedTuple):
-    """Where a chain stands, with the density's value there and its slope in the present frame."""
+    """Where a chain stands, with the density's value there and its slope in the present metric."""
 
     position: np.ndarray
     value: np.ndarray
     slope: np.ndarray
 
 
-def _scattered(evaluate: Any, centre: np.ndarray, frame: Frame, rng: Any) -> _Place:
+def _scattered(evaluate: Any, centre: np.ndarray, metric: Metric, rng: Any) -> _Place:
     """A start that is further out than a typical draw, if the density is finite there."""
     for attempt in range(_TRIES):
-        position = centre + 1.5 * 0.8**attempt * frame.times(rng.standard_normal(len(centre)))
+        position = centre + 1.5 * 0.8**attempt * metric.times(rng.standard_normal(len(centre)))
         value, gradient, _ = evaluate(position)
         if np.isfinite(value) and np.isfinite(gradient).all():
-            return _Place(position, value, frame.slope(gradient))
+            return _Place(position, value, metric.slope(gradient))
     raise InputError(
         "The log posterior or its gradient is not finite near the fit. If a prior excludes the "
         "estimates, give its limits as lower and upper."
@@ -133,19 +133,19 @@ def _scattered(evaluate: Any, centre: np.ndarray, frame: Frame, rng: Any) -> _Pl
 
 
 def sample(
-    density: LogPosterior, centre: np.ndarray, frame: Frame, plan: Plan, progress: bool
+    density: LogPosterior, centre: np.ndarray, metric: Metric, plan: SamplingPlan, progress: bool
 ) -> Chains:
     """Draw from chains that start around `centre`. A chain's numbers do not depend on threads."""
     evaluate, size = evaluator(density), density.size
     rngs = list(map(np.random.default_rng, np.random.SeedSequence(plan.seed).spawn(plan.chains)))
-    places = [_scattered(evaluate, centre, frame, rng) for rng in rngs]
+    places = [_scattered(evaluate, centre, metric, rng) for rng in rngs]
     length, step_size = max(min(_LONGEST, _NUMBERS // size), 20), size**-0.25
     usual, numbers = min(_USUAL, length), size_of(density)
 
     def leg(chain: int, count: int, accept: float) -> _Leg:
         seeds = rngs[chain].integers(2**32, size=2, dtype=np.uint32)
         settings = np.int64(count), np.float64(step_size), np.float64(accept)
-        return _Leg(frame, *places[chain], seeds, *settings)
+        return _Leg(metric, *places[chain], seeds, *settings)
 
     effort: Effort = "kernel" if numbers <= _KERNEL_UP_TO else "chain"
     walk = bind(
@@ -155,7 +155,8 @@ def sample(
 
     def run(chain: int, count: int, accept: float) -> tuple[np.ndarray, np.ndarray, float]:
         rows, tuned = walk(density, leg(chain, count, accept))
-        positions, last = places[chain].position + frame.times(rows[:count, :size]), rows[count - 1]
+        positions = places[chain].position + metric.times(rows[:count, :size])
+        last = rows[count - 1]
         places[chain] = _Place(positions[-1], last[2 * size], last[size : 2 * size])
         bar.update(count)
         return positions, rows[:count], float(tuned)
@@ -173,9 +174,10 @@ def sample(
             step_size = float(np.exp(np.mean(np.log(tuned))))
             if number < len(pieces):
                 kept = rows[:, count // 4 :, : 2 * size].copy()
-                kept[..., :size] += frame.moves(origins - origins[0])[:, None]
-                old, frame = frame, frame.refitted(*np.split(kept.reshape(-1, 2 * size), 2, axis=1))
-                places = [p._replace(slope=frame.slope(old.gradient(p.slope))) for p in places]
+                kept[..., :size] += metric.moves(origins - origins[0])[:, None]
+                moves, slopes = np.split(kept.reshape(-1, 2 * size), 2, axis=1)
+                old, metric = metric, metric.refitted(moves, slopes)
+                places = [p._replace(slope=metric.slope(old.gradient(p.slope))) for p in places]
         steps = rows[..., 2 * size + STATS.index("n_steps")].mean()
         drawn = [
             (positions, rows[..., 2 * size :].copy())

@@ -10,7 +10,7 @@ from jax import Array
 
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.runtime.pytree import Pytree
-from hetjax.engine.sampling.chart import Chart
+from hetjax.engine.sampling.transform import Transform
 
 
 class Target(Pytree, ABC):
@@ -47,19 +47,19 @@ def as_vector(noise: Array, shapes: Sequence[tuple[int, int]]) -> Vector:
 
 
 class LogPosterior(Pytree):
-    """The log posterior of a position: the chart's coordinates, then the target's noise."""
+    """The log posterior of a position: the transform's coordinates, then the target's noise."""
 
-    chart: Chart
+    transform: Transform
     target: Target
 
     @property
     def size(self) -> int:
-        return len(self.chart.at) + self.target.size
+        return len(self.transform.at) + self.target.size
 
     def split(self, position: Array) -> tuple[Array, Array, Array]:
         """The flat values, the log prior and the noise."""
-        count = len(self.chart.at)
-        return *self.chart.forward(position[:count]), position[count:]
+        count = len(self.transform.at)
+        return *self.transform.forward(position[:count]), position[count:]
 
     def __call__(self, position: Array) -> Array:
         values, prior, noise = self.split(position)

@@ -19,14 +19,14 @@ _ROUND = 25
 """Steps between tests of convergence, which cost far more than a step."""
 
 _HANDOVER = 1e-4
-"""The decrement, 0.01 standard errors, from which Newton steps finish and verify the fit."""
+"""The Newton decrement g'H^-1 g, 0.01 standard errors, from which Newton's method takes over."""
 
 
 class _State(NamedTuple):
     """The optimiser moves `u`, which is `x` in multiples of its `unit`."""
 
     u: Array
-    memory: Any
+    optax_state: Any
     x: Array
     unit: Array
     value: Array
@@ -56,21 +56,21 @@ def _round(
         return -objective.value(position(u), work)
 
     def step(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        u, memory = carry
+        u, optax_state = carry
         value, gradient = jax.value_and_grad(loss)(u)
-        pressed = ~free_coordinates(position(u), -gradient, held, lower)
-        gradient = jnp.where(pressed, 0.0, gradient)
-        update, memory = optimiser.update(
-            gradient, memory, u, value=value, grad=gradient, value_fn=loss
+        immobile = ~free_coordinates(position(u), -gradient, held, lower)
+        gradient = jnp.where(immobile, 0.0, gradient)
+        update, optax_state = optimiser.update(
+            gradient, optax_state, u, value=value, grad=gradient, value_fn=loss
         )
         # Halve a step until it lands where the objective is finite; drop it if it never does.
         length = lax.while_loop(
             lambda t: (t > 1e-12) & ~jnp.isfinite(loss(u + t * update)), lambda t: t / 2, 1.0
         )
         moved = position(u + length * update) / unit
-        return jnp.where(length > 1e-12, moved, u), memory
+        return jnp.where(length > 1e-12, moved, u), optax_state
 
-    u, memory = lax.fori_loop(0, _ROUND, step, (old.u, old.memory))
+    u, optax_state = lax.fori_loop(0, _ROUND, step, (old.u, old.optax_state))
     x = position(u)
     value, gradient = jax.value_and_grad(objective.value)(x, work)
     free = free_coordinates(x, gradient, held, lower)
@@ -79,7 +79,7 @@ def _round(
     status = jnp.where(jnp.all(u == old.u), Status.STALLED, RUNNING)
     status = jnp.where(close, Status.CONVERGED, status)
     status = jnp.where(jnp.isfinite(value), status, Status.NOT_FINITE)
-    return _State(u, memory, x, unit, value, status, old.steps + _ROUND)
+    return _State(u, optax_state, x, unit, value, status, old.steps + _ROUND)
 
 
 def climb(

@@ -24,17 +24,17 @@ OBSERVED_SHARE = {"observed": 1.0, "exact_average": 0.5, "step": 1.0}
 """The share of each kind of information that is a Hessian, and so needs the second-order term."""
 
 
-class _Map(NamedTuple):
+class _FactorMap(NamedTuple):
     """The factor's entries and the natural values, each with its derivatives in the coordinates."""
 
     entries: Any
     slopes: Any
-    bends: Any
+    hessians: Any
     values: Any
     jacobian: Any
 
 
-def _map(constraint: Semidefinite, x: Array) -> _Map:
+def _factor_map(constraint: Semidefinite, x: Array) -> _FactorMap:
     def both(x: Array) -> tuple[Array, Array]:
         root, (rows, columns) = constraint.root_at(x), constraint.positions
         flipped = jnp.where(constraint.lower_mask, root, root.T)[rows, columns]
@@ -44,8 +44,8 @@ def _map(constraint: Semidefinite, x: Array) -> _Map:
         slopes, values = jax.jacfwd(lambda x: (both(x),) * 2, has_aux=True)(x)
         return slopes[0], (values, slopes)
 
-    bends, ((entries, values), (slopes, jacobian)) = jax.jacfwd(first, has_aux=True)(x)
-    return _Map(entries, slopes, bends, values, jacobian)
+    hessians, ((entries, values), (slopes, jacobian)) = jax.jacfwd(first, has_aux=True)(x)
+    return _FactorMap(entries, slopes, hessians, values, jacobian)
 
 
 class HeldEntries:
@@ -53,11 +53,8 @@ class HeldEntries:
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        self._patterned = [
-            (c, part)
-            for c, part, _ in space.leaves()
-            if isinstance(c, Semidefinite) and c.has_pattern
-        ]
+        matrices = [(c, part) for c, part, _ in space.leaves() if isinstance(c, Semidefinite)]
+        self._patterned = [(c, part) for c, part in matrices if c.has_pattern]
 
     def plain(self, objective: Objective) -> Objective:
         """`objective` as a function of the factors' entries."""
@@ -68,8 +65,8 @@ class HeldEntries:
         )
         return replace(objective, space=replace(self._space, constraints=constraints))
 
-    def _mapped(self, x: np.ndarray) -> tuple[np.ndarray, list[tuple[slice, _Map]]]:
-        x, maps = x.copy(), [(part, call(_map, c, x[part])) for c, part in self._patterned]
+    def _mapped(self, x: np.ndarray) -> tuple[np.ndarray, list[tuple[slice, _FactorMap]]]:
+        x, maps = x.copy(), [(part, call(_factor_map, c, x[part])) for c, part in self._patterned]
         for part, mapping in maps:
             x[part] = mapping.entries
         return x, maps
@@ -84,7 +81,7 @@ class HeldEntries:
         moved, expansion = plain(entries)
         gradient = expansion.gradient
         for part, mapping in maps:
-            bend = np.tensordot(gradient[part], mapping.bends, 1)
+            bend = np.tensordot(gradient[part], mapping.hessians, 1)
             moved[part], gradient[part] = x[part], gradient[part] @ mapping.slopes
             for kind, matrix in expansion.information.items():
                 matrix[:, part] = matrix[:, part] @ mapping.slopes

@@ -13,16 +13,16 @@ from jax.custom_derivatives import SymbolicZero
 
 from hetjax.engine.special.large_shape import log_gamma_half_ratio, scaled_log1p
 
-_CENTRE = 0.5
+_NEAR_ZERO = 0.5
 _LEGENDRE = tuple(part[6:] for part in np.polynomial.legendre.leggauss(12))
 _SPACING = 0.14
-_S = _SPACING * (np.arange(51) + 0.5)
-_RADII = 0.45 * np.sinh(_S + np.sinh(_S) / 50)
-_WIDTHS = _SPACING * np.hypot(0.45, _RADII) * (1 + np.cosh(_S) / 50)
+_GRID = _SPACING * (np.arange(51) + 0.5)
+_RADII = 0.45 * np.sinh(_GRID + np.sinh(_GRID) / 50)
+_WIDTHS = _SPACING * np.hypot(0.45, _RADII) * (1 + np.cosh(_GRID) / 50)
+"""With `_RADII` for its nodes, the weights of a rule for an integral over r > 0."""
 
 
-def _standard(x: Any, tail: Array) -> Array:
-    """The t's log-density."""
+def _log_density(x: Any, tail: Array) -> Array:
     kernel = (1 + tail) * scaled_log1p(tail, x * x)
     return log_gamma_half_ratio(2 * tail) - (math.log(2 * math.pi) + kernel) / 2
 
@@ -35,25 +35,26 @@ def _by_quadrature(x: Array, tail: Array) -> Array:
 
         k(x) / pi times the integral over r > 0 of k(r) y / (y^2 + r^2).
     """
-    near = jnp.abs(x) < _CENTRE
+    near = jnp.abs(x) < _NEAR_ZERO
     inner, outer = jnp.where(near, x, 0.0), jnp.where(near, 1.0, x * x)
-    centre = 0.5 + inner * jnp.sum(_LEGENDRE[1] * jnp.exp(_standard(inner * _LEGENDRE[0], tail)))
+    centre = 0.5 + inner * jnp.sum(_LEGENDRE[1] * jnp.exp(_log_density(inner * _LEGENDRE[0], tail)))
     square, weights = outer / (1 + tail * outer), jnp.exp(-scaled_log1p(tail, _RADII**2) / 2)
     integral = jnp.sqrt(square) * jnp.sum(_WIDTHS * weights / (square + _RADII**2))
     smaller = jnp.log(integral / np.pi) - scaled_log1p(tail, outer) / 2
     return jnp.where(near, jnp.log(centre), jnp.where(x < 0, smaller, jnp.log1p(-jnp.exp(smaller))))
 
 
-def _in_tail(function: Callable[[Array, Array], Array], order: int, x: Array, tail: Array) -> Array:
-    """The derivative of this `order` of `function` in `tail`."""
+def _tail_derivative(function: Callable[..., Array], order: int, x: Array, tail: Array) -> Array:
+    """The derivative of this `order` of `function(x, tail)` in `tail`."""
     if not order:
         return function(x, tail)
-    return jax.jvp(partial(_in_tail, function, order - 1, x), (tail,), (jnp.ones_like(tail),))[1]
+    lower = partial(_tail_derivative, function, order - 1, x)
+    return jax.jvp(lower, (tail,), (jnp.ones_like(tail),))[1]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _log_cdf(order: int, x: Array, tail: Array) -> Array:
-    return _in_tail(_by_quadrature, order, x, tail)
+    return _tail_derivative(_by_quadrature, order, x, tail)
 
 
 def _log_cdf_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
@@ -61,8 +62,8 @@ def _log_cdf_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]
     value, (dx, dtail) = _log_cdf(order, *primals), tangents
     change = jnp.zeros_like(value)
     if not isinstance(dx, SymbolicZero):
-        change += dx * _in_tail(
-            lambda x, tail: jnp.exp(_standard(x, tail) - log_t_cdf(x, tail)), order, *primals
+        change += dx * _tail_derivative(
+            lambda x, tail: jnp.exp(_log_density(x, tail) - log_t_cdf(x, tail)), order, *primals
         )
     if not isinstance(dtail, SymbolicZero):
         change += dtail * _log_cdf(order + 1, *primals)

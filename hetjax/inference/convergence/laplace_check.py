@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from hetjax.engine.capabilities import ImportanceSampling
-from hetjax.engine.latent.integration import Tally, accuracy
+from hetjax.engine.latent.integration import WeightSums, accuracy
 from hetjax.engine.latent.points import SETS, Importance
 from hetjax.engine.runtime.compiled import call, effort_for
 from hetjax.errors import InputError
@@ -17,8 +17,8 @@ _GOOD, _POOR = 0.5, 2.0
 """Thresholds for the error in a log-likelihood. The second is the 5% critical value on 1 df."""
 
 
-def _tally(objective: Any, x: Array, data: Any, draws: Any) -> Tally:
-    return objective.tally(x, objective.prepare(data), draws)
+def _weight_sums(objective: Any, x: Array, data: Any, draws: Any) -> WeightSums:
+    return objective.weight_sums(x, objective.prepare(data), draws)
 
 
 def sampled(fitted: Fitted, rule: Importance) -> dict[str, float]:
@@ -26,7 +26,7 @@ def sampled(fitted: Fitted, rule: Importance) -> dict[str, float]:
     data = fitted.problem.data
     model = fitted.problem.objective.for_batch(data, ())
 
-    def tally(sets: Sequence[int]) -> Tally:
+    def weight_sums(sets: Sequence[int]) -> WeightSums:
         draws = model.draws(rule, sets, data) if isinstance(model, ImportanceSampling) else None
         if draws is None:
             raise InputError(
@@ -34,10 +34,10 @@ def sampled(fitted: Fitted, rule: Importance) -> dict[str, float]:
                 "hj.marginalize, use that one's `check_laplace(fit.params, data)`."
             )
         effort = effort_for((data, draws), 1, model.footprint // SETS)
-        return call(_tally, model, fitted.optimum.x, data, draws, effort=effort)
+        return call(_weight_sums, model, fitted.optimum.x, data, draws, effort=effort)
 
     if rule not in fitted.memo:
-        fitted.memo[rule] = accuracy(tally)
+        fitted.memo[rule] = accuracy(weight_sums)
     return dict(fitted.memo[rule])
 
 

@@ -40,8 +40,7 @@ def _is_vague(fitted: Fitted, j: int) -> bool:
     if model.density in BINOMIAL.values():
         trials = np.bincount(codes, data.get("trials"))
         information = information * (1 - information / np.maximum(trials, 1))
-    variance = np.trace(fitted.effect_covariance(factor.name))
-    variance *= 1.0 if factor.known is None else np.diagonal(factor.known).mean()
+    variance = np.trace(fitted.effect_covariance(factor.name)) * factor.mean_variance
     return bool(np.mean(variance / (1 + variance * information)) > _VAGUE)
 
 

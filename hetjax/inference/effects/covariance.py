@@ -61,13 +61,12 @@ class FactorEffects(NamedTuple):
     def at_rows(self, data: Any, codes: Codes, kept: Any = 1.0) -> tuple[Any, np.ndarray]:
         """Z for the rows of `data`; and for those at an unseen level, the variance that its `kept`
         effects add. A factor without `codes` is unseen in every row."""
-        values, known = data[f"Z_{self.factor.name}"], self.factor.known
+        values = data[f"Z_{self.factor.name}"]
         levels = codes.get(self.factor.name, np.full((1, len(values)), -1))
         variance = np.zeros(len(values))
         if levels is not None and (levels < 0).any():
-            among = 1.0 if known is None else np.diagonal(known).mean()
             scaled = (values * kept) @ self.basis @ self.root
-            variance += (levels[0] < 0) * among * np.sum(scaled**2, axis=1)
+            variance += (levels[0] < 0) * self.factor.mean_variance * np.sum(scaled**2, axis=1)
         return self.design(values, levels), variance
 
     def whole_root(self) -> Any:

@@ -94,8 +94,7 @@ def _of_regression(fitted: Fitted) -> Iterator[tuple[int, str, Prior]]:
         if not isinstance(constraint, Semidefinite):
             continue  # its parameters get the priors of their ranges
         norms = np.linalg.norm(np.linalg.inv(constraint.root), axis=1)
-        among = objective.layout.structure.factors[j].known
-        norms /= 1.0 if among is None else np.sqrt(np.diagonal(among).mean())
+        norms /= np.sqrt(objective.layout.structure.factors[j].mean_variance)
         places = np.diagonal(constraint.entries())
         for place, target, norm in zip(places, objective.predictors_of(j), norms, strict=True):
             if (likely := ranges[target]) is not None:

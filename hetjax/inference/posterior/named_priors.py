@@ -7,8 +7,8 @@ import numpy as np
 
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.parameters.positive_definite import Covariance
-from hetjax.engine.sampling.chart import CovarianceBlock
 from hetjax.engine.sampling.priors import LKJ, Function, MatrixPrior, Prior
+from hetjax.engine.sampling.transform import CovarianceBlock
 from hetjax.errors import InputError, listing
 from hetjax.inference.intervals.derived import quantities
 from hetjax.inference.problem import Fitted

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetjax.engine.capabilities import Advice
-from hetjax.engine.sampling.chart import Chart
 from hetjax.engine.sampling.priors import Flat, Function
+from hetjax.engine.sampling.transform import Transform
 from hetjax.engine.status import Status
 from hetjax.errors import InputError
 from hetjax.inference.posterior.named_priors import NamedPrior
@@ -39,13 +39,13 @@ class _ImproperEnd(NamedTuple):
 
 
 def improper_ends(
-    specs: list[NamedPrior], chart: Chart, evaluate: Any, centre: np.ndarray, size: Any
+    specs: list[NamedPrior], transform: Transform, evaluate: Any, centre: np.ndarray, size: Any
 ) -> list[_ImproperEnd]:
     """The ends at which a prior has infinite mass. `evaluate` is from `nuts.evaluator`."""
     suspect = {i: c for c in specs if isinstance(c.prior, Flat | Function) for i in c.at}
-    powers = {i: term.power for term in chart.scalars for i in term.at}
+    powers = {i: term.power for term in transform.scalars for i in term.at}
     tails = []
-    for k, (i, linear) in enumerate(zip(chart.at, chart.linear, strict=True)):
+    for k, (i, linear) in enumerate(zip(transform.at, transform.linear, strict=True)):
         for side in (-1, 1) if i in suspect else ():
             changes = []
             for which, far in zip((2, 0), _MULTIPLES if linear else _LOGS, strict=True):
@@ -98,7 +98,7 @@ def _reason(fitted: Fitted, tail: _ImproperEnd, flat: list[int]) -> str | None:
     return None
 
 
-def require_proper(fitted: Fitted, chart: Chart, tails: list[_ImproperEnd]) -> None:
+def require_proper(fitted: Fitted, transform: Transform, tails: list[_ImproperEnd]) -> None:
     """Raise if a prior makes the posterior improper, given the `improper_ends`."""
     flat = sorted({tail.at for tail in tails})
     for tail in tails:
@@ -110,6 +110,6 @@ def require_proper(fitted: Fitted, chart: Chart, tails: list[_ImproperEnd]) -> N
             )
     model = fitted.problem.objective
     if isinstance(model, Advice) and (needed := model.needs_upper_limit(fitted.problem.data)):
-        for term in (term for term in chart.scalars if needed[0] in term.at):
+        for term in (term for term in transform.scalars if needed[0] in term.at):
             if not (term.bounded[1] if term.power > 0 else term.limits[0] > 0):
                 raise InputError(needed[1])

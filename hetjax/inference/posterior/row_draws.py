@@ -56,15 +56,10 @@ class _FactorDraws(NamedTuple):
             parts = [part @ sparse.csr_array(self.mixing) for part in parts]
         moments = np.array([[row_sums(a, b) for a in parts] for b in parts])
         if len(unseen):
-            rows = self.unseen_scale * values[unseen].T
+            rows = np.sqrt(self.factor.mean_variance) * values[unseen].T
             moments[..., unseen] = rows[:, None] * rows[None]
         root = self.root * (self.targets == j)[:, None]
         return np.sqrt(np.maximum(np.tensordot(root @ root.swapaxes(1, 2), moments, 2), 0.0))
-
-    @property
-    def unseen_scale(self) -> float:
-        known = self.factor.known
-        return 1.0 if known is None else float(np.sqrt(np.diagonal(known).mean()))
 
 
 def _factors(sample: Sample) -> Iterator[_FactorDraws]:
@@ -124,7 +119,7 @@ class RowDraws:
         for term, effects in zip(self.factors, self._effects, strict=False):
             values, levels = data[f"Z_{term.factor.name}"], codes[term.factor.name]
             design, unseen = term.design(values, levels), _unseen(levels)
-            new = term.fresh(self._rng, len(unseen)) * term.unseen_scale
+            new = term.fresh(self._rng, len(unseen)) * np.sqrt(term.factor.mean_variance)
             for j in set(term.targets):
                 enters = term.targets == j
                 shifts[..., j] += (design @ (effects * enters).reshape(draws, -1).T).T

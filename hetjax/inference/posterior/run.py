@@ -12,12 +12,13 @@ from jax import Array
 from hetjax.engine.runtime.compiled import bind, size_of
 from hetjax.engine.runtime.padding import pad_rows
 from hetjax.engine.sampling import nuts
+from hetjax.engine.sampling.nuts import SamplingPlan
 from hetjax.engine.sampling.target import LogPosterior
 from hetjax.engine.solvers.batch import thread_pool, workers
 from hetjax.errors import InputError
 from hetjax.inference.posterior import named_priors, start
 from hetjax.inference.posterior.defaults import defaults, sizes
-from hetjax.inference.posterior.prior_chart import chart_of
+from hetjax.inference.posterior.prior_transform import transform_of
 from hetjax.inference.posterior.propriety import improper_ends, require_proper
 from hetjax.inference.problem import Fitted
 
@@ -53,8 +54,8 @@ def as_key(data: Array) -> Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
-def _values(chart: Any, y: Array) -> Array:
-    return chart.forward(y)[0]
+def _values(transform: Any, y: Array) -> Array:
+    return transform.forward(y)[0]
 
 
 def _latent(target: Any, values: Array, noise: Array, key: Array) -> Any:
@@ -67,7 +68,7 @@ class Sample:
 
     fitted: Fitted
     density: LogPosterior
-    plan: nuts.Plan
+    plan: SamplingPlan
     given: list[named_priors.NamedPrior]
     defaults: list[named_priors.NamedPrior]
     chains: nuts.Chains
@@ -79,14 +80,14 @@ class Sample:
 
     @property
     def _parts(self) -> list[np.ndarray]:
-        """The chart's coordinates, and the noise."""
-        position = self.chains.position
-        return np.split(position.reshape(-1, position.shape[-1]), [len(self.density.chart.at)], 1)
+        """The transform's coordinates, and the noise."""
+        position, count = self.chains.position, len(self.density.transform.at)
+        return np.split(position.reshape(-1, position.shape[-1]), [count], 1)
 
     @functools.cached_property
     def values(self) -> np.ndarray:
         """The flat values, with zero for an aliased column."""
-        return np.asarray(over_draws(_values, (self.density.chart,), self._parts[0]))
+        return np.asarray(over_draws(_values, (self.density.transform,), self._parts[0]))
 
     @functools.cached_property
     def latent(self) -> dict[str, Any]:
@@ -96,20 +97,20 @@ class Sample:
 
 
 def sample(
-    fitted: Fitted, target_of: Callable[..., Any], priors: Any, plan: nuts.Plan, progress: bool
+    fitted: Fitted, target_of: Callable[..., Any], priors: Any, plan: SamplingPlan, progress: bool
 ) -> Sample:
     """Sample a fit's posterior. `target_of(objective, data, values)` gives its likelihood."""
     problem, squares = fitted.problem, named_priors.squares(fitted)
     given, values = named_priors.read(fitted, priors, squares), start.inside(fitted, squares)
     size = sizes(fitted, values)
     others = defaults(fitted, size, squares, {i for spec in given for i in spec.at})
-    chart = chart_of(fitted, given + others, squares)
-    density = LogPosterior(chart, target_of(problem.objective, problem.data, values))
+    transform = transform_of(fitted, given + others, squares)
+    density = LogPosterior(transform, target_of(problem.objective, problem.data, values))
     if not density.size:
         raise InputError("Every parameter is fixed, so there is nothing to sample.")
-    centre = np.append(chart.inverse(values), np.zeros(density.target.size))
-    ends = improper_ends(given, chart, nuts.evaluator(density), centre, size)
-    require_proper(fitted, chart, ends)
-    frame = start.frame_for(fitted, chart, values, size, density.target.size)
-    chains = nuts.sample(density, centre, frame, plan, progress)
+    centre = np.append(transform.inverse(values), np.zeros(density.target.size))
+    ends = improper_ends(given, transform, nuts.evaluator(density), centre, size)
+    require_proper(fitted, transform, ends)
+    metric = start.first_metric(fitted, transform, values, size, density.target.size)
+    chains = nuts.sample(density, centre, metric, plan, progress)
     return Sample(fitted, density, plan, given, others, chains)

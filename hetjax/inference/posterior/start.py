@@ -1,4 +1,4 @@
-"""Initial values and the initial mass matrix (`Frame`) of the chains, from the fit."""
+"""Initial values and the initial mass matrix (`Metric`) of the chains, from the fit."""
 
 import bisect
 from typing import Any
@@ -10,15 +10,15 @@ from jax import Array
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.objective import Objective
 from hetjax.engine.parameters.constraints import Reciprocal
-from hetjax.engine.sampling.chart import Chart
-from hetjax.engine.sampling.frame import Frame
+from hetjax.engine.sampling.metric import Metric
+from hetjax.engine.sampling.transform import Transform
 from hetjax.inference.posterior.named_priors import CovarianceBlock
 from hetjax.inference.problem import Fitted
 
 _LARGE_NU = 30.0
 _DISTANCES = np.arange(0, 80, 0.01).tolist()
 _ALL_DENSE_UP_TO, _DENSE_UP_TO = 64, 256
-"""The most coordinates for a frame that is dense in the latent values too, or in the parameters."""
+"""The most coordinates for a metric that is dense in the latent values too, or in parameters."""
 
 
 def _first_start(objective: Objective, x: Array, data: Any) -> Array:
@@ -72,16 +72,17 @@ def inside(fitted: Fitted, squares: list[CovarianceBlock]) -> np.ndarray:
     return np.where(space.estimable, values, 0.0)
 
 
-def frame_for(
-    fitted: Fitted, chart: Chart, values: np.ndarray, size: np.ndarray, latent: int
-) -> Frame:
-    """The fit's covariance in the chart's coordinates, as far as it has one."""
-    se, centre, at = fitted.optimum.se.copy(), chart.inverse(values), np.array(chart.at, int)
-    se[chart.outside(values)] = np.nan
+def first_metric(
+    fitted: Fitted, transform: Transform, values: np.ndarray, size: np.ndarray, latent: int
+) -> Metric:
+    """The fit's covariance in the transform's coordinates, as far as it has one."""
+    se, at = fitted.optimum.se.copy(), np.array(transform.at, int)
+    centre = transform.inverse(values)
+    se[transform.outside(values)] = np.nan
     known = np.flatnonzero(se > 0) if len(at) <= _DENSE_UP_TO else np.zeros(0, int)
-    spread = np.where(chart.linear, np.where(se > 0, se, size / 10)[at], 0.5)
+    spread = np.where(transform.linear, np.where(se > 0, se, size / 10)[at], 0.5)
     if len(at) > _DENSE_UP_TO:
-        return Frame(np.zeros((0, 0)), np.append(spread, np.ones(latent)))
+        return Metric(np.zeros((0, 0)), np.append(spread, np.ones(latent)))
     root = np.diag(spread * ~np.isin(at, known))
     if len(known):
         correlations = fitted.optimum.vcov[np.ix_(known, known)] / np.outer(se[known], se[known])
@@ -89,20 +90,20 @@ def frame_for(
         steps = np.zeros((len(known), len(values)))
         steps[:, known] = 1e-4 * (axes * np.sqrt(np.maximum(sizes, 1e-14))).T * se[known]
         with np.errstate(all="ignore"):
-            slopes = np.array([_change(chart, values + step, centre) for step in steps]).T / 1e-4
+            slopes = np.array([_change(transform, values + s, centre) for s in steps]).T / 1e-4
         lengths = np.maximum(np.linalg.norm(slopes, axis=1), 1.0)
-        slopes /= np.where(chart.linear, 1.0, lengths)[:, None]
+        slopes /= np.where(transform.linear, 1.0, lengths)[:, None]
         root = np.hstack([root, slopes, np.diag(1e-7 * spread)])
     dense = np.asarray(np.linalg.qr(root.T, mode="r")).T
     if len(at) + latent > _ALL_DENSE_UP_TO:
-        return Frame(dense, np.ones(latent))
+        return Metric(dense, np.ones(latent))
     whole = np.eye(len(at) + latent)
     whole[: len(at), : len(at)] = dense
-    return Frame(whole, np.zeros(0))
+    return Metric(whole, np.zeros(0))
 
 
-def _change(chart: Chart, values: np.ndarray, centre: np.ndarray) -> np.ndarray:
+def _change(transform: Transform, values: np.ndarray, centre: np.ndarray) -> np.ndarray:
     try:
-        return np.nan_to_num(chart.inverse(values) - centre, posinf=0, neginf=0)
+        return np.nan_to_num(transform.inverse(values) - centre, posinf=0, neginf=0)
     except np.linalg.LinAlgError:  # a step across the boundary
         return np.zeros_like(centre)

@@ -26,7 +26,7 @@ from hetjax.engine.blocked.plan import Factor
 from hetjax.engine.capabilities import Advice, Degeneracy, ImportanceSampling
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.latent import integration
-from hetjax.engine.latent.integration import Normal, Tally, expansion
+from hetjax.engine.latent.integration import NormalAtMode, WeightSums, expansion
 from hetjax.engine.latent.mode import search
 from hetjax.engine.latent.points import SETS, Importance, Quadrature
 from hetjax.engine.latent.predictors import Columns
@@ -68,7 +68,7 @@ def layout_of(structure: Structure, coefficients: int, tight: bool) -> Layout:
 
 
 class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
-    """The GLMM's marginal log-likelihood. Its `rule` is a `IntegrationRule`, or None for Laplace's
+    """The GLMM's marginal log-likelihood. Its `rule` is an `IntegrationRule`, or None for Laplace's
     method."""
 
     informations = ("observed",)
@@ -142,7 +142,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         joint = self.joint(x, work)
         if self.rule is not None:
             return self.rule.integral(joint, False)
-        normal = Normal.of(joint, joint.peak(False), False)
+        normal = NormalAtMode.of(joint, joint.find_mode(False), False)
         return jnp.sum(normal.laplace()) + self._offset(normal.mode, normal.factored)
 
     def loglik(self, params: Any, data: Any) -> Array:
@@ -153,7 +153,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         part = self.space.leaf("coef")[1]
         start = jnp.where(self.integrated, model.starts(work).at(0)[part], self.space.start[part])
         joint = model.joint(x.at[part].set(lax.stop_gradient(start)), work)
-        return Normal.of(joint, joint.peak(False), False).laplace() + self._volume()
+        return NormalAtMode.of(joint, joint.find_mode(False), False).laplace() + self._volume()
 
     def simulate(self, key: Array, params: Any, data: Any) -> Array:
         model, x, work = self.at_params(params, data)
@@ -180,13 +180,13 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
         factors = _latent_factors(self.layout.structure, self._coefficients)
         return IntegrationRule.of(rule, factors, self.pattern, self.heavy, sets)
 
-    def tally(self, x: Array, work: BlockedData, draws: IntegrationRule) -> Tally:
+    def weight_sums(self, x: Array, work: BlockedData, draws: IntegrationRule) -> WeightSums:
         joint, volume = self.joint(x, work), self._volume()
-        at_mode = Normal.at(joint, joint.peak(True).point)
+        at_mode = NormalAtMode.at(joint, joint.find_mode(True).point)
         guide = joint.guide
-        normal = Normal.at(guide, search(guide, True).point) if guide.guided else at_mode
-        tally = Tally.of(normal, draws.log_weights(joint, normal), at_mode.laplace())
-        return tally._replace(offset=tally.offset + volume, laplace=tally.laplace + volume)
+        normal = NormalAtMode.at(guide, search(guide, True).point) if guide.guided else at_mode
+        sums = WeightSums.of(normal, draws.log_weights(joint, normal), at_mode.laplace())
+        return sums._replace(offset=sums.offset + volume, laplace=sums.laplace + volume)
 
     # From data to work
 
@@ -254,22 +254,22 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
             return x, plain_expansion(lambda x: rule.integral(joint_at(x), True), x, kinds, in_turn)
         if rule is not None:
 
-            def by_rule(x: Array, normal: Normal) -> Array:
+            def by_rule(x: Array, normal: NormalAtMode) -> Array:
                 return integration.integral(normal, rule.log_weights(joint_at(x), normal))
 
-            peak = search(joint_at(x).guide, True)
-            return x, expansion(by_rule, lambda x: joint_at(x).guide, x, peak, in_turn)
-        peak = joint_at(x).peak(True)
+            end = search(joint_at(x).guide, True)
+            return x, expansion(by_rule, lambda x: joint_at(x).guide, x, end, in_turn)
+        end = joint_at(x).find_mode(True)
         if self._coefficients:
-            x = x.at[self.space.leaf("coef")[1]].add(peak.u[-1][0])
-            peak = peak._replace(u=(*peak.u[:-1], jnp.zeros_like(peak.u[-1])))
+            x = x.at[self.space.leaf("coef")[1]].add(end.u[-1][0])
+            end = end._replace(u=(*end.u[:-1], jnp.zeros_like(end.u[-1])))
 
-        def integral(x: Array, normal: Normal) -> Array:
+        def integral(x: Array, normal: NormalAtMode) -> Array:
             fixed = lax.stop_gradient(normal.factored)
             return jnp.sum(normal.laplace()) + self._offset(normal.mode, fixed)
 
-        result = expansion(integral, joint_at, x, peak, in_turn)
-        return x, result._replace(byproducts={"mode": self.at_mode(x, joint_at(x), peak.point)})
+        result = expansion(integral, joint_at, x, end, in_turn)
+        return x, result._replace(byproducts={"mode": self.at_mode(x, joint_at(x), end.point)})
 
     def at_mode(self, x: Array, joint: JointDensity, u: Vector) -> Mode:
         """The `Mode` record for the mode `u` of the `joint` density at `x`."""
@@ -280,7 +280,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
 
     def conditional_mode(self, work: BlockedData, x: Array) -> Mode:
         joint = self.joint(x, work)
-        return self.at_mode(x, joint, joint.peak(False).u)
+        return self.at_mode(x, joint, joint.find_mode(False).u)
 
     def level_precisions(self, x: Array, data: Any) -> list[Array]:
         joint = self.joint(x, self.prepare(data))

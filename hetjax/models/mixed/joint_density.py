@@ -17,7 +17,7 @@ from jax import Array
 from hetjax.engine.blocked.crossproducts import add_up
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.derivatives.rowwise import Pairs
-from hetjax.engine.latent.mode import Joint, Peak, search
+from hetjax.engine.latent.mode import Joint, ModeSearch, search
 from hetjax.engine.latent.predictors import Columns, added, curvature
 from hetjax.engine.latent.sparse import Matrix, Sparse, Vector
 from hetjax.engine.linalg import triangular
@@ -161,7 +161,7 @@ class JointDensity(Joint, Pytree):
         """A unimodal stand-in that no outlier can capture; this density itself, if it has no t."""
         return replace(self, guided=self.tails is not None or self.model.density.guide is not None)
 
-    def peak(self, twice: bool) -> Peak:
+    def find_mode(self, twice: bool) -> ModeSearch:
         """The mode that lies uphill from the `guide`'s. While a solver steps, coefficients may run
         off to infinity, so that separation can be reported."""
         strict = not twice or self.flat is None

@@ -44,7 +44,7 @@ class PQL(Alternating):
     def _linearised_rows(self, x: Array, work: BlockedData, *, twice: bool) -> tuple[Any, Array]:
         """The rows of the working model at `x`, and where its search starts."""
         joint, like = self.joint(x, work), work.blocks.rows["y"]
-        u = mode(joint, joint.peak(twice), twice)
+        u = mode(joint, joint.find_mode(twice), twice)
         etas = joint.predictors(u)
         rows = {
             "y": etas[0],

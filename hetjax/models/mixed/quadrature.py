@@ -13,7 +13,7 @@ from jax import Array, lax
 from hetjax.engine.blocked.crossproducts import add_up, take
 from hetjax.engine.blocked.plan import Factor
 from hetjax.engine.latent import integration, points
-from hetjax.engine.latent.integration import Normal
+from hetjax.engine.latent.integration import NormalAtMode
 from hetjax.engine.latent.mode import search
 from hetjax.engine.latent.points import Quadrature
 from hetjax.engine.latent.predictors import added
@@ -115,7 +115,9 @@ class IntegrationRule(Pytree):
         of_rows = self._gathered(terms, self.row_blocks)
         return of_rows + sum(map(self._gathered, priors, self.blocks))
 
-    def _crossed_terms(self, joint: JointDensity, tilts: Any, normal: Normal, u: Vector) -> Array:
+    def _crossed_terms(
+        self, joint: JointDensity, tilts: Any, normal: NormalAtMode, u: Vector
+    ) -> Array:
         """The same terms by block, with the finest factor integrated over standard points."""
         finest = joint.pattern.plan.chain[0].member.index
         spread, nodes = jnp.sqrt(normal.factored.inverses[0][0]), points.heavy_tailed()
@@ -135,7 +137,7 @@ class IntegrationRule(Pytree):
         ]
         return jnp.asarray(sum(map(self._gathered, parts, self.blocks)))
 
-    def _nested(self, joint: JointDensity, normal: Normal) -> Array:
+    def _nested(self, joint: JointDensity, normal: NormalAtMode) -> Array:
         """The integral over standard points, for each level of the coarsest factor."""
         chain, colour = joint.pattern.plan.chain, joint.pattern.colouring(normal.factored)
         centre = joint.predictors(normal.mode)
@@ -164,12 +166,14 @@ class IntegrationRule(Pytree):
 
         return integral(len(chain) - 1, tuple(map(jnp.zeros_like, normal.mode)))
 
-    def weights(self, joint: JointDensity, twice: bool, tilts: Any = None) -> tuple[Normal, Array]:
+    def weights(
+        self, joint: JointDensity, twice: bool, tilts: Any = None
+    ) -> tuple[NormalAtMode, Array]:
         """The normal approximation to the joint's guide, and the `log_weights` under it."""
-        normal = Normal.of(joint.guide, search(joint.guide, twice), twice)
+        normal = NormalAtMode.of(joint.guide, search(joint.guide, twice), twice)
         return normal, self.log_weights(joint, normal, tilts)
 
-    def log_weights(self, joint: JointDensity, normal: Normal, tilts: Any = None) -> Array:
+    def log_weights(self, joint: JointDensity, normal: NormalAtMode, tilts: Any = None) -> Array:
         """The log of each point's share of the integral, as in `integration.log_weights`."""
         if self.kind == "nested":
             return self._nested(joint, normal)[None]

@@ -60,11 +60,11 @@ def _near_mode(model: GeneralisedMixed, values: Array, data: Any) -> tuple[Any, 
     derivatives of both in the coefficients."""
     x, work = model.space.coordinates(values), model.prepare(data)
     count = model.regression.parts[-1].stop  # the predictors' coefficients come first
-    peak = search(model.joint(x, work).guide, True)
+    end = search(model.joint(x, work).guide, True)
 
     def at(head: Array) -> tuple[Vector, Vector]:
         moved = jnp.concatenate([head, x[count:]])
-        z, joint = mode(model.joint(moved, work).guide, peak, True), model.joint(moved, work, False)
+        z, joint = mode(model.joint(moved, work).guide, end, True), model.joint(moved, work, False)
         effects = tuple(g.root_at(x[part]) @ z[j] for j, (g, part) in enumerate(model.varcomps))
         slope = jax.grad(lambda u: jnp.sum(joint.guide.row_terms(joint.predictors(u))))
         return effects, slope(effects)

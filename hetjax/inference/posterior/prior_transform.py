@@ -1,4 +1,4 @@
-"""From named priors to the `Chart` of unconstrained coordinates that a sampler moves in."""
+"""From named priors to the `Transform` of unconstrained coordinates that a sampler moves in."""
 
 import math
 from dataclasses import replace
@@ -8,15 +8,15 @@ import jax
 import numpy as np
 
 from hetjax.engine.parameters.constraints import Interval, Positive, Reciprocal
-from hetjax.engine.sampling.chart import Block, Chart, Scalars
 from hetjax.engine.sampling.priors import POWERS, Beta, Function
+from hetjax.engine.sampling.transform import CovarianceMatrix, Scalars, Transform
 from hetjax.errors import InputError
 from hetjax.inference.posterior.named_priors import CovarianceBlock, NamedPrior
 from hetjax.inference.problem import Fitted
 
 
 def _range(fitted: Fitted, spec: NamedPrior, variance: bool) -> tuple[float, float, bool]:
-    """The range of the value that the chart holds, and whether it is a standard deviation."""
+    """The range of the value that the transform holds, and whether it is a standard deviation."""
     constraint = fitted.problem.space.marginal(spec.at[0])
     if spec.named == "sigma":
         return float(np.max(fitted.problem.data.get("sigma_min", 0.0))), math.inf, True
@@ -97,8 +97,10 @@ def _merged(terms: list[Scalars]) -> tuple[Scalars, ...]:
     return tuple(result)
 
 
-def chart_of(fitted: Fitted, specs: list[NamedPrior], squares: list[CovarianceBlock]) -> Chart:
-    """The chart for `specs`, which must cover every free value once."""
+def transform_of(
+    fitted: Fitted, specs: list[NamedPrior], squares: list[CovarianceBlock]
+) -> Transform:
+    """The transform for `specs`, which must cover every free value once."""
     variances = {i for square in squares for i in square.variances}
     scalars = [_scalars(fitted, spec, variances) for spec in specs if spec.square is None]
     matrices, blocks = {spec.square: spec for spec in specs if spec.square}, []
@@ -106,8 +108,8 @@ def chart_of(fitted: Fitted, specs: list[NamedPrior], squares: list[CovarianceBl
         spec = matrices.get(square)
         kernel, numbers = spec.prior._law(-math.inf, math.inf) if spec else (None, ())
         whole = spec.prior.on or "variance" if spec and spec.named != "cor" else None
-        blocks.append(Block(square, kernel, whole, numbers))
+        blocks.append(CovarianceMatrix(square, kernel, whole, numbers))
     values = np.nan_to_num(fitted.optimum.values, posinf=np.inf)
     held = np.where(fitted.problem.space.held, values, 0)
     held[list(variances)] **= 0.5
-    return Chart(_merged(scalars), tuple(blocks), held)
+    return Transform(_merged(scalars), tuple(blocks), held)

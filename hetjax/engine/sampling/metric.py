@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _RIDGE = 2.0
-"""How many draws' worth of weight the present frame keeps, per root of its dense order."""
+"""How many draws' worth of weight the present metric keeps, per root of its dense order."""
 
 
-class Frame(NamedTuple):
-    """A block diagonal root of a covariance: `dense`, and then the `diagonal`."""
+class Metric(NamedTuple):
+    """A block diagonal root of the inverse mass matrix: `dense`, and then the `diagonal`."""
 
     dense: Any
     diagonal: Any
@@ -27,7 +27,7 @@ class Frame(NamedTuple):
         return np.hstack([head, changes[:, order:] / self.diagonal])
 
     def slope(self, gradient: np.ndarray) -> np.ndarray:
-        """A gradient in the frame's coordinates."""
+        """A gradient in the whitened coordinates, in which chains move."""
         order = len(self.dense)
         return np.append(gradient[:order] @ self.dense, gradient[order:] * self.diagonal)
 
@@ -37,8 +37,8 @@ class Frame(NamedTuple):
         head = np.linalg.solve(self.dense.T, slope[:order])
         return np.append(head, slope[order:] / self.diagonal)
 
-    def refitted(self, moves: np.ndarray, slopes: np.ndarray) -> "Frame":
-        """The frame that suits some draws and their gradients, a row each in these coordinates.
+    def refitted(self, moves: np.ndarray, slopes: np.ndarray) -> "Metric":
+        """The metric that suits some draws and their gradients, a row each in these coordinates.
 
         Its covariance is the geometric mean of the draws' and the inverse of the gradients', which
         minimises the Fisher divergence from a standard normal. For a normal
@@ -46,10 +46,10 @@ class Frame(NamedTuple):
         """
         order, sides = len(self.dense), [a - a.mean(axis=0) for a in (moves, slopes)]
         ridge = _RIDGE * np.sqrt(order + 1)
-        spread, pull = (a[:, :order].T @ a[:, :order] + ridge * np.eye(order) for a in sides)
-        sizes, axes = np.linalg.eigh(pull)
+        of_draws, of_slopes = (a[:, :order].T @ a[:, :order] + ridge * np.eye(order) for a in sides)
+        sizes, axes = np.linalg.eigh(of_slopes)
         root = axes * np.sqrt(np.maximum(sizes, ridge))
-        sizes, axes = np.linalg.eigh(root.T @ spread @ root)
+        sizes, axes = np.linalg.eigh(root.T @ of_draws @ root)
         dense = np.linalg.solve(root.T, axes * np.maximum(sizes, ridge**2) ** 0.25)
-        spread, pull = (np.sum(a[:, order:] ** 2, axis=0) + _RIDGE for a in sides)
-        return Frame(self.dense @ dense, self.diagonal * (spread / pull) ** 0.25)
+        of_draws, of_slopes = (np.sum(a[:, order:] ** 2, axis=0) + _RIDGE for a in sides)
+        return Metric(self.dense @ dense, self.diagonal * (of_draws / of_slopes) ** 0.25)

@@ -105,7 +105,7 @@ class CovarianceBlock(NamedTuple):
         return (self.first + triangle(self.order)[np.tril_indices(self.order, -1)]).tolist()
 
 
-class Block(Pytree):
+class CovarianceMatrix(Pytree):
     """A covariance matrix under a prior. Its flat values are its lower triangle, by rows.
 
     Attributes:
@@ -177,7 +177,7 @@ def _picked(sources: list[tuple[Any, int]]) -> Array:
     return jnp.concatenate([array[start:stop] for array, start, stop in runs])
 
 
-class Chart(Pytree):
+class Transform(Pytree):
     """The whole transform. Its coordinates are those of the `scalars`, then of the `blocks`.
 
     Attributes:
@@ -186,7 +186,7 @@ class Chart(Pytree):
     """
 
     scalars: tuple[Scalars, ...]
-    blocks: tuple[Block, ...]
+    blocks: tuple[CovarianceMatrix, ...]
     held: Any
 
     @property
