@@ -1,19 +1,18 @@
 """The grouping and series structure of a mixed model, as given and padded for compiled code."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.blocked.plan import FEWEST_GROUPS, Factor, Plan, plan
 from hetjax.engine.covariance.correlation import Correlation, Series, Whitening
 from hetjax.engine.covariance.dense_blocks import DenseBlocks
 from hetjax.engine.covariance.effects import CovarianceStructure
 from hetjax.engine.runtime.padding import pad_rows, padded_size
+from hetjax.engine.runtime.pytree import Pytree, static
 
 _THIN_ROWS, _THIN_LEVELS, _THIN_RELATIVES = 2000, 5, 200
 
@@ -50,14 +49,7 @@ class Structure(NamedTuple):
         return codes
 
 
-@partial(
-    register_dataclass,
-    data_fields=["plan", "row_mask", "order", "whitening", "codes", "roots", "thin"],
-    meta_fields=["levels", "coarsest_first", "covariances"],
-    drop_fields=["structure"],
-)
-@dataclass(frozen=True)
-class Layout:
+class Layout(Pytree, host_only=("structure",)):
     """A `Structure` in standard sizes, with its rows in order of series and time.
 
     Attributes:
@@ -80,9 +72,9 @@ class Layout:
     whitening: Whitening | None
     codes: tuple[Any, ...]
     roots: tuple[Any, ...]
-    levels: tuple[int, ...]
-    coarsest_first: tuple[int, ...]
-    covariances: tuple[tuple[CovarianceStructure, int] | None, ...]
+    levels: tuple[int, ...] = static()
+    coarsest_first: tuple[int, ...] = static()
+    covariances: tuple[tuple[CovarianceStructure, int] | None, ...] = static()
     thin: Any
     structure: Any = None
 
