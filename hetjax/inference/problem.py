@@ -105,6 +105,12 @@ class Fitted:
     optimum: Optimum
     memo: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
+    def once(self, key: Any, compute: Callable[[], Any]) -> Any:
+        """The result of `compute`, which is kept under `key`."""
+        if key not in self.memo:
+            self.memo[key] = compute()
+        return self.memo[key]
+
     @property
     def converged(self) -> bool:
         return bool(is_converged(self.optimum.status))

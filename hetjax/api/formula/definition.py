@@ -377,9 +377,9 @@ class FormulaResult(Result[FormulaDefinition]):
         fitted.require_maximum(what)
         refuse_floor(fitted.problem.data, what)
         if not fitted.problem.objective.restricted:
-            if "reml" not in fitted.memo:
-                fitted.memo["reml"] = self.definition.by_reml(self.definition.data).fit()
-            fitted = fitted.memo["reml"]
+            fitted = fitted.once(
+                "reml", lambda: self.definition.by_reml(self.definition.data).fit()
+            )
             fitted.require_maximum(f"{what} is by REML. That")
         return fitted
 

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.covariance.correlation import Correlation, Series, Whitening
 from hetjax.engine.parameters.constraints import Constraint, Interval
@@ -66,8 +65,6 @@ class AR1(Correlation):
         return MarkovChain(self.without_columns(), ("rho",), None, gap)
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class Decay(Interval):
     """A rho between 0 and 1, moved as the logit of the correlation across a usual `gap`."""
 
@@ -86,8 +83,6 @@ class Decay(Interval):
         return self.natural(float(self.inverse(np.asarray(value))) + change * slope)
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class MarkovChain(Whitening):
     """Its `entries` are each row's variance, and its covariance with the row before.
 

@@ -7,7 +7,7 @@ unless the structure brings a quicker `Whitening` of its own, as `AR1` does.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from hetjax.engine.parameters.constraints import Constraint
 from hetjax.engine.parameters.space import Space
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.errors import InputError
 
 
@@ -80,8 +81,7 @@ class Correlation(ABC):
         return replace(self, time="", by=None)
 
 
-@dataclass(frozen=True)
-class Whitening(ABC):
+class Whitening(Pytree, ABC):
     """The residual covariance R, through the lower triangular L for which L R L' = I.
 
     Its methods take rows in order of series and time, along the last axis of a matrix. Rows that
@@ -92,8 +92,8 @@ class Whitening(ABC):
         entries: The entries of R that determine L. They are None until `at` gives them.
     """
 
-    correlation: Correlation = field(metadata={"static": True})
-    names: tuple[str, ...] = field(metadata={"static": True})
+    correlation: Correlation = static()
+    names: tuple[str, ...] = static()
     entries: Any
 
     @abstractmethod

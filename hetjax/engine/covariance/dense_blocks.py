@@ -13,14 +13,13 @@ from hetjax.engine.covariance.correlation import Correlation, Series, Whitening
 from hetjax.engine.linalg.triangular import inverse_cholesky
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.padding import padded_size
-from hetjax.engine.runtime.pytree import Pytree
 from hetjax.errors import InputError
 
 _BYTES_AN_ENTRY = 400
 """The memory that one entry of a block takes, with its derivatives."""
 
 
-class DenseBlocks(Whitening, Pytree):
+class DenseBlocks(Whitening):
     """A dense Cholesky whitening. `entries` has a block of R per series, padded by the identity.
 
     Attributes:

@@ -1,7 +1,6 @@
 """The ranges of single entries of a covariance matrix, for their profiles and intervals."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from jax import Array
@@ -10,7 +9,6 @@ from hetjax.engine.parameters.constraints import Constraint, Interval, Positive
 from hetjax.engine.runtime.control_flow import namespace
 
 
-@dataclass(frozen=True)
 class CovarianceRange(Constraint):
     """One covariance taken alone, in multiples of a `unit`."""
 
@@ -25,7 +23,6 @@ class CovarianceRange(Constraint):
         return values / self.unit
 
 
-@dataclass(frozen=True)
 class VarianceRange(Positive):
     """One variance taken alone. Its coordinate is a standard deviation, which may be zero."""
 
@@ -42,7 +39,6 @@ class VarianceRange(Positive):
         return np.sqrt(values / self.unit)
 
 
-@dataclass(frozen=True)
 class CorrelationRange(Constraint):
     """One correlation taken alone. Its coordinate is an angle, which may reach either end."""
 

@@ -6,19 +6,19 @@ reaches quadratically, with no bound to stick to on the way.
 """
 
 import functools
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.covariance.entry_ranges import CorrelationRange, CovarianceRange, VarianceRange
 from hetjax.engine.covariance.held_cholesky import Pattern, coordinates_of, factor_at
 from hetjax.engine.linalg.symmetric import matmul
 from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.engine.parameters.constraints import Constraint, triangle
+from hetjax.engine.runtime.pytree import static
 
 Form = Literal["root", "entries"] | Pattern
 """A block's coordinates: those of its Cholesky factor, its entries, or a factor that keeps some
@@ -59,8 +59,6 @@ def _layout(blocks: tuple[CorrelatedBlock, ...]) -> tuple[np.ndarray, np.ndarray
     return places, rows, columns
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class Semidefinite(Constraint):
     """An `EffectCovariance` whose flat values are the lower triangles of the blocks, by rows.
 
@@ -75,9 +73,9 @@ class Semidefinite(Constraint):
         lower_mask: Where the factor may be nonzero: a lower triangle, in each block's own order.
     """
 
-    blocks: tuple[CorrelatedBlock, ...] = field(metadata={"static": True})
-    linear: bool = field(metadata={"static": True})
-    correlation: int | None = field(metadata={"static": True})
+    blocks: tuple[CorrelatedBlock, ...] = static()
+    linear: bool = static()
+    correlation: int | None = static()
     root: np.ndarray
     basis: np.ndarray
     cobasis: np.ndarray

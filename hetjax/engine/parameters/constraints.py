@@ -6,17 +6,17 @@ held fixed depend on their own coordinates alone. Holding a parameter is then on
 
 import functools
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.runtime.padding import pad_zeros
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.errors import InputError
 
 
@@ -28,9 +28,7 @@ def triangle(order: int) -> np.ndarray:
     return high * (high + 1) // 2 + low
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class Constraint:
+class Constraint(Pytree):
     """No constraint, and the base of the others.
 
     `forward` and `inverse` take NumPy arrays, and are traced too where they act on each value
@@ -99,8 +97,6 @@ class Constraint:
         return value + change
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class Positive(Constraint):
     """Values above zero, moved on the log scale.
 
@@ -127,8 +123,6 @@ class Positive(Constraint):
         return value * math.exp(min(max(change / value, -700), 700))
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class Reciprocal(Positive):
     """Values above zero, infinity included, moved as their reciprocals."""
 
@@ -145,21 +139,17 @@ class Reciprocal(Positive):
         return namespace(values).where(values > 0, 1 / values, np.nan)
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class Dispersion(Reciprocal):
     """The same, where the reciprocal is a variance that may well be large."""
 
     reach = 4.0
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class Interval(Constraint):
     """Values strictly between two limits, moved on the logit scale."""
 
-    low: float = field(metadata={"static": True})
-    high: float = field(metadata={"static": True})
+    low: float = static()
+    high: float = static()
 
     reach = 3.0
     open_ended = True
@@ -188,8 +178,6 @@ class Interval(Constraint):
         return self.natural(float(self.inverse(np.asarray(value))) + change * slope)
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class Whitened(Constraint):
     """Regression coefficients, moved in a basis where the design's columns are orthonormal.
 

@@ -1,13 +1,11 @@
 """The parametrisation of a user's positive definite covariance matrix (`hj.covariance`)."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.parameters.constraints import Constraint, Positive, triangle
 from hetjax.errors import InputError
@@ -24,8 +22,6 @@ def _log_sech(z: Array) -> Array:
     return math.log(2) - jnp.logaddexp(z, -z)
 
 
-@register_dataclass
-@dataclass(frozen=True)
 class Covariance(Constraint):
     """A positive definite matrix, whose flat values are its lower triangle by rows.
 

@@ -3,22 +3,20 @@
 import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from hetjax.engine.parameters.constraints import Constraint, Whitened
+from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.errors import InputError, listing
 
 
-@register_dataclass
-@dataclass(frozen=True)
-class Space:
+class Space(Pytree):
     """The layout of a pytree of parameters.
 
     Three forms are in use. `params` is the pytree on the natural scale, `values` is the same
@@ -33,9 +31,9 @@ class Space:
         held: The coordinates that stay at `start`.
     """
 
-    treedef: Any = field(metadata={"static": True})
-    order: tuple[int, ...] = field(metadata={"static": True})
-    shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
+    treedef: Any = static()
+    order: tuple[int, ...] = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
     constraints: tuple[Constraint, ...]
     start: Any
     held: np.ndarray

@@ -36,9 +36,7 @@ def sampled(fitted: Fitted, rule: Importance) -> dict[str, float]:
         effort = effort_for((data, draws), 1, model.footprint // SETS)
         return call(_weight_sums, model, fitted.optimum.x, data, draws, effort=effort)
 
-    if rule not in fitted.memo:
-        fitted.memo[rule] = accuracy(weight_sums)
-    return dict(fitted.memo[rule])
+    return dict(fitted.once(rule, lambda: accuracy(weight_sums)))
 
 
 def too_few(result: dict[str, float]) -> str | None:

@@ -59,9 +59,7 @@ class Working(MixedDesign):
     @classmethod
     def of(cls, fitted: Fitted) -> "Working":
         """A fit's working linear model, cached."""
-        if cls not in fitted.memo:
-            fitted.memo[cls] = cls(fitted)
-        return fitted.memo[cls]
+        return fitted.once(cls, lambda: cls(fitted))
 
     def gram(self, design: Any) -> Any:
         """Minus the Hessian of the rows' log-density, for the design [Z X]."""
@@ -104,6 +102,8 @@ def precisions(fitted: Fitted) -> list[np.ndarray]:
         return [np.ones(factor.levels) for factor in model.layout.structure.factors]
     if model.rule is None:
         return list(Working.of(fitted).weights)
-    if precisions not in fitted.memo:
-        fitted.memo[precisions] = fitted.problem.run(type(model).level_precisions, fitted.optimum.x)
-    return list(fitted.memo[precisions])
+    return list(
+        fitted.once(
+            precisions, lambda: fitted.problem.run(type(model).level_precisions, fitted.optimum.x)
+        )
+    )

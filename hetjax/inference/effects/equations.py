@@ -95,9 +95,7 @@ class MixedModelEquations:
     @classmethod
     def of(cls, fitted: Fitted) -> "MixedModelEquations":
         """A fit's mixed model equations, cached."""
-        if cls not in fitted.memo:
-            fitted.memo[cls] = cls(MarginalCovariance(fitted))
-        return fitted.memo[cls]
+        return fitted.once(cls, lambda: cls(MarginalCovariance(fitted)))
 
     @property
     def coefficient_covariance(self) -> np.ndarray:
