@@ -1,15 +1,18 @@
 """The one exception and the one warning that hetjax raises itself."""
 
+import contextlib
 import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from numbers import Integral
 from types import FrameType
 from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_quiet = ContextVar("quiet", default=False)
 
 
 class InputError(ValueError):
@@ -30,7 +33,18 @@ def caller() -> tuple[FrameType, int]:
 
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the user's own line."""
-    warnings.warn(message, FitWarning, stacklevel=caller()[1] + 1)
+    if not _quiet.get():
+        warnings.warn(message, FitWarning, stacklevel=caller()[1] + 1)
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Issue no `FitWarning` in this thread. Python's own filters are shared by all threads."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -9,60 +9,44 @@ import pandas as pd
 
 from hetjax.api.fits.base import Fit
 from hetjax.api.fits.regression import RegressionFit
-from hetjax.api.formula import methods
+from hetjax.api.fits.tables import Tables
 from hetjax.api.formula.arguments import as_correlation
-from hetjax.api.formula.definition import by_path, variance_paths
+from hetjax.api.formula.definition import FormulaDefinition, by_path, variance_paths
 from hetjax.api.formula.model import formula_fit
-from hetjax.api.formula.specification import Specification, caller_scope
-from hetjax.api.model.definition import result_of
+from hetjax.api.formula.specification import caller_scope
+from hetjax.api.model import comparison
+from hetjax.api.model.definition import Result, result_of
 from hetjax.api.model.options import Options
 from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.runtime import fit_recorder
 from hetjax.engine.solvers.estimate import STEPS_BY
 from hetjax.errors import InputError, check_choice, listing, warn
-from hetjax.families.normal import NORMAL
 from hetjax.inference.hypotheses import nesting, wald
 from hetjax.inference.hypotheses.contrasts import read_hypotheses
 from hetjax.inference.hypotheses.score import score_statistic
 from hetjax.inference.problem import refuse_floor, require_expected
 from hetjax.interfaces.linear import LinearGaussian
 
-_USE_ML = 'Fit with hj.fit(..., method="ml") to test location terms, or use hj.wald_test.'
 
-
-def _require_comparable(*models: Specification) -> None:
-    """Refuse to test between objectives of different kinds. Gaussian REML is a limit of all."""
-    if any(model.method == "stably_adjusted" for model in models):
-        raise InputError(
-            "A stably adjusted objective is anchored at its own ML fit, so it gives no score or "
-            'likelihood-ratio test. Use method="reml".'
-        )
-    if any(model.method == "pql" for model in models):
-        raise InputError('PQL has no likelihood, so it gives no such test. Use method="ml".')
-    laplace = methods.ModifiedProfile(curvature="observed")
-    kinds = {
-        methods.describe("reml" if model.method == laplace else model.method)
-        for model in models
-        if model.method not in ("ml", "mcem") and model.density is not NORMAL
-    }
-    if len(kinds) > 1:
-        listed = " and by ".join(sorted(kinds))
-        raise InputError(f"Fits by {listed} do not compare. Use one method.")
+def _result(fit: Any) -> Result[Any]:
+    return fit._analysis if isinstance(fit, Tables) else result_of(fit)
 
 
 def wald_test(
-    fit: Fit,
+    fit: Fit | Tables,
     hypotheses: Any,
     value: Any = 0.0,
     *,
     information: str | None = None,
     df: str | None = None,
     cluster: Any = None,
-) -> pd.Series:
+) -> Any:
     """Test jointly that some parameters, or combinations of them, equal `value`.
 
     Args:
-        fit: Any fit.
+        fit: Any fit. The result of `model.estimate` gives a dict of arrays, and that of `fit.refit`
+            a row per replicate. So they do in `hj.compare` and `hj.score_test`.
         hypotheses: One or a list. A string names a parameter, a term such as "scale_coef.g", or
             an entry of `params`. A dict such as {"coef.a": 1, "coef.b": -1} is a combination. So
             is each row of a DataFrame with such names for columns, or of an array over "coef".
@@ -78,7 +62,11 @@ def wald_test(
         >>> hj.wald_test(fit, "days", value=10).round(2).to_dict()
         {'statistic': 0.09, 'df': 1.0, 'den_df': 17.0, 'p_value': 0.77}
     """
-    contrasts, value, _ = read_hypotheses(result_of(fit).fitted.problem, hypotheses, value)
+    contrasts, value, _ = read_hypotheses(_result(fit).fitted.problem, hypotheses, value)
+    if isinstance(fit, Tables):
+        if information is not None or cluster is not None:
+            raise InputError("Give information and cluster when fitting, not to this test.")
+        return fit._test(wald.joint_test(fit._analysis.fitted, contrasts, value, df))
     fitted = result_of(fit).with_errors(information, cluster)
     return pd.Series(wald.f_test(fitted, contrasts, value, df), name="wald")
 
@@ -91,33 +79,29 @@ def _likelihood_ratio(smaller: Fit, larger: Fit) -> tuple[float, int, float]:
             f"The fits have different rows or responses (nobs {smaller.nobs} and {larger.nobs}). "
             "Fit both to the same response and rows, such as data.dropna(subset=[...])."
         )
-    if isinstance(smaller, RegressionFit) and isinstance(larger, RegressionFit):
-        _require_comparable(small.definition.specification, large.definition.specification)
-    if inner.objective.restricted != outer.objective.restricted:
-        raise InputError(
-            'A REML fit does not compare with an ML fit. Use hj.fit(..., method="ml") for both.'
-        )
-    if inner.objective.restricted and not nesting.same_restriction(inner, outer):
-        raise InputError(f"REML fits with different fixed effects do not compare. {_USE_ML}")
-    df = large.fitted.estimated - small.fitted.estimated
-    if df == 0:
-        raise InputError(
-            "The fits have equally many parameters, so neither is nested in the other. Compare "
-            "them by their aic or bic instead."
-        )
-    edges = nesting.boundary_parameters(inner, outer)
-    statistic = 2 * (larger.loglik - smaller.loglik)
-    if statistic < -1e-6:
+    test = comparison.likelihood_ratio(small, large)
+    if test["statistic"] < comparison.NEGATIVE:
         warn(
             "The larger model has the lower likelihood: it is at a poor local maximum, or the "
             "models are not nested. Refit it with `start` values from the smaller one."
         )
-    elif statistic < 1e-9:
-        statistic = 0.0
-    return statistic, df, wald.boundary_tail(statistic, df, min(edges, df))
+    return float(test["statistic"]), test["df"], float(test["p_value"])
 
 
-def compare(*fits: Fit) -> pd.DataFrame:
+def _compare_two(fits: Sequence[Any]) -> Any:
+    """`compare` for estimates or refits."""
+    if len(fits) != 2 or type(fits[0]) is not type(fits[1]):
+        raise InputError("compare takes fits, or two results of model.estimate or of fit.refit.")
+    smaller, larger = sorted(map(_result, fits), key=lambda result: result.fitted.estimated)
+    if not nesting.same_replicates(smaller.fitted, larger.fitted):
+        raise InputError("The two have different rows or responses. Fit both to the same data.")
+    test = fits[0]._test(comparison.likelihood_ratio(smaller, larger))
+    if (recorder := fit_recorder.current()) is not None:
+        recorder.ratios[id(test["statistic"])] = test["statistic"]
+    return test
+
+
+def compare(*fits: Fit | Tables) -> Any:
     """Likelihood-ratio tests of nested fits, each against the next smaller.
 
     An added random effect, or t against normal, puts the null on a boundary, so its p-value is
@@ -127,7 +111,8 @@ def compare(*fits: Fit) -> pd.DataFrame:
 
     Returns:
         A row per fit, smallest first and indexed by its position among the arguments, with
-        columns parameters, loglik, aic, bic, statistic, df and p_value.
+        columns parameters, loglik, aic, bic, statistic, df and p_value. Two results of
+        `model.estimate` or of `fit.refit` give the last three, as in `hj.wald_test`.
 
     Raises:
         InputError: If the fits do not compare; the message says what would.
@@ -138,6 +123,12 @@ def compare(*fits: Fit) -> pd.DataFrame:
         >>> hj.compare(constant, varying).loc[1, ["statistic", "p_value"]].round(3).tolist()
         [8.121, 0.004]
     """
+    if any(isinstance(fit, Tables) for fit in fits):
+        return _compare_two(fits)
+    return _compare_fits(fits)
+
+
+def _compare_fits(fits: Sequence[Any]) -> pd.DataFrame:
     estimates = [result_of(fit).fitted for fit in fits]
     if len(fits) < 2:
         raise InputError("compare needs at least two fits.")
@@ -154,7 +145,7 @@ def compare(*fits: Fit) -> pd.DataFrame:
 
 
 def score_test(
-    fit: Fit,
+    fit: Fit | Tables,
     formula: str | None = None,
     *,
     scale: str | None = None,
@@ -162,7 +153,7 @@ def score_test(
     correlation: Correlation | None = None,
     free: str | Sequence[str] | None = None,
     information: str | None = None,
-) -> pd.Series:
+) -> Any:
     """Test a fit against a larger model, without fitting that one.
 
     Args:
@@ -186,12 +177,13 @@ def score_test(
         >>> hj.score_test(fit, scale="~ body_wt").round(3).to_dict()
         {'statistic': 10.656, 'df': 1.0, 'p_value': 0.001}
     """
-    if isinstance(formula, Fit):
+    if isinstance(formula, Fit | Tables):
         raise InputError("score_test takes the larger model's formulas. For two fits use compare.")
-    null, model = result_of(fit).fitted, result_of(fit).definition
-    null.require_maximum("A score test")
-    if isinstance(fit, RegressionFit):
-        _require_comparable(model.specification)
+    null, model = _result(fit).fitted, _result(fit).definition
+    if isinstance(fit, Fit):
+        null.require_maximum("A score test")
+    comparison.require_comparable(model)
+    own = model.problem(model.data, errors=False)
     names, fixed = model.names, by_path(model.names, "fixed", model.options.fixed)
     unchanged = all(change is None for change in (formula, scale, formulas, correlation))
     if free is not None:
@@ -206,7 +198,7 @@ def score_test(
 
     if unchanged:
         model = model.configured(Options(fixed=fixed, information="observed"))
-    elif isinstance(fit, RegressionFit):
+    elif isinstance(model, FormulaDefinition):
         texts = model.specification.changed(formula, scale, formulas)
         correlation = as_correlation(correlation)
         model = model.reformulated(texts, caller_scope(), Options(fixed=fixed), correlation)
@@ -215,14 +207,15 @@ def score_test(
             "A custom likelihood has no formulas: fit it with `fixed`, then use `free`."
         )
     larger = model.problem(model.data)
-    if larger.objective.restricted and not nesting.same_restriction(null.problem, larger):
+    if larger.objective.restricted and not nesting.same_restriction(own, larger):
         raise InputError(
-            f"Restricted likelihoods with different fixed effects do not compare. {_USE_ML}"
+            "Restricted likelihoods with different fixed effects do not compare. "
+            + comparison.USE_ML
         )
-    edges = nesting.boundary_parameters(null.problem, larger)
+    edges = nesting.boundary_parameters(own, larger)
     linear = isinstance(larger.objective, LinearGaussian)
     regrouped = not linear and variance_paths(larger.names) != variance_paths(names)
-    if regrouped or edges > nesting.added_variances(null.problem, larger) * linear:
+    if regrouped or edges > nesting.added_variances(own, larger) * linear:
         raise InputError(
             "The null value lies on a boundary. Fit the larger model and use hj.compare."
         )
@@ -236,18 +229,25 @@ def score_test(
     kind = check_choice("information", information or default, STEPS_BY.values())
     if kind == "expected":
         require_expected(larger.objective, 'information="expected"')
+    if kind.endswith("average"):
+        refuse_floor(larger.data, "Average information")
+    if isinstance(fit, Tables):
+        from hetjax.inference.hypotheses import traced_score
+
+        statistic = traced_score.score_statistic(null, own, larger, kind)
+        p_value = wald.boundary_tail(statistic, df, edges)
+        return fit._test({"statistic": statistic, "df": df, "p_value": p_value})
     values = null.optimum.values if unchanged else nesting.embed(null, larger)
-    variances = null.problem.space.each(lambda c: linear and isinstance(c, Semidefinite))
+    variances = own.space.each(lambda c: linear and isinstance(c, Semidefinite))
     stuck = null.optimum.stuck & ~variances
     moving = ~larger.space.held & ~np.isin(larger.names.paths, np.array(names.paths)[stuck])
     if linear or kind.endswith("average"):
-        refuse_floor(larger.data, "Average information")
         from hetjax.inference.hypotheses import variance_score
 
         statistic = variance_score.score_statistic(null, larger, values, moving, kind)
     else:
         statistic = score_statistic(larger, values, moving, kind)
-    p_value = wald.boundary_tail(statistic, df, edges)
+    p_value = float(wald.boundary_tail(statistic, df, edges))
     return pd.Series({"statistic": statistic, "df": df, "p_value": p_value}, name="score")
 
 
@@ -276,7 +276,7 @@ def scale_tests(fit: Fit, candidates: str | Sequence[str]) -> pd.DataFrame:
         raise InputError("scale_tests needs a formula model whose family has a 'sigma'.")
     result.fitted.require_maximum("A test of the scale")
     null, scope = result.definition, caller_scope()
-    _require_comparable(null.specification)
+    comparison.require_comparable(null)
     listed = isinstance(candidates, Iterable) and not isinstance(candidates, str)
     texts: list[Any] = list(candidates) if listed else [candidates]
     models = [null.reformulated({"sigma": text}, scope, null.lasting_options()) for text in texts]

@@ -3,6 +3,8 @@
 from enum import IntEnum
 from typing import Any
 
+import numpy as np
+
 
 class Status(IntEnum):
     """Codes are public through `STATUSES`: append new ones, and never renumber."""
@@ -29,3 +31,8 @@ RUNNING = -1
 def is_converged(code: Any) -> Any:
     """Whether a code, or each of an array of codes, stands for a maximum."""
     return code <= int(Status.BOUNDARY)
+
+
+def count_statuses(codes: np.ndarray) -> str:
+    """Words such as "198 converged, 2 boundary"."""
+    return ", ".join(f"{n:,} {STATUSES[code]}" for code, n in enumerate(np.bincount(codes)) if n)

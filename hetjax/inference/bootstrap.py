@@ -1,100 +1,97 @@
-"""Simulation from a fit, refits in bulk, and parametric bootstrap intervals."""
+"""Bootstrap intervals: percentile, and bias-corrected and accelerated (BCa; Efron, 1987)."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from hetjax.engine.objective import Objective
-from hetjax.engine.runtime.compiled import call
-from hetjax.engine.solvers.batch import Batch, chunk_size, chunks, estimate_batch, simulate_chunk
-from hetjax.engine.status import STATUSES, is_converged
-from hetjax.errors import InputError, check_whole, warn
+from hetjax.engine.status import count_statuses, is_converged
+from hetjax.errors import listing, warn
+from hetjax.inference.batch_fits import BatchFits
 from hetjax.inference.intervals.derived import Quantity
-from hetjax.inference.problem import Fitted, Problem
-from hetjax.interfaces.random_effects import RandomEffects
+from hetjax.inference.problem import Fitted
 
 
-def require_sampler(problem: Problem) -> None:
-    """Refuse to simulate from a model that has no sampler."""
-    if not problem.objective.can_simulate:
-        raise InputError(
-            "This model cannot simulate: give hj.Model a `simulate` function, or hj.Family a "
-            "`sample` function."
+def _skewness(influence: np.ndarray) -> float:
+    centred = influence[np.isfinite(influence)]
+    centred = centred - centred.mean() if len(centred) else centred
+    return float(np.mean(centred**3) / np.mean(centred**2) ** 1.5) if centred.any() else 0.0
+
+
+def jackknife_acceleration(deletions: BatchFits, wanted: Sequence[Quantity]) -> list[float]:
+    """From fits that each leave out one unit, or one of some equal groups of units."""
+    values = deletions.optimum.values[is_converged(deletions.optimum.status)]
+    return [-_skewness(q.of(values)) / (6 * np.sqrt(max(len(values), 1))) for q in wanted]
+
+
+def _score(objective: Objective, data: Any, x: Array) -> Array:
+    return jax.grad(objective.value)(x, objective.prepare(data))
+
+
+def score_acceleration(fitted: Fitted, draws: BatchFits, wanted: Sequence[Quantity]) -> list[float]:
+    """For the parametric bootstrap: a sixth of the skewness of the score, at the estimates, in the
+    least favourable direction. That is the combination of scores that best predicts the
+    quantity."""
+    from scipy.special import ndtri
+
+    scores = draws.each(_score, draws.problem, draws.for_each(fitted.optimum.x))[:, fitted.free]
+    good = is_converged(draws.optimum.status) & np.isfinite(scores).all(axis=1)
+    scores, result = scores[good] - scores[good].mean(axis=0), []
+    for quantity in wanted:
+        ranks = np.argsort(np.argsort(quantity.of(draws.optimum.values[good])))
+        result.append(
+            _skewness(scores @ np.linalg.lstsq(scores, ndtri((ranks + 0.5) / len(ranks)))[0]) / 6
         )
+    return result
 
 
-def batched(problem: Problem, varying: Collection[str] = ("y",)) -> tuple[Objective, Any]:
-    """The objective and the data, in the form that batches take."""
-    objective = problem.objective.for_batch(problem.data, varying)
-    objective = objective.numbered() if isinstance(objective, RandomEffects) else objective
-    return objective, objective.padded(problem.data, batched=True)
+def _bca_tails(
+    ordered: np.ndarray, estimate: float, tail: float, acceleration: float
+) -> np.ndarray:
+    """The shares of the draws that lie below the lower limit, and above the upper."""
+    from scipy.special import ndtr, ndtri
+
+    tied = np.isclose(ordered, estimate, rtol=1e-7, atol=0)
+    below = np.mean((ordered < estimate) & ~tied) + tied.mean() / 2
+    bias = ndtri(np.clip(below, 0.5 / len(ordered), 1 - 0.5 / len(ordered)))
+    z = bias + ndtri([tail, 1 - tail])
+    return np.asarray(ndtr([1, -1] * (bias + z / np.maximum(1 - acceleration * z, 1e-9))))
 
 
-def sampler(
-    fitted: Fitted, objective: Objective, data: Any, seed: Any
-) -> Callable[[np.ndarray], Any]:
-    """From replicate numbers to draws for the `batched` objective and data."""
-    require_sampler(fitted.problem)
-    fitted.require_maximum("Simulation")
-    params = objective.space.unflatten(fitted.optimum.values)
-    arguments = objective, data, params, check_whole("seed", seed, 0)
-    return lambda index: call(simulate_chunk, *arguments, index, effort="large")
-
-
-def simulate(fitted: Fitted, replicates: Any, seed: Any) -> Any:
-    """Draws from the fitted model, stacked. Each depends on the seed and its own number alone."""
-    count, problem = check_whole("replicates", replicates, 1), fitted.problem
-    objective, data = batched(problem)
-    draw = sampler(fitted, objective, data, seed)
-    pieces = [
-        objective.unpadded(draw(index), problem.data)
-        for index in chunks(np.arange(count), chunk_size(objective, data))
-    ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
-
-
-def refit(problem: Problem, responses: Any, progress: bool) -> Batch:
-    """Fit each of a stack of responses, exactly as a single fit would."""
-    objective, data = batched(problem, responses if isinstance(responses, dict) else ())
-
-    def take(index: np.ndarray) -> Any:
-        return objective.padded_responses(jax.tree.map(lambda a: a[index], responses), problem.data)
-
-    count = len(jax.tree.leaves(responses)[0])
-    return estimate_batch(objective, data, take, count, problem.settings, progress)
-
-
-def count_statuses(codes: np.ndarray) -> str:
-    return ", ".join(f"{n:,} {STATUSES[code]}" for code, n in enumerate(np.bincount(codes)) if n)
-
-
-def bootstrap_limits(
+def limits(
     fitted: Fitted,
+    draws: BatchFits,
     wanted: Sequence[Quantity],
     level: float,
-    replicates: Any,
-    seed: Any,
-    progress: bool,
+    accelerations: Sequence[float] | None,
 ) -> np.ndarray:
-    """Percentile limits. Draws are made a chunk at a time, so memory stays flat."""
-    count, problem = check_whole("replicates", replicates, 2), fitted.problem
-    objective, data = batched(problem)
-    draw = sampler(fitted, objective, data, seed)
-    batch = estimate_batch(objective, data, draw, count, problem.settings, progress)
-    good = is_converged(batch.status)
+    """A row of limits for each quantity: BCa with `accelerations`, and otherwise percentile."""
+    status = draws.optimum.status
+    good, result, extreme = is_converged(status), np.full((len(wanted), 2), np.nan), []
     if not good.all():
         warn(
-            f"{(~good).sum():,} of {count:,} bootstrap fits failed and were left out "
-            f"({count_statuses(batch.status[~good])}), so the intervals may be too narrow."
+            f"{(~good).sum():,} of {len(good):,} bootstrap fits failed and were left out "
+            f"({count_statuses(status[~good])}), so the intervals may be too narrow."
         )
-    limits = np.full((len(wanted), 2), np.nan)
-    for row, quantity in zip(limits, wanted, strict=True):
-        draws = quantity.of(batch.values[good])
+    for j, quantity in enumerate(wanted):
+        values = quantity.of(draws.optimum.values[good])
+        ordered, tails = np.sort(values[~np.isnan(values)]), np.full(2, (1 - level) / 2)
+        if not len(ordered) or fitted.problem.space.held[quantity.at]:
+            continue
+        if accelerations is not None:
+            estimate = float(quantity.of(fitted.optimum.values))
+            tails = _bca_tails(ordered, estimate, tails[0], accelerations[j])
         # Order statistics, not interpolation, since an estimate can be infinite.
-        ordered = np.sort(draws[~np.isnan(draws)])
-        rank = max(int((len(ordered) + 1) * (1 - level) / 2 + 1e-9), 1)
-        if len(ordered) and not problem.space.held[quantity.at]:
-            row[:] = ordered[[rank - 1, -rank]]
-    return limits
+        ranks = ((len(ordered) + 1) * tails + 1e-9).astype(int)
+        lower, upper = ranks.clip(1, len(ordered))
+        result[j] = ordered[[lower - 1, -upper]]
+        extreme += [quantity.path] * bool(accelerations is not None and not ranks.all())
+    if extreme:
+        warn(
+            f"A BCa limit of {listing(extreme)} lies beyond the most extreme replicate, which "
+            'stands in for it. Use more replicates, or method="profile".'
+        )
+    return result

@@ -3,11 +3,13 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from hetjax.engine.parameters.space import Space, representatives
 from hetjax.engine.runtime.compiled import is_traced
+from hetjax.engine.runtime.control_flow import namespace
 from hetjax.errors import InputError, listing, suggestion
 
 
@@ -120,8 +122,9 @@ class Names:
         return list(dict.fromkeys(positions))
 
     def read(self, role: str, given: Any, prefix: str = "") -> np.ndarray:
-        """Flat values from a dict by name, nested or not; NaN where it gives none."""
-        values = np.full(len(self.paths), np.nan)
+        """Flat values from a dict by name, nested or not; NaN where it gives none. They are traced
+        if any that it gives are."""
+        values: Any = np.full(len(self.paths), np.nan)
         if given is None:
             return values
         if not isinstance(given, Mapping | pd.Series):
@@ -133,14 +136,15 @@ class Names:
             labelled = isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex)
             if isinstance(value, Mapping) or labelled:
                 inner = self.read(role, value, f"{name}.")
-                values = np.where(np.isnan(inner), values, inner)
+                values = namespace(values, inner).where(inner != inner, values, inner)
             else:
-                self._assign(values, role, name, value)
+                values = self._assigned(values, role, name, value)
         return values
 
-    def _assign(self, values: np.ndarray, role: str, name: str, value: Any) -> None:
+    def _assigned(self, values: Any, role: str, name: str, value: Any) -> Any:
         where = self.leaves[name] if name in self.leaves else np.asarray(self.index(name))
-        if is_traced(value):
+        xp = jnp if is_traced(value) else np
+        if xp is jnp and role not in ("start", "params"):
             raise InputError(f"{role} cannot be traced; pass {name!r} as a plain number.")
         labels = list(self.labels.get(name, ()))
         if (
@@ -152,15 +156,18 @@ class Names:
                 raise InputError(f"{role} for {name!r} must be labelled {listing(labels)}.")
             value = value.loc[labels, labels]
         try:
-            array = np.broadcast_to(np.asarray(value, float), where.shape)
+            array = xp.broadcast_to(xp.asarray(value, float), where.shape)
         except (TypeError, ValueError):
             wanted = f"numbers of shape {where.shape}" if where.ndim else "one number"
             raise InputError(f"{role} for {name!r} must be {wanted}; got {value!r}.") from None
-        if np.nan_to_num(array[where < 0]).any():
+        if xp is np and np.nan_to_num(array[where < 0]).any():
             raise InputError(f"{role} for {name!r} must be zero between uncorrelated effects.")
         where, array = where[where >= 0], array[where >= 0]
+        if namespace(values, array) is jnp:
+            return jnp.asarray(values).at[where].set(array)
         values[where] = array
         if not np.allclose(values[where], array, rtol=1e-9, atol=0, equal_nan=True):
             raise InputError(f"{role} for {name!r} must be symmetric.")
         if role == "fixed" and np.isnan(array).all():
             raise InputError(f"fixed gives {name!r} no value.")
+        return values

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -10,8 +10,8 @@ import numpy as np
 from hetjax.engine.capabilities import Sandwich
 from hetjax.engine.objective import Objective
 from hetjax.engine.parameters.space import Space
-from hetjax.engine.runtime.compiled import call, effort_for
-from hetjax.engine.solvers.estimate import Optimum, Settings
+from hetjax.engine.runtime.compiled import call, effort_for, is_traced
+from hetjax.engine.solvers.estimate import Optimum, Settings, best_of
 from hetjax.engine.solvers.generic import Generic
 from hetjax.engine.solvers.standard_errors import KINDS, monte_carlo_error
 from hetjax.engine.status import STATUSES, is_converged
@@ -21,12 +21,18 @@ from hetjax.inference.names import Names
 
 @dataclass(frozen=True)
 class Problem:
-    """Everything that determines a fit. `data` is not padded."""
+    """Everything that determines a fit. `data` is not padded.
+
+    Attributes:
+        starts: Where the starts are traced, several, or a function of the data: that function. It
+            gives a row of flat natural values for each, NaN where the model is to choose.
+    """
 
     objective: Objective
     data: Any
     settings: Settings
     names: Names
+    starts: Callable[[Any], Any] | None = None
 
     @property
     def space(self) -> Space:
@@ -47,6 +53,14 @@ class Problem:
         effort = effort_for(data, self.space.size, self.objective.footprint)
         return call(function, self.objective, x, data, *args, effort=effort, **static)
 
+    def is_traced(self) -> bool:
+        """Whether the data or the starts are."""
+        if is_traced(self.data) or self.starts is None:
+            return is_traced(self.data)
+        with jax.enable_x64(True):
+            starts = self.starts(self.data)
+        return is_traced(starts)
+
     def generic(self) -> Generic:
         """The form that shares compiled code with all problems of its kind."""
         return Generic.of(self.objective, self.data)
@@ -64,7 +78,13 @@ class Problem:
         return solve
 
     def fit(self) -> "Fitted":
-        return Fitted(self, self.generic().estimate(self.settings))
+        if self.starts is None:
+            return Fitted(self, self.generic().estimate(self.settings))
+        with jax.enable_x64(True):
+            space, solve, starts = self.space, self.solver(), np.array(self.starts(self.data))
+        ends = [solve(space.pinned(row, space.held.copy(), self.names.paths)) for row in starts]
+        loglik, status = (np.array([getattr(end, k) for end in ends]) for k in ("loglik", "status"))
+        return Fitted(self, ends[best_of(loglik, status)])
 
     def with_information(self, kind: Any, clusters: np.ndarray | None) -> "Problem":
         if check_choice("information", kind, KINDS) not in self.objective.informations:
@@ -77,7 +97,8 @@ class Problem:
         objective, data = self.objective, self.data
         if isinstance(objective, Sandwich):
             objective, data = objective.clustered(data, clusters)
-        return Problem(objective, data, replace(self.settings, information=kind), self.names)
+        settings = replace(self.settings, information=kind)
+        return replace(self, objective=objective, data=data, settings=settings)
 
 
 def refuse_floor(data: Any, what: str) -> None:
@@ -104,6 +125,32 @@ class Fitted:
     problem: Problem
     optimum: Optimum
     memo: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
+
+    is_single: ClassVar[bool] = True
+    """False for the subclasses `TracedFit` and `BatchFits`."""
+
+    @property
+    def data(self) -> Any:
+        """The data; in a batch, with a first axis of replicates on those that vary."""
+        return self.problem.data
+
+    def each(
+        self, function: Callable[..., Any], problem: Problem, *arrays: Any, **static: Any
+    ) -> Any:
+        """`function(objective, data, *arrays, **static)`, compiled, for this fit or each in a
+        batch. The `problem` may be another model of the same rows, and the `arrays` are each fit's
+        own."""
+        objective = problem.objective.for_batch(problem.data, ())
+        data = objective.padded(problem.data, batched=True)
+        return call(function, objective, data, *arrays, effort=objective.effort(data), **static)
+
+    def sample_of_data(self) -> Any:
+        """The data; in a batch, those of its last replicate."""
+        return self.problem.data
+
+    def for_each(self, array: Any) -> np.ndarray:
+        """An array that all fits share, as `each` takes it."""
+        return np.broadcast_to(array, np.shape(self.optimum.status) + np.shape(array))
 
     def once(self, key: Any, compute: Callable[[], Any]) -> Any:
         """The result of `compute`, which is kept under `key`."""
@@ -149,8 +196,10 @@ class Fitted:
     def require_covariance(self, what: str) -> None:
         """Refuse `what` if the model is too large for a Hessian."""
         if self.optimum.vcov is None:
-            size = self.problem.space.size
-            raise InputError(f"{what} needs a Hessian, and {size:,} parameters are too many.")
+            size, fewer = self.problem.space.size, "" if self.is_single else " for so many fits"
+            raise InputError(
+                f"{what} needs a Hessian, and {size:,} parameters are too many{fewer}."
+            )
 
     def with_information(self, kind: Any, clusters: np.ndarray | None) -> "Fitted":
         """The same estimates with another kind of standard errors."""

@@ -55,6 +55,13 @@ class RowBlock(NamedTuple):
     rows: Row
 
 
+def rows_used(data: Any) -> Any:
+    """Which rows count: not padding, nor "held_out", nor of weight zero."""
+    used = data.get("used", np.ones(data["y"].shape[-1], bool))
+    used = used & ~data["held_out"] if "held_out" in data else used
+    return used & (data["weights"] != 0) if "weights" in data else used
+
+
 STIFFNESS = np.array([1e1, 1e3, 1e5, 1e7, 1e9])
 """The stiffness of the penalty that holds sigma above its floor, in successive searches."""
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetjax.engine.runtime.progress import progress_bar
-from hetjax.engine.solvers.batch import chunk_size, chunks
-from hetjax.engine.status import Status, is_converged
+from hetjax.engine.status import Status, count_statuses, is_converged
 from hetjax.errors import InputError, warn
-from hetjax.inference import bootstrap
+from hetjax.inference.batch_fits import batched
+from hetjax.inference.simulation import padded_sampler
 from hetjax.interfaces.linear import as_linear_mixed
 from hetjax.outliers.host_scan import Runner
 from hetjax.outliers.scanner import Scanner
@@ -39,8 +39,8 @@ def largest_statistics(
 ) -> np.ndarray:
     """A row for each draw that could be fitted, with its largest statistics in falling order."""
     fitted, problem, count = scanner.fitted, scanner.fitted.problem, scanner.selection.total
-    objective, data = bootstrap.batched(problem)
-    draw = bootstrap.sampler(fitted, objective, data, plan.seed)
+    objective, data = batched(problem)
+    draw = padded_sampler(objective, data, fitted.optimum.values, plan.seed)
     model = as_linear_mixed(problem.objective, problem.data).for_batch(problem.data, ("y",))
     vsom = variance_shift_model(model, problem.data, scanner.selection).refitting(plan.refit)
     padded, rows = model.padded(problem.data), len(problem.data["y"])
@@ -52,7 +52,7 @@ def largest_statistics(
     with progress_bar(plan.draws, "draw", progress) as bar:
         for first in range(0, plan.draws, size):
             index = np.arange(first, min(first + size, plan.draws))
-            Y = np.concatenate([draw(at) for at in chunks(index, chunk_size(objective, data))])
+            Y = draw(index)
             Y = model.padded_responses(Y[: len(index), :rows], problem.data)
             X, good = np.tile(x, (len(Y), 1)), np.ones(len(Y), bool)
             runner = Runner(vsom, padded, count, "batch", Y, X)
@@ -70,7 +70,7 @@ def largest_statistics(
     if failed:
         warn(
             f"The null model could not be fitted to {len(failed):,} of {plan.draws:,} draws "
-            f"({bootstrap.count_statuses(np.array(failed))}), which were left out."
+            f"({count_statuses(np.array(failed))}), which were left out."
         )
     if doubtful:
         warn(

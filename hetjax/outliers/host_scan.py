@@ -6,6 +6,7 @@ result depends on what it is run with.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,8 @@ import numpy as np
 
 from hetjax.engine.runtime.compiled import bind, call, expect
 from hetjax.engine.runtime.compiler import Effort
+from hetjax.engine.runtime.cost import Cost
+from hetjax.engine.runtime.devices import Placement
 from hetjax.engine.runtime.progress import progress_bar
 from hetjax.engine.solvers.batch import chunks, thread_pool
 from hetjax.engine.status import Status
@@ -81,10 +84,19 @@ class Runner:
         def each(at: np.ndarray) -> Any:
             return self.Y[draw[at]], *_part(own, at)
 
-        with jax.enable_x64(True):
-            shared = jax.device_put((model, self.data))
-        pieces, parts = chunks(np.arange(len(draw)), size or self._lanes), []
-        program = bind(_over_lanes, *shared, each(pieces[0]), setting, effort=self.effort, one=one)
+        def cost() -> Cost:
+            return Cost.of(
+                partial(_over_lanes, one=one), model, self.data, each(np.zeros(1, int)), setting
+            )
+
+        # An accelerator's lanes are set by the whole scan, so that all its rounds share a program.
+        placement = Placement.of(cost, len(self.Y) * (self.count if one is not screen else 1))
+        pieces, parts = chunks(np.arange(len(draw)), placement.lanes or size or self._lanes), []
+        with jax.enable_x64(True), placement.scope():
+            shared = jax.device_put((model, self.data), placement.device)
+            program = bind(
+                _over_lanes, *shared, each(pieces[0]), setting, effort=self.effort, one=one
+            )
         with progress_bar(len(pieces), "block", self.progress) as bar, thread_pool() as pool:
             for part in pool.map(lambda at: program(*shared, each(at), setting), pieces):
                 parts.append(part)

@@ -30,6 +30,11 @@ _ABANDONED_AFTER_SECONDS = 3600
 _DAMAGE = (EOFError, KeyError, NotImplementedError, RuntimeError, ValueError, zipfile.BadZipFile)
 
 
+def _record(column: Column) -> dict[str, Any]:
+    """A column as plain data. "optional" is left out unless it is true."""
+    return {key: value for key, value in column._asdict().items() if value is not False}
+
+
 class Identity(NamedTuple):
     """What must be the same for results to belong together, beside the functions."""
 
@@ -130,7 +135,7 @@ class Checkpoint:
             "seed": identity.seed,
             "precision": identity.precision,
             **block._asdict(),
-            "parts": {name: [c._asdict() for c in p.columns] for name, p in block.parts.items()},
+            "parts": {name: list(map(_record, p.columns)) for name, p in block.parts.items()},
         }
         arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
         for number, part in enumerate(block.parts.values()):

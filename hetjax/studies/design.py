@@ -101,7 +101,11 @@ def check_arguments(who: str, function: Any, cell: Cell, *leading: str) -> None:
 
 @dataclass(frozen=True)
 class Design:
-    """The arguments of `hj.study` that a worker needs, checked."""
+    """The arguments of `hj.study` that a worker needs, checked.
+
+    Attributes:
+        processes: How many workers may share a machine's accelerators.
+    """
 
     simulate: Callable[..., Any]
     estimators: dict[str, Callable[..., Any]]
@@ -109,10 +113,24 @@ class Design:
     seed: int
     precision: str
     chunk_size: int | None
+    uncompiled: tuple[str, ...] = ()
+    replicates: int = 2**31
+    processes: int = 1
+
+    @property
+    def compiled(self) -> list[str]:
+        return [name for name in self.estimators if name not in self.uncompiled]
 
     @classmethod
     def of(
-        cls, simulate: Any, estimators: Any, grid: Any, seed: Any, precision: Any, chunk_size: Any
+        cls,
+        simulate: Any,
+        estimators: Any,
+        grid: Any,
+        seed: Any,
+        precision: Any,
+        chunk_size: Any,
+        uncompiled: Any = (),
     ) -> "Design":
         """The design, checked, from the arguments of `hj.study`."""
         if not callable(simulate):
@@ -128,6 +146,7 @@ class Design:
                     "estimator(data, **cell) returns a dict."
                 )
             check_arguments(f"The estimator {name!r}", estimator, cells[0], "data")
+        plain = list(uncompiled) if _is_list(uncompiled) else [uncompiled]
         return cls(
             simulate,
             dict(estimators),
@@ -135,6 +154,7 @@ class Design:
             check_whole("seed", seed, 0),
             check_choice("precision", precision, PRECISIONS),
             None if chunk_size is None else check_whole("chunk_size", chunk_size, 1),
+            tuple(check_choice("uncompiled", name, estimators) for name in plain),
         )
 
     def root(self, cell: Cell) -> np.ndarray:

@@ -53,6 +53,14 @@ def check_executor(executor: Any) -> None:
         )
 
 
+def processes_per_machine(executor: Any) -> int:
+    """The most worker processes that an executor has on one machine, as far as it tells."""
+    if hasattr(executor, "nthreads"):  # Dask, whose workers have addresses
+        hosts = [address.rpartition(":")[0] for address in executor.nthreads()]
+        return max(map(hosts.count, hosts), default=1)
+    return int(getattr(executor, "_max_workers", 1))
+
+
 def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
     return functools.lru_cache(**parameters)(function)
 

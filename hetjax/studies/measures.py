@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hetjax.engine.special.tails import critical_value
 from hetjax.engine.status import is_converged
-from hetjax.inference.hypotheses.wald import critical_value
 from hetjax.studies.results import Part
 
 COUNTS = ("replicates", "failed", "infinite", "no_interval")

@@ -29,6 +29,7 @@ class Column(NamedTuple):
         shape: The shape of that array.
         position: Its place there, once flattened.
         dtype: The name of its type in a frame.
+        optional: Whether a replicate may lack it, as one of an uncompiled estimator may.
     """
 
     name: str
@@ -36,14 +37,17 @@ class Column(NamedTuple):
     shape: tuple[int, ...]
     position: int
     dtype: str
+    optional: bool = False
 
 
 class Outputs(NamedTuple):
-    """A traced result: a vector of entries for each of its arrays, and what they are."""
+    """A traced result: a vector of entries for each of its arrays, and what they are. `ratios`
+    names the columns that `hj.compare` gave."""
 
     columns: tuple[Column, ...]
     vectors: list[Array]
     status: Array
+    ratios: list[str]
 
 
 def _fields(node: Any) -> Any:
@@ -111,6 +115,7 @@ def read_outputs(result: Any, recorder: FitRecorder) -> Outputs:
             f"model.estimate; got {_kind(result)}."
         )
     leaves = list(paths(result))
+    given = dict(leaves)
     arrays = {name: _array(name, value) for name, value in leaves}
     labels = {name: recorder.labels(value) for name, value in leaves}
     code, converged = _verdict(arrays, "status"), _verdict(arrays, "converged")
@@ -120,7 +125,14 @@ def read_outputs(result: Any, recorder: FitRecorder) -> Outputs:
         places = [",".join(map(str, place)) for place in np.ndindex(array.shape)]
         endings = labels[name] or {at: f"[{p}]" if p else "" for at, p in enumerate(places)}
         kind = _KINDS[array.dtype.kind]
-        columns += [Column(name + end, name, array.shape, at, kind) for at, end in endings.items()]
+        if id(given[name]) in recorder.estimates:  # a table's, whose rows are named by path
+            stem = name.removesuffix("estimate")
+            stem = stem if stem == "" or stem.endswith(".") else f"{name}."
+            columns += [Column(stem + end[1:], end[1:], (), 0, kind) for end in endings.values()]
+        else:
+            columns += [
+                Column(name + end, name, array.shape, at, kind) for at, end in endings.items()
+            ]
         whole = len(endings) == array.size
         vectors.append(array.ravel() if whole else array.ravel()[np.array(list(endings))])
     names = [column.name for column in columns]
@@ -135,4 +147,5 @@ def read_outputs(result: Any, recorder: FitRecorder) -> Outputs:
     if not seen and converged is None:
         missing = jnp.any(jnp.array([jnp.any(vector != vector) for vector in vectors]))
         seen = [jnp.where(missing, Status.NOT_FINITE.value, Status.CONVERGED.value)]
-    return Outputs(tuple(columns), vectors, _status(code, converged, seen))
+    ratios = [name for name, value in leaves if id(value) in recorder.ratios]
+    return Outputs(tuple(columns), vectors, _status(code, converged, seen), ratios)

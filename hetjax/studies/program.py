@@ -19,29 +19,6 @@ from hetjax.engine.runtime.program_cache import program_cache
 _AXIS = "replicate"
 _PROGRAMS_KEPT = 48
 
-_CPU_NUMBERS, _CPU_LANES = 2**22, 256
-"""The most numbers and replicates in a chunk on a CPU, where it should stay near the cache."""
-
-_DEVICE_SHARE, _DEVICE_LANES = 0.25, 16384
-"""The share of an accelerator's memory that a chunk may take, and its most replicates."""
-
-
-def lanes_for(numbers: int, memory: int | None) -> int:
-    """How many replicates, of so many numbers each, one device takes at once: a power of two.
-    An accelerator has `memory`, in bytes."""
-    room, most = _CPU_NUMBERS, _CPU_LANES
-    if memory is not None:
-        room, most = int(_DEVICE_SHARE * memory / 8), _DEVICE_LANES
-    return min(most, 1 << max((room // max(numbers, 1)).bit_length() - 1, 0))
-
-
-def device_memory() -> int | None:
-    """The bytes that one accelerator offers; None on a CPU."""
-    device = jax.local_devices()[0]
-    if device.platform == "cpu":
-        return None
-    return int((device.memory_stats() or {}).get("bytes_limit", 2**32))
-
 
 class Batching(NamedTuple):
     """Which of a graph's own arguments and results differ by replicate, and how they are run."""

@@ -26,14 +26,27 @@ class Part(NamedTuple):
         return Part(self.columns, self.values[index], self.status[index])
 
     def ordered_like(self, other: "Part") -> "Part | None":
-        """This part with its columns in the order of another's; None if they are not the same."""
+        """This part with the columns of another; None unless they are the same, but for optional
+        ones that this part lacks."""
         if self.columns == other.columns:
             return self
         places = {column.name: at for at, column in enumerate(self.columns)}
-        if places.keys() != {column.name for column in other.columns}:
+        needed = {column.name for column in other.columns if not column.optional}
+        if not needed <= places.keys() <= {column.name for column in other.columns}:
             return None
-        order = [places[column.name] for column in other.columns]
-        return Part(other.columns, self.values[:, order], self.status)
+        values = np.pad(self.values, [(0, 0), (0, 1)], constant_values=np.nan)
+        return Part(
+            other.columns, values[:, [places.get(c.name, -1) for c in other.columns]], self.status
+        )
+
+    def widened(self, other: "Part") -> "Part":
+        """This part with NaN in any optional columns that only another has."""
+        names = {column.name for column in self.columns}
+        more = tuple(c for c in other.columns if c.optional and c.name not in names)
+        if not more:
+            return self
+        values = np.pad(self.values, [(0, 0), (0, len(more))], constant_values=np.nan)
+        return Part(self.columns + more, values, self.status)
 
 
 class Block(NamedTuple):
@@ -56,6 +69,7 @@ class Results:
 
     Attributes:
         ratios: By cell and estimator, the columns that are likelihood ratios.
+        errors: By uncompiled estimator, the first error that it raised.
     """
 
     def __init__(self, cells: Sequence[Cell], estimators: Sequence[str], count: int) -> None:
@@ -64,13 +78,14 @@ class Results:
         self.done = {cell: np.zeros(count, bool) for cell in self.cells}
         self.parts: dict[tuple[str, str], Part] = {}
         self.ratios: dict[str, dict[str, tuple[str, ...]]] = {}
+        self.errors: dict[str, str] = {}
 
     def add(self, block: Block) -> None:
         done = self.done[block.cell]
         for name, given in block.parts.items():
             if (block.cell, name) not in self.parts:
                 self.parts[block.cell, name] = Part.empty(given.columns, len(done))
-            whole = self.parts[block.cell, name]
+            whole = self.parts[block.cell, name] = self.parts[block.cell, name].widened(given)
             part = given.ordered_like(whole)
             if part is None:
                 raise InputError(

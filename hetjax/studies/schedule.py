@@ -55,14 +55,15 @@ def _verify(results: Results, checkpoint: Checkpoint, place: InProcess, precisio
     """Refuse stored results that these functions would not give.
 
     If the functions trace to what they did before, that settles it. If not, because of an edit or
-    another version of JAX, some replicates are computed again and compared.
+    another version of JAX, some replicates are computed again and compared. So they always are with
+    an uncompiled estimator.
     """
     tasks, rerun, held = deque[Task](), 0, 0
     for cell, fingerprints in checkpoint.fingerprints.items():
         tasks.append(
             Task(cell, *runs(results.done[cell])[0], _CHECKED_CHUNKS, frozenset(fingerprints))
         )
-    for task, (block, _, _, ratios) in place.answers(tasks):
+    for task, (block, _, _, ratios, _) in place.answers(tasks):
         results.ratios[task.cell] = ratios
         if block is None:
             continue
@@ -71,7 +72,9 @@ def _verify(results: Results, checkpoint: Checkpoint, place: InProcess, precisio
             if reason := _disagreement(stored, fresh, precision):
                 cell = describe(results.cells[task.cell])
                 raise checkpoint.refuse(f"at {cell}, its estimator {name!r} {reason}")
-        rerun, held = rerun + block.stop - block.start, held + int(results.done[task.cell].sum())
+        if block.fingerprint not in task.unless:
+            rerun += block.stop - block.start
+            held += int(results.done[task.cell].sum())
     if rerun < held:
         warn(
             f"The study's functions, or the libraries under them, have changed since "
@@ -85,10 +88,10 @@ def _block_size(first: Answer, left: int, threads: int) -> int:
     """Replicates in each of a cell's blocks, from how long its first chunk took."""
     assert first.block is not None
     each = max(first.seconds, 1e-6) / threads
-    seconds = min(max(each * left / first.chunk / _BLOCKS, _SHORTEST), _LONGEST)
+    seconds = min(max(each * left / first.least / _BLOCKS, _SHORTEST), _LONGEST)
     width = sum(len(part.columns) for part in first.block.parts.values())
-    count = min(int(seconds / each), _MOST_NUMBERS // (width * first.chunk))
-    return first.chunk * max(count, threads)
+    count = min(int(seconds / each), _MOST_NUMBERS // (max(width, 1) * first.least))
+    return first.least * max(count, threads)
 
 
 def run(
@@ -119,13 +122,16 @@ def run(
                 block, results.ratios[task.cell] = answer.block, answer.ratios
                 assert block is not None
                 results.add(block)
+                results.errors = answer.errors | results.errors
                 if checkpoint is not None:
                     checkpoint.claim(identity)
                     checkpoint.store(block, identity)
                 bar.update(block.stop - block.start)
                 if task.most:
                     missing = ~results.done[task.cell]
-                    size = _block_size(answer, int(missing.sum()), place.threads)
+                    size = _block_size(
+                        answer, int(missing.sum()), 1 if design.uncompiled else place.threads
+                    )
                     rest = [
                         Task(task.cell, at, min(at + size, stop))
                         for start, stop in runs(missing)

@@ -3,11 +3,14 @@
 import collections
 import contextlib
 import threading
+import time
 from typing import NamedTuple
 
 import cloudpickle
 import jax
 
+from hetjax.engine.runtime.devices import share_accelerators
+from hetjax.engine.runtime.internals import has_started
 from hetjax.studies.cell import CellRunner, Map
 from hetjax.studies.design import Design, cell_id
 from hetjax.studies.results import Block
@@ -19,7 +22,7 @@ class Task(NamedTuple):
     """Replicates `start` to `stop` of the cell with this `cell_id`.
 
     Attributes:
-        most: If given, stop after this many chunks.
+        most: If given, stop after this many times `CellRunner.least` replicates.
         unless: Fingerprints for which nothing need be computed.
     """
 
@@ -31,13 +34,20 @@ class Task(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """A task's block, if it needed one; the seconds that took; the replicates in a chunk; and
-    `CellRunner.ratios`."""
+    """The outcome of a task.
+
+    Attributes:
+        block: Its results, unless it needed none.
+        seconds: The time that they took.
+        least: As in `CellRunner`, and so is `ratios`.
+        errors: By uncompiled estimator, the text of the first error that it raised.
+    """
 
     block: Block | None
     seconds: float
-    chunk: int
+    least: int
     ratios: dict[str, tuple[str, ...]]
+    errors: dict[str, str]
 
 
 class Worker:
@@ -59,13 +69,17 @@ class Worker:
             self._runners[task.cell] = runner
             if len(self._runners) > _CELLS_KEPT:
                 self._runners.popitem(last=False)
-            if runner.fingerprint in task.unless:
-                return Answer(None, 0.0, runner.chunk, runner.ratios)
+            if runner.fingerprint in task.unless and not self._design.uncompiled:
+                return Answer(None, 0.0, runner.least, runner.ratios, {})
             runner.compile(each)
-        stop = min(task.stop, task.start + task.most * runner.chunk) if task.most else task.stop
-        parts, seconds = runner.run(task.start, stop, each)
+        stop = min(task.stop, task.start + task.most * runner.least) if task.most else task.stop
+        began, (parts, errors) = time.perf_counter(), runner.run(task.start, stop, each)
+        for name, error in errors.items():
+            if not task.start and not parts[name].columns:  # a mistake, more likely than bad luck
+                raise error
         block = Block(task.cell, task.start, stop, parts, runner.fingerprint)
-        return Answer(block, seconds, runner.chunk, runner.ratios)
+        texts = {name: f"{type(error).__name__}: {error}" for name, error in errors.items()}
+        return Answer(block, time.perf_counter() - began, runner.least, runner.ratios, texts)
 
 
 _STUDIES_KEPT = 2
@@ -77,6 +91,8 @@ def perform(token: str, pickled: bytes, x64: bool, task: Task) -> Answer:
     """What an executor runs. The `token` names a call of `hj.study`, with its design `pickled`.
     If that was in 64-bit mode, then so are any modules that the design makes a worker import."""
     with _arrival:
+        if not has_started():
+            share_accelerators()
         if token not in _workers:
             with jax.enable_x64(True) if x64 else contextlib.nullcontext():
                 _workers[token] = Worker(cloudpickle.loads(pickled))

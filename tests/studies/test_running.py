@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hetjax as hj
-from hetjax.studies import cell, program
+from hetjax.studies import cell
 from tests.studies.common import moments, normals, plain, small_blocks
 from tests.support import MEAN, SCALE, frame
 
@@ -205,8 +205,6 @@ def test_data_may_hold_keys_and_things_that_are_not_drawn():
 
 
 def test_chunks_are_sized_to_memory(monkeypatch):
-    assert [program.lanes_for(size, None) for size in (10, 2**18, 2**30)] == [256, 16, 1]
-    assert [program.lanes_for(10**6, memory) for memory in (2**30, 2**34)] == [32, 512]
     sizes, chunk = [], cell.CellRunner._chunk
     monkeypatch.setattr(
         cell.CellRunner, "_chunk", lambda s, at, b: sizes.append(len(at)) or chunk(s, at, b)

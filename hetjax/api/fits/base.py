@@ -8,30 +8,37 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hetjax.api.fits import resampling
+from hetjax.api.fits.power import Power, simulated_power
 from hetjax.api.fits.refits import Refits
 from hetjax.api.fits.summary import Description, Displayed, Summary, outcome
 from hetjax.api.model.arrays import as_array
 from hetjax.api.model.definition import Result
 from hetjax.api.model.marginal import checked
-from hetjax.api.model.options import Options
+from hetjax.api.model.options import Options, Start
 from hetjax.api.plots.results import profile_plot
 from hetjax.engine.latent.points import Importance, rule_to_check
 from hetjax.engine.parameters.positive_definite import Covariance
+from hetjax.engine.runtime import fit_recorder
 from hetjax.engine.runtime.progress import counting_steps
 from hetjax.engine.status import STATUSES
-from hetjax.errors import InputError, check_choice, listing, warn
-from hetjax.inference import bootstrap
+from hetjax.errors import InputError, check_choice, check_whole, listing, warn
+from hetjax.inference.batch_fits import BatchFits
 from hetjax.inference.convergence import diagnosis, laplace_check
 from hetjax.inference.convergence.naming import Naming
 from hetjax.inference.hypotheses import wald
 from hetjax.inference.hypotheses.contrasts import read_hypotheses
-from hetjax.inference.intervals.derived import Quantity, quantities
+from hetjax.inference.intervals.derived import Quantity, estimated, quantities
 from hetjax.inference.intervals.profile import Profile
 from hetjax.inference.intervals.surface import surface
+from hetjax.inference.simulation import sampler
 
 if TYPE_CHECKING:
     from hetjax.api.model.base import Model
     from hetjax.api.posterior.base import Posterior
+
+
+_INTERVALS = ("wald", "profile", "bootstrap", "bca")
 
 
 class Fit(Displayed):
@@ -46,13 +53,12 @@ class Fit(Displayed):
         converged 31 173.5
     """
 
-    _default_part: str | None = None
-
     def __init__(self, result: Result[Any], model: "Model", fit_of: Callable[[Any], Any]) -> None:
         self._result, self._model, self._fit_of = result, model, fit_of
         self._definition, self._names = result.definition, result.definition.names
         self._fitted = fitted = result.fitted
         rule = result.definition.rule
+        fit_recorder.report(fitted.optimum.status)
         self._trouble = diagnosis.problem_with(fitted, self._naming)
         self._sampling = None
         if isinstance(rule, Importance) and fitted.converged:
@@ -149,12 +155,9 @@ class Fit(Displayed):
             >>> fit.table().loc["days", ["estimate", "se", "df"]].round(2).tolist()
             [10.47, 1.55, 17.0]
         """
-        part = self._default_part if part is None else part
-        indices = self._indices(part)
-        one_entry = any(f"{key}.".startswith(f"{part}.") for key in self._names.leaves)
-        labels = self._names.short if one_entry else self._names.paths
+        indices, labels = self._definition.rows_of(part)
         fitted = self._result.with_errors(information, cluster)
-        return wald.table(fitted, indices, [labels[i] for i in indices], df)
+        return pd.DataFrame(wald.table(fitted, indices, df), labels)
 
     def contrast(
         self,
@@ -182,7 +185,8 @@ class Fit(Displayed):
         """
         contrasts, value, labels = read_hypotheses(self._fitted.problem, hypotheses, value)
         fitted, level = self._result.with_errors(information, cluster), wald.check_level(level)
-        return wald.contrast_table(fitted, contrasts, value, level, df).set_axis(labels)
+        wald.require_errors(fitted, contrasts)
+        return pd.DataFrame(wald.contrast_table(fitted, contrasts, value, level, df), labels)
 
     def confint(
         self,
@@ -195,6 +199,7 @@ class Fit(Displayed):
         cluster: Any = None,
         replicates: int = 2000,
         seed: int = 0,
+        resample: str = "parametric",
         progress: bool = True,
     ) -> pd.DataFrame:
         """Confidence intervals: columns lower and upper, and a row per parameter by path.
@@ -204,11 +209,12 @@ class Fit(Displayed):
                 Also "sigma", if it is constant, and for random effects "sd" and "cor", whole or
                 as in "sd.subject.days" and "cor.subject.Intercept,days".
             method: "wald", on the log or logit scale for a constrained parameter; "profile",
-                which inverts the likelihood-ratio test; or "bootstrap", parametric percentiles.
+                which inverts the likelihood-ratio test; "bootstrap", by percentiles; or "bca", the
+                bias-corrected and accelerated bootstrap.
             level: The coverage.
             information: For "wald", as in `table`, and so are `df` and `cluster`.
-            replicates: For "bootstrap", how many data sets to simulate and fit.
-            seed: Their seed.
+            replicates: For a bootstrap, as in `bootstrap`, and so are `seed`, `resample` and
+                `cluster`.
             progress: Whether a long bootstrap or profile shows its progress.
 
         Example:
@@ -216,32 +222,36 @@ class Fit(Displayed):
             >>> fit.confint("sd.subject.days", method="profile").iloc[0].round(1).to_dict()
             {'lower': 3.9, 'upper': 9.2}
         """
-        check_choice("method", method, ("wald", "profile", "bootstrap"))
-        if method != "wald" and any(option is not None for option in (information, df, cluster)):
-            raise InputError('information, df and cluster apply to method="wald" only.')
-        level, held = wald.check_level(level), self._fitted.problem.space.held
-        wanted = [Quantity(self._names.paths[i], int(i)) for i in np.flatnonzero(~held)]
-        wanted = wanted if names is None else quantities(self._fitted, names)
-        fitted = self._result.with_errors(information, cluster)
+        resampled = check_choice("method", method, _INTERVALS) in ("bootstrap", "bca")
+        unused = (information, df, None if resampled and resample != "parametric" else cluster)
+        if method != "wald" and any(option is not None for option in unused):
+            raise InputError(
+                'information, df and cluster apply to method="wald" only. A bootstrap takes '
+                "cluster unless it is parametric."
+            )
+        if resample != "parametric" and not resampled:
+            raise InputError('resample applies to method="bootstrap" or "bca".')
+        fitted, level, problem = self._fitted, wald.check_level(level), self._fitted.problem
+        names = self._definition.default_part if names is None and resample == "wild" else names
+        wanted = estimated(problem) if names is None else quantities(problem, names)
+        free = [quantity for quantity in wanted if not problem.space.held[quantity.at]]
 
-        def alone(quantity: Quantity) -> Any:
-            if held[quantity.at]:
-                return np.nan, np.nan
-            if method == "wald":
-                ends: Any = wald.limits(quantity.view(fitted), quantity.at, level, df)
-            elif np.isnan(quantity.of(fitted.optimum.values)):
-                ends = -1.0, 1.0  # with a variance of zero, any correlation fits as well
-            else:
-                ends = Profile(fitted, quantity).limits(level)
-            return sorted(quantity.forward(np.array(ends)))
+        def profiled(quantity: Quantity) -> Any:
+            if np.isnan(quantity.of(fitted.optimum.values)):
+                return -1.0, 1.0  # with a variance of zero, any correlation fits as well
+            return sorted(quantity.forward(np.array(Profile(fitted, quantity).limits(level))))
 
         limits: Any
-        if method == "bootstrap":
-            limits = bootstrap.bootstrap_limits(fitted, wanted, level, replicates, seed, progress)
+        if resampled:
+            how = replicates, seed, resample, cluster, progress
+            limits = resampling.limits(self._result, free, level, method == "bca", how)
+        elif method == "wald" and free:
+            limits = wald.limits(self._result.with_errors(information, cluster), free, level, df)
         else:
             with counting_steps("Profiling", progress):
-                limits = [alone(quantity) for quantity in wanted]
-        return pd.DataFrame(limits, [quantity.path for quantity in wanted], ["lower", "upper"])
+                limits = list(map(profiled, free))
+        table = pd.DataFrame(limits, [q.path for q in free], ["lower", "upper"], dtype=float)
+        return table.reindex([quantity.path for quantity in wanted])
 
     def profile(self, name: str | Sequence[str], values: Any = None) -> pd.DataFrame:
         """The objective maximised over the other parameters, with one held at each of `values`.
@@ -257,7 +267,7 @@ class Fit(Displayed):
             >>> fit.profile("scale_coef.diameter", [0.0, 0.1])["statistic"].round(1).tolist()
             [9.8, 2.7]
         """
-        quantity, *others = quantities(self._fitted, name)
+        quantity, *others = quantities(self._fitted.problem, name)
         if len(others) == 1 and not isinstance(name, str):
             axes = (None, None) if values is None else values
             if not isinstance(axes, list | tuple) or len(axes) != 2:
@@ -280,23 +290,129 @@ class Fit(Displayed):
         natural = quantity.forward(table.value.to_numpy()) if given is None else given
         return table.assign(value=natural)
 
-    def simulate(self, replicates: int, seed: int = 0) -> Any:
+    def simulate(
+        self,
+        replicates: int,
+        seed: int = 0,
+        *,
+        params: Mapping[str, Any] | None = None,
+        random: Any = "new",
+        data: Any = None,
+    ) -> Any:
         """Draws from the fitted model, ready for `refit`.
 
-        For a formula model the shape is (replicates, nobs). Asking for more replicates with the
+        For a formula model the shape is (replicates, rows). Asking for more replicates with the
         same seed leaves the earlier ones as they were.
 
+        Args:
+            replicates: How many.
+            seed: Their seed.
+            params: Values to use in place of the estimates, under names as in `confint`: for
+                instance {"coef.days": 0, "sigma": 30, "sd.subject.days": 5}.
+            random: The random effects are "new" in each draw, or are held: "conditional" at their
+                predictions, or at "zero". A dict gives any factors one of these words, or values
+                shaped like `ranef`.
+            data: A new design: a frame, which is coded as the fit's was and may have other groups;
+                or a dict that replaces arrays of `model.data`.
+
         Example:
-            >>> hj.fit("volume ~ diameter", hj.datasets.trees()).simulate(200).shape
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> fit.simulate(200, params={"coef.diameter": 0}).shape
             (200, 31)
         """
-        return bootstrap.simulate(self._fitted, replicates, seed)
+        count, values = check_whole("replicates", replicates, 1), self._values(params, "Simulation")
+        problem = self._definition.to_simulate(data, random, getattr(self, "ranef", dict))
+        return sampler(problem, values, seed)(np.arange(count))
+
+    def _values(self, params: Any, what: str) -> np.ndarray:
+        """The flat estimates, but for any that `params` gives."""
+        self._fitted.require_maximum(what)
+        values = self._fitted.optimum.values
+        return values if params is None else self._definition.values_at(params, values)
+
+    def power(
+        self,
+        hypotheses: Any,
+        replicates: int = 1000,
+        seed: int = 0,
+        *,
+        params: Mapping[str, Any] | None = None,
+        value: Any = 0.0,
+        alpha: float = 0.05,
+        test: str = "wald",
+        df: str | None = None,
+        along: str | None = None,
+        within: str | None = None,
+        values: Any = None,
+        target: float = 0.8,
+        progress: bool = True,
+    ) -> Power:
+        """The chance that a test rejects, by simulating from the model and refitting it.
+
+        Args:
+            hypotheses: As in `hj.wald_test`, and so are `value` and `df`.
+            replicates: How many data sets, for each point of a curve.
+            seed: Their seed.
+            params: The true values, as in `simulate`. Give the smallest effect that matters: power
+                at the estimated effect only restates the p-value.
+            alpha: The level of the test.
+            test: "wald", or "lrt" for the test of `hj.compare`, which suits variances too.
+            along: For a curve, what varies: the number of levels of a grouping column, the number
+                of "rows", or a parameter. Levels or rows are copied in turn, with arms in balance.
+            within: A grouping column, to count those levels or rows in each of its levels.
+            values: The curve's points. By default sizes are chosen around what `target` needs.
+            target: The power that the result's `needed()` and `plot()` look for.
+            progress: Whether a run of more than two seconds shows a progress bar.
+
+        Returns:
+            A row for each point, with power and its Monte Carlo standard error mc_se. A replicate
+            whose fit fails counts as not rejecting.
+
+        Example:
+            >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+            >>> fit.power("coef.days", params={"coef.days": 4.6})["power"].round(1).tolist()
+            [0.8]
+        """
+        curve: Any = {"along": along, "within": within, "values": values, "target": target}
+        how: Any = {"value": value, "alpha": alpha, "test": test, "df": df, "progress": progress}
+        truth = self._values(params, "Power")
+        return simulated_power(
+            self._definition, truth, hypotheses, replicates, seed, **how, **curve
+        )
+
+    def bootstrap(
+        self,
+        replicates: int = 2000,
+        seed: int = 0,
+        *,
+        resample: str = "parametric",
+        cluster: Any = None,
+        progress: bool = True,
+    ) -> Refits:
+        """Fit the data sets of a bootstrap, as one batch. `confint` makes intervals of them.
+
+        Args:
+            replicates: How many.
+            seed: Their seed.
+            resample: "parametric" simulates from the fit. "case" draws independent units with
+                replacement, and "cluster" is the same for units of several rows. "wild" keeps the
+                design, and gives each unit's residuals a random sign.
+            cluster: Labels for those units. By default the fit's own `cluster`, or else its
+                outermost groups, or else the rows.
+            progress: Whether a run of more than two seconds shows a progress bar.
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> print(fit.bootstrap(resample="case").params["coef"][:, 1].std().round(1))
+            0.3
+        """
+        return Refits(resampling.draws(self._result, replicates, seed, resample, cluster, progress))
 
     def refit(
         self,
         Y: Any,
         *,
-        start: Mapping[str, Any] | None = None,
+        start: Start = None,
         fixed: Mapping[str, Any] | None = None,
         solver: Any = None,
         information: str | None = None,
@@ -309,7 +425,8 @@ class Fit(Displayed):
         Args:
             Y: Responses of shape (replicates, nobs), or a dict that replaces arrays of
                 `model.data`, each with a leading axis of replicates. Every position keeps its
-                groups and its time. A weight of zero leaves a row out.
+                groups and its time. A "mask" in the dict is false for the rows that a
+                replicate leaves out, whose other entries may then be NaN.
             start: As in `hj.fit`, and so are `fixed`, `solver` and `information`. All four default
                 to the fit's own.
             progress: Whether a run of more than two seconds shows a progress bar.
@@ -320,8 +437,8 @@ class Fit(Displayed):
             <200 refits: 200 converged>
         """
         model = self._definition.configured(Options(start, fixed, solver, information))
-        problem = model.problem(model.data)
-        return Refits(problem, bootstrap.refit(problem, model.responses(Y), progress))
+        batch = BatchFits.of_stack(model.problem(model.data), model.responses(Y), progress)
+        return Refits(Result(model, batch))
 
     def check_laplace(self, draws: int | None = None, seed: int | None = None) -> pd.Series:
         """Measure the error of Laplace's approximation at the estimates, by importance sampling.
@@ -429,7 +546,7 @@ class Fit(Displayed):
             ...
         """
         title, about, sections = self._description()
-        whole = wald.table(self._fitted, range(len(self._names.paths)), self._names.short)
+        whole = pd.DataFrame(wald.table(self._fitted, self._indices(None)), self._names.short)
         tables = {heading: self._section(whole, rows) for heading, rows in sections.items() if rows}
         about |= outcome(self, self._sampling)
         notes = [self._trouble] if self._trouble else []

@@ -11,9 +11,8 @@ from hetjax.design.build import Design
 from hetjax.design.data import columns, groups
 from hetjax.design.data.rows import RowSelection
 from hetjax.design.data.table import as_column
-from hetjax.engine.status import STATUSES, is_converged
+from hetjax.engine.status import STATUSES, count_statuses, is_converged
 from hetjax.errors import InputError, check_whole, listing, warn
-from hetjax.inference.bootstrap import count_statuses
 from hetjax.inference.selection.validation import Validation
 
 Metrics = Mapping[str, Callable[[pd.DataFrame], float]]

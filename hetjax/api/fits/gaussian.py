@@ -219,7 +219,7 @@ class GaussianFit(RandomEffectsFit):
         if design.shifts:
             title += ", with variance shifts"
             sections["Variance shifts"] = downweighting.positions(self._result)
-        sigma = derived(self._fitted).get("sigma")
+        sigma = derived(self._fitted.problem).get("sigma")
         if sigma is not None and wald.default_df(self._fitted):
             about["Sigma"] = f"{sigma.of(self._fitted.optimum.values):.5g}"
         return title, about, sections

@@ -106,7 +106,7 @@ class RandomEffectsFit(RegressionFit):
         if not self._names.paths[rows[0]].startswith("varcomp."):
             return super()._section(whole, rows)
         extra = {name: np.full(len(whole), np.nan) for name in ("sd", "cor")}
-        for quantity in derived(self._fitted).values():
+        for quantity in derived(self._fitted.problem).values():
             if quantity.at in rows:
                 column = extra[quantity.path.partition(".")[0]]
                 column[quantity.at] = quantity.of(self._fitted.optimum.values)

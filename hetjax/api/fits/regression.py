@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hetjax.api.fits.permutation import permutation_test
 from hetjax.api.fits.scale_tools import ScaleTools
 from hetjax.api.fits.summary import Description
 from hetjax.api.formula import methods, new_rows
@@ -43,8 +44,6 @@ _ONLY_FOR = {
 class RegressionFit(ScaleTools):
     """What `hj.fit` returns. Per-row results have one entry for each row of the input, under
     its index, with NaN in any rows that were dropped."""
-
-    _default_part = "coef"
 
     if not TYPE_CHECKING:
 
@@ -245,6 +244,47 @@ class RegressionFit(ScaleTools):
             raise InputError("Outlier weights exist for the t, skew t and normal families only.")
         return self._result.per_row(self._result.rows.outlier_weight, "outlier_weight")
 
+    def permutation_test(
+        self,
+        column: str,
+        replicates: int = 2000,
+        seed: int = 0,
+        *,
+        hypotheses: Any = None,
+        cluster: Any = None,
+        within: Any = None,
+        progress: bool = True,
+    ) -> pd.Series:
+        """Test that a column has no effect at all, by shuffling it and refitting as one batch.
+
+        The test is exact if the column was assigned at random, in the way that it is shuffled.
+
+        Args:
+            column: Its name. Every term that reads it is shuffled with it.
+            replicates: How many shuffles.
+            seed: Their seed.
+            hypotheses: What the Wald F statistic is of, as in `hj.wald_test`. By default every term
+                that reads the column, in the first formula that has any.
+            cluster: A column that labels the units that were assigned. By default the coarsest
+                groups of the model in which `column` is constant, or else the rows.
+            within: One that labels blocks to shuffle within. By default the finest groups of the
+                model that hold several such units.
+            progress: Whether a run of more than two seconds shows a progress bar.
+
+        Returns:
+            The statistic, its df, the p_value with its Monte Carlo standard error mc_se, and the
+            number of shuffles that failed.
+
+        Example:
+            >>> fit = hj.fit("distance ~ age + sex + (1 | subject)", hj.datasets.orthodont())
+            >>> print(fit.permutation_test("sex")["p_value"] < 0.02)
+            True
+        """
+        groups = cluster, within
+        return permutation_test(
+            self._result, column, hypotheses, groups, replicates, seed, progress
+        )
+
     def anova(
         self,
         type: int = 3,
@@ -325,7 +365,8 @@ class RegressionFit(ScaleTools):
                 about[label] = text if isinstance(text, str) else "as given"
         empty = "with no trials" if "trials" in design.arrays else "of zero weight"
         reasons = {"with missing values": rows.incomplete, empty: rows.zero_weight}
-        reasons["as outliers"] = rows.deleted
+        replaced = any("arrays" in step for step in design.history)
+        reasons["by a mask or " * replaced + "as outliers"] = rows.deleted
         dropped = " and ".join(f"{count:,} {why}" for why, count in reasons.items() if count)
         about["Rows"] = f"{len(rows.used):,}" + (f" (dropped {dropped})" if dropped else "")
         if specification.method not in ("ml", "reml", *methods.ALTERNATING):

@@ -11,7 +11,7 @@ from hetjax.api.formula.definition import MATRIX_FORMULA, FormulaDefinition
 from hetjax.api.formula.model import FormulaFit, FormulaModel
 from hetjax.api.formula.specification import Specification, caller_scope, other_formulas
 from hetjax.api.model.arrays import by_name
-from hetjax.api.model.options import Options
+from hetjax.api.model.options import Options, Start
 from hetjax.design.build import Dependence, build
 from hetjax.design.data.rows import as_source
 from hetjax.design.data.table import Table, as_column, is_frame
@@ -63,7 +63,7 @@ def from_formula(
     integrate: Any = "auto",
     known_cov: Mapping[str, Any] | None = None,
     Z: Mapping[str, Any] | None = None,
-    start: Mapping[str, Any] | None = None,
+    start: Start = None,
     fixed: Mapping[str, Any] | None = None,
     solver: Any = "auto",
     information: str | None = None,
@@ -72,7 +72,8 @@ def from_formula(
     """The model that `hj.fit` would fit with these arguments, as an `hj.Model`.
 
     Its `data` are a dict of arrays. In their place its methods take a response alone, or a dict
-    that replaces some of those arrays.
+    that replaces some of those arrays. That dict may add a "mask", which is false for any rows to
+    leave out. A formula with no left side makes a model to simulate from before there are data.
 
     Example:
         >>> model = hj.from_formula("volume ~ diameter", hj.datasets.trees())
@@ -100,14 +101,21 @@ def from_formula(
     given["sigma_min"] = sigma_min
     sources = {role: as_source(role, value) for role, value in given.items() if value is not None}
     sources |= {name: name for name in density.columns}
+    table, planned = Table(data), formula.lstrip().startswith("~")
+    if planned:
+        table, response = table.with_ones("y")
+        formula = f"{response} {formula.lstrip()}"
     every = {density.names[0]: formula, "sigma": "~ 1", **others}
     link = SCALE_LINKS[scale_link]
-    specification = Specification(every, density, held, link, method or "ml", tails)
+    specification = Specification(
+        every, density, held, link, method or "ml", tails, planned=planned
+    )
     correlation = as_correlation(correlation)
     dependence = Dependence(correlation, by_name("Z", Z), by_name("known_cov", known_cov))
-    texts, table = specification.texts(), Table(data)
     table.check_order(given)
-    design = build(table, texts, sources, dependence, caller_scope(), density.discrete)
+    design = build(
+        table, specification.texts(), sources, dependence, caller_scope(), density.discrete
+    )
     if design.location.has_trials and density not in BINOMIAL.values():
         raise InputError(
             f"A response cbind(successes, failures) is for the binomial family, not the "
@@ -142,7 +150,7 @@ def fit(
     integrate: Any = "auto",
     known_cov: Mapping[str, Any] | None = None,
     Z: Mapping[str, Any] | None = None,
-    start: Mapping[str, Any] | None = None,
+    start: Start = None,
     fixed: Mapping[str, Any] | None = None,
     solver: Any = "auto",
     information: str | None = None,
@@ -186,6 +194,8 @@ def fit(
         Z: Your own designs for random effects, by name: dense or scipy.sparse matrices with a row
             for each row of `data`. The columns of one share a variance.
         start: Starting values by name, as in {"nu": 3, "coef.x": 1.0}, or another fit's `params`.
+            From a list of these the highest maximum is kept. A function of the model's data,
+            written in JAX, may return either.
         fixed: Values to hold, named likewise.
         solver: "auto", "newton", "fisher" or an optax optimiser; for the normal family also
             "average" or "exact_average".

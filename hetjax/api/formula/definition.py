@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from hetjax.api.formula import dependence, methods, support
+from hetjax.api.formula import dependence, held_effects, methods, support
 from hetjax.api.formula.specification import Specification, caller_scope
 from hetjax.api.model import arrays
 from hetjax.api.model.definition import Definition, Result
@@ -16,7 +16,8 @@ from hetjax.api.model.options import Options
 from hetjax.design.build import Design, cluster_codes
 from hetjax.design.data.columns import whole_if_nearly
 from hetjax.design.data.rows import as_source, source_name
-from hetjax.design.data.table import is_frame
+from hetjax.design.data.table import Table, is_frame
+from hetjax.design.other_rows import on_table
 from hetjax.design.resampled import check_resampling
 from hetjax.design.terms import shifts
 from hetjax.design.terms.rank import Span
@@ -25,6 +26,7 @@ from hetjax.engine.objective import Objective
 from hetjax.engine.parameters.constraints import Constraint, Whitened
 from hetjax.engine.parameters.space import Space, written_order
 from hetjax.engine.runtime.compiled import is_traced
+from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.status import Status
 from hetjax.errors import InputError, listing, warn
 from hetjax.families.normal import NORMAL
@@ -56,11 +58,16 @@ def variance_paths(names: Names) -> list[str]:
 
 
 class FormulaDefinition(Definition):
-    """A formula model's specification, design and options, and the objective built from them."""
+    """A formula model's specification, design and options, and the objective built from them.
+    Unless it is `to_fit`, its rows need not identify its parameters."""
 
     _structured = True
+    default_part = "coef"
 
-    def __init__(self, specification: Specification, design: Design, options: Options) -> None:
+    def __init__(
+        self, specification: Specification, design: Design, options: Options, to_fit: bool = True
+    ) -> None:
+        self._to_fit = to_fit
         self.specification, self.design, self.options = specification, design, options
         self.data = design.arrays
         density, predictors = specification.density, tuple(specification.predictors.values())
@@ -94,7 +101,8 @@ class FormulaDefinition(Definition):
         labels |= {f"varcomp.{name}": factor.columns for name, factor in design.effects.items()}
         self.names = Names(space, [key for key, _ in written_order(template)], labels, terms)
         self.objective = Regression(space, density, predictors)
-        self._check_size()
+        if to_fit:
+            self._check_size()
 
     def _check_size(self) -> None:
         free, rows = int((~self.template.space.held).sum()), len(self.data["y"])
@@ -119,7 +127,7 @@ class FormulaDefinition(Definition):
         values, held = self._with_held(implied, values, held)
         space = base.space.pinned(values, held, self.names.paths)
         restricted = self.specification.method in ("reml", "pql")
-        if self.design.is_dependent:
+        if self.design.is_dependent and self._to_fit:
             dependence.check(self.design, base.density, space, restricted, self.gaussian)
         if held.any() and not space.estimable.all():
             self._check_held_aliases(values, held)
@@ -179,7 +187,7 @@ class FormulaDefinition(Definition):
                 "frame, call hj.fit or hj.from_formula with it."
             )
         given = data if isinstance(data, Mapping) else {"y": data}
-        unknown = [key for key in given if key not in self.data]
+        unknown = [key for key in given if key not in (*self.data, "mask")]
         if unknown:
             raise InputError(
                 f"model.data has no {listing(unknown)}; it holds {listing(self.data)}. To use "
@@ -192,29 +200,70 @@ class FormulaDefinition(Definition):
 
     def _check_shapes(self, given: Mapping[str, Any], leading: tuple[int, ...], rows: int) -> None:
         for key, array in given.items():
-            wanted = (*leading, rows, *self.data[key].shape[1:])
+            wanted = (*leading, rows, *self.data.get(key, self.data["y"]).shape[1:])
             if array.shape != wanted:
                 left_out = len(self.design.rows.index) - len(self.design.rows.used)
                 hint = f" The model leaves out {left_out:,} of the input's rows." * bool(left_out)
                 raise InputError(f"{key!r} must have shape {wanted}; got {array.shape}.{hint}")
-        if len(given) > 1 and not is_traced(given):
+        if len(given) > 1 and "mask" not in given and not is_traced(given):
             first = {key: array[(0,) * len(leading)] for key, array in given.items()}
             check_resampling(self.design, first)
+
+    def _masked(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Replacements with any "mask" as "held_out", and harmless numbers in those rows."""
+        if "mask" not in given or "mask" in self.data:
+            return given
+        mask = given.pop("mask")
+        if not is_traced(mask) and not np.isin(mask, (0, 1)).all():
+            raise InputError("A mask must be true or false in every row.")
+        for key, array in given.items():
+            kept, own = (
+                (mask != 0).reshape(mask.shape + (1,) * (array.ndim - mask.ndim)),
+                self.data[key],
+            )
+            own = own if len(own) == mask.shape[-1] else own[:1]
+            given[key] = namespace(mask, array).where(kept, array, own)
+        return given | {"held_out": mask == 0}
 
     def merged(self, data: Any) -> Any:
         if data is None:
             return self.data
         given = self._replacements(data)
         # The number of rows may change only if every array does, and no groups are tied to them.
-        whole = given.keys() == self.data.keys() and given["y"].ndim == 1 and len(given["y"])
+        whole = given.keys() >= self.data.keys() and given["y"].ndim == 1 and len(given["y"])
         whole = whole and isinstance(self.template.objective, Regression)
         self._check_shapes(given, (), len((given if whole else self.data)["y"]))
-        return {**self.data, **given}
+        return {**self.data, **self._masked(given)}
+
+    def observed(self, data: Any) -> Any:
+        merged = self.merged(data)
+        if self.specification.planned and merged["y"] is self.data["y"]:
+            raise InputError(
+                "The formula needs a response on the left of '~'. Without one, pass a response, "
+                "such as a draw from model.simulate, to the model's fit or estimate."
+            )
+        return merged
 
     def on(self, data: Any) -> Self:
         given = {key: np.array(array) for key, array in self._replacements(data).items()}
         self._check_shapes(given, (), len(self.data["y"]))
-        return type(self)(self.specification, self.design.replaced(given), self.options)
+        given = self._masked(given)
+        self.observed(given.get("y"))
+        left_out = self.design.rows.used[given.pop("held_out", slice(0))]
+        design = self.design.replaced(given)
+        design = shifts.without(design, left_out) if len(left_out) else design
+        return type(self)(replace(self.specification, planned=False), design, self.options)
+
+    def to_simulate(self, data: Any, random: Any, effects: Any = None) -> Problem:
+        model = self
+        if is_frame(data):
+            design, data = on_table(self.design, Table(data)), None
+            options = Options(fixed=self.options.fixed)
+            model = type(self)(self.specification, design, options, to_fit=False)
+        held = held_effects.read(model.design, random, effects)
+        keys = [predictor.design for predictor in self.specification.predictors.values()]
+        data = held_effects.added(model.design, keys, model.merged(data), held)
+        return model.problem(data, errors=False)
 
     def responses(self, responses: Any) -> Any:
         given = self._replacements(responses.to_numpy() if is_frame(responses) else responses)
@@ -225,14 +274,12 @@ class FormulaDefinition(Definition):
                 f"got {first.shape}."
             )
         self._check_shapes(given, first.shape[:1], len(self.data["y"]))
-        return given
+        return self._masked(given)
 
     def units(self, data: Any) -> int:
         return len(data["y"])
 
-    def clusters(self, cluster: Any, data: Any) -> np.ndarray | None:
-        if cluster is None:
-            return None
+    def cluster_codes(self, cluster: Any, data: Any) -> np.ndarray:
         source, rows = as_source("cluster", cluster), self.design.rows
         labels: Any = self.design.table.column(source) if isinstance(source, str) else source
         if len(labels) == len(rows.index):
@@ -240,7 +287,12 @@ class FormulaDefinition(Definition):
         if len(labels) != len(data["y"]):
             count = len(rows.index)
             raise InputError(f"cluster has {len(labels):,} rows, but the data have {count:,}.")
-        codes = cluster_codes(source_name("cluster", source), labels)
+        return cluster_codes(source_name("cluster", source), labels)
+
+    def clusters(self, cluster: Any, data: Any) -> np.ndarray | None:
+        if cluster is None:
+            return None
+        codes = self.cluster_codes(cluster, data)
         if (count := codes.max() + 1) <= data["X"].shape[1]:
             warn(
                 f"There are only {count} clusters for {data['X'].shape[1]} coefficients, so their "
@@ -256,7 +308,7 @@ class FormulaDefinition(Definition):
 
     def fit(self) -> "FormulaResult":
         methods.warn_if_inconsistent(self.specification.method, self.template.objective)
-        fitted = self.problem(self.data).fit()
+        fitted = self.problem(self.observed(None)).fit()
         if needs_other_time_unit(fitted):
             return self.redesigned(dependence.in_usual_gaps(self.design)).fit()
         return FormulaResult(self, fitted)

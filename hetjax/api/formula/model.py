@@ -71,7 +71,12 @@ class FormulaModel(Model):
         refuse_floor(model.data, "An outlier scan")
         selection = Units.of(model.design, by, shift, term).selection
         chosen = read_test(test, information, selection)
-        problem, wanted = model.by_reml(model.merged(data)), read_positions(units, selection.total)
+        problem, wanted = (
+            model.by_reml(model.observed(data)),
+            read_positions(units, selection.total),
+        )
+        if "held_out" in problem.data:
+            raise InputError("An outlier scan takes no mask.")
         return traced_scan.scan(problem, model.data, selection, chosen, wanted)
 
     def __repr__(self) -> str:

@@ -49,6 +49,7 @@ class Specification:
         tails: What `effects` holds fixed, if they are t.
         rule: A `Quadrature` or an `Importance`; None for Laplace's method or an exact likelihood.
         laplace_by_default: Whether Laplace's method is used without having been asked for.
+        planned: Whether there is no response yet, so that ones stand in for it.
     """
 
     formulas: Mapping[str, Any]
@@ -59,6 +60,7 @@ class Specification:
     tails: Mapping[str, float] | None = None
     rule: Any = None
     laplace_by_default: bool = False
+    planned: bool = False
 
     @property
     def predictors(self) -> dict[str, Predictor]:

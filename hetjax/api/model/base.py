@@ -3,42 +3,22 @@
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from hetjax.api.fits.base import Fit
-from hetjax.api.model.definition import Definition, Result
-from hetjax.api.model.options import Options
+from hetjax.api.fits.estimate import Estimate
+from hetjax.api.fits.power import Power, simulated_power
+from hetjax.api.model.definition import Definition, Result, evaluate
+from hetjax.api.model.options import Options, Start
 from hetjax.engine.objective import Objective
-from hetjax.engine.runtime.compiled import is_traced
 from hetjax.engine.runtime.progress import counting_steps
 from hetjax.engine.runtime.user_functions import warn_if_estimated
-from hetjax.engine.status import is_converged
-from hetjax.inference.bootstrap import require_sampler
-
-
-class Estimate(NamedTuple):
-    """What `Model.estimate` returns: a pytree, so it passes through `jit` and `vmap`.
-
-    Attributes:
-        params: The estimates, on the natural scale.
-        se: Their standard errors, keyed alike.
-        loglik: The objective at the maximum.
-        status: An integer; `hj.STATUSES[status]` is its name.
-    """
-
-    params: Any
-    se: Any
-    loglik: Any
-    status: Any
-
-    @property
-    def converged(self) -> Any:
-        """Whether the search ended at a maximum, on a boundary or not."""
-        return is_converged(self.status)
+from hetjax.inference.simulation import require_sampler
+from hetjax.inference.traced_fit import TracedFit, label_parameters
 
 
 def _loglik(objective: Objective, params: Any, data: Any) -> Array:
@@ -47,7 +27,7 @@ def _loglik(objective: Objective, params: Any, data: Any) -> Array:
 
 @jax.jit
 def _simulate(objective: Objective, key: Array, params: Any, data: Any) -> Any:
-    return objective.simulate(key, params, data)
+    return replace(objective, space=objective.space.following(params)).simulate(key, params, data)
 
 
 class Model:
@@ -95,7 +75,7 @@ class Model:
         self,
         data: Any = None,
         *,
-        start: Mapping[str, Any] | None = None,
+        start: Start = None,
         fixed: Mapping[str, Any] | None = None,
         solver: Any = None,
         information: str | None = None,
@@ -133,15 +113,14 @@ class Model:
                 'on it cannot estimate coef. Build on a model with method="ml".',
             )
             params = {**params, "coef": np.zeros(self._definition.names.leaves["coef"].shape)}
-        return self._definition.evaluate(
-            _loglik, (self._definition.checked(params),), self._definition.merged(data)
-        )
+        problem = self._definition.problem(self._definition.observed(data), errors=False)
+        return evaluate(_loglik, problem, self._definition.checked(params))
 
     def estimate(
         self,
         data: Any = None,
         *,
-        start: Mapping[str, Any] | None = None,
+        start: Start = None,
         fixed: Mapping[str, Any] | None = None,
         solver: Any = None,
         information: str | None = None,
@@ -149,7 +128,7 @@ class Model:
         """The pure form of `fit`. It never warns: read `.status` or `.converged`.
 
         The estimates, standard errors and log-likelihood can be differentiated with respect to
-        `data`, to any order.
+        `data`, to any order. `start` may be traced.
 
         Example:
             >>> model = hj.from_formula("volume ~ diameter", hj.datasets.trees())
@@ -157,33 +136,52 @@ class Model:
             [-73.9, 10.1]
         """
         model = self._definition.configured(Options(start, fixed, solver, information))
-        problem = model.problem(self._definition.merged(data))
-        if is_traced(problem.data):
-            from hetjax.inference import pure_estimate
+        problem = model.problem(self._definition.observed(data))
+        if not problem.is_traced():
+            with counting_steps("Fitting", False):
+                return Estimate._of(Result(model, problem.fit()))
+        estimate = Estimate._of(Result(model, TracedFit.of(problem)))
+        label_parameters(problem, estimate.params)
+        label_parameters(problem, estimate.se)
+        return estimate
 
-            return Estimate(*pure_estimate.estimate(problem))
-        with counting_steps("Fitting", False):
-            end, unflatten = problem.fit().optimum, problem.space.unflatten
-        return Estimate(unflatten(end.values), unflatten(end.se, np.nan), end.loglik, end.status)
-
-    def simulate(self, key: Array, params: Any, data: Any = None) -> Any:
+    def simulate(self, key: Array, params: Any, data: Any = None, *, random: Any = "new") -> Any:
         """One draw from the model at `params`, in a form that `estimate` and `objective` take.
 
-        If `data` is a dict, the result is that dict with the draw in it.
+        `params` is like a fit's, or gives every number by name, as in `Fit.simulate`. So does
+        `random`, but for "conditional". If `data` is a dict, the result is that dict with the draw
+        in it.
 
         Example:
             >>> import jax
-            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
-            >>> fit.model.simulate(jax.random.key(0), fit.params).shape
+            >>> model = hj.from_formula("~ diameter", hj.datasets.trees())
+            >>> model.simulate(jax.random.key(0), {"coef": [0, 5], "sigma": 4}).shape
             (31,)
         """
-        merged = self._definition.merged(data)
-        require_sampler(self._definition.template)
-        draw = self._definition.evaluate(_simulate, (key, self._definition.checked(params)), merged)
-        draw = self._definition.objective.unpadded(draw, merged)
-        return (
-            self._definition.objective.with_response(data, draw) if isinstance(data, dict) else draw
-        )
+        problem = self._definition.to_simulate(data, random)
+        require_sampler(problem)
+        draw = evaluate(_simulate, problem, key, self._definition.checked(params))
+        draw = problem.objective.unpadded(draw, problem.data)
+        return problem.objective.with_response(data, draw) if isinstance(data, dict) else draw
+
+    def power(
+        self,
+        hypotheses: Any,
+        params: Mapping[str, Any],
+        replicates: int = 1000,
+        seed: int = 0,
+        **options: Any,
+    ) -> Power:
+        """`Fit.power`, for a model that need have no response yet. `params` must give every number.
+
+        Example:
+            >>> model = hj.from_formula("~ arm", {"arm": [0, 1] * 17})
+            >>> table = model.power("coef.arm", {"coef": [0, 1], "sigma": 1}, replicates=5000)
+            >>> table["power"].round(1).tolist()
+            [0.8]
+        """
+        values = self._definition.values_at(params)
+        return simulated_power(self._definition, values, hypotheses, replicates, seed, **options)
 
     def __repr__(self) -> str:
         return f"<hetjax model of {', '.join(self._definition.names.leaves)}>"
@@ -207,7 +205,7 @@ def maximize(
     *,
     constraints: Mapping[str, Any] | None = None,
     simulate: Callable[[Array, Any, Any], Any] | None = None,
-    start: Mapping[str, Any] | None = None,
+    start: Start = None,
     fixed: Mapping[str, Any] | None = None,
     solver: Any = "auto",
     information: str | None = None,

@@ -6,8 +6,8 @@ public objects.
 
 import copy
 import functools
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Self, TypeVar
 
 import jax
@@ -16,6 +16,7 @@ from jax import Array
 
 from hetjax.api.model import arrays
 from hetjax.api.model.options import Options, choose_solver, combine
+from hetjax.api.model.values import flat_values, is_plain, start_function
 from hetjax.design.build import cluster_codes
 from hetjax.design.data.table import as_column
 from hetjax.engine.latent.marginal import Marginal
@@ -42,6 +43,8 @@ class Definition:
     _default_information = "observed"
     _structured = False
     rule: Any = None
+    default_part: str | None = None
+    init: Any = np.nan
 
     def __init__(self, loglik: Any, init: Any, constraints: Any, simulate: Any) -> None:
         if not callable(loglik) or not (simulate is None or callable(simulate)):
@@ -126,6 +129,17 @@ class Definition:
         """Entries that the pure functions' `params` may leave out."""
         return {}
 
+    def observed(self, data: Any) -> Any:
+        """`merged` data that can be fitted."""
+        return self.merged(data)
+
+    def to_simulate(self, data: Any, random: Any, effects: Any = None) -> Problem:
+        """The problem to draw from, on other `data` and with some `random` effects held. `effects`
+        gives a fit's predicted ones."""
+        if not (isinstance(random, str) and random == "new"):
+            raise InputError("random is for the random effects of a formula model.")
+        return self.problem(self.merged(data), errors=False)
+
     def fit(self) -> "Result[Self]":
         """Maximise the objective on its own data."""
         fitted = self.problem(self.data).fit()
@@ -153,10 +167,11 @@ class Definition:
         return model
 
     def configured(self, options: Options) -> Self:
-        if options.is_empty:
-            return self
+        return self if options.is_empty else self.with_options(self.options.updated(options))
+
+    def with_options(self, options: Options) -> Self:
         model = self._copy()
-        model.options = self.options.updated(options)
+        model.options = options
         model.template  # noqa: B018  (reads the options now, so that errors and copies are timely)
         return model
 
@@ -164,25 +179,48 @@ class Definition:
     def template(self) -> Problem:
         """The problem that the options describe, without data."""
         options, names = self.options, self.names
-        start, fixed = names.read("start", options.start), names.read("fixed", options.fixed)
+        start = names.read("start", options.start if is_plain(options.start) else None)
+        fixed = names.read("fixed", options.fixed)
         objective = self._pinned(*combine(start, fixed))
         solver = choose_solver(options.solver, objective, self._structured)
         if solver == "fisher":
             require_expected(objective, 'solver="fisher"')
         problem = Problem(objective, {}, Settings(solver, self._default_information), names)
+        if not is_plain(options.start):
+            known = np.where(problem.space.held, self.held_values(), self.init)
+            problem = replace(problem, starts=start_function(problem, options.start, known))
         return problem.with_information(options.information or self._default_information, None)
 
-    def problem(self, data: Any) -> Problem:
-        template = self.template
-        problem = Problem(template.objective, data, template.settings, template.names)
-        if template.settings.information != "sandwich":
+    def held_values(self) -> np.ndarray:
+        """The flat values that `fixed` and the family hold; NaN for the others."""
+        fixed = self.names.read("fixed", self.options.fixed)
+        return np.where(np.isnan(fixed), self.names.read("fixed", self.implied_params()), fixed)
+
+    def problem(self, data: Any, errors: bool = True) -> Problem:
+        """The problem on some data. Without `errors` it is spared any clusters for them."""
+        problem = replace(self.template, data=data)
+        if problem.settings.information != "sandwich" or not errors:
             return problem
         return problem.with_information("sandwich", self.clusters(self.options.cluster, data))
 
+    def rows_of(self, part: str | Sequence[str] | None) -> tuple[list[int], list[str]]:
+        """The positions and the labels of the parameters in a table of some `part`."""
+        names, part = self.names, self.default_part if part is None else part
+        indices = list(range(len(names.paths))) if part is None else names.indices(part)
+        one_entry = any(f"{key}.".startswith(f"{part}.") for key in names.leaves)
+        return indices, [(names.short if one_entry else names.paths)[i] for i in indices]
+
+    def values_at(self, params: Any, usual: np.ndarray | None = None) -> Any:
+        """`flat_values`, in which what is held is `usual` by default."""
+        usual = self.held_values() if usual is None else usual
+        return flat_values(self.problem(self.data, errors=False), params, usual)
+
     def checked(self, params: Any) -> Any:
-        """`params` as arrays of the right shapes."""
+        """`params` as arrays of the right shapes. They may be given by name, as to `values_at`."""
         space = self.objective.space
         template = space.unflatten(np.zeros(space.size))
+        if isinstance(params, Mapping) and not params.keys() <= template.keys():
+            return space.unflatten(self.values_at(params))
         params = {**self.implied_params(), **arrays.as_params("params", params)}
         if jax.tree.map(np.shape, params) != jax.tree.map(np.shape, template):
             raise InputError(
@@ -191,12 +229,14 @@ class Definition:
             )
         return params
 
-    def evaluate(self, function: Callable[..., Any], args: tuple[Any, ...], data: Any) -> Any:
-        objective = self.template.objective
-        if is_traced((args, data)):
-            return function(objective.for_batch(data, ()), *args, data)
-        data = objective.padded(data)
-        return call(function, objective, *args, data, effort=effort_for(data, 1))
+
+def evaluate(function: Callable[..., Any], problem: Problem, *args: Any) -> Any:
+    """`function(objective, *args, data)`: traced if anything is, and otherwise compiled."""
+    objective, data = problem.objective, problem.data
+    if is_traced((args, data)):
+        return function(objective.for_batch(data, ()), *args, data)
+    data = objective.padded(data)
+    return call(function, objective, *args, data, effort=effort_for(data, 1))
 
 
 D = TypeVar("D", bound=Definition, covariant=True)

@@ -1,6 +1,7 @@
 """The arguments that every fitting call takes."""
 
 import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -12,6 +13,8 @@ from hetjax.engine.solvers.evaluator import HESSIAN_UP_TO
 from hetjax.errors import InputError, listing
 
 _NEWTON_UP_TO = 1000
+
+Start = Mapping[str, Any] | Sequence[Mapping[str, Any]] | Callable[[Any], Any] | None
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,8 @@ from hetjax.api.outliers import downweighting
 from hetjax.api.outliers.units import Units
 from hetjax.api.plots.results import index_plot
 from hetjax.design.terms.shifts import without
-from hetjax.engine.status import STATUSES, Status, is_converged
+from hetjax.engine.status import STATUSES, Status, count_statuses, is_converged
 from hetjax.errors import InputError, check_choice, check_whole, listing, warn
-from hetjax.inference.bootstrap import count_statuses
 from hetjax.inference.hypotheses.wald import check_level
 from hetjax.outliers import calibration, cook, p_values
 from hetjax.outliers.calibration import Calibration

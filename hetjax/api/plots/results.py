@@ -23,7 +23,7 @@ def profile_plot(ax: Any, fit: Any, names: Any, label: str | None) -> Any:
     if names is None:
         first = result_of(fit).definition.names.paths[0]
         raise InputError(f'This plot needs a term, as in fit.plot("profile", "{first}").')
-    wanted = quantities(result_of(fit).fitted, names)
+    wanted = quantities(result_of(fit).fitted.problem, names)
     if len(wanted) != 2:
         table, ax = fit.profile(names), axes(ax)
         ax.plot(table["value"], table["statistic"], label=label)
@@ -112,7 +112,9 @@ def measure_plot(ax: Any, values: pd.Series, reach: pd.Series, x: str, target: f
     lines: dict[tuple[str, str], list[int]] = {}
     for row, key in enumerate(keys):
         rest = ", ".join(f"{name} = {key[name]}" for name in others)
-        lines.setdefault(("" if x == "estimator" else key["estimator"], rest), []).append(row)
+        lines.setdefault(("" if x == "estimator" else key.get("estimator", ""), rest), []).append(
+            row
+        )
     colours, markers = (list(dict.fromkeys(labels)) for labels in zip(*lines, strict=True))
     step, place = min(0.04, 0.4 / len(lines)), _placing(ax, settings[x])
     for number, ((estimator, rest), rows) in enumerate(lines.items()):

@@ -15,13 +15,13 @@ from hetjax.api.plots.results import traces
 from hetjax.engine.parameters.space import written_order
 from hetjax.engine.status import STATUSES
 from hetjax.errors import InputError, check_choice, check_whole, warn
-from hetjax.inference.bootstrap import require_sampler
 from hetjax.inference.hypotheses.wald import check_level
 from hetjax.inference.intervals.derived import derived, quantities
 from hetjax.inference.names import as_names
 from hetjax.inference.posterior import diagnostics
 from hetjax.inference.posterior.run import Sample
 from hetjax.inference.problem import Fitted
+from hetjax.inference.simulation import require_sampler
 
 _LEAST_SIZE = 100
 _SHOWN = ["mean", "sd", "lower", "upper", "mean_mcse", "ess_bulk", "ess_tail", "r_hat"]
@@ -207,7 +207,7 @@ class Posterior(Displayed):
         result, shape = copy.copy(self), self._shape
         result._derived = dict(self._derived)
         for name, function in functions.items():
-            if name in self._params or name in derived(self._sample.fitted):
+            if name in self._params or name in derived(self._sample.fitted.problem):
                 raise InputError(f"{name!r} is already a parameter. Choose another name.")
             values = result._over_draws(function) if callable(function) else np.array(function)
             if values.shape[:2] != shape or values.dtype.kind not in "biuf":
@@ -323,7 +323,11 @@ class Posterior(Displayed):
     @property
     def _spreads(self) -> list[str]:
         """The paths of sigma, and the standard deviations and correlations, unless fixed."""
-        return [q.path for q in derived(self._sample.fitted).values() if not self._space.held[q.at]]
+        return [
+            q.path
+            for q in derived(self._sample.fitted.problem).values()
+            if not self._space.held[q.at]
+        ]
 
     def _latent_axes(self) -> dict[str, dict[str, Any]]:
         """By variable, the labels of its own dimensions."""
@@ -345,7 +349,7 @@ class Posterior(Displayed):
             if added := {k: a for k, a in own.items() if name in (k, k.partition("[")[0])}:
                 found |= added
             else:
-                for quantity in quantities(fitted, name):
+                for quantity in quantities(fitted.problem, name):
                     found[quantity.path] = self._sample.by_chain(quantity.of(values))
         if not found:
             raise InputError("There is nothing to show: name a parameter that is not fixed.")

@@ -15,9 +15,9 @@ from hetjax.design.data.rows import RowSelection
 from hetjax.errors import InputError, check_choice, check_whole
 from hetjax.families.normal import NORMAL
 from hetjax.families.student_t import STUDENT_T
-from hetjax.inference.bootstrap import require_sampler
 from hetjax.inference.hypotheses.wald import check_level
 from hetjax.inference.posterior import mixture, prediction
+from hetjax.inference.simulation import require_sampler
 
 
 class FormulaPosterior(Posterior):

@@ -7,6 +7,7 @@ from typing import Any
 from hetjax.api.formula.definition import FormulaDefinition, by_path
 from hetjax.api.formula.methods import WITH_SETTINGS
 from hetjax.api.model.definition import Result
+from hetjax.api.model.values import is_plain
 from hetjax.api.saved import archive, designs
 from hetjax.api.volatility.definition import VolatilityDefinition
 from hetjax.design.data.rows import as_source
@@ -33,7 +34,8 @@ def family_record(density: Density, held: Mapping[str, float]) -> dict[str, Any]
 def _options(fit: Result[Any]) -> dict[str, Any]:
     options, names = fit.definition.options, fit.definition.names
     return {
-        "start": by_path(names, "start", options.start) or None,
+        "start": by_path(names, "start", options.start if is_plain(options.start) else None)
+        or None,
         "fixed": by_path(names, "fixed", options.fixed) or None,
         "solver": options.solver if isinstance(options.solver, str) else None,
         "information": options.information,

@@ -1,6 +1,6 @@
 """`Study`: the results of `hj.study`, as frames and plots."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,12 @@ import pandas as pd
 
 from hetjax.api.plots.results import measure_plot
 from hetjax.api.studies.true_values import Truth, read_truth, true_values
-from hetjax.engine.status import STATUSES, is_converged
-from hetjax.errors import InputError, check_choice, suggestion
-from hetjax.inference.bootstrap import count_statuses
+from hetjax.engine.status import STATUSES, count_statuses, is_converged
+from hetjax.errors import InputError, check_choice, check_whole, suggestion
 from hetjax.inference.hypotheses.wald import check_level
 from hetjax.studies import measures
-from hetjax.studies.design import RESERVED, Cell
+from hetjax.studies.cell import CellRunner
+from hetjax.studies.design import RESERVED, Cell, Design, read_cells
 from hetjax.studies.results import Part, Results
 
 _NEEDS = {
@@ -34,9 +34,45 @@ class Study:
         <hetjax study of one: 1 cell of 100 replicates, seed 0, float64; failed: none>
     """
 
-    def __init__(self, results: Results, seed: int, precision: str) -> None:
+    def __init__(self, results: Results, seed: int, precision: str, simulate: Any = None) -> None:
+        self._simulate = simulate
         self._results, self._seed, self._precision = results, seed, precision
         self._grid = list(next(iter(results.cells.values())))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_simulate": None}  # which pickle may not be able to find
+
+    def data(
+        self,
+        replicate: int,
+        cell: Mapping[str, Any] | None = None,
+        simulate: Callable[..., Any] | None = None,
+    ) -> Any:
+        """Draw again the data that one replicate's estimators saw, as NumPy arrays.
+
+        Args:
+            replicate: Its number, as in `to_frame`.
+            cell: Its values in the grid, if there are several cells. A row of `to_frame` will do.
+            simulate: The study's function, if this study was loaded or unpickled.
+
+        Example:
+            >>> import jax
+            >>> result = hj.study(jax.random.normal, {"one": lambda y: {"mu": y}}, replicates=100)
+            >>> print(result.data(7) == result.to_frame()["mu"][7])
+            True
+        """
+        simulate = simulate or getattr(self, "_simulate", None)
+        if not callable(simulate):
+            raise InputError("A stored study keeps no functions, so pass its simulate= again.")
+        given: Any = {} if cell is None else cell
+        known = [name for name in self._grid if name in given]
+        wanted = read_cells([{name: given[name] for name in known}])[0]
+        found = [c for c in self._results.cells.values() if all(c[k] == wanted[k] for k in known)]
+        if len(found) != 1:
+            first = next(iter(self._results.cells.values()))
+            raise InputError(f"cell must pick one cell of the grid, as in {first}; got {wanted}.")
+        design = Design(simulate, {}, (found[0],), self._seed, self._precision, None)
+        return CellRunner(design, found[0]).data(check_whole("replicate", replicate, 0, 2**31))
 
     def _parts(self, *only: str) -> Iterator[tuple[str, Cell, str, Part]]:
         results = self._results

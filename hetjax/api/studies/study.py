@@ -1,17 +1,40 @@
 """`hj.study`: checking a simulation study's arguments, running it, and warning of failures."""
 
+import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+from hetjax.api.fits.base import Fit
+from hetjax.api.model.definition import result_of
 from hetjax.api.studies.result import Study
 from hetjax.errors import check_whole, warn
 from hetjax.studies import schedule
 from hetjax.studies.checkpoint import Checkpoint
 from hetjax.studies.design import Design
-from hetjax.studies.executors import check_executor
+from hetjax.studies.executors import check_executor, processes_per_machine
 
 _ROUNDING = {"float64": 1e-4, "float32": 0.05}
+
+
+def _as_numbers(result: Any) -> Any:
+    """An uncompiled estimator's result, with each fit as the numbers that `model.estimate`
+    gives."""
+    if isinstance(result, Mapping):
+        return {key: _as_numbers(value) for key, value in result.items()}
+    if not isinstance(result, Fit):
+        return result
+    fitted = result_of(result).fitted
+    values, se = (
+        dict(zip(fitted.problem.names.paths, each, strict=True))
+        for each in (fitted.optimum.values, fitted.optimum.se)
+    )
+    return values | {"se": se, "loglik": result.loglik}
+
+
+def _taking_fits(estimator: Callable[..., Any]) -> Callable[..., Any]:
+    return functools.wraps(estimator)(lambda *data, **cell: _as_numbers(estimator(*data, **cell)))
 
 
 def study(
@@ -23,6 +46,7 @@ def study(
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     *,
+    uncompiled: str | Sequence[str] = (),
     precision: str = "float64",
     chunk_size: int | None = None,
     progress: bool = True,
@@ -45,6 +69,9 @@ def study(
         executor: A Dask client or a `concurrent.futures` executor. By default, this process.
         checkpoint: A folder that keeps results as they come. The same call resumes from it, with
             more replicates if you like.
+        uncompiled: The names of any estimators that cannot be traced, such as those that call
+            `hj.fit` or another package. Each gets one replicate at a time as NumPy arrays, and may
+            also return a fit or a table. A replicate in which it raises an error has failed.
         precision: "float64", or "float32", which rounds the data and runs the estimators in
             single precision with looser tolerances.
         chunk_size: Replicates in one compiled call; by default, as many as suit the memory.
@@ -64,9 +91,16 @@ def study(
         >>> result.summary(truth={"variance": 1})["bias"].round(1).tolist()
         [-0.5, -0.2]
     """
-    design = Design.of(simulate, estimators, grid, seed, precision, chunk_size)
+    design = Design.of(simulate, estimators, grid, seed, precision, chunk_size, uncompiled)
     count = check_whole("replicates", replicates, 1, 2**31)
     check_executor(executor)
+    plain = {name: _taking_fits(estimators[name]) for name in design.uncompiled}
+    design = replace(
+        design,
+        estimators=design.estimators | plain,
+        replicates=count,
+        processes=processes_per_machine(executor),
+    )
     store = None if checkpoint is None else Checkpoint(checkpoint)
     results = schedule.run(design, count, executor, store, progress)
     for (name, column), values in results.negative_ratios(_ROUNDING[precision]).items():
@@ -76,10 +110,11 @@ def study(
             "the larger ended at a lower peak there: give its `estimate` other `start` values. "
             "REML fits compare only if their fixed effects are the same."
         )
-    result = Study(results, seed, precision)
+    result = Study(results, seed, precision, simulate)
     if failures := result._failures():
         warn(
             f"Some replicates failed: {failures}. Summaries count them and leave them out; "
             "result.statuses() shows where they are."
+            + "".join(f" {name!r} first raised {text}" for name, text in results.errors.items())
         )
     return result

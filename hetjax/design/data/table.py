@@ -143,6 +143,13 @@ class Table:
             return as_column(self._source[self._labels[self.names.index(name)]], name)
         return as_column(self._source[name], name)
 
+    def with_ones(self, name: str) -> tuple["Table", str]:
+        """This table with a column of ones, and that column's name, which is like `name`."""
+        while name in self.names:
+            name += "_"
+        columns = {each: self.column(each) for each in self.names if self.names.count(each) == 1}
+        return Table({**columns, name: np.ones(self.length())}, self._index), name
+
     def check_order(self, given: Mapping[Any, Any]) -> None:
         """Warn of pandas values that have this table's row labels in another order."""
         index = self._index

@@ -61,6 +61,13 @@ class Formula:
         """The parsed `Code` of one of its Python factors."""
         return _code(factor, self.columns + self.response_columns, self.scope)
 
+    def columns_of(self, factor: Factor) -> tuple[str, ...]:
+        """The columns that one of its factors reads."""
+        if not _is_python(factor):
+            return (factor.expr,)
+        parsed = self.code(factor)
+        return tuple(name for each in (parsed.rest, *parsed.parts) for name in each.columns)
+
     def key(self, part: Fragment) -> str:
         """The key under which the value of a row-dependent `part` is kept among the columns."""
         return f"{{{part.text}{'|' * self.grouping}}}"

@@ -78,9 +78,9 @@ class Decay(Interval):
         xp = namespace(values, self.gap)
         return xp.asarray(self.gap * xp.log(values) - xp.log(-xp.expm1(self.gap * xp.log(values))))
 
-    def spread(self, value: float, change: float) -> float:
+    def spread(self, value: Any, change: Any) -> Any:
         slope = self.gap / (value * (1 - value**self.gap))
-        return self.natural(float(self.inverse(np.asarray(value))) + change * slope)
+        return self.forward(self.inverse(value) + change * slope)
 
 
 class MarkovChain(Whitening):

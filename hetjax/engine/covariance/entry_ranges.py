@@ -1,6 +1,7 @@
 """The ranges of single entries of a covariance matrix, for their profiles and intervals."""
 
 import math
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -52,5 +53,5 @@ class CorrelationRange(Constraint):
     def inverse(self, values: np.ndarray) -> np.ndarray:
         return np.arcsin(values)
 
-    def spread(self, value: float, change: float) -> float:
+    def spread(self, value: Any, change: Any) -> Any:
         return Interval(-1.0, 1.0).spread(value, change)

@@ -175,9 +175,21 @@ class Semidefinite(Constraint):
         return replace(self, blocks=blocks, correlation=None)
 
     def coordinates(self, values: Array) -> Array:
-        assert self.linear
         natural = self._square(jnp.asarray(values), self.entries() >= 0)
-        return (self.cobasis @ natural @ self.cobasis.T)[self.positions]
+        inner = self.cobasis @ natural @ self.cobasis.T
+        if self.linear:
+            return inner[self.positions]
+        direct = np.array([b.form == "entries" for b in self.blocks for _ in range(b.size)])
+        x = jnp.where(direct[:, None], inner, semidefinite_root(inner))[self.positions]
+        held = [isinstance(block.form, Pattern) for block in self.blocks]
+        return jnp.where(np.repeat(held, [b.part.stop - b.at for b in self.blocks]), np.nan, x)
+
+    def start_at(self, values: Array) -> Array | None:
+        """A pivot of exactly zero has no slope, so a search could not leave it."""
+        if self.has_pattern:
+            return None
+        x, (rows, columns) = self.coordinates(values), self.positions
+        return jnp.where((rows == columns) & (x == 0), jnp.sqrt(self.typical) / 100, x)
 
     def folds(self) -> tuple[np.ndarray, np.ndarray]:
         """Per coordinate: the one whose fold (singular point) leaves it without effect, or -1; and

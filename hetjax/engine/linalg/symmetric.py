@@ -176,3 +176,22 @@ def free_inverse(a: Array, free: Any) -> Array:
     a, xp = restrict(a, free), namespace(a, free)
     inverse = (_inverse_and_logdet if xp is np else inverse_and_logdet)(a)[0]
     return xp.where(free[:, None] & free[None, :], inverse, 0.0)
+
+
+def spectrum(a: Any) -> tuple[Any, Any]:
+    """Rising eigenvalues, and eigenvectors as columns, of symmetric matrices in the last two axes.
+    They are NaN for a matrix that is not finite."""
+    xp = namespace(a)
+    if a.shape[-1] == 1:
+        return a[..., 0], xp.ones_like(a)
+    finite = xp.isfinite(a).all(axis=(-2, -1), keepdims=True)
+    sizes, axes = xp.linalg.eigh(xp.where(finite, a, 0.0))
+    return xp.where(finite[..., 0], sizes, np.nan), xp.where(finite, axes, np.nan)
+
+
+def whitener(covariance: Any) -> tuple[Any, Any]:
+    """A matrix W for which W C W' = I, and the least eigenvalue of the correlations in C."""
+    xp = namespace(covariance)
+    unit = xp.diagonal(covariance, axis1=-2, axis2=-1)[..., None, :] ** -0.5
+    sizes, axes = spectrum(covariance * unit * unit.mT)
+    return axes.mT * unit / xp.sqrt(sizes[..., None]), sizes[..., 0]

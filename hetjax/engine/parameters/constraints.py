@@ -72,6 +72,10 @@ class Constraint(Pytree):
         """`inverse` for traced values, where a model's objective needs it."""
         return self.inverse(values)
 
+    def start_at(self, values: Array) -> Array | None:
+        """`coordinates` that a search can leave; None if only the host can find them."""
+        return self.coordinates(values)
+
     def implied(self, values: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`values` and `held`, with any other entries that the held ones leave no choice in."""
         return values, held
@@ -92,7 +96,7 @@ class Constraint(Pytree):
         """The constraint on one flat value taken alone."""
         return self
 
-    def spread(self, value: float, change: float) -> float:
+    def spread(self, value: Any, change: Any) -> Any:
         """`value` moved by about `change` on a scale where it cannot leave its range."""
         return value + change
 
@@ -119,8 +123,9 @@ class Positive(Constraint):
     def inverse(self, values: Any) -> Any:
         return namespace(values).log(values)
 
-    def spread(self, value: float, change: float) -> float:
-        return value * math.exp(min(max(change / value, -700), 700))
+    def spread(self, value: Any, change: Any) -> Any:
+        xp = namespace(value, change)
+        return value * xp.exp(xp.clip(xp.divide(change, value), -700, 700))
 
 
 class Reciprocal(Positive):
@@ -173,9 +178,9 @@ class Interval(Constraint):
         below = 0.0 if math.isinf(self.high) else xp.log(self.high - values)
         return xp.asarray(above - below)
 
-    def spread(self, value: float, change: float) -> float:
+    def spread(self, value: Any, change: Any) -> Any:
         slope = 1 / (value - self.low) + 1 / (self.high - value)
-        return self.natural(float(self.inverse(np.asarray(value))) + change * slope)
+        return self.forward(self.inverse(value) + change * slope)
 
 
 class Whitened(Constraint):

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.linalg.triangular import cholesky
 from hetjax.engine.parameters.constraints import Constraint, Positive, triangle
+from hetjax.engine.runtime.control_flow import namespace
 from hetjax.errors import InputError
 
 _ROOM = 0.02
@@ -79,22 +81,21 @@ class Covariance(Constraint):
             return values
         return jnp.where(self.held[rows] & (rows[0] > rows[1]), x, values)
 
-    def inverse(self, values: np.ndarray) -> np.ndarray:
-        matrix = values[_places(len(values))]
+    def inverse(self, values: Any) -> Any:
+        xp, matrix = namespace(values), values[_places(len(values))]
         try:
-            lower = np.linalg.cholesky(matrix)
+            lower = np.linalg.cholesky(matrix) if xp is np else cholesky(matrix)
         except np.linalg.LinAlgError:
             return np.full_like(values, np.nan)
-        left = np.sqrt(np.cumsum(lower[:, ::-1] ** 2, axis=1)[:, ::-1])
-        after = np.where(np.tri(len(left), k=-1), np.roll(left, -1, axis=1), 1.0)
-        square, logs = np.arcsinh(lower / after), np.log(left[:, 0])
+        left = xp.sqrt(xp.cumsum(lower[:, ::-1] ** 2, axis=1)[:, ::-1])
+        after = xp.where(np.tri(len(left), k=-1), xp.roll(left, -1, axis=1), 1.0)
+        square, logs = xp.arcsinh(lower / after), xp.log(left[:, 0])
         if self.held is not None:
             direct = self._direct
-            square = np.where(direct[:, None], np.arcsinh(lower / self.unit[:, None]), square)
-            square = np.where(self.held, matrix, square)
-            logs = np.where(direct, np.log(np.diagonal(lower)), logs)
-        np.fill_diagonal(square, logs)
-        return np.asarray(square[np.tril_indices(len(square))])
+            square = xp.where(direct[:, None], xp.arcsinh(lower / self.unit[:, None]), square)
+            square = xp.where(self.held, matrix, square)
+            logs = xp.where(direct, xp.log(xp.diagonal(lower)), logs)
+        return xp.where(np.eye(len(logs)), logs[None], square)[np.tril_indices(len(logs))]
 
     def arranged(self, values: np.ndarray, held: np.ndarray) -> "Covariance":
         places = _places(len(values))

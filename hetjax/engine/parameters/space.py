@@ -204,6 +204,19 @@ class Space(Pytree):
             constraints.append(constraint)
         return replace(self, constraints=tuple(constraints), start=start, held=held)
 
+    def traced_start(self, values: Array, usual: Array) -> Array:
+        """A `start` from traced `values`, which are NaN where none is given. An array that is
+        given in part is completed from the `usual` coordinates. A value that is out of range
+        becomes infinite, so that its search fails."""
+        given, start = ~jnp.isnan(values) & ~self.held, jnp.asarray(self.start)
+        values = jnp.where(given, values, self.values(jnp.where(jnp.isnan(start), usual, start)))
+        for constraint, part, _ in self.leaves():
+            if (x := constraint.start_at(values[part])) is None:
+                continue
+            moves = given[part].any() & ~self.held[part]
+            start = start.at[part].set(jnp.where(moves, jnp.where(x == x, x, np.inf), start[part]))
+        return start
+
     def holding(self, values: np.ndarray, index: Any, value: Any) -> "Space":
         """This space with more entries held, at `value`, and the rest started from `values`."""
         held, given = self.held.copy(), values.copy()

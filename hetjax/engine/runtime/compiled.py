@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from hetjax import collector
+from hetjax.engine.runtime import devices
 from hetjax.engine.runtime.compiler import Effort, Program
 from hetjax.engine.runtime.fingerprint import described
 from hetjax.engine.runtime.internals import is_tracer, with_xla_metadata
@@ -26,6 +27,10 @@ class Signature(NamedTuple):
 
     structure: Any
     shapes: tuple[tuple[tuple[int, ...], Any], ...]
+
+    def abstract(self) -> tuple[Any, ...]:
+        """The arguments, with shapes and types in the place of arrays."""
+        return tuple(self.structure.unflatten(jax.ShapeDtypeStruct(*each) for each in self.shapes))
 
 
 def flattened(*args: Any) -> tuple[list[Any], Signature]:
@@ -109,18 +114,19 @@ def program_to_run(
     static: tuple[tuple[str, Any], ...],
     effort: Effort,
     *signatures: Signature,
+    device: Any = None,
 ) -> Program:
-    """The `program`; but under `jax.disable_jit`, a step of a single fit that calls a user's code
-    is left uncompiled."""
+    """The `program`, by default on the current device. But under `jax.disable_jit`, a step of a
+    single fit that calls a user's code is left uncompiled."""
     debugging = jit_is_disabled() and effort in ("quick", "steps", "large", "sums")
     if debugging and described((function, static, signatures)) is None:
         return _Uncompiled(*_flat(function, static, False, signatures))
-    return program(function, static, effort, *signatures)
+    return program(function, static, effort, device or devices.current(), *signatures)
 
 
 @program_cache(_PROGRAMS_KEPT)
 def program(
-    function: Callable[..., Any], static: Any, effort: Effort, *signatures: Signature
+    function: Callable[..., Any], static: Any, effort: Effort, device: Any, *signatures: Signature
 ) -> Program:
     """`function` of the arguments of each signature in turn, and of the `static` ones by name. The
     program takes all their arrays as one list. Leaving this cache frees it."""
@@ -129,22 +135,17 @@ def program(
     jitted = jax.jit(flat)
 
     def lower(kernel: bool = False) -> Any:
-        with using("float64"), collector.paused():
+        with using("float64"), jax.default_device(device), collector.paused():
             return _as_kernel(jitted, inputs) if kernel else jitted.lower(inputs)
 
-    devices, request = [_default_device()], described((function, static, packed, signatures))
+    request = described((function, static, packed, signatures))
     with using("float64"):
-        if packed and devices[0].platform == "cpu" and with_xla_metadata:
+        if packed and device.platform == "cpu" and with_xla_metadata:
             with contextlib.suppress(_NoKernel, jax.errors.JaxRuntimeError):
-                kernel = Program(lambda: lower(kernel=True), effort, devices, request)
+                kernel = Program(lambda: lower(kernel=True), effort, [device], request)
                 kernel.ready()
                 return kernel
-        return Program(lower, "chain" if packed else effort, devices, request)
-
-
-def _default_device() -> Any:
-    chosen = jax.config.values["jax_default_device"]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+        return Program(lower, "chain" if packed else effort, [device], request)
 
 
 def run(program: Program, leaves: list[Any]) -> Any:

@@ -78,8 +78,8 @@ def calls_lapack(module: str) -> bool:
     return "@lapack_" in module
 
 
-def _compile(lowered: Any, effort: Effort) -> Any:
-    wanted = _OPTIONS[effort] if jax.default_backend() == "cpu" else {}
+def _compile(lowered: Any, effort: Effort | None) -> Any:
+    wanted = _OPTIONS[effort] if effort else {}
     while True:
         options = {name: value for name, value in wanted.items() if name not in _unknown_options}
         try:
@@ -105,7 +105,7 @@ def _in_background(function: Callable[[], Any]) -> "Future[Any]":
     return future
 
 
-def _compile_and_store(lowered: Any, effort: Effort, *entry: Any) -> Any:
+def _compile_and_store(lowered: Any, effort: Effort | None, *entry: Any) -> Any:
     with jax.enable_x64(True), jax.disable_jit(False), disk_cache.storing(*entry) as store:
         code = _compile(lowered, effort)
         store(code)
@@ -132,7 +132,8 @@ class Program:
         lowered = None if request else lower()
         module = "" if lowered is None else lowered.as_text()
         name = request or described_trace(lowered, module)
-        key = name and disk_cache.key_of((name, effort, [device.id for device in devices]))
+        key = name and disk_cache.key_of((name, effort, [(d.platform, d.id) for d in devices]))
+        tuning = effort if devices[0].platform == "cpu" else None
         entry = disk_cache.read(key)
         if entry is None and lowered is None:
             lowered = lower()
@@ -148,7 +149,7 @@ class Program:
         def make() -> Any:
             loaded = entry and entry.loaded(devices, trees)
             return loaded or _compile_and_store(
-                lowered or lower(), effort, key, self._lapack, request is None
+                lowered or lower(), tuning, key, self._lapack, request is None
             )
 
         self._code = _in_background(make)

@@ -25,6 +25,8 @@ class FitRecorder:
         budget: The most steps that any run of a solver may take for now.
         needed: For each fit, the budget with which it would be final.
         statuses: One per fit, as are `logliks` and `sizes` (the numbers of estimated parameters).
+        estimates: By `id`, the arrays that are the "estimate" column of a table.
+        ratios: Likewise, those that are likelihood ratios.
     """
 
     budget: Array
@@ -32,6 +34,8 @@ class FitRecorder:
     statuses: list[Array] = field(default_factory=list)
     logliks: list[Array] = field(default_factory=list)
     sizes: list[int] = field(default_factory=list)
+    estimates: dict[int, Array] = field(default_factory=dict)
+    ratios: dict[int, Array] = field(default_factory=dict)
     _labels: dict[int, tuple[Array, dict[int, str]]] = field(default_factory=dict)
     _trace: Any = field(default_factory=trace_state)
 
@@ -72,3 +76,23 @@ def current() -> FitRecorder | None:
     """The open recorder, unless the caller is inside another transformation than its own."""
     recorder = _open.get()
     return recorder if recorder is not None and recorder._trace == trace_state() else None
+
+
+_statuses: ContextVar[list[int] | None] = ContextVar("statuses", default=None)
+
+
+@contextlib.contextmanager
+def watching() -> Iterator[list[int]]:
+    """A list that gains the status of each fit that an uncompiled estimator makes."""
+    statuses: list[int] = []
+    token = _statuses.set(statuses)
+    try:
+        yield statuses
+    finally:
+        _statuses.reset(token)
+
+
+def report(status: Any) -> None:
+    """Tell whoever is `watching` of a fit."""
+    if (statuses := _statuses.get()) is not None:
+        statuses.append(int(status))

@@ -5,12 +5,11 @@ Compiled code is then found by the trace's structure, so cells that differ only 
 """
 
 import hashlib
-import math
 import uuid
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,35 +18,17 @@ from jax.extend.core import Jaxpr, Literal, Var
 
 from hetjax import collector
 from hetjax.engine.runtime import internals
+from hetjax.engine.runtime.cost import inner_jaxprs
 from hetjax.engine.runtime.float32 import retuned
 from hetjax.engine.runtime.precision import is_single
 
-
-class _Reading(NamedTuple):
-    """A digest of a jaxpr, and the most numbers that it holds at once."""
-
-    digest: bytes
-    peak: int
-
-
-_readings: weakref.WeakKeyDictionary[Any, _Reading] = weakref.WeakKeyDictionary()
+_digests: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()
 
 
 def _bytes(value: Any) -> bytes:
     if jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     return np.asarray(value).tobytes()
-
-
-def _size(var: Any) -> int:
-    return math.prod(getattr(var.aval, "shape", ()))
-
-
-def _inner(value: Any) -> Iterator[Any]:
-    """The jaxprs in one parameter of an equation."""
-    for each in value if isinstance(value, tuple | list) else [value]:
-        if hasattr(each, "eqns"):
-            yield each
 
 
 def _setting(primitive: str, name: str, value: Any) -> str:
@@ -62,9 +43,9 @@ def _setting(primitive: str, name: str, value: Any) -> str:
     return _bytes(value).hex() if isinstance(value, np.ndarray) else repr(value)
 
 
-def _read(closed: Any) -> _Reading:
-    if closed in _readings:
-        return _readings[closed]
+def _digest(closed: Any) -> bytes:
+    if closed in _digests:
+        return _digests[closed]
     jaxpr, constants = internals.opened(closed)
     digest, numbers = hashlib.sha256(), dict[Any, int]()
 
@@ -76,30 +57,18 @@ def _read(closed: Any) -> _Reading:
                 digest.update(b"%d" % numbers.setdefault(atom, len(numbers)))
             digest.update(f"{getattr(atom.aval, 'dtype', '')}{np.shape(atom.aval)};".encode())
 
-    last = {v: at for at, e in enumerate(jaxpr.eqns) for v in e.invars if isinstance(v, Var)}
-    last |= {v: len(jaxpr.eqns) for v in jaxpr.outvars if isinstance(v, Var)}
     note([*jaxpr.constvars, *jaxpr.invars])
     for constant in constants:
         digest.update(_bytes(constant))
-    held, freed, peak = 0, [0] * (len(jaxpr.eqns) + 1), 0
-    for at, equation in enumerate(jaxpr.eqns):
-        primitive, within = equation.primitive.name, 0
+    for equation in jaxpr.eqns:
+        primitive = equation.primitive.name
         digest.update(primitive.encode())
         for name, value in equation.params.items():
-            readings = [_read(each) for each in _inner(value)]
-            within = max([within, *(reading.peak for reading in readings)])
-            digest.update(
-                b"".join(reading.digest for reading in readings)
-                or _setting(primitive, name, value).encode()
-            )
+            within = b"".join(map(_digest, inner_jaxprs(value)))
+            digest.update(within or _setting(primitive, name, value).encode())
         note([*equation.invars, *equation.outvars])
-        for var in equation.outvars:
-            held += _size(var)
-            freed[last.get(var, at)] += _size(var)
-        peak = max(peak, held + within)
-        held -= freed[at]
     note(jaxpr.outvars)
-    return _readings.setdefault(closed, _Reading(digest.digest(), peak))
+    return _digests.setdefault(closed, digest.digest())
 
 
 def _lifted(jaxpr: Any, values: list[Any]) -> tuple[Any, list[Any]]:
@@ -156,19 +125,14 @@ class Graph:
         return internals.evaluate(self.jaxpr, [], *inputs)
 
     def __hash__(self) -> int:
-        return hash(_read(self.jaxpr).digest)
+        return hash(_digest(self.jaxpr))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Graph) and _read(self.jaxpr) == _read(other.jaxpr)
-
-    @property
-    def peak(self) -> int:
-        """About how many numbers one evaluation holds at once, before XLA fuses any away."""
-        return _read(self.jaxpr).peak
+        return isinstance(other, Graph) and _digest(self.jaxpr) == _digest(other.jaxpr)
 
     def fingerprint(self) -> bytes:
         """A digest of the function together with its constants."""
-        digest = hashlib.sha256(_read(self.jaxpr).digest)
+        digest = hashlib.sha256(_digest(self.jaxpr))
         for constant in self.constants:
             digest.update(_bytes(constant))
         return digest.digest()

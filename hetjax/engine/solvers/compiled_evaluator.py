@@ -16,9 +16,10 @@ from jax import Array
 
 from hetjax.engine.capabilities import Switching
 from hetjax.engine.objective import Expansion, Objective, Starts
-from hetjax.engine.runtime import compiled, progress
+from hetjax.engine.runtime import compiled, devices, progress
 from hetjax.engine.runtime.compiled import Signature, effort_for, flattened, program_to_run
 from hetjax.engine.runtime.compiler import Effort, Program
+from hetjax.engine.runtime.cost import Cost
 from hetjax.engine.solvers.evaluator import Evaluator, Faults, Natural, faults, natural
 from hetjax.engine.solvers.held_entries import HeldEntries
 
@@ -55,6 +56,15 @@ def _inspect(objective: Objective, work: Any, x: Array) -> tuple[Faults, Natural
     return faults(objective, work, x), natural(objective, work, x)
 
 
+@functools.lru_cache
+def _cost(model: Signature, arguments: Signature, prepared: bool) -> Cost:
+    def gradient(objective: Objective, data: Any, _: Any) -> Array:
+        work = data if prepared else objective.prepare(data)
+        return jax.grad(objective.value)(jnp.asarray(objective.space.start), work)
+
+    return Cost.of(gradient, *model.abstract(), *arguments.abstract())
+
+
 class CompiledEvaluator(Evaluator):
     """An objective with its padded `data`, or with its work if that is `prepared`. It takes and
     gives NumPy arrays."""
@@ -70,7 +80,11 @@ class CompiledEvaluator(Evaluator):
         leaves, signature = flattened(data, np.int64(0))
         self._given += leaves[:-1]
         static = (("prepared", prepared),)
-        self._begin = program_to_run(_begin, static, self._light, self._signature, signature)
+        self._device = devices.current()
+        if self._effort in ("large", "sums"):
+            cost = functools.partial(_cost, self._signature, signature, prepared)
+            self._device = devices.Placement.of(cost, 1).device
+        self._begin = self._made(_begin, static, self._light, self._signature, signature)
         self._work_signature = flattened(self._begin.results[1])[1]
         self._point = flattened(objective.space.start)[1]
         self._programs: dict[Any, Program] = {}
@@ -78,13 +92,14 @@ class CompiledEvaluator(Evaluator):
 
     # Programs
 
+    def _made(self, function: Any, static: Any, effort: Effort, *signatures: Signature) -> Program:
+        return program_to_run(function, static, effort, *signatures, device=self._device)
+
     def _program(self, function: Any, effort: Effort, *more: Signature, **static: Any) -> Program:
         key = function, *static.values()
         if key not in self._programs:
             signatures = self._signature, self._work_signature, self._point, *more
-            self._programs[key] = program_to_run(
-                function, tuple(static.items()), effort, *signatures
-            )
+            self._programs[key] = self._made(function, tuple(static.items()), effort, *signatures)
         return self._programs[key]
 
     def _stepper(self, kinds: tuple[str, ...]) -> Program:
@@ -119,7 +134,7 @@ class CompiledEvaluator(Evaluator):
     def run(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
         (leaves, first), (more, last) = flattened(self.objective), flattened(*args)
         signatures = first, self._work_signature, last
-        program = program_to_run(function, tuple(static.items()), self._effort, *signatures)
+        program = self._made(function, tuple(static.items()), self._effort, *signatures)
         return _on_host(compiled.run(program, [*leaves, *jax.tree.leaves(self._first[1]), *more]))
 
     # What a search asks

@@ -4,10 +4,11 @@
 `estimate_stepwise` runs the same search in Python, around the objective's compiled derivatives.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -137,7 +138,8 @@ def _run(
     )
 
 
-def _limits(evaluator: Evaluator) -> Limits:
+def search_limits(evaluator: Evaluator) -> Limits:
+    """The held coordinates, bounds and step limits of a search for the objective's maximum."""
     objective = evaluator.objective
     space, fold = objective.space, folds(objective.space)
     return Limits(
@@ -169,7 +171,7 @@ def _search(evaluator: Evaluator, settings: Settings, budget: Any) -> Solution:
     call of the solver, which so is traced once.
     """
     xp, space = evaluator.xp, evaluator.objective.space
-    starts, limits = evaluator.starts(), _limits(evaluator)
+    starts, limits = evaluator.starts(), search_limits(evaluator)
     blank = _blank(xp, space.size, _kinds(evaluator, settings)[-1])
 
     nudging = not evaluator.objective.knows_units and space.size <= HESSIAN_UP_TO
@@ -224,6 +226,12 @@ def maximum(
     return end._replace(x=x, value=value, information=information)
 
 
+def best_of(loglik: Any, status: Any) -> Any:
+    """Of several searches, the first to reach the highest maximum; or the first, if all failed."""
+    height = namespace(loglik).where(is_converged(status), loglik, -np.inf)
+    return (height >= height.max() - _TIE()).argmax()
+
+
 def _optimum(evaluator: Evaluator, end: Solution, kind: str) -> Optimum:
     """A solution with its standard errors, from this `kind` of information."""
     space, natural = evaluator.objective.space, evaluator.natural(end.x)
@@ -241,14 +249,36 @@ def _optimum(evaluator: Evaluator, end: Solution, kind: str) -> Optimum:
     return Optimum(end.x, natural.values, end.value, inner, vcov, se, *verdict, end.stages)
 
 
-def estimate(objective: Objective, data: Any, budget: Any, *, settings: Settings) -> Optimum:
-    """Maximise `objective`. Pure, and differentiable to any order in `data`."""
+def _estimate(objective: Objective, data: Any, budget: Any, settings: Settings) -> Optimum:
     work, maximise = objective.prepare(data), Partial(partial(maximum, settings), budget)
     if isinstance(objective, Staged) and objective.is_staged(data):
         end = objective.solution(work, maximise)
     else:
         end = maximise(objective, work)
     return _optimum(Evaluator(objective, work), end, settings.information)
+
+
+def estimate(
+    objective: Objective, data: Any, budget: Any, starts: Any = None, *, settings: Settings
+) -> Optimum:
+    """Maximise `objective`. Pure, and differentiable to any order in `data`.
+
+    Any `starts` are rows of flat natural values, NaN where the model is to choose. The result is
+    then the `best_of` a search from each.
+    """
+    if starts is None:
+        return _estimate(objective, data, budget, settings)
+    fixed, space = lax.stop_gradient((objective, data)), objective.space
+    usual = fixed[0].starts(fixed[0].prepare(fixed[1])).at(0)
+
+    def from_start(values: Array) -> Optimum:
+        start = space.traced_start(lax.stop_gradient(values), usual)
+        end = _estimate(objective.with_space(replace(space, start=start)), data, budget, settings)
+        return end._replace(stages=None)
+
+    ends = jax.vmap(from_start)(starts)
+    best = jax.tree.map(lambda leaf: leaf[best_of(ends.loglik, ends.status)], ends)
+    return best._replace(evaluations=ends.evaluations.max())
 
 
 def estimate_stepwise(objective: Objective, data: Any, settings: Settings) -> Optimum:

@@ -161,6 +161,12 @@ def embedded(
     return matrices
 
 
+def span(matrix: np.ndarray) -> np.ndarray:
+    """As columns, the directions in which a semidefinite matrix is not zero."""
+    spread, axes = np.linalg.eigh(matrix)
+    return np.asarray(axes[:, spread > 1e-10 * spread[-1]])
+
+
 def null_space(matrix: np.ndarray) -> np.ndarray:
     """As columns, the directions in which a semidefinite matrix is zero."""
     spread, axes = np.linalg.eigh(matrix)
@@ -184,8 +190,7 @@ def _new_directions(constraint: Any, nested: np.ndarray, whole: np.ndarray) -> n
     directions = []
     for block in constraint.blocks:
         inside = block.columns, block.columns
-        spread, axes = np.linalg.eigh(whole[inside])
-        possible = axes[:, spread > 1e-10 * spread[-1]]
+        possible = span(whole[inside])
         spread, axes = np.linalg.eigh(possible.T @ nested[inside] @ possible)
         new = possible @ axes[:, spread <= 1e-10 * np.abs(nested).max()]
         directions.append(np.eye(len(nested))[:, block.columns] @ new)

@@ -1,5 +1,6 @@
 """Nesting: whether one model is a special case of another, for likelihood-ratio and score tests."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.parameters.constraints import Reciprocal, Whitened
+from hetjax.engine.runtime.compiled import is_traced
 from hetjax.errors import InputError
 from hetjax.families.density import Density
 from hetjax.inference.fitted_rows import row_values
@@ -42,6 +44,17 @@ def same_data(first: Problem, second: Problem) -> bool:
     return len(left) == len(right) and all(
         np.array_equal(x, y, equal_nan=True) for x, y in zip(left, right, strict=True)
     )
+
+
+def same_replicates(first: Fitted, second: Fitted) -> bool:
+    """`same_data` for traced fits, as far as can be seen, and for batches."""
+    problems = [replace(each.problem, data=each.sample_of_data()) for each in (first, second)]
+    if np.shape(first.optimum.status) != np.shape(second.optimum.status):
+        return False
+    masks = [p.data.get("held_out") if _is_formula(p) else None for p in problems]
+    if is_traced([problem.data for problem in problems]):
+        return (masks[0] is None) == (masks[1] is None)
+    return same_data(*problems) and np.array_equal(masks[0], masks[1])  # type: ignore[arg-type]
 
 
 def _directions(problem: Problem, j: int) -> tuple[np.ndarray, np.ndarray]:

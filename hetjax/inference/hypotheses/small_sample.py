@@ -5,7 +5,7 @@ Kenward and Roger's terms are taken along V's tangent. That is their method wher
 its parameters, and otherwise its first-order form, which no choice of parameters changes.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hetjax.engine.linalg.symmetric import free_inverse
+from hetjax.engine.linalg.symmetric import free_inverse, matmul, spectrum, whitener
+from hetjax.engine.runtime.control_flow import namespace
 from hetjax.errors import InputError
 from hetjax.inference.problem import Fitted, refuse_floor
 from hetjax.interfaces.linear import Gaussian, LinearGaussian, as_linear_mixed
@@ -29,10 +30,20 @@ class _Terms(NamedTuple):
     bend: Any
 
 
+def _satterthwaite(information: Any, slopes: Any, free: Any, count: int) -> _Terms:
+    """From the observed information, whose first `count` rows are those of the coefficients."""
+    return _Terms(information, slopes, free_inverse(information, free)[count:, count:], None)
+
+
 def _kenward_roger(model: LinearGaussian, data: Any, x: Array, free: Array) -> _Terms:
+    """In the entries of each G, all of which count even where it is singular."""
+    for g, part in model.entrywise:
+        x = x.at[part].set(g.inner(x[part])[g.positions])
+        free = free.at[part].set(~model.space.held[part])
+    model, origin = model.linearised(), jnp.zeros_like(x)
     work, count = model.prepare(data), model.space.leaf("coef")[1].stop
-    information, origin = model.expand(x, work, ("expected",)).information, jnp.zeros_like(x)
-    spread = free_inverse(information["expected"], free)
+    information = model.expand(x, work, ("expected",)).information["expected"]
+    spread = free_inverse(information, free)
 
     def precision(step: Array) -> Array:
         return model.reduce(x, step, work, True)[1][:-1, :-1]
@@ -41,40 +52,50 @@ def _kenward_roger(model: LinearGaussian, data: Any, x: Array, free: Array) -> _
         return jax.jvp(lambda step: jax.jvp(precision, (step,), pair[:1])[1], (origin,), pair[1:])
 
     slopes, bends = lax.map(both, (jnp.eye(len(x))[count:], spread[count:]))
-    return _Terms(information["expected"][:count, :count], slopes, spread, jnp.sum(bends, axis=0))
+    return _Terms(information, slopes, spread[count:, count:], jnp.sum(bends, axis=0))
 
 
-def _terms(fitted: Fitted, second: bool) -> _Terms:
-    """A fit's `_Terms`. The model's own coefficients come first among the rows of each M."""
-    problem, x, free = fitted.problem, fitted.optimum.x.copy(), fitted.free
-    model: Any = problem.objective
-    if second or not (
-        isinstance(model, RowModel) and isinstance(model, Gaussian) and problem.objective.restricted
-    ):
-        model = as_linear_mixed(model, problem.data)
-    if second:
-        if not model.restricted:
-            raise InputError('df="kenward_roger" needs a fit with method="reml".')
-        for g, part in model.entrywise:
-            x[part] = g.estimated(x[part], fitted.optimum.values[part])[g.positions]
-            free[part] = ~model.space.held[part]
-        model = model.linearised()
-    generic = replace(problem, objective=model).generic()
+def _of_one_fit(fitted: Fitted, model: Any, second: bool) -> "Reference":
+    """By the programs that all single fits of a kind share. Satterthwaite's is the fit's own."""
+    generic, x, free = (
+        replace(fitted.problem, objective=model).generic(),
+        fitted.optimum.x,
+        fitted.free,
+    )
+    count, width = (each.space.leaf("coef")[1].stop for each in (model, generic.objective))
+    places = generic.places[count:] - width
     if second:
         precision, slopes, spread, bend = generic.run(_kenward_roger, x, free)
-        spread = generic.cut(spread)
-    else:  # the fit's own program gives all that is needed
+        terms = _Terms(precision, slopes[places], spread[np.ix_(places, places)], bend)
+    else:
         _, _, information, byproducts = generic.expand(x, "observed")
-        precision, slopes, bend = information["observed"], byproducts["precision_slopes"], None
-        spread = free_inverse(precision, free)
-    count = model.space.leaf("coef")[1].stop
-    slopes = slopes[generic.places[count:] - slopes.shape[1]]
-    return _Terms(precision, slopes, spread[count:, count:], bend)
+        slopes = byproducts["precision_slopes"][places]
+        terms = _satterthwaite(information["observed"], slopes, free, count)
+    return _reference(model, terms)
 
 
-@dataclass(frozen=True)
-class Reference:
-    """The reference distribution for tests of the coefficients. Matrices are in the solver's basis.
+def _traced(model: Any, data: Any, x: Array, free: Array, *, second: bool) -> "Reference":
+    if second:
+        return _reference(model, _kenward_roger(model, data, x, free))
+    _, _, information, byproducts = model.expand(x, model.prepare(data), ("observed",))
+    slopes, count = byproducts["precision_slopes"], model.space.leaf("coef")[1].stop
+    return _reference(model, _satterthwaite(information["observed"], slopes, free, count))
+
+
+def _reference(model: Any, terms: _Terms) -> "Reference":
+    (precision, slopes, spread, bend), part = terms, model.space.leaf("coef")[1]
+    xp, slopes = namespace(precision), slopes[:, part, part]
+    plain, adjusted = free_inverse(precision[part, part], ~model.space.held[part]), None
+    changes = plain[None] @ slopes @ plain[None]
+    if bend is not None:
+        twice = (slopes @ plain[None] @ xp.tensordot(spread, slopes, 1)).sum(axis=0)
+        adjusted = plain + matmul(matmul(plain, bend[part, part] - 2 * twice), plain)
+    return Reference(None, plain, -changes, spread, adjusted)
+
+
+class Reference(NamedTuple):
+    """The reference distribution for tests of the coefficients. Matrices are in the solver's basis,
+    and those of a batch have a first axis of replicates.
 
     Attributes:
         basis: Takes such coefficients to natural ones.
@@ -84,11 +105,11 @@ class Reference:
         adjusted: Kenward and Roger's covariance of the coefficients; None for Satterthwaite.
     """
 
-    basis: np.ndarray
-    plain: np.ndarray
-    slopes: np.ndarray
-    spread: np.ndarray
-    adjusted: np.ndarray | None
+    basis: Any
+    plain: Any
+    slopes: Any
+    spread: Any
+    adjusted: Any
 
     @classmethod
     def of(cls, fitted: Fitted, method: str) -> "Reference":
@@ -97,60 +118,63 @@ class Reference:
             raise InputError(
                 f"df={method!r} rests on the model's variances, so not on sandwich errors."
             )
-        if method not in fitted.memo:
-            fitted.memo[method] = cls._made(fitted, method == "kenward_roger")
-        return fitted.memo[method]
+        refuse_floor(fitted.problem.data, "A small-sample df")
+        return fitted.once(method, lambda: cls._made(fitted, method == "kenward_roger"))
 
     @classmethod
     def _made(cls, fitted: Fitted, second: bool) -> "Reference":
-        refuse_floor(fitted.problem.data, "A small-sample df")
-        precision, slopes, spread, bend = _terms(fitted, second)
-        whitening, part = fitted.problem.space.leaf("coef")
-        keep = np.flatnonzero(fitted.free[part])
-        plain, slopes = np.linalg.inv(precision[np.ix_(keep, keep)]), slopes[:, keep][:, :, keep]
-        adjusted = None
-        if second:
-            twice = np.sum(slopes @ plain @ np.tensordot(spread, slopes, 1), axis=0)
-            adjusted = plain + plain @ (bend[np.ix_(keep, keep)] - 2 * twice) @ plain
-        return cls(whitening.basis[:, keep], plain, -plain @ slopes @ plain, spread, adjusted)
+        problem = fitted.problem
+        model: Any = problem.objective
+        if second or not (
+            isinstance(model, RowModel)
+            and isinstance(model, Gaussian)
+            and problem.objective.restricted
+        ):
+            model = as_linear_mixed(model, problem.data)
+        if second and not model.restricted:
+            raise InputError('df="kenward_roger" needs a fit with method="reml".')
+        if fitted.is_single:
+            reference = _of_one_fit(fitted, model, second)
+        else:
+            problem = replace(problem, objective=model)
+            reference = fitted.each(_traced, problem, fitted.optimum.x, fitted.free, second=second)
+        return reference._replace(basis=model.space.leaf("coef")[0].basis)
 
-    def covariance(self, contrasts: np.ndarray) -> np.ndarray:
+    def covariance(self, contrasts: np.ndarray) -> Any:
         """Kenward and Roger's covariance of some combinations."""
         inner = contrasts @ self.basis
-        return np.asarray(inner @ self.adjusted @ inner.T)
+        return inner @ self.adjusted @ inner.T
 
-    def t_df(self, contrasts: np.ndarray) -> np.ndarray:
+    def t_df(self, contrasts: Any) -> Any:
         """The degrees of freedom of each combination alone."""
         inner = contrasts @ self.basis
+        each = inner[..., None, :, :]
         with np.errstate(all="ignore"):
-            change = np.sum((inner @ self.slopes) * inner, axis=2)
-            change /= np.sum((inner @ self.plain) * inner, axis=1)
-            return np.asarray(2 / np.sum((self.spread @ change) * change, axis=0))
+            change = ((each @ self.slopes) * each).sum(axis=-1)
+            change /= ((inner @ self.plain) * inner).sum(axis=-1)[..., None, :]
+            return 2 / ((self.spread @ change) * change).sum(axis=-2)
 
-    def f_law(self, contrasts: np.ndarray) -> tuple[float, float]:
+    def f_law(self, contrasts: np.ndarray) -> tuple[Any, Any]:
         """For a joint test: the denominator's degrees of freedom, and a factor for F."""
-        count, inner = len(contrasts), contrasts @ self.basis
+        xp, count, inner = namespace(self.plain), len(contrasts), contrasts @ self.basis
         if count == 1:
-            return float(self.t_df(contrasts)[0]), 1.0
+            return self.t_df(contrasts)[..., 0], 1.0
+        covariance = inner @ self.plain @ inner.T
         if self.adjusted is None:
-            each = self.t_df(np.linalg.eigh(inner @ self.plain @ inner.T)[1].T @ contrasts)
-            if np.ptp(each) < 1e-8 or np.isinf(each).all():
-                return float(each.mean()), 1.0
-            excess = np.mean(2 / (each - 2))
-            return (2.0 if each.min() <= 2 else float(2 + 2 / excess)), 1.0
-        change = np.linalg.solve(inner @ self.plain @ inner.T, inner @ self.slopes @ inner.T)
-        traces = np.trace(change, axis1=1, axis2=2)
-        a1, a2 = (
-            traces @ self.spread @ traces,
-            np.einsum("ij,iab,jba->", self.spread, change, change),
-        )
-        if not a2:
-            return np.inf, 1.0
-        if abs(a1 - count * a2) < 1e-9 * a1:  # an exact F, where the general formulas can be 0/0
-            return float(2 * count / a2), 1.0
+            each = self.t_df(spectrum(covariance)[1].mT @ contrasts)
+            alike = (xp.ptp(each, axis=-1) < 1e-8) | xp.isinf(each).all(axis=-1)
+            pooled = xp.where(each.min(axis=-1) <= 2, 2.0, 2 + 1 / (1 / (each - 2)).mean(axis=-1))
+            return xp.where(alike, each.mean(axis=-1), pooled), 1.0
+        white = (whitener(covariance)[0] @ inner)[..., None, :, :]
+        change = white @ self.slopes @ white.mT
+        traces = xp.trace(change, axis1=-2, axis2=-1)
+        a1 = xp.einsum("...i,...ij,...j->...", traces, self.spread, traces)
+        a2 = xp.einsum("...ij,...iab,...jab->...", self.spread, change, change)
         b = (a1 + 6 * a2) / (2 * count)
         g = ((count + 1) * a1 - (count + 4) * a2) / ((count + 2) * a2)
-        c1, c2, c3 = np.array([g, count - g, count + 2 - g]) / (3 * count + 2 * (1 - g))
+        c1, c2, c3 = (c / (3 * count + 2 * (1 - g)) for c in (g, count - g, count + 2 - g))
         ratio = (1 + c1 * b) / (1 - c3 * b) * ((1 - a2 / count) / (1 - c2 * b)) ** 2
         df = 4 + (count + 2) / (ratio - 1)
-        return float(df), float(df * (1 - a2 / count) / (df - 2))
+        exact = abs(a1 - count * a2) <= 1e-9 * a1  # an exact F, where those formulas can be 0/0
+        factor = xp.where(exact, 1.0, df * (1 - a2 / count) / (df - 2))
+        return xp.where(exact, 2 * count / a2, df), factor

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from scipy import linalg, optimize
 
+from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.solvers.held_entries import OBSERVED_SHARE
 from hetjax.errors import InputError
 from hetjax.inference.hypotheses import covariance_nesting
@@ -22,8 +23,11 @@ from hetjax.inference.hypotheses.score import indefinite
 from hetjax.inference.problem import Fitted, Problem
 from hetjax.interfaces.linear import LinearGaussian, as_linear_mixed
 
+NEGLIGIBLE = 1e-7
+"""A smaller statistic is zero, where a one-sided test has its atom."""
 
-def _in_ratios(model: LinearGaussian, data: Any, x: Array, *, kind: str) -> tuple[Array, Array]:
+
+def in_ratios(model: LinearGaussian, data: Any, x: Array, *, kind: str) -> tuple[Array, Array]:
     work = model.prepare(data)
     _, gradient, information, _ = model.expand(x, work, (kind,))
     entries = np.zeros(len(x), bool)
@@ -37,14 +41,24 @@ def _in_ratios(model: LinearGaussian, data: Any, x: Array, *, kind: str) -> tupl
     return gradient, information[kind] - OBSERVED_SHARE.get(kind, 0.0) * (bend + bend.T)
 
 
-def _functional(
-    constraint: Any, part: slice, size: int, a: np.ndarray, b: np.ndarray
-) -> np.ndarray:
+def functional(constraint: Any, part: slice, size: int, a: Any, b: Any) -> Any:
     """a'G b as a linear function of all the coordinates."""
     rows, columns = constraint.positions
-    weights = np.zeros(size)
-    weights[part] = a[rows] * b[columns] + (rows != columns) * a[columns] * b[rows]
-    return weights
+    weights = a[rows] * b[columns] + (rows != columns) * a[columns] * b[rows]
+    return namespace(weights).pad(weights, (part.start, size - part.stop))
+
+
+def linear_form(null: Problem, larger: Problem) -> tuple[LinearGaussian, np.ndarray]:
+    """The larger model in the entries of G, and a `functional` for each variance that it adds."""
+    model, size = as_linear_mixed(larger.objective, larger.data).linearised(), larger.space.size
+    if len(model.entrywise) < len(model.factors):
+        raise InputError(
+            "A score test is not supported with a covariance structure. Use hj.compare."
+        )
+    added, blocks = covariance_nesting.added_effects(null, larger), model.entrywise
+    pairs = zip(model.factors, blocks, strict=True)
+    signed = [functional(*block, size, v, v) for name, block in pairs for v in added[name].T]
+    return model, np.reshape(signed, (-1, size))
 
 
 def score_statistic(
@@ -59,12 +73,7 @@ def score_statistic(
         free: Its parameters that may move, but for variances that the null has at zero.
         kind: The kind of information.
     """
-    model = as_linear_mixed(larger.objective, larger.data).linearised()
-    if len(model.entrywise) < len(model.factors):
-        raise InputError(
-            "A score test is not supported with a covariance structure. Use hj.compare."
-        )
-    added = covariance_nesting.added_effects(null.problem, larger)
+    model, signed = linear_form(null.problem, larger)
     estimated = covariance_nesting.embedded(null.problem, larger, null.effect_covariance)
     usual = covariance_nesting.embedded(
         null.problem, larger, partial(covariance_nesting.generic, null.problem)
@@ -73,21 +82,19 @@ def score_statistic(
     for constraint, part, _ in model.space.leaves():
         with np.errstate(all="ignore"):
             x[part] = constraint.inverse(np.nan_to_num(values[part]))
-    still, signed = list(np.eye(size)[~free]), []
+    still = list(np.eye(size)[~free])
     for name, (constraint, part) in zip(model.factors, model.entrywise, strict=True):
         x[part] = estimated[name][constraint.positions]
-        signed += [_functional(constraint, part, size, v, v) for v in added[name].T]
         if null.optimum.stuck.any() and usual[name].any():
             # What the null estimated at zero stays there, and so out of the information.
-            spread, axes = np.linalg.eigh(usual[name])
-            possible = axes[:, spread > 1e-10 * spread[-1]]
+            possible = covariance_nesting.span(usual[name])
             vanished = (
                 possible @ covariance_nesting.null_space(possible.T @ estimated[name] @ possible)
             ).T
-            still += [_functional(constraint, part, size, a, b) for a in vanished for b in vanished]
+            still += [functional(constraint, part, size, a, b) for a in vanished for b in vanished]
 
     generic = replace(larger, objective=model).generic()
-    gradient, information = map(generic.cut, generic.run(_in_ratios, x, kind=kind))
+    gradient, information = map(generic.cut, generic.run(in_ratios, x, kind=kind))
     unit = 1 / np.sqrt(np.where(np.diagonal(information) != 0, np.abs(np.diagonal(information)), 1))
     moves = np.diag(unit)
     if still:
@@ -100,9 +107,9 @@ def score_statistic(
         raise indefinite(kind)
     step = np.linalg.solve(information, gradient)
     statistic = float(gradient @ step)
-    if signed:
-        bounded = np.array(signed) @ moves
+    if len(signed):
+        bounded = signed @ moves
         bounded /= np.linalg.norm(bounded, axis=1)[:, None]
         root = np.linalg.inv(np.linalg.cholesky(bounded @ np.linalg.solve(information, bounded.T)))
         statistic -= optimize.nnls(root, root @ bounded @ step)[1] ** 2
-    return statistic if statistic > 1e-7 else 0.0
+    return statistic if statistic > NEGLIGIBLE else 0.0

@@ -4,13 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from hetjax.engine.covariance.entry_ranges import CorrelationRange
 from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.parameters.constraints import Constraint
+from hetjax.engine.runtime.control_flow import namespace
 from hetjax.errors import InputError
 from hetjax.inference.names import as_names
-from hetjax.inference.problem import Fitted
+from hetjax.inference.problem import Fitted, Problem
 
 
 class Quantity(NamedTuple):
@@ -30,84 +32,105 @@ class Quantity(NamedTuple):
     inverse: Callable[[Any], Any] = lambda value: value
     variances: tuple[int, int] | None = None
 
-    def of(self, values: np.ndarray) -> np.ndarray:
+    def of(self, values: Any) -> Any:
         """This quantity, from flat values along the last axis; NaN for a correlation of nothing."""
+        xp = namespace(values)
         if self.variances is None:
-            return np.asarray(self.forward(values[..., self.at]))
-        spread = np.sqrt(np.prod(values[..., self.variances], axis=-1))
-        return np.clip(values[..., self.at] / np.where(spread > 0, spread, np.nan), -1, 1)
+            return xp.asarray(self.forward(values[..., self.at]))
+        spread = xp.sqrt(values[..., self.variances[0]] * values[..., self.variances[1]])
+        return xp.clip(values[..., self.at] / xp.where(spread > 0, spread, np.nan), -1, 1)
+
+    def range(self, problem: Problem) -> Constraint:
+        """The constraint on the flat value, or on the correlation."""
+        if self.variances is None:
+            return problem.space.marginal(self.at)
+        leaf: Any = next(each for each in problem.space.leaves() if self.at < each[1].stop)
+        if leaf[0].throughout(problem.space.held[leaf[1]])[self.at - leaf[1].start]:
+            raise InputError(f"{self.path!r} has no interval while part of its matrix is fixed.")
+        return CorrelationRange()
+
+    @np.errstate(all="ignore")
+    def estimate(self, fitted: Fitted) -> tuple[Any, Any]:
+        """The flat value or the correlation, and its standard error by the delta method."""
+        values, xp = fitted.optimum.values, namespace(fitted.optimum.values)
+        if self.variances is None:
+            return values[..., self.at], fitted.optimum.se[..., self.at]
+        fitted.require_covariance("A correlation's standard error")
+        at, correlation = np.array([self.at, *self.variances]), xp.nan_to_num(self.of(values))
+        first, second = values[..., at[1]], values[..., at[2]]
+        slope = xp.stack(
+            [(first * second) ** -0.5, -correlation / first / 2, -correlation / second / 2], axis=-1
+        )
+        vcov = fitted.optimum.vcov[..., at[:, None], at]
+        return correlation, xp.sqrt(xp.einsum("...i,...ij,...j->...", slope, vcov, slope))
 
     def view(self, fitted: Fitted) -> Fitted:
         """The fit, with a correlation in the place of its covariance."""
         if self.variances is None:
             return fitted
         problem, optimum, space = fitted.problem, fitted.optimum, fitted.problem.space
-        constraints = list(space.constraints)
-        for j, (constraint, part, _) in enumerate(space.leaves()):
-            if isinstance(constraint, Semidefinite) and part.start <= self.at < part.stop:
-                if constraint.throughout(space.held[part])[self.at - part.start]:
-                    raise InputError(
-                        f"{self.path!r} has no interval while part of its matrix is fixed."
-                    )
-                constraints[j] = replace(constraint, correlation=self.at - part.start)
+        self.range(problem)
+        constraints = [
+            replace(c, correlation=self.at - part.start) if part.start <= self.at < part.stop else c  # type: ignore[call-arg]
+            for c, part, _ in space.leaves()
+        ]
         values, se = optimum.values.copy(), optimum.se.copy()
-        at, correlation = [self.at, *self.variances], np.nan_to_num(self.of(values))
-        if np.isfinite(se[at]).all():
-            slope = [np.prod(values[at[1:]]) ** -0.5, *(-correlation / values[at[1:]] / 2)]
-            se[self.at] = np.sqrt(slope @ optimum.vcov[np.ix_(at, at)] @ slope)
-        values[self.at] = correlation
+        values[self.at], se[self.at] = self.estimate(fitted)
         objective = problem.objective.with_space(replace(space, constraints=tuple(constraints)))
         return Fitted(replace(problem, objective=objective), optimum._replace(values=values, se=se))
 
 
-def _sigma(fitted: Fitted) -> list[Quantity]:
-    model: Any = getattr(fitted.problem.objective, "regression", None)
-    design = None if model is None else fitted.problem.data.get("X_scale")
+def _sigma(problem: Problem) -> list[Quantity]:
+    model: Any = getattr(problem.objective, "regression", None)
+    design = None if model is None else problem.data.get("X_scale")
     if design is None or design.shape[1] != 1 or (design != 1).any():
         return []
     link = model.predictors[model.density.names.index("sigma")].link
 
-    def on_host(function: Callable[[Any], Any], value: Any) -> np.ndarray:
-        with jax.enable_x64(True):
-            return np.asarray(function(np.asarray(value)))
+    def forward(eta: Any) -> Any:
+        return namespace(eta).exp(link.inverse(namespace(eta).asarray(eta)))
 
-    return [
-        Quantity(
-            "sigma",
-            fitted.problem.space.leaf("scale_coef")[1].start,
-            lambda eta: np.exp(on_host(link.inverse, eta)),
-            lambda sigma: on_host(link.forward, np.log(sigma)),
-        )
-    ]
+    def inverse(sigma: Any) -> Any:
+        return link.forward(namespace(sigma).asarray(namespace(sigma).log(sigma)))
+
+    at = problem.space.leaf("scale_coef")[1].start
+    return [Quantity("sigma", at, forward, inverse)]
 
 
-def derived(fitted: Fitted) -> dict[str, Quantity]:
+def derived(problem: Problem) -> dict[str, Quantity]:
     """By name: "sigma" if it is constant, "sd.g.x" for "varcomp.g.x", and "cor.g.x,z"."""
-    result, paths = _sigma(fitted), fitted.problem.names.paths
-    for constraint, part, entries in fitted.problem.space.leaves():
+    result, paths = _sigma(problem), problem.names.paths
+    for constraint, part, entries in problem.space.leaves():
         if isinstance(constraint, Semidefinite):
             at = part.start + np.diagonal(entries)
             for index, (i, j) in enumerate(zip(*constraint.positions, strict=True), part.start):
                 name = paths[index].partition(".")[2]
                 if i == j:
-                    result.append(Quantity(f"sd.{name}", index, np.sqrt, lambda s: s * np.abs(s)))
+                    result.append(
+                        Quantity(f"sd.{name}", index, lambda v: v**0.5, lambda s: s * abs(s))
+                    )
                 else:
                     result.append(Quantity(f"cor.{name}", index, variances=(at[i], at[j])))
     return {
         quantity.path.partition(".")[0] + alias.removeprefix("varcomp"): quantity
         for quantity in result
-        for alias in (fitted.problem.names.aliases(quantity.at) if "." in quantity.path else [""])
+        for alias in (problem.names.aliases(quantity.at) if "." in quantity.path else [""])
     }
 
 
-def quantities(fitted: Fitted, names: Any) -> list[Quantity]:
+def quantities(problem: Problem, names: Any) -> list[Quantity]:
     """What `names` refer to: parameters as in `Names.indices`, or derived ones, singly or by
     the start of their path."""
-    paths, known, result = fitted.problem.names.paths, derived(fitted), []
+    paths, known, result = problem.names.paths, derived(problem), []
     for name in as_names(names):
         wanted = str(name).replace(" ", "")
         below = [
             q for path, q in known.items() if f"{path.replace(' ', '')}.".startswith(f"{wanted}.")
         ]
-        result += below or [Quantity(paths[i], i) for i in fitted.problem.names.indices([name])]
+        result += below or [Quantity(paths[i], i) for i in problem.names.indices([name])]
     return list({quantity.path: quantity for quantity in result}.values())
+
+
+def estimated(problem: Problem) -> list[Quantity]:
+    """Every parameter that is not held."""
+    return [Quantity(problem.names.paths[i], int(i)) for i in np.flatnonzero(~problem.space.held)]

@@ -11,17 +11,17 @@ import pandas as pd
 from hetjax.engine.parameters.constraints import Reciprocal
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.solvers.estimate import Optimum
+from hetjax.engine.special.tails import critical_value
 from hetjax.engine.status import STATUSES, Status, is_converged
 from hetjax.errors import InputError, warn
-from hetjax.inference.hypotheses.wald import critical_value
 from hetjax.inference.intervals.derived import Quantity
-from hetjax.inference.problem import Fitted
+from hetjax.inference.problem import Fitted, Problem
 
 _GRID_POINTS = 25
 _GRID_LEVEL = 0.995
 _MOST_STEPS, _MOST_WALKED = 40, 200
 _FAR = 1e3
-_LEVEL = 1e-3
+LEVELLED = 1e-3
 """A profile whose statistic grows by less than this for each unit of a log scale, and ever more
 slowly, has levelled off. Further out only rounding errors would move it."""
 _CLOSE, _NARROWEST = 1e-7, 1e-8
@@ -57,19 +57,23 @@ def _root(
         below, above = (latest, above) if latest[1] < 0 else (below, latest)
 
 
+def require_profile(problem: Problem, quantity: Quantity) -> None:
+    if problem.space.held[quantity.at]:
+        raise InputError(f"{quantity.path!r} is fixed or aliased, so it has no profile.")
+    if quantity.path.partition(".")[0] in problem.objective.unprofiled:
+        raise InputError(
+            f"{quantity.path!r} has no profile, since this method does not estimate it at the peak "
+            'of its objective. Use another kind of interval, or method="ml".'
+        )
+
+
 class Profile:
     """One parameter's profile. Searches run in its unconstrained coordinate, called `t`."""
 
     def __init__(self, fitted: Fitted, quantity: Quantity) -> None:
         fitted, index = quantity.view(fitted), quantity.at
         problem, self.name, self._shown = fitted.problem, quantity.path, quantity.forward
-        if problem.space.held[index]:
-            raise InputError(f"{self.name!r} is fixed or aliased, so it has no profile.")
-        if self.name.partition(".")[0] in problem.objective.unprofiled:
-            raise InputError(
-                f"{self.name!r} has no profile, since this method does not estimate it at the peak "
-                'of its objective. Use another kind of interval, or method="ml".'
-            )
+        require_profile(problem, quantity)
         self._fitted, self._index, self._solve = fitted, index, problem.solver()
         self._range = problem.space.marginal(index)
         # A scale coefficient is open-ended only where the model can do without any residual.
@@ -202,7 +206,7 @@ class Profile:
                     break
                 continue
             earlier, slope = slope, abs(reached**2 - height**2) / step
-            levelled = slope < min(earlier, _LEVEL, (target**2 - reached**2) / 10)
+            levelled = slope < min(earlier, LEVELLED, (target**2 - reached**2) / 10)
             if levelled and abs(t - self._centre) > 2 and self._open_ended and side != -self._edge:
                 return side * math.inf, True
             inside, height, step = t, reached, step * (1.0 if failures else 1.5)

@@ -77,7 +77,7 @@ def _coefficients(whitening: Whitened, design: np.ndarray, likely: _Range) -> tu
 def _of_regression(fitted: Fitted) -> Iterator[tuple[int, str, Prior]]:
     objective: Any = fitted.problem.objective
     model, data, space = objective.regression, fitted.problem.data, fitted.problem.space
-    ranges, known = _ranges(model, data), derived(fitted)
+    ranges, known = _ranges(model, data), derived(fitted.problem)
     for name, predictor, likely in zip(model.density.names, model.predictors, ranges, strict=True):
         constraint, part = space.leaf(predictor.key)
         if name == "sigma" and "sigma" in known and model.density.built_in:

@@ -108,7 +108,7 @@ def _resolved(
     fitted: Fitted, name: str, prior: Prior, blocks: list[CovarianceBlock]
 ) -> list[NamedPrior]:
     space, paths = fitted.problem.space, fitted.problem.names.paths
-    hits = quantities(fitted, name)
+    hits = quantities(fitted.problem, name)
     named = "value" if hits[0].path == paths[hits[0].at] else hits[0].path.partition(".")[0]
     free = {quantity.at for quantity in hits if not space.held[quantity.at]}
     if not free:
@@ -137,7 +137,7 @@ def read(fitted: Fitted, priors: Any, blocks: list[CovarianceBlock]) -> list[Nam
     if priors is not None and not isinstance(priors, Mapping):
         raise InputError('priors must be a dict such as {"coef": hj.priors.Normal(0, 10)}.')
     pairs = list(_flattened(priors or {}))
-    breadth = {name: len(quantities(fitted, name)) for name, _ in pairs}
+    breadth = {name: len(quantities(fitted.problem, name)) for name, _ in pairs}
     specs = [spec for name, prior in pairs for spec in _resolved(fitted, name, prior, blocks)]
     taken: dict[int, str] = {}
     result = []

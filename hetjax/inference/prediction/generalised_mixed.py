@@ -8,9 +8,9 @@ from scipy import sparse
 
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.runtime.padding import pad_rows, padded_size
+from hetjax.engine.special.tails import critical_value
 from hetjax.inference.effects.conditional_modes import Working, equations
 from hetjax.inference.fitted_rows import Arrays, Codes, row_values, values_at
-from hetjax.inference.hypotheses.wald import critical_value
 from hetjax.inference.prediction import regression
 from hetjax.inference.prediction.regression import simulated_limits, variates
 from hetjax.inference.problem import Fitted

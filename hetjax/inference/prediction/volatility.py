@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetjax.inference.hypotheses.wald import critical_value
+from hetjax.engine.special.tails import critical_value
 from hetjax.inference.problem import Fitted
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)

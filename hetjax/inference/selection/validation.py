@@ -9,7 +9,7 @@ from hetjax.design.terms.rank import Span
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.solvers.batch import estimate_batch
 from hetjax.engine.status import Status, is_converged
-from hetjax.inference import bootstrap
+from hetjax.inference.batch_fits import batched
 from hetjax.inference.fitted_rows import over_rows, row_values
 from hetjax.inference.problem import Problem
 from hetjax.inference.residuals import quantiles
@@ -46,7 +46,7 @@ def _is_estimable(problem: Problem, kept: np.ndarray) -> bool:
 def cross_validate(problem: Problem, fold: np.ndarray, seed: int, progress: bool) -> Validation:
     """Fit without each fold, and score its rows. `fold` gives each row's, counting from zero."""
     objective: Any
-    (objective, data), count = bootstrap.batched(problem), int(fold.max()) + 1
+    (objective, data), count = batched(problem), int(fold.max()) + 1
 
     def held_out(index: np.ndarray) -> Any:
         return objective.padded_responses({"held_out": fold == index[:, None]}, problem.data)

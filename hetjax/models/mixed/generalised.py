@@ -168,6 +168,9 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
                 u[j] *= precision[None] ** -0.5
         count = len(self.layout.row_mask)
         etas = [jnp.broadcast_to(eta, count) for eta in joint.predictors(tuple(u))]
+        if "effects" in data:
+            held = self.layout.aligned(data)["effects"]
+            etas = [eta + held[:, j] for j, eta in enumerate(etas)]
         return self.density.draw(keys[0], joint.model.arguments(etas, joint.rows))[: len(data["X"])]
 
     # How the effects are integrated out

@@ -199,6 +199,8 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
 
     def prepare(self, data: Any) -> WeightedData:
         data, row_mask = self.layout.aligned(data), jnp.asarray(self.layout.row_mask, float)
+        if "held_out" in data:
+            row_mask *= ~data["held_out"]
         root, constant = row_mask, jnp.zeros(())
         if "weights" in data:
             row_mask *= data["weights"] != 0
@@ -222,7 +224,11 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
             scale = jnp.where(jnp.all(scale == scale[:, :1]), scale[:, :1], jnp.nan)
         sums = self.cross(rows) if self.constant_scale and self.layout.whitening is None else None
         errors = self.layout.whitening
-        errors = errors.skipping(row_mask > 0) if errors and self.skipping else errors
+        errors = (
+            errors.skipping(row_mask > 0)
+            if errors and (self.skipping or "held_out" in data)
+            else errors
+        )
         return WeightedData(designs, rows, centre, scale, sums, row_mask, root**2, constant, errors)
 
     # Derivatives

@@ -1,0 +1,63 @@
+"""A design's coding applied to another table, or to its own rows with one column shuffled."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hetjax.design.build import Design, columns_read
+from hetjax.design.data import groups, misread
+from hetjax.design.data.rows import gather
+from hetjax.design.data.table import Table
+from hetjax.design.formula.variables import Variables, sides
+from hetjax.design.terms.random_effects import group_labels
+from hetjax.errors import InputError, listing
+
+
+def on_table(design: Design, table: Table) -> Design:
+    """The design of new rows, in which the coefficients keep their meaning. The rows have their own
+    groups and series, and ones for a response."""
+    for name in (name for name, factor in design.effects.items() if not factor.coding):
+        raise InputError(f"The effects of {name!r} come from a matrix, which new rows would lack.")
+    sources = {role: s for role, s in design.sources.items() if role != "cluster"}
+    for role in (role for role, s in sources.items() if not isinstance(s, str | float)):
+        raise InputError(f"The model's {role} was an array. For new rows it must name a column.")
+    formulas = [encoder.formula for encoder in design.encoders.values()]
+    arrays, rows = design.new_arrays(table, sources, True, False, design.location.has_trials)
+    with misread.explained(table):
+        names = columns_read(formulas, design.dependence, table)
+        named, _, every, gaps = gather(table, names, sources)
+    if not len(rows.used) == len(every.used) == len(rows.index) > 0:
+        cause = f"missing values in {listing(gaps)}" if gaps else "no rows, or rows that it drops"
+        raise InputError(f"A new design must be complete, but this one has {cause}.")
+    variables, effects = (
+        Variables(table, rows, named).like(design.variables, sides(formulas), False),
+        {},
+    )
+    for name, factor in design.effects.items():
+        labels = group_labels(factor.coding[0][0], variables)
+        codes, levels = groups.encode(labels, rows.used)
+        if factor.known:
+            codes, levels = groups.match(factor.levels, labels, rows.used), factor.levels
+            if (codes < 0).any():
+                raise InputError(f"known_cov[{name!r}] lacks some levels of the new rows.")
+        effects[name] = replace(factor, codes=codes[None], levels=levels)
+    arrays, times = {"y": np.ones(len(rows.used)), **arrays}, design.dependence.times(variables)
+    return replace(design, arrays=arrays, variables=variables, effects=effects, times=times)
+
+
+def shuffled(design: Design, column: str, sources: np.ndarray) -> dict[str, np.ndarray]:
+    """The arrays that read a `column`, for each row of `sources`: the rows that it is taken
+    from."""
+    count, rows = sources.shape
+    own = np.tile(np.arange(rows), count)
+    columns = {
+        name: values.iloc[sources.ravel() if name == column else own].reset_index(drop=True)
+        for name, values in design.variables.for_terms.items()
+    }
+    coders = {key: e for key, e in design.encoders.items() if column in e.formula.columns} | {
+        factor.key: factor
+        for factor in design.effects.values()
+        if any(column in term.effects.columns for term, _, _ in factor.coding)
+    }
+    used = design.rows.used[own]
+    return {k: coder.encode(columns, used).reshape(count, rows, -1) for k, coder in coders.items()}
