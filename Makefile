@@ -2,11 +2,12 @@
 # For another interpreter: make test PYTHON=python3.13 VENV=.venv-3.13
 PYTHON ?= python3
 VENV ?= .venv
+CUDA ?= cuda13
 BIN := $(VENV)/bin
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
-BENCHMARKS ?= analyses refits large restricted correction mixed latent outliers posteriors studies precision devices reliability
+BENCHMARKS ?= analyses refits trials large restricted correction mixed latent outliers posteriors studies precision reliability
 
-.PHONY: demo test test-all lint bench notebooks package
+.PHONY: demo test test-all lint bench gpu notebooks package
 
 demo: $(VENV)/.has-base
 	@sed -n '/^```python$$/,/^```$$/{/^```$$/q;/^```/d;p;}' README.md > $(VENV)/demo.py
@@ -32,6 +33,11 @@ notebooks: $(VENV)/.has-test
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m compileall -q hetjax
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python bench/$$name.py; done
+
+# Fails unless JAX finds an accelerator. For an NVIDIA driver before version 580, add CUDA=cuda12.
+gpu: $(VENV)/.has-bayes
+	if command -v nvidia-smi > /dev/null; then $(BIN)/pip install --quiet 'jax[$(CUDA)]'; fi
+	$(BIN)/python bench/gpu.py
 
 # Installs the built wheel, then the last commit, afresh, and runs the demo outside the checkout.
 package: demo

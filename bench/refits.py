@@ -53,7 +53,7 @@ def main():
         require_equal("all fits, in standard errors", gap(reml_fits, peer), 0.02)
         tight = run_r("remlscore", folder, columns, normal[:CHECKED], 2, 1e-12)[1]
         require_equal(f"{CHECKED} fits, the peer run to 1e-12", gap(reml_fits, tight), 1e-4)
-        print(f"  speed: {verdict(loop / reml_time, 50, 200)}")
+        print(f"  speed: {verdict(loop / reml_time, 150, 300)}")
 
         heading(f"{REPLICATES:,} t ML refits, nu = 4")
         report(t_time, t_first, t_fits)
