@@ -162,7 +162,8 @@ class Names:
             raise InputError(f"{role} for {name!r} must be {wanted}; got {value!r}.") from None
         if xp is np and np.nan_to_num(array[where < 0]).any():
             raise InputError(f"{role} for {name!r} must be zero between uncorrelated effects.")
-        where, array = where[where >= 0], array[where >= 0]
+        kept = np.flatnonzero(where >= 0)
+        where, array = np.ravel(where)[kept], array.ravel()[kept]
         if namespace(values, array) is jnp:
             return jnp.asarray(values).at[where].set(array)
         values[where] = array

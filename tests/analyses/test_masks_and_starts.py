@@ -55,8 +55,8 @@ def mixture(p, y):
     return jax.nn.logsumexp(stats.norm.logpdf(y[:, None], p["mu"][None]), axis=1) - np.log(2)
 
 
-THREE_CLUMPS = np.random.default_rng(0).normal(np.repeat([0, 9, 20], [20, 20, 20]), size=(5, 60))
-MIXTURE = hj.Model(mixture, {"mu": [0.0, 14.0]})
+THREE_CLUMPS = np.random.default_rng(0).normal(np.repeat([0, 18, 40], [20, 20, 20]), size=(5, 60))
+MIXTURE = hj.Model(mixture, {"mu": [0.0, 28.0]})
 
 
 def quantile_starts(y):
@@ -71,7 +71,7 @@ def test_a_function_of_the_data_gives_several_starts_and_the_highest_peak_is_kep
     assert_allclose(fit.params["mu"], peaks[0], 1e-6)
     assert_allclose(fit.refit(THREE_CLUMPS).params["mu"], peaks, 1e-6)
     assert_allclose(traced.params["mu"], peaks, 1e-6)
-    listed = MIXTURE.estimate(THREE_CLUMPS[0], start=[{"mu": [0, 14]}, {"mu[1]": 20, "mu[0]": 5}])
+    listed = MIXTURE.estimate(THREE_CLUMPS[0], start=[{"mu": [0, 28]}, {"mu[1]": 40, "mu[0]": 9}])
     assert_allclose(listed.params["mu"], peaks[0], 1e-6)
 
 
@@ -79,11 +79,11 @@ def test_starts_can_be_traced_and_have_no_derivative(x64):
     def found(second):
         return MIXTURE.estimate(THREE_CLUMPS[0], start={"mu[1]": second}).params["mu"]
 
-    ends = jax.vmap(found)(jnp.array([12.0, 20.0]))
-    for end, second in zip(ends, (12.0, 20.0), strict=True):
+    ends = jax.vmap(found)(jnp.array([24.0, 40.0]))
+    for end, second in zip(ends, (24.0, 40.0), strict=True):
         assert_allclose(end, found(second), 1e-6)
     assert abs(ends[0, 1] - ends[1, 1]) > 4
-    assert (jax.jacfwd(found)(20.0) == 0).all()
+    assert (jax.jacfwd(found)(40.0) == 0).all()
 
 
 def test_a_mixed_model_starts_from_traced_values_and_keeps_what_is_held(x64, tmp_path):

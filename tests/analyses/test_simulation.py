@@ -87,6 +87,8 @@ def test_a_model_without_a_response_simulates_and_fits_only_what_it_is_given(fit
     for use in (model.fit, model.estimate, lambda: model.objective(fit.params), model.scan):
         with pytest.raises(hj.InputError, match="needs a response"):
             use()
+    with pytest.raises(hj.InputError, match="needs a response"):
+        hj.fit("~ days", SLEEP)
 
 
 @pytest.mark.parametrize(

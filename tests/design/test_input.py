@@ -232,7 +232,6 @@ def test_a_dot_means_the_other_columns():
         ({"formula": "day ~ x"}, "'day' must be numeric"),
         ({"formula": "y ~ x | g"}, "in brackets"),
         ({"formula": "y ~ x +"}, "cannot be used"),
-        ({"formula": "~ x"}, "needs a response"),
         ({"formula": "y + z ~ x"}, "one response"),
         ({"formula": "y ~ I(2)"}, "one value for each row"),
         ({"formula": "y ~ C(x) + z"}, "81 parameters but only 80"),

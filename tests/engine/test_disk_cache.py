@@ -36,7 +36,7 @@ def compiles(folder, monkeypatch):
     def ask(size=2):
         runs.clear()
         leaves, signature = compiled.flattened(2 * np.eye(size))
-        program = compiled.program.__wrapped__(logdet, (), "quick", signature)
+        program = compiled.program.__wrapped__(logdet, (), "quick", jax.devices()[0], signature)
         assert float(program(leaves)) == pytest.approx(size * np.log(2))
         return bool(runs)
 

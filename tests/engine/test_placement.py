@@ -123,3 +123,29 @@ def test_a_worker_takes_a_gpus_memory_as_it_needs_it(monkeypatch):
         result = hj.study(jax.random.normal, {"e": estimator}, replicates=2, executor=pool)
     assert result.to_frame().asked.all()
     assert name not in os.environ
+
+
+def gpu_check(pretended):
+    """Run part of bench/gpu.py in a new process, whose second device may pass as an accelerator."""
+    code = f"""
+import jax, gpu
+gpu.devices.accelerators = lambda: jax.local_devices()[1:] * {pretended}
+gpu.devices.cpus, gpu.devices.memory = lambda: jax.local_devices()[:1], lambda device: 2**30
+gpu.main("One fit: sleepstudy", "refits: Gaussian REML")
+"""
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, env=environment, cwd=ROOT / "bench", capture_output=True)
+
+
+def test_the_gpu_check_compares_devices():
+    run = gpu_check(True)
+    assert run.returncode == 0, run.stderr
+    assert b"One fit: sleepstudy" in run.stdout
+    assert b"10,000 refits: Gaussian REML" in run.stdout
+
+
+def test_the_gpu_check_fails_without_an_accelerator():
+    run = gpu_check(False)
+    assert run.returncode == 1
+    assert b"no accelerator" in run.stderr
