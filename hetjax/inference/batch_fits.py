@@ -121,9 +121,9 @@ class BatchFits(Fitted):
             return objective, data, responses, *jax.tree.map(lambda a: a[index], arrays)
 
         static = {"each": function, "static": tuple(static.items())}
-        chunk, one = functools.partial(_each_of_chunk, **static), np.zeros(1, int)
+        one = np.zeros(1, int)
         placement, size = place_chunks(
-            objective, data, self.count, chunk, lambda: arguments(one)[2:]
+            objective, data, self.count, _each_of_chunk, lambda: arguments(one)[2:], **static
         )
         pieces = chunks(np.arange(self.count), size)
         with placement.scope():

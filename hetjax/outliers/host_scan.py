@@ -6,14 +6,13 @@ result depends on what it is run with.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hetjax.engine.runtime.compiled import bind, call, expect
+from hetjax.engine.runtime.compiled import bind, call, cost_of, expect
 from hetjax.engine.runtime.compiler import Effort
 from hetjax.engine.runtime.cost import Cost
 from hetjax.engine.runtime.devices import Placement
@@ -85,9 +84,7 @@ class Runner:
             return self.Y[draw[at]], *_part(own, at)
 
         def cost() -> Cost:
-            return Cost.of(
-                partial(_over_lanes, one=one), model, self.data, each(np.zeros(1, int)), setting
-            )
+            return cost_of(_over_lanes, model, self.data, each(np.zeros(1, int)), setting, one=one)
 
         # An accelerator's lanes are set by the whole scan, so that all its rounds share a program.
         placement = Placement.of(cost, len(self.Y) * (self.count if one is not screen else 1))

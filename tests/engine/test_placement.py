@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import hetjax as hj
 from hetjax.engine.runtime import compiler, devices
+from hetjax.engine.runtime.compiled import cost_of
 from hetjax.engine.runtime.cost import Cost
 from hetjax.studies.executors import processes_per_machine
 from tests.support import ROOT, frame
@@ -43,10 +44,20 @@ def test_lanes_follow_the_memory_the_replicates_and_the_processes(monkeypatch):
 
 def test_a_recursion_counts_as_many_narrow_steps():
     series = np.zeros(1000)
-    serial = Cost.of(lambda y: jax.lax.scan(lambda a, b: (a + b, a), 0.0, y), series)
-    parallel = Cost.of(lambda y: jnp.exp(y) * y, series)
+    serial = cost_of(lambda y: jax.lax.scan(lambda a, b: (a + b, a), 0.0, y), series)
+    parallel = cost_of(lambda y: jnp.exp(y) * y, series)
     assert 1000 <= serial.steps <= serial.work < 2 * serial.steps
     assert (parallel.steps, parallel.work, parallel.peak) == (2, 2000, 2000)
+
+
+def test_a_cost_is_traced_once_for_each_shape():
+    traces = []
+
+    def function(y):
+        return traces.append(y.shape) or y + 1
+
+    assert [cost_of(function, np.ones(n)).work for n in (3, 3, 5)] == [3, 3, 5]
+    assert traces == [(3,), (5,)]
 
 
 def work_goes_where_it_is_quick():

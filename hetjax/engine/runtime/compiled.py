@@ -1,6 +1,7 @@
 """Compiling and calling pure functions from the host, once for each structure and set of shapes."""
 
 import contextlib
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -12,8 +13,9 @@ import numpy as np
 from hetjax import collector
 from hetjax.engine.runtime import devices
 from hetjax.engine.runtime.compiler import Effort, Program
+from hetjax.engine.runtime.cost import Cost, cost
 from hetjax.engine.runtime.fingerprint import described
-from hetjax.engine.runtime.internals import is_tracer, with_xla_metadata
+from hetjax.engine.runtime.internals import is_tracer, trace, with_xla_metadata
 from hetjax.engine.runtime.precision import using
 from hetjax.engine.runtime.program_cache import program_cache
 from hetjax.errors import InputError
@@ -159,6 +161,17 @@ def run(program: Program, leaves: list[Any]) -> Any:
             "Your function closes over a value that jit, vmap or grad is tracing. Pass that value "
             "in the data instead."
         ) from None
+
+
+@functools.lru_cache(_PROGRAMS_KEPT)
+def _cost(function: Callable[..., Any], static: Any, signature: Signature) -> Cost:
+    with jax.enable_x64(True):
+        return cost(trace(functools.partial(function, **dict(static)), *signature.abstract())[0])
+
+
+def cost_of(function: Callable[..., Any], *args: Any, **static: Any) -> Cost:
+    """What a `call` would cost. Like the program, it is worked out once for each signature."""
+    return _cost(function, tuple(static.items()), flattened(*args)[1])
 
 
 def size_of(tree: Any) -> int:

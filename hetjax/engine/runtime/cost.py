@@ -2,10 +2,8 @@
 
 import math
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
-
-import jax
 
 from hetjax.engine.runtime import internals
 
@@ -25,11 +23,6 @@ class Cost(NamedTuple):
     peak: int
     work: int
     steps: int
-
-    @classmethod
-    def of(cls, function: Callable[..., Any], *args: Any) -> "Cost":
-        with jax.enable_x64(True):
-            return cost(internals.trace(function, *args)[0])
 
 
 _costs: weakref.WeakKeyDictionary[Any, Cost] = weakref.WeakKeyDictionary()

@@ -9,7 +9,6 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +17,7 @@ from jax import Array
 
 from hetjax.engine.objective import Objective
 from hetjax.engine.runtime import devices
-from hetjax.engine.runtime.compiled import bind, size_of
-from hetjax.engine.runtime.cost import Cost
+from hetjax.engine.runtime.compiled import bind, cost_of, size_of
 from hetjax.engine.runtime.devices import Placement
 from hetjax.engine.runtime.progress import progress_bar, stopping_on
 from hetjax.engine.solvers.estimate import Optimum, Settings, estimate, estimate_stepwise
@@ -95,11 +93,16 @@ def chunk_size(objective: Objective, data: Any) -> int:
 
 
 def place_chunks(
-    objective: Objective, data: Any, count: int, chunk: Callable[..., Any], rest: Callable[[], Any]
+    objective: Objective,
+    data: Any,
+    count: int,
+    chunk: Callable[..., Any],
+    rest: Callable[[], Any],
+    **static: Any,
 ) -> tuple[Placement, int]:
-    """Where `count` replicates of `chunk(objective, data, *rest())` are to run, and in chunks of
-    what size. The `rest` of its arguments are for one replicate."""
-    placement = Placement.of(lambda: Cost.of(chunk, objective, data, *rest()), count)
+    """Where `count` replicates of `chunk(objective, data, *rest(), **static)` are to run, and in
+    chunks of what size. The `rest` of its arguments are for one replicate."""
+    placement = Placement.of(lambda: cost_of(chunk, objective, data, *rest(), **static), count)
     return placement, placement.lanes or chunk_size(objective, data)
 
 
@@ -186,8 +189,9 @@ def estimate_batch(
     def arguments(index: np.ndarray, budget: int) -> tuple[Any, ...]:
         return objective, data, responses(index), budget, starts(index)
 
-    chunk = partial(estimate_chunk, **static)
-    placement, size = place_chunks(objective, data, count, chunk, lambda: arguments(index, 1)[2:])
+    placement, size = place_chunks(
+        objective, data, count, estimate_chunk, lambda: arguments(index, 1)[2:], **static
+    )
     work = _numbers(objective, data) * objective.space.size
     long = work > _LONG_WORK or objective.footprint > _LONG_FOOTPRINT
     if size == 1 and long and starts(index) is None:

@@ -19,7 +19,6 @@ from hetjax.engine.objective import Expansion, Objective, Starts
 from hetjax.engine.runtime import compiled, devices, progress
 from hetjax.engine.runtime.compiled import Signature, effort_for, flattened, program_to_run
 from hetjax.engine.runtime.compiler import Effort, Program
-from hetjax.engine.runtime.cost import Cost
 from hetjax.engine.solvers.evaluator import Evaluator, Faults, Natural, faults, natural
 from hetjax.engine.solvers.held_entries import HeldEntries
 
@@ -56,13 +55,9 @@ def _inspect(objective: Objective, work: Any, x: Array) -> tuple[Faults, Natural
     return faults(objective, work, x), natural(objective, work, x)
 
 
-@functools.lru_cache
-def _cost(model: Signature, arguments: Signature, prepared: bool) -> Cost:
-    def gradient(objective: Objective, data: Any, _: Any) -> Array:
-        work = data if prepared else objective.prepare(data)
-        return jax.grad(objective.value)(jnp.asarray(objective.space.start), work)
-
-    return Cost.of(gradient, *model.abstract(), *arguments.abstract())
+def _gradient(objective: Objective, data: Any, *, prepared: bool) -> Array:
+    work = data if prepared else objective.prepare(data)
+    return jax.grad(objective.value)(jnp.asarray(objective.space.start), work)
 
 
 class CompiledEvaluator(Evaluator):
@@ -82,7 +77,8 @@ class CompiledEvaluator(Evaluator):
         static = (("prepared", prepared),)
         self._device = devices.current()
         if self._effort in ("large", "sums"):
-            cost = functools.partial(_cost, self._signature, signature, prepared)
+            plain = self._held.plain(objective)
+            cost = functools.partial(compiled.cost_of, _gradient, plain, data, prepared=prepared)
             self._device = devices.Placement.of(cost, 1).device
         self._begin = self._made(_begin, static, self._light, self._signature, signature)
         self._work_signature = flattened(self._begin.results[1])[1]
