@@ -216,14 +216,18 @@ def estimate_batch(
 
     pending = np.ones(count, bool)
     with progress_bar(count, "fit", progress) as bar, thread_pool(threads) as pool:
-        pilot = pool.submit(program, *example).result()
-        result = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), pilot)
-        usual = usual_budget(pilot.evaluations)
-        record(index, pilot, settings.budget)
+        first = chunks(np.arange(min(count, size * max(threads - 1, 1))), size)
+        pilots = list(pool.map(fit, first, [settings.budget] * len(first)))
+        result = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), pilots[0])
+        usual = usual_budget(pilots[0].evaluations)
+        for index, part in zip(first, pilots, strict=True):
+            record(index, part, settings.budget)
         for budget in (min(b, settings.budget) for b in (usual, 4 * usual, settings.budget)):
-            pieces = chunks(np.flatnonzero(pending), size)
-            for index, part in zip(
-                pieces, pool.map(fit, pieces, [budget] * len(pieces)), strict=True
-            ):
+            waiting = np.flatnonzero(pending)
+            # What would not fill a chunk waits for the slow members.
+            pieces = chunks(waiting[: len(waiting) // size * size], size)
+            pieces = pieces if budget == usual < settings.budget else chunks(waiting, size)
+            parts = pool.map(fit, pieces, [budget] * len(pieces))
+            for index, part in zip(pieces, parts, strict=True):
                 record(index, part, budget)
     return result

@@ -77,7 +77,7 @@ def _escape(inverse: Array, size: Array, gradient: Array, free: Array, wanted: A
         return vector / xp.sqrt((vector**2 * size).sum(axis=0, keepdims=True))
 
     # Counting only free coordinates makes this the same whatever padding lies between them.
-    generic = xp.where(free, xp.cos(xp.cumsum(free, axis=0) * 1.0) * size**-0.5, 0.0)
+    generic = xp.where(free, xp.cos(xp.cumsum(free, axis=0) * 1.0) / xp.sqrt(size), 0.0)
     escape = repeat(xp.where(wanted, _POWER_STEPS, 0), power_step, generic)
     return xp.where((escape * gradient).sum(axis=0, keepdims=True) < 0, -escape, escape)
 

@@ -94,41 +94,48 @@ def _location_and_scale(
             return jnp.ones_like(distance)
         return model.density.outlier_weight(distance, {**shape, **standard})
 
-    def correction(step: Array, distance: Array) -> Array:
+    def level(size: Array) -> Array:
+        return jnp.log(_OVER_MEAN_DEVIATION * jnp.sum(trust * size) / jnp.sum(trust))
+
+    def rough(distance: Array) -> Array:
         """A bounded change to each row's log sigma, given its absolute scaled residual."""
-        rough = _OVER_MEAN_DEVIATION * distance * jnp.sqrt(outlier_weight(distance)) - 1
+        ratio = _OVER_MEAN_DEVIATION * distance * jnp.sqrt(outlier_weight(distance))
+        return jnp.minimum(ratio - 1, 3.0)
+
+    def correction(distance: Array) -> Array:
+        """The same by a Newton step, where the family allows."""
         if not model.density.symmetric_location_scale:
-            return jnp.minimum(rough, 3.0)
+            return rough(distance)
 
         def logpdf(etas: tuple[Array, ...], z: Array) -> Array:
             return model.density.logpdf(z, {**shape, **standard, "sigma": etas[0]})
 
         _, first, second = rowwise.derivatives(logpdf, [jnp.zeros(())], distance.ravel(), [0])
         curvature = jnp.maximum(-jnp.sum(used.ravel() * second[0, 0]) / jnp.sum(used), 0.5)
-        newton = first[0].reshape(distance.shape) / curvature
-        return jnp.where(step == 0, jnp.minimum(rough, 3.0), jnp.minimum(newton, 8.0))
+        return jnp.minimum(first[0].reshape(distance.shape) / curvature, 8.0)
 
-    def refine(step: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        weight, log_sigma = state[:2]
-        location = _projector(model, work, 0, weight)(y)
-        size = jnp.abs(y - _fitted(work, 0, location)) * jnp.exp(half_log_weight) + 1e-100
-        pooled = jnp.log(_OVER_MEAN_DEVIATION * jnp.sum(trust * size) / jnp.sum(trust))
-        if link.unit_free:
-            log_sigma = jnp.where(step == 0, pooled, log_sigma)
-            distance = size * jnp.exp(-log_sigma)
-            tilt = jnp.where(rounds == _LEVEL, 0.0, correction(step, distance))
-            coefficients = fit_scale(link.forward(log_sigma + tilt))
-            log_sigma = link.inverse(_fitted(work, scale, coefficients))
-        else:  # a tilted start could make some sigma negative
-            coefficients = fit_scale(link.forward(pooled))
-            log_sigma = jnp.full_like(size, pooled)
+    def residual_size(location: Array) -> Array:
+        return jnp.abs(y - _fitted(work, 0, location)) * jnp.exp(half_log_weight) + 1e-100
+
+    def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        location, coefficients = state
+        log_sigma = link.inverse(_fitted(work, scale, coefficients)) if link.unit_free else pooled
         inverse = jnp.exp(-log_sigma)
-        weight = trust * jnp.exp(2 * half_log_weight) * inverse**2 * outlier_weight(size * inverse)
-        return weight, log_sigma, location, coefficients
+        weight = precision * inverse**2 * outlier_weight(residual_size(location) * inverse)
+        location = _projector(model, work, 0, weight)(y)
+        size = residual_size(location)
+        if not link.unit_free:
+            return location, fit_scale(link.forward(level(size)))
+        return location, fit_scale(link.forward(log_sigma + correction(size * inverse)))
 
-    empty = [jnp.zeros(len(work.designs[j][0])) for j in (0, scale)]
-    first = trust * jnp.ones_like(y), jnp.zeros_like(y), *empty
-    _, _, location, coefficients = lax.fori_loop(0, rounds, refine, first)
+    # The first round stands apart, since a whole batch shares its weights.
+    location, precision = _projector(model, work, 0, trust)(y), trust * jnp.exp(2 * half_log_weight)
+    size = residual_size(location)
+    pooled = level(size)
+    tilted = (rounds != _LEVEL) & link.unit_free  # under other links some sigma could be negative
+    tilt = jnp.where(tilted, rough(size * jnp.exp(-pooled)), 0.0)
+    first = location, fit_scale(link.forward(pooled + tilt))
+    location, coefficients = lax.fori_loop(1, rounds, refine, first)
     return {0: location, scale: coefficients}
 
 

@@ -27,6 +27,7 @@ from hetjax.models.regression.likelihood import Regression
 from hetjax.models.restricted.base import Restricted
 
 _LOCATION, _SCALE = 0, 1
+_BETA, _LAMBDA = (_LOCATION, _LOCATION), (_SCALE, _SCALE)
 _SHARED_UP_TO = 2**26
 """The multiplications in the determinant's derivatives that an ML fit will spend to share code."""
 
@@ -98,13 +99,14 @@ class GaussianREML(Restricted, _GaussianRegression):
             row = self._with_pull(determinant, block).rows
             layout, etas = rowwise.Designs(block.designs, self.parts), self.etas(x, block)
             _, first, second = rowwise.derivatives(self._adjusted_row, etas, row, self.active)
-            information = {}
+            # The location's own block is free of y, so both kinds of information share it.
+            shared, information = -layout.matrix({_BETA: second.pop(_BETA)}), {}
             if "observed" in kinds:
-                information["observed"] = -layout.matrix(second)
+                information["observed"] = shared - layout.matrix(second)
             if "expected" in kinds:
-                pairs = self.row_information(etas, row)
-                pairs[_SCALE, _SCALE] += rowwise.per_row(self._expected_pull, etas, row)
-                information["expected"] = layout.matrix(pairs)
+                pair = self.row_information(etas, row)[_LAMBDA]
+                pair += rowwise.per_row(self._expected_pull, etas, row)
+                information["expected"] = shared + layout.matrix({_LAMBDA: pair})
             change = rowwise.per_row(rowwise.along(self._precision, _SCALE), etas, block.rows)[1]
             location, scale = block.designs
             value = jnp.sum(rowwise.per_row(self.row_loglik, etas, block.rows))
