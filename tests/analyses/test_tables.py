@@ -246,3 +246,33 @@ def test_traced_tails_and_quantiles_are_scipys(x64):
             found = jax.jit(tails.f_tail, static_argnums=1)(statistic, count, df)
             assert_allclose(found[:-2], stats.f.sf(statistic, count, df[:-2]), 1e-7)
             assert_allclose(found[-2:], stats.chi2.sf(count * statistic, count), 1e-6)
+
+
+def trial():
+    cluster = np.repeat(range(8), 6)
+    return hj.from_formula("~ arm + (1 | g)", {"g": cluster, "arm": cluster % 2}, scale="~ arm")
+
+
+def test_a_whole_analysis_lowers_for_cuda_without_callbacks(x64):
+    def analysis(y):
+        full, null = trial().estimate(y), trial().estimate(y, fixed={"scale_coef.arm": 0})
+        tests = hj.wald_test(full, "coef.arm"), hj.score_test(null), hj.compare(null, full)
+        limits = full.confint("coef.arm", method="profile")
+        return full.table(df="kenward_roger"), full.ranef(), limits, tests
+
+    with jax.numpy_rank_promotion("raise"):
+        lower = jax.export.export(jax.jit(jax.vmap(analysis)), platforms=["cuda"])
+        assert "custom_call @xla" not in lower(np.zeros((2, 48))).mlir_module()
+
+
+def test_a_whole_analysis_in_float32_agrees_with_float64():
+    truth = {"coef": [0, 1], "scale_coef": [0, 0.5], "varcomp.g": 0.25}
+    estimators = {
+        "adjusted": lambda y: trial().estimate(y).contrast("coef.arm", df="kenward_roger"),
+        "profile": lambda y: trial().estimate(y).confint("coef.arm", method="profile"),
+    }
+    double, single = (
+        hj.study(lambda key: trial().simulate(key, truth), estimators, None, 200, precision=each)
+        for each in ("float64", "float32")
+    )
+    assert_allclose(*(each.to_frame()["upper.coef.arm"] for each in (double, single)), atol=1e-2)
