@@ -6,7 +6,7 @@ and inference ask whether a model has each of the others.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -201,6 +201,28 @@ class ImportanceSampling(ABC):
     @abstractmethod
     def weight_sums(self, x: Array, work: Any, draws: Any) -> Any:
         """The `WeightSums` of one set of `draws`."""
+
+
+class Latent(NamedTuple):
+    """A model's latent values, at some parameters.
+
+    Attributes:
+        joint: Their `Joint` density with the data.
+        start: Where the search for its mode starts; None for zeros.
+        natural: From one of its vectors to the values that users know.
+    """
+
+    joint: Any
+    start: Any
+    natural: Callable[[Any], Any]
+
+
+class LatentValues(ABC):
+    """Latent values to report, with their standard errors."""
+
+    @abstractmethod
+    def latent_values(self, x: Array, work: Any) -> Latent | None:
+        """Those at `x`; None if this model turns out to have none."""
 
 
 class Degeneracy:

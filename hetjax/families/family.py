@@ -31,15 +31,17 @@ class Family:
     Args:
         logpdf: `logpdf(y, **parameters)` for one row, written in JAX, with all its constants.
         links: Each parameter's link: "identity", "log" or "logit". The first parameter takes
-            the main formula and the offset, and is what `predict` calls the mean. One named
-            "sigma" is the scale: its link is "log", and it takes `scale`, `scale_link` and
-            `weights`. Any other is one number in its link's range, unless `formulas` names it.
+            the main formula and the offset. One named "sigma" is the scale: its link is "log", and
+            it takes `scale`, `scale_link` and `weights`. Any other is one number in its link's
+            range, unless `formulas` names it.
+        mean: `mean(**parameters)` gives the mean of one row, for predictions and residuals. Without
+            it the first parameter is taken to be the mean.
         sample: `sample(key, **parameters)` draws one row. It gives the family `simulate`, the
             bootstrap, prediction intervals and expected information by Monte Carlo.
         nodes: `nodes(**parameters)` returns responses and weights that integrate against one
             row's density. It gives expected information by quadrature or summation.
         init: Starting values on the natural scale, for any of the parameters.
-        columns: Data columns, such as a censoring flag, that all three functions also take by name.
+        columns: Data columns, such as a censoring flag, that all the functions also take by name.
         name: What summaries call the family.
 
     Example:
@@ -60,6 +62,7 @@ class Family:
         logpdf: Callable[..., Any],
         links: Mapping[str, str],
         *,
+        mean: Callable[..., Any] | None = None,
         sample: Callable[..., Any] | None = None,
         nodes: Callable[..., Any] | None = None,
         init: Mapping[str, float] | None = None,
@@ -77,8 +80,9 @@ class Family:
         _check_signature("logpdf", logpdf, ["y"], names)
         if sample is not None:
             _check_signature("sample", sample, ["key"], names)
-        if nodes is not None:
-            _check_signature("nodes", nodes, [], names)
+        for role, function in {"nodes": nodes, "mean": mean}.items():
+            if function is not None:
+                _check_signature(role, function, [], names)
 
         def natural(values: Values) -> dict[str, Array]:
             return {**values, **{p.name: p.natural(values[p.name]) for p in parameters}}
@@ -93,6 +97,12 @@ class Family:
             """The same of any leading arguments, and then the values."""
             return function and (lambda *a: call_user(role, function, *a[:-1], **natural(a[-1])))
 
+        def row_means(values: Values) -> Array:
+            def one(*own: Array) -> Array:
+                return jnp.asarray(adapted("mean", mean)(dict(zip(names, own, strict=True))), float)
+
+            return jnp.vectorize(one)(*jnp.broadcast_arrays(*(values[name] for name in names)))
+
         self._density = Density(
             name,
             parameters,
@@ -100,6 +110,7 @@ class Family:
             adapted("sample", sample),
             adapted("nodes", nodes),
             columns,
+            mean=mean and row_means,
         )
 
     def __repr__(self) -> str:

@@ -1,16 +1,13 @@
 """Bootstrap intervals: percentile, and bias-corrected and accelerated (BCa; Efron, 1987)."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
-from hetjax.engine.objective import Objective
 from hetjax.engine.status import count_statuses, is_converged
 from hetjax.errors import listing, warn
 from hetjax.inference.batch_fits import BatchFits
+from hetjax.inference.convergence import consistency
 from hetjax.inference.intervals.derived import Quantity
 from hetjax.inference.problem import Fitted
 
@@ -27,17 +24,13 @@ def jackknife_acceleration(deletions: BatchFits, wanted: Sequence[Quantity]) -> 
     return [-_skewness(q.of(values)) / (6 * np.sqrt(max(len(values), 1))) for q in wanted]
 
 
-def _score(objective: Objective, data: Any, x: Array) -> Array:
-    return jax.grad(objective.value)(x, objective.prepare(data))
-
-
 def score_acceleration(fitted: Fitted, draws: BatchFits, wanted: Sequence[Quantity]) -> list[float]:
     """For the parametric bootstrap: a sixth of the skewness of the score, at the estimates, in the
     least favourable direction. That is the combination of scores that best predicts the
     quantity."""
     from scipy.special import ndtri
 
-    scores = draws.each(_score, draws.problem, draws.for_each(fitted.optimum.x))[:, fitted.free]
+    scores = consistency.scores(draws, fitted)
     good = is_converged(draws.optimum.status) & np.isfinite(scores).all(axis=1)
     scores, result = scores[good] - scores[good].mean(axis=0), []
     for quantity in wanted:
@@ -79,7 +72,7 @@ def limits(
     for j, quantity in enumerate(wanted):
         values = quantity.of(draws.optimum.values[good])
         ordered, tails = np.sort(values[~np.isnan(values)]), np.full(2, (1 - level) / 2)
-        if not len(ordered) or fitted.problem.space.held[quantity.at]:
+        if not len(ordered):
             continue
         if accelerations is not None:
             estimate = float(quantity.of(fitted.optimum.values))

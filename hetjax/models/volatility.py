@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.capabilities import Advice, ImportanceSampling
+from hetjax.engine.capabilities import Advice, ImportanceSampling, Latent, LatentValues
 from hetjax.engine.latent import integration, points
 from hetjax.engine.latent.banded import Band
 from hetjax.engine.latent.integration import NormalAtMode, WeightSums, expansion
@@ -70,7 +70,7 @@ class PathDensity(Joint, Pytree):
         return NormalAtMode.of(self, search(self, twice), twice)
 
 
-class Volatility(Objective, ImportanceSampling, Advice):
+class Volatility(Objective, ImportanceSampling, LatentValues, Advice):
     """The log-likelihood of the model above. Padding adds missing days, which change nothing."""
 
     density: Density = static()
@@ -94,6 +94,10 @@ class Volatility(Objective, ImportanceSampling, Advice):
         joint_at = partial(self.joint, data=work)
         end = search(joint_at(x), True)
         return x, expansion(lambda _, normal: normal.laplace(), joint_at, x, end)
+
+    def latent_values(self, x: Array, work: Any) -> Latent:
+        joint = self.joint(x, work)
+        return Latent(joint, None, lambda u: {"h": joint.sigma * u[0][0]})
 
     def moments(self, x: Array, data: Any) -> tuple[Array, Array]:
         """The mean and variance of each h_t given all of y.

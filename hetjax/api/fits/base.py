@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hetjax.api.fits import resampling
+from hetjax.api.fits import derived, resampling
+from hetjax.api.fits.latent import LatentInference
 from hetjax.api.fits.power import Power, simulated_power
 from hetjax.api.fits.refits import Refits
 from hetjax.api.fits.summary import Description, Displayed, Summary, outcome
 from hetjax.api.model.arrays import as_array
 from hetjax.api.model.definition import Result
-from hetjax.api.model.marginal import checked
 from hetjax.api.model.options import Options, Start
 from hetjax.api.plots.results import profile_plot
-from hetjax.engine.latent.points import Importance, rule_to_check
+from hetjax.engine.latent.points import Importance
 from hetjax.engine.parameters.positive_definite import Covariance
 from hetjax.engine.runtime import fit_recorder
 from hetjax.engine.runtime.progress import counting_steps
@@ -41,7 +41,21 @@ if TYPE_CHECKING:
 _INTERVALS = ("wald", "profile", "bootstrap", "bca")
 
 
-class Fit(Displayed):
+def _check_interval(method: Any, information: Any, df: Any, cluster: Any, resample: Any) -> bool:
+    """Refuse options that a kind of interval does not take. True if it is a bootstrap's."""
+    resampled = check_choice("method", method, _INTERVALS) in ("bootstrap", "bca")
+    unused = (information, df, None if resampled and resample != "parametric" else cluster)
+    if method != "wald" and any(option is not None for option in unused):
+        raise InputError(
+            'information, df and cluster apply to method="wald" only. A bootstrap takes '
+            "cluster unless it is parametric."
+        )
+    if resample != "parametric" and not resampled:
+        raise InputError('resample applies to method="bootstrap" or "bca".')
+    return resampled
+
+
+class Fit(Displayed, LatentInference):
     """A fitted model. Get one from `hj.fit`, `hj.maximize` or `Model.fit`.
 
     A parameter is named by its path, as in "coef.days", "nu" or "beta[2]"; a bare name will do
@@ -222,15 +236,7 @@ class Fit(Displayed):
             >>> fit.confint("sd.subject.days", method="profile").iloc[0].round(1).to_dict()
             {'lower': 3.9, 'upper': 9.2}
         """
-        resampled = check_choice("method", method, _INTERVALS) in ("bootstrap", "bca")
-        unused = (information, df, None if resampled and resample != "parametric" else cluster)
-        if method != "wald" and any(option is not None for option in unused):
-            raise InputError(
-                'information, df and cluster apply to method="wald" only. A bootstrap takes '
-                "cluster unless it is parametric."
-            )
-        if resample != "parametric" and not resampled:
-            raise InputError('resample applies to method="bootstrap" or "bca".')
+        resampled = _check_interval(method, information, df, cluster, resample)
         fitted, level, problem = self._fitted, wald.check_level(level), self._fitted.problem
         names = self._definition.default_part if names is None and resample == "wild" else names
         wanted = estimated(problem) if names is None else quantities(problem, names)
@@ -252,6 +258,38 @@ class Fit(Displayed):
                 limits = list(map(profiled, free))
         table = pd.DataFrame(limits, [q.path for q in free], ["lower", "upper"], dtype=float)
         return table.reindex([quantity.path for quantity in wanted])
+
+    def derive(
+        self,
+        function: Callable[[Any], Any],
+        *,
+        method: str = "wald",
+        level: float = 0.95,
+        information: str | None = None,
+        cluster: Any = None,
+        replicates: int = 2000,
+        seed: int = 0,
+        resample: str = "parametric",
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Any functions of the parameters, a row each, with columns estimate, se, lower and upper.
+
+        Args:
+            function: `function(params)`, written in JAX. It returns a dict of numbers or arrays.
+            method: "wald" is the estimate plus and minus a normal quantile times se, which is by
+                the delta method. "profile", "bootstrap" and "bca" are as in `confint`, and so are
+                the other arguments. Those keep to the function's range, and allow for skewness.
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> fit.derive(lambda p: {"at 40": (40 - p["coef"][0]) / p["coef"][1]}).round(2)
+                   estimate    se  lower  upper
+            at 40     15.19  0.18  14.84  15.54
+        """
+        resampled = _check_interval(method, information, None, cluster, resample)
+        fitted = self._result.with_errors(information, None if resampled else cluster)
+        how, level = (replicates, seed, resample, cluster, progress), wald.check_level(level)
+        return derived.derive(self._result, fitted, function, method, level, how)
 
     def profile(self, name: str | Sequence[str], values: Any = None) -> pd.DataFrame:
         """The objective maximised over the other parameters, with one held at each of `values`.
@@ -439,28 +477,6 @@ class Fit(Displayed):
         model = self._definition.configured(Options(start, fixed, solver, information))
         batch = BatchFits.of_stack(model.problem(model.data), model.responses(Y), progress)
         return Refits(Result(model, batch))
-
-    def check_laplace(self, draws: int | None = None, seed: int | None = None) -> pd.Series:
-        """Measure the error of Laplace's approximation at the estimates, by importance sampling.
-
-        Args:
-            draws: As in `hj.Importance`, and so is `seed`. By default the fit's own, if it has any.
-
-        Returns:
-            laplace, the approximation; loglik, the sampled value; error, the first less the second;
-            mc_error, its Monte Carlo standard error; and effective_size, the least of any
-            independent block. Its attribute `verdict`, which is printed too, says what to make of
-            these, and begins with "good", "fair", "poor" or "unknown".
-
-        Example:
-            >>> formula, data = "incidence ~ period + (1 | herd)", hj.datasets.cbpp()
-            >>> check = hj.fit(formula, data, family="binomial", trials="size").check_laplace()
-            >>> print(check["error"].round(2), check.verdict[:4])
-            -0.04 good
-        """
-        self._fitted.require_maximum("This check")
-        rule = rule_to_check(self._definition.rule, draws, seed)
-        return checked(laplace_check.sampled(self._fitted, rule))
 
     def posterior(
         self,

@@ -17,7 +17,7 @@ from hetjax.inference import bootstrap
 from hetjax.inference.batch_fits import BatchFits, Responses
 from hetjax.inference.intervals.derived import Quantity
 from hetjax.inference.simulation import sampler
-from hetjax.models.custom import Custom
+from hetjax.models.composed.custom import Custom
 
 KINDS = ("parametric", "case", "cluster", "wild")
 
@@ -188,7 +188,8 @@ def limits(
 ) -> np.ndarray:
     """Percentile limits, or BCa ones if `accelerated`. `how` has the arguments of `draws`."""
     *_, resample, cluster, progress = how
-    if resample == "wild" and any(not q.path.startswith("coef.") for q in wanted):
+    paths = result.definition.names.paths
+    if resample == "wild" and any(not paths[q.at].startswith("coef.") for q in wanted):
         raise InputError(
             "A wild bootstrap keeps the size of every residual, so it gives intervals "
             "for 'coef' only."

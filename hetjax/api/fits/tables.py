@@ -1,6 +1,6 @@
 """`Tables`: the tests and intervals that an `Estimate` and `Refits` share with a single fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from hetjax.inference.hypotheses import wald
 from hetjax.inference.hypotheses.contrasts import read_hypotheses
 from hetjax.inference.hypotheses.wald import Columns
 from hetjax.inference.intervals.derived import estimated, quantities
+from hetjax.inference.intervals.functions import Function
 
 
 class Tables:
@@ -114,6 +115,27 @@ class Tables:
         columns |= {name: xp.where(at < 0, np.nan, end[..., at]) for name, end in ends.items()}
         paths = [quantity.path for quantity in wanted]
         return self._rows(columns, paths, paths)
+
+    def derive(
+        self, function: Callable[[Any], Any], *, method: str = "wald", level: float = 0.95
+    ) -> Any:
+        """Functions of the parameters, by "wald" or "profile" as in `Fit.derive`.
+
+        Example:
+            >>> model = hj.from_formula("volume ~ diameter", hj.datasets.trees())
+            >>> model.estimate().derive(lambda p: 2 * p["coef"][1])["se"].round(2).tolist()
+            [0.49]
+        """
+        from hetjax.api.fits import derived
+
+        fitted, given = self._analysis.fitted, Function(function)
+        method, labels = (
+            check_choice("method", method, ("wald", "profile")),
+            given.labels(fitted.problem.space),
+        )
+        return self._rows(
+            derived.columns(fitted, given, method, wald.check_level(level)), labels, labels
+        )
 
     def ranef(self) -> dict[str, Any]:
         """For each grouping factor, the predicted effects: a row per level and a column per effect,

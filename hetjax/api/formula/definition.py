@@ -179,6 +179,16 @@ class FormulaDefinition(Definition):
         )
         return objective if self.rule is None else objective.by(self.rule)
 
+    def with_latent(self, fitted: Fitted) -> Fitted:
+        if not self.design.effects:
+            return fitted
+        if self.design.times is not None:
+            raise InputError("This is not supported with correlated residuals. Use ranef_cov().")
+        base: Any = self.objective
+        model = Regression(fitted.problem.space, base.density, base.predictors)
+        objective = self._generalised_mixed(model, False).for_batch(self.data, ())
+        return replace(fitted, problem=replace(fitted.problem, objective=objective))
+
     def _replacements(self, data: Any) -> dict[str, Any]:
         """The arrays that `data` replaces."""
         if is_frame(data):

@@ -1,7 +1,7 @@
 """`Model`: a likelihood with its parameters, ready to fit, and its pure functions."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -44,6 +44,9 @@ class Model:
             `init`, keyed alike or by path.
         simulate: `simulate(key, params, data)` returns new data, or just the entries of a dict
             that change. It gives the model expected information and the bootstrap.
+        reml: The names of unconstrained parameters to integrate out under a flat prior, together
+            with any latent values, by Laplace's method. For a normal model's coefficients that is
+            REML.
 
     Example:
         >>> import jax.scipy.stats as stats
@@ -62,8 +65,10 @@ class Model:
         init: Mapping[str, Any],
         constraints: Mapping[str, Any] | None = None,
         simulate: Callable[[Array, Any, Any], Any] | None = None,
+        *,
+        reml: str | Sequence[str] | None = None,
     ) -> None:
-        self._definition: Definition = Definition(loglik, init, constraints, simulate)
+        self._definition: Definition = Definition(loglik, init, constraints, simulate, reml)
 
     @property
     def data(self) -> Any:
@@ -106,7 +111,8 @@ class Model:
             >>> print(fit.model.objective(fit.params).round(2), round(fit.loglik, 2))
             -87.68 -87.68
         """
-        if self._definition.template.objective.restricted and isinstance(params, Mapping):
+        restricted = self._definition.template.objective.restricted and not self._definition.reml
+        if restricted and isinstance(params, Mapping):
             warn_if_estimated(
                 params.get("coef"),
                 "A REML objective ignores coef, which it has integrated out, so a likelihood built "
@@ -205,6 +211,7 @@ def maximize(
     *,
     constraints: Mapping[str, Any] | None = None,
     simulate: Callable[[Array, Any, Any], Any] | None = None,
+    reml: str | Sequence[str] | None = None,
     start: Start = None,
     fixed: Mapping[str, Any] | None = None,
     solver: Any = "auto",
@@ -212,7 +219,7 @@ def maximize(
     cluster: Any = None,
     progress: bool = True,
 ) -> Fit:
-    """Fit your own likelihood: `hj.Model(loglik, init, constraints, simulate).fit(data, ...)`.
+    """Fit your own likelihood: `hj.Model(loglik, init, ...).fit(data, ...)`.
 
     Each call traces anew. To fit many data sets, make the `Model` once, or use `refit`.
 
@@ -223,5 +230,5 @@ def maximize(
         3.0 0.71
     """
     options = {"start": start, "fixed": fixed, "solver": solver, "information": information}
-    model = Model(loglik, init, constraints, simulate)
+    model = Model(loglik, init, constraints, simulate, reml=reml)
     return model.fit(data, cluster=cluster, progress=progress, **options)

@@ -20,15 +20,16 @@ from hetjax.api.model.values import flat_values, is_plain, start_function
 from hetjax.design.build import cluster_codes
 from hetjax.design.data.table import as_column
 from hetjax.engine.latent.marginal import Marginal
+from hetjax.engine.latent.points import Importance, Quadrature
 from hetjax.engine.objective import Objective
-from hetjax.engine.parameters.constraints import Constraint
+from hetjax.engine.parameters.constraints import Constraint, Whitened
 from hetjax.engine.parameters.space import Space, written_order
 from hetjax.engine.runtime.compiled import call, effort_for, is_traced, jit_is_disabled
 from hetjax.engine.solvers.estimate import Settings
-from hetjax.errors import InputError, suggestion
+from hetjax.errors import InputError, listing, suggestion
 from hetjax.inference.names import Names
 from hetjax.inference.problem import Fitted, Problem, require_expected
-from hetjax.models.custom import Custom, Functions
+from hetjax.models.composed.custom import Custom, Functions
 
 
 class Definition:
@@ -37,6 +38,7 @@ class Definition:
 
     Attributes:
         objective: The objective without `start` and `fixed`, which `template.objective` applies.
+        reml: The names of the parameters that a composed model integrates out.
         rule: How latent values are integrated out, unless by Laplace's method.
     """
 
@@ -45,8 +47,11 @@ class Definition:
     rule: Any = None
     default_part: str | None = None
     init: Any = np.nan
+    reml: Any = ()
 
-    def __init__(self, loglik: Any, init: Any, constraints: Any, simulate: Any) -> None:
+    def __init__(
+        self, loglik: Any, init: Any, constraints: Any, simulate: Any, reml: Any = None
+    ) -> None:
         if not callable(loglik) or not (simulate is None or callable(simulate)):
             raise InputError(
                 "loglik(params, data) and simulate(key, params, data) must be functions."
@@ -63,7 +68,8 @@ class Definition:
             raise InputError(f"init gives {str(path)!r} no value.")
         space.pinned(self.init, space.held, self.names.paths)
         self.data: Any = None
-        self.options = Options()
+        self.options, self.reml = Options(), reml or ()
+        self.marked(space)
 
     # What differs between kinds of model
 
@@ -71,7 +77,35 @@ class Definition:
         """The objective, started at `values` and with some of them held."""
         values = np.where(np.isnan(values), self.init, values)
         space = self.objective.space.pinned(values, held, self.names.paths)
-        return self.objective.with_space(space)
+        objective: Any = self.objective
+        zeros = tuple(np.flatnonzero(space.at_zero).tolist())
+        return replace(objective, space=space, marked=self.marked(space), zeros=zeros)
+
+    def marked(self, space: Space) -> tuple[int, ...]:
+        """The coordinates that `reml` names, less any that are held."""
+        named = np.isin(np.arange(space.size), self.names.indices(self.reml))
+        if named.any() and isinstance(self.rule, Quadrature | Importance):
+            raise InputError(
+                "REML is Laplace's method over the marked parameters and the latent values, so it "
+                "is not supported with quadrature or sampling."
+            )
+        for constraint, part, _ in space.leaves():
+            own, paths = named[part], np.array(self.names.paths[part])
+            if own.any() and type(constraint) not in (Constraint, Whitened):
+                raise InputError(
+                    f"reml needs a flat prior, but {listing(paths[own])} is constrained."
+                )
+            if (
+                own.any()
+                and isinstance(constraint, Whitened)
+                and not (own | space.held[part]).all()
+            ):
+                raise InputError(f"reml must name all of {listing(paths)}, or none.")
+        return tuple(np.flatnonzero(named & ~space.held).tolist())
+
+    def with_latent(self, fitted: Fitted) -> Fitted:
+        """A fit of this model, with an objective that has its `LatentValues`."""
+        return fitted
 
     def merged(self, data: Any) -> Any:
         """The model's own data, with whatever `data` replaces in them."""
@@ -199,6 +233,9 @@ class Definition:
     def problem(self, data: Any, errors: bool = True) -> Problem:
         """The problem on some data. Without `errors` it is spared any clusters for them."""
         problem = replace(self.template, data=data)
+        known = self.data if is_traced(data) else data
+        if isinstance(problem.objective, Custom) and (known is not None or data is None):
+            problem = replace(problem, objective=problem.objective.with_patterns(known))
         if problem.settings.information != "sandwich" or not errors:
             return problem
         return problem.with_information("sandwich", self.clusters(self.options.cluster, data))

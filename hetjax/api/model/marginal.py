@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.model import arrays
+from hetjax.engine.latent.finder import Finder, fingerprint
 from hetjax.engine.latent.integration import WeightSums, accuracy
-from hetjax.engine.latent.marginal import MISFIT, Marginal
+from hetjax.engine.latent.marginal import MISFIT, Call, Marginal, listener
 from hetjax.engine.latent.points import read_rule, rule_to_check
-from hetjax.engine.latent.structures import Banded, Blocks, Factors, packing
+from hetjax.engine.latent.structures import FOUND, packing
 from hetjax.engine.runtime import internals
 from hetjax.engine.runtime.compiled import call, effort_for, is_traced
 from hetjax.engine.runtime.compiler import Effort
@@ -23,8 +24,14 @@ from hetjax.inference.convergence.laplace_check import too_few, verdict
 class MarginalLoglik(Marginal):
     """What `hj.marginalize` returns. Calling it and `mode` are pure, as `Model.objective` is."""
 
+    _finder: Finder | None = None
+
     def __call__(self, params: Any, data: Any = None) -> Any:
         """The log-likelihood: one term per block if `joint` gives that, and else a scalar."""
+        if hear := listener.get():
+            hear(Call(self, params, data))
+            if self._finder is not None:  # it may have no pattern yet
+                return jax.numpy.zeros(())
         return self._run(Marginal._evaluate, params, data)
 
     def mode(self, params: Any, data: Any = None) -> Any:
@@ -57,17 +64,30 @@ class MarginalLoglik(Marginal):
         return checked(accuracy(weight_sums))
 
     def _run(self, method: Callable[..., Any], params: Any, data: Any) -> Any:
-        if is_traced((params, data)):
-            return method(self, params, data)[0]
-        given = _as_arrays(params, data)
-        closure = self._closure(*given)
-        if is_traced(closure):
-            return method(self, *jax.tree.map(jax.numpy.asarray, given))[0]
-        self._version = hash(tuple(np.asarray(each).tobytes() for each in closure))
+        traced = is_traced((params, data))
+        given = (params, data) if traced else _as_arrays(params, data)
+        closure = [] if traced else self._closure(*given)
+        if traced or is_traced(closure):
+            if self._finder is not None:
+                self._finder.require_pattern()
+            return method(self, *(given if traced else jax.tree.map(jax.numpy.asarray, given)))[0]
+        self._version = hash((fingerprint(closure), self._find_pattern(*given)))
         result, wrong = self._call(method, given, effort_for((given, self._packing.start), 1))
         if any((each > MISFIT()).any() for each in wrong):
             raise InputError(self._mismatch(wrong))
         return result
+
+    def _find_pattern(self, params: Any, data: Any) -> int:
+        """Widen a pattern that is being found, to suit these numbers. Gives its count of edges."""
+        if self._finder is None:
+            return 0
+        given = _as_arrays(params, data)
+        if is_traced(closure := self._closure(*given)):
+            return 0
+        self._packing = self._finder.widened(
+            self._packing, *given, fingerprint((closure, given[1]))
+        )
+        return self._finder.edges
 
     def _call(self, method: Callable[..., Any], given: Any, effort: Effort) -> Any:
         """Run `method`, compiling it anew if the numbers that `joint` closes over change."""
@@ -131,7 +151,7 @@ def checked(result: dict[str, float]) -> pd.Series:
 def marginalize(
     joint: Callable[[Any, Any, Any], Any],
     latent: Any,
-    structure: Blocks | Banded | Factors | None = None,
+    structure: Any = None,
     integrate: Any = "laplace",
 ) -> MarginalLoglik:
     """Integrate latent values out of a joint log-density.
@@ -145,8 +165,10 @@ def marginalize(
             scalar, or terms to add up. Quadrature and sampling over blocks need one term a block.
         latent: Where the search for the mode starts: an array, or a dict of arrays. Every value
             ranges over the whole real line.
-        structure: Which values interact: `hj.Blocks()`, `hj.Banded(bandwidth)` or
-            `hj.Factors(codes)`; by default all. A wrong one raises an `InputError` in a fit or a
+        structure: Which values interact; by default all. "sparse" finds that from `joint`. Or
+            declare it: `hj.Blocks()`, `hj.Banded(bandwidth)`, `hj.Factors(codes)`, or a matrix
+            from scipy.sparse that is not zero where two values do, with a dict's arrays flattened
+            in the order of their sorted keys. A wrong one raises an `InputError` in a fit or a
             direct call, and gives NaN inside compiled code.
         integrate: "laplace", `hj.Quadrature(nodes)` or `hj.Importance(draws, seed)`.
 
@@ -165,7 +187,10 @@ def marginalize(
         raise InputError(f"latent holds starting values, not their number: np.zeros({latent}).")
     with jax.ensure_compile_time_eval():
         shaped = jax.tree.map(_start, arrays.as_floats("latent", latent))
-    return MarginalLoglik(joint, packing(shaped, structure), read_rule(integrate, "laplace"))
+    loglik = MarginalLoglik(joint, packing(shaped, structure), read_rule(integrate, "laplace"))
+    if loglik._packing.declared == FOUND:
+        loglik._finder = Finder(joint, shaped)
+    return loglik
 
 
 def _start(leaf: Any) -> np.ndarray:

@@ -34,13 +34,14 @@ class VolatilityDefinition(Definition):
         keys = list(RANGES)[: len(density.names) + 1]
         space = Space.of(dict.fromkeys(keys, 0.0), [RANGES[key] for key in keys])
         self.objective, self.names = Volatility(space, density), Names(space, keys)
-        self.init, self.options = np.full(len(keys), np.nan), options
-        self.density, self.held = density, held
+        self.density, self.held, self.options = density, held, options
         y, self.index = _read(returns)
         self.data = {"y": y}
 
     def _pinned(self, values: np.ndarray, held: np.ndarray) -> Objective:
-        return super()._pinned(*self._with_held(self.names.read("fixed", self.held), values, held))
+        values, held = self._with_held(self.names.read("fixed", self.held), values, held)
+        space = self.objective.space.pinned(values, held, self.names.paths)
+        return self.objective.with_space(space)
 
     def implied_params(self) -> dict[str, Any]:
         return {name: np.asarray(value) for name, value in self.held.items()}

@@ -32,7 +32,7 @@ class Joint(ABC):
     Subclasses are pytrees whose leaves are all that the density depends on.
 
     Attributes:
-        pattern: Where its curvature can be nonzero: a `Sparse` or a `Band`.
+        pattern: Where its curvature can be nonzero: a `Sparse`, or a class with its methods.
     """
 
     pattern: Any
@@ -194,7 +194,8 @@ def mode(joint: Joint, end: ModeSearch, twice: bool) -> Vector:
     return implicit(lambda joint, u, _: joint.slope(u), _solve, joint, u, end.factored)
 
 
-def _arbitrary(like: Array) -> Array:
+def arbitrary(like: Array) -> Array:
+    """Numbers from 1 to 3 in no special pattern."""
     return 2 + jnp.cos(jnp.arange(like.size, dtype=float).reshape(like.shape) ** 2)
 
 
@@ -202,7 +203,7 @@ def misfit(joint: Joint, end: ModeSearch) -> Vector:
     """How far each row of the true curvature departs from the pattern's, on a scale of one; or,
     if the terms are by block, how far a block's term is from holding all that its values touch."""
     joint, roots = lax.stop_gradient(joint), tuple(map(jnp.sqrt, end.size))
-    right = tuple(root * _arbitrary(root) for root in roots)
+    right = tuple(root * arbitrary(root) for root in roots)
     solution = joint.pattern.solve(end.factored, right)
     product = jax.jvp(joint.slope, (end.u,), (solution,))[1]
     scale = 1 + sum(jnp.max(jnp.abs(r * s)) for r, s in zip(roots, solution, strict=True))
@@ -210,11 +211,11 @@ def misfit(joint: Joint, end: ModeSearch) -> Vector:
         jnp.abs(shift * s - p - b) / root / scale
         for shift, s, p, b, root in zip(end.shift, solution, product, right, roots, strict=True)
     )
-    step = _arbitrary(roots[0]) / roots[0] / 8
+    step = arbitrary(roots[0]) / roots[0] / 8
     moved = (end.u[0] + step, *end.u[1:])
     if not joint.pattern.separable or not jax.eval_shape(joint.terms, moved).ndim:
         return errors
-    step *= 2 - _arbitrary(step)
+    step *= 2 - arbitrary(step)
     expected = jnp.sum(joint.slope(moved)[0] * step, axis=0)
     actual = jax.jvp(joint.terms, (moved,), ((step,),))[1]
     return (jnp.fmax(errors[0], (jnp.abs(actual - expected) / (1 + jnp.abs(expected)))[None]),)

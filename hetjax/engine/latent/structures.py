@@ -16,6 +16,9 @@ from hetjax.errors import InputError, check_whole, listing
 
 _DENSE_UP_TO = 4000
 
+FOUND = "sparse"
+"""The structure whose pattern is to be found from the density."""
+
 
 @dataclass(frozen=True)
 class Blocks:
@@ -90,7 +93,7 @@ class Packing(NamedTuple):
     """
 
     pattern: Any
-    start: Vector
+    start: Any
     unpack: Callable[[Vector], Any]
     declared: Any
 
@@ -126,7 +129,19 @@ def _by_factor(latent: Any, structure: Factors) -> Packing:
         return {name: back(x.T) for name, (_, back), x in zip(latent, pieces, u, strict=True)}
 
     pattern = Sparse(plan(factors, None, rows, True), tuple(f.width for f in factors))
-    return Packing(pattern, tuple(matrix.T for matrix, _ in pieces), unpack, structure)  # type: ignore[misc]
+    return Packing(pattern, tuple(matrix.T for matrix, _ in pieces), unpack, structure)
+
+
+def on_graph(latent: Any, matrix: Any) -> Packing:
+    """For values that interact where a `matrix` over them is not zero; with None, nowhere."""
+    from scipy.sparse import eye_array
+
+    from hetjax.engine.latent.sparsity import symmetric
+    from hetjax.engine.latent.supernodal import Supernodal
+
+    start, back = _side_by_side(latent, 1)
+    pattern = Supernodal.of(symmetric(eye_array(start.size) if matrix is None else matrix))
+    return Packing(pattern, (start,), lambda u: back(u[0]), "that was given")
 
 
 def _first_axis(latent: Any, structure: Any) -> int:
@@ -144,10 +159,19 @@ def packing(latent: Any, structure: Any) -> Packing:
         raise InputError("latent must hold finite starting values, such as jnp.zeros(q).")
     if isinstance(structure, Factors):
         return _by_factor(latent, structure)
+    if isinstance(structure, str) and structure == FOUND:
+        return on_graph(latent, None)._replace(declared=FOUND)
+    if len(getattr(structure, "shape", ())) == 2:
+        if structure.shape != (size, size):
+            raise InputError(
+                f"A pattern for {size:,} latent values must have shape {(size, size)}; got "
+                f"{structure.shape}."
+            )
+        return on_graph(latent, structure)
     if structure is not None and not isinstance(structure, Blocks | Banded):
         raise InputError(
-            "structure must be None, hj.Blocks(), hj.Banded(bandwidth) or hj.Factors(codes); "
-            f"got {structure!r}."
+            "structure must be None, hj.Blocks(), hj.Banded(bandwidth), hj.Factors(codes), "
+            f'"sparse" or a sparse matrix; got {structure!r}.'
         )
     count = 1 if structure is None else _first_axis(latent, structure)
     matrix: Any
@@ -155,7 +179,7 @@ def packing(latent: Any, structure: Any) -> Packing:
     if width > _DENSE_UP_TO:
         raise InputError(
             f"{width:,} latent values would form one dense matrix; the limit is {_DENSE_UP_TO:,}. "
-            "Declare a `structure`."
+            'Declare a `structure`, or pass structure="sparse" to have it found.'
         )
     if isinstance(structure, Banded):
         band = Band(size, max(min((structure.bandwidth + 1) * width, size) - 1, 1))

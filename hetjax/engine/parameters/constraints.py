@@ -128,6 +128,10 @@ class Positive(Constraint):
         return value * xp.exp(xp.clip(xp.divide(change, value), -700, 700))
 
 
+AT_ZERO = -800.0
+"""The coordinate of a `Positive` value that is held at zero, to which its exponential rounds."""
+
+
 class Reciprocal(Positive):
     """Values above zero, infinity included, moved as their reciprocals."""
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.parameters.constraints import Constraint, Whitened
+from hetjax.engine.parameters.constraints import AT_ZERO, Constraint, Positive, Whitened
 from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.errors import InputError, listing
 
@@ -110,6 +110,11 @@ class Space(Pytree):
                 estimable[part] = constraint.estimable
         return estimable
 
+    @property
+    def at_zero(self) -> np.ndarray:
+        """True for a positive parameter that is held at zero. Host only."""
+        return self.each(lambda c: type(c) is Positive) & self.held & (self.start == AT_ZERO)
+
     def values(self, x: Any) -> Array:
         """Flat natural values from coordinates."""
         return jnp.concatenate([c.forward(x[part]) for c, part, _ in self.leaves()])
@@ -193,6 +198,8 @@ class Space(Pytree):
             constraint = constraint.arranged(values[part], held[part])
             with np.errstate(all="ignore"):
                 start[part] = constraint.inverse(constraint.feasible(values[part], held[part]))
+            if type(constraint) is Positive:
+                start[part][held[part] & (values[part] == 0)] = AT_ZERO
             bad = np.flatnonzero(given & ~np.isfinite(start[part]))
             if bad.size:
                 at = part.start + bad[np.argmin(np.isfinite(values[part][bad]))]

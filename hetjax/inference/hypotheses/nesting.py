@@ -128,7 +128,7 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
     """
     if not (_is_formula(smaller) and _is_formula(larger)):
         alike = type(smaller.objective) is type(larger.objective)
-        return _freed_tails(smaller, larger, "nu") if alike else 0
+        return _freed_zeros(smaller, larger) + (_freed_tails(smaller, larger, "nu") if alike else 0)
     inner, outer = _regression(smaller), _regression(larger)
     if inner.density is not outer.density and not (
         inner.density.built_in and outer.density.built_in
@@ -163,6 +163,12 @@ def _kin(density: Density) -> tuple[Any, ...]:
     return density.parameters[0].link.name, density.support
 
 
+def _freed_zeros(smaller: Problem, larger: Problem) -> int:
+    """How many positive parameters are held at zero in `smaller`, and estimated in `larger`."""
+    zeros = np.array(smaller.names.paths)[smaller.space.at_zero]
+    return int(np.isin(zeros, np.array(larger.names.paths)[~larger.space.held]).sum())
+
+
 def _freed_tails(smaller: Problem, larger: Problem, key: str) -> int:
     """How many tails under `key` are infinite in `smaller`, and estimated in `larger`."""
 
@@ -195,6 +201,12 @@ def _at_limit(problem: Problem, name: str) -> bool:
 
 def same_restriction(first: Problem, second: Problem) -> bool:
     """Whether two restricted likelihoods integrate out the same coefficients, in the same units."""
+    if not (_is_formula(first) and _is_formula(second)):
+        marked = [
+            {problem.names.paths[at] for at in getattr(problem.objective, "marked", ())}
+            for problem in (first, second)
+        ]
+        return marked[0] == marked[1]
     a, b = _directions(first, 0), _directions(second, 0)
     volumes = []
     for problem in (first, second):

@@ -60,7 +60,8 @@ def _root(
 def require_profile(problem: Problem, quantity: Quantity) -> None:
     if problem.space.held[quantity.at]:
         raise InputError(f"{quantity.path!r} is fixed or aliased, so it has no profile.")
-    if quantity.path.partition(".")[0] in problem.objective.unprofiled:
+    marked = quantity.at in getattr(problem.objective, "marked", ())
+    if marked or quantity.path.partition(".")[0] in problem.objective.unprofiled:
         raise InputError(
             f"{quantity.path!r} has no profile, since this method does not estimate it at the peak "
             'of its objective. Use another kind of interval, or method="ml".'

@@ -28,6 +28,7 @@ from hetjax.engine.special.tails import critical_value
 from hetjax.engine.status import Status, is_converged
 from hetjax.errors import InputError
 from hetjax.inference.intervals.derived import Quantity
+from hetjax.inference.intervals.functions import Delta, Function
 from hetjax.inference.intervals.profile import LEVELLED, require_profile
 from hetjax.inference.problem import Fitted, Problem
 from hetjax.interfaces.linear import LinearGaussian
@@ -35,6 +36,7 @@ from hetjax.interfaces.linear import LinearGaussian
 _STIFFNESS = 100.0
 """k, where g is in standard errors."""
 
+_PRESSED = 1e6
 _MOST_GOALS, _MOST_FAILURES, _BUDGET = 80, 6, 100
 _CLOSE = Tolerance(1e-8, 2e-3)
 
@@ -43,7 +45,8 @@ class _Search(NamedTuple):
     """What defines the search for one limit.
 
     Attributes:
-        at: The flat value; and for a correlation its two variances, or else -1.
+        at: The flat value; and for a correlation its two variances, or else -1. For a function,
+            the position among its values.
         own: Whether g is that value's coordinate, rather than the value.
         unit: About one standard error of g, with the sign of the side to search.
         edge: Where the range of g ends on that side.
@@ -87,15 +90,18 @@ def _quantity(objective: Objective, search: _Search, x: Array) -> Array:
     )
 
 
-def _limit(objective: Objective, work: Any, x: Array, top: Array, search: _Search) -> Array:
-    centre, limits, kinds = (
-        _quantity(objective, search, x),
-        search_limits(Evaluator(objective, work)),
-        ("observed",),
-    )
+def _limit(
+    objective: Objective, work: Any, x: Array, top: Array, search: _Search, function: Any
+) -> Array:
+    def quantity(x: Array) -> Array:
+        if function is None:
+            return _quantity(objective, search, x)
+        return function.flat(objective.space, objective.space.values(x))[search.at]
+
+    centre, limits, kinds = quantity(x), search_limits(Evaluator(objective, work)), ("observed",)
 
     def distance(x: Array) -> Array:
-        return (_quantity(objective, search, x) - centre) / search.unit
+        return (quantity(x) - centre) / search.unit
 
     def maximise(start: Array, aim: Array, budget: Array) -> tuple[Array, _Point, Array]:
         def penalty(x: Array) -> Array:
@@ -125,10 +131,17 @@ def _limit(objective: Objective, work: Any, x: Array, top: Array, search: _Searc
         slow = (abs(gap) > abs(old.last.root - search.goal) / 2) & ~old.slow
 
         g, far = centre + search.unit * new.reached, abs(search.unit) * new.reached
-        rise = (new.root**2 - old.inside.root**2) / (far - abs(search.unit) * old.inside.reached)
+        before = abs(search.unit) * old.inside.reached
+        if function is not None:  # its units are unknown, so distances are taken on the log scale
+            far, before = jnp.log1p(new.reached), jnp.log1p(old.inside.reached)
+        rise = (new.root**2 - old.inside.root**2) / (far - before)
         levelled = search.levels & (far > 2) & (abs(rise) < LEVELLED) & jnp.isinf(outside.aim)
         ended = within & (levelled | (abs(g - search.edge) < 1e-6 * abs(search.unit)))
         done = ended | (abs(gap) < _CLOSE()) | (outside.aim - inside.aim < _CLOSE() / 10)
+        if function is not None:  # it has met an edge of its range, if no pull moves it further
+            pressed = within & (new.aim > _PRESSED * (1 + new.reached))
+            ended &= new.aim < 2 * new.reached
+            done = pressed | ended | (done & ~levelled)
         limit = jnp.where(done & ~ended, g, search.edge)
         start = jnp.where(within | (gap < search.goal / 4), x, old.x)
         moved = _State(start, aim, inside, outside, new, slow, old.failures, limit, done)
@@ -146,11 +159,47 @@ def _limit(objective: Objective, work: Any, x: Array, top: Array, search: _Searc
     return while_any(lambda count, s: ~s.done & (count < _MOST_GOALS), advance, first).limit
 
 
-def _limits(objective: Objective, data: Any, x: Array, top: Array, searches: _Search) -> Array:
+def _limits(
+    objective: Objective, data: Any, x: Array, top: Array, searches: _Search, of: Any = None
+) -> Array:
     objective, work, x, top, searches = jax.lax.stop_gradient(
         (objective, objective.prepare(data), x, top, searches)
     )
-    return jax.vmap(lambda search: _limit(objective, work, x, top, search))(searches)
+    return jax.vmap(lambda search: _limit(objective, work, x, top, search, of))(searches)
+
+
+def _found(fitted: Fitted, searches: Sequence[_Search], **of: Function) -> Any:
+    """The limit that each search finds, along a last axis."""
+    problem, optimum, xp = fitted.problem, fitted.optimum, namespace(fitted.optimum.x)
+    if isinstance(problem.objective, Staged) and problem.objective.is_staged(problem.data):
+        raise InputError(
+            "This estimator takes several searches, so its profiles are for the parameters of "
+            "single fits only."
+        )
+    stacked = jax.tree.map(lambda *each: xp.stack(each, np.ndim(optimum.status)), *searches)
+    top = xp.where(is_converged(optimum.status), optimum.loglik, np.nan)
+    return fitted.each(_limits, problem, optimum.x, top, stacked, **of)
+
+
+@np.errstate(all="ignore")
+def function_limits(
+    fitted: Fitted, function: Function, delta: Delta, level: float
+) -> dict[str, Any]:
+    """The lower and upper limits of each of a function's values; NaN where a search fails."""
+    xp, each, paths = namespace(delta.se), fitted.for_each, fitted.problem.names.paths
+    if xp is np:
+        for at in np.flatnonzero(delta.reads.reshape(-1, len(paths)).any(axis=0)).tolist():
+            if not fitted.problem.space.held[at]:
+                require_profile(fitted.problem, Quantity(paths[at], at))
+    unit = xp.where(delta.se > 0, delta.se, xp.maximum(abs(delta.estimate), 1.0) / 16)
+    goal, yes = each(critical_value(level)), each(True)
+    searches = [
+        _Search(each(j), ~yes, side * unit[..., j], each(side * np.inf), yes, goal)
+        for j in range(unit.shape[-1])
+        for side in (-1, 1)
+    ]
+    found = _found(fitted, searches, of=function)
+    return {"lower": found[..., ::2], "upper": found[..., 1::2]}
 
 
 def _searches(fitted: Fitted, quantity: Quantity, level: float) -> list[_Search]:
@@ -188,19 +237,13 @@ def _searches(fitted: Fitted, quantity: Quantity, level: float) -> list[_Search]
 def limits(fitted: Fitted, wanted: Sequence[Quantity], level: float) -> dict[str, Any]:
     """The lower and upper limits of some quantities, none of them held; NaN where a search
     fails."""
-    problem, optimum, xp = fitted.problem, fitted.optimum, namespace(fitted.optimum.x)
-    if isinstance(problem.objective, Staged) and problem.objective.is_staged(problem.data):
-        raise InputError(
-            "This estimator takes several searches, so its profiles are for single fits only."
-        )
+    problem, xp = fitted.problem, namespace(fitted.optimum.x)
     for quantity in wanted:
         require_profile(problem, quantity)
     variances = [Quantity("", at) for quantity in wanted for at in quantity.variances or ()]
     every = [*wanted, *variances]
     searches = [search for quantity in every for search in _searches(fitted, quantity, level)]
-    stacked = jax.tree.map(lambda *each: xp.stack(each, np.ndim(optimum.status)), *searches)
-    top = xp.where(is_converged(optimum.status), optimum.loglik, np.nan)
-    found, ends = fitted.each(_limits, problem, optimum.x, top, stacked), []
+    found, ends = _found(fitted, searches), []
     least = {q.at: found[..., 2 * j] for j, q in enumerate(every) if j >= len(wanted)}
     for j, search in enumerate(searches[: 2 * len(wanted)]):
         quantity, end = wanted[j // 2], found[..., j]

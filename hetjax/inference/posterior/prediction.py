@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.runtime.padding import pad_rows, padded_size
+from hetjax.errors import InputError
 from hetjax.inference.fitted_rows import Arrays, Codes
 from hetjax.inference.posterior.row_draws import Chunk, RowDraws
 from hetjax.inference.posterior.run import Sample, as_key, over_draws, seeds
@@ -43,7 +44,12 @@ def _population_mean(rows: RowDraws, chunk: Chunk, j: int) -> np.ndarray | None:
 def _draws(rows: RowDraws, chunk: Chunk, marginal: bool) -> Arrays:
     """The posterior draws of each column of a prediction."""
     model, link = rows.model, chunk.etas[..., 0]
-    columns = {"link": link, "mean": chunk.mean}
+    columns, stated = {"link": link, "mean": chunk.mean}, not model.density.built_in
+    if stated and model.density.mean is not None and marginal and rows.factors:
+        raise InputError(
+            'A posterior does not average a family\'s own `mean` over effects. Use random="zero", '
+            "or average the draws of `simulate`."
+        )
     for j, (name, predictor) in enumerate(zip(model.density.names, model.predictors, strict=True)):
         mean = _population_mean(rows, chunk, j) if marginal else None
         if j and predictor.design is not None:
@@ -51,7 +57,7 @@ def _draws(rows: RowDraws, chunk: Chunk, marginal: bool) -> Arrays:
             columns[name] = chunk.natural[name] if mean is None else mean / np.sqrt(weight)
         elif not j and mean is not None and model.density.mean is None:
             columns["mean"] = mean
-    if model.density.mean is not None:  # a skewed family's mean is some sigmas from its location
+    if model.density.mean and not stated:  # a skew t's mean is some sigmas from its location
         columns["mean"] = link + (chunk.mean - link) * columns["sigma"] / chunk.natural["sigma"]
     return columns
 

@@ -1,5 +1,6 @@
 """Predictions from a GLMM: conditional on the random effects, or averaged over them."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.engine.special.tails import critical_value
+from hetjax.errors import InputError
 from hetjax.inference.effects.conditional_modes import Working, equations
 from hetjax.inference.fitted_rows import Arrays, Codes, row_values, values_at
 from hetjax.inference.prediction import regression
@@ -82,6 +84,20 @@ def _averaged(
     return np.where(endless, np.inf, mean[: len(etas)])
 
 
+def _stated_mean(
+    model: RowModel, data: Arrays, etas: np.ndarray, spreads: np.ndarray, tails: np.ndarray
+) -> np.ndarray:
+    """A custom family's own mean, averaged over effects that may enter several predictors."""
+    if spreads[..., tails > 0].any():
+        raise InputError("A family's own `mean` cannot be averaged over t effects.")
+    spreads, total = np.hypot.reduce(spreads, 2).T, np.zeros(len(etas))
+    rules = [np.polynomial.hermite_e.hermegauss(24 if each.any() else 1) for each in spreads]
+    for point in product(*(zip(z, w / w.sum(), strict=True) for z, w in rules)):
+        nodes, weights = np.transpose(point)
+        total += weights.prod() * values_at(model, [*etas.T + nodes[:, None] * spreads], data).mean
+    return total
+
+
 def predict(
     fitted: Fitted, data: Arrays, codes: Codes, random: str, interval: str | None, level: float
 ) -> Arrays:
@@ -95,12 +111,15 @@ def predict(
     tails[: len(objective.tail_places)] = fitted.optimum.x[objective.tail_places]
     columns = regression.predict(fitted, {**data, "effects": shifts}, None, level)
     values = row_values(model, fitted.params, {**data, "effects": shifts})
-    etas = values.etas
+    etas, stated = values.etas, model.density.mean is not None and not model.density.built_in
 
     def mean(j: int, eta: np.ndarray) -> np.ndarray:
+        moved = [eta if k == j else column for k, column in enumerate(etas.T)]
+        if stated and not j:
+            over = spreads * (random == "marginal")
+            return _stated_mean(model, data, np.column_stack(moved), over, tails)
         if random == "marginal":
             return _averaged(model, j, eta, spreads[:, j], tails)
-        moved = [eta if k == j else column for k, column in enumerate(etas.T)]
         return values_at(model, moved, data).natural[model.density.names[j]]
 
     for j in np.flatnonzero(spreads.any(axis=(0, 2))).tolist() if random == "marginal" else ():
@@ -108,8 +127,9 @@ def predict(
         weight = data.get("weights", 1.0) if name == "sigma" else 1.0
         columns[name] = mean(j, etas[:, j]) / np.sqrt(weight)
     lift: Any = 0.0
-    if model.density.mean is not None:  # a skewed family's mean is some sigmas from its location
-        lift = (values.mean - values.link) * columns["sigma"] / values.natural["sigma"]
+    if model.density.mean is not None:
+        if not stated:  # a skew t's mean is some sigmas from its location
+            lift = (values.mean - values.link) * columns["sigma"] / values.natural["sigma"]
         columns["mean"] = mean(0, values.link) + lift
     if interval is None:
         return columns
@@ -121,6 +141,6 @@ def predict(
     if interval == "confidence":
         se = np.hypot(se, np.hypot.reduce(spreads[:, 0], 1) * (random == "conditional"))
         ends = [mean(0, etas[:, 0] + side * critical_value(level) * se) for side in (-1, 1)]
-        return {**columns, "lower": ends[0] + lift, "upper": ends[1] + lift}
+        return {**columns, "lower": np.minimum(*ends) + lift, "upper": np.maximum(*ends) + lift}
     limits = simulated_limits(model, data, etas, se, level, (spreads, tails))
     return {**columns, "lower": limits[0], "upper": limits[1]}

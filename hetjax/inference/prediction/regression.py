@@ -163,7 +163,8 @@ def predict(
     fitted.require_maximum("An interval")
     se = link_se(fitted, data["X"])
     quantile = critical_value(level, df)
-    if density.mean is not None:  # far better known than a skewed family's location
+    # A skew t's mean is far better known than its location.
+    if density.mean is not None and (density.built_in or interval == "confidence"):
         of_mean = _with_se(fitted, data, density.mean)[1]
         se = np.where(np.isnan(values.mean), se, of_mean)
     if interval == "confidence" and density.mean is not None:

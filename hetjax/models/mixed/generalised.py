@@ -23,7 +23,7 @@ from jax import Array, lax
 
 from hetjax.engine.blocked.crossproducts import add_up
 from hetjax.engine.blocked.plan import Factor
-from hetjax.engine.capabilities import Advice, Degeneracy, ImportanceSampling
+from hetjax.engine.capabilities import Advice, Degeneracy, ImportanceSampling, Latent, LatentValues
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.latent import integration
 from hetjax.engine.latent.integration import NormalAtMode, WeightSums, expansion
@@ -67,7 +67,7 @@ def layout_of(structure: Structure, coefficients: int, tight: bool) -> Layout:
     return Layout.of(structure, tight, _latent_factors(structure, coefficients))
 
 
-class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
+class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degeneracy, Advice):
     """The GLMM's marginal log-likelihood. Its `rule` is an `IntegrationRule`, or None for Laplace's
     method."""
 
@@ -284,6 +284,20 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, Degeneracy, Advice):
     def conditional_mode(self, work: BlockedData, x: Array) -> Mode:
         joint = self.joint(x, work)
         return self.at_mode(x, joint, joint.find_mode(False).u)
+
+    def latent_values(self, x: Array, work: BlockedData) -> Latent:
+        """Its layout must be tight, and it must not be restricted."""
+        joint = self.joint(x, work)
+
+        def effects(u: Vector) -> dict[str, Array]:
+            each = zip(self.factors, self.varcomps, self.layout.roots, u, strict=True)
+            return {
+                name: (z.T if among is None else among @ z.T) @ (g.basis @ g.root_at(x[part])).T
+                for name, (g, part), among, z in each
+            }
+
+        start = search(joint.guide, True, strict=False).u if joint.guide.guided else None
+        return Latent(joint, start, effects)
 
     def level_precisions(self, x: Array, data: Any) -> list[Array]:
         joint = self.joint(x, self.prepare(data))

@@ -13,7 +13,7 @@ from hetjax.engine.latent.marginal import Marginal
 from hetjax.engine.objective import Objective
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.sampling.target import Target
-from hetjax.models.custom import Custom
+from hetjax.models.composed.custom import Custom
 from hetjax.models.mixed.generalised import GeneralisedMixed
 from hetjax.models.mixed.linear import LinearMixed
 from hetjax.models.posterior.closed_form import CustomTarget, LinearMixedTarget, ObjectiveTarget
@@ -37,4 +37,4 @@ def target_of(model: Objective, data: Any, values: np.ndarray) -> Target:
         return VolatilityTarget(model, data, call(log_variances, model, values, data))
     assert isinstance(model, Custom)
     kind = MarginalTarget if isinstance(model.functions.loglik, Marginal) else CustomTarget
-    return kind(model, data)
+    return kind(replace(model, marked=()), data)

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from hetjax.engine.objective import Objective
 from hetjax.engine.sampling.target import Target
-from hetjax.models.custom import Custom
+from hetjax.models.composed.custom import Custom
 from hetjax.models.mixed.joint_density import effects_density
 from hetjax.models.mixed.linear import LinearMixed
 

@@ -13,7 +13,7 @@ from jax import Array
 from hetjax.engine.latent.mode import Joint, search
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.sampling.target import Target, as_vector
-from hetjax.models.custom import Custom
+from hetjax.models.composed.custom import Custom
 from hetjax.models.volatility import PathDensity, Volatility
 
 

@@ -1,0 +1,1 @@
+"""Models made of parts: a user's own likelihood, nonlinear means, and joint models."""
