@@ -27,12 +27,14 @@ with collector.importing():
     from hetjax.families.family import Binomial, Family, SkewT, StudentT
 
 if TYPE_CHECKING:
+    from hetjax.api.joint.model import joint
     from hetjax.api.posterior.base import Posterior
     from hetjax.api.saved.loading import load
     from hetjax.api.studies.result import Study
     from hetjax.api.studies.study import study
 
 _ON_FIRST_USE = {
+    "joint": "joint.model",
     "load": "saved.loading",
     "Posterior": "posterior.base",
     "study": "studies.study",
@@ -79,6 +81,7 @@ __all__ = [
     "fit",
     "from_formula",
     "interval",
+    "joint",
     "load",
     "marginalize",
     "maximize",

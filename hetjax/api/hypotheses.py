@@ -273,7 +273,7 @@ def scale_tests(fit: Fit, candidates: str | Sequence[str]) -> pd.DataFrame:
     """
     result = result_of(fit)
     if not isinstance(fit, RegressionFit) or "scale_coef" not in fit.params:
-        raise InputError("scale_tests needs a formula model whose family has a 'sigma'.")
+        raise InputError("scale_tests needs a linear formula model whose family has a 'sigma'.")
     result.fitted.require_maximum("A test of the scale")
     null, scope = result.definition, caller_scope()
     comparison.require_comparable(null)

@@ -7,7 +7,17 @@ from importlib.resources import files
 
 import pandas as pd
 
-__all__ = ["cats", "cbpp", "eustocks", "hills", "orthodont", "sleepstudy", "stackloss", "trees"]
+__all__ = [
+    "cats",
+    "cbpp",
+    "eustocks",
+    "hills",
+    "orthodont",
+    "sleepstudy",
+    "stackloss",
+    "theoph",
+    "trees",
+]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -99,6 +109,18 @@ def stackloss() -> pd.DataFrame:
         {'air_flow': 80, 'water_temp': 27, 'acid_conc': 89, 'stack_loss': 42}
     """
     return _read("stackloss")
+
+
+def theoph() -> pd.DataFrame:
+    """Serum theophylline (mg/L) by time (hours) after an oral dose (mg/kg), in 12 subjects.
+
+    From Upton, in Boeckmann, Sheiner and Beal (1994), by way of R's datasets package.
+
+    Example:
+        >>> hj.datasets.theoph().iloc[1].to_dict()
+        {'subject': 's01', 'weight': 79.6, 'dose': 4.02, 'time': 0.25, 'conc': 2.84}
+    """
+    return _read("theoph")
 
 
 def trees() -> pd.DataFrame:

@@ -23,6 +23,7 @@ from hetjax.engine.objective import along_axes
 from hetjax.engine.runtime.compiled import call, effort_for
 from hetjax.engine.solvers.batch import chunks
 from hetjax.errors import InputError
+from hetjax.inference.intervals.functions import named_arrays
 from hetjax.inference.problem import Fitted
 
 Function = Callable[[Any, Array, Any, Any], Mapping[str, Array]]
@@ -169,6 +170,17 @@ def spreads(fitted: Fitted, function: Function, extra: Any = None) -> dict[str, 
     covariance = fitted.optimum.covariance
     return dict(
         call(_spreads, objective, data, x, covariance, extra, effort=effort, wanted=function)
+    )
+
+
+def _themselves(objective: Any, x: Array, u: Any, _: Any) -> dict[str, Array]:
+    return named_arrays(u, "" if isinstance(u, dict) else "u")
+
+
+def own_spreads(fitted: Fitted) -> dict[str, Spread]:
+    """The `spreads` of the latent values themselves."""
+    return dict(
+        fitted.once(("latent", fitted.problem.settings), lambda: spreads(fitted, _themselves))
     )
 
 

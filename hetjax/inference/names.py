@@ -33,6 +33,9 @@ class Names:
         labels: Names for the entries of any leaves that have them, by key. A matrix has those
             of its rows: "a" is then a diagonal entry, and "a,b" another.
         terms: For such leaves, the entries that make up each term of the formula.
+
+    Attributes:
+        constants: For any leaves, what a single number given for them is multiplied by.
     """
 
     def __init__(
@@ -46,9 +49,11 @@ class Names:
         self.short: list[str] = []
         self.leaves: dict[str, np.ndarray] = {}
         self._index: dict[str, int] = {}
-        self.labels = labels or {}
+        self.labels, self.constants = labels or {}, dict[str, np.ndarray]()
+        self.terms = terms or {}
         for key, (_, part, entries) in zip(keys, space.leaves(), strict=True):
-            self.leaves[key] = np.where(entries >= 0, part.start + entries, -1)
+            owners = np.append(space.owners[part], -1)
+            self.leaves[key] = np.asarray(owners[entries])
             places = [",".join(map(str, place)) for place in np.ndindex(entries.shape)]
             short = paths = numbered = [f"{key}[{place}]" if place else key for place in places]
             if labels and key in labels and entries.ndim == 2:
@@ -156,7 +161,9 @@ class Names:
                 raise InputError(f"{role} for {name!r} must be labelled {listing(labels)}.")
             value = value.loc[labels, labels]
         try:
-            array = xp.broadcast_to(xp.asarray(value, float), where.shape)
+            array = xp.asarray(value, float)
+            array = array if array.ndim else array * self.constants.get(name, 1.0)
+            array = xp.broadcast_to(array, where.shape)
         except (TypeError, ValueError):
             wanted = f"numbers of shape {where.shape}" if where.ndim else "one number"
             raise InputError(f"{role} for {name!r} must be {wanted}; got {value!r}.") from None

@@ -139,6 +139,14 @@ class RandomEffects(Objective):
         return response[..., : len(data["X"])]
 
 
+def covariance_keys(model: Any) -> dict[str, tuple[str, ...]]:
+    """By grouping factor, the keys of its G in `params`: for a mixed model, or a composed one."""
+    if isinstance(model, RandomEffects):
+        return {name: ("varcomp", name) for name in model.factors}
+    groupings = getattr(getattr(model, "effects", None), "groupings", ())
+    return {each.name: each.keys for each in groupings}
+
+
 def in_basis(basis: Any, design: Array) -> Array:
     """A factor's design, transposed. With one effect per level it may have any number of slots."""
     return basis[0, 0] * design.T if len(basis) == 1 else basis.T @ design.T

@@ -139,7 +139,7 @@ class Fit(Displayed, LatentInference):
     def singular(self) -> bool:
         """Whether an estimated covariance matrix is singular."""
         matrices = self._fitted.problem.space.each(lambda c: isinstance(c, Covariance))
-        matrices |= np.char.startswith(self._names.paths, "varcomp.")
+        matrices |= np.char.find(self._names.paths, "varcomp.") >= 0
         return self.converged and bool((matrices & self._fitted.optimum.stuck).any())
 
     def table(

@@ -20,10 +20,6 @@ from hetjax.inference.intervals import functions
 from hetjax.inference.problem import Fitted
 
 
-def _themselves(objective: Any, x: Array, u: Any, _: Any) -> dict[str, Array]:
-    return functions.named_arrays(u, "" if isinstance(u, dict) else "u")
-
-
 def _of_latent(function: Callable[[Any, Any], Any]) -> latent.Function:
     """A user's function. Each use compiles anew, and so sees what it now closes over."""
 
@@ -85,7 +81,9 @@ class LatentInference:
         if not (function is None or callable(function)):
             raise InputError('Pass a function such as lambda p, u: {"rate": jnp.exp(p["mu"] + u)}.')
         fitted = result.definition.with_latent(result.fitted)
-        spreads = latent.spreads(fitted, _of_latent(function) if function else _themselves)
+        spreads = (
+            latent.spreads(fitted, _of_latent(function)) if function else latent.own_spreads(fitted)
+        )
         estimate, conditional, estimation = map(np.concatenate, zip(*spreads.values(), strict=True))
         se, counts = np.sqrt(conditional + estimation), [len(s.estimate) for s in spreads.values()]
         half, names = critical_value(level) * se, np.repeat(list(spreads), counts)

@@ -114,7 +114,7 @@ def _is_size(model: Definition, along: Any) -> bool:
     ):
         raise InputError(
             f"{along!r} is a covariate. For a curve of effect sizes give a parameter's whole name, "
-            f"such as {model.names.paths[model.names.leaves['coef'][-1]]!r}."
+            f"such as {model.names.paths[model.rows_of(None)[0][-1]]!r}."
         )
     return along in design.effects or (
         along in design.table.names and along not in (*model.names.paths, "sigma")

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.fits.regression import RegressionFit
-from hetjax.api.fits.summary import Description
+from hetjax.api.fits.summary import Description, with_sd_and_cor
 from hetjax.api.formula.methods import better_rule, is_nested
 from hetjax.engine.latent.points import Quadrature
 from hetjax.errors import check_choice
 from hetjax.inference.convergence import laplace_error
-from hetjax.inference.intervals.derived import derived
 
 _NOTABLE = 0.1
 """An error in log sd that is worth a warning, if it is over half a standard error too."""
@@ -105,12 +104,7 @@ class RandomEffectsFit(RegressionFit):
     def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
         if not self._names.paths[rows[0]].startswith("varcomp."):
             return super()._section(whole, rows)
-        extra = {name: np.full(len(whole), np.nan) for name in ("sd", "cor")}
-        for quantity in derived(self._fitted.problem).values():
-            if quantity.at in rows:
-                column = extra[quantity.path.partition(".")[0]]
-                column[quantity.at] = quantity.of(self._fitted.optimum.values)
-        return whole[["estimate", "se"]].assign(**extra).iloc[rows]
+        return with_sd_and_cor(self._fitted, whole, rows)
 
 
 class GeneralisedMixedFit(RandomEffectsFit):

@@ -11,10 +11,13 @@ from hetjax.api.fits.scale_tools import ScaleTools
 from hetjax.api.fits.summary import Description
 from hetjax.api.formula import methods, new_rows
 from hetjax.api.plots.rows import draw
+from hetjax.design.build import Design
 from hetjax.design.formula.parsing import factor_names
 from hetjax.engine.status import STATUSES
 from hetjax.errors import InputError, check_choice, check_whole, listing
+from hetjax.families.density import Density
 from hetjax.inference.convergence.naming import Naming
+from hetjax.inference.fitted_rows import RowValues
 from hetjax.inference.hypotheses import anova, wald
 from hetjax.inference.prediction import regression
 from hetjax.inference.residuals import quantiles
@@ -39,6 +42,49 @@ _ONLY_FOR = {
     ),
     "adjustments": 'method="stably_adjusted"',
 }
+
+
+def family_title(density: Density) -> str:
+    name = density.name
+    return _FAMILIES.get(name, name.capitalize()) if density.built_in else name
+
+
+def row_facts(design: Design) -> dict[str, str]:
+    """What a summary says of a model's rows, and of their weights and the like."""
+    about, rows = dict[str, str](), design.rows
+    for role in ("weights", "offset", "trials", "sigma_min"):
+        if (source := design.sources.get(role)) is not None:
+            text = f"{source:g}" if isinstance(source, float) else source
+            label = "Least sigma" if role == "sigma_min" else role.capitalize()
+            about[label] = text if isinstance(text, str) else "as given"
+    empty = "with no trials" if "trials" in design.arrays else "of zero weight"
+    reasons = {"with missing values": rows.incomplete, empty: rows.zero_weight}
+    replaced = any("arrays" in step for step in design.history)
+    reasons["by a mask or " * replaced + "as outliers"] = rows.deleted
+    dropped = " and ".join(f"{count:,} {why}" for why, count in reasons.items() if count)
+    about["Rows"] = f"{len(rows.used):,}" + (f" (dropped {dropped})" if dropped else "")
+    return about
+
+
+def residuals_of(
+    density: Density,
+    y: np.ndarray,
+    rows: RowValues,
+    kind: str,
+    seed: int,
+    more: Any = ("quantile",),
+) -> np.ndarray:
+    """A `kind` of residual that needs only each row's parameters. Errors list `more` kinds."""
+    check_choice("kind", kind, [*(rows.residuals or ("response", "scaled")), *more])
+    if kind == "quantile":
+        return quantiles.normal_scores(density, y, rows.arguments, check_whole("seed", seed, 0))
+    if density.moments:
+        return rows.residuals[kind]
+    if kind == "response":
+        return y - rows.mean
+    if "sigma" not in density.names:
+        raise InputError("Scaled residuals need a family with a parameter 'sigma'.")
+    return (y - rows.natural[density.names[0]]) / rows.natural["sigma"]
 
 
 class RegressionFit(ScaleTools):
@@ -182,22 +228,12 @@ class RegressionFit(ScaleTools):
             >>> fit.residuals("quantile").nlargest(2).round(1).to_dict()
             {17: 3.7, 6: 3.5}
         """
-        density, y = self._definition.specification.density, self._definition.data["y"]
-        rows = self._result.rows
-        check_choice("kind", kind, [*(rows.residuals or ("response", "scaled")), *ANY_FAMILY])
+        model = self._definition
         if kind == "log_squared":
             values = self._result.log_squared()
-        elif kind == "quantile":
-            seed = check_whole("seed", seed, 0)
-            values = quantiles.normal_scores(density, y, rows.arguments, seed)
-        elif density.moments:
-            values = rows.residuals[kind]
-        elif kind == "response":
-            values = y - rows.mean
-        elif "sigma" in density.names:
-            values = (y - rows.natural[density.names[0]]) / rows.natural["sigma"]
         else:
-            raise InputError("Scaled residuals need a family with a parameter 'sigma'.")
+            density, rows = model.specification.density, self._result.rows
+            values = residuals_of(density, model.data["y"], rows, kind, seed, ANY_FAMILY)
         return self._result.per_row(values, kind)
 
     def plot(
@@ -344,9 +380,7 @@ class RegressionFit(ScaleTools):
 
     def _description(self) -> Description:
         specification, design = self._definition.specification, self._design
-        density, rows, family = specification.density, design.rows, specification.density.name
-        if density.built_in:
-            family = _FAMILIES.get(family, family.capitalize())
+        family = family_title(specification.density)
         about: dict[str, str] = {}
         sections: dict[str, list[int]] = {}
         for name, predictor in specification.predictors.items():
@@ -358,17 +392,7 @@ class RegressionFit(ScaleTools):
             about[role] = design.encoders[predictor.design].formula.text
             modelled = link.replace("_", " ") if name == "sigma" else f"{link} {name}"
             sections[role if link == "identity" else f"{role} ({modelled})"] = indices
-        for role in ("weights", "offset", "trials", "sigma_min"):
-            if (source := design.sources.get(role)) is not None:
-                text = f"{source:g}" if isinstance(source, float) else source
-                label = "Least sigma" if role == "sigma_min" else role.capitalize()
-                about[label] = text if isinstance(text, str) else "as given"
-        empty = "with no trials" if "trials" in design.arrays else "of zero weight"
-        reasons = {"with missing values": rows.incomplete, empty: rows.zero_weight}
-        replaced = any("arrays" in step for step in design.history)
-        reasons["by a mask or " * replaced + "as outliers"] = rows.deleted
-        dropped = " and ".join(f"{count:,} {why}" for why, count in reasons.items() if count)
-        about["Rows"] = f"{len(rows.used):,}" + (f" (dropped {dropped})" if dropped else "")
+        about |= row_facts(design)
         if specification.method not in ("ml", "reml", *methods.ALTERNATING):
             about["Location errors"] = "expected information"
         return f"{family} regression by {methods.describe(specification.method)}", about, sections

@@ -17,6 +17,7 @@ from hetjax.inference import bootstrap
 from hetjax.inference.batch_fits import BatchFits, Responses
 from hetjax.inference.intervals.derived import Quantity
 from hetjax.inference.simulation import sampler
+from hetjax.models.composed.composite import Composite
 from hetjax.models.composed.custom import Custom
 
 KINDS = ("parametric", "case", "cluster", "wild")
@@ -36,6 +37,8 @@ def _units(model: Definition, cluster: Any) -> np.ndarray:
     """Each row's independent unit: its cluster, or else its outermost group, or else itself."""
     cluster = model.options.cluster if cluster is None else cluster
     if not isinstance(model, FormulaDefinition):
+        if isinstance(model.objective, Composite):
+            raise InputError('A joint model has no rows to resample. Use resample="parametric".')
         if not isinstance(model.objective, Custom) or model.units(model.data) is None:
             raise InputError("Resampling needs a likelihood with one term per independent unit.")
         codes = model.clusters(cluster, model.data)
@@ -120,6 +123,8 @@ def _wild(result: Result[Any], units: np.ndarray, seed: int) -> Responses:
         STUDENT_T,
     ):
         raise InputError('A wild bootstrap needs normal or t errors. Use resample="case".')
+    if model.specification.curve:
+        raise InputError('A wild bootstrap needs a linear mean. Use resample="case".')
     fixed = data["X"] @ np.nan_to_num(result.fitted.params["coef"]) + data.get("offset", 0.0)
     count, rows, columns = (
         units.max() + 1,
@@ -189,7 +194,8 @@ def limits(
     """Percentile limits, or BCa ones if `accelerated`. `how` has the arguments of `draws`."""
     *_, resample, cluster, progress = how
     paths = result.definition.names.paths
-    if resample == "wild" and any(not paths[q.at].startswith("coef.") for q in wanted):
+    others = any(not paths[q.at].startswith("coef.") for q in wanted)
+    if resample == "wild" and others and "coef" in result.definition.names.leaves:
         raise InputError(
             "A wild bootstrap keeps the size of every residual, so it gives intervals "
             "for 'coef' only."

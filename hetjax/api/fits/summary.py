@@ -12,6 +12,8 @@ import pandas as pd
 
 from hetjax.api.model.definition import result_of
 from hetjax.inference.hypotheses import wald
+from hetjax.inference.intervals.derived import derived
+from hetjax.inference.problem import Fitted
 
 Description = tuple[str, dict[str, str], dict[str, list[int]]]
 """A fit's title, its opening facts, and the parameters under each heading of its summary."""
@@ -107,6 +109,15 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return self._report()._repr_html_()
+
+
+def with_sd_and_cor(fitted: Fitted, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
+    """The summary's table of some variances and covariances of random effects."""
+    extra = {name: np.full(len(whole), np.nan) for name in ("sd", "cor")}
+    for quantity in derived(fitted.problem).values():
+        column = extra["cor" if quantity.variances else "sd"]
+        column[fitted.problem.space.owners == quantity.at] = quantity.of(fitted.optimum.values)
+    return whole[["estimate", "se"]].assign(**extra).iloc[rows]
 
 
 def outcome(fit: Any, sampling: dict[str, float] | None) -> dict[str, str]:

@@ -150,7 +150,7 @@ class Tables:
 
         result = self._analysis
         effects = predicted_effects(result.fitted)
-        factors = result.definition.design.effects.values() if effects else ()
+        factors = result.definition.factors.values()
         return {
             f.name: self._effects(f, values) for f, values in zip(factors, effects, strict=True)
         }

@@ -12,6 +12,7 @@ from hetjax.api.formula.model import FormulaFit, FormulaModel
 from hetjax.api.formula.specification import Specification, caller_scope, other_formulas
 from hetjax.api.model.arrays import by_name
 from hetjax.api.model.options import Options, Start
+from hetjax.api.nonlinear.definition import NonlinearDefinition, with_curve
 from hetjax.design.build import Dependence, build
 from hetjax.design.data.rows import as_source
 from hetjax.design.data.table import Table, as_column, is_frame
@@ -53,6 +54,7 @@ def from_formula(
     scale_link: str = "log_sigma",
     family: str | Family = "normal",
     formulas: Mapping[str, Any] | None = None,
+    nonlinear: Mapping[str, str] | None = None,
     method: methods.Method | None = None,
     weights: Any = None,
     offset: Any = None,
@@ -110,6 +112,10 @@ def from_formula(
     specification = Specification(
         every, density, held, link, method or "ml", tails, planned=planned
     )
+    kind = FormulaDefinition
+    if nonlinear is not None:
+        specification = with_curve(specification, nonlinear, list(table.names), caller_scope())
+        sources, kind = sources | specification.curve.sources, NonlinearDefinition  # type: ignore[union-attr]
     correlation = as_correlation(correlation)
     dependence = Dependence(correlation, by_name("Z", Z), by_name("known_cov", known_cov))
     table.check_order(given)
@@ -129,7 +135,7 @@ def from_formula(
     method = methods.choose_method(method, density, t_effects, rule)
     unasked = integrate == "auto" and rule is None and method != "pql"
     specification = replace(specification, method=method, rule=rule, laplace_by_default=unasked)
-    return FormulaModel(FormulaDefinition(specification, design, options))
+    return FormulaModel(kind(specification, design, options))
 
 
 def fit(
@@ -140,6 +146,7 @@ def fit(
     scale_link: str = "log_sigma",
     family: str | Family = "normal",
     formulas: Mapping[str, Any] | None = None,
+    nonlinear: Mapping[str, str] | None = None,
     method: methods.Method | None = None,
     weights: Any = None,
     offset: Any = None,
@@ -175,6 +182,9 @@ def fit(
         family: "normal", "t", `hj.StudentT(nu=4)`, "skew_t", `hj.SkewT(nu=4)`, "binomial",
             `hj.Binomial(link="probit")`, "poisson", "negbin", "gamma" or your own `hj.Family`.
         formulas: Models for the family's other parameters, as in {"nu": "~ x"} for log nu.
+        nonlinear: Makes the right side of `formula` an expression for the mean, in columns and in
+            these parameters, each with its own formula: {"a": "~ 1 + (1 | g)", "b": "~ x"}. Under
+            a key such as "a + b" their random effects correlate. Give each a `start`.
         method: "reml" or "ml". The default is "reml" for the normal family, but "ml" for any
             other, and with t effects, quadrature or sampling. The t also has Taylor's
             "modified_profile" or `hj.ModifiedProfile(...)`, "partial_laplace" or

@@ -1,18 +1,19 @@
 """A formula model's `Definition`, which builds its objective, and the `Result` of fitting it."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from hetjax.api.formula import dependence, held_effects, methods, support
+from hetjax.api.formula import composed, dependence, held_effects, methods, support
 from hetjax.api.formula.specification import Specification, caller_scope
 from hetjax.api.model import arrays
 from hetjax.api.model.definition import Definition, Result
 from hetjax.api.model.options import Options
+from hetjax.design import copies
 from hetjax.design.build import Design, cluster_codes
 from hetjax.design.data.columns import whole_if_nearly
 from hetjax.design.data.rows import as_source, source_name
@@ -20,6 +21,7 @@ from hetjax.design.data.table import Table, is_frame
 from hetjax.design.other_rows import on_table
 from hetjax.design.resampled import check_resampling
 from hetjax.design.terms import shifts
+from hetjax.design.terms.random_effects import GroupingFactor
 from hetjax.design.terms.rank import Span
 from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.objective import Objective
@@ -38,6 +40,7 @@ from hetjax.inference.problem import Fitted, Problem, refuse_floor
 from hetjax.inference.selection import scale_search
 from hetjax.interfaces.layout import Layout
 from hetjax.interfaces.linear import Gaussian
+from hetjax.models.composed.grouped import Grouped
 from hetjax.models.mixed.generalised import GeneralisedMixed, layout_of
 from hetjax.models.regression.likelihood import Regression
 
@@ -70,9 +73,11 @@ class FormulaDefinition(Definition):
         self._to_fit = to_fit
         self.specification, self.design, self.options = specification, design, options
         self.data = design.arrays
-        density, predictors = specification.density, tuple(specification.predictors.values())
+        density = specification.density
         t_effects, self.rule = specification.tails is not None, specification.rule
-        self.gaussian = methods.is_linear(design, density) and not t_effects
+        self.gaussian = methods.is_linear(design, density) and not (
+            t_effects or specification.curve
+        )
         if self.gaussian:
             self._default_information = "expected"
         support.check_response(design, density)
@@ -81,10 +86,12 @@ class FormulaDefinition(Definition):
 
         template: dict[str, Any] = {}
         constraints: list[Constraint] = []
-        for parameter, predictor in zip(density.parameters, predictors, strict=True):
+        for predictor in specification.linear:
             if predictor.design is None:
                 template[predictor.key] = 0.0
-                constraints.append(parameter.constraint)
+                constraints.append(
+                    density.parameters[density.names.index(predictor.key)].constraint
+                )
             else:
                 span = design.spans[predictor.design]
                 template[predictor.key] = np.zeros(len(span.root))
@@ -100,9 +107,36 @@ class FormulaDefinition(Definition):
         terms = {key: {str(t): at for t, at in e.terms.items()} for key, e in encoders.items()}
         labels |= {f"varcomp.{name}": factor.columns for name, factor in design.effects.items()}
         self.names = Names(space, [key for key, _ in written_order(template)], labels, terms)
-        self.objective = Regression(space, density, predictors)
+        self.objective = self._plain(space)
         if to_fit:
             self._check_size()
+
+    def _plain(self, space: Space) -> Objective:
+        specification = self.specification
+        return Regression(space, specification.density, specification.linear)
+
+    @property
+    def factors(self) -> dict[str, GroupingFactor]:
+        return self.design.effects
+
+    def by_unit(self, by: Any, without: Collection[str] = (), groups: Any = None) -> Grouped:
+        design, what = self.design, "A term for each row or group"
+        rows, units = composed.conditional(self.specification, design, what, without), None
+        inner = [codes for name, codes in copies.groupings(design).items() if name not in without]
+        if by is not None:
+            units, labels = design.groups(by)
+            units = units if groups is None else groups.get_indexer(labels)[units]
+        elif inner:
+            units = inner[0]
+        count = None if units is None else units.max() + 1 if groups is None else len(groups)
+        effects = composed.effects(design, rows, units, count and int(count))
+        return Grouped(self.template.space, effects, self.rule if rows.factors else None, rows)
+
+    def terms(self, data: Any, by: Any, random: Any) -> Problem:
+        held = held_effects.read(self.design, random, None)
+        keys = [predictor.design for predictor in self.specification.linear]
+        data = held_effects.added(self.design, keys, self.observed(data), held)
+        return replace(self.template, objective=self.by_unit(by, held), data=data)
 
     def _check_size(self) -> None:
         free, rows = int((~self.template.space.held).sum()), len(self.data["y"])
@@ -271,7 +305,7 @@ class FormulaDefinition(Definition):
             options = Options(fixed=self.options.fixed)
             model = type(self)(self.specification, design, options, to_fit=False)
         held = held_effects.read(model.design, random, effects)
-        keys = [predictor.design for predictor in self.specification.predictors.values()]
+        keys = [predictor.design for predictor in self.specification.linear]
         data = held_effects.added(model.design, keys, model.merged(data), held)
         return model.problem(data, errors=False)
 

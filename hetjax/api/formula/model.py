@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from hetjax.api.fits.base import Fit
 from hetjax.api.fits.gaussian import GaussianFit
 from hetjax.api.fits.random_effects import GeneralisedMixedFit
 from hetjax.api.fits.regression import RegressionFit, StablyAdjustedFit
@@ -29,7 +30,7 @@ else:
 class FormulaModel(Model):
     """What `hj.from_formula` returns. Its `data` are a dict of arrays: "y", the designs "X",
     "X_scale", "X_<parameter>" and "Z_<factor>", any "weights", "offset", "trials" and
-    "sigma_min", and the family's columns."""
+    "sigma_min", and the family's columns. Those that a nonlinear mean reads are "column_<name>"."""
 
     _definition: FormulaDefinition
 
@@ -80,9 +81,14 @@ class FormulaModel(Model):
         return traced_scan.scan(problem, model.data, selection, chosen, wanted)
 
     def __repr__(self) -> str:
-        return f"<hetjax model {self._definition.design.location.text!r}>"
+        formula, curve = self._definition.design.location, self._definition.specification.curve
+        return f"<hetjax model {f'{formula.response} ~ {curve.text}' if curve else formula.text!r}>"
 
-    def _fit_class(self, result: Result[Any]) -> type[RegressionFit]:
+    def _fit_class(self, result: Result[Any]) -> type[Fit]:
+        if result.definition.specification.curve:
+            from hetjax.api.nonlinear.fit import NonlinearFit
+
+            return NonlinearFit
         if result.definition.specification.method == "stably_adjusted":
             return StablyAdjustedFit
         if result.definition.gaussian:

@@ -134,7 +134,9 @@ def blank_unsupported(
     density, blank = model.specification.density, np.zeros(len(rows.used), bool)
     for j, predictor in enumerate(model.specification.predictors.values()):
         if predictor.design is not None:
-            outside = ~model.design.spans[predictor.design].covers(arrays[predictor.design])
+            curve = model.specification.curve
+            keys = [f"X_{k}" for k in curve.parameters] if curve and not j else [predictor.design]
+            outside = ~np.all([model.design.spans[k].covers(arrays[k]) for k in keys], axis=0)
             blank |= outside
             own = [density.names[j]] if j else ["link"]
             of_mean = ["mean", "median", "sd"] * (not j or "sd" in columns or bool(density.mean))

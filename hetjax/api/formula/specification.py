@@ -2,14 +2,15 @@
 
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from hetjax.api.formula import methods
 from hetjax.errors import InputError, caller, suggestion
 from hetjax.families.density import Density
-from hetjax.families.links import Link
+from hetjax.families.links import LINKS, Link
 from hetjax.interfaces.rows import Predictor
+from hetjax.models.composed.curve import Curve
 
 
 def caller_scope() -> Mapping[str, Any]:
@@ -50,6 +51,8 @@ class Specification:
         rule: A `Quadrature` or an `Importance`; None for Laplace's method or an exact likelihood.
         laplace_by_default: Whether Laplace's method is used without having been asked for.
         planned: Whether there is no response yet, so that ones stand in for it.
+        curve: A nonlinear mean. The first formula then has only the response.
+        nonlinear: The formulas of its parameters, under tuples of those whose effects correlate.
     """
 
     formulas: Mapping[str, Any]
@@ -61,6 +64,8 @@ class Specification:
     rule: Any = None
     laplace_by_default: bool = False
     planned: bool = False
+    curve: Curve | None = None
+    nonlinear: Mapping[tuple[str, ...], str] = field(default_factory=dict)
 
     @property
     def predictors(self) -> dict[str, Predictor]:
@@ -77,9 +82,17 @@ class Specification:
         return result
 
     @property
+    def linear(self) -> tuple[Predictor, ...]:
+        """The linear predictors: the family's, with those of any `curve` in place of the first."""
+        first, *others = self.predictors.values()
+        names = self.curve.parameters if self.curve else ()
+        own = [Predictor(name, f"X_{name}", LINKS["identity"]) for name in names]
+        return *(own or [first]), *others
+
+    @property
     def designs(self) -> dict[str, str]:
         """For each entry of `params` that holds coefficients, the key of their design."""
-        return {p.key: p.design for p in self.predictors.values() if p.design is not None}
+        return {p.key: p.design for p in self.linear if p.design is not None}
 
     def changed(self, formula: Any, scale: Any, formulas: Any) -> dict[str, Any]:
         """The replacement formulas given, by parameter. `formula` may leave out its response."""
@@ -91,4 +104,6 @@ class Specification:
 
     def texts(self) -> dict[str, Any]:
         """The formulas, by the key of their design."""
-        return {p.design: self.formulas[name] for name, p in self.predictors.items() if p.design}
+        texts = {p.design: self.formulas[name] for name, p in self.predictors.items() if p.design}
+        inner = {f"X_{name}": text for names, text in self.nonlinear.items() for name in names}
+        return {"X": texts["X"], **inner, **texts}

@@ -25,6 +25,10 @@ def _loglik(objective: Objective, params: Any, data: Any) -> Array:
     return replace(objective, space=objective.space.following(params)).loglik(params, data)
 
 
+def _terms(objective: Any, params: Any, data: Any) -> Array:
+    return objective.terms_at(params, data)
+
+
 @jax.jit
 def _simulate(objective: Objective, key: Array, params: Any, data: Any) -> Any:
     return replace(objective, space=objective.space.following(params)).simulate(key, params, data)
@@ -121,6 +125,24 @@ class Model:
             params = {**params, "coef": np.zeros(self._definition.names.leaves["coef"].shape)}
         problem = self._definition.problem(self._definition.observed(data), errors=False)
         return evaluate(_loglik, problem, self._definition.checked(params))
+
+    def terms(self, params: Any, data: Any = None, *, by: Any = None, random: Any = "new") -> Any:
+        """The log-likelihood's independent terms at `params`. It is pure, and never restricted.
+
+        Args:
+            params: As in `objective`, and so is `data`.
+            by: For a formula model, a column of groups, in whose sorted order the terms then are.
+                By default they are by its outermost groups or series, or else by row.
+            random: The random effects are integrated out, unless this holds them as in `simulate`.
+
+        Example:
+            >>> fit = hj.fit("distance ~ age + (1 | subject)", hj.datasets.orthodont(), method="ml")
+            >>> terms = fit.model.terms(fit.params)
+            >>> print(terms.shape, terms.sum().round(2), round(fit.loglik, 2))
+            (27,) -221.69 -221.69
+        """
+        problem = self._definition.terms(data, by, random)
+        return evaluate(_terms, problem, self._definition.checked(params))
 
     def estimate(
         self,

@@ -6,12 +6,13 @@ public objects.
 
 import copy
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Self, TypeVar
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from hetjax.api.model import arrays
@@ -30,6 +31,7 @@ from hetjax.errors import InputError, listing, suggestion
 from hetjax.inference.names import Names
 from hetjax.inference.problem import Fitted, Problem, require_expected
 from hetjax.models.composed.custom import Custom, Functions
+from hetjax.models.composed.integrating import Integrating
 
 
 class Definition:
@@ -38,6 +40,7 @@ class Definition:
 
     Attributes:
         objective: The objective without `start` and `fixed`, which `template.objective` applies.
+        row_labels: For each key of `init`, the index that its entry was given with, if any.
         reml: The names of the parameters that a composed model integrates out.
         rule: How latent values are integrated out, unless by Laplace's method.
     """
@@ -45,7 +48,7 @@ class Definition:
     _default_information = "observed"
     _structured = False
     rule: Any = None
-    default_part: str | None = None
+    default_part: Any = None
     init: Any = np.nan
     reml: Any = ()
 
@@ -56,7 +59,9 @@ class Definition:
             raise InputError(
                 "loglik(params, data) and simulate(key, params, data) must be functions."
             )
-        init = arrays.as_params("init", init)
+        given, init = init, arrays.as_params("init", init)
+        frames = pd.Series | pd.DataFrame
+        self.row_labels = {k: a.index if isinstance(a, frames) else None for k, a in given.items()}
         keys = [path for path, _ in written_order(init)]
         space = Space.of(init, _leaf_constraints(keys, constraints))
         self.objective: Objective = Custom(space, Functions(loglik, simulate))
@@ -102,6 +107,27 @@ class Definition:
             ):
                 raise InputError(f"reml must name all of {listing(paths)}, or none.")
         return tuple(np.flatnonzero(named & ~space.held).tolist())
+
+    @property
+    def factors(self) -> dict[str, Any]:
+        """Its random effects, as a `GroupingFactor` by name."""
+        return {}
+
+    def by_unit(self, by: Any, without: Collection[str] = (), groups: Any = None) -> Integrating:
+        """Its likelihood itself, with a term for each independent unit, or for each group of the
+        column `by`. Those may be among more `groups`. It is `without` the effects of some factors.
+        """
+        if not isinstance(objective := self.template.objective, Integrating):
+            raise InputError("This model has no independent units, so it has no terms.")
+        return replace(objective, marked=())
+
+    def terms(self, data: Any, by: Any, random: Any) -> Problem:
+        """The problem whose objective gives `Model.terms`."""
+        if by is not None:
+            raise InputError("by is for formula models. Any other has the terms that it was given.")
+        problem = self.to_simulate(data, random)
+        self.by_unit(None)
+        return problem
 
     def with_latent(self, fitted: Fitted) -> Fitted:
         """A fit of this model, with an objective that has its `LatentValues`."""
@@ -234,7 +260,7 @@ class Definition:
         """The problem on some data. Without `errors` it is spared any clusters for them."""
         problem = replace(self.template, data=data)
         known = self.data if is_traced(data) else data
-        if isinstance(problem.objective, Custom) and (known is not None or data is None):
+        if isinstance(problem.objective, Integrating) and (known is not None or data is None):
             problem = replace(problem, objective=problem.objective.with_patterns(known))
         if problem.settings.information != "sandwich" or not errors:
             return problem

@@ -1,6 +1,7 @@
 """Parameter values that users give by name: starts that the data decide, and values to simulate
 at."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -37,7 +38,7 @@ def start_function(problem: Problem, start: Any, known: np.ndarray) -> Callable[
 
 def _quantity(problem: Problem, name: str) -> Quantity | None:
     """The standard deviation or correlation that a name stands for, if it does."""
-    if name in problem.names.leaves or not name.startswith(("sigma", "sd.", "cor.")):
+    if name in problem.names.leaves or not re.match(r"sigma|(.*\.)?(sd|cor)\.", name):
         return None
     found = [q for q in quantities(problem, name) if q.path in derived(problem)]
     if len(found) > 1:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from hetjax.api.formula.model import formula_fit
 from hetjax.api.formula.specification import Specification
 from hetjax.api.model.definition import Result
 from hetjax.api.model.options import Options
+from hetjax.api.nonlinear.definition import NonlinearDefinition, with_curve
 from hetjax.api.saved import archive, designs
 from hetjax.api.saved.writing import SETTINGS, family_record
 from hetjax.api.studies.result import Study
@@ -64,10 +66,17 @@ def _formula_model(stored: dict[str, Any], density: Density, functions: Any) -> 
         _from_setting(stored["integrate"]),
         stored["laplace_by_default"],
     )
+    kind = FormulaDefinition
+    if "curve" in stored:
+        first, curve = density.names[0], stored["curve"]
+        text = f"{stored['formulas'][first].partition('~')[0]}~ {curve['mean']}"
+        whole = replace(specification, formulas={**stored["formulas"], first: text})
+        specification = with_curve(whole, curve["nonlinear"], list(design.table.names), {})
+        kind = NonlinearDefinition
     last = [step["formulas"] for step in stored["design"]["steps"] if "formulas" in step][-1]
     if specification.texts() != last:  # only those were vetted
         raise ValueError("its formulas disagree")
-    return FormulaDefinition(specification, design, Options(**stored["options"]))
+    return kind(specification, design, Options(**stored["options"]))
 
 
 def _value(objective: Objective, x: Any, data: Any) -> Any:

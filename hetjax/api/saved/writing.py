@@ -13,7 +13,7 @@ from hetjax.api.volatility.definition import VolatilityDefinition
 from hetjax.design.data.rows import as_source
 from hetjax.engine.latent.points import Importance, Quadrature
 from hetjax.engine.status import STATUSES
-from hetjax.errors import InputError
+from hetjax.errors import InputError, listing
 from hetjax.families.density import Density
 from hetjax.files import write_whole
 
@@ -58,6 +58,14 @@ def _record(fit: Result[Any], columns: Sequence[str]) -> dict[str, Any]:
             "fit.params, and pass them as start to fit your likelihood again."
         )
     given, cluster = model.specification, options["cluster"]
+    if given.curve is not None:
+        if given.curve.borrowed is not None:
+            raise InputError(
+                f"The mean uses your own {listing(given.curve.borrowed.found)}, and a file holds "
+                "no code. Keep fit.params, and pass them as start to fit again."
+            )
+        nonlinear = {" + ".join(names): text for names, text in given.nonlinear.items()}
+        record["curve"] = {"mean": given.curve.text, "nonlinear": nonlinear}
     return record | {
         "kind": "formula",
         "family": family_record(given.density, given.held),

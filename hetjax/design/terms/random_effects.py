@@ -117,7 +117,7 @@ def _independent_blocks(
     return keep, [root * np.sign(np.diagonal(root))[:, None] for root in roots]
 
 
-def _block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
+def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
     matrix, at = np.zeros((sum(map(len, blocks)),) * 2), 0
     for block in blocks:
         matrix[at : at + len(block), at : at + len(block)] = block
@@ -149,7 +149,7 @@ def _factor(terms: Sequence[RandomTerm], variables: Variables) -> tuple[Grouping
         )
     sizes = tuple(map(len, roots))
     limits.check_effects(name, sizes)
-    root = _block_diagonal(roots)
+    root = block_diagonal(roots)
     factor = GroupingFactor(
         name, levels, codes[None], tuple(names), sizes, root, tuple(coding), designs=tuple(keys)
     )

@@ -125,6 +125,9 @@ class MarkovChain(Whitening):
     def logdet(self, used: Array) -> Array:
         return 2 * jnp.sum(used * jnp.log(self._regression()[1]))
 
+    def log_variances(self) -> Array:
+        return 2 * jnp.log(self._regression()[1])
+
     def whiten(self, rows: Array) -> Array:
         slope, spread = self._regression()
         return (rows - slope[None] * self._before(rows)) / spread[None]

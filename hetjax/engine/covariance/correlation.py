@@ -109,6 +109,10 @@ class Whitening(Pytree, ABC):
         """log det R, for the rows that are `used`."""
 
     @abstractmethod
+    def log_variances(self) -> Array:
+        """The log of each row's variance given those before it, which is its share of `logdet`."""
+
+    @abstractmethod
     def whiten(self, rows: Array) -> Array:
         """L times each of `rows`."""
 

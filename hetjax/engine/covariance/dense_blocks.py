@@ -77,6 +77,9 @@ class DenseBlocks(Whitening):
     def logdet(self, used: Array) -> Array:
         return -2 * jnp.sum(jnp.log(jnp.diagonal(self._lower, axis1=1, axis2=2)))
 
+    def log_variances(self) -> Array:
+        return -2 * self._by_row(jnp.log(jnp.diagonal(self._lower, axis1=1, axis2=2))[..., None])[0]
+
     def whiten(self, rows: Array) -> Array:
         return self._by_row(self._lower @ self._by_series(rows))
 

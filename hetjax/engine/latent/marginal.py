@@ -108,7 +108,7 @@ class Marginal:
         joint, normal, errors = self._normal(params, data, False)
         value = self._integral(joint, normal)
         value *= unless_misfit(errors)
-        return (value if self._packing.declared else jnp.sum(value)), errors
+        return (value if self._packing.declared or self._packing.by_block else value.sum()), errors
 
     def _search(self, x: Array, data: Any) -> tuple[ModeSearch, Array]:
         """The search for the mode that `_expansion` takes, and `unless_misfit` there."""

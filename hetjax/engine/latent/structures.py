@@ -14,7 +14,7 @@ from hetjax.engine.latent.banded import Band
 from hetjax.engine.latent.sparse import Sparse, Vector
 from hetjax.errors import InputError, check_whole, listing
 
-_DENSE_UP_TO = 4000
+DENSE_UP_TO = 4000
 
 FOUND = "sparse"
 """The structure whose pattern is to be found from the density."""
@@ -90,12 +90,14 @@ class Packing(NamedTuple):
         start: The values that the user gave.
         unpack: From a vector to the pytree.
         declared: The structure; None for a dense one, which cannot be wrong.
+        by_block: Whether the integral keeps any terms by block, although nothing is declared.
     """
 
     pattern: Any
     start: Any
     unpack: Callable[[Vector], Any]
     declared: Any
+    by_block: bool = False
 
 
 def _side_by_side(latent: Any, count: int) -> tuple[np.ndarray, Callable[[Any], Any]]:
@@ -176,9 +178,9 @@ def packing(latent: Any, structure: Any) -> Packing:
     count = 1 if structure is None else _first_axis(latent, structure)
     matrix: Any
     (matrix, back), width = _side_by_side(latent, count), size // count
-    if width > _DENSE_UP_TO:
+    if width > DENSE_UP_TO:
         raise InputError(
-            f"{width:,} latent values would form one dense matrix; the limit is {_DENSE_UP_TO:,}. "
+            f"{width:,} latent values would form one dense matrix; the limit is {DENSE_UP_TO:,}. "
             'Declare a `structure`, or pass structure="sparse" to have it found.'
         )
     if isinstance(structure, Banded):

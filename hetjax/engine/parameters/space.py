@@ -119,6 +119,15 @@ class Space(Pytree):
         """Flat natural values from coordinates."""
         return jnp.concatenate([c.forward(x[part]) for c, part, _ in self.leaves()])
 
+    @property
+    def owners(self) -> np.ndarray:
+        """For each flat value, the one that it follows: itself, unless the space is `Tied`."""
+        return np.arange(self.size)
+
+    def tied(self, x: Array) -> Array:
+        """Coordinates at which each `branch` alone gives its part of the `values`."""
+        return x
+
     def coordinates(self, values: Array) -> Array:
         """Coordinates from flat natural values, traced."""
         return jnp.concatenate([c.coordinates(values[part]) for c, part, _ in self.leaves()])
@@ -240,22 +249,27 @@ class Space(Pytree):
 def _numbered(treedef: Any, order: tuple[int, ...], factors: tuple[str, ...]) -> tuple[Any, ...]:
     """For `Space.generic`, of a dict whose inner dicts are keyed by `factors`: the new `treedef`
     and `order`, and for each new leaf its old position and its outer key."""
-
-    def in_order(tree: Any) -> Any:
-        """JAX sorts the keys of dicts."""
-        if not isinstance(tree, dict):
-            return tree
-        return {k: in_order(tree[k]) for k in sorted(tree, key=lambda k: jax.tree.leaves(tree[k]))}
-
     new = {
         key: {str(j): entry[name] for j, name in enumerate(factors)}
         if factors and isinstance(entry, dict)
         else entry
-        for key, entry in in_order(treedef.unflatten(np.argsort(order).tolist())).items()
+        for key, entry in in_order(treedef, order, range(len(order))).items()
     }
     sources, treedef = jax.tree.flatten(new)
     paths, order = zip(*written_order(new), strict=True)
     return treedef, order, [sources[i] for i in order], [path.partition(".")[0] for path in paths]
+
+
+def in_order(treedef: Any, order: tuple[int, ...], leaves: Sequence[Any]) -> Any:
+    """The pytree of `leaves` that are in a space's `order`. Its dicts keep that order, where JAX
+    would sort their keys."""
+
+    def filled(tree: Any) -> Any:
+        if not isinstance(tree, dict):
+            return jax.tree.map(leaves.__getitem__, tree)
+        return {k: filled(tree[k]) for k in sorted(tree, key=lambda k: jax.tree.leaves(tree[k]))}
+
+    return filled(treedef.unflatten(np.argsort(order).tolist()))
 
 
 def written_order(tree: Any) -> list[tuple[str, int]]:

@@ -13,7 +13,7 @@ from hetjax.inference.fitted_rows import row_values
 from hetjax.inference.problem import Fitted
 from hetjax.interfaces.latent_effects import LatentEffects
 from hetjax.interfaces.linear import LinearGaussian
-from hetjax.interfaces.random_effects import RandomEffects
+from hetjax.interfaces.random_effects import covariance_keys
 from hetjax.interfaces.rows import RowModel
 
 _LARGEST_ERROR = 1e-4
@@ -156,8 +156,8 @@ def remarks(fitted: Fitted) -> list[str]:
     paths, notes = np.array(fitted.problem.names.paths), []
     if optimum.status == Status.BOUNDARY:
         stuck, model = optimum.stuck.copy(), fitted.problem.objective
-        for name in model.factors if isinstance(model, RandomEffects) else ():
-            part = space.branch("varcomp", name)[1]
+        for name, keys in covariance_keys(model).items():
+            part = space.branch(*keys)[1]
             if stuck[part].any():
                 notes.append(
                     f"The fit is singular: {name!r} has a variance of zero, or effects that are "
@@ -181,8 +181,11 @@ def remarks(fitted: Fitted) -> list[str]:
                 f"sigma is at its floor in {resting:,} row(s). Standard errors take that as given, "
                 "and a coefficient that it settles has none."
             )
-    if (space.held & space.estimable).any():
-        notes.append(f"Held fixed: {listing(paths[space.held & space.estimable])}.")
+    follows = space.owners != np.arange(space.size)
+    if (fixed := space.held & space.estimable & ~follows).any():
+        notes.append(f"Held fixed: {listing(paths[fixed])}.")
+    if follows.any():
+        notes.append(f"Shared with another part: {listing(paths[follows])}.")
     if not space.estimable.all():
         notes.append(f"Aliased, and not estimable: {listing(paths[~space.estimable])}.")
     if optimum.vcov is None:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.latent.mode import search
 from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.status import is_converged
 from hetjax.inference.problem import Fitted
 from hetjax.interfaces.latent_effects import LatentEffects
-from hetjax.interfaces.random_effects import RandomEffects
+from hetjax.interfaces.random_effects import RandomEffects, covariance_keys
 
 
 def _conditional_modes(model: LatentEffects, data: Any, x: Array) -> list[Array]:
@@ -45,12 +46,19 @@ def _best_linear(model: RandomEffects, data: Any, x: Array) -> list[Array]:
     return effects
 
 
+def _latent_modes(model: Any, data: Any, x: Array) -> list[Array]:
+    joint, start, natural = model.latent_values(x, model.prepare(data))
+    return list(natural(search(joint, False, start).point).values())
+
+
 def predicted_effects(fitted: Fitted) -> list[Any]:
     """For each factor, a row per level and a column per effect; NaN for a fit that failed."""
     model, optimum = fitted.problem.objective, fitted.optimum
-    if not isinstance(model, RandomEffects) or not model.factors:
+    function: Any = _latent_modes
+    if isinstance(model, RandomEffects) and model.factors:
+        function = _conditional_modes if isinstance(model, LatentEffects) else _best_linear
+    elif not covariance_keys(model):
         return []
-    function = _conditional_modes if isinstance(model, LatentEffects) else _best_linear
     sound = is_converged(optimum.status)[..., None, None]
     effects = fitted.each(function, fitted.problem, optimum.x)
     return [namespace(each).where(sound, each, np.nan) for each in effects]

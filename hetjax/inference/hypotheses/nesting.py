@@ -8,6 +8,7 @@ import numpy as np
 
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.parameters.constraints import Reciprocal, Whitened
+from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.compiled import is_traced
 from hetjax.errors import InputError
 from hetjax.families.density import Density
@@ -31,13 +32,18 @@ def _regression(problem: Problem) -> RowModel:
     return model.regression
 
 
+def _observations(data: Any) -> Any:
+    """The data, less the designs of any formula models in them."""
+    if isinstance(data, dict) and {"X", "y"} <= data.keys():
+        return {key: data[key] for key in data.keys() & {"y", "trials"}}
+    return {k: _observations(v) for k, v in data.items()} if isinstance(data, dict) else data
+
+
 def same_data(first: Problem, second: Problem) -> bool:
     """Whether two problems model the same observations."""
-    a, b = first.data, second.data
+    a, b = _observations(first.data), _observations(second.data)
     if isinstance(a, dict) and isinstance(b, dict):
-        formula = _is_formula(first) or _is_formula(second)
-        shared = a.keys() & b.keys() & ({"y", "trials"} if formula else a.keys())
-        if not shared:
+        if not (shared := a.keys() & b.keys()):
             return False
         a, b = [a[key] for key in shared], [b[key] for key in shared]
     left, right = jax.tree.leaves(a), jax.tree.leaves(b)
@@ -164,9 +170,16 @@ def _kin(density: Density) -> tuple[Any, ...]:
 
 
 def _freed_zeros(smaller: Problem, larger: Problem) -> int:
-    """How many positive parameters are held at zero in `smaller`, and estimated in `larger`."""
+    """How many variances of effects, and other positive parameters, are estimated in `larger` and
+    are zero in `smaller`."""
+
+    def variances(space: Space) -> int:
+        matrices = [c for c in space.constraints if isinstance(c, Semidefinite)]
+        return sum(int((c.pinned[c.scales] != 0).sum()) for c in matrices)
+
     zeros = np.array(smaller.names.paths)[smaller.space.at_zero]
-    return int(np.isin(zeros, np.array(larger.names.paths)[~larger.space.held]).sum())
+    freed = np.isin(zeros, np.array(larger.names.paths)[~larger.space.held]).sum()
+    return int(freed) + max(variances(larger.space) - variances(smaller.space), 0)
 
 
 def _freed_tails(smaller: Problem, larger: Problem, key: str) -> int:
@@ -206,7 +219,8 @@ def same_restriction(first: Problem, second: Problem) -> bool:
             {problem.names.paths[at] for at in getattr(problem.objective, "marked", ())}
             for problem in (first, second)
         ]
-        return marked[0] == marked[1]
+        rows = [getattr(problem.objective, "rows", None) for problem in (first, second)]
+        return marked[0] == marked[1] and len({each and each.curve.text for each in rows}) == 1
     a, b = _directions(first, 0), _directions(second, 0)
     volumes = []
     for problem in (first, second):

@@ -81,7 +81,8 @@ class Quantity(NamedTuple):
 
 
 def _sigma(problem: Problem) -> list[Quantity]:
-    model: Any = getattr(problem.objective, "regression", None)
+    rows = getattr(problem.objective, "rows", None)
+    model: Any = getattr(problem.objective, "regression", rows and rows.row)
     design = None if model is None else problem.data.get("X_scale")
     if design is None or design.shape[1] != 1 or (design != 1).any():
         return []
@@ -104,17 +105,16 @@ def derived(problem: Problem) -> dict[str, Quantity]:
         if isinstance(constraint, Semidefinite):
             at = part.start + np.diagonal(entries)
             for index, (i, j) in enumerate(zip(*constraint.positions, strict=True), part.start):
-                name = paths[index].partition(".")[2]
                 if i == j:
-                    result.append(
-                        Quantity(f"sd.{name}", index, lambda v: v**0.5, lambda s: s * abs(s))
-                    )
+                    name = paths[index].replace("varcomp.", "sd.", 1)
+                    result.append(Quantity(name, index, lambda v: v**0.5, lambda s: s * abs(s)))
                 else:
-                    result.append(Quantity(f"cor.{name}", index, variances=(at[i], at[j])))
+                    name = paths[index].replace("varcomp.", "cor.", 1)
+                    result.append(Quantity(name, index, variances=(at[i], at[j])))
     return {
-        quantity.path.partition(".")[0] + alias.removeprefix("varcomp"): quantity
+        alias.replace("varcomp.", "cor." if quantity.variances else "sd.", 1): quantity
         for quantity in result
-        for alias in (problem.names.aliases(quantity.at) if "." in quantity.path else [""])
+        for alias in (problem.names.aliases(quantity.at) if "." in quantity.path else ["sigma"])
     }
 
 

@@ -79,7 +79,7 @@ class Custom(Integrating, Advice):
             values.at[np.array(self.zeros)].set(floor) if self.zeros else values
         )
 
-    def _terms(self, params: Any, data: Any) -> Array:
+    def terms_at(self, params: Any, data: Any) -> Array:
         return as_terms("loglik", _called("loglik", self.functions.loglik, params, data))
 
     @property
@@ -88,10 +88,10 @@ class Custom(Integrating, Advice):
         return loglik._of(self._params) if isinstance(loglik, Marginal) else None
 
     def plain_terms(self, x: Array, work: Any) -> Array:
-        return self._terms(self._params(x), work)
+        return self.terms_at(self._params(x), work)
 
     def loglik(self, params: Any, data: Any) -> Array:
-        return super().loglik(params, data) if self.marked else jnp.sum(self._terms(params, data))
+        return super().loglik(params, data) if self.marked else jnp.sum(self.terms_at(params, data))
 
     def terms(self, x: Array, work: Any) -> Array:
         return super().terms(x, work) if self.marked else self.plain_terms(x, work)
@@ -102,7 +102,7 @@ class Custom(Integrating, Advice):
         x, expansion = super().expand_for_step(x, work, kinds)
         if not self.zeros:
             return x, expansion
-        first, second = (jnp.sum(self._terms(self._params(x, each), work)) for each in _FLOORS)
+        first, second = (jnp.sum(self.terms_at(self._params(x, each), work)) for each in _FLOORS)
         has_limit = abs(first - second) < 1e-9 * (1 + abs(first))
         return x, expansion._replace(value=jnp.where(has_limit, expansion.value, jnp.nan))
 
@@ -125,7 +125,6 @@ class Custom(Integrating, Advice):
         return made[0].marginal._latent_values(*made[0][1:]) if made else None
 
     def with_patterns(self, data: Any) -> Self:
-        """This objective once any marginals that it calls have found their patterns for `data`."""
         if not Finder.alive:
             return self
         x, made = np.nan_to_num(self.space.start), self.functions.finding

@@ -79,6 +79,15 @@ class Integrating(Objective, Sandwich, ImportanceSampling, LatentValues):
         space = replace(self.space, constraints=constraints)
         return self.with_space(space), space.coordinates(space.flatten(params))
 
+    def with_patterns(self, data: Any) -> Self:
+        """This objective once any marginals that it calls have found their patterns for `data`."""
+        return self
+
+    def terms_at(self, params: Any, data: Any) -> Array:
+        """The terms of the likelihood itself, at natural parameters."""
+        model, x = replace(self, marked=()).at_params(params)
+        return model.terms(x, model.prepare(data))
+
     def loglik(self, params: Any, data: Any) -> Array:
         """Under REML the marked parameters only start the search for their mode."""
         model, x = self.at_params(params)
@@ -121,7 +130,7 @@ class Integrating(Objective, Sandwich, ImportanceSampling, LatentValues):
         start = (np.zeros((len(at), 1)),)
         if inner is None:
             return Marginal(joint, Packing(Sparse.of_blocks(1, len(at)), start, tuple, None), None)
-        pattern, own, _, declared = inner._packing
+        pattern, own, _, declared, _ = inner._packing
         packing = Packing(Bordered(pattern, len(at)), (*own, *start), tuple, declared)
         return Marginal(joint, packing, None)
 

@@ -9,16 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from hetjax.engine.latent.marginal import Marginal
 from hetjax.engine.objective import Objective
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.sampling.target import Target
-from hetjax.models.composed.custom import Custom
+from hetjax.models.composed.grouped import WithEffects
+from hetjax.models.composed.integrating import Integrating
 from hetjax.models.mixed.generalised import GeneralisedMixed
 from hetjax.models.mixed.linear import LinearMixed
 from hetjax.models.posterior.closed_form import CustomTarget, LinearMixedTarget, ObjectiveTarget
 from hetjax.models.posterior.generalised_mixed import GeneralisedMixedTarget
-from hetjax.models.posterior.latent import MarginalTarget, VolatilityTarget, log_variances
+from hetjax.models.posterior.latent import (
+    EffectsTarget,
+    MarginalTarget,
+    VolatilityTarget,
+    log_variances,
+)
 from hetjax.models.regression.likelihood import Regression
 from hetjax.models.volatility import Volatility
 
@@ -35,6 +40,6 @@ def target_of(model: Objective, data: Any, values: np.ndarray) -> Target:
         return GeneralisedMixedTarget.of(model, data, values)
     if isinstance(model, Volatility):
         return VolatilityTarget(model, data, call(log_variances, model, values, data))
-    assert isinstance(model, Custom)
-    kind = MarginalTarget if isinstance(model.functions.loglik, Marginal) else CustomTarget
-    return kind(replace(model, marked=()), data)
+    assert isinstance(model, Integrating)
+    kind: Any = EffectsTarget if isinstance(model, WithEffects) else MarginalTarget
+    return (CustomTarget if model.marginal is None else kind)(replace(model, marked=()), data)

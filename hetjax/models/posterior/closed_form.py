@@ -9,15 +9,15 @@ from jax.flatten_util import ravel_pytree
 
 from hetjax.engine.objective import Objective
 from hetjax.engine.sampling.target import Target
-from hetjax.models.composed.custom import Custom
+from hetjax.models.composed.integrating import Integrating
 from hetjax.models.mixed.joint_density import effects_density
 from hetjax.models.mixed.linear import LinearMixed
 
 
 class CustomTarget(Target):
-    """A user's own log-likelihood."""
+    """A user's own log-likelihood, or a composed one without latent values."""
 
-    model: Custom
+    model: Integrating
     data: Any
 
     def loglik(self, values: Array, noise: Array) -> Array:

@@ -14,6 +14,7 @@ from hetjax.engine.latent.mode import Joint, search
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.sampling.target import Target, as_vector
 from hetjax.models.composed.custom import Custom
+from hetjax.models.composed.grouped import WithEffects
 from hetjax.models.volatility import PathDensity, Volatility
 
 
@@ -52,6 +53,38 @@ class MarginalTarget(Target):
     def joint(self, values: Array, latent: Any) -> Array:
         params = self.model.space.unflatten(values)
         return jnp.sum(self._marginal._joint(params, latent["u"], self.data))
+
+
+class EffectsTarget(Target):
+    """A nonlinear or joint model with random effects. Its latent values are those, by factor."""
+
+    model: WithEffects
+    data: Any
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.model.effects.pattern.shapes[0])
+
+    def _at(self, values: Array) -> tuple[Any, Array, Any]:
+        model, x = self.model.at_params(self.model.space.unflatten(values))
+        return model, x, model.prepare(self.data)
+
+    def _placed(self, values: Array, noise: Array) -> tuple[dict[str, Array], Array]:
+        model, x, work = self._at(values)
+        joint, normal, _ = model.marginal._normal(x, work, True)
+        u, density = _placed(joint, normal.mode, normal.factored, noise)
+        return model.effects.named(model.effects_at(x, u)), density
+
+    def loglik(self, values: Array, noise: Array) -> Array:
+        return self._placed(values, noise)[1]
+
+    def latent(self, values: Array, noise: Array, key: Array) -> dict[str, Array]:
+        return self._placed(values, noise)[0]
+
+    def joint(self, values: Array, latent: Any) -> Array:
+        model, x, work = self._at(values)
+        u, volume = model.effects.standardised(model.space, model.space.tied(x), latent)
+        return jnp.sum(model.marginal._joint(x, u, work)) + volume
 
 
 def log_variances(model: Volatility, values: Array, data: Any) -> Array:

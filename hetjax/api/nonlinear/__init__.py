@@ -1,0 +1,1 @@
+"""Nonlinear formula models: their arguments, definition and fit."""
