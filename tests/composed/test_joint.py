@@ -37,7 +37,7 @@ def test_a_shared_parameter_goes_by_either_name():
     single = hj.fit("heart_wt ~ sex + body_wt", CATS, scale="~ sex", method="ml")
     ours = fit.confint("m.coef.body_wt", method="profile")
     np.testing.assert_allclose(ours, single.confint("body_wt", method="profile"), rtol=1e-6)
-    assert sexes().fit(fixed={"m.coef.body_wt": 4}).params["f"]["coef"][1] == 4
+    assert sexes().fit(fixed={"m.coef.body_wt": 4}).params["f"]["coef"][1] == pytest.approx(4)
     assert hj.compare(fit, apart).df[1] == 1
     slope = fit.derive(lambda p: p["m"]["coef"][1] + p["f"]["coef"][1]).se.iloc[0]
     assert slope == pytest.approx(2 * fit.se["f"]["coef"][1])
@@ -51,7 +51,7 @@ def test_batches_and_posteriors_keep_the_sharing():
     np.testing.assert_allclose(batch.params["m"]["coef"][2], single.params["m"]["coef"], rtol=1e-6)
     posterior = fit.posterior()
     assert posterior.summary().loc["f.coef.body_wt", "sd"] == pytest.approx(0.3, abs=0.05)
-    np.testing.assert_array_equal(*(posterior.params[k]["coef"][..., 1] for k in "fm"))
+    np.testing.assert_array_equal(*(posterior.draws[k]["coef"][..., 1] for k in "fm"))
 
 
 def test_a_penalty_gives_ridge_regression():

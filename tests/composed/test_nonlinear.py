@@ -42,7 +42,7 @@ def by_trapezoids(values):
 
 
 def test_quadrature_maximises_the_integral_by_trapezoids():
-    fit = examples.theoph("||", integrate=hj.Quadrature(15)).fit()
+    fit = examples.theoph("||", integrate=hj.Quadrature(31)).fit()
     table = fit.table(list(fit.params)).loc[fit.vcov.index]
     assert fit.loglik == pytest.approx(by_trapezoids(table.estimate), abs=1e-6)
     np.testing.assert_allclose(differences(by_trapezoids, table.estimate) * table.se, 0, atol=1e-4)
@@ -112,8 +112,9 @@ def test_a_dose_of_zero_has_derivatives():
         hj.fit("y ~ top * plogis(h * (log(dose) - log(ed50)))", data, **options)
 
 
-def test_your_own_function_can_solve_an_equation():
-    def growth(age, top, r0, rate):
+@pytest.mark.parametrize("solver", ["by_steps", "adaptive"])
+def test_your_own_function_can_solve_an_equation(solver):
+    def adaptive(age, top, r0, rate):
         times = jnp.array([0.0, age])
         return odeint(lambda y, _, top, k: k * (top - y), r0, times, top, rate)[1]
 
@@ -127,13 +128,12 @@ def test_your_own_function_can_solve_an_equation():
     data, parts = load("loblolly.csv"), {"top": "~ 1 + (1 | seed)", "r0": "~ 1", "lrc": "~ 1"}
     options = {"nonlinear": parts, "start": {"top": 100, "r0": -8, "lrc": -3}, "method": "ml"}
     closed = hj.fit("height ~ top + (r0 - top) * exp(-exp(lrc) * age)", data, **options)
-    solved = hj.fit("height ~ by_steps(age, top, r0, np.exp(lrc))", data, **options)
+    solved = hj.fit(f"height ~ {solver}(age, top, r0, np.exp(lrc))", data, **options)
     assert solved.loglik == pytest.approx(closed.loglik, abs=1e-4)
     np.testing.assert_allclose(solved.coef, closed.coef, rtol=1e-4)
-    with pytest.raises(hj.InputError, match="by_steps.*no code"):
+    np.testing.assert_allclose(solved.coef_se, closed.coef_se, rtol=1e-3)
+    with pytest.raises(hj.InputError, match=rf"{solver}.*no code"):
         solved.save("never.hetjax")
-    with pytest.raises(hj.InputError, match="forward"):
-        hj.fit("height ~ growth(age, top, r0, exp(lrc))", data, **options)
 
 
 @pytest.fixture(scope="module")

@@ -123,8 +123,8 @@ def _owners(space: Space, names: Names, ties: dict[str, str]) -> np.ndarray:
         needed, given = space.marginal(i), space.marginal(int(owners[i]))
         if type(needed) not in (Constraint, type(given)):
             raise InputError(
-                f"{names.paths[i]!r} must be {needed.requirement}, which {names.paths[owners[i]]!r} "
-                "need not be. Share them the other way round."
+                f"{names.paths[i]!r} must be {needed.requirement}, which "
+                f"{names.paths[owners[i]]!r} need not be. Share them the other way round."
             )
     if (
         aliased := ~space.estimable & (follows | np.isin(range(space.size), owners[follows]))

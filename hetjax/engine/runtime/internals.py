@@ -2,6 +2,7 @@
 
 A JAX that lacks one of these costs speed or a safeguard, and never `import hetjax`. The tests check
 that none is `missing`. `graph` and `float32` read jaxprs as well, and only studies import them.
+So does `derivatives.forward`, for a mean that is a user's own function.
 """
 
 import contextlib

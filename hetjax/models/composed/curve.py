@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.derivatives.forward import differentiable
 from hetjax.engine.runtime.user_functions import call_user
 from hetjax.errors import InputError, listing, suggestion
 
@@ -152,4 +153,11 @@ class Curve:
                 )
             return mean.reshape(())
 
-        return jax.vmap(one)(*parameters, *(data[key] for key in self.sources))
+        columns = [data[key] for key in self.sources]
+        if self.borrowed is None:
+            return jax.vmap(one)(*parameters, *columns)
+        tables = [
+            jnp.array(own, float).reshape(-1, len(data["X"])).T for own in (parameters, columns)
+        ]
+        row = differentiable(lambda a, b: one(*a, *b)[None], *(table[0] for table in tables))
+        return jax.vmap(row)(*tables)[:, 0]

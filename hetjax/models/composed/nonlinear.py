@@ -184,12 +184,14 @@ class Nonlinear(Grouped, Advice):
         total = 1 + int((mirror < 0).any())
         return Starts(lambda number: jnp.where(number == 0, x, x * mirror), total, total)
 
-    def _undefined(self, x: np.ndarray, data: Any) -> np.ndarray:
-        """The rows whose mean, or a slope of it, is not finite or not in the family's range."""
+    def _undefined(self, x: np.ndarray, data: Any) -> int:
+        """How many rows have a mean that is out of the family's range, or has no finite slope."""
         with jax.enable_x64(True):
             work = self.prepare(data)
-            slopes, link = jax.jacfwd(lambda x: (self._etas(x, work)[0],) * 2, has_aux=True)(x)
-        return np.flatnonzero(rows_used(data) & ~np.isfinite(link + slopes.sum(axis=1)))
+            own = self.rows.predictors(self.space, jnp.asarray(x), work, [])[: len(self.guessed)]
+            mean, pull = jax.vjp(lambda own: self._curve(own, work), own)
+            total = self.rows.on_link(mean) + sum(pull(jnp.ones_like(mean))[0])
+            return int(np.sum(rows_used(data) & ~np.isfinite(total)))
 
     def trouble(self, optimum: Any, params: Any, data: Any) -> str | None:
         if is_converged(optimum.status):
@@ -197,7 +199,7 @@ class Nonlinear(Grouped, Advice):
         lacking = np.array(self._curve.parameters)[~self.guessed]
         advice = f" It has none for {listing(lacking)}, so took 1." * bool(len(lacking))
         if optimum.status == Status.NOT_FINITE:
-            count = len(self._undefined(np.nan_to_num(optimum.x), data))
+            count = self._undefined(np.nan_to_num(optimum.x), data)
             return (
                 f"At the start, the mean or its slope is not finite, or is outside the family's "
                 f"range, in {count:,} rows. Give other `start` values.{advice} Where a dose is "
