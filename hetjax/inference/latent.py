@@ -4,7 +4,7 @@ With H the curvature at the mode u*, and V the covariance of the estimates x, a 
 
     var g = g_u' H^-1 g_u + d' V d,    d = g_x + g_u' du*/dx
 
-(Kass and Steffey, 1989). No step forms a dense matrix over the latent values.
+No step forms a dense matrix over the latent values.
 """
 
 from collections import OrderedDict

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 import hetjax as hj
 
+THEOPH = hj.datasets.theoph()
 ABSORPTION = (
     "conc ~ dose * exp(lke + lka - lcl) * (exp(-exp(lke) * time) - exp(-exp(lka) * time))"
     " / (exp(lka) - exp(lke))"
@@ -19,7 +20,7 @@ GUESS = {"lke": -2.5, "lka": 0.5, "lcl": -3.0}
 def theoph(bar="|", **options):
     parts = {"lke": "~ 1", "lka + lcl": f"~ 1 + (1 {bar} subject)"}
     options = {"method": "ml", "start": GUESS, **options}
-    return hj.from_formula(ABSORPTION, hj.datasets.theoph(), nonlinear=parts, **options)
+    return hj.from_formula(ABSORPTION, THEOPH, nonlinear=parts, **options)
 
 
 def visits(count=80):

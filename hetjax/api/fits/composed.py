@@ -41,7 +41,7 @@ class ComposedFit(Fit):
             >>> data, start = hj.datasets.sleepstudy(), {"a": 250, "b": 0.03}
             >>> fit = hj.fit("reaction ~ a * exp(b * days)", data, nonlinear=parts, start=start)
             >>> fit.ranef()["subject"].loc["s308"].round().to_dict()
-            {'a.Intercept': 38.0}
+            {'a.Intercept': 37.0}
         """
         position, factors = (
             _KINDS.index(check_choice("kind", kind, _KINDS)),

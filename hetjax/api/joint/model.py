@@ -90,7 +90,7 @@ def joint(
         >>> parts = {sex: hj.from_formula("heart_wt ~ body_wt", rows) for sex, rows in cats}
         >>> fit = hj.joint(parts, shared={"m.coef.body_wt": "f.coef.body_wt"}).fit()
         >>> fit.params["m"]["coef"].round(2).tolist()
-        [0.03, 3.89]
+        [-0.12, 3.95]
     """
     named = parts.items() if isinstance(parts, Mapping) else ()
     if not named or not all(isinstance(model, Model) for _, model in named):

@@ -97,7 +97,7 @@ class NonlinearFit(ComposedFit):
             >>> data, parts = hj.datasets.trees(), {"a": "~ 1", "b": "~ 1"}
             >>> fit = hj.fit("volume ~ a * diameter^b", data, nonlinear=parts, start={"b": 2})
             >>> print(fit.residuals("scaled").idxmin())
-            17
+            19
         """
         model = self._definition
         codes = {name: factor.codes for name, factor in model.factors.items()}

@@ -1,4 +1,4 @@
-"""Nested dissection of a graph (George, 1973), on the host.
+"""Nested dissection of a graph, on the host.
 
 A few nodes that cut a graph into parts are eliminated last, and each part is cut in the same way.
 That keeps a Cholesky factor sparse, and its tree of dependencies shallow.

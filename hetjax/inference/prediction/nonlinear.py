@@ -46,7 +46,7 @@ def _etas(objective: Any, x: Array, effects: Any, rows: _Rows) -> list[Array]:
     def at(point: Array) -> list[Array]:
         noises = jnp.split(point, np.cumsum([len(root) for root in roots]))
         each = zip(model.factors, rows.codes, roots, noises, strict=False)
-        by_row = [jnp.where(c[:, None] < 0, (L @ z)[None], effects[k][c]) for k, c, L, z in each]
+        by_row = [jnp.where(c[None] < 0, (L @ z)[:, None], effects[k][c].T) for k, c, L, z in each]
         return list(model.etas(model.predictors(space, x, work, by_row), work))
 
     return jax.vmap(at)(rows.points)

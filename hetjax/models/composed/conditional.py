@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.blocked.crossproducts import take
 from hetjax.engine.covariance.correlation import Whitening
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.parameters.space import Space
@@ -51,8 +52,8 @@ class Conditional(Pytree):
         return work | {k: work[k] @ b for k, b in bases.items()} | {"row": self.row.row_data(work)}
 
     def by_row(self, effects: Sequence[Array]) -> list[Array]:
-        """Each factor's effects, for each row."""
-        return [jnp.asarray(each)[codes] for each, codes in zip(effects, self.codes, strict=True)]
+        """Each factor's effects, with a column for each row."""
+        return [take(each.T, codes) for each, codes in zip(effects, self.codes, strict=True)]
 
     def predictors(self, space: Space, x: Array, work: Any, by_row: Sequence[Array]) -> list[Array]:
         """Every row's `linear` predictors. With nothing `by_row`, the effects are zero."""
@@ -64,7 +65,7 @@ class Conditional(Pytree):
             etas.append(eta + work["effects"][:, j] if "effects" in work else eta)
         for name, targets, effects in zip(self.factors, self.targets, by_row, strict=False):
             for column, j in enumerate(targets):
-                etas[j] += work[f"Z_{name}"][:, column] * effects[:, column]
+                etas[j] += work[f"Z_{name}"][:, column] * effects[column]
         return etas
 
     def on_link(self, mean: Array) -> Array:

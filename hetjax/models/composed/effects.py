@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.blocked.crossproducts import add_up
 from hetjax.engine.covariance.effects import EffectCovariance, Structured
 from hetjax.engine.latent.marginal import Marginal
 from hetjax.engine.latent.sparse import Sparse, Vector
@@ -54,6 +55,11 @@ class Reads(NamedTuple):
     codes: list[tuple[int, np.ndarray]]
 
 
+def _is_by_level(reads: Reads) -> bool:
+    """Whether each term reads one level, and no other term."""
+    return len(reads.codes) == 1 and reads.series.max() + 1 == len(reads.series)
+
+
 def _incidence(groupings: Sequence[Grouping], reads: Sequence[Reads]) -> tuple[Any, np.ndarray]:
     """A sparse matrix of all series by all levels, and each grouping's first column. The coarsest
     grouping comes first."""
@@ -89,6 +95,7 @@ class Effects(Pytree):
     Attributes:
         pattern: That of the curvature in z; None if there are no effects.
         places: For each grouping, where its z lie in the pattern's vector, once that is flattened.
+            None if its levels are the units.
         count: How many independent units there are.
         units: For each set of terms, the unit of each.
     """
@@ -103,6 +110,11 @@ class Effects(Pytree):
     def of(cls, groupings: Sequence[Grouping], reads: Sequence[Reads], by: Any = None) -> "Effects":
         """Host only. For one set of terms, `by` may give a coarser unit for each and the number of
         those. Each is then a block, however large."""
+        if by is None and len(groupings) == 1 and all(map(_is_by_level, reads)):
+            (only,), own = groupings, tuple(each.codes[0][1] for each in reads)
+            return cls(
+                (only,), Sparse.of_blocks(only.levels, only.width), (None,), only.levels, own
+            )
         incidence, first = _incidence(groupings, reads)
         if by is None:
             of_levels, of_series = _units(incidence)
@@ -172,7 +184,8 @@ class Effects(Pytree):
 
     def at(self, space: Space, x: Array, u: Vector) -> list[Array]:
         """The effects that a vector of the pattern stands for."""
-        return self.scaled(space, x, [u[0].ravel()[places] for places in self.places])
+        noises = [u[0].T if at is None else u[0].ravel()[at] for at in self.places]
+        return self.scaled(space, x, noises)
 
     def named(self, effects: Sequence[Any]) -> dict[str, Any]:
         return {each.name: values for each, values in zip(self.groupings, effects, strict=True)}
@@ -184,7 +197,8 @@ class Effects(Pytree):
         for each, places, root in zip(
             self.groupings, self.places, self.roots(space, x), strict=True
         ):
-            flat = flat.at[places].set(jnp.linalg.solve(root, named[each.name].T).T)
+            noise = jnp.linalg.solve(root, named[each.name].T)
+            flat = noise if places is None else flat.at[places].set(noise.T)
             volume -= each.levels * jnp.linalg.slogdet(root)[1]
         return (flat.reshape(shape),), volume
 
@@ -195,7 +209,7 @@ class Effects(Pytree):
 
     def summed(self, which: int, terms: Array) -> Array:
         """One set of terms, added up by unit."""
-        return jax.ops.segment_sum(terms, self.units[which], self.count)
+        return add_up(terms, self.units[which], self.count)
 
     def marginal(
         self, given: Callable[[Array, Vector, Any], Array], rule: Any, declared: Any = None
