@@ -17,7 +17,14 @@ with collector.importing():
     from hetjax.api.model.base import Model, maximize
     from hetjax.api.model.marginal import marginalize
     from hetjax.api.volatility.fit import volatility
+    from hetjax.engine.covariance.antedependence import Antedependence
     from hetjax.engine.covariance.ar1 import AR1
+    from hetjax.engine.covariance.arma import ARMA
+    from hetjax.engine.covariance.compound_symmetry import CompoundSymmetry
+    from hetjax.engine.covariance.kernel import Kernel
+    from hetjax.engine.covariance.matern import Matern
+    from hetjax.engine.covariance.toeplitz import Toeplitz
+    from hetjax.engine.covariance.unstructured_residuals import Unstructured
     from hetjax.engine.latent.points import Importance, Quadrature
     from hetjax.engine.latent.structures import Banded, Blocks, Factors
     from hetjax.engine.parameters.constraints import interval, positive
@@ -57,16 +64,21 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AR1",
+    "ARMA",
     "STATUSES",
+    "Antedependence",
     "Banded",
     "Binomial",
     "Blocks",
+    "CompoundSymmetry",
     "Factors",
     "Family",
     "Fit",
     "FitWarning",
     "Importance",
     "InputError",
+    "Kernel",
+    "Matern",
     "Model",
     "ModifiedProfile",
     "PartialLaplace",
@@ -75,6 +87,8 @@ __all__ = [
     "SkewT",
     "StudentT",
     "Study",
+    "Toeplitz",
+    "Unstructured",
     "compare",
     "covariance",
     "datasets",

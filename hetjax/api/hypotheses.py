@@ -164,7 +164,7 @@ def score_test(
         scale: The larger scale formula, whole. Against a constant scale, under normal ML, this is
             the test of Breusch and Pagan.
         formulas: Larger formulas for the family's other parameters.
-        correlation: An `hj.AR1` to add.
+        correlation: A structure to add to independent residuals, such as an `hj.AR1`.
         free: Parameters that the fit held with `fixed`, to release. With no other argument, all.
         information: "expected", the default where the model has it, or "observed"; for the normal
             family also "average" or "exact_average".
@@ -212,7 +212,7 @@ def score_test(
             "Restricted likelihoods with different fixed effects do not compare. "
             + comparison.USE_ML
         )
-    edges = nesting.boundary_parameters(own, larger)
+    edges = nesting.boundary_parameters(own, larger, by_name=True)
     linear = isinstance(larger.objective, LinearGaussian)
     regrouped = not linear and variance_paths(larger.names) != variance_paths(names)
     if regrouped or edges > nesting.added_variances(own, larger) * linear:

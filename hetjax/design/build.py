@@ -16,7 +16,7 @@ from hetjax.design.data.table import Column, NoColumn, Table
 from hetjax.design.formula.evaluation import Columns, is_factor
 from hetjax.design.formula.parsing import Formula, parse
 from hetjax.design.formula.variables import Variables, column_names, sides
-from hetjax.design.terms import random_effects, rank, series
+from hetjax.design.terms import precision, random_effects, rank, series
 from hetjax.design.terms.encoding import Encoder
 from hetjax.design.terms.random_effects import GroupingFactor, Shift
 from hetjax.design.terms.response import require_unread, response
@@ -35,20 +35,25 @@ class Dependence(NamedTuple):
     matrices: Mapping[str, Any]
     known: Mapping[str, Any]
     time_unit: float = 1.0
+    precisions: Mapping[str, Any] = {}
+
+    def series_columns(self, available: Sequence[str]) -> list[str]:
+        """The columns that label the series."""
+        return series.label_columns(getattr(self.correlation, "by", None), available)
 
     def columns(self, available: Sequence[str]) -> list[str]:
-        """The columns of times and series labels that the correlation reads."""
-        if self.correlation is None:
+        """All the columns that the correlation reads."""
+        if (own := self.correlation) is None:
             return []
-        return [self.correlation.time, *series.label_columns(self.correlation.by, available)]
+        return [*dict(own.axes), *self.series_columns(available), *filter(None, [own.group])]
 
-    def times(self, variables: Variables) -> Times | None:
-        """The series of correlated rows, if there are any."""
+    def times(self, variables: Variables, like: Times | None = None) -> Times | None:
+        """The series of correlated rows, if there are any, with positions `like` a fit's."""
         if self.correlation is None:
             return None
-        (time, *by), raw = self.columns(variables.table.names), variables.raw
-        labels, rows = {name: raw[name] for name in by}, variables.rows.used
-        return series.times(time, raw[time], labels, rows, self.time_unit, variables.legacy)
+        by, rows = self.series_columns(variables.table.names), variables.rows.used
+        own = self.time_unit, variables.legacy, like
+        return series.times(self.correlation, variables.raw, by, rows, *own)
 
 
 def cluster_codes(name: str, labels: Column) -> np.ndarray:
@@ -283,6 +288,11 @@ def _effects(
             hint = suggestion(name, effects)
             raise InputError(f"known_cov names {name!r}, which has no random effects. {hint}")
         effects[name] = random_effects.with_known(effects[name], matrix)
+    for name, given in dependence.precisions.items():
+        if name not in effects:
+            hint = suggestion(name, effects)
+            raise InputError(f"known_precision names {name!r}, which has no random effects. {hint}")
+        effects[name] = precision.with_precision(effects[name], *given)
     return effects, {factor.key: design for factor, design in factors}
 
 
@@ -342,6 +352,9 @@ def _vectors(extras: Columns, sources: Sources, rows: RowSelection) -> dict[str,
         for key, column in extras.items()
         if key != "cluster"
     }
+    if (bad := np.flatnonzero(vectors.get("variances", np.ones(1)) <= 0)).size:
+        name = source_name("variances", sources["variances"])
+        raise InputError(f"The variances {name!r} are not positive in {rows.describe(bad)}.")
     if "trials" in vectors:
         vectors["trials"] = checks.whole_if_nearly(vectors["trials"])
     return vectors

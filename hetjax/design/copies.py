@@ -7,7 +7,6 @@ import pandas as pd
 
 from hetjax.design.build import Design
 from hetjax.design.data.rows import RowSelection
-from hetjax.design.terms.series import Times
 from hetjax.errors import InputError
 
 _FEW_VALUES = 4
@@ -26,8 +25,9 @@ def groupings(design: Design) -> dict[str, np.ndarray]:
     finest."""
     found = {name: f.row_levels for name, f in design.effects.items() if f.row_levels is not None}
     if design.times is not None:
-        series = ":".join(design.dependence.columns(design.table.names)[1:])
-        found[series] = (np.cumsum(design.times.gap == 0) - 1)[np.argsort(design.times.order)]
+        found[":".join(design.dependence.series_columns(design.table.names))] = (
+            design.times.row_series
+        )
     codes = {name: np.unique(each, return_inverse=True)[1] for name, each in found.items()}
     return dict(sorted(codes.items(), key=lambda pair: pair[1].max()))
 
@@ -78,19 +78,20 @@ def copied(design: Design, rows: np.ndarray, units: np.ndarray, copy: np.ndarray
     """
     effects, times = {}, design.times
     for name, factor in design.effects.items():
-        if factor.row_levels is None or factor.known:
+        if factor.row_levels is None or factor.related:
             raise InputError(
                 f"The effects of {name!r} come from a matrix, so their rows cannot be copied."
             )
         codes = recoded(factor.row_levels, rows, units, copy).astype(np.int32)
         effects[name] = replace(factor, codes=codes[None], levels=pd.RangeIndex(codes.max() + 1))
     if times is not None:
-        back = np.argsort(times.order)
-        series = (np.cumsum(times.gap == 0) - 1)[back]
+        back, series = np.argsort(times.order), times.row_series
         if not is_nested(series, units) or len(set(zip(rows, copy, strict=True))) < len(rows):
             raise InputError("A series of correlated rows can only be copied whole.")
         order = np.lexsort((back[rows], recoded(series, rows, units, copy)))
-        times = Times(order, times.gap[back[rows]][order], times.time[back[rows]][order])
+        at = back[rows][order]
+        group = None if times.group is None else times.group[at]
+        times = times._replace(order=order, gap=times.gap[at], time=times.time[at], group=group)
     every = RowSelection(pd.RangeIndex(len(rows)), np.arange(len(rows)))
     return replace(
         design,

@@ -36,12 +36,15 @@ def on_table(design: Design, table: Table) -> Design:
     for name, factor in design.effects.items():
         labels = group_labels(factor.coding[0][0], variables)
         codes, levels = groups.encode(labels, rows.used)
-        if factor.known:
+        if factor.related:
             codes, levels = groups.match(factor.levels, labels, rows.used), factor.levels
             if (codes < 0).any():
                 raise InputError(f"known_cov[{name!r}] lacks some levels of the new rows.")
         effects[name] = replace(factor, codes=codes[None], levels=levels)
-    arrays, times = {"y": np.ones(len(rows.used)), **arrays}, design.dependence.times(variables)
+    arrays, times = (
+        {"y": np.ones(len(rows.used)), **arrays},
+        design.dependence.times(variables, design.times),
+    )
     return replace(design, arrays=arrays, variables=variables, effects=effects, times=times)
 
 

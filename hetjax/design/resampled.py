@@ -36,10 +36,10 @@ def check_resampling(design: Design, given: Mapping[str, np.ndarray]) -> None:
 
     groups = {n: f.row_levels for n, f in design.effects.items() if f.row_levels is not None}
     if design.times is not None and design.dependence.correlation is not None:
-        order, gap, _ = design.times
+        order, gap = design.times[:2]
         since = (place := np.arange(len(gap))) - np.maximum.accumulate(place * (gap == 0))
         spells = np.cumsum(since % 4 == 0)  # of a few neighbours in time
-        groups[design.dependence.correlation.time] = spells[np.argsort(order)]
+        groups[design.dependence.columns(design.table.names)[0]] = spells[np.argsort(order)]
     for name, codes in groups.items():
         checked = np.unique(codes)[:_GROUPS_CHECKED]
         if not all(has_one_source(new[codes == k], codes) for k in checked):

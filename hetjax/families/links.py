@@ -80,5 +80,8 @@ SCALE_LINKS = _by_name(
 )
 """The links of a scale model. Densities take log sigma, so that is what these invert to."""
 
+KNOWN = Link("known", lambda eta: 0 * eta - 400.0, lambda s: 0 * s, False)
+"""The scale link of rows whose variances are known. Their own sigma squared rounds to zero."""
+
 LOG_OF_RECIPROCAL = Link("log", lambda eta: _exp(-eta), lambda value: -_log(value), True)
 """The log link for a parameter whose density takes its reciprocal."""

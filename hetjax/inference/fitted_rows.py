@@ -79,7 +79,9 @@ def over_rows(
     """`function(model, etas, row, **static)` for the rows of `data`, given their predictors. One
     program serves all models of a family."""
     count, full = len(data["X"]), model.with_defaults(data)
-    columns = {k: full[k] for k in ("weights", "trials", *model.density.columns) if k in full}
+    columns = {
+        k: full[k] for k in ("weights", "trials", "variances", *model.density.columns) if k in full
+    }
     columns |= {"X": np.empty((count, 0)), "y": data.get("y", np.zeros(count))}
     size = padded_size(count, False)
     padded = jax.tree.map(lambda array: pad_rows(np.asarray(array), size), (list(etas), columns))

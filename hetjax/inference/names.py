@@ -56,7 +56,7 @@ class Names:
             self.leaves[key] = np.asarray(owners[entries])
             places = [",".join(map(str, place)) for place in np.ndindex(entries.shape)]
             short = paths = numbered = [f"{key}[{place}]" if place else key for place in places]
-            if labels and key in labels and entries.ndim == 2:
+            if labels and key in labels and entries.shape == (len(labels[key]),) * 2:
                 pairs = [b if a == b else f"{b},{a}" for a in labels[key] for b in labels[key]]
                 paths = [f"{key}.{pair}" for pair in pairs]
                 short = [path.partition(".")[2] for path in paths]

@@ -11,10 +11,12 @@ from hetjax.engine.blocked.plan import FEWEST_GROUPS, Factor, Plan, plan
 from hetjax.engine.covariance.correlation import Correlation, Series, Whitening
 from hetjax.engine.covariance.dense_blocks import DenseBlocks
 from hetjax.engine.covariance.effects import CovarianceStructure
+from hetjax.engine.covariance.grid import Grid
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.engine.runtime.pytree import Pytree, static
 
 _THIN_ROWS, _THIN_LEVELS, _THIN_RELATIVES = 2000, 5, 200
+_WIDEST_BY_LEVEL = 60
 
 
 def level_variance(root: Any) -> Any:
@@ -30,6 +32,7 @@ class Structure(NamedTuple):
         errors: The factors that count as part of the residuals, not of the mean.
         correlation: The correlation structure of the residuals in each of the `series`.
         covariances: For each factor, the structure of its G; None if it is `Semidefinite`.
+        scale: With series, the scale's design, if that is known never to be replaced.
     """
 
     rows: int
@@ -39,6 +42,7 @@ class Structure(NamedTuple):
     errors: tuple[str, ...] = ()
     correlation: Correlation | None = None
     covariances: tuple[CovarianceStructure | None, ...] = ()
+    scale: np.ndarray | None = None
 
     @property
     def series_codes(self) -> np.ndarray | None:
@@ -63,6 +67,7 @@ class Layout(Pytree, host_only=("structure",)):
         thin: Whether the data are few, and some factor has few levels for its effects, or
             for their known covariance. In a tight layout None stands for false, which spares a
             batch the code for it.
+        grid: If dense blocks are all of V and have few kinds of row, their `Grid`.
         structure: What this was made from. Compiled code does not see it.
     """
 
@@ -76,6 +81,7 @@ class Layout(Pytree, host_only=("structure",)):
     coarsest_first: tuple[int, ...] = static()
     covariances: tuple[tuple[CovarianceStructure, int] | None, ...] = static()
     thin: Any
+    grid: Grid | None = None
     structure: Any = None
 
     @classmethod
@@ -85,9 +91,11 @@ class Layout(Pytree, host_only=("structure",)):
         """The layout for single fits, or a `tight` one for batches. Its plan is for the factors to
         be `eliminated`, by default those of the structure."""
         count, factors, series = structure.rows, structure.factors, structure.series_codes
-        size, order, whitening = padded_size(count, tight), None, None
+        size, order, whitening, grid = padded_size(count, tight), None, None, None
         if (correlation := structure.correlation) and structure.series and series is not None:
             order, whitening = structure.series.order, correlation.whitening(structure.series, size)
+            if whitening is None and not factors and structure.scale is not None:
+                grid = Grid.of(structure.series, structure.scale, tight)
             whitening = whitening or DenseBlocks.of(correlation, structure.series, size, tight)
             factors = tuple(
                 f if f.codes is None else f._replace(codes=f.codes[:, order]) for f in factors
@@ -103,7 +111,7 @@ class Layout(Pytree, host_only=("structure",)):
         by_size = sorted(range(len(factors)), key=lambda j: (factors[j].levels, factors[j].name))
         few = any(f.levels < _THIN_LEVELS * (f.width + 1) for f in factors)
         few |= any(f.known is not None and f.levels <= _THIN_RELATIVES for f in factors)
-        thin = few and count <= _THIN_ROWS
+        thin = (few or bool(whitening and whitening.has_other_starts)) and count <= _THIN_ROWS
         return cls(
             plan(eliminated or factors, series, size, tight),
             np.arange(size) < count,
@@ -112,12 +120,13 @@ class Layout(Pytree, host_only=("structure",)):
             tuple(None if f.codes is None else pad_rows(f.codes, size, axis=1) for f in factors),
             structure.roots,
             tuple(map(levels, factors)),
-            tuple(j for j in by_size if single[j]),
+            tuple(j for j in by_size if single[j] and factors[j].width <= _WIDEST_BY_LEVEL),
             tuple(
                 None if g is None else (g, factors[j].width)
                 for j, g in enumerate(structure.covariances)
             ),
             np.bool_(thin) if thin or not tight else None,
+            grid,
             structure,
         )
 

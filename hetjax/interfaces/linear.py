@@ -10,6 +10,7 @@ from hetjax.engine.blocked import crossproducts
 from hetjax.engine.blocked.crossproducts import OrderedDesigns, Sums
 from hetjax.engine.blocked.eliminate import remainder_width
 from hetjax.engine.covariance.correlation import Whitening
+from hetjax.engine.covariance.grid import Grid
 from hetjax.engine.runtime.pytree import static
 from hetjax.errors import InputError
 from hetjax.families.links import LINKS, Link
@@ -31,6 +32,8 @@ class WeightedData(NamedTuple):
         row_mask: One for each row that counts, and zero for padding.
         constant: n log 2 pi, less the logs of the weights.
         whitening: That of R, or None if R is diagonal. It skips any rows of weight zero.
+        grid: The layout's `Grid`, if it is in use. So does this.
+        known: Any known variances, times the weights.
     """
 
     designs: tuple[Array, ...]
@@ -42,6 +45,8 @@ class WeightedData(NamedTuple):
     weight: Array
     constant: Array
     whitening: Whitening | None
+    grid: Grid | None = None
+    known: Any = None
 
 
 class Gaussian(ABC):
@@ -92,7 +97,8 @@ class LinearGaussian(RandomEffects, Gaussian):
         """sigma^2, in each row unless the scale is constant."""
         coef = x[self.space.leaf("scale_coef")[1]]
         eta = coef[0] * work.scale[0, 0] if self.constant_scale else coef @ work.scale
-        return jnp.exp(2 * self.link.inverse(eta))
+        own = jnp.exp(2 * self.link.inverse(eta))
+        return own if work.known is None else own + work.known
 
     def errors(self, x: Array, work: WeightedData) -> Whitening:
         """The whitening of the residual covariance R at `x`, where R is not diagonal."""

@@ -3,8 +3,8 @@
     link(mu) = X beta + offset,    link(sigma) = X_scale lambda,    and so on for any others.
 
 `data` is a dict with a row per observation in each array: "y", each predictor's design, any
-columns that the density reads, and optionally "weights", "offset", "trials", "sigma_min", "cluster"
-and "held_out", which marks rows to leave out.
+columns that the density reads, and optionally "weights", "offset", "trials", "sigma_min",
+"cluster", "variances", which are added to sigma^2, and "held_out", which marks rows to leave out.
 """
 
 from collections.abc import Sequence
@@ -109,6 +109,8 @@ class RowModel(Pytree):
                 values[parameter.name] = eta if parameter.reciprocal else forward(eta)
         if "log_weight" in row:
             values["sigma"] = values["sigma"] - row["log_weight"] / 2
+        if "variances" in row:
+            values["sigma"] = jnp.log(jnp.exp(2 * values["sigma"]) + row["variances"]) / 2
         return values
 
     def row_loglik(self, etas: Sequence[Array], row: Row) -> Array:

@@ -277,9 +277,9 @@ class VarianceShift(Pytree):
             solved = jax.tree.map(lambda part: part * precision[None], work.rows)
             whole = direction**2 * precision
         else:
-            errors = model.errors(x, work)
+            errors, single = model.errors(x, work), units.shift == "observation"
             solved = jax.tree.map(errors.solve, work.rows)
-            whole = errors.shares(direction, units.codes[0])
+            whole = errors.shares(direction, units.codes[0], None if single else units.size)
         rows = units.shared(jax.tree.map(lambda part: part * direction[None], solved))
         entries, weight = jax.vjp(model.cross, rows, jnp.ones_like(direction))[1](cotangent)
 
@@ -372,7 +372,7 @@ def variance_shift_model(model: LinearGaussian, data: Any, selection: Selection)
         scalable = bool(loose.any() and np.abs(design @ constant - 1).max() < 1e-7)
     else:
         scalable = bool(loose.any() and not space.start[part][~loose].any())
-    scalable &= len(model.entrywise) == len(model.factors)
+    scalable &= len(model.entrywise) == len(model.factors) and "variances" not in data
     scalable &= not any(np.nan_to_num(constraint.pinned).any() for constraint, _ in model.entrywise)
     free = [int(i) for i in np.flatnonzero(~space.held) if i >= part.start]
     if scalable:

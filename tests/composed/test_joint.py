@@ -224,3 +224,15 @@ def test_bad_parts_and_data_are_named():
     other = hj.from_formula("y ~ (1 | subject)", SLEEP.assign(subject=np.arange(180) // 10))
     with pytest.raises(hj.InputError, match="no level of 'subject' in common"):
         hj.joint({"a": mixed_parts()["a"], "b": other}, correlated="subject")
+
+
+def test_a_part_whose_rows_are_in_another_order_is_refused():
+    ids = pd.Index(sorted(SLEEP.subject.unique()), name="subject")
+    ends = pd.DataFrame({"time": np.cos(np.arange(18))}, ids)
+    marker = hj.from_formula("y ~ days + (1 | subject)", SLEEP)
+    for u in (pd.Series(0.0, ids), np.zeros(18)):
+        event = hj.Model(lambda p, d: -((d["time"] - p["a"] * p["u"]) ** 2), {"a": 0.0, "u": u})
+        model = hj.joint({"m": marker, "e": event}, shared={"e.u": "m.subject"})
+        for data in (ends.sort_values("time"), ends.sort_values("time").reset_index()):
+            with pytest.raises(hj.InputError, match="rows in the order"):
+                model.fit({"e": data})

@@ -283,7 +283,7 @@ def test_bad_input_is_named(options, message):
 
 def test_what_needs_a_linear_mean_says_so():
     fit = trees()
-    with pytest.raises(AttributeError, match="needs a linear mean"):
+    with pytest.raises(AttributeError, match="nonlinear mean has no anova"):
         fit.anova()
     for refused in (
         lambda: hj.score_test(fit, scale="~ diameter"),
@@ -294,3 +294,21 @@ def test_what_needs_a_linear_mean_says_so():
     ):
         with pytest.raises(hj.InputError):
             refused()
+
+
+PUROMYCIN = {
+    "conc": np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.1], 2),
+    "rate": [76, 47, 97, 107, 123, 139, 159, 152, 191, 201, 207, 200],
+}
+SATURATING = "rate ~ Vm * conc / (K + conc)"
+
+
+@pytest.mark.parametrize("start", [None, {"K": 0.1}, {"Vm": 200}])
+def test_a_lacking_start_does_not_cross_a_pole(start):
+    fit = hj.fit(SATURATING, PUROMYCIN, nonlinear={"Vm + K": "~ 1"}, start=start)
+    np.testing.assert_allclose(fit.coef, [212.68, 0.06412], rtol=1e-3)
+
+
+def test_a_curve_that_is_worse_than_a_constant_warns():
+    with pytest.warns(hj.FitWarning, match="worse than a constant"):
+        hj.fit(SATURATING, PUROMYCIN, nonlinear={"Vm + K": "~ 1"}, start={"Vm": 26, "K": -0.19})

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import chi2
 
 import hetjax as hj
-from hetjax.engine.covariance.correlation import Correlation
+from hetjax.engine.covariance.correlation import Serial
 from hetjax.engine.covariance.effects import CovarianceStructure
 from tests.support import differences
 
 
-class RationalQuadratic(Correlation):
+class RationalQuadratic(Serial):
     name = "Rational quadratic"
 
     def parameters(self, series):
@@ -196,7 +197,8 @@ def test_the_structure_serves_other_families():
 def test_what_is_not_supported_says_so(fit, tmp_path):
     with pytest.raises(hj.InputError, match="your own covariance structure cannot be saved"):
         fit.save(tmp_path / "fit")
-    with pytest.raises(hj.InputError, match="must be the only one of 'g'"):
-        fitted(formula=f"{FORMULA} + (0 + x | g)")
-    with pytest.raises(hj.InputError, match="cannot be checked"):
-        hj.compare(fitted(formula="y ~ x + f + (1 | g)"), fit)
+
+
+def test_a_random_intercept_lies_on_the_boundary_of_the_structure(fit):
+    test = hj.compare(fitted(formula="y ~ x + f + (1 | g)"), fit).iloc[1]
+    assert test.p_value == pytest.approx(chi2.sf(test.statistic, 1) / 2, rel=1e-6, abs=0)

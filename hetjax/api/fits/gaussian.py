@@ -11,7 +11,7 @@ import pandas as pd
 from hetjax.api.fits.random_effects import RandomEffectsFit
 from hetjax.api.fits.regression import ANY_FAMILY
 from hetjax.api.fits.summary import Description
-from hetjax.api.formula import dependence
+from hetjax.api.formula import dependence, positions
 from hetjax.api.outliers import downweighting
 from hetjax.errors import InputError, check_choice
 from hetjax.inference.hypotheses import wald
@@ -74,6 +74,22 @@ class GaussianFit(RandomEffectsFit):
             return pd.Series(distances, self._design.effects[by].levels, name=kind)
         codes, levels = self._design.groups(by)
         return pd.Series(gaussian.by_group(self._result.equations, kind, codes), levels, name=kind)
+
+    def residual_cov(self, subject: Any = None) -> pd.DataFrame:
+        """The fitted covariance matrix of correlated residuals, labelled by visit or position.
+
+        Args:
+            subject: A level of the correlation's `by`, for that subject's own rows and weights; or
+                one of its `group`. By default it is the matrix of all visits, at a weight of one,
+                and those of any groups are stacked. If sigma or the positions differ by subject,
+                the default is the subject with most rows.
+
+        Example:
+            >>> data, within = hj.datasets.orthodont(), hj.AR1("age", by="subject")
+            >>> hj.fit("distance ~ age", data, correlation=within).residual_cov("M01").shape
+            (4, 4)
+        """
+        return positions.covariance(self._result, subject)
 
     def leverage(self, kind: str = "joint", by: Any = None) -> pd.Series:
         """How far each row's response moves its own fitted value; or a group's mean of that.
@@ -209,10 +225,9 @@ class GaussianFit(RandomEffectsFit):
     def _description(self) -> Description:
         title, about, sections = super()._description()
         title, design = title.replace("Gaussian mixed", "Linear mixed"), self._design
-        if names := list(dependence.correlation_parameters(design)):
-            correlation: Any = design.dependence.correlation
-            time, *by = design.dependence.columns(design.table.names)
-            about["Residuals"] = f"{correlation.name} in {time}" + f", by {':'.join(by)}" * bool(by)
+        if design.times is not None:
+            names = list(dependence.correlation_parameters(design))
+            about["Residuals"] = dependence.describe(design)
             if (unit := design.dependence.time_unit) != 1:
                 about["Residuals"] += f"; {', '.join(names)} is across {unit:.6g}"
             sections["Correlation"] = self._indices(names)

@@ -114,6 +114,8 @@ class LatentInference:
     def check_laplace(self, draws: int | None = None, seed: int | None = None) -> pd.Series:
         """Measure the error of Laplace's approximation at the estimates, by importance sampling.
 
+        Under REML it checks the integral over the latent values alone, as under ML.
+
         Args:
             draws: As in `hj.Importance`, and so is `seed`. By default the fit's own, if it has any.
 

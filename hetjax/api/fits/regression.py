@@ -9,13 +9,14 @@ import pandas as pd
 from hetjax.api.fits.permutation import permutation_test
 from hetjax.api.fits.scale_tools import ScaleTools
 from hetjax.api.fits.summary import Description
-from hetjax.api.formula import methods, new_rows
+from hetjax.api.formula import methods, new_rows, positions
 from hetjax.api.plots.rows import draw
 from hetjax.design.build import Design
 from hetjax.design.formula.parsing import factor_names
 from hetjax.engine.status import STATUSES
 from hetjax.errors import InputError, check_choice, check_whole, listing
 from hetjax.families.density import Density
+from hetjax.families.links import KNOWN
 from hetjax.inference.convergence.naming import Naming
 from hetjax.inference.fitted_rows import RowValues
 from hetjax.inference.hypotheses import anova, wald
@@ -36,7 +37,7 @@ _NOT_LOGS = ("log10(", "log2(", "log1p(", "sqrt(", "cbrt(", "exp(", "scale(", "c
 _ONLY_FOR = {
     **dict.fromkeys(["varcomp", "ranef", "ranef_cov"], "a model with random effects"),
     **dict.fromkeys(
-        ["leverage", "cooks_distance", "outliers", "shifts"],
+        ["leverage", "cooks_distance", "outliers", "shifts", "residual_cov"],
         'a linear model with normal errors and effects. Try residuals("quantile"), or under the t '
         "outlier_weights()",
     ),
@@ -52,7 +53,7 @@ def family_title(density: Density) -> str:
 def row_facts(design: Design) -> dict[str, str]:
     """What a summary says of a model's rows, and of their weights and the like."""
     about, rows = dict[str, str](), design.rows
-    for role in ("weights", "offset", "trials", "sigma_min"):
+    for role in ("weights", "variances", "offset", "trials", "sigma_min"):
         if (source := design.sources.get(role)) is not None:
             text = f"{source:g}" if isinstance(source, float) else source
             label = "Least sigma" if role == "sigma_min" else role.capitalize()
@@ -153,7 +154,9 @@ class RegressionFit(ScaleTools):
             random: "conditional" adds the predicted random effects. A level that the fit has not
                 seen gets zero, with a warning, and its variance widens the interval. "zero" sets
                 all effects to zero. "marginal" gives the population's mean, averaged over them, and
-                its prediction interval is for a new row of new groups.
+                its prediction interval is for a new row of new groups. With correlated residuals,
+                "conditional" also predicts a new row's residual from those of its series, which
+                gives forecasts and kriging.
             interval: "confidence" for the mean, or "prediction" for a new response. Both allow
                 for error in the mean.
             level: The coverage.
@@ -178,6 +181,14 @@ class RegressionFit(ScaleTools):
         averaged = random == "marginal" and (interval == "prediction" or not model.gaussian)
         needed = random == "conditional" or averaged
         arrays, codes, rows = new_rows.chosen(model, data, random, interval, given, Z, needed)
+        if (
+            data is not None
+            and len(rows.used)
+            and (placed := positions.of_new_rows(design, data, rows))
+        ):
+            arrays |= (
+                placed if random == "conditional" else placed | {"series": 0 * placed["series"] - 1}
+            )
         freedom = self._interval_df(arrays, codes, random, interval, df)
         if exponentiate:
             self._result.require_normal_or_t("exponentiate")
@@ -252,7 +263,9 @@ class RegressionFit(ScaleTools):
                 probabilities; and "residuals" or "scale", against a `term` or the fitted mean. Of
                 the fit: "fitted", along a column, with bands of one and two sigma; "leverage";
                 "profile", for one parameter or a list of two. For a scale model: "log_squared" and
-                "added_variable". Of a grouping factor: "effects", a caterpillar, and "shrinkage".
+                "added_variable". Of dependence that the model leaves: "acf" and "variogram", along
+                the correlation's own columns or any that `term` names. Of a grouping factor:
+                "effects", a caterpillar, and "shrinkage".
             term: A term such as "x" or "log(x)"; the parameters to profile; or a grouping factor,
                 whole or as in "subject.days".
             ax: The axes. Pass the same ones to overlay fits.
@@ -387,6 +400,8 @@ class RegressionFit(ScaleTools):
             link, indices = predictor.link.name, self._indices(predictor.key)
             if predictor.design is None:
                 sections["Shape"] = sections.pop("Shape", []) + indices
+                continue
+            if predictor.link is KNOWN:
                 continue
             role = "Location" if predictor.key == "coef" else "Scale" if name == "sigma" else name
             about[role] = design.encoders[predictor.design].formula.text

@@ -49,7 +49,7 @@ def _units(model: Definition, cluster: Any) -> np.ndarray:
     if not model.design.is_dependent:
         return np.arange(len(model.data["y"]))
     covered = all(
-        factor.row_levels is not None and not factor.known
+        factor.row_levels is not None and not factor.related
         for factor in model.design.effects.values()
     )
     if not (covered and groups[0].any() and all(copies.is_nested(g, groups[0]) for g in groups)):
@@ -123,8 +123,8 @@ def _wild(result: Result[Any], units: np.ndarray, seed: int) -> Responses:
         STUDENT_T,
     ):
         raise InputError('A wild bootstrap needs normal or t errors. Use resample="case".')
-    if model.specification.curve:
-        raise InputError('A wild bootstrap needs a linear mean. Use resample="case".')
+    if model.composed:
+        raise InputError('A wild bootstrap needs a plain linear model. Use resample="case".')
     fixed = data["X"] @ np.nan_to_num(result.fitted.params["coef"]) + data.get("offset", 0.0)
     count, rows, columns = (
         units.max() + 1,

@@ -7,21 +7,24 @@ from typing import Any
 import numpy as np
 
 from hetjax.api.formula import methods
-from hetjax.api.formula.definition import MATRIX_FORMULA, FormulaDefinition
+from hetjax.api.formula.definition import MATRIX_FORMULA
+from hetjax.api.formula.dependence import with_visits
+from hetjax.api.formula.following import with_fitted
 from hetjax.api.formula.model import FormulaFit, FormulaModel
 from hetjax.api.formula.specification import Specification, caller_scope, other_formulas
 from hetjax.api.model.arrays import by_name
 from hetjax.api.model.options import Options, Start
-from hetjax.api.nonlinear.definition import NonlinearDefinition, with_curve
+from hetjax.api.nonlinear.definition import kind_of, with_curve
 from hetjax.design.build import Dependence, build
 from hetjax.design.data.rows import as_source
 from hetjax.design.data.table import Table, as_column, is_frame
+from hetjax.design.terms import precision
 from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.latent.points import read_rule
 from hetjax.errors import InputError, check_choice
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.family import Family, resolve
-from hetjax.families.links import SCALE_LINKS
+from hetjax.families.links import KNOWN, SCALE_LINKS
 
 
 def as_correlation(correlation: Any) -> Correlation | None:
@@ -29,6 +32,18 @@ def as_correlation(correlation: Any) -> Correlation | None:
     if correlation is None or isinstance(correlation, Correlation):
         return correlation
     raise InputError(f'correlation must be like hj.AR1(time="t", by="g"); got {correlation!r}.')
+
+
+def _dependence(
+    correlation: Any, Z: Any, known_cov: Any, inverses: Any, table: Table
+) -> Dependence:
+    known, precisions = by_name("known_cov", known_cov), dict[str, Any]()
+    for name, given in by_name("known_precision", inverses).items():
+        if name in known:
+            raise InputError(f"Give {name!r} a known_cov or a known_precision, not both.")
+        covariance, large = precision.read(name, given, table)
+        (precisions if large else known)[name] = large or covariance
+    return Dependence(as_correlation(correlation), by_name("Z", Z), known, 1.0, precisions)
 
 
 def _from_matrices(y: Any, design: Any, others: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
@@ -57,6 +72,7 @@ def from_formula(
     nonlinear: Mapping[str, str] | None = None,
     method: methods.Method | None = None,
     weights: Any = None,
+    variances: Any = None,
     offset: Any = None,
     trials: Any = None,
     sigma_min: Any = None,
@@ -64,6 +80,7 @@ def from_formula(
     effects: str | Family = "normal",
     integrate: Any = "auto",
     known_cov: Mapping[str, Any] | None = None,
+    known_precision: Mapping[str, Any] | None = None,
     Z: Mapping[str, Any] | None = None,
     start: Start = None,
     fixed: Mapping[str, Any] | None = None,
@@ -91,6 +108,10 @@ def from_formula(
             f"The {density.name} family has no parameter 'sigma', so it takes no scale_link and "
             f"no weights, which are precisions.{hint}"
         )
+    if variances is not None and not density.symmetric_location_scale:
+        raise InputError(f"variances are for the normal and t families, not the {density.name}.")
+    if variances is not None and (sigma_min is not None or (weights is not None and scale is None)):
+        raise InputError("Known variances take no sigma_min, and no weights without a `scale`.")
     if trials is not None and density not in BINOMIAL.values():
         raise InputError(f"trials are for the binomial family, not the {density.name}.")
     tails, integrate = methods.read_effects(effects), read_rule(integrate, "auto", "laplace")
@@ -100,7 +121,7 @@ def from_formula(
     options = Options().updated(Options(start, fixed, solver, information, cluster))
 
     given = {"weights": weights, "offset": offset, "trials": trials, "cluster": cluster}
-    given["sigma_min"] = sigma_min
+    given |= {"sigma_min": sigma_min, "variances": variances}
     sources = {role: as_source(role, value) for role, value in given.items() if value is not None}
     sources |= {name: name for name in density.columns}
     table, planned = Table(data), formula.lstrip().startswith("~")
@@ -108,20 +129,24 @@ def from_formula(
         table, response = table.with_ones("y")
         formula = f"{response} {formula.lstrip()}"
     every = {density.names[0]: formula, "sigma": "~ 1", **others}
-    link = SCALE_LINKS[scale_link]
+    link = KNOWN if variances is not None and scale is None else SCALE_LINKS[scale_link]
     specification = Specification(
         every, density, held, link, method or "ml", tails, planned=planned
     )
-    kind = FormulaDefinition
+    specification = with_fitted(specification, table, caller_scope())
     if nonlinear is not None:
         specification = with_curve(specification, nonlinear, list(table.names), caller_scope())
-        sources, kind = sources | specification.curve.sources, NonlinearDefinition  # type: ignore[union-attr]
-    correlation = as_correlation(correlation)
-    dependence = Dependence(correlation, by_name("Z", Z), by_name("known_cov", known_cov))
+    sources |= specification.sources
+    dependence = _dependence(correlation, Z, known_cov, known_precision, table)
     table.check_order(given)
     design = build(
         table, specification.texts(), sources, dependence, caller_scope(), density.discrete
     )
+    if link is not KNOWN and (by_visit := with_visits(design, specification.texts())):
+        specification = replace(
+            specification, formulas={**specification.formulas, "sigma": by_visit}
+        )
+        design = design.reformulated(specification.texts(), caller_scope(), None)
     if design.location.has_trials and density not in BINOMIAL.values():
         raise InputError(
             f"A response cbind(successes, failures) is for the binomial family, not the "
@@ -135,7 +160,7 @@ def from_formula(
     method = methods.choose_method(method, density, t_effects, rule)
     unasked = integrate == "auto" and rule is None and method != "pql"
     specification = replace(specification, method=method, rule=rule, laplace_by_default=unasked)
-    return FormulaModel(kind(specification, design, options))
+    return FormulaModel(kind_of(specification, design)(specification, design, options))
 
 
 def fit(
@@ -149,6 +174,7 @@ def fit(
     nonlinear: Mapping[str, str] | None = None,
     method: methods.Method | None = None,
     weights: Any = None,
+    variances: Any = None,
     offset: Any = None,
     trials: Any = None,
     sigma_min: Any = None,
@@ -156,6 +182,7 @@ def fit(
     effects: str | Family = "normal",
     integrate: Any = "auto",
     known_cov: Mapping[str, Any] | None = None,
+    known_precision: Mapping[str, Any] | None = None,
     Z: Mapping[str, Any] | None = None,
     start: Start = None,
     fixed: Mapping[str, Any] | None = None,
@@ -176,8 +203,8 @@ def fit(
             For plain matrices pass the response here and its design as `data`; no intercept is
             added.
         data: A pandas, polars or pyarrow frame, or a dict of arrays.
-        scale: A formula for sigma, by default "~ 1". It may have random effects. With plain
-            matrices, a matrix.
+        scale: A formula for sigma, by default "~ 1". It may have random effects, and read
+            the mean as `fitted`. With plain matrices, a matrix.
         scale_link: "log_sigma", "log_variance", "sigma", "variance" or "precision" (1 / sigma^2).
         family: "normal", "t", `hj.StudentT(nu=4)`, "skew_t", `hj.SkewT(nu=4)`, "binomial",
             `hj.Binomial(link="probit")`, "poisson", "negbin", "gamma" or your own `hj.Family`.
@@ -191,16 +218,21 @@ def fit(
             `hj.PartialLaplace(...)`, and the experimental "stably_adjusted". Generalised mixed
             models have "pql" and "mcem", for comparisons.
         weights: Precisions, as a column name or an array. A zero drops the row.
+        variances: Likewise, each row's known variance, as in a meta-analysis. No sigma is then
+            estimated, unless `scale` models a further variance that is added to them.
         offset: Added to the location's predictor, as a column name, an array or a number.
         trials: Likewise, the totals of a binomial response. A row with none is dropped.
         sigma_min: Likewise, a floor on sigma, before any weights, for independent rows.
-        correlation: `hj.AR1(time, by)`, for residuals that are correlated in time.
+        correlation: For normal residuals that are correlated: `hj.AR1`, `hj.ARMA`,
+            `hj.Unstructured`, `hj.CompoundSymmetry`, `hj.Toeplitz`, `hj.Antedependence`,
+            `hj.Matern` or `hj.Kernel`, or a product of two.
         effects: The law of the random effects: "normal", "t" or `hj.StudentT(nu=4)`.
         integrate: "laplace", `hj.Quadrature(nodes)` or `hj.Importance(draws, seed)`. "auto" is
             Laplace's method for normal effects, and quadrature or sampling for t effects. It warns
             where a quick check finds Laplace's method poor. A linear mixed model is always exact.
         known_cov: For any grouping factors, the covariance among their levels, such as a kinship
             matrix: a DataFrame labelled by level, or an array in the levels' sorted order.
+        known_precision: Likewise its inverse, which may be sparse, or a pair (matrix, labels).
         Z: Your own designs for random effects, by name: dense or scipy.sparse matrices with a row
             for each row of `data`. The columns of one share a variance.
         start: Starting values by name, as in {"nu": 3, "coef.x": 1.0}, or another fit's `params`.

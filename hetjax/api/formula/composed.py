@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hetjax.api.formula import dependence
+from hetjax.api.formula import dependence, structures
 from hetjax.api.formula.specification import Specification
 from hetjax.design import copies
 from hetjax.design.build import Design
@@ -18,12 +18,23 @@ from hetjax.models.composed.effects import Effects, Grouping, Reads
 
 
 def conditional(
-    specification: Specification, design: Design, what: str, without: Collection[str] = ()
+    specification: Specification,
+    design: Design,
+    what: str,
+    without: Collection[str] = (),
+    whole: bool = False,
 ) -> Conditional:
-    """The rows given their effects, less those of some factors. `what` is the use, for refusals."""
+    """The rows given their effects, less those of some factors. `what` is the use, for refusals.
+    Unless that is of the `whole` likelihood, the levels must be independent."""
     factors = [factor for name, factor in design.effects.items() if name not in without]
-    if odd := [factor.name for factor in factors if factor.known or not factor.coding]:
-        raise InputError(f"{what} is not supported with known_cov or Z, as for {listing(odd)}.")
+    if odd := [
+        factor.name
+        for factor in factors
+        if factor.known or not factor.coding or (factor.precision and not whole)
+    ]:
+        raise InputError(
+            f"{what} is not supported with known_cov, known_precision or Z, as for {listing(odd)}."
+        )
     if factors and specification.tails is not None:
         raise InputError(f"{what} is not supported with t effects.")
     structure, order, whitening = dependence.structure(design), None, None
@@ -35,6 +46,7 @@ def conditional(
         RowModel(None, specification.density, tuple(row)),  # type: ignore[arg-type]
         specification.linear,
         specification.curve,
+        tuple(function for function, _ in specification.following),
         tuple(factor.name for factor in factors),
         tuple(tuple(map(keys.index, factor.designs)) for factor in factors),
         tuple(factor.row_levels for factor in factors),
@@ -44,7 +56,9 @@ def conditional(
 
 
 def grouping(factor: GroupingFactor, keys: tuple[str, ...]) -> Grouping:
-    return Grouping(factor.name, keys, len(factor.levels), len(factor.columns), factor.structure)
+    return Grouping(
+        factor.name, keys, len(factor.levels), len(factor.columns), structures.of(factor)
+    )
 
 
 def series_of(design: Design) -> np.ndarray:
@@ -66,4 +80,7 @@ def effects(
             raise InputError(
                 f"The groups cut across {listing(cut)}, so their terms would not be independent."
             )
-    return Effects.of(groupings, reads, None if units is None else (units, count))
+    precisions = {
+        j: own for j, name in enumerate(rows.factors) if (own := design.effects[name].precision)
+    }
+    return Effects.of(groupings, reads, None if units is None else (units, count), precisions)

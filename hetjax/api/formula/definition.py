@@ -21,7 +21,7 @@ from hetjax.design.data.table import Table, is_frame
 from hetjax.design.other_rows import on_table
 from hetjax.design.resampled import check_resampling
 from hetjax.design.terms import shifts
-from hetjax.design.terms.random_effects import GroupingFactor
+from hetjax.design.terms.random_effects import GroupingFactor, block_diagonal
 from hetjax.design.terms.rank import Span
 from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.objective import Objective
@@ -31,6 +31,7 @@ from hetjax.engine.runtime.compiled import is_traced
 from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.status import Status
 from hetjax.errors import InputError, listing, warn
+from hetjax.families.links import KNOWN
 from hetjax.families.normal import NORMAL
 from hetjax.families.student_t import STUDENT_T
 from hetjax.inference.convergence.diagnosis import needs_other_time_unit
@@ -42,6 +43,7 @@ from hetjax.interfaces.layout import Layout
 from hetjax.interfaces.linear import Gaussian
 from hetjax.models.composed.grouped import Grouped
 from hetjax.models.mixed.generalised import GeneralisedMixed, layout_of
+from hetjax.models.mixed.linear import LinearMixed
 from hetjax.models.regression.likelihood import Regression
 
 MATRIX_FORMULA = "y ~ 0 + X"
@@ -65,7 +67,8 @@ class FormulaDefinition(Definition):
     Unless it is `to_fit`, its rows need not identify its parameters."""
 
     _structured = True
-    default_part = "coef"
+    default_part: Any = "coef"
+    composed = False
 
     def __init__(
         self, specification: Specification, design: Design, options: Options, to_fit: bool = True
@@ -75,9 +78,7 @@ class FormulaDefinition(Definition):
         self.data = design.arrays
         density = specification.density
         t_effects, self.rule = specification.tails is not None, specification.rule
-        self.gaussian = methods.is_linear(design, density) and not (
-            t_effects or specification.curve
-        )
+        self.gaussian = methods.is_linear(design, density) and not t_effects and not self.composed
         if self.gaussian:
             self._default_information = "expected"
         support.check_response(design, density)
@@ -85,6 +86,7 @@ class FormulaDefinition(Definition):
         methods.check(specification.method, density, design)
 
         template: dict[str, Any] = {}
+        following = [f"X_fitted {j}" for j in range(len(specification.following))]
         constraints: list[Constraint] = []
         for predictor in specification.linear:
             if predictor.design is None:
@@ -93,19 +95,24 @@ class FormulaDefinition(Definition):
                     density.parameters[density.names.index(predictor.key)].constraint
                 )
             else:
-                span = design.spans[predictor.design]
-                template[predictor.key] = np.zeros(len(span.root))
-                constraints.append(Whitened.of(span.root, span.estimable))
+                keys = [predictor.design, *following * (predictor.key == "scale_coef")]
+                spans = [design.spans[key] for key in keys]
+                root = block_diagonal([span.root for span in spans])
+                template[predictor.key] = np.zeros(len(root))
+                constraints.append(Whitened.of(root, np.hstack([span.estimable for span in spans])))
         self.layout = None
-        if design.is_dependent:
+        if design.is_dependent or "variances" in design.arrays:
             more, limits = dependence.parameters(design, density, t_effects)
             template, constraints = template | more, constraints + limits
             self.layout = Layout.of(dependence.structure(design)) if self.gaussian else None
         space = Space.of(template, constraints)
         encoders = {key: design.encoders[matrix] for key, matrix in specification.designs.items()}
-        labels = {key: encoder.names for key, encoder in encoders.items()}
+        labels: Any = {key: encoder.names for key, encoder in encoders.items()}
         terms = {key: {str(t): at for t, at in e.terms.items()} for key, e in encoders.items()}
-        labels |= {f"varcomp.{name}": factor.columns for name, factor in design.effects.items()}
+        for key, (function, _) in zip(following, specification.following, strict=True):
+            names = [f"{name}:{function.text}" for name in design.encoders[key].names]
+            labels["scale_coef"] += tuple(name.removeprefix("Intercept:") for name in names)
+        labels |= dependence.effect_labels(design) | dependence.correlation_labels(design)
         self.names = Names(space, [key for key, _ in written_order(template)], labels, terms)
         self.objective = self._plain(space)
         if to_fit:
@@ -320,6 +327,12 @@ class FormulaDefinition(Definition):
         self._check_shapes(given, first.shape[:1], len(self.data["y"]))
         return self._masked(given)
 
+    def problem(self, data: Any, errors: bool = True) -> Problem:
+        problem, model = super().problem(data, errors), self.template.objective
+        if isinstance(model, LinearMixed) and data["X_scale"] is not self.data["X_scale"]:
+            return replace(problem, objective=model.with_any_scale())
+        return problem
+
     def units(self, data: Any) -> int:
         return len(data["y"])
 
@@ -346,6 +359,14 @@ class FormulaDefinition(Definition):
 
     def implied_params(self) -> dict[str, Any]:
         implied: Any = {name: np.asarray(value) for name, value in self.specification.held.items()}
+        if self.specification.scale_link is KNOWN:
+            implied["scale_coef"] = np.zeros(1)
+        elif "variances" in self.data:  # the scale stands for effects that each have one row
+            alone = [k for k, f in self.design.own_effects.items() if f.columns == ("Intercept",)]
+            alone = [k for k in alone if len(self.factors[k].levels) == len(self.data["y"])]
+            implied |= {
+                f"varcomp.{k}": np.zeros((1, 1)) for k in alone if not self.factors[k].related
+            }
         for nu in (self.specification.tails or {}).values():
             implied["effects_nu"] = dict.fromkeys(self.design.effects, np.asarray(nu))
         return implied
@@ -487,6 +508,10 @@ class FormulaResult(Result[FormulaDefinition]):
             return None
         if any("X_scale" in factor.designs for factor in self.design.effects.values()):
             return None
-        first = {name: array[:1] for name, array in self.design.arrays.items() if name != "weights"}
+        if self.definition.specification.scale_link is KNOWN:
+            return 1.0
+        first = {
+            k: a[:1] for k, a in self.design.arrays.items() if k not in ("weights", "variances")
+        }
         row = row_values(self.fitted.problem.objective, self.fitted.params, first)
         return float(row.natural["sigma"][0])

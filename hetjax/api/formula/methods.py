@@ -129,7 +129,7 @@ def check(method: Method, density: Density, design: Design) -> None:
     if method in ("ml", "reml", *ALTERNATING):
         return
     name = f"The {describe(method).partition(' (')[0]} method"
-    if density is not STUDENT_T or design.is_dependent:
+    if density is not STUDENT_T or design.is_dependent or "variances" in design.arrays:
         raise InputError(
             f'{name} is supported only for family="t" with independent rows. Use method="reml".'
         )
@@ -238,7 +238,7 @@ def choose_rule(design: Design, density: Density, t_effects: bool, asked: Any) -
     factors = list(design.effects.values())
     if not factors and (t_effects or not isinstance(asked, str)):
         raise InputError("effects and integrate are for random effects, and this model has none.")
-    known = [factor.name for factor in factors if factor.known]
+    known = [factor.name for factor in factors if factor.related]
     if t_effects and known:
         raise InputError(f"t effects are not supported with known_cov, as for {listing(known)}.")
     if not factors or (is_linear(design, density) and not t_effects):

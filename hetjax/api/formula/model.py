@@ -85,7 +85,7 @@ class FormulaModel(Model):
         return f"<hetjax model {f'{formula.response} ~ {curve.text}' if curve else formula.text!r}>"
 
     def _fit_class(self, result: Result[Any]) -> type[Fit]:
-        if result.definition.specification.curve:
+        if result.definition.composed:
             from hetjax.api.nonlinear.fit import NonlinearFit
 
             return NonlinearFit

@@ -61,6 +61,8 @@ def read(
             raise InputError(f"The fit's {role} was an array, so pass {role}= for the new rows.")
         elif fitted is not None and interval == "prediction":
             warn("The new rows have no weights, so their intervals assume a weight of 1.")
+    if isinstance(known := design.sources.get("variances"), str) and known in table.names:
+        sources["variances"] = known
     if "weights" in sources and "X_scale" not in design.encoders:
         raise InputError("Weights are precisions, and this family has no parameter 'sigma'.")
     if interval == "prediction" and density.sample is not None:

@@ -53,6 +53,8 @@ class Specification:
         planned: Whether there is no response yet, so that ones stand in for it.
         curve: A nonlinear mean. The first formula then has only the response.
         nonlinear: The formulas of its parameters, under tuples of those whose effects correlate.
+        following: The terms of the scale that read the fitted mean: functions of it, each with the
+            formula of the design that it multiplies. The `whole_scale` has them in it.
     """
 
     formulas: Mapping[str, Any]
@@ -66,6 +68,14 @@ class Specification:
     planned: bool = False
     curve: Curve | None = None
     nonlinear: Mapping[tuple[str, ...], str] = field(default_factory=dict)
+    following: tuple[tuple[Curve, str], ...] = ()
+    whole_scale: str = ""
+
+    @property
+    def sources(self) -> dict[str, str]:
+        """The columns that its expressions read, by their keys in a model's data."""
+        curves = [self.curve, *(function for function, _ in self.following)]
+        return {key: name for curve in curves if curve for key, name in curve.sources.items()}
 
     @property
     def predictors(self) -> dict[str, Predictor]:
@@ -106,4 +116,5 @@ class Specification:
         """The formulas, by the key of their design."""
         texts = {p.design: self.formulas[name] for name, p in self.predictors.items() if p.design}
         inner = {f"X_{name}": text for names, text in self.nonlinear.items() for name in names}
-        return {"X": texts["X"], **inner, **texts}
+        outer = {f"X_fitted {j}": text for j, (_, text) in enumerate(self.following)}
+        return {"X": texts["X"], **inner, **texts, **outer}

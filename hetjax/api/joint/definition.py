@@ -13,7 +13,8 @@ from hetjax.api.joint.links import Links, union
 from hetjax.api.model.definition import Definition, call_shape
 from hetjax.api.model.options import Options
 from hetjax.engine.objective import Objective
-from hetjax.errors import InputError, listing
+from hetjax.errors import InputError, listing, warn
+from hetjax.inference.problem import Fitted
 from hetjax.models.composed.composite import Combination, Composite, Part, Whole
 from hetjax.models.composed.integrating import Integrating
 
@@ -99,6 +100,23 @@ class JointDefinition(Definition):
     def factors(self) -> dict[str, Any]:
         return self._links.factors
 
+    def with_latent(self, fitted: Fitted) -> Fitted:
+        apart = [
+            name
+            for name, part in self.parts.items()
+            if name not in self._links.takes
+            and (part.factors or getattr(part.objective, "marginal", None))
+        ]
+        message = (
+            f"The latent values of {listing(apart)} are integrated out within the part, so the "
+            "joint fit does not give them. Fit that part's model with fixed=fit.params[part]."
+        )
+        if apart and not self.factors:
+            raise InputError(message)
+        if apart:
+            warn(message)
+        return fitted
+
     def _each(self, given: Any) -> list[tuple[str, Definition, Any]]:
         """The parts that a dict names, with this model's data, and the dict's entry for each."""
         if not isinstance(given, Mapping) or not given.keys() <= self.parts.keys():
@@ -112,6 +130,8 @@ class JointDefinition(Definition):
 
     def merged(self, data: Any) -> Any:
         given = self._each({} if data is None else data)
+        for name, _, entry in given:
+            self._links.check_order(name, entry)
         return self.data | {name: part.merged(entry) for name, part, entry in given}
 
     def responses(self, responses: Any) -> Any:

@@ -42,7 +42,12 @@ def _is_plain(part: Definition) -> bool:
     """Whether a part has effects that lose nothing by joining the others' integral."""
     if not isinstance(part, FormulaDefinition) or part.rule or part.specification.tails is not None:
         return False
-    return bool(part.factors) and all(f.coding and not f.known for f in part.factors.values())
+    return bool(part.factors) and all(f.coding and not f.related for f in part.factors.values())
+
+
+def _is_bare(index: pd.Index | None) -> bool:
+    """Whether an index only counts rows."""
+    return isinstance(index, pd.RangeIndex) and not index.name
 
 
 class Links:
@@ -140,7 +145,7 @@ class Links:
         if isinstance(part, FormulaDefinition):
             return part.factors[key].levels
         labels = part.row_labels.get(key)
-        return None if isinstance(labels, pd.RangeIndex) and not labels.name else labels
+        return None if _is_bare(labels) else labels
 
     def _unite_levels(self) -> None:
         for name, factor in self.factors.items():
@@ -159,6 +164,28 @@ class Links:
                 "Give it a row for each in sorted order, or as a DataFrame labelled by level."
             )
         return np.arange(count)
+
+    def check_order(self, name: str, data: Any) -> None:
+        """Refuse data for a user's likelihood whose labels show that their rows are not in the
+        order of the effects that it takes."""
+        if isinstance(self._parts[name], FormulaDefinition):
+            return
+        for key, take in self.takes.get(name, {}).items():
+            rows, given = self._labels(name, key), []
+            rows = self.factors[take.factor].levels if rows is None else rows
+            if isinstance(data, Mapping | pd.DataFrame):
+                names = rows.name, take.factor.rpartition(".")[2]
+                given = [np.asarray(data[k]) for k in names if k in data and np.ndim(data[k]) == 1]
+            index = data.index if isinstance(data, pd.Series | pd.DataFrame) else None
+            if not given and index is not None and not _is_bare(index):
+                given = [index]
+            for labels in (pd.Index(own) for own in given[:1] if len(own) == len(rows)):
+                if labels.is_unique and labels.isin(rows).all() and (labels != rows).any():
+                    raise InputError(
+                        f"The data of {name!r} have their rows in the order {listing(labels[:3])}, "
+                        f"but those of '{name}.{key}' are for {listing(rows[:3])}. Sort the data, "
+                        f"or label {key!r} in their order."
+                    )
 
     def joined(self) -> tuple[Effects, dict[str, tuple[Any, tuple[tuple[int, int, int], ...]]]]:
         """The effects; and for each part that takes any, its model given them and their columns."""

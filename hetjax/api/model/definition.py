@@ -133,6 +133,10 @@ class Definition:
         """A fit of this model, with an objective that has its `LatentValues`."""
         return fitted
 
+    def near(self, values: np.ndarray) -> Self:
+        """This model, for fitting data that are simulated at some flat values."""
+        return self
+
     def merged(self, data: Any) -> Any:
         """The model's own data, with whatever `data` replaces in them."""
         if data is None:
@@ -284,7 +288,8 @@ class Definition:
         template = space.unflatten(np.zeros(space.size))
         if isinstance(params, Mapping) and not params.keys() <= template.keys():
             return space.unflatten(self.values_at(params))
-        params = {**self.implied_params(), **arrays.as_params("params", params)}
+        implied = {key: value for key, value in self.implied_params().items() if key in template}
+        params = {**implied, **arrays.as_params("params", params)}
         if jax.tree.map(np.shape, params) != jax.tree.map(np.shape, template):
             raise InputError(
                 f"params must have the shapes {jax.tree.map(np.shape, template)}; got "

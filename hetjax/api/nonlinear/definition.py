@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from hetjax.api.formula import composed
+from hetjax.api.formula import composed, dependence
 from hetjax.api.formula.definition import FormulaDefinition
 from hetjax.api.formula.specification import Specification
 from hetjax.api.model.options import Options
@@ -15,7 +15,7 @@ from hetjax.design.build import Design
 from hetjax.design.terms.random_effects import GroupingFactor
 from hetjax.engine.objective import Objective
 from hetjax.engine.parameters.space import Space
-from hetjax.errors import InputError, listing
+from hetjax.errors import InputError
 from hetjax.families.normal import NORMAL
 from hetjax.inference.problem import Fitted
 from hetjax.models.composed.curve import Curve
@@ -69,38 +69,46 @@ def _correlated(factor: GroupingFactor, together: dict[str, tuple[str, ...]]) ->
 
 
 class NonlinearDefinition(FormulaDefinition):
-    """A formula model whose specification has a curve."""
+    """A formula model that is not linear in some way: its mean is a curve, its scale follows its
+    mean, or its effects have a large sparse precision.
 
-    _structured = False
+    Attributes:
+        what: Which of those, for messages.
+    """
+
+    _structured, composed = False, True
 
     def __init__(
         self, specification: Specification, design: Design, options: Options, to_fit: bool = True
     ) -> None:
-        curve: Any = specification.curve
-        normal, formulas = specification.density is NORMAL, design.encoders.values()
+        curve, formulas = specification.curve, design.encoders.values()
+        self.what = (
+            "a scale that follows the mean"
+            if specification.following
+            else "a large known_precision"
+        )
+        self.what, normal = (
+            "a nonlinear mean" if curve else self.what,
+            specification.density is NORMAL,
+        )
         if design.times is not None and not normal:
             raise InputError("Correlated residuals are supported only for the normal family.")
-        if design.sources.keys() & {"offset", "sigma_min"} or any(
-            e.formula.offsets for e in formulas
-        ):
-            raise InputError(
-                "A nonlinear model takes no offset or sigma_min. Write an offset into its mean."
-            )
-        self._rows = composed.conditional(specification, design, "A nonlinear model")
-        correlation = self._rows.whitening.names if self._rows.whitening else ()
-        if taken := set(curve.parameters) & set(correlation):
-            raise InputError(f"The nonlinear parameter {listing(taken)} is taken. Choose another.")
+        offset = "offset" in design.sources or any(e.formula.offsets for e in formulas)
+        if "sigma_min" in design.sources or (curve and offset):
+            hint = " Write an offset into the mean." * bool(curve)
+            raise InputError(f"With {self.what}, a model takes no offset or sigma_min.{hint}")
+        self._rows = composed.conditional(specification, design, self.what.capitalize(), whole=True)
+        self._mean = tuple(each.key for each in specification.linear[: self._rows.in_mean])
         together = {f"X_{name}": names for names in specification.nonlinear for name in names}
         effects = {name: _correlated(factor, together) for name, factor in design.effects.items()}
-        self.default_part = curve.parameters
-        self.reml = curve.parameters * (specification.method == "reml")
+        self.default_part = self._mean if curve else "coef"
+        self.reml = self._mean * (specification.method == "reml")
         if normal and not design.is_dependent:
             self._default_information = "expected"
         super().__init__(specification, replace(design, effects=effects), options, to_fit)
 
     def _plain(self, space: Space) -> Nonlinear:
-        curve: Any = self.specification.curve
-        for name in curve.parameters:
+        for name in self._mean if self.specification.curve else ():
             basis, design = space.leaf(name)[0].basis, self.data[f"X_{name}"]
             self.names.constants[name] = (basis @ (basis.T @ design.mean(axis=0))).round(10) + 0.0
         effects = composed.effects(self.design, self._rows)
@@ -113,14 +121,22 @@ class NonlinearDefinition(FormulaDefinition):
         base: Any = self.objective
         guess, guessed = values.copy(), []
         complete = not np.isnan(values[base.space.estimable]).any()
-        for name, constant in self.names.constants.items():
-            at = self.names.leaves[name]
+        for name in self._mean:
+            at, constant = self.names.leaves[name], self.names.constants.get(name, 0.0)
             guessed.append(not np.isnan(values[at]).all() or not len(at))
             guess[at] = np.nan_to_num(values[at]) if guessed[-1] else constant
             values[at] = np.where(held[at] | complete, values[at], np.nan)
         space = base.space.pinned(values, held, self.names.paths)
+        if self.design.times is not None and self._to_fit:
+            dependence.check_correlation(self.design, space)
         own: Any = {"guess": guess, "guessed": np.array(guessed), "marked": self.marked(space)}
         return replace(base, space=space, **own)
+
+    def near(self, values: np.ndarray) -> Self:
+        if self.options.start is not None or not self.specification.curve:
+            return self
+        at = self.names.indices(self._mean)
+        return self.configured(Options({self.names.paths[i]: values[i] for i in at}))
 
     def with_latent(self, fitted: Fitted) -> Fitted:
         return fitted
@@ -129,7 +145,7 @@ class NonlinearDefinition(FormulaDefinition):
         objective: Any = self.template.objective
         if objective.marked or not objective.effects.by_unit or objective.effects.count == 1:
             raise InputError(
-                'Sandwich errors for a nonlinear model need method="ml", and independent rows or '
+                f'Sandwich errors with {self.what} need method="ml", and independent rows or '
                 "small independent groups."
             )
         if cluster is None:
@@ -140,4 +156,11 @@ class NonlinearDefinition(FormulaDefinition):
         return codes[np.unique(units, return_index=True)[1]]
 
     def reformulated(self, *args: Any, **named: Any) -> NoReturn:
-        raise InputError("For a nonlinear model, fit the larger one too and use hj.compare.")
+        raise InputError(f"With {self.what}, fit the larger model too and use hj.compare.")
+
+
+def kind_of(specification: Specification, design: Design) -> type[FormulaDefinition]:
+    """The class of definition that a formula model needs."""
+    sparse = any(factor.precision for factor in design.effects.values())
+    plain = not (specification.curve or specification.following or sparse)
+    return FormulaDefinition if plain else NonlinearDefinition

@@ -9,9 +9,10 @@ from hetjax.api.fits.composed import ComposedFit
 from hetjax.api.fits.gaussian import GaussianFit
 from hetjax.api.fits.regression import RegressionFit, family_title, residuals_of, row_facts
 from hetjax.api.fits.summary import Description
-from hetjax.api.formula import methods, new_rows
+from hetjax.api.formula import dependence, methods, new_rows
 from hetjax.api.nonlinear.definition import NonlinearDefinition
 from hetjax.engine.latent.points import Quadrature
+from hetjax.errors import InputError
 from hetjax.inference.hypotheses import wald
 from hetjax.inference.intervals.derived import derived
 from hetjax.inference.prediction.nonlinear import Predictor
@@ -29,7 +30,7 @@ class NonlinearFit(ComposedFit):
 
         def __getattr__(self, name: str) -> Any:
             if hasattr(GaussianFit, name) and not hasattr(type(self), name):
-                raise AttributeError(f"A nonlinear fit has no {name}, which needs a linear mean.")
+                raise AttributeError(f"A fit with {self._definition.what} has no {name}.")
             return object.__getattribute__(self, name)
 
     @property
@@ -60,6 +61,7 @@ class NonlinearFit(ComposedFit):
         *,
         level: float = 0.95,
         weights: Any = None,
+        offset: Any = None,
         trials: Any = None,
     ) -> pd.DataFrame:
         """Predictions, with the arguments and the columns that a linear model's have.
@@ -74,8 +76,10 @@ class NonlinearFit(ComposedFit):
             [67.0, 70.0, 74.0]
         """
         model, level = self._definition, wald.check_level(level)
-        curve: Any = model.specification.curve
-        given = {"weights": weights, "trials": trials, **dict.fromkeys(curve.sources)}
+        given = {"weights": weights, "offset": offset, "trials": trials}
+        if offset is not None and model.specification.curve:
+            raise InputError("A nonlinear mean takes no offset.")
+        given |= dict.fromkeys(model.specification.sources)
         arrays, codes, rows = new_rows.chosen(
             model, data, random, interval, given, None, random != "zero"
         )
@@ -109,14 +113,16 @@ class NonlinearFit(ComposedFit):
     def _description(self) -> Description:
         model, design, names = self._definition, self._definition.design, self._names
         specification: Any = model.specification
-        about = {"Mean": f"{design.location.response} ~ {specification.curve.text}"}
+        curve, location = specification.curve, design.location
+        about = {"Mean": f"{location.response} ~ {curve.text}" if curve else location.text}
         about |= {" + ".join(key): text for key, text in specification.nonlinear.items()}
         for name, predictor in list(specification.predictors.items())[1:]:
             if predictor.design is not None:
                 about["Scale" if name == "sigma" else name] = specification.formulas[name]
+        about |= {"Scale": specification.whole_scale} if specification.following else {}
         about |= row_facts(design) | self._levels()
         if design.times is not None:
-            about["Residuals"] = design.dependence.correlation.name  # type: ignore[union-attr]
+            about["Residuals"] = dependence.describe(design)
         if design.effects:
             nodes = model.rule.nodes if isinstance(model.rule, Quadrature) else 0
             about["Integration"] = f"adaptive quadrature over {nodes} nodes" if nodes else "Laplace"
@@ -129,5 +135,7 @@ class NonlinearFit(ComposedFit):
         sections["Other"] = [i for i in self._indices(None) if i not in shown]
         kind = "mixed model" if design.effects else "regression"
         method = methods.describe(specification.method)
-        title = f"{family_title(specification.density)} nonlinear {kind} by {method}"
+        title = (
+            f"{family_title(specification.density)}{' nonlinear' * bool(curve)} {kind} by {method}"
+        )
         return title, about, sections | {"Random effects": effects}

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.model.definition import result_of
-from hetjax.api.plots import downweighted, effects, fitted
+from hetjax.api.plots import dependence, downweighted, effects, fitted
 from hetjax.api.plots.canvas import BAND, GUIDE, POINTS, axes, cloud, name_points, with_legend
 from hetjax.api.plots.results import profile_plot
 from hetjax.errors import InputError, check_choice, check_whole
@@ -21,8 +21,17 @@ _OTHERS: dict[str, Any] = {
     "shrinkage": effects.shrinkage,
     "profile": profile_plot,
 }
+_IN_SERIES = ("acf", "variogram")
 _WITHOUT_TERM = ("qq", "histogram", "leverage")
-KINDS = (*_WITHOUT_TERM, "residuals", "scale", "log_squared", "added_variable", *_OTHERS)
+KINDS = (
+    *_WITHOUT_TERM,
+    "residuals",
+    "scale",
+    "log_squared",
+    "added_variable",
+    *_OTHERS,
+    *_IN_SERIES,
+)
 
 
 def _checks(fit: Any, seed: int) -> tuple[Checks, np.ndarray, np.ndarray]:
@@ -193,6 +202,8 @@ def draw(fit: Any, kind: str, term: Any, ax: Any, label: str | None, seed: int) 
         raise InputError("Leverage needs the normal family, in a linear model.")
     if kind in _OTHERS:
         ax = _OTHERS[kind](ax, fit, term, label)
+    elif kind in _IN_SERIES:
+        dependence.draw(ax := axes(ax), fit, kind, term, label, *_checks(fit, seed)[:2])
     elif kind == "leverage":
         _leverage(ax := axes(ax), fit, label)
     elif kind in ("qq", "histogram"):

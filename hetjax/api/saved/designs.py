@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,15 +13,32 @@ from hetjax.api.saved import plain
 from hetjax.design.build import Dependence, Design, build, columns_read
 from hetjax.design.data.table import Table, as_column
 from hetjax.design.formula import vetting
+from hetjax.design.formula.algebra import Named
 from hetjax.design.formula.functions import R_FUNCTIONS
 from hetjax.design.formula.parsing import Formula
 from hetjax.design.formula.variables import sides
 from hetjax.design.terms import shifts
 from hetjax.design.terms.random_effects import Shift
+from hetjax.engine.covariance.antedependence import Antedependence
 from hetjax.engine.covariance.ar1 import AR1
+from hetjax.engine.covariance.arma import ARMA
+from hetjax.engine.covariance.compound_symmetry import CompoundSymmetry
+from hetjax.engine.covariance.matern import Matern
+from hetjax.engine.covariance.separable import Separable
+from hetjax.engine.covariance.toeplitz import Toeplitz
+from hetjax.engine.covariance.unstructured_residuals import Unstructured
 from hetjax.errors import FitWarning, InputError, listing
 
-_CORRELATIONS = {"ar1": AR1}
+_CORRELATIONS: dict[str, Any] = {
+    "ar1": AR1,
+    "arma": ARMA,
+    "antedependence": Antedependence,
+    "compound_symmetry": CompoundSymmetry,
+    "matern": Matern,
+    "separable": Separable,
+    "toeplitz": Toeplitz,
+    "unstructured": Unstructured,
+}
 """The residual correlations that can be saved, by their names in a file."""
 
 
@@ -52,19 +69,36 @@ def _step(step: Mapping[str, Any]) -> dict[str, Any]:
     if "formulas" not in step:
         return dict(step)
     texts, own = {key: f.text for key, f in step["formulas"].items()}, step["correlation"]
-    structured = any(term.structure for f in step["formulas"].values() for term in f.random)
-    if structured or (own is not None and type(own) not in _CORRELATIONS.values()):
-        raise InputError(
-            "A fit with your own covariance structure cannot be saved, since a file holds no code."
+    if any(
+        term.structure and not isinstance(term.structure[1], Named)
+        for f in step["formulas"].values()
+        for term in f.random
+    ):
+        raise _own_code()
+    return {"formulas": texts} | ({} if own is None else _described(own))
+
+
+def _own_code() -> InputError:
+    return InputError(
+        "A fit with your own covariance structure cannot be saved, since a file holds no code."
+    )
+
+
+def _described(correlation: Any) -> dict[str, Any]:
+    """A correlation as its name and its arguments."""
+    for name in (name for name, kind in _CORRELATIONS.items() if type(correlation) is kind):
+        factors = (
+            {"factors": list(map(_described, correlation.factors))} if name == "separable" else {}
         )
-    return {"formulas": texts} | {
-        name: asdict(own) if type(own) is kind else None for name, kind in _CORRELATIONS.items()
-    }
+        return {name: vars(correlation) | factors}
+    raise _own_code()
 
 
 def _correlation(step: Mapping[str, Any]) -> Any:
-    saved = (kind(**step[name]) for name, kind in _CORRELATIONS.items() if step.get(name))
-    return next(saved, None)
+    for name in (name for name in _CORRELATIONS if step.get(name)):
+        factors = tuple(map(_correlation, step[name].get("factors", ())))
+        return _CORRELATIONS[name](**step[name] | ({"factors": factors} if factors else {}))
+    return None
 
 
 def _checksums(design: Design) -> dict[str, np.ndarray]:
@@ -100,6 +134,7 @@ def record(design: Design, more: Iterable[str]) -> dict[str, Any]:
         "sources": design.sources,
         "Z": {name: _matrix(name, m) for name, m in dependence.matrices.items()},
         "known_cov": {name: _matrix(name, m) for name, m in dependence.known.items()},
+        "known_precision": dict(dependence.precisions),
         "steps": [_step(step) for step in design.history],
         "shifts": [shift._asdict() for shift in design.shifts],
         "spans": {key: (span.root, span.estimable) for key, span in design.spans.items()},
@@ -139,7 +174,8 @@ def scope_from(stored: Mapping[str, Any], functions: Mapping[str, Any]) -> dict[
 
 def _replayed(stored: Mapping[str, Any], scope: Mapping[str, Any], discrete: bool) -> Design:
     first, *later = stored["steps"]
-    dependence = Dependence(_correlation(first), stored["Z"], stored["known_cov"])
+    own = stored["Z"], stored["known_cov"], 1.0, stored.get("known_precision", {})
+    dependence = Dependence(_correlation(first), *own)
     table = Table(stored["columns"], stored["index"])
     design = build(
         table, first["formulas"], stored["sources"], dependence, scope, discrete, stored["legacy"]

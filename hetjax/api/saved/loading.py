@@ -10,11 +10,12 @@ import pandas as pd
 
 from hetjax.api.fits.base import Fit
 from hetjax.api.formula.definition import FormulaDefinition, FormulaResult
+from hetjax.api.formula.following import with_fitted
 from hetjax.api.formula.model import formula_fit
 from hetjax.api.formula.specification import Specification
 from hetjax.api.model.definition import Result
 from hetjax.api.model.options import Options
-from hetjax.api.nonlinear.definition import NonlinearDefinition, with_curve
+from hetjax.api.nonlinear.definition import kind_of, with_curve
 from hetjax.api.saved import archive, designs
 from hetjax.api.saved.writing import SETTINGS, family_record
 from hetjax.api.studies.result import Study
@@ -27,7 +28,7 @@ from hetjax.errors import InputError, listing
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density
 from hetjax.families.family import Family, resolve
-from hetjax.families.links import SCALE_LINKS
+from hetjax.families.links import KNOWN, SCALE_LINKS
 from hetjax.inference.problem import Fitted
 from hetjax.models.restricted.stably_adjusted import Stages
 from hetjax.studies import checkpoint
@@ -60,23 +61,26 @@ def _formula_model(stored: dict[str, Any], density: Density, functions: Any) -> 
         stored["formulas"],
         density,
         stored["family"]["held"],
-        SCALE_LINKS[stored["scale_link"]],
+        {**SCALE_LINKS, KNOWN.name: KNOWN}[stored["scale_link"]],
         _from_setting(stored["method"]),
         stored["effects"],
         _from_setting(stored["integrate"]),
         stored["laplace_by_default"],
     )
-    kind = FormulaDefinition
+    if "following" in stored:
+        whole = replace(
+            specification, formulas={**stored["formulas"], "sigma": stored["following"]}
+        )
+        specification = with_fitted(whole, design.table, {})
     if "curve" in stored:
         first, curve = density.names[0], stored["curve"]
         text = f"{stored['formulas'][first].partition('~')[0]}~ {curve['mean']}"
-        whole = replace(specification, formulas={**stored["formulas"], first: text})
+        whole = replace(specification, formulas={**specification.formulas, first: text})
         specification = with_curve(whole, curve["nonlinear"], list(design.table.names), {})
-        kind = NonlinearDefinition
     last = [step["formulas"] for step in stored["design"]["steps"] if "formulas" in step][-1]
     if specification.texts() != last:  # only those were vetted
         raise ValueError("its formulas disagree")
-    return kind(specification, design, Options(**stored["options"]))
+    return kind_of(specification, design)(specification, design, Options(**stored["options"]))
 
 
 def _value(objective: Objective, x: Any, data: Any) -> Any:

@@ -58,12 +58,15 @@ def _record(fit: Result[Any], columns: Sequence[str]) -> dict[str, Any]:
             "fit.params, and pass them as start to fit your likelihood again."
         )
     given, cluster = model.specification, options["cluster"]
-    if given.curve is not None:
-        if given.curve.borrowed is not None:
+    for curve in (given.curve, *(function for function, _ in given.following)):
+        if curve is not None and curve.borrowed is not None:
             raise InputError(
-                f"The mean uses your own {listing(given.curve.borrowed.found)}, and a file holds "
+                f"{curve.text!r} uses your own {listing(curve.borrowed.found)}, and a file holds "
                 "no code. Keep fit.params, and pass them as start to fit again."
             )
+    if given.following:
+        record["following"] = given.whole_scale
+    if given.curve is not None:
         nonlinear = {" + ".join(names): text for names, text in given.nonlinear.items()}
         record["curve"] = {"mean": given.curve.text, "nonlinear": nonlinear}
     return record | {

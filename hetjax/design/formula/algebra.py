@@ -26,6 +26,17 @@ _COLUMN_ONE = f"{_PYTHON}{_TICK}1{_TICK}"
 """A column named 1, which formulaic would take for the intercept."""
 
 
+STRUCTURES = frozenset("ar1 cs diag exp gau hetar1 homcs homdiag homtoep mat ou rr toep us".split())  # noqa: SIM905
+_RANK = re.compile(r"(.*?)\s*,\s*(?:d\s*=\s*)?(\d+)", re.DOTALL)
+
+
+class Named(NamedTuple):
+    """One of the built-in `STRUCTURES` for a term's covariance, with the `rank` that "rr" takes."""
+
+    name: str
+    rank: int = 0
+
+
 class Bar(NamedTuple):
     """One random-effect term, written `structure(effects | groups)`. The name of a covariance
     `structure` may be empty, and effects that are not `correlated` have a double bar."""
@@ -34,10 +45,12 @@ class Bar(NamedTuple):
     groups: str
     correlated: bool
     structure: str = ""
+    rank: int = 0
 
     @property
     def text(self) -> str:
-        return f"{self.structure}({self.effects} {'|' if self.correlated else '||'} {self.groups})"
+        bar, rank = "|" if self.correlated else "||", f", d={self.rank}" * bool(self.rank)
+        return f"{self.structure}({self.effects} {bar} {self.groups}{rank})"
 
 
 def _outer_pieces(text: str) -> Iterator[tuple[int, int]]:
@@ -77,19 +90,24 @@ def _split(text: str, structures: frozenset[str]) -> tuple[str, tuple[Bar, ...]]
         if bar is not None:
             cut = spans[first][0] if before == "~" else spans[first - 1][0]
             rest += text[done:cut] + "1" * (before == "~")
+            if name == "rr":
+                groups, rank = (
+                    given.groups() if (given := _RANK.fullmatch(bar.groups)) else (bar.groups, 2)
+                )
+                bar = bar._replace(groups=groups, rank=max(int(rank), 1))
             bars.append(bar._replace(structure=name))
             done = end
     return rest + text[done:], tuple(bars)
 
 
 def split_bars(text: str, scope: Mapping[str, Any]) -> tuple[str, tuple[Bar, ...]]:
-    """A formula without its bar terms, and those terms. A name before one counts only if `scope`
-    has it as a covariance structure, since `I(a | b)` is plain Python."""
+    """A formula without its bar terms, and those terms. A name before one counts only if it is
+    built in or `scope` has it as a covariance structure, since `I(a | b)` is plain Python."""
     if "|" not in text:
         return text, ()
     called = (name for name in re.findall(r"(\w+)\(", text) if name in scope)
     structures = (name for name in called if hasattr(scope[name], "is_covariance_structure"))
-    return _split(text, frozenset(structures))
+    return _split(text, STRUCTURES.union(structures))
 
 
 def _within(inner: Any, outer: Any) -> Any:

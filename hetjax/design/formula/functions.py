@@ -16,8 +16,23 @@ FUNCTIONS: dict[str, Any] = {
 }
 """The built-in functions. The caller's names never shadow these."""
 
+
+def _places(*coordinates: Any) -> pd.Categorical:
+    """A factor with a level such as "(1.5,2)" for each distinct place, in the order of those."""
+    places, codes = np.unique(
+        np.column_stack(coordinates).astype(float) + 0.0, axis=0, return_inverse=True
+    )
+    labels = [
+        ",".join(repr(value).removesuffix(".0") for value in each) for each in places.tolist()
+    ]
+    return pd.Categorical.from_codes(codes.ravel(), pd.Index([f"({label})" for label in labels]))
+
+
 R_FUNCTIONS: dict[str, Any] = {
     "factor": lambda x, levels=None: TRANSFORMS["C"](x, levels=levels),
+    "numFactor": lambda *coordinates: TRANSFORMS["C"](
+        pd.Series(_places(*map(in_days, coordinates)))
+    ),
     "offset": lambda x: x,
     "cbind": lambda *columns: np.column_stack(np.broadcast_arrays(*columns)),
     "c": lambda *items: list(items),

@@ -13,7 +13,7 @@ from formulaic.parser.types import Factor, Term
 
 from hetjax.design.data.table import NoColumn
 from hetjax.design.formula import code, limits
-from hetjax.design.formula.algebra import Bar, expand, split_bars
+from hetjax.design.formula.algebra import Bar, Named, expand, split_bars
 from hetjax.design.formula.code import Code, Fragment
 from hetjax.design.formula.functions import FUNCTIONS, R_FUNCTIONS
 from hetjax.errors import InputError, suggestion
@@ -280,5 +280,8 @@ def _random_terms(
         raise InputError(f"{text} needs a grouping factor right of its bar")
     if bar.structure and not bar.correlated:
         raise InputError(f"{text} has a structure for its covariance, so it takes a single bar")
-    structure = (bar.structure, scope[bar.structure]) if bar.structure else None
-    return [RandomTerm(text, effects, groups, t, bar.correlated, structure) for t in groups.terms]
+    own = scope[bar.structure] if bar.structure and bar.structure in scope else None
+    own = own if hasattr(own, "is_covariance_structure") else Named(bar.structure, bar.rank)
+    structure = None if own in (Named(""), Named("us"), Named("diag")) else (bar.structure, own)
+    correlated = bar.correlated and own != Named("diag")
+    return [RandomTerm(text, effects, groups, term, correlated, structure) for term in groups.terms]

@@ -1,5 +1,6 @@
 """Random effects: each grouping factor's codes and design, from bar terms or a given matrix."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
@@ -49,6 +50,7 @@ class GroupingFactor:
         root: Block by block, a square R with R'R = Z'Z / n.
         coding: Each term, its encoder and the columns kept. Empty for a matrix.
         known: The covariance among levels and a root of it, if the user gave one.
+        precision: Or else a large, sparse precision among levels and its log-determinant.
         role: Whether they are the user's own, or variance shifts of errors or of effects.
         designs: For each column, the key of the formula that it is in.
     """
@@ -63,6 +65,12 @@ class GroupingFactor:
     known: tuple[np.ndarray, np.ndarray] | None = None
     role: Literal["own", "error", "effect"] = "own"
     designs: tuple[str, ...] = ("X",)
+    precision: tuple[Any, float] | None = None
+
+    @property
+    def related(self) -> bool:
+        """Whether its levels depend on each other."""
+        return self.known is not None or self.precision is not None
 
     @property
     def row_levels(self) -> np.ndarray | None:
@@ -125,13 +133,13 @@ def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
     return matrix
 
 
-def _factor(terms: Sequence[RandomTerm], variables: Variables) -> tuple[GroupingFactor, np.ndarray]:
-    """The effects and the design of one grouping factor, from all of its terms."""
+def _factor(
+    terms: Sequence[RandomTerm], variables: Variables, suffix: str
+) -> tuple[GroupingFactor, np.ndarray]:
+    """The effects and the design of one grouping factor, from some of its terms."""
     rows = variables.rows.used
     labels = group_labels(terms[0], variables)
-    name, (codes, levels) = ":".join(labels), groups.encode(labels, rows)
-    if len(terms) > 1 and any(term.structure for term in terms):
-        raise InputError(f"A term with a covariance structure must be the only one of {name!r}.")
+    name, (codes, levels) = ":".join(labels) + suffix, groups.encode(labels, rows)
     coding, designs, names, roots, keys = [], [], [], [], []
     for term in terms:
         encoder, design = Encoder.fit(term.effects, variables.for_terms, rows)
@@ -142,13 +150,14 @@ def _factor(terms: Sequence[RandomTerm], variables: Variables) -> tuple[Grouping
         names += [prefix + column for column in np.array(encoder.names)[keep].tolist()]
         keys += [term.design] * int(keep.sum())
         roots += blocks
-    if twice := [column for column in dict.fromkeys(names) if names.count(column) > 1]:
+    if twice := [column for column, count in Counter(names).items() if count > 1]:
         raise InputError(
             f"{listing(twice)} is in more than one term of {name!r}, so its variances cannot "
             f"be told apart. Leave it out of one, as in (1 | {name}) + (0 + x | {name})."
         )
     sizes = tuple(map(len, roots))
-    limits.check_effects(name, sizes)
+    if not terms[0].structure:
+        limits.check_effects(name, sizes)
     root = block_diagonal(roots)
     factor = GroupingFactor(
         name, levels, codes[None], tuple(names), sizes, root, tuple(coding), designs=tuple(keys)
@@ -159,13 +168,23 @@ def _factor(terms: Sequence[RandomTerm], variables: Variables) -> tuple[Grouping
 def from_terms(
     terms: Sequence[RandomTerm], variables: Variables
 ) -> list[tuple[GroupingFactor, np.ndarray]]:
-    """The effects and the design of each grouping factor, in the order written."""
+    """The effects and the design of each grouping factor, in the order written. A term with a
+    structure is a factor of its own, named like "g_ar1" if `g` has other terms too."""
     by_factor: dict[frozenset[str], dict[Any, RandomTerm]] = {}
     for term in terms:
         identity = tuple(term.effects.terms), term.correlated, term.structure, term.design
         distinct = by_factor.setdefault(frozenset(f.expr for f in term.group.factors), {})
         distinct.setdefault(identity, term)
-    return [_factor(list(distinct.values()), variables) for distinct in by_factor.values()]
+    factors = []
+    for distinct in by_factor.values():
+        apart: dict[str, list[RandomTerm]] = {}
+        for term in distinct.values():
+            suffix = f"_{term.structure[0]}" if term.structure and len(distinct) > 1 else ""
+            while suffix and suffix in apart:
+                suffix += "_"
+            apart.setdefault(suffix, []).append(term)
+        factors += [_factor(own, variables, suffix) for suffix, own in apart.items()]
+    return factors
 
 
 def read_matrix(name: str, matrix: Any, count: int) -> tuple[Any, pd.Index]:

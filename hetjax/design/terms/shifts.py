@@ -114,7 +114,7 @@ def for_prediction(
 def _fewer_rows(factor: GroupingFactor, keep: np.ndarray) -> GroupingFactor:
     if factor.codes is None:
         return factor
-    if not factor.coding or factor.known is not None:
+    if not factor.coding or factor.related:
         return replace(factor, codes=factor.codes[:, keep])
     present, codes = np.unique(factor.codes[0, keep], return_inverse=True)
     return replace(factor, levels=factor.levels[present], codes=codes[None].astype(np.int32))

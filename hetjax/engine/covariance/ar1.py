@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hetjax.engine.covariance.correlation import Correlation, Series, Whitening
+from hetjax.engine.covariance.correlation import Params, Serial, Series, Whitening, of_group
 from hetjax.engine.parameters.constraints import Constraint, Interval
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.control_flow import namespace
@@ -21,7 +21,7 @@ _LEAST_RHO = 1e-150
 
 
 @dataclass(frozen=True)
-class AR1(Correlation):
+class AR1(Serial):
     """Residuals of one series that lie d apart in time have correlation rho^d.
 
     Times may have gaps, and rows may come in any order. rho can be negative if the gaps are whole
@@ -29,9 +29,11 @@ class AR1(Correlation):
     as a number, a fit warns, and takes rho across the median gap.
 
     Args:
-        time: The name of a column of numbers, or of dates or durations, which count in days.
+        time: The name of a column of numbers, or of dates or durations, which count in days; or of
+            a factor, whose levels are one step apart.
         by: The column that labels the series, or several, as a list or as "a:b". By default all
             rows form one series.
+        group: A column whose levels each have their own rho.
 
     Example:
         >>> data, ar1 = hj.datasets.sleepstudy(), hj.AR1(time="days", by="subject")
@@ -40,6 +42,7 @@ class AR1(Correlation):
     """
 
     name = "AR(1)"
+    as_in_sas = False
     independent: ClassVar[Mapping[str, float]] = {"rho": 0.0}
 
     def parameters(self, series: Series) -> dict[str, tuple[Any, Constraint]]:
@@ -50,7 +53,7 @@ class AR1(Correlation):
             return {"rho": (0.0, Interval(-1.0, 1.0))}
         return {"rho": (0.5 ** (1 / np.median(gap)), Decay(0.0, 1.0, np.median(gap)))}
 
-    def between(self, params: Mapping[str, Any], a: Any, b: Any) -> Any:
+    def between(self, params: Params, a: Any, b: Any) -> Any:
         """`params` may have "log_rho" in place of a rho that could underflow."""
         xp, gap = namespace(a, b, *jax.tree.leaves(params)), abs(b - a)
         if "log_rho" in params:
@@ -61,8 +64,9 @@ class AR1(Correlation):
         return xp.where(low, xp.where(gap == 2, rho**2, xp.where(gap == 1, rho, 1.0)), power)
 
     def whitening(self, series: Series, rows: int) -> "MarkovChain":
-        gap = np.pad(series.gap, (0, rows - len(series.gap)))
-        return MarkovChain(self.without_columns(), ("rho",), None, gap)
+        spare = (0, rows - len(series.gap))
+        group = None if series.group is None else np.pad(series.group, spare)
+        return MarkovChain(self.without_columns(), ("rho",), None, np.pad(series.gap, spare), group)
 
 
 class Decay(Interval):
@@ -88,11 +92,13 @@ class MarkovChain(Whitening):
 
     Attributes:
         gap: The time since that row; zero where there is none.
+        group: Each row's group, if there are any.
         used: If it is skipping rows, those that are left.
         previous: Likewise, the position of the last such row before each.
     """
 
     gap: Any
+    group: Any = None
     used: Any = None
     previous: Any = None
 
@@ -115,12 +121,16 @@ class MarkovChain(Whitening):
         gap = jnp.where(linked, since, 0.0)
         return replace(self, gap=gap, used=used, previous=jnp.maximum(previous, 0))
 
-    def at(self, params: Mapping[str, Any], variance: Any) -> Self:
+    def at(self, params: Params, variance: Any) -> Self:
+        params = of_group(params, self.group)
         xp = namespace(variance, self.gap, *jax.tree.leaves(params))
         phi = xp.where(self.gap > 0, self.correlation.between(params, 0.0, self.gap), 0.0)
         variance = xp.broadcast_to(variance, phi.shape)
         sigma = xp.sqrt(variance)
         return replace(self, entries=(variance, phi * sigma * self._before(sigma)))
+
+    def on_host(self, params: Params, variance: np.ndarray) -> Self:
+        return self.at(params, variance)
 
     def logdet(self, used: Array) -> Array:
         return 2 * jnp.sum(used * jnp.log(self._regression()[1]))
@@ -143,7 +153,7 @@ class MarkovChain(Whitening):
         coloured = lax.scan(step, jnp.zeros(len(rows)), steps)[1].T
         return coloured if self.used is None else self.used[None] * coloured
 
-    def shares(self, values: Array, codes: Array) -> Array:
+    def shares(self, values: Array, codes: Array, count: int | None) -> Array:
         slope, spread = self._regression()
         past, joined = slope * self._before(values), codes == self._before(codes)
         onward = jax.vjp(self._before, values)[1](jnp.where(joined, 0.0, past / spread))[0]
@@ -156,6 +166,10 @@ class MarkovChain(Whitening):
         return np.append(own, later), np.append(own, later - 1), values
 
     def start(self, space: Space, residual: Array) -> Array:
+        start, part = self._pooled_start(space, residual), space.leaf("rho")[1]
+        return start if self.group is None else jnp.tile(start, part.stop - part.start)
+
+    def _pooled_start(self, space: Space, residual: Array) -> Array:
         """From the residuals of neighbouring rows, whose gap is taken to be the median."""
         constraint, before, linked = space.leaf("rho")[0], self._before(residual), self.gap > 0
         phi = 2 * jnp.sum(linked * residual * before) / jnp.sum(linked * (residual**2 + before**2))
@@ -168,19 +182,20 @@ class MarkovChain(Whitening):
 
     def arguments(self, space: Space, x: Array) -> dict[str, Any]:
         constraint, part = space.leaf("rho")
+        own = x[part.start if self.group is None else part]
         if isinstance(constraint, Decay):
-            return {"log_rho": jax.nn.log_sigmoid(x[part.start]) / constraint.gap}
-        return {"rho": constraint.forward(x[part.start])}
+            return {"log_rho": jax.nn.log_sigmoid(own) / constraint.gap}
+        return {"rho": constraint.forward(own)}
 
     def decay(self, space: Space) -> int | None:
         constraint, part = space.leaf("rho")
-        return part.start if isinstance(constraint, Decay) else None
+        return part.start if isinstance(constraint, Decay) and self.group is None else None
 
     def needs_other_unit(self, space: Space, x: np.ndarray, values: np.ndarray) -> bool:
         """Whether rho is too near 0 or 1 for a float to hold it and its variance, although the
         correlation across the gaps in the data is not."""
         constraint, part = space.leaf("rho")
         with np.errstate(all="ignore"):
-            exact = np.abs(constraint.inverse(values[part]) - x[part]) < 1e-6
-        tiny = isinstance(constraint, Decay) and values[part] < _LEAST_RHO
+            exact = (np.abs(constraint.inverse(values[part]) - x[part]) < 1e-6).all()
+        tiny = isinstance(constraint, Decay) and values[part].min() < _LEAST_RHO
         return bool((tiny or not exact) and abs(np.log10(np.median(self.gap[self.gap > 0]))) > 1)

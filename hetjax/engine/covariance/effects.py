@@ -53,6 +53,9 @@ class EffectCovariance(Protocol):
     def root_at(self, x: Array) -> Array:
         """A matrix L with L L' equal to `inner`."""
 
+    def root_of(self, params: Any) -> Array:
+        """A root of G itself, from its entry in `params["varcomp"]`."""
+
     def matrix_of(self, params: Any) -> Any:
         """G itself from its entry in `params["varcomp"]`, which may have a first axis of draws."""
 
@@ -82,6 +85,14 @@ class CovarianceStructure(ABC):
     def matrix(self, params: Mapping[str, Any], order: int) -> Array:
         """G, written in JAX."""
 
+    def root(self, params: Mapping[str, Any], order: int) -> Array:
+        """A square matrix L with L L' = G."""
+        return jnp.asarray(semidefinite_root(jnp.asarray(self.matrix(params, order))))
+
+    def labels(self, columns: tuple[str, ...]) -> dict[str, list[str]]:
+        """Names for the entries of any parameters that are vectors, given those of the effects."""
+        return {}
+
 
 @dataclass(frozen=True)
 class Structured:
@@ -109,7 +120,10 @@ class Structured:
         return self.matrix_of(self.space.unflatten(self.space.values(x)))
 
     def root_at(self, x: Array) -> Array:
-        return semidefinite_root(self.inner(x))
+        return self.root_of(self.space.unflatten(self.space.values(x)))
+
+    def root_of(self, params: Any) -> Array:
+        return self.structure.root(params, self.order)
 
     def matrix_of(self, params: Any) -> Any:
         if np.ndim(jax.tree.leaves(params)[self.space.order[0]]) > len(self.space.shapes[0]):

@@ -113,6 +113,10 @@ class Semidefinite(Constraint):
     def matrix_of(self, params: Any) -> Any:
         return params
 
+    def root_of(self, params: Any) -> Array:
+        inner = self.cobasis @ jnp.asarray(params) @ self.cobasis.T
+        return jnp.asarray(self.basis @ semidefinite_root(inner))
+
     def near(self, lower: Array) -> Array:
         return lower[self.positions]
 

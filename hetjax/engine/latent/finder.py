@@ -32,6 +32,7 @@ class Finder:
     def __init__(self, joint: Callable[[Any, Any, Any], Any], latent: Any) -> None:
         self._joint, self._latent, self._seen = joint, latent, set[int]()
         self._graph: Any = None
+        self._flat: Any = None
         self.alive.add(self)
 
     @property
@@ -52,15 +53,16 @@ class Finder:
 
         if key in self._seen:
             return packing
+        flat = self._flat = self._flat or packing
 
         def times(params: Any, u: Array, data: Any, vectors: Array) -> Array:
             def value(u: Array) -> Array:
-                return jnp.sum(self._joint(params, packing.unpack((u[None],)), data))
+                return jnp.sum(self._joint(params, flat.unpack((u[None],)), data))
 
             return jax.vmap(jax.linearize(jax.grad(value), u)[1])(vectors)
 
         # A special value, such as a correlation of zero, could hide an interaction.
-        rng, start = np.random.default_rng(0), packing.start[0][0]
+        rng, start = np.random.default_rng(0), flat.start[0][0]
         moved = jax.tree.map(lambda a: a + 1e-7 * rng.uniform(1, 2, np.shape(a)), (params, start))
         program = bind(
             times, *moved, data, np.zeros((sparsity.AT_ONCE, len(start))), effort="steps"

@@ -142,8 +142,11 @@ def on_graph(latent: Any, matrix: Any) -> Packing:
     from hetjax.engine.latent.supernodal import Supernodal
 
     start, back = _side_by_side(latent, 1)
-    pattern = Supernodal.of(symmetric(eye_array(start.size) if matrix is None else matrix))
-    return Packing(pattern, (start,), lambda u: back(u[0]), "that was given")
+    graph = symmetric(eye_array(start.size) if matrix is None else matrix)
+    if 30 < start.size <= DENSE_UP_TO and graph.nnz > max(start.size**2 / 10, 15 * start.size):
+        # Such as a field with a constraint on its sum. One dense matrix is far quicker.
+        return packing(latent, None)
+    return Packing(Supernodal.of(graph), (start,), lambda u: back(u[0]), "that was given")
 
 
 def _first_axis(latent: Any, structure: Any) -> int:

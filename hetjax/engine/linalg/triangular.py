@@ -1,4 +1,4 @@
-"""Cholesky factors and other triangular algebra, without LAPACK.
+"""Cholesky factors and other triangular algebra, mostly without LAPACK.
 
 Matrices of a few rows may have any trailing axes. Their algebra is unrolled, since it is too short
 to repay a library call or a loop.
@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from hetjax.engine.runtime.control_flow import namespace
 
+_LOOPED_UP_TO = 48
 _ROUNDING = 1e-6
 """How far from semidefinite a matrix may be, beside its diagonal, and still count as such."""
 
@@ -54,17 +55,27 @@ def semidefinite_root(matrix: Any, strict: bool = True) -> Any:
         return xp.where(positive, rest[:, j] / xp.sqrt(xp.where(positive, rest[j, j], 1.0)), 0.0)
 
     lower = cholesky(matrix, column)
-    sound = (matrix - times(lower, lower.T)) ** 2 <= _ROUNDING**2 * size[:, None] * size[None, :]
+    product = lower @ lower.T if xp is np else times(lower, lower.T)
+    sound = (matrix - product) ** 2 <= _ROUNDING**2 * size[:, None] * size[None, :]
     return xp.where(xp.all(sound), lower, np.nan) if strict else lower
+
+
+@jax.custom_batching.sequential_vmap
+def _by_lapack(matrix: Array) -> Array:
+    lower, unit = jnp.linalg.cholesky(matrix), jnp.eye(len(matrix))
+    return lax.linalg.triangular_solve(lower, unit, left_side=True, lower=True)
 
 
 @jax.custom_jvp
 def inverse_cholesky(stack: Array) -> Array:
     """The inverse Cholesky factors of matrices of any size, stacked along a first axis.
 
-    It is one loop over their rows. Several stacks of LAPACK calls at once can deadlock XLA.
+    It is one loop over their rows; or, if they are large, a call to LAPACK for each in turn.
+    Several stacks of such calls at once can deadlock XLA.
     """
     size = stack.shape[-1]
+    if size > _LOOPED_UP_TO:
+        return lax.map(_by_lapack, stack)
 
     def eliminate(j: Array, both: Array) -> Array:
         place, row = jnp.arange(size)[None, :, None], both[:, j, None]

@@ -34,7 +34,7 @@ def _lost_digits(fitted: Fitted) -> str | None:
     design = data["X_scale"][:1] if model.constant_scale else data["X_scale"]
     with jax.enable_x64(True):
         log_sigma = model.link.inverse(design @ (whitening.basis @ optimum.x[part]))
-    precision = np.exp(-2 * np.asarray(log_sigma))
+    precision = 1 / (np.exp(2 * np.asarray(log_sigma)) + data.get("variances", 0.0))
     loss = 1e-16 * len(data["y"]) * np.mean(precision * data.get("weights", 1.0))
     if loss * np.ptp(data["y"]) ** 2 < _LARGEST_ERROR:
         return None
@@ -54,6 +54,26 @@ def needs_other_time_unit(fitted: Fitted) -> bool:
         return False
     free = fitted.free[fitted.problem.names.indices(whitening.names)].any()
     return bool(free and whitening.needs_other_unit(model.space, optimum.x, optimum.values))
+
+
+def _singular_correlation(fitted: Fitted) -> str | None:
+    """A message if a search failed where the residuals' correlation matrix is all but singular."""
+    model, params = fitted.problem.objective, fitted.params
+    if fitted.converged or not isinstance(model, LinearGaussian) or not model.layout.whitening:
+        return None
+    errors, series = model.layout.whitening, model.layout.structure.series
+    rows = np.flatnonzero(series.codes == series.lengths.argmax())[:1000]
+    group = None if series.group is None else series.group[rows[0]]
+    with jax.enable_x64(True):
+        matrix = errors.correlation.block(
+            {k: params[k] for k in errors.names}, series.time[rows], group
+        )
+    if not np.isfinite(matrix).all() or np.linalg.eigvalsh(matrix)[0] < 1e-5:
+        return (
+            f"The search ended where the correlation ({errors.correlation.name}) is singular or "
+            f"not positive definite. {errors.correlation.if_singular}"
+        )
+    return None
 
 
 def _wild_effects(fitted: Fitted) -> str | None:
@@ -91,7 +111,7 @@ def problem_with(fitted: Fitted, naming: Naming) -> str | None:
     message = unbounded.without_residuals(fitted, naming) if finite else None
     if not message and isinstance(model, Advice):
         message = model.trouble(optimum, fitted.params, fitted.problem.data)
-    if message:
+    if message := message or _singular_correlation(fitted):
         return message
     match optimum.status:
         case Status.UNBOUNDED:
@@ -182,7 +202,10 @@ def remarks(fitted: Fitted) -> list[str]:
                 "and a coefficient that it settles has none."
             )
     follows = space.owners != np.arange(space.size)
-    if (fixed := space.held & space.estimable & ~follows).any():
+    fixed = space.held & space.estimable & ~follows
+    if isinstance(fitted.problem.data, dict) and "variances" in fitted.problem.data:
+        fixed &= (paths != "scale_coef.Intercept") | (optimum.values != 0)
+    if fixed.any():
         notes.append(f"Held fixed: {listing(paths[fixed])}.")
     if follows.any():
         notes.append(f"Shared with another part: {listing(paths[follows])}.")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hetjax.inference.effects import kriging
 from hetjax.inference.effects.covariance import FactorEffects
 from hetjax.inference.effects.equations import MixedModelEquations
 from hetjax.inference.fitted_rows import Arrays, Codes
@@ -65,7 +66,8 @@ def distances(equations: MixedModelEquations, effects: FactorEffects) -> np.ndar
 def contribution(
     equations: MixedModelEquations, data: Arrays, codes: Codes, random: str, interval: str | None
 ) -> tuple[Any, Any]:
-    """What the random effects add to the mean of some rows, and the variance for an interval.
+    """What the random effects and any kriging add to the mean of some rows, and the variance for
+    an interval.
 
     That variance is of the error in the mean, and for a marginal prediction of the effects too.
     `random` is "conditional", "zero" or "marginal", and `interval` "confidence", "prediction" or
@@ -78,7 +80,12 @@ def contribution(
         design, unknown = sparse.hstack(designs, "csr"), sum(unseen, unknown)
         if averaged:
             design, unknown = None, unknown + model.effect_variances(design)
-    shift = 0.0 if design is None else design @ equations.effects_for(model.marginal)
-    if interval is None:
-        return shift, None
-    return shift, unknown + equations.variances(equations.rows(design, data["X"] @ model.basis))
+    combination, shift = equations.rows(design, data["X"] @ model.basis), 0.0
+    if "series" in data:
+        weights, variance = kriging.weights(model, data)
+        unknown = unknown + variance * (interval == "prediction")
+        if random == "conditional":
+            combination, shift = combination - weights @ equations.design, weights @ model.marginal
+    if model.effects and random == "conditional":
+        shift += combination[:, : model.Z.shape[1]] @ equations.effects_for(model.marginal)
+    return shift, None if interval is None else unknown + equations.variances(combination)

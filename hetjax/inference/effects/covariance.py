@@ -1,7 +1,6 @@
 """The fitted marginal covariance V = Z G Z' + R on the host, in sparse pieces."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hetjax.engine.blocked.plan import Factor
+from hetjax.engine.covariance.correlation import of_group
 from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.inference.fitted_rows import Codes, free_basis, row_values
 from hetjax.inference.problem import Fitted
@@ -104,6 +104,8 @@ class MarginalCovariance(MixedDesign):
     Attributes:
         root: A root of the covariance G of all the effects.
         sigma: Each row's residual standard deviation.
+        sigma_of: A function from other data to their rows' sigma.
+        series: With correlated residuals, each row's series, and so `time` and `group`.
         marginal: y less its fixed part.
         whitener: A sparse L with L'L the inverse of R.
         shifts: The variance shifts' design times a root of their covariance, which they add to R.
@@ -121,6 +123,8 @@ class MarginalCovariance(MixedDesign):
         values, rows = row_values(model, params, data), structure.rows
         self.sigma, self.marginal = values.natural["sigma"], data["y"] - values.link
 
+        self.sigma_of = lambda new: row_values(model, params, new).natural["sigma"]
+
         self.root = block_diagonal([effects.whole_root() for effects in self.effects])
         errors = np.zeros(self.Z.shape[1], bool)
         for effects in self.effects:
@@ -133,14 +137,41 @@ class MarginalCovariance(MixedDesign):
         if (correlated := model.layout.whitening) and structure.series is not None:
             self.order, spare = structure.series.order, len(model.layout.row_mask) - rows
             given = {name: params[name] for name in correlated.names}
-            self._between = partial(correlated.correlation.between, given)
-            self._series = structure.series_codes
-            self._time = structure.series.time[np.argsort(self.order)]
+            self.correlation, self.params = correlated.correlation, given
+            back, own = np.argsort(self.order), structure.series
+            self.series, self.time = own.codes[back], own.time[back]
+            self.group = None if own.group is None else own.group[back]
             variances = np.append(self.sigma[self.order] ** 2, np.ones(spare))
             with jax.enable_x64(True):
-                i, j, lower = correlated.at(given, variances).triplets()
+                i, j, lower = correlated.on_host(given, variances).triplets()
             places = self.order[i[i < rows]], self.order[j[i < rows]]
             self.whitener = sparse.csr_array((lower[i < rows], places), (rows, rows))
+            self._scale = self.sigma
+            self.sigma = self.sigma * np.sqrt(self.own_variances(self.time, self.group))
+
+    def _by_group(self, group: Any, count: int) -> Iterator[tuple[Any, np.ndarray]]:
+        """The correlation's parameters in each group, and which of some rows are in it."""
+        for g in [None] if group is None else np.unique(group):
+            yield (
+                of_group(self.params, g),
+                np.arange(count) if g is None else np.flatnonzero(group == g),
+            )
+
+    def own_variances(self, time: np.ndarray, group: Any) -> np.ndarray:
+        """`Correlation.own`, for some rows."""
+        result = np.empty(len(time))
+        with jax.enable_x64(True):
+            for params, at in self._by_group(group, len(time)):
+                result[at] = self.correlation.own(params, time[at])
+        return result
+
+    def with_others(self, rows: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """The covariance of each of some `rows` with another in its series, whose sigma is one."""
+        result, group = np.empty(len(rows)), None if self.group is None else self.group[rows]
+        with jax.enable_x64(True):
+            for params, at in self._by_group(group, len(rows)):
+                result[at] = self.correlation.between(params, self.time[rows[at]], time[at])
+        return np.asarray(result * self._scale[rows])
 
     def gram(self, design: Any) -> Any:
         """D'R^-1 D for a sparse design D."""
@@ -163,15 +194,16 @@ class MarginalCovariance(MixedDesign):
         root = np.sqrt(1 + spread)
         return white - scaled @ (axes @ (axes.T @ (scaled.T @ white) / (root + root**2)))
 
-    def residual_block(self, rows: np.ndarray) -> np.ndarray:
-        """R among some rows."""
-        correlation = np.eye(len(rows))
+    def residual_block(self, rows: np.ndarray, together: bool = False) -> np.ndarray:
+        """R among some rows; or what it would be if they were `together` in one series."""
+        block = np.diag(self.sigma[rows] ** 2)
         if self.structure.series is not None:
-            series, time = self._series[rows], self._time[rows]
-            with jax.enable_x64(True):
-                correlation = np.asarray(self._between(time[:, None], time[None]))
-            correlation = np.where(series[:, None] == series, correlation, 0.0)
-        return np.asarray(self.sigma[rows, None] * correlation * self.sigma[rows])
+            i, j = np.nonzero(
+                np.tril(together | (self.series[rows, None] == self.series[rows]), -1)
+            )
+            values = self.with_others(rows[i], self.time[rows[j]]) * self._scale[rows[j]]
+            block[i, j] = block[j, i] = values
+        return block
 
     def effect_variances(self, design: Any) -> np.ndarray:
         """The diagonal of Z G Z' for any design."""

@@ -201,7 +201,7 @@ def _held(problem: Problem) -> dict[str, np.ndarray]:
     """The parameters of a model's residual correlation: NaN if they are free, and else as held."""
     structure, values = structure_of(problem), {}
     if structure.correlation is not None and structure.series is not None:
-        for name in structure.correlation.parameters(structure.series):
+        for name in structure.correlation.all_parameters(structure.series):
             constraint, part = problem.space.leaf(name)
             held = constraint.forward(np.nan_to_num(problem.space.start[part]))
             values[name] = np.where(problem.space.held[part], held, np.nan)
@@ -215,7 +215,7 @@ def _allows(held: Mapping[str, np.ndarray], values: Mapping[str, Any]) -> bool:
 def _same_series(first: Series, second: Series, any_unit: bool) -> bool:
     """Whether each row follows the same row in both, after the same gap."""
     links = []
-    for order, gap, _ in (first, second):
+    for order, gap, *_ in (first, second):
         before = np.where(gap > 0, np.roll(order, 1), -1)
         links.append(np.array([before, gap / (gap.max() or 1) ** any_unit])[:, np.argsort(order)])
     (before, gap), (other_before, other_gap) = links
@@ -245,6 +245,9 @@ def correlations_on_boundary(smaller: Problem, larger: Problem) -> int:
     same = (
         bool(outer) and first.correlation.without_columns() == second.correlation.without_columns()
     )
+    same = same and first.correlation.group == second.correlation.group
+    if same and (len(first.correlation.axes) != 1 or first.series.levels[0] is not None):
+        same = first.correlation.axes == second.correlation.axes
     if not (same and _same_series(first.series, second.series, any_unit) and _allows(outer, inner)):
         raise not_nested("they differ in the correlation of their residuals")
     return 0

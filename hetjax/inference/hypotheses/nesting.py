@@ -13,7 +13,7 @@ from hetjax.engine.runtime.compiled import is_traced
 from hetjax.errors import InputError
 from hetjax.families.density import Density
 from hetjax.inference.fitted_rows import row_values
-from hetjax.inference.hypotheses import covariance_nesting
+from hetjax.inference.hypotheses import covariance_nesting, structure_nesting
 from hetjax.inference.hypotheses.covariance_nesting import added_effects, not_nested, structure_of
 from hetjax.inference.problem import Fitted, Problem
 from hetjax.interfaces.latent_effects import LatentEffects
@@ -35,7 +35,7 @@ def _regression(problem: Problem) -> RowModel:
 def _observations(data: Any) -> Any:
     """The data, less the designs of any formula models in them."""
     if isinstance(data, dict) and {"X", "y"} <= data.keys():
-        return {key: data[key] for key in data.keys() & {"y", "trials"}}
+        return {key: data[key] for key in data.keys() & {"y", "trials", "variances"}}
     return {k: _observations(v) for k, v in data.items()} if isinstance(data, dict) else data
 
 
@@ -125,8 +125,19 @@ def added_variances(smaller: Problem, larger: Problem) -> int:
     return sum(directions.shape[1] for directions in added_effects(smaller, larger).values())
 
 
-def boundary_parameters(smaller: Problem, larger: Problem) -> int:
-    """How many parameters of `larger` must lie on their boundary to give `smaller`.
+def _covariance_edges(smaller: Problem, larger: Problem, by_name: bool) -> int:
+    try:
+        added = added_variances(smaller, larger)
+        return added + covariance_nesting.correlations_on_boundary(smaller, larger)
+    except InputError:
+        if by_name or not any(map(structure_nesting.is_structured, (smaller, larger))):
+            raise
+    return structure_nesting.edges(smaller, larger)
+
+
+def boundary_parameters(smaller: Problem, larger: Problem, by_name: bool = False) -> int:
+    """How many parameters of `larger` must lie on their boundary to give `smaller`. If
+    `by_name`, any covariance structure of the smaller must be that of the larger.
 
     Raises:
         InputError: If `smaller` can be seen not to be a special case of `larger`. That takes two
@@ -142,8 +153,7 @@ def boundary_parameters(smaller: Problem, larger: Problem) -> int:
         return 0
     if _kin(inner.density) != _kin(outer.density):
         raise not_nested("their families or links differ")
-    count = added_variances(smaller, larger)
-    count += covariance_nesting.correlations_on_boundary(smaller, larger)
+    count = _covariance_edges(smaller, larger, by_name)
     count += _freed_tails(smaller, larger, "effects_nu")
     for name in dict.fromkeys(inner.density.names + outer.density.names):
         if name == "alpha" and name not in inner.density.names:  # symmetry is no boundary
@@ -220,7 +230,10 @@ def same_restriction(first: Problem, second: Problem) -> bool:
             for problem in (first, second)
         ]
         rows = [getattr(problem.objective, "rows", None) for problem in (first, second)]
-        return marked[0] == marked[1] and len({each and each.curve.text for each in rows}) == 1
+        return (
+            marked[0] == marked[1]
+            and len({each and each.curve and each.curve.text for each in rows}) == 1
+        )
     a, b = _directions(first, 0), _directions(second, 0)
     volumes = []
     for problem in (first, second):
@@ -263,7 +276,7 @@ def embed(fitted: Fitted, larger: Problem) -> np.ndarray:
     if isinstance(larger.objective, LatentEffects):
         shared = {k: v for k, v in fitted.params.items() if k in ("varcomp", "effects_nu")}
     if (correlation := structure_of(larger).correlation) is not None:
-        parameters = correlation.parameters(structure_of(larger).series)  # type: ignore[arg-type]
+        parameters = correlation.all_parameters(structure_of(larger).series)  # type: ignore[arg-type]
         null = {**(correlation.independent or {}), **fitted.params}
         shared |= {name: null.get(name, start) for name, (start, _) in parameters.items()}
     given = larger.names.read("start", shared)

@@ -42,7 +42,10 @@ def _kenward_roger(model: LinearGaussian, data: Any, x: Array, free: Array) -> _
         free = free.at[part].set(~model.space.held[part])
     model, origin = model.linearised(), jnp.zeros_like(x)
     work, count = model.prepare(data), model.space.leaf("coef")[1].stop
-    information = model.expand(x, work, ("expected",)).information["expected"]
+    kind = (
+        "observed" if (own := model.layout.whitening) and own.correlation.as_in_sas else "expected"
+    )
+    information = model.expand(x, work, (kind,)).information[kind]
     spread = free_inverse(information, free)
 
     def precision(step: Array) -> Array:

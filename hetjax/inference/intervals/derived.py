@@ -11,6 +11,7 @@ from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.parameters.constraints import Constraint
 from hetjax.engine.runtime.control_flow import namespace
 from hetjax.errors import InputError
+from hetjax.families.links import KNOWN
 from hetjax.inference.names import as_names
 from hetjax.inference.problem import Fitted, Problem
 
@@ -86,7 +87,12 @@ def _sigma(problem: Problem) -> list[Quantity]:
     design = None if model is None else problem.data.get("X_scale")
     if design is None or design.shape[1] != 1 or (design != 1).any():
         return []
-    link = model.predictors[model.density.names.index("sigma")].link
+    link, part = (
+        model.predictors[model.density.names.index("sigma")].link,
+        problem.space.leaf("scale_coef")[1],
+    )
+    if link is KNOWN or part.stop - part.start > 1:
+        return []
 
     def forward(eta: Any) -> Any:
         return namespace(eta).exp(link.inverse(namespace(eta).asarray(eta)))
@@ -94,8 +100,7 @@ def _sigma(problem: Problem) -> list[Quantity]:
     def inverse(sigma: Any) -> Any:
         return link.forward(namespace(sigma).asarray(namespace(sigma).log(sigma)))
 
-    at = problem.space.leaf("scale_coef")[1].start
-    return [Quantity("sigma", at, forward, inverse)]
+    return [Quantity("sigma", part.start, forward, inverse)]
 
 
 def derived(problem: Problem) -> dict[str, Quantity]:

@@ -13,7 +13,7 @@ from jax import Array
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.runtime.user_functions import call_user
-from hetjax.errors import InputError
+from hetjax.errors import InputError, listing
 from hetjax.inference.problem import Fitted
 
 
@@ -50,7 +50,14 @@ class Function:
 
     def arrays(self, space: Space, values: Any) -> dict[str, Array]:
         params = space.unflatten(jnp.asarray(values))
-        if not (arrays := named_arrays(call_user("derived", self.given, params))):
+        try:
+            arrays = named_arrays(call_user("derived", self.given, params))
+        except KeyError as error:
+            raise InputError(
+                f"The function asks for {error}. It is given `fit.params`, whose entries are "
+                f"{listing(params)}; a coefficient is a position in one of those."
+            ) from error
+        if not arrays:
             raise InputError("The function returns nothing.")
         return arrays
 

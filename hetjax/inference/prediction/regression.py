@@ -139,7 +139,9 @@ def with_effects(
     columns = {**columns, "link": mean, "mean": mean}
     if interval is None:
         return columns
-    half = quantile * np.sqrt(variance + (interval == "prediction") * columns["sigma"] ** 2)
+    half = quantile * np.sqrt(
+        np.maximum(variance + (interval == "prediction") * columns["sigma"] ** 2, 0)
+    )
     return {**columns, "lower": mean - half, "upper": mean + half}
 
 

@@ -24,7 +24,7 @@ def satterthwaite(
     """
     problem, optimum = fitted.problem, fitted.optimum
     reference = Reference.of(fitted, "satterthwaite")
-    if interval == "confidence" and (random != "conditional" or not codes):
+    if interval == "confidence" and (random != "conditional" or not (codes or "series" in data)):
         return np.nan_to_num(reference.t_df(data["X"]), nan=np.inf, posinf=np.inf)
 
     def variance(at: Fitted) -> np.ndarray:
@@ -41,4 +41,9 @@ def satterthwaite(
         values = generic.cut(evaluator.natural(generic.spread(x)).values)
         moved = Fitted(problem, optimum._replace(x=x, values=values))
         squares += ((variance(moved) - centre) / _STEP) ** 2
-    return np.divide(2 * centre**2, squares, np.full(len(centre), np.inf), where=squares > 0)
+    return np.divide(
+        2 * centre**2,
+        squares,
+        np.full(len(centre), np.inf),
+        where=(squares > 0) & (centre > _STEP**2 * centre.max()),
+    )

@@ -140,7 +140,11 @@ class Composite(WithEffects, Advice):
     def _terms(self, part: Part, x: Array, work: Any, effects: list[Array]) -> Array:
         """One part's terms. If it takes effects they are by unit, where that can be known."""
         space, at = part.branch(self.space)
-        terms = part.model.terms(space, x[at], work[part.name], part.taken(effects))
+        try:
+            terms = part.model.terms(space, x[at], work[part.name], part.taken(effects))
+        except Exception as error:
+            error.add_note(f"This is in the part {part.name!r}, whose data go under that name.")
+            raise
         if part.reads is None:
             return terms
         known = self.effects.by_unit and terms.shape == self.effects.units[part.reads].shape

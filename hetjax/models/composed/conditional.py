@@ -30,6 +30,8 @@ class Conditional(Pytree):
         row: The family, with a link for each of its parameters.
         linear: The linear predictors: the family's own, or with those of the `curve` in place of
             the first.
+        following: Functions of the mean that enter the scale's predictor, each times a design
+            "X_fitted <j>". Their coefficients come after the scale's own.
         factors: The names of the grouping factors.
         targets: For each factor, the linear predictor that each of its effects enters.
         codes: For each factor, each row's level.
@@ -39,30 +41,50 @@ class Conditional(Pytree):
     row: RowModel
     linear: tuple[Predictor, ...] = static()
     curve: Curve | None = static()
+    following: tuple[Curve, ...] = static()
     factors: tuple[str, ...] = static()
     targets: tuple[tuple[int, ...], ...] = static()
     codes: tuple[Any, ...]
     order: Any
     whitening: Whitening | None
 
+    @property
+    def in_mean(self) -> int:
+        """How many of the `linear` predictors make the family's first parameter."""
+        return len(self.curve.parameters) if self.curve else 1
+
+    @property
+    def every(self) -> tuple[Predictor, ...]:
+        """The `linear` predictors, and then what each of the `following` is multiplied by."""
+        scale = [each for each in self.linear if each.design == "X_scale"]
+        return *self.linear, *(
+            scale[0]._replace(design=f"X_fitted {j}") for j in range(len(self.following))
+        )
+
     def prepare(self, space: Space, data: Any) -> dict[str, Any]:
         """The data with whitened designs, and under "row" what a row's density takes."""
         work = {key: jnp.asarray(array) for key, array in data.items() if key != "sigma_min"}
-        bases = {p.design: space.leaf(p.key)[0].basis for p in self.linear if p.design}
-        return work | {k: work[k] @ b for k, b in bases.items()} | {"row": self.row.row_data(work)}
+        work["row"], taken = self.row.row_data(work), dict[str, int]()  # type: ignore[assignment]
+        for key, design, *_ in (each for each in self.every if each.design):
+            first, own = taken.get(key, 0), work[str(design)]
+            taken[key] = first + own.shape[1]
+            work[str(design)] = own @ space.leaf(key)[0].basis[first : taken[key]]
+        return work
 
     def by_row(self, effects: Sequence[Array]) -> list[Array]:
         """Each factor's effects, with a column for each row."""
         return [take(each.T, codes) for each, codes in zip(effects, self.codes, strict=True)]
 
     def predictors(self, space: Space, x: Array, work: Any, by_row: Sequence[Array]) -> list[Array]:
-        """Every row's `linear` predictors. With nothing `by_row`, the effects are zero."""
+        """`every` predictor of every row. With nothing `by_row`, the effects are zero."""
         etas = []
-        for j, predictor in enumerate(self.linear):
+        for j, predictor in enumerate(self.every):
             own = x[space.leaf(predictor.key)[1]]
             design = work[predictor.design] if predictor.design else np.ones((len(work["X"]), 1))
             eta = jnp.sum(design * own[None], axis=1)
-            etas.append(eta + work["effects"][:, j] if "effects" in work else eta)
+            etas.append(
+                eta + work["effects"][:, j] if "effects" in work and j < len(self.linear) else eta
+            )
         for name, targets, effects in zip(self.factors, self.targets, by_row, strict=False):
             for column, j in enumerate(targets):
                 etas[j] += work[f"Z_{name}"][:, column] * effects[column]
@@ -78,12 +100,20 @@ class Conditional(Pytree):
             mean = jnp.where(mean == 1, 1 - jnp.finfo(mean.dtype).eps, mean)
         return link.forward(parameter.argument(mean))
 
+    def mean(self, predictors: list[Array], work: Any) -> tuple[Array, Array]:
+        """The family's first parameter, and its predictor."""
+        if self.curve is not None:
+            return (mean := self.curve(predictors[: self.in_mean], work)), self.on_link(mean)
+        eta, parameter = predictors[0] + work.get("offset", 0.0), self.row.density.parameters[0]
+        return parameter.natural(self.row.predictors[0].link.inverse(eta)), eta
+
     def etas(self, predictors: list[Array], work: Any) -> list[Array]:
-        """The predictor of each of the family's parameters, from the `linear` ones."""
-        if self.curve is None:
-            return [predictors[0] + work.get("offset", 0.0), *predictors[1:]]
-        count = len(self.curve.parameters)
-        return [self.on_link(self.curve(predictors[:count], work)), *predictors[count:]]
+        """The predictor of each of the family's parameters, from `every` one."""
+        mean, first = self.mean(predictors, work)
+        etas = [first, *predictors[self.in_mean : len(self.linear)]]
+        for function, slope in zip(self.following, predictors[len(self.linear) :], strict=True):
+            etas[self.row.density.names.index("sigma")] += slope * function([mean], work)
+        return etas
 
     def _etas(self, space: Space, x: Array, work: Any, effects: Sequence[Array]) -> list[Array]:
         return self.etas(self.predictors(space, x, work, self.by_row(effects)), work)

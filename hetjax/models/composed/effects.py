@@ -89,6 +89,21 @@ def _units(incidence: Any) -> tuple[np.ndarray, np.ndarray]:
     return labels[:levels], labels[levels:]
 
 
+def _on_graph(incidence: Any, links: list[tuple[np.ndarray, Any, int]]) -> Any:
+    """The pattern of effects that meet in a row of `incidence`, or in some `links`: each is where a
+    grouping's levels start, their precision, and their width."""
+    from scipy.sparse import coo_array
+
+    from hetjax.engine.latent.sparsity import symmetric
+    from hetjax.engine.latent.supernodal import Supernodal
+
+    graph = incidence.T @ incidence
+    for starts, matrix, width in links:
+        places = (starts[np.array(matrix.nonzero())][..., None] + np.arange(width)).reshape(2, -1)
+        graph = graph + coo_array((np.ones(places.shape[1]), places), graph.shape)
+    return Supernodal.of(symmetric(graph))
+
+
 class Effects(Pytree):
     """Each level's effects are L z, with L L' = G and z standard normal.
 
@@ -98,6 +113,8 @@ class Effects(Pytree):
             None if its levels are the units.
         count: How many independent units there are.
         units: For each set of terms, the unit of each.
+        precisions: For any groupings whose levels have a known precision Q, by position: the rows,
+            columns and values of its entries, and its log-determinant. Their z are N(0, Q^-1).
     """
 
     groupings: tuple[Grouping, ...] = static()
@@ -105,12 +122,20 @@ class Effects(Pytree):
     places: tuple[Any, ...]
     count: int = static()
     units: tuple[Any, ...]
+    precisions: Any = None
 
     @classmethod
-    def of(cls, groupings: Sequence[Grouping], reads: Sequence[Reads], by: Any = None) -> "Effects":
+    def of(
+        cls,
+        groupings: Sequence[Grouping],
+        reads: Sequence[Reads],
+        by: Any = None,
+        precisions: Any = None,
+    ) -> "Effects":
         """Host only. For one set of terms, `by` may give a coarser unit for each and the number of
-        those. Each is then a block, however large."""
-        if by is None and len(groupings) == 1 and all(map(_is_by_level, reads)):
+        those. Each is then a block, however large. `precisions` are sparse matrices, each with its
+        log-determinant."""
+        if by is None and not precisions and len(groupings) == 1 and all(map(_is_by_level, reads)):
             (only,), own = groupings, tuple(each.codes[0][1] for each in reads)
             return cls(
                 (only,), Sparse.of_blocks(only.levels, only.width), (None,), only.levels, own
@@ -134,23 +159,29 @@ class Effects(Pytree):
         if by is not None and sizes.max() > DENSE_UP_TO:
             raise InputError(f"A group has {sizes.max():,} effects; the limit is {DENSE_UP_TO:,}.")
         pattern: Any
-        if by is not None or sizes.max() <= _BLOCKS_UP_TO:
+        if by is not None or (sizes.max() <= _BLOCKS_UP_TO and not precisions):
             order, before = np.argsort(of_levels, kind="stable"), np.empty_like(widths)
             before[order] = np.cumsum(widths[order]) - widths[order]
             starts = (before - (np.cumsum(sizes) - sizes)[of_levels]) * count + of_levels
             pattern, stride = Sparse.of_blocks(count, int(sizes.max())), count
         else:
-            from hetjax.engine.latent.sparsity import symmetric
-            from hetjax.engine.latent.supernodal import Supernodal
-
-            by_effect = incidence.tocsc()[:, np.repeat(np.arange(len(widths)), widths)]
-            pattern, stride = Supernodal.of(symmetric(by_effect.T @ by_effect)), 1
-            starts = np.cumsum(widths) - widths
+            starts, stride = np.cumsum(widths) - widths, 1
+            links = [
+                (starts[first[j] :], matrix, groupings[j].width)
+                for j, (matrix, _) in (precisions or {}).items()
+            ]
+            pattern = _on_graph(
+                incidence.tocsc()[:, np.repeat(np.arange(len(widths)), widths)], links
+            )
         places = tuple(
             starts[at : at + each.levels, None] + stride * np.arange(each.width)
             for at, each in zip(first, groupings, strict=True)
         )
-        return cls(tuple(groupings), pattern, places, count, units)
+        entries = {
+            j: (*(own := q.tocoo()).coords, own.data, logdet)
+            for j, (q, logdet) in (precisions or {}).items()
+        }
+        return cls(tuple(groupings), pattern, places, count, units, entries or None)
 
     @property
     def by_unit(self) -> bool:
@@ -204,8 +235,21 @@ class Effects(Pytree):
 
     def draw(self, key: Array, space: Space, x: Array) -> list[Array]:
         """New effects."""
+        if self.precisions:
+            noise = (jax.random.normal(key, self.pattern.shapes[0]),)
+            curvature = self.pattern.probed(jax.grad(lambda u: -jnp.sum(self.prior(u))))
+            return self.at(space, x, self.pattern.colouring(self.pattern.factor(curvature))(noise))
         pairs = zip(jax.random.split(key, len(self.groupings)), self.groupings, strict=True)
         return self.scaled(space, x, [normals(k, each.levels, (each.width,)) for k, each in pairs])
+
+    def prior(self, u: Vector) -> Array:
+        """The log-density of a vector of the pattern, by unit if that is possible."""
+        terms = -jnp.sum(u[0] ** 2 / 2 + HALF_LOG_2PI, axis=0)
+        for j, (rows, columns, values, logdet) in (self.precisions or {}).items():
+            z = u[0].ravel()[self.places[j]]
+            square = jnp.sum(values[:, None] * z[rows] * z[columns]) - jnp.sum(z**2)
+            terms = jnp.sum(terms) + (z.shape[1] * logdet - square) / 2
+        return terms
 
     def summed(self, which: int, terms: Array) -> Array:
         """One set of terms, added up by unit."""
@@ -218,7 +262,7 @@ class Effects(Pytree):
         is `declared`, they are checked to keep to the pattern."""
 
         def joint(x: Array, u: Vector, work: Any) -> Array:
-            terms, prior = given(x, u, work), -jnp.sum(u[0] ** 2 / 2 + HALF_LOG_2PI, axis=0)
+            terms, prior = given(x, u, work), self.prior(u)
             return terms + prior if self.by_unit and terms.ndim else terms.sum() + prior.sum()
 
         if self.pattern is None:

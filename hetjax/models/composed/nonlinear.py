@@ -2,7 +2,8 @@
 
     mean_i = f(phi_i, columns_i),    phi_ik = x_ik' beta_k + z_ik' b
 
-The search starts from least squares without the effects, from the user's guess.
+A linear mean is the same objective, where its scale follows the mean or its effects have a sparse
+precision. The search starts from least squares without the effects, from the user's guess.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from jax import Array
 from hetjax.engine.capabilities import Advice
 from hetjax.engine.linalg.symmetric import free_inverse
 from hetjax.engine.objective import Expansion, Starts
+from hetjax.engine.runtime.compiled import call
 from hetjax.engine.runtime.control_flow import while_any
 from hetjax.engine.status import Status, is_converged
 from hetjax.errors import listing
@@ -56,13 +58,9 @@ class Nonlinear(Grouped, Advice):
     guessed: Any
 
     @property
-    def _curve(self) -> Any:
-        return self.rows.curve
-
-    @property
     def _size(self) -> int:
-        """How many coefficients the curve has. They come first."""
-        return self.space.leaf(self._curve.parameters[-1])[1].stop
+        """How many coefficients the mean has. They come first."""
+        return self.space.leaf(self.rows.linear[self.rows.in_mean - 1].key)[1].stop
 
     @property
     def independent(self) -> bool:
@@ -112,18 +110,16 @@ class Nonlinear(Grouped, Advice):
 
     def reach(self, work: Any) -> Array:
         reach = jnp.asarray(super().reach(work))
-        for predictor in self.rows.linear:
+        for predictor in self.rows.every:
             if predictor.design is not None and predictor.link.unit_free:
                 sizes = jnp.max(abs(work[predictor.design]), axis=0)
-                reach = reach.at[self.space.leaf(predictor.key)[1]].set(4 / sizes)
+                reach = reach.at[self.space.leaf(predictor.key)[1]].min(4 / sizes)
         return reach
 
     def _residuals(self, predictors: list[Array], work: Any) -> Array:
         """Weighted residuals, on the link's scale if the family knows what fits one row."""
         row, density = work["row"], self.rows.row.density
-        count = len(self._curve.parameters)
-        mean = self._curve(predictors[:count], work)
-        link = self.rows.on_link(mean)
+        mean, link = self.rows.mean(predictors, work)
         if density.fitting is None:
             residuals = row["y"] - mean + 0 * link
         else:
@@ -145,9 +141,26 @@ class Nonlinear(Grouped, Advice):
         def residuals(own: Array) -> Array:
             return self._residuals(self.rows.predictors(space, whole(own), work, []), work)
 
-        return whole(
-            _least_squares(residuals, jnp.where(free, jnp.hstack(guess), given[:size]), free)
-        )
+        first, leaves = jnp.where(free, jnp.hstack(guess), given[:size]), space.leaves()
+        widths = [part.stop - part.start for _, part, _ in leaves[: len(self.guessed)]]
+        each = np.repeat(np.eye(len(widths), dtype=bool), widths, axis=1)
+        lacking = jnp.any(each & ~jnp.asarray(self.guessed)[:, None], axis=0)
+        ahead = jnp.vstack([jnp.zeros(size, bool), lacking, each & lacking]) & free
+
+        # A step from a poor guess can cross a pole. So where a guess is lacking, further searches
+        # first move only what lacks one, together and one by one, and the best is kept.
+        def search(count: Array, state: Any) -> Any:
+            now, best, least = state
+            early = count % 2 == 1
+            moving = jnp.where(early, ahead[(count + 1) // 2], free)
+            now = _least_squares(residuals, jnp.where(early, first, now), moving)
+            better = ((loss := jnp.sum(residuals(now) ** 2)) < least) | (count == 0)
+            least = jnp.where(better, jnp.nan_to_num(loss, nan=jnp.inf), least)
+            return now, jnp.where(better, now, best), least
+
+        total = jnp.where(jnp.any(ahead), 2 * len(ahead) - 1, 1)
+        state = first, first, jnp.asarray(jnp.inf)
+        return whole(while_any(lambda count, _: count < total, search, state)[1])
 
     def starts(self, work: Any) -> Starts:
         space, rows, density = self.space, self.rows, self.rows.row.density
@@ -165,7 +178,7 @@ class Nonlinear(Grouped, Advice):
                 size = jnp.sum(push(step) ** 2) / used * len(targets) * len(rows.factors)
                 sizes.append(jnp.where(size > 0, variance / size, 0.1))
             x = x.at[part].set(g.near(jnp.diag(jnp.sqrt(jnp.stack(sizes)))))
-        if rows.whitening is not None:
+        if rows.whitening is not None and rows.whitening.names:
             part = space.branch(rows.whitening.names[0])[1]
             own = rows.whitening.start(space, residuals[rows.order])
             x = x.at[part.start : part.start + len(own)].set(own)
@@ -188,16 +201,40 @@ class Nonlinear(Grouped, Advice):
         """How many rows have a mean that is out of the family's range, or has no finite slope."""
         with jax.enable_x64(True):
             work = self.prepare(data)
-            own = self.rows.predictors(self.space, jnp.asarray(x), work, [])[: len(self.guessed)]
-            mean, pull = jax.vjp(lambda own: self._curve(own, work), own)
-            total = self.rows.on_link(mean) + sum(pull(jnp.ones_like(mean))[0])
+            own = self.rows.predictors(self.space, jnp.asarray(x), work, [])
+            mean, pull = jax.vjp(lambda own: self.rows.mean(own, work)[0], own)
+            total = sum(self.rows.etas(own, work)) + sum(pull(jnp.ones_like(mean))[0])
             return int(np.sum(rows_used(data) & ~np.isfinite(total)))
 
+    def _against_constant(self, x: Array, data: Any) -> Array:
+        """The curve's residual sum of squares over that of a constant."""
+        work = self.prepare(data)
+        row, own = work["row"], self.rows.predictors(self.space, x, work, [])
+        curve = self.rows.mean(own, work)[self.rows.row.density.fitting is not None]
+        root = jnp.where(row["used"], jnp.exp(row.get("log_weight", 0.0) / 2), 0.0)
+        residuals = self._residuals(own, work)
+        y = residuals + jnp.where(row["used"] & jnp.isfinite(curve), root * curve, 0.0)
+        return residuals @ residuals / (y @ y - (root @ y) ** 2 / (root @ root))
+
     def trouble(self, optimum: Any, params: Any, data: Any) -> str | None:
-        if is_converged(optimum.status):
-            return None
-        lacking = np.array(self._curve.parameters)[~self.guessed]
+        lacking = np.array(self.rows.curve.parameters)[~self.guessed] if self.rows.curve else []
         advice = f" It has none for {listing(lacking)}, so took 1." * bool(len(lacking))
+        if is_converged(optimum.status):
+            free = self.rows.curve and self.independent and not self.space.held[: self._size].any()
+            if not free or not call(Nonlinear._against_constant, self, optimum.x, data) > 1.5:
+                return None
+            return (
+                "The curve fits much worse than a constant, so this is probably not the highest "
+                f"maximum. Give `start` values that put the curve near the data.{advice}"
+            )
+        if self.rows.following and optimum.status == Status.NOT_FINITE:
+            count = self._undefined(np.nan_to_num(optimum.x), data)
+            return (
+                f"At the start, the mean or the scale's function of it is not finite in {count:,} "
+                "rows. log(fitted) needs a positive mean: try log(abs(fitted)) or log(c + fitted)."
+            ) * bool(count) or None
+        if self.rows.curve is None:
+            return None
         if optimum.status == Status.NOT_FINITE:
             count = self._undefined(np.nan_to_num(optimum.x), data)
             return (
@@ -205,9 +242,10 @@ class Nonlinear(Grouped, Advice):
                 f"range, in {count:,} rows. Give other `start` values.{advice} Where a dose is "
                 "zero, write (dose / c)^h in place of exp(h * (log(dose) - log(c)))."
             ) * bool(count) or None
-        if optimum.status == Status.FLAT:
+        if optimum.status == Status.FLAT and not advice:
             return None
         return (
-            "The search found no maximum. A nonlinear model needs `start` values that put the "
+            "The search found no single maximum. A nonlinear model needs `start` values that put "
+            "the "
             f"curve near the data.{advice} It also helps to write a positive parameter as exp(...)."
         )

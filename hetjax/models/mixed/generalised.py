@@ -103,7 +103,9 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
         for j, (constraint, part) in enumerate(self.varcomps):
             values = work.designs[j]
             copies = values.reshape(-1, 1, constraint.order, count)
-            if standardised:
+            if standardised and not isinstance(constraint, Semidefinite):  # it may be large
+                values = (constraint.root_at(x[part]).T[None] @ copies[:, 0]).reshape(values.shape)
+            elif standardised:
                 root = constraint.root_at(x[part])
                 values = jnp.sum(root.T[None, :, :, None] * copies, axis=2).reshape(values.shape)
             designs.append(Columns(values, self.targets[j] * len(copies)))

@@ -26,7 +26,6 @@ from hetjax.engine.capabilities import Degeneracy, Switching
 from hetjax.engine.covariance.correlation import along_tangent
 from hetjax.engine.derivatives import gaussian
 from hetjax.engine.linalg.symmetric import free_inverse, logdet, restrict
-from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.engine.objective import Expansion, Starts
 from hetjax.engine.runtime.compiled import size_of
 from hetjax.engine.runtime.padding import SMALL_UP_TO, WIDEST
@@ -43,6 +42,20 @@ _NEWTON_UP_TO = 300
 _LOST, _FADING = Tolerance(1e-12, 1e-7), Tolerance(1e-8, 1e-5)
 """A residual variance this small beside that of the response is lost in rounding error; or, if
 the search failed, was on its way there."""
+
+
+_GRID_UP_TO = 2048
+"""The most cells of a `Grid` times columns of X."""
+
+
+def _moved(x: Array, step: Array, straight: Any, function: Any) -> Any:
+    """`function` at `x + step`; or, if `straight`, that far along its tangent."""
+    if straight is False:
+        return function(x + step)
+    tangent = jax.tree.map(jnp.add, *jax.jvp(function, (x,), (step,)))
+    if straight is True:
+        return tangent
+    return jax.tree.map(partial(jnp.where, straight), tangent, function(x + step))
 
 
 class LinearMixed(LinearGaussian, Switching, Degeneracy):
@@ -67,14 +80,7 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         nudge: Any = None,
         extra: Any = None,
     ) -> tuple[Array, Array]:
-        def moved(function: Any) -> Any:
-            if straight is False:
-                return function(x + step)
-            tangent = jax.tree.map(jnp.add, *jax.jvp(function, (x,), (step,)))
-            if straight is True:
-                return tangent
-            return jax.tree.map(partial(jnp.where, straight), tangent, function(x + step))
-
+        moved = partial(_moved, x, step, straight)
         plan, covariances = self.layout.plan, moved(self.covariances)
         if nudge is not None:
             covariances = jax.tree.map(jnp.add, covariances, nudge)
@@ -111,7 +117,32 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         self, x: Array, step: Array, work: WeightedData, straight: Any, nudge: Any, best: Any
     ) -> gaussian.Parts:
         """The log-determinant and quadratic form. Coefficients marked `best` take GLS values."""
-        determinant, gram = self.reduce(x, step, work, straight, nudge)
+        return self._parts(x, step, work, best, *self.reduce(x, step, work, straight, nudge))
+
+    def _parts_on_grid(
+        self, x: Array, step: Array, work: WeightedData, straight: Any, best: Any
+    ) -> gaussian.Parts:
+        """The same to second order in the step, but for `precision`, which is to first."""
+        grid: Any = work.grid
+        errors: Any = work.whitening
+
+        def matrix(x: Array) -> Any:
+            params = errors.arguments(self.space, x)
+            return grid.matrix(errors.correlation, params, self.variance(x, work))
+
+        taylor = grid.expansion(matrix(x), work.rows.dense)
+        change = _moved(x, step, straight, matrix) - matrix(x)
+        parts = self._parts(x, step, work, best, *taylor.first(change))
+        still = partial(self._parts, x, jnp.zeros_like(x), work, best, 0.0)
+        in_logdet, in_quadratic = jax.jacrev(lambda gram: still(gram)[:2])(taylor.gram)
+        return parts._replace(
+            logdet=parts.logdet + taylor.second(change, in_logdet, True),
+            quadratic=parts.quadratic + taylor.second(change, in_quadratic, False),
+        )
+
+    def _parts(
+        self, x: Array, step: Array, work: WeightedData, best: Any, determinant: Any, gram: Array
+    ) -> gaussian.Parts:
         whitening, part = self.space.leaf("coef")
         precision, location = gram[:-1, :-1], x[part]
         if best is not None:
@@ -152,11 +183,8 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
 
     def scaled_effects(self, params: Any, noises: list[Array]) -> list[Array]:
         """Each factor's effects, before any known covariance mixes its levels."""
-        effects, matrices = [], self.matrices(params).values()
-        for matrix, (constraint, _), noise in zip(matrices, self.varcomps, noises, strict=True):
-            inner = constraint.cobasis @ jnp.asarray(matrix) @ constraint.cobasis.T
-            effects.append(noise @ (constraint.basis @ semidefinite_root(inner)).T)
-        return effects
+        each = zip(self.factors, self.varcomps, noises, strict=True)
+        return [noise @ g.root_of(params["varcomp"][name]).T for name, (g, _), noise in each]
 
     def response(self, params: Any, data: Any, noise: Array, effects: list[Array]) -> Array:
         """Each row's response, from standard normal `noise` and the `scaled_effects` effects."""
@@ -184,7 +212,13 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
     # From data to work
 
     def for_batch(self, data: Any, varying: Collection[str]) -> Self:
-        return replace(self, layout=Layout.of(self.layout.structure, tight=True))
+        structure = (self.with_any_scale() if "X_scale" in varying else self).layout.structure
+        return replace(self, layout=Layout.of(structure, tight=True))
+
+    def with_any_scale(self) -> Self:
+        """This objective for data that replace the scale's design."""
+        structure = self.layout.structure._replace(scale=None)
+        return replace(self, layout=replace(self.layout, grid=None, structure=structure))
 
     def generic(self, data: Any) -> tuple[Self, np.ndarray]:
         """In the generic form, ML is REML with no coefficient integrated out."""
@@ -223,19 +257,27 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         if self.constant_scale:  # replaced by one that is not constant, it must not pass unnoticed
             scale = jnp.where(jnp.all(scale == scale[:, :1]), scale[:, :1], jnp.nan)
         sums = self.cross(rows) if self.constant_scale and self.layout.whitening is None else None
-        errors = self.layout.whitening
-        errors = (
-            errors.skipping(row_mask > 0)
-            if errors and (self.skipping or "held_out" in data)
-            else errors
+        errors, grid = self.layout.whitening, self.layout.grid if self._on_grid else None
+        if errors and (self.skipping or "held_out" in data):
+            errors, grid = errors.skipping(row_mask > 0), grid and grid.skipping(row_mask > 0)
+        own = designs, rows, centre, scale, sums, row_mask, root**2, constant
+        known = (
+            None
+            if "variances" not in data
+            else data["variances"] * jnp.where(row_mask > 0, root**2, 1.0)
         )
-        return WeightedData(designs, rows, centre, scale, sums, row_mask, root**2, constant, errors)
+        return WeightedData(*own, errors, grid, known)
 
     # Derivatives
 
     @property
+    def _on_grid(self) -> bool:
+        grid, columns = self.layout.grid, self.space.leaf("coef")[1].stop
+        return grid is not None and len(grid.time) * columns <= _GRID_UP_TO
+
+    @property
     def expected_route(self) -> str:
-        return "switched" if self.layout.whitening is None else "exact"
+        return "switched" if self.layout.whitening is None or self._on_grid else "exact"
 
     @property
     def _dense_order(self) -> int:
@@ -256,12 +298,17 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         return size_of(varying) * (self.space.size - len(work.centre)) > _AT_ONCE_UP_TO
 
     def _likelihood(self, x: Array, work: WeightedData, best: Any) -> gaussian.Likelihood:
+        def path(step: Array, nudge: Any, straight: Any) -> gaussian.Parts:
+            if work.grid is not None:
+                return self._parts_on_grid(x, step, work, straight, best)
+            return self.parts(x, step, work, straight, nudge, best)
+
         return gaussian.Likelihood(
-            lambda step, nudge, straight: self.parts(x, step, work, straight, nudge, best),
+            path,
             lambda step: self.covariances(x + step),
             len(x),
             self.integrated,
-            self.in_turn(work),
+            work.grid is None and self.in_turn(work),
         )
 
     def expand(self, x: Array, work: WeightedData, kinds: tuple[str, ...]) -> Expansion:
@@ -312,7 +359,12 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         return super().open_ended | (self._is_sigma & self.noisy)
 
     def vanished(self, x: Array, work: WeightedData) -> Array | None:
-        """With as many effects as rows, as under a kinship matrix, sigma may be zero."""
+        """With as many effects as rows, as under a kinship matrix, sigma may be zero. So it may
+        beside known variances."""
+        if work.known is not None:
+            scale = np.zeros(len(x), bool)
+            scale[self.space.leaf("scale_coef")[1]] = True
+            return jnp.any(self.variance(x, work) < (1 + 1e-5) * work.known) & scale
         if not self.constant_scale or not self.factors:
             return None
         spread = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.row_mask)

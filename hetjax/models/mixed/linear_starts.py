@@ -4,11 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from hetjax.engine.blocked.crossproducts import add_up, take
 from hetjax.engine.blocked.eliminate import inner
 from hetjax.engine.blocked.solve import shrink
+from hetjax.engine.covariance.dense_blocks import DenseBlocks
 from hetjax.engine.linalg.symmetric import diagonal, free_inverse
 from hetjax.engine.linalg.triangular import cholesky
 from hetjax.engine.objective import Starts
@@ -70,6 +71,24 @@ def _within_levels(model: LinearGaussian, work: WeightedData, ridge: Array) -> t
     return residual, jnp.maximum(squares, least) / jnp.maximum(df, count / 200), fits
 
 
+def _fitted_scale(
+    model: LinearGaussian, design: Array, scale: Array, residual: Array
+) -> tuple[Array, Array]:
+    """A few scoring steps for the scale of independent residuals; and those, divided by it."""
+    estimable = model.space.leaf("scale_coef")[0].estimable
+    solver = free_inverse(design @ design.T, estimable) @ design
+
+    def standard(scale: Array) -> Array:
+        return residual * jnp.exp(-model.link.inverse(scale @ design))
+
+    def step(_: Array, scale: Array) -> Array:
+        change = solver @ model.link.forward((standard(scale) ** 2 - 1) / 2)
+        return scale + change / jnp.maximum(jnp.max(abs(change @ design)), 1.0)
+
+    scale = lax.fori_loop(0, 6, step, scale)
+    return scale, standard(scale)
+
+
 def moment_starts(model: LinearGaussian, work: WeightedData) -> Starts:
     """Moment estimates; and for thin data, two more starts."""
     layout, weight = model.layout, jnp.sum(work.weight) / jnp.sum(work.row_mask)
@@ -82,6 +101,8 @@ def moment_starts(model: LinearGaussian, work: WeightedData) -> Starts:
         design = work.scale * work.row_mask[None]
         estimable = model.space.leaf("scale_coef")[0].estimable
         scale = free_inverse(design @ design.T, estimable) @ jnp.sum(design, axis=1) * target
+        if isinstance(work.whitening, DenseBlocks) and model.link.unit_free:
+            scale, residual = _fitted_scale(model, design, scale, residual)
     pieces = [work.centre, scale]
     for j, (constraint, _) in enumerate(model.varcomps):
         if j in fits:
@@ -90,7 +111,10 @@ def moment_starts(model: LinearGaussian, work: WeightedData) -> Starts:
             floor = _LEAST * variance * diagonal(noise) / seen
             mask = np.zeros(matrix.shape, bool)
             mask[constraint.positions] = True
-            lower = _floored_root(matrix, floor, mask)
+            if layout.covariances[j] is None:
+                lower = _floored_root(matrix, floor, mask)
+            else:
+                lower = jnp.diag(jnp.sqrt(jnp.maximum(diagonal(matrix), floor)))
         else:
             size = weight * level_variance(layout.roots[j])
             lower = jnp.sqrt(_GUESS * variance / size) * np.eye(constraint.order)
@@ -104,7 +128,9 @@ def moment_starts(model: LinearGaussian, work: WeightedData) -> Starts:
     # So few levels can give several maxima: try large variances as well, and small ones.
     total = jnp.sum(work.rows.dense[-1] ** 2) / jnp.sum(work.weight)
     others = []
-    for ratio in _OTHER_RATIOS:
+    for k, ratio in enumerate(_OTHER_RATIOS):
+        if work.whitening is not None and work.whitening.has_other_starts:
+            pieces[-1] = work.whitening.other_starts(model.space)[k]
         for j, (constraint, _) in enumerate(model.varcomps):
             pieces[2 + j] = constraint.near(jnp.sqrt(ratio * total) * np.eye(constraint.order))
         others.append(jnp.concatenate(pieces))

@@ -41,7 +41,7 @@ class _GaussianRegression(Regression, Gaussian):
             layout,
             getattr(self, "integrated", None),
             self.predictors[_SCALE].link,
-            scale.shape[1] == 1 and not np.ptp(scale),
+            scale.shape[1] == 1 and not np.ptp(scale) and "variances" not in data,
             layout.whitening is not None and "weights" in data,
         )
 

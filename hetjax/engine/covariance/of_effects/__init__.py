@@ -1,0 +1,1 @@
+"""The structures for G that a formula can name, in glmmTMB's spelling."""
