@@ -254,6 +254,11 @@ class Whitening(Pytree, ABC):
         """The coordinates that a search starts from, given rough residuals."""
 
     @property
+    def steps(self) -> int:
+        """How many short steps it takes one after another."""
+        return 0
+
+    @property
     def has_other_starts(self) -> bool:
         """Whether short series may have several maxima."""
         return False

@@ -70,6 +70,10 @@ class StateSpace(Whitening):
         linked = ~filled | (series.gap[latest] > 0)
         return cls(correlation, names, None, latest, filled, linked, places, group)
 
+    @property
+    def steps(self) -> int:
+        return len(self.rows)
+
     def skipping(self, used: Array) -> Self:
         return replace(self, filled=self.filled & used[self.rows])
 

@@ -58,10 +58,12 @@ def _as_kernel(jitted: Any, inputs: list[Any]) -> Any:
     return lowered
 
 
-def _packed(leaves: list[Any]) -> list[np.ndarray]:
-    """A kernel's inputs as one vector. XLA aborts on a kernel with an input that it never reads,
-    and each input costs a call some microseconds."""
-    return [np.concatenate(leaves, axis=None, dtype=np.float64)]
+class _Packed(Program):
+    """A program whose inputs are passed as one vector. XLA aborts on a kernel with an input that it
+    never reads, and each input costs a call some microseconds."""
+
+    def __call__(self, *inputs: Any) -> Any:
+        return super().__call__([np.concatenate(inputs[0], axis=None, dtype=np.float64)])
 
 
 def _unpacked(flat: Any, shapes: Any) -> list[Any]:
@@ -132,7 +134,8 @@ def program(
 ) -> Program:
     """`function` of the arguments of each signature in turn, and of the `static` ones by name. The
     program takes all their arrays as one list. Leaving this cache frees it."""
-    packed = effort == "kernel"
+    kinds = {getattr(kind, "kind", "V") for each in signatures for _, kind in each.shapes}
+    packed = effort == "kernel" and kinds <= set("biuf") and device.platform == "cpu"
     flat, inputs = _flat(function, static, packed, signatures)
     jitted = jax.jit(flat)
 
@@ -142,12 +145,13 @@ def program(
 
     request = described((function, static, packed, signatures))
     with using("float64"):
-        if packed and device.platform == "cpu" and with_xla_metadata:
+        if packed and with_xla_metadata:
             with contextlib.suppress(_NoKernel, jax.errors.JaxRuntimeError):
-                kernel = Program(lambda: lower(kernel=True), effort, [device], request)
+                kernel = _Packed(lambda: lower(kernel=True), effort, [device], request)
                 kernel.ready()
                 return kernel
-        return Program(lower, "chain" if packed else effort, [device], request)
+        kind = _Packed if packed else Program
+        return kind(lower, "chain" if effort == "kernel" else effort, [device], request)
 
 
 def run(program: Program, leaves: list[Any]) -> Any:
@@ -186,24 +190,20 @@ def effort_for(data: Any, parameters: int, footprint: int = 0) -> Effort:
 
 def expect(
     function: Callable[..., Any], *args: Any, effort: Effort = "quick", **static: Any
-) -> tuple[Program, bool]:
-    """Start compiling for a later `call`: the program, and whether it takes packed inputs."""
-    leaves, signature = flattened(*args)
-    if effort == "kernel" and any(getattr(a.dtype, "kind", "V") not in "biuf" for a in leaves):
-        effort = "chain"
-    return program_to_run(function, tuple(static.items()), effort, signature), effort == "kernel"
+) -> Program:
+    """Start compiling for a later `call`."""
+    return program_to_run(function, tuple(static.items()), effort, flattened(*args)[1])
 
 
 def bind(
     function: Callable[..., Any], *args: Any, effort: Effort = "quick", **static: Any
 ) -> Callable[..., Any]:
     """`function` compiled for arguments shaped like `args`. See `call`."""
-    executable, packed = expect(function, *args, effort=effort, **static)
+    executable = expect(function, *args, effort=effort, **static)
     executable.ready()
 
     def bound(*args: Any) -> Any:
-        leaves = flattened(*args)[0]
-        return jax.tree.map(np.array, run(executable, _packed(leaves) if packed else leaves))
+        return jax.tree.map(np.array, run(executable, flattened(*args)[0]))
 
     return bound
 

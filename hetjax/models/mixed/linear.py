@@ -28,6 +28,7 @@ from hetjax.engine.derivatives import gaussian
 from hetjax.engine.linalg.symmetric import free_inverse, logdet, restrict
 from hetjax.engine.objective import Expansion, Starts
 from hetjax.engine.runtime.compiled import size_of
+from hetjax.engine.runtime.compiler import Effort
 from hetjax.engine.runtime.padding import SMALL_UP_TO, WIDEST
 from hetjax.engine.runtime.precision import Tolerance
 from hetjax.engine.runtime.pytree import static
@@ -39,6 +40,7 @@ from hetjax.models.mixed.linear_starts import moment_starts
 
 _AT_ONCE_UP_TO = 4_000_000
 _NEWTON_UP_TO = 300
+_KERNEL_FROM = 5000
 _LOST, _FADING = Tolerance(1e-12, 1e-7), Tolerance(1e-8, 1e-5)
 """A residual variance this small beside that of the response is lost in rounding error; or, if
 the search failed, was on its way there."""
@@ -287,6 +289,11 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
     @property
     def footprint(self) -> int:
         return self._dense_order**2
+
+    def effort(self, data: Any) -> Effort:
+        whitening = self.layout.whitening
+        serial = whitening and whitening.steps > _KERNEL_FROM and self._dense_order < _NEWTON_UP_TO
+        return "kernel" if serial else super().effort(data)
 
     @property
     def best_solver(self) -> str:
