@@ -12,6 +12,7 @@ from jax import Array
 
 from hetjax.engine.capabilities import Padding, SearchHints, Simulation
 from hetjax.engine.parameters.space import Space
+from hetjax.engine.runtime.control_flow import in_blocks
 from hetjax.engine.runtime.pytree import Pytree
 
 
@@ -31,7 +32,7 @@ class Expansion(NamedTuple):
 
 
 def plain_expansion(
-    function: Callable[[Array], Array], x: Array, kinds: tuple[str, ...], in_turn: bool = False
+    function: Callable[[Array], Array], x: Array, kinds: tuple[str, ...], in_turn: int = False
 ) -> Expansion:
     """Value and gradient by plain autodiff, and observed information if it is among `kinds`."""
     (value, gradient), linear = jax.linearize(jax.value_and_grad(function), x)
@@ -41,11 +42,13 @@ def plain_expansion(
     return Expansion(value, gradient, {"observed": -(hessian + hessian.T) / 2})
 
 
-def along_axes(linear: Callable[[Any], Any], size: int, in_turn: bool) -> Any:
-    """A linear map of each unit vector, stacked; `in_turn`, one at a time to save memory."""
+def along_axes(linear: Callable[[Any], Any], size: int, in_turn: int) -> Any:
+    """A linear map of each unit vector, stacked; if `in_turn`, so many at a time to save memory."""
     if not size:
         shapes = jax.eval_shape(linear, jnp.zeros(0))
         return jax.tree.map(lambda each: jnp.zeros((0, *each.shape)), shapes)
+    if in_turn > 1:
+        return in_blocks(lambda i: linear(1.0 * (jnp.arange(size) == i)), jnp.arange(size), in_turn)
     return jax.lax.map(linear, np.eye(size)) if in_turn else jax.vmap(linear)(np.eye(size))
 
 
@@ -92,6 +95,11 @@ class Objective(Pytree, Padding, SearchHints, Simulation, ABC):
         """The coordinates that keep their standard errors if only others are on a ridge."""
         return None
 
+    @property
+    def costly_hessian(self) -> bool:
+        """Whether a single fit should near its maximum by gradients alone. On the host."""
+        return False
+
     def with_space(self, space: Space) -> Self:
         """This objective with other starting or held values."""
         return replace(self, space=space)
@@ -111,6 +119,9 @@ class Objective(Pytree, Padding, SearchHints, Simulation, ABC):
     def value(self, x: Array, work: Any) -> Array:
         """The objective at coordinates."""
         return jnp.sum(self.terms(x, work))
+
+    def value_and_gradient(self, x: Array, work: Any) -> tuple[Array, Array]:
+        return jax.value_and_grad(self.value)(x, work)
 
     def degrees_of_freedom(self, data: Any) -> np.ndarray:
         """Each parameter's degrees of freedom for Wald tests; infinite for a normal reference."""

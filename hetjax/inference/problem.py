@@ -181,6 +181,11 @@ class Fitted:
         g, part = model.varcomps[model.factors.index(name)]
         return np.asarray(g.estimated(self.optimum.x[part], self.optimum.values[part]))
 
+    def effect_rank(self, name: str) -> int:
+        """The rank of that matrix. No choice of units changes it."""
+        matrix = self.effect_covariance(name)
+        return int(np.linalg.matrix_rank(matrix, 1e-12 * np.trace(matrix), hermitian=True))
+
     def effect_matrices(self, params: Any) -> dict[str, np.ndarray]:
         """Each factor's G at natural `params`, which may have a first axis of draws."""
         model: Any = self.problem.objective

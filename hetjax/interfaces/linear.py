@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hetjax.engine.blocked import crossproducts
+from hetjax.engine.blocked.by_level import ByLevel
 from hetjax.engine.blocked.crossproducts import OrderedDesigns, Sums
 from hetjax.engine.blocked.eliminate import remainder_width
 from hetjax.engine.covariance.correlation import Whitening
@@ -34,6 +35,7 @@ class WeightedData(NamedTuple):
         whitening: That of R, or None if R is diagonal. It skips any rows of weight zero.
         grid: The layout's `Grid`, if it is in use. So does this.
         known: Any known variances, times the weights.
+        by_level: The cross-products in another form, if G has many parameters.
     """
 
     designs: tuple[Array, ...]
@@ -47,6 +49,7 @@ class WeightedData(NamedTuple):
     whitening: Whitening | None
     grid: Grid | None = None
     known: Any = None
+    by_level: ByLevel | None = None
 
 
 class Gaussian(ABC):

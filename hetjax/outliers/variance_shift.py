@@ -191,7 +191,7 @@ class VarianceShift(Pytree):
         """`work` with these `columns` in the place of y."""
         rows = work.rows._replace(dense=jnp.concatenate([work.rows.dense[:-1], columns]))
         sums = None if work.sums is None else self.model.cross(rows)
-        return work._replace(rows=rows, sums=sums, centre=centre)
+        return work._replace(rows=rows, sums=sums, centre=centre, by_level=None)
 
     def prepare(self, data: Any) -> WeightedData:
         """The model's `WeightedData`, with any held coefficients moved into the offset."""

@@ -90,3 +90,14 @@ def test_wrong_patterns_are_refused(x64):
         wrong({"tau": 1.0}, counts("tree"))
     with pytest.raises(hj.InputError, match="plain numbers"):
         jax.jit(hj.marginalize(field, np.zeros(180), "sparse"))({"tau": 1.0}, counts("tree"))
+
+
+def test_a_constraint_on_the_sum_gives_the_dense_answer():
+    def constrained(params, u, y):
+        return field(params, u, y) - jnp.sum(u) ** 2
+
+    dense, found = (
+        hj.marginalize(constrained, np.zeros(180), each)({"tau": 1.5}, counts("lattice"))
+        for each in (None, "sparse")
+    )
+    assert found == pytest.approx(dense, rel=1e-12)

@@ -163,7 +163,7 @@ def test_a_kernel_gives_the_same_result_whatever_it_reads_or_calls(sort, capfd):
     )
     np.testing.assert_allclose(kernel, plain, rtol=1e-13)
     assert not capfd.readouterr().err
-    code = compiled.expect(_loop, *inputs, effort="kernel", sort=sort)[0].ready().as_text()
+    code = compiled.expect(_loop, *inputs, effort="kernel", sort=sort).ready().as_text()
     entry = code[code.index("ENTRY") :]
     assert (" while(" not in entry and "xla_cpu_small_call" in entry) == (not sort)
 

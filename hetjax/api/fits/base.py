@@ -20,6 +20,8 @@ from hetjax.api.plots.results import profile_plot
 from hetjax.engine.latent.points import Importance
 from hetjax.engine.parameters.positive_definite import Covariance
 from hetjax.engine.runtime import fit_recorder
+from hetjax.engine.runtime.compiled import size_of
+from hetjax.engine.runtime.memory import require_memory
 from hetjax.engine.runtime.progress import counting_steps
 from hetjax.engine.status import STATUSES
 from hetjax.errors import InputError, check_choice, check_whole, listing, warn
@@ -360,7 +362,10 @@ class Fit(Displayed, LatentInference):
         """
         count, values = check_whole("replicates", replicates, 1), self._values(params, "Simulation")
         problem = self._definition.to_simulate(data, random, getattr(self, "ranef", dict))
-        return sampler(problem, values, seed)(np.arange(count))
+        draw = sampler(problem, values, seed)
+        size = 16.0 * count * size_of(draw(np.arange(1))) if count > 1000 else 0
+        require_memory(size, f"Keeping {count:,} simulated data sets", "Ask for fewer at a time.")
+        return draw(np.arange(count))
 
     def _values(self, params: Any, what: str) -> np.ndarray:
         """The flat estimates, but for any that `params` gives."""

@@ -31,6 +31,28 @@ class RandomEffectsFit(RegressionFit):
             for name, factor in self._design.effects.items()
         }
 
+    def principal_components(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, those of its covariance matrix, largest first.
+
+        The columns are sd, the share of the total variance, and a loading for each effect. There
+        are as many rows as the matrix has rank. Both sd and share depend on the effects' units.
+
+        Example:
+            >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
+            >>> fit.principal_components()["subject"]["sd"].round(1).tolist()
+            [24.7, 5.9]
+        """
+        result = {}
+        for name, matrix in self.varcomp.items():
+            variances, axes = (a[..., ::-1] for a in np.linalg.eigh(matrix))
+            rank = self._fitted.effect_rank(name)
+            variances, axes = np.maximum(variances[:rank], 0.0), axes[:, :rank]
+            axes = axes * np.sign(axes[abs(axes).argmax(axis=0), np.arange(rank)])
+            table = np.column_stack([variances**0.5, variances / variances.sum(), axes.T])
+            index = pd.RangeIndex(1, rank + 1, name="component")
+            result[name] = pd.DataFrame(table, index, ["sd", "share", *matrix.columns])
+        return result
+
     def ranef(self, kind: str = "mode") -> dict[str, pd.DataFrame]:
         """For each grouping factor, a row per level and a column per random effect.
 

@@ -9,6 +9,7 @@ from hetjax.design.build import Design
 from hetjax.design.copies import is_nested
 from hetjax.design.terms import identifiability
 from hetjax.engine.blocked.plan import Factor
+from hetjax.engine.covariance import separable  # noqa: F401  (gives structures their product)
 from hetjax.engine.covariance.correlation import Correlation, Series
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.parameters.constraints import Constraint, Reciprocal

@@ -15,6 +15,7 @@ from hetjax.api.outliers import downweighting
 from hetjax.api.outliers.units import Units
 from hetjax.api.plots.results import index_plot
 from hetjax.design.terms.shifts import without
+from hetjax.engine.runtime.memory import require_memory
 from hetjax.engine.status import STATUSES, Status, count_statuses, is_converged
 from hetjax.errors import InputError, check_choice, check_whole, listing, warn
 from hetjax.inference.hypotheses.wald import check_level
@@ -157,6 +158,7 @@ class Scan(Displayed, Generic[F]):
             None if chunk_size is None else check_whole("chunk_size", chunk_size, 1),
         )
         calibration.position(plan.draws, plan.alpha)
+        require_memory(32.0 * plan.draws * plan.ranks, f"Keeping {draws:,} draws", "Take fewer.")
         scan, statistic = copy.copy(self), self._columns.statistic
         while True:
             largest = calibration.largest_statistics(self._scanner, self._test, plan, progress)

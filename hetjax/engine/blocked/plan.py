@@ -4,16 +4,15 @@ The chain of nested factors with most effects is eliminated group by group, from
 up, without fill. The others are the remainder, which is updated sparsely and factored densely.
 """
 
-import functools
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hetjax.engine.runtime.memory import require_memory
 from hetjax.engine.runtime.padding import pad_rows, pad_zeros, padded_size
 from hetjax.engine.runtime.pytree import Pytree, static
-from hetjax.errors import InputError, listing
+from hetjax.errors import listing
 
 _PAIR_IN_FLOPS = 250
 """Scattering one pair of cells takes as long as this many multiplications in a matrix product."""
@@ -187,27 +186,8 @@ def chain_of(factors: Sequence[Factor], series: np.ndarray | None) -> list[tuple
     return result
 
 
-@functools.cache
-def available_memory() -> float:
-    """The bytes of memory that this process may use, as far as the system tells."""
-    try:
-        total = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError, OSError):
-        return 16e9
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(total, float(limit.read()))
-    except (OSError, ValueError):
-        return total
-
-
 def _require_memory(numbers: float, what: str, names: Sequence[str], advice: str) -> None:
-    available = available_memory()
-    if 8 * numbers > available:
-        raise InputError(
-            f"The random effects of {listing(names)} {what}. That needs about "
-            f"{8e-9 * numbers:,.1f} GB, and this machine has {available * 1e-9:,.1f} GB. {advice}"
-        )
+    require_memory(8 * numbers, f"The random effects of {listing(names)} {what}. That", advice)
 
 
 def _padded(index: np.ndarray, size: int) -> np.ndarray:

@@ -18,7 +18,7 @@ class Antedependence(OverVisits):
     Example:
         >>> data, within = hj.datasets.orthodont(), hj.Antedependence("age", by="subject")
         >>> hj.fit("distance ~ age * sex", data, correlation=within).params["rho"].round(2).tolist()
-        [0.59, 0.54, 0.73]
+        [0.59, 0.56, 0.71]
     """
 
     name = "Ante-dependence"

@@ -62,7 +62,7 @@ class ARMA(Correlation):
     Example:
         >>> data, within = hj.datasets.sleepstudy(), hj.ARMA(1, 1, time="days", by="subject")
         >>> hj.fit("reaction ~ days", data, correlation=within).params["ar"].round(2).tolist()
-        [0.87]
+        [0.88]
     """
 
     p: int

@@ -80,6 +80,9 @@ class Correlation(ABC):
     has_constant: ClassVar[bool] = False
     """Whether adding one covariance to all rows of a series keeps the structure."""
 
+    product: ClassVar[Callable[..., "Correlation"]]
+    """What `a * b` calls. The module `separable` sets it, since that builds on this one."""
+
     if_singular: ClassVar[str] = (
         "There may be too few series for its parameters, or `start` or `fixed` values that no such "
         "matrix has."
@@ -170,9 +173,9 @@ class Correlation(ABC):
         return jnp.where(np.eye(len(time), dtype=bool), diagonal[None], matrix)
 
     def __mul__(self, other: Any) -> "Correlation":
-        from hetjax.engine.covariance.separable import Separable
-
-        return Separable.of(self, other) if isinstance(other, Correlation) else NotImplemented
+        return (
+            Correlation.product(self, other) if isinstance(other, Correlation) else NotImplemented
+        )
 
 
 def of_group(params: Params, group: Any) -> Params:

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hetjax.engine.blocked.plan import available_memory
 from hetjax.engine.covariance.correlation import Correlation, Params, Series, Whitening
 from hetjax.engine.linalg.triangular import inverse_cholesky
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.compiled import call
+from hetjax.engine.runtime.memory import require_memory
 from hetjax.engine.runtime.padding import pad_zeros, padded_size
-from hetjax.errors import InputError
 
 _BYTES_AN_ENTRY = 400
 """The memory that one entry of a block takes, with its derivatives."""
@@ -75,11 +74,12 @@ class DenseBlocks(Whitening):
     def of(cls, correlation: Correlation, series: Series, rows: int, tight: bool) -> "DenseBlocks":
         """The blocks for data padded to this many `rows`; `tight` is as in `padded_size`."""
         first, lengths = np.flatnonzero(series.gap == 0), series.lengths
-        if _BYTES_AN_ENTRY * len(first) * float(lengths.max()) ** 2 > available_memory():
-            raise InputError(
-                f"{correlation.name} residuals need a dense matrix for each series, and with one "
-                f"of {lengths.max():,} rows those do not fit in memory. Use shorter series."
-            )
+        require_memory(
+            _BYTES_AN_ENTRY * len(first) * float(lengths.max()) ** 2,
+            f"{correlation.name} residuals take a dense matrix for each series, and one has "
+            f"{lengths.max():,} rows. That",
+            "Use shorter series.",
+        )
         size = (padded_count(len(first), tight),)
         filled = np.arange(lengths.max()) < pad_zeros(lengths, size)[:, None]
         index = pad_zeros(first, size)[:, None] + filled * np.arange(lengths.max())

@@ -9,9 +9,8 @@ The sums over series are taken once, so that a derivative along one more paramet
 that grows with the data. With dozens of parameters that is most of the work.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,26 +19,12 @@ from jax import Array
 
 from hetjax.engine.covariance.correlation import Correlation, Params, Series
 from hetjax.engine.covariance.dense_blocks import distinct_rows, padded_count
+from hetjax.engine.derivatives.gaussian import Taylor
 from hetjax.engine.linalg.symmetric import inverse_and_logdet
 from hetjax.engine.runtime.padding import pad_zeros
 from hetjax.engine.runtime.pytree import Pytree
 
 _MOST_CELLS = 32
-
-
-class Taylor(NamedTuple):
-    """log det V and W'V^-1 W over all series, as functions of a change in V.
-
-    Attributes:
-        gram: W'V^-1 W where there is no change.
-        first: From a change to the two, to first order.
-        second: From a change and a matrix M to the terms of second order in log det V, if its flag
-            is set, plus tr(M W'V^-1 W).
-    """
-
-    gram: Array
-    first: Callable[[Array], tuple[Array, Array]]
-    second: Callable[[Array, Array, bool], Array]
 
 
 class Grid(Pytree):

@@ -41,7 +41,7 @@ class Kernel(Correlation):
         ... )
         >>> fit = hj.fit("reaction ~ days", hj.datasets.sleepstudy(), correlation=cauchy)
         >>> print(fit.params["length"].round(1))
-        1.5
+        1.4
     """
 
     function: Callable[..., Any]

@@ -101,3 +101,6 @@ class Separable(Correlation):
     def own(self, params: Params, a: Any) -> Any:
         each = zip(self.factors, self._split(params), self._places, strict=True)
         return math.prod(factor.own(own, a[..., at]) for factor, own, at in each)
+
+
+Correlation.product = Separable.of

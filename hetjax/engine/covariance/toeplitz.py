@@ -14,7 +14,7 @@ class Toeplitz(OverVisits):
     Example:
         >>> data, within = hj.datasets.orthodont(), hj.Toeplitz("age", by="subject")
         >>> hj.fit("distance ~ age * sex", data, correlation=within).params["rho"].round(2).tolist()
-        [0.63, 0.7, 0.48]
+        [0.64, 0.7, 0.48]
     """
 
     name = "Toeplitz"

@@ -40,6 +40,21 @@ class Parts(NamedTuple):
     location: Array
 
 
+class Taylor(NamedTuple):
+    """log det V and W'V^-1 W, as functions of a change in V.
+
+    Attributes:
+        gram: W'V^-1 W where there is no change.
+        first: From a change to the two, to first order.
+        second: From a change and a matrix M to the terms of second order in log det V, if its flag
+            is set, plus tr(M W'V^-1 W).
+    """
+
+    gram: Array
+    first: Callable[[Any], tuple[Array, Array]]
+    second: Callable[[Any, Array, bool], Array]
+
+
 class Likelihood(NamedTuple):
     """A Gaussian likelihood as a function of a step from one point, ready for autodiff.
 

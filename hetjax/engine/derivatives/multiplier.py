@@ -23,7 +23,7 @@ def through_maximum(
     solve: Callable[[Any, Any], Any],
     u: Any,
     x: Array,
-    in_turn: bool,
+    in_turn: int,
 ) -> tuple[Expansion, Array]:
     """The expansion in `x`, and the derivative of the flattened u* along each coordinate.
 
@@ -34,7 +34,7 @@ def through_maximum(
         solve: `solve(curvature, vector)` divides a vector like u by that curvature.
         u: u*, as a pytree.
         x: The point.
-        in_turn: Whether to take one direction at a time, to save memory.
+        in_turn: As in `along_axes`.
     """
 
     def outer_slopes(u: Any, x: Array) -> tuple[Any, Any]:

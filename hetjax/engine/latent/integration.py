@@ -157,7 +157,7 @@ def expansion(
     joint_at: Callable[[Array], Joint],
     x: Array,
     end: ModeSearch,
-    in_turn: bool = False,
+    in_turn: int = False,
 ) -> Expansion:
     """The value, gradient and information of an `integral`, differentiated through the mode."""
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetjax.engine.blocked.plan import available_memory, places_within
+from hetjax.engine.blocked.plan import places_within
+from hetjax.engine.runtime.memory import require_memory
 from hetjax.errors import InputError, check_whole
 
 SETS = 16
@@ -172,11 +173,8 @@ def draws(
     every = np.concatenate([np.ravel(part) for part in blocks])
     block, count = every[every >= 0], math.ceil(rule.draws / SETS)
     needed = 8 * count * len(every) * (3 * len(sets) + 6)
-    if needed > available_memory():
-        raise InputError(
-            f"{rule.draws:,} draws of {len(every):,} latent values need about "
-            f"{needed * 1e-9:,.0f} GB, which is more than this machine has. Use fewer draws."
-        )
+    what = f"Taking {rule.draws:,} draws of {len(every):,} latent values"
+    require_memory(needed, what, "Use fewer draws.")
     sizes, place = np.bincount(block), places_within(block).astype(int)
     member = csr_array((np.ones(len(block)), (np.arange(len(block)), block)))
     noise, density = np.zeros((len(sets), count, len(every))), []

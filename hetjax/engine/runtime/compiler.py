@@ -11,6 +11,7 @@ import jax
 from hetjax.engine.runtime import disk_cache, progress
 from hetjax.engine.runtime.fingerprint import described_trace
 from hetjax.engine.runtime.forking import refuse_if_forked
+from hetjax.engine.runtime.memory import require_memory
 
 Effort = Literal["quick", "steps", "large", "sums", "batch", "chain", "kernel"]
 """What a program is tuned for. "quick": compile time. "steps": that, and a short run at every step
@@ -71,6 +72,10 @@ _LAPACK = threading.Lock()
 Several programs doing so at once can leave every thread waiting, so they take turns."""
 
 _WAIT_SECONDS = 0.2
+_SMALLER = (
+    "Use fewer rows, parameters, quadrature nodes or draws. With correlated residuals, drop any "
+    "random effect whose levels link many rows of a series."
+)
 
 
 def calls_lapack(module: str) -> bool:
@@ -148,9 +153,13 @@ class Program:
 
         def make() -> Any:
             loaded = entry and entry.loaded(devices, trees)
-            return loaded or _compile_and_store(
+            code = loaded or _compile_and_store(
                 lowered or lower(), tuning, key, self._lapack, request is None
             )
+            if needs := code.memory_analysis():
+                size = needs.temp_size_in_bytes + needs.output_size_in_bytes
+                require_memory(size, "This computation", _SMALLER, devices[0])
+            return code
 
         self._code = _in_background(make)
 

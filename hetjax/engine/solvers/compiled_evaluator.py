@@ -19,6 +19,7 @@ from hetjax.engine.objective import Expansion, Objective, Starts
 from hetjax.engine.runtime import compiled, devices, progress
 from hetjax.engine.runtime.compiled import Signature, effort_for, flattened, program_to_run
 from hetjax.engine.runtime.compiler import Effort, Program
+from hetjax.engine.solvers.approach import approach
 from hetjax.engine.solvers.evaluator import Evaluator, Faults, Natural, faults, natural
 from hetjax.engine.solvers.held_entries import HeldEntries
 
@@ -49,6 +50,10 @@ def _switched(objective: Switching, work: Any, x: Array, expected: Array) -> Any
 
 def _expand(objective: Objective, work: Any, x: Array, *, kind: str) -> Expansion:
     return objective.expand(x, work, (kind,))
+
+
+def _slope(objective: Objective, work: Any, x: Array) -> Any:
+    return objective.value_and_gradient(x, work)
 
 
 def _inspect(objective: Objective, work: Any, x: Array) -> tuple[Faults, Natural]:
@@ -109,6 +114,8 @@ class CompiledEvaluator(Evaluator):
 
     def expect(self, kinds: tuple[str, ...]) -> None:
         """Trace what a search by these `kinds` will need, so that all compiles side by side."""
+        if self._approaches:
+            self._program(_slope, "large")
         self._stepper(kinds)
         self._program(_inspect, self._light)
 
@@ -145,6 +152,18 @@ class CompiledEvaluator(Evaluator):
 
     def reach(self) -> Any:
         return self._first[2][-1]
+
+    @property
+    def _approaches(self) -> bool:
+        return self.objective.costly_hessian and self._held.plain(self.objective) is self.objective
+
+    def nearer(self, start: Any, limits: Any) -> Any:
+        def slope(x: np.ndarray) -> Any:
+            value, gradient = self._at(self._program(_slope, "large"), x)
+            progress.tick(value[()])
+            return value[()], gradient
+
+        return approach(slope, start, limits) if self._approaches else start
 
     def _evaluate(self, x: np.ndarray, kinds: tuple[str, ...], expected: bool) -> Any:
         def plain(x: np.ndarray) -> tuple[np.ndarray, Expansion]:

@@ -123,6 +123,7 @@ def _run(
     if len(kinds) == 2 and objective.expected_route == "switched":
         end: Solution = evaluator.run(_switched_run, start, limits, budget)
     elif isinstance(settings.solver, str):
+        start = evaluator.nearer(start, limits)
         end = newton(lambda x: evaluator.expand_for_step(x, kinds), kinds, start, limits, budget)
         end = settle(objective.space, end)
     else:

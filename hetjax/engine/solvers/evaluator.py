@@ -84,6 +84,10 @@ class Evaluator:
     def reach(self) -> Any:
         return self.objective.reach(self._work)
 
+    def nearer(self, start: Any, limits: Any) -> Any:
+        """Where Newton's method is to begin, for a search from `start`."""
+        return start
+
     def expand_for_step(self, x: Any, kinds: tuple[str, ...]) -> tuple[Any, Expansion]:
         return self.objective.expand_for_step(x, self._work, kinds)
 

@@ -13,7 +13,7 @@ from hetjax.inference.fitted_rows import row_values
 from hetjax.inference.problem import Fitted
 from hetjax.interfaces.latent_effects import LatentEffects
 from hetjax.interfaces.linear import LinearGaussian
-from hetjax.interfaces.random_effects import covariance_keys
+from hetjax.interfaces.random_effects import RandomEffects, covariance_keys
 from hetjax.interfaces.rows import RowModel
 
 _LARGEST_ERROR = 1e-4
@@ -183,6 +183,11 @@ def remarks(fitted: Fitted) -> list[str]:
                     f"The fit is singular: {name!r} has a variance of zero, or effects that are "
                     "perfectly correlated. This is a valid maximum, and the coefficients stand."
                 )
+                if isinstance(model, RandomEffects) and stuck[part].size > 3:
+                    order, rank = len(fitted.effect_covariance(name)), fitted.effect_rank(name)
+                    notes[-1] += (
+                        f" Its {order} effects have rank {rank}: see principal_components()."
+                    )
             if stuck[part].all() and "effects_nu" in fitted.params:
                 notes.append(f"With no variance, effects_nu.{name} has no meaning.")
                 stuck[space.leaf("effects_nu", name)[1]] = False

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.runtime.compiled import bind, size_of
+from hetjax.engine.runtime.memory import require_memory
 from hetjax.engine.runtime.padding import pad_rows
 from hetjax.engine.sampling import nuts
 from hetjax.engine.sampling.nuts import SamplingPlan
@@ -108,6 +109,8 @@ def sample(
     density = LogPosterior(transform, target_of(problem.objective, problem.data, values))
     if not density.size:
         raise InputError("Every parameter is fixed, so there is nothing to sample.")
+    what = f"Keeping {plan.chains:,} chain(s) of {plan.draws:,} draws"
+    require_memory(24.0 * plan.chains * plan.draws * (density.size + 6), what, "Take fewer.")
     centre = np.append(transform.inverse(values), np.zeros(density.target.size))
     ends = improper_ends(given, transform, nuts.evaluator(density), centre, size)
     require_proper(fitted, transform, ends)

@@ -46,6 +46,7 @@ from hetjax.models.regression.likelihood import Regression
 from hetjax.models.regression.starts import generalised_mixed_start
 
 _AT_ONCE_UP_TO = 1_000_000
+_MANY, _COSTLY = 20, 500_000
 
 
 class BlockedData(NamedTuple):
@@ -245,8 +246,26 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
         usual = super().effort(data)
         return "sums" if self.rule is not None and usual == "large" else usual
 
-    def _in_turn(self, x: Array) -> bool:
-        return (len(self.layout.row_mask) + self.pattern.order**2) * len(x) > _AT_ONCE_UP_TO
+    @property
+    def costly_hessian(self) -> bool:
+        count = int(np.sum(~self.space.held))
+        return self.rule is None and count >= _MANY and count * self.footprint > _COSTLY
+
+    def value_and_gradient(self, x: Array, work: BlockedData) -> tuple[Array, Array]:
+        def value(x: Array) -> Array:
+            joint = self.joint(x, work)
+            normal = NormalAtMode.of(joint, joint.find_mode(True), True)
+            return jnp.sum(normal.laplace()) + self._offset(normal.mode, normal.factored)
+
+        return jax.value_and_grad(value)(x)
+
+    def _in_turn(self, x: Array) -> int:
+        """As in `along_axes`. Many directions go in blocks, which share each pass over X."""
+        rows, tail = len(self.layout.row_mask), self.pattern.order**2
+        if len(x) > 2 * _MANY:
+            lanes = max(_AT_ONCE_UP_TO // (rows * sum(self.pattern.widths) ** 2 + tail), 1)
+            return lanes * (lanes < len(x))
+        return (rows + tail) * len(x) > _AT_ONCE_UP_TO
 
     def expand(self, x: Array, work: BlockedData, kinds: tuple[str, ...]) -> Expansion:
         return plain_expansion(partial(self.terms, work=work), x, kinds, self._in_turn(x))

@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from hetjax.engine.blocked import crossproducts
+from hetjax.engine.blocked.by_level import MOST_EFFECTS, ByLevel
 from hetjax.engine.blocked.crossproducts import Sums
 from hetjax.engine.blocked.eliminate import eliminate, remainder_width
 from hetjax.engine.capabilities import Degeneracy, Switching
@@ -41,13 +42,14 @@ from hetjax.models.mixed.linear_starts import moment_starts
 _AT_ONCE_UP_TO = 4_000_000
 _NEWTON_UP_TO = 300
 _KERNEL_FROM = 5000
+_MANY = 15
 _LOST, _FADING = Tolerance(1e-12, 1e-7), Tolerance(1e-8, 1e-5)
 """A residual variance this small beside that of the response is lost in rounding error; or, if
 the search failed, was on its way there."""
 
 
 _GRID_UP_TO = 2048
-"""The most cells of a `Grid` times columns of X."""
+"""The most cells of a `Grid`, or effects of one level, times columns of X."""
 
 
 def _moved(x: Array, step: Array, straight: Any, function: Any) -> Any:
@@ -121,22 +123,34 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         """The log-determinant and quadratic form. Coefficients marked `best` take GLS values."""
         return self._parts(x, step, work, best, *self.reduce(x, step, work, straight, nudge))
 
-    def _parts_on_grid(
-        self, x: Array, step: Array, work: WeightedData, straight: Any, best: Any
+    def _expanded_parts(
+        self, x: Array, step: Array, work: WeightedData, straight: Any, nudge: Any, best: Any
     ) -> gaussian.Parts:
         """The same to second order in the step, but for `precision`, which is to first."""
-        grid: Any = work.grid
-        errors: Any = work.whitening
+        moved, grid = partial(_moved, x, step, straight), work.grid
+        variance: Any = 1.0
+        usual: Any = 1.0
+        if work.by_level is not None:  # V is sigma^2 times a matrix in the ratios G / sigma^2
+            usual, variance = self.variance(x, work), moved(lambda x: self.variance(x, work))
+            ratios, new = [g / usual for g in self.covariances(x)], moved(self.covariances)
+            new = new if nudge is None else jax.tree.map(jnp.add, new, nudge)
+            taylor = work.by_level.expansion(ratios)
+            change = [g / variance - old for g, old in zip(new, ratios, strict=True)]
+        else:
+            assert grid is not None
+            errors: Any = work.whitening
 
-        def matrix(x: Array) -> Any:
-            params = errors.arguments(self.space, x)
-            return grid.matrix(errors.correlation, params, self.variance(x, work))
+            def matrix(x: Array) -> Any:
+                params = errors.arguments(self.space, x)
+                return grid.matrix(errors.correlation, params, self.variance(x, work))
 
-        taylor = grid.expansion(matrix(x), work.rows.dense)
-        change = _moved(x, step, straight, matrix) - matrix(x)
-        parts = self._parts(x, step, work, best, *taylor.first(change))
+            taylor = grid.expansion(matrix(x), work.rows.dense)
+            change = moved(matrix) - matrix(x)
+        determinant, gram = taylor.first(change)
+        determinant += jnp.sum(work.row_mask) * jnp.log(variance)
+        parts = self._parts(x, step, work, best, determinant, gram / variance)
         still = partial(self._parts, x, jnp.zeros_like(x), work, best, 0.0)
-        in_logdet, in_quadratic = jax.jacrev(lambda gram: still(gram)[:2])(taylor.gram)
+        in_logdet, in_quadratic = jax.jacrev(lambda gram: still(gram / usual)[:2])(taylor.gram)
         return parts._replace(
             logdet=parts.logdet + taylor.second(change, in_logdet, True),
             quadratic=parts.quadratic + taylor.second(change, in_quadratic, False),
@@ -268,7 +282,8 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
             if "variances" not in data
             else data["variances"] * jnp.where(row_mask > 0, root**2, 1.0)
         )
-        return WeightedData(*own, errors, grid, known)
+        pooled = self._by_level and ByLevel.of(designs, self.layout.codes, self._levels, others)
+        return WeightedData(*own, errors, grid, known, pooled or None)
 
     # Derivatives
 
@@ -276,6 +291,25 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
     def _on_grid(self) -> bool:
         grid, columns = self.layout.grid, self.space.leaf("coef")[1].stop
         return grid is not None and len(grid.time) * columns <= _GRID_UP_TO
+
+    @property
+    def _levels(self) -> list[int]:
+        """Each factor's, with the plan's padding."""
+        return [
+            m.groups * m.copies for m in sorted(self.layout.plan.members, key=lambda m: m.index)
+        ]
+
+    @property
+    def _by_level(self) -> bool:
+        """Whether G has so many parameters that its derivatives are better taken `ByLevel`."""
+        layout, orders = self.layout, [g.order for g, _ in self.varcomps]
+        count = sum(part.stop - part.start for _, part in self.varcomps)
+        if count < _MANY or not self.constant_scale or layout.whitening is not None:
+            return False
+        plain = all(c is not None and len(c) == 1 for c in layout.codes)
+        plain &= all(root is None for root in layout.roots)
+        few = len(orders) == 1 or np.dot(orders, self._levels) <= MOST_EFFECTS
+        return bool(plain and few and max(orders) * self.space.leaf("coef")[1].stop <= _GRID_UP_TO)
 
     @property
     def expected_route(self) -> str:
@@ -298,16 +332,18 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
     @property
     def best_solver(self) -> str:
         """Average information needs no second derivative of a large determinant."""
-        return "average" if self._dense_order > _NEWTON_UP_TO else "newton"
+        return "average" if self._dense_order > _NEWTON_UP_TO and not self._by_level else "newton"
 
     def in_turn(self, work: WeightedData) -> bool:
         varying = work.sums or (work.rows, jax.eval_shape(self.cross, work.rows))
         return size_of(varying) * (self.space.size - len(work.centre)) > _AT_ONCE_UP_TO
 
     def _likelihood(self, x: Array, work: WeightedData, best: Any) -> gaussian.Likelihood:
+        expanded = work.grid is not None or work.by_level is not None
+
         def path(step: Array, nudge: Any, straight: Any) -> gaussian.Parts:
-            if work.grid is not None:
-                return self._parts_on_grid(x, step, work, straight, best)
+            if expanded:
+                return self._expanded_parts(x, step, work, straight, nudge, best)
             return self.parts(x, step, work, straight, nudge, best)
 
         return gaussian.Likelihood(
@@ -315,7 +351,7 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
             lambda step: self.covariances(x + step),
             len(x),
             self.integrated,
-            work.grid is None and self.in_turn(work),
+            not expanded and self.in_turn(work),
         )
 
     def expand(self, x: Array, work: WeightedData, kinds: tuple[str, ...]) -> Expansion:
