@@ -86,6 +86,8 @@ def test_a_likelihood_built_on_reml_cannot_estimate_the_coefficients():
 
 def test_a_likelihood_sees_numbers_when_jit_is_disabled():
     seen, y = [], np.array([1.0, 2.0, 6.0])
+    # While one of these exists, every model is searched for calls of it.
+    _sparse = hj.marginalize(lambda p, u, y: -(u @ u), np.zeros(3), "sparse")
 
     def loglik(p, y):
         seen.append(float(y[0]))

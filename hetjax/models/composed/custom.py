@@ -13,6 +13,7 @@ from hetjax.engine.capabilities import Advice
 from hetjax.engine.latent.finder import Finder
 from hetjax.engine.latent.marginal import Call, Marginal, calls
 from hetjax.engine.objective import Expansion
+from hetjax.engine.runtime.compiled import jit_is_disabled
 from hetjax.engine.runtime.pytree import static
 from hetjax.engine.runtime.user_functions import call_user
 from hetjax.engine.status import Status
@@ -129,6 +130,8 @@ class Custom(Integrating, Advice):
             return self
         x, made = np.nan_to_num(self.space.start), self.functions.finding
         with jax.enable_x64(True):
+            if not made and jit_is_disabled():  # the function may now need numbers
+                made.append(_finding(self, jnp.asarray(x), data) != [])
             if not made:
                 jax.eval_shape(lambda *at: made.append(_finding(self, *at) != []), x, data)
             concrete = _finding(self, jnp.asarray(x), data) if made[0] else []
