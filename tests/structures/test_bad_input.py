@@ -83,3 +83,13 @@ def test_the_plots_show_the_residuals_dependence():
         axes = fit.plot(kind)
         axes = axes.axes[0] if isinstance(axes.axes, list) else axes
         assert label in axes.get_xlabel().lower()
+
+
+def test_the_plots_curves_are_the_sample_statistics():
+    pytest.importorskip("matplotlib")
+    fit = hj.fit("reaction ~ days", load("sleepstudy"), correlation=hj.AR1("days", "subject"))
+    r = fit.residuals("whitened").to_numpy().reshape(18, 10)
+    r = r / np.sqrt(np.mean(r**2))
+    acf, variogram = (fit.plot(kind).lines[-1].get_ydata() for kind in ("acf", "variogram"))
+    assert acf == pytest.approx([np.mean(r[:, k:] * r[:, :-k]) for k in range(1, 10)])
+    assert variogram[0] == pytest.approx(np.mean(np.diff(r) ** 2) / 2)
