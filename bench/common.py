@@ -54,12 +54,12 @@ def peak_gigabytes():
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1e-9
 
 
-def rscript(script, *arguments):
+def rscript(script, *arguments, limit=None):
     """Run an R script of this folder, and return the numbers that it prints."""
     if not shutil.which("Rscript"):
         sys.exit("The peers need R: docs/benchmarks.md lists its packages.")
     command = list(map(str, ["Rscript", HERE / script, *arguments]))
-    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True)
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=limit)
     return [float(number) for number in done.stdout.split()]
 
 

@@ -17,6 +17,7 @@ with collector.importing():
     from hetjax.api.model.base import Model, maximize
     from hetjax.api.model.marginal import marginalize
     from hetjax.api.volatility.fit import volatility
+    from hetjax.engine.blocked.matrix_free import Iterative
     from hetjax.engine.covariance.antedependence import Antedependence
     from hetjax.engine.covariance.ar1 import AR1
     from hetjax.engine.covariance.arma import ARMA
@@ -77,6 +78,7 @@ __all__ = [
     "FitWarning",
     "Importance",
     "InputError",
+    "Iterative",
     "Kernel",
     "Matern",
     "Model",

@@ -1,4 +1,4 @@
-"""The one exception and the one warning that hetjax raises itself."""
+"""The exceptions and the one warning that hetjax raises itself."""
 
 import contextlib
 import difflib
@@ -17,6 +17,10 @@ _quiet = ContextVar("quiet", default=False)
 
 class InputError(ValueError):
     """Data, a formula or an argument that cannot be used. The message names the culprit."""
+
+
+class TooLargeError(InputError):
+    """Work that does not fit in memory, for which a caller may know another way."""
 
 
 class FitWarning(UserWarning):

@@ -29,13 +29,15 @@ Scope = Mapping[str, Any]
 
 class Dependence(NamedTuple):
     """The arguments of `hj.fit`, beside its formula, that make rows depend on each other; and the
-    span of time that the correlation's parameters count as one."""
+    span of time that the correlation's parameters count as one. `iterative` has the settings of the
+    matrix-free route, if the model takes it."""
 
     correlation: Correlated | None
     matrices: Mapping[str, Any]
     known: Mapping[str, Any]
     time_unit: float = 1.0
     precisions: Mapping[str, Any] = {}
+    iterative: Any = None
 
     def series_columns(self, available: Sequence[str]) -> list[str]:
         """The columns that label the series."""

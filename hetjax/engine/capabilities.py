@@ -79,6 +79,11 @@ class SearchHints:
         return False
 
     @property
+    def stochastic(self) -> bool:
+        """Whether its gradient is the slope of its value only to within Monte Carlo error."""
+        return False
+
+    @property
     def knows_units(self) -> bool:
         """Whether its starting values come from the data, and so are of the right size."""
         return True

@@ -12,8 +12,17 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
 
+from hetjax.engine.sampling.binomial import binomials
 from hetjax.engine.special.large_shape import softplus
-from hetjax.families.density import Density, Parameter, Support, Values, scipy_law, two_point_rule
+from hetjax.families.density import (
+    Density,
+    Parameter,
+    Support,
+    Values,
+    one_of_many,
+    scipy_law,
+    two_point_rule,
+)
 from hetjax.families.links import LINKS, Link
 
 
@@ -55,11 +64,11 @@ def _density(link: Link, logpdf: Callable[[Array, Values], Array]) -> Density:
         p = link.inverse(values["mu"])
         return _trials(values) * p, _trials(values) * p * (1 - p)
 
-    def sample(key: Array, values: Values) -> Array:
+    def sample(keys: Array, values: Values) -> Array:
         p = link.inverse(values["mu"])
         if "trials" not in values:
-            return jax.random.bernoulli(key, p)
-        return jax.random.binomial(key, values["trials"], p)
+            return jax.vmap(jax.random.bernoulli)(keys, p)
+        return binomials(keys, values["trials"], p)
 
     def on_host(values: Any) -> tuple[np.ndarray, np.ndarray]:
         with jax.enable_x64(True):
@@ -73,7 +82,7 @@ def _density(link: Link, logpdf: Callable[[Array, Values], Array]) -> Density:
         "binomial",
         (Parameter("mu", link.as_is(unit_free=False), taken_on=link),),
         logpdf,
-        sample,
+        one_of_many(sample),
         two_point_rule(moments),
         built_in=True,
         constant=_constant,
@@ -81,6 +90,7 @@ def _density(link: Link, logpdf: Callable[[Array, Values], Array]) -> Density:
         moments=moments,
         fitting=fitting,
         host_sample=lambda rng, values: rng.binomial(*on_host(values)),
+        sample_rows=sample,
         law=lambda values: scipy_law("binom", *on_host(values)),
     )
 

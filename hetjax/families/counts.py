@@ -14,6 +14,7 @@ from jax import Array
 from jax.scipy.special import gammaln, ndtr
 
 from hetjax.engine.parameters.constraints import Dispersion
+from hetjax.engine.sampling.binomial import binomials
 from hetjax.engine.special.large_shape import log_gamma_ratio, scaled_log1p
 from hetjax.families.density import (
     LOG_MEAN,
@@ -21,6 +22,7 @@ from hetjax.families.density import (
     Parameter,
     Support,
     Values,
+    one_of_many,
     scipy_law,
     two_point_rule,
 )
@@ -43,18 +45,22 @@ def _negative_binomial(y: Array, values: Values) -> Array:
     return log_gamma_ratio(excess, y) + kernel
 
 
-def _count(key: Array, mean: Array) -> Array:
-    """A Poisson draw. JAX's own works in single precision, which distorts large means, so this
-    is a binomial of very many trials or a Cornish-Fisher expansion, each right to about 1e-5."""
-    few = jax.random.binomial(key, _TRIALS, jnp.minimum(mean, _NORMAL_FROM) / _TRIALS)
-    z = jax.random.normal(key)
+def counts(keys: Array, mean: Array) -> Array:
+    """Poisson draws. JAX's own work in single precision, which distorts large means, so each is a
+    binomial of very many trials or a Cornish-Fisher expansion, both right to about 1e-5."""
+    few = binomials(keys, _TRIALS, jnp.minimum(mean, _NORMAL_FROM) / _TRIALS)
+    z = jax.vmap(jax.random.normal)(keys)
     return jnp.where(mean < _NORMAL_FROM, few, jnp.round(mean + mean**0.5 * z + (z**2 - 1) / 6))
 
 
-def _mixed_count(key: Array, values: Values) -> Array:
-    first, second = jax.random.split(key)
+def _plain_counts(keys: Array, values: Values) -> Array:
+    return counts(keys, jnp.exp(values["mu"]))
+
+
+def _mixed_counts(keys: Array, values: Values) -> Array:
+    first, second = jax.vmap(jax.random.split, out_axes=1)(keys)
     shape = 1 / jnp.maximum(values["theta"], 1e-12)
-    return _count(second, jnp.exp(values["mu"]) * jax.random.gamma(first, shape) / shape)
+    return counts(second, jnp.exp(values["mu"]) * jax.vmap(jax.random.gamma)(first, shape) / shape)
 
 
 def _host_sample(rng: np.random.Generator, values: Any) -> np.ndarray:
@@ -91,7 +97,7 @@ POISSON = Density(
     "poisson",
     (LOG_MEAN,),
     _poisson,
-    lambda key, values: _count(key, jnp.exp(values["mu"])),
+    one_of_many(_plain_counts),
     two_point_rule(_moments),
     built_in=True,
     constant=lambda y, row: -gammaln(y + 1),
@@ -99,6 +105,7 @@ POISSON = Density(
     moments=_moments,
     fitting=lambda y, row, prior: jnp.log(y + prior + 1e-300),
     host_sample=_host_sample,
+    sample_rows=_plain_counts,
     law=lambda values: scipy_law("poisson", np.exp(values["mu"])),
 )
 
@@ -109,7 +116,8 @@ NEGATIVE_BINOMIAL = replace(
     name="negbin",
     parameters=(LOG_MEAN, _THETA),
     logpdf=_negative_binomial,
-    sample=_mixed_count,
+    sample=one_of_many(_mixed_counts),
+    sample_rows=_mixed_counts,
     nodes=_nodes,
     law=_law,
 )

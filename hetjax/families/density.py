@@ -88,6 +88,13 @@ def keys_by_position(key: Array, count: int) -> Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count))
 
 
+def one_of_many(sample_rows: Callable[[Array, Values], Array]) -> Callable[[Array, Values], Array]:
+    """A `Density.sample`, from its `sample_rows`."""
+    return lambda key, values: sample_rows(
+        key[None], {k: jnp.reshape(v, 1) for k, v in values.items()}
+    )[0]
+
+
 def two_point_rule(moments: Callable[[Values], Any]) -> Callable[[Values], tuple[Any, Any]]:
     """`nodes` for a density whose score is linear in y, so that two moments are all it needs."""
 
@@ -123,6 +130,7 @@ class Density:
         guide: A stand-in for `logpdf` that is concave in the location, if `logpdf` is not.
         host_sample: `host_sample(rng, values)` draws many rows in NumPy, if `sample` is far slower.
         mean: `mean(values)`, if the first parameter is a location that is not the mean.
+        sample_rows: `sample_rows(keys, values)` gives what `sample` would for many rows, sooner.
         law: `law(values)` has the `cdf` and `sf` of many rows, in NumPy.
     """
 
@@ -144,6 +152,7 @@ class Density:
     host_sample: Callable[[np.random.Generator, Any], np.ndarray] | None = None
     mean: Callable[[Values], Array] | None = None
     law: Callable[[Any], Any] | None = None
+    sample_rows: Callable[[Array, Values], Array] | None = None
 
     def __post_init__(self) -> None:
         if self.built_in:
@@ -183,7 +192,7 @@ class Density:
         """A response for each row of `values`."""
         assert self.sample is not None
         keys = keys_by_position(key, len(values[self.names[0]]))
-        return jax.vmap(self.sample)(keys, values).astype(float)
+        return (self.sample_rows or jax.vmap(self.sample))(keys, values).astype(float)
 
     def mean_of(self, values: Values) -> Array:
         """The mean of the response; for the binomial, of one trial."""

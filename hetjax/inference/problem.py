@@ -107,6 +107,12 @@ def refuse_floor(data: Any, what: str) -> None:
         raise InputError(f"{what} is not supported with sigma_min.")
 
 
+def refuse_probes(fitted: "Fitted", what: str) -> None:
+    """Refuse what needs a log-determinant without Monte Carlo error."""
+    if fitted.problem.objective.stochastic:
+        raise InputError(f"{what} is not supported on the matrix-free route.")
+
+
 def require_expected(objective: Objective, asked: str) -> None:
     """Refuse a request for expected information that the model cannot meet."""
     if "expected" not in objective.informations:

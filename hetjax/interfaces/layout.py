@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from hetjax.engine.blocked.plan import FEWEST_GROUPS, Factor, Plan, plan
+from hetjax.engine.blocked.filled_in import FilledInRemainder
+from hetjax.engine.blocked.matrix_free import Iterative, IterativeRemainder
+from hetjax.engine.blocked.plan import Factor, Plan
+from hetjax.engine.blocked.planning import FEWEST_GROUPS, plan
 from hetjax.engine.covariance.correlation import Correlation, Series, Whitening
 from hetjax.engine.covariance.dense_blocks import DenseBlocks
 from hetjax.engine.covariance.effects import CovarianceStructure
@@ -33,6 +36,7 @@ class Structure(NamedTuple):
         correlation: The correlation structure of the residuals in each of the `series`.
         covariances: For each factor, the structure of its G; None if it is `Semidefinite`.
         scale: With series, the scale's design, if that is known never to be replaced.
+        iterative: The settings of the matrix-free route, if that is to be taken.
     """
 
     rows: int
@@ -43,6 +47,7 @@ class Structure(NamedTuple):
     correlation: Correlation | None = None
     covariances: tuple[CovarianceStructure | None, ...] = ()
     scale: np.ndarray | None = None
+    iterative: Iterative | None = None
 
     @property
     def series_codes(self) -> np.ndarray | None:
@@ -64,6 +69,7 @@ class Layout(Pytree, host_only=("structure",)):
         levels: Each factor's number of levels.
         coarsest_first: The factors that divide the rows into independent groups.
         covariances: For each factor, None or the structure of its G with its number of effects.
+        by_precision: For each factor, whether its levels have a sparse known precision.
         thin: Whether the data are few, and some factor has few levels for its effects, or
             for their known covariance. In a tight layout None stands for false, which spares a
             batch the code for it.
@@ -80,6 +86,7 @@ class Layout(Pytree, host_only=("structure",)):
     levels: tuple[int, ...] = static()
     coarsest_first: tuple[int, ...] = static()
     covariances: tuple[tuple[CovarianceStructure, int] | None, ...] = static()
+    by_precision: tuple[bool, ...] = static()
     thin: Any
     grid: Grid | None = None
     structure: Any = None
@@ -104,16 +111,16 @@ class Layout(Pytree, host_only=("structure",)):
             order = np.append(order, np.arange(count, size))
 
         def levels(f: Factor) -> int:
-            exact = tight or f.codes is None or f.known is not None
+            exact = tight or f.codes is None or f.related
             return f.levels if exact else padded_size(f.levels, False, FEWEST_GROUPS)
 
-        single = [f.codes is not None and len(f.codes) == 1 and f.known is None for f in factors]
+        single = [f.codes is not None and len(f.codes) == 1 and not f.related for f in factors]
         by_size = sorted(range(len(factors)), key=lambda j: (factors[j].levels, factors[j].name))
         few = any(f.levels < _THIN_LEVELS * (f.width + 1) for f in factors)
         few |= any(f.known is not None and f.levels <= _THIN_RELATIVES for f in factors)
         thin = (few or bool(whitening and whitening.has_other_starts)) and count <= _THIN_ROWS
         return cls(
-            plan(eliminated or factors, series, size, tight),
+            plan(eliminated or factors, series, size, tight, structure.iterative or "exact"),
             np.arange(size) < count,
             order,
             whitening,
@@ -125,10 +132,28 @@ class Layout(Pytree, host_only=("structure",)):
                 None if g is None else (g, factors[j].width)
                 for j, g in enumerate(structure.covariances)
             ),
+            tuple(f.precision is not None for f in factors),
             np.bool_(thin) if thin or not tight else None,
             grid,
             structure,
         )
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether its log-determinant is estimated from probes."""
+        return isinstance(self.plan.remainder, IterativeRemainder)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether its remainder, if any, is inverted as a dense matrix."""
+        return self.plan.remainder is None or isinstance(self.plan.remainder, FilledInRemainder)
+
+    def related(self, j: int, values: Any, root: bool) -> Any:
+        """`values`, with a row for each level of factor `j`, times the inverse of any sparse
+        precision among those, or a `root` of it."""
+        if not self.by_precision[j]:
+            return values
+        return self.plan.remainder.among([m.index for m in self.plan.sparse].index(j), values, root)
 
     def reordered(self, order: tuple[int, ...]) -> "Layout":
         if order == tuple(range(len(order))):
@@ -144,7 +169,7 @@ class Layout(Pytree, host_only=("structure",)):
             plan=self.plan.with_members(lambda m: replace(m, index=place.get(m.index, m.index))),
             coarsest_first=tuple(place[j] for j in self.coarsest_first),
             structure=self.structure._replace(**structure),
-            **permuted(self, "codes", "roots", "levels", "covariances"),
+            **permuted(self, "codes", "roots", "levels", "covariances", "by_precision"),
         )
 
     def aligned(self, data: dict[str, Any]) -> dict[str, Any]:

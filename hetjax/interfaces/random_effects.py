@@ -37,6 +37,10 @@ class RandomEffects(Objective):
         return self.integrated is not None
 
     @property
+    def stochastic(self) -> bool:
+        return self.layout.is_iterative
+
+    @property
     def standing(self) -> np.ndarray:
         """The fixed effects, since every G along a ridge gives the rows the same covariance."""
         return np.arange(self.space.size) < self.space.leaf("coef")[1].stop

@@ -49,10 +49,16 @@ class Predictor(NamedTuple):
 
 
 class RowBlock(NamedTuple):
-    """Some rows: a whitened, transposed design per predictor, and their other data."""
+    """Some rows: a whitened, transposed design per predictor, and their other data. The first
+    design may also have a `sparse` form."""
 
     designs: tuple[Array, ...]
     rows: Row
+    sparse: rowwise.SparseDesign | None = None
+
+    def for_products(self, j: int = 0) -> Any:
+        """A design, in the form that is quickest to multiply by itself."""
+        return self.sparse if self.sparse and not j else self.designs[j]
 
 
 def rows_used(data: Any) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.blocked.planning import parents
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.status import is_converged
 from hetjax.inference.effects.equations import MixedModelEquations
@@ -19,11 +20,29 @@ from hetjax.outliers.variance_shift import VarianceShift
 
 KINDS = ("fixed", "variance", "variance_ratio")
 
-_WHOLE = 1 - 1e-10
+_WHOLE, _MANY_SETS = 1 - 1e-10, 100
+
+
+def _is_removable(scanner: Scanner) -> bool:
+    """Whether the units are many sets of rows that can simply be taken out. That is far quicker
+    than a column for each row, but makes one search only, so no set may matter much."""
+    (shift, total, codes, *_), model = scanner.selection, scanner.shifted.model
+    if shift not in ("common", "separate") or total < _MANY_SETS or scanner.shifted.thin:
+        return False
+    series = model.layout.structure.series_codes
+    whole = series is None or parents(series, series.max() + 1, codes) is not None
+    small = np.bincount(codes).max() * _MANY_SETS <= 5 * len(codes)
+    return bool(whole and small and not _indispensable(scanner).any())
 
 
 def deletions(scanner: Scanner, progress: bool) -> Refit:
     """The fit without each unit, with every parameter estimated again."""
+    if _is_removable(scanner):
+        own = Scanner(scanner.fitted, scanner.selection._replace(shift="removed"))
+        fits = own.runner(progress).nearest_maxima(ProfiledDeviance(own.shifted, deletes=True))
+        x = np.zeros((len(fits.x), len(scanner.x)))
+        x[:, scanner.form.places] = fits.x[:, own.form.places]
+        return fits._replace(x=x)
     runner, profile = scanner.runner(progress), ProfiledDeviance(scanner.shifted, deletes=True)
     runner.expect_searches(profile)
     fits = runner.all_maxima(profile, runner.screening(scanner.shifted, None))

@@ -138,6 +138,12 @@ class Runner:
             best = chosen(searches.improves(ends, best), ends, best)
         return best
 
+    def nearest_maxima(self, profile: ProfiledDeviance) -> Refit:
+        """One search for each unit of the first response, from the null model."""
+        draw, root = np.zeros(self.count, int), np.zeros((self.count, 0))
+        task = Task(np.arange(self.count), self.X[draw], root, draw + StartKind.NUDGE, draw > 0)
+        return self._search(profile, draw, task)
+
     def maxima(self, profile: ProfiledDeviance, screened: Screening, need: np.ndarray) -> Refit:
         """The best of each unit's searches; or its partial fit, if it has no `need` of any."""
         best, last = jax.tree.map(np.copy, screened.partial), np.empty(0)

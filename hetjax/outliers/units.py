@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.blocked.crossproducts import add_up, take
-from hetjax.engine.blocked.plan import FEWEST_GROUPS, parents, places_within
+from hetjax.engine.blocked.planning import FEWEST_GROUPS, parents, places_within
 from hetjax.engine.runtime.padding import pad_zeros, padded_size
 from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.interfaces.linear import LinearGaussian, WeightedData
@@ -21,7 +21,8 @@ class Selection(NamedTuple):
     """The units to scan, in the data's own rows.
 
     Attributes:
-        shift: "observation", "correlated", "common", "separate" or "effect".
+        shift: "observation", "correlated", "common", "separate" or "effect"; or "removed", for sets
+            whose rows are simply taken out.
         total: How many units there are.
         codes: For a set of rows, each row's unit.
         factor: For "effect", the position of the factor whose levels are the units.
@@ -78,7 +79,7 @@ class Units(Pytree):
         touched = [level.source for level in plan.chain[:1]]
         touched += [] if plan.columns is None else list(plan.columns)
         alike = all(parents(codes[0], count, each[:rows]) is not None for each in touched)
-        if width == len(codes) == 1 and alike:
+        if width == len(codes) == 1 and alike and shift != "removed":
             first = np.zeros(size, np.int32)
             first[codes[0]] = np.arange(rows)
         # Padding rows are zero in every design, so they can belong to any unit.

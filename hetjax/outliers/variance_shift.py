@@ -204,6 +204,11 @@ class VarianceShift(Pytree):
     def unit(self, work: WeightedData, index: Array) -> UnitData:
         """The data with the columns D of the unit numbered `index`."""
         columns, rows = self.units.design(self.model, work, index)
+        if self.units.shift == "removed":
+            others = jax.tree.map(lambda part: part * (1 - rows[None]), work.rows)
+            work = work._replace(rows=others, row_mask=work.row_mask - rows)
+            both, no = jnp.concatenate([0 * columns, others.dense[-1:]]), jnp.zeros(1, bool)
+            return UnitData(self._with_columns(work, both, work.centre), jnp.zeros(1), no, no, rows)
         fixed, y = work.rows.dense[-1 - len(work.centre) : -1], work.rows.dense[-1]
         solver = free_inverse(fixed @ fixed.T, self.model.integrated) @ fixed
         outside = columns - (columns @ solver.T) @ fixed

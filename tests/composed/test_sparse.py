@@ -8,7 +8,6 @@ from scipy import sparse
 
 import hetjax as hj
 from hetjax.engine.latent import sparsity
-from hetjax.engine.latent.supernodal import Supernodal
 
 
 def edges(kind):
@@ -50,7 +49,7 @@ def test_factors_match_dense_algebra(kind, x64):
         root = jax.vmap(pattern.colouring(factored))((jnp.eye(180)[:, None],))[0][:, 0]
         return factored.logdet, pattern.solve(factored, (jnp.asarray(right),))[0], root.T @ root
 
-    logdet, solution, inverse = results(Supernodal.of(sparsity.symmetric(matrix)))
+    logdet, solution, inverse = results(sparsity.pattern(sparsity.symmetric(matrix)))
     assert logdet == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-12)
     np.testing.assert_allclose(solution[0], np.linalg.solve(matrix, right[0]), atol=1e-11)
     np.testing.assert_allclose(inverse, np.linalg.inv(matrix), atol=1e-11)

@@ -17,7 +17,7 @@ from hetjax.inference import latent
 from hetjax.inference.convergence import consistency, laplace_check
 from hetjax.inference.hypotheses.wald import check_level
 from hetjax.inference.intervals import functions
-from hetjax.inference.problem import Fitted
+from hetjax.inference.problem import Fitted, refuse_probes
 
 
 def _of_latent(function: Callable[[Any, Any], Any]) -> latent.Function:
@@ -132,6 +132,7 @@ class LatentInference:
             -0.04 good
         """
         self._fitted.require_maximum("This check")
+        refuse_probes(self._fitted, "This check")
         rule = rule_to_check(self._result.definition.rule, draws, seed)
         return checked(laplace_check.sampled(self._fitted, rule))
 

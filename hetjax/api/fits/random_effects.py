@@ -14,6 +14,7 @@ from hetjax.api.formula.methods import better_rule, is_nested
 from hetjax.engine.latent.points import Quadrature
 from hetjax.errors import check_choice
 from hetjax.inference.convergence import laplace_error
+from hetjax.inference.convergence.probe_error import NOTABLE, probe_error
 
 _NOTABLE = 0.1
 """An error in log sd that is worth a warning, if it is over half a standard error too."""
@@ -112,14 +113,25 @@ class RandomEffectsFit(RegressionFit):
         effects = self._result.effects_of(name)
         return blup.covariances(self._result.equations, effects, kind == "prediction")
 
+    def _doubt(self) -> str | None:
+        if (error := probe_error(self._fitted)) is None or not error.estimates > NOTABLE:
+            return None
+        return (
+            f"With {error.probes:,} probes, an estimate has a Monte Carlo error of "
+            f"{error.estimates:.2g} standard errors. Four times as many would halve it: use "
+            f"integrate=hj.Iterative(probes={4 * error.probes})."
+        )
+
     def _description(self) -> Description:
         title, about, sections = super()._description()
         if own := self._design.own_effects:
             title = title.replace("regression", "mixed model")
             about["Levels"] = ", ".join(
-                f"{name} {len(factor.levels):,}" + " (known covariance)" * bool(factor.known)
+                f"{name} {len(factor.levels):,}" + " (known covariance)" * factor.related
                 for name, factor in own.items()
             )
+            if error := probe_error(self._fitted):
+                about["Matrix-free"] = str(error)
             sections["Random effects"] = self._indices([f"varcomp.{name}" for name in own])
         return title, about, sections
 
@@ -165,15 +177,15 @@ class GeneralisedMixedFit(RandomEffectsFit):
         return predict(self._fitted, arrays, codes, random, interval, level)
 
     def _doubt(self) -> str | None:
-        if not self._definition.specification.laplace_by_default:
-            return None
+        if super()._doubt() or not self._definition.specification.laplace_by_default:
+            return super()._doubt()
         steps = laplace_error.steps(self._fitted)
         off = {k: step for k, (step, se) in steps.items() if abs(step) > max(_NOTABLE, se / 2)}
         if not off:
             return None
         factors = self._design.effects.values()
         exact = len(factors) == 1 or is_nested(self._design)
-        exact = exact and not any(factor.known for factor in factors)
+        exact = exact and not any(factor.related for factor in factors)
         ways = [f"{name!r} too {'small' if step > 0 else 'large'}" for name, step in off.items()]
         return (
             f"Laplace's method is poor with so little data in each level: a quick check finds the "

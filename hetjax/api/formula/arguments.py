@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hetjax.api.formula import methods
+from hetjax.api.formula import methods, route
 from hetjax.api.formula.definition import MATRIX_FORMULA
 from hetjax.api.formula.dependence import with_visits
 from hetjax.api.formula.following import with_fitted
@@ -19,6 +20,7 @@ from hetjax.design.build import Dependence, build
 from hetjax.design.data.rows import as_source
 from hetjax.design.data.table import Table, as_column, is_frame
 from hetjax.design.terms import precision
+from hetjax.engine.blocked.matrix_free import Iterative
 from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.latent.points import read_rule
 from hetjax.errors import InputError, check_choice
@@ -114,7 +116,10 @@ def from_formula(
         raise InputError("Known variances take no sigma_min, and no weights without a `scale`.")
     if trials is not None and density not in BINOMIAL.values():
         raise InputError(f"trials are for the binomial family, not the {density.name}.")
-    tails, integrate = methods.read_effects(effects), read_rule(integrate, "auto", "laplace")
+    tails, asked = methods.read_effects(effects), integrate
+    asked = Iterative() if isinstance(asked, str) and asked == "iterative" else asked
+    iterative = isinstance(asked, Iterative)
+    integrate = "laplace" if iterative else read_rule(asked, "auto", "laplace", "iterative")
     others = other_formulas(density, held, scale, formulas)
     if not isinstance(formula, str):
         formula, data, others = _from_matrices(formula, data, others)
@@ -160,7 +165,8 @@ def from_formula(
     method = methods.choose_method(method, density, t_effects, rule)
     unasked = integrate == "auto" and rule is None and method != "pql"
     specification = replace(specification, method=method, rule=rule, laplace_by_default=unasked)
-    return FormulaModel(kind_of(specification, design)(specification, design, options))
+    define = partial(kind_of(specification, design), specification, options=options)
+    return FormulaModel(route.defined(define, specification, design, asked))
 
 
 def fit(
@@ -229,7 +235,9 @@ def fit(
         effects: The law of the random effects: "normal", "t" or `hj.StudentT(nu=4)`.
         integrate: "laplace", `hj.Quadrature(nodes)` or `hj.Importance(draws, seed)`. "auto" is
             Laplace's method for normal effects, and quadrature or sampling for t effects. It warns
-            where a quick check finds Laplace's method poor. A linear mixed model is always exact.
+            where a quick check finds Laplace's method poor. A linear mixed model needs none of
+            these. For any family, `hj.Iterative(probes, seed)` is the matrix-free route, which
+            "auto" takes only if the exact one will not fit in memory.
         known_cov: For any grouping factors, the covariance among their levels, such as a kinship
             matrix: a DataFrame labelled by level, or an array in the levels' sorted order.
         known_precision: Likewise its inverse, which may be sparse, or a pair (matrix, labels).

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from hetjax.api.formula import composed, dependence, held_effects, methods, support
+from hetjax.api.formula import composed, dependence, held_effects, methods, route, support
 from hetjax.api.formula.specification import Specification, caller_scope
 from hetjax.api.model import arrays
 from hetjax.api.model.definition import Definition, Result
@@ -37,7 +37,7 @@ from hetjax.families.student_t import STUDENT_T
 from hetjax.inference.convergence.diagnosis import needs_other_time_unit
 from hetjax.inference.fitted_rows import RowValues, row_values
 from hetjax.inference.names import Names
-from hetjax.inference.problem import Fitted, Problem, refuse_floor
+from hetjax.inference.problem import Fitted, Problem, refuse_floor, refuse_probes
 from hetjax.inference.selection import scale_search
 from hetjax.interfaces.layout import Layout
 from hetjax.interfaces.linear import Gaussian
@@ -225,6 +225,7 @@ class FormulaDefinition(Definition):
             return fitted
         if self.design.times is not None:
             raise InputError("This is not supported with correlated residuals. Use ranef_cov().")
+        refuse_probes(fitted, "This")
         base: Any = self.objective
         model = Regression(fitted.problem.space, base.density, base.predictors)
         objective = self._generalised_mixed(model, False).for_batch(self.data, ())
@@ -376,6 +377,11 @@ class FormulaDefinition(Definition):
         fitted = self.problem(self.observed(None)).fit()
         if needs_other_time_unit(fitted):
             return self.redesigned(dependence.in_usual_gaps(self.design)).fit()
+        if settings := route.more_probes(self.design, fitted):
+            model = self.redesigned(route.with_iterative(self.design, settings))
+            problem = model.problem(model.data)
+            space = replace(problem.space, start=fitted.optimum.x)
+            return FormulaResult(model, Fitted(problem, problem.solver()(space)))
         return FormulaResult(self, fitted)
 
     def fixed(self) -> dict[str, float]:
@@ -493,6 +499,7 @@ class FormulaResult(Result[FormulaDefinition]):
         fitted = self.fitted
         fitted.require_maximum(what)
         refuse_floor(fitted.problem.data, what)
+        refuse_probes(fitted, what)
         if not fitted.problem.objective.restricted:
             fitted = fitted.once(
                 "reml", lambda: self.definition.by_reml(self.definition.data).fit()

@@ -106,7 +106,7 @@ def _require_not_implied(design: Design, space: Space) -> None:
 
     for name, factor in design.own_effects.items():
         codes, free = factor.row_levels, ~space.held[space.branch("varcomp", name)[1]]
-        same = codes is not None and not factor.known and is_nested(codes, times.row_series)
+        same = codes is not None and not factor.related and is_nested(codes, times.row_series)
         if not (same and is_nested(times.row_series, codes) and free.all()):  # type: ignore[arg-type]
             continue
         if by_cell(arrays["X_scale"]).all() and by_cell(arrays[factor.key]).any():
@@ -164,7 +164,12 @@ def check(design: Design, density: Density, space: Space, restricted: bool, gaus
         if constant and free("scale_coef").any():
             weights = arrays.get("weights", np.ones(len(arrays["y"])))
             identifiability.require_apart_from_residual(factor, Z, weights, entries)
-        if binary and factor.coding and not factor.known and len(factor.levels) == len(arrays["y"]):
+        if (
+            binary
+            and factor.coding
+            and not factor.related
+            and len(factor.levels) == len(arrays["y"])
+        ):
             raise InputError(
                 f"The variance of {name!r} cannot be estimated: each of its levels has one "
                 "binary response. Drop the term, or hold its variance with `fixed`."
@@ -224,11 +229,14 @@ def structure(design: Design) -> Structure:
     factors, roots = [], []
     for name, factor in design.effects.items():
         known, root = factor.known or (None, None)
-        factors.append(Factor(name, factor.codes, len(factor.levels), len(factor.columns), known))
+        sizes = len(factor.levels), len(factor.columns)
+        factors.append(Factor(name, factor.codes, *sizes, known, factor.precision))
         roots.append(root)
     errors = tuple(name for name, factor in design.effects.items() if factor.role == "error")
     covariances = tuple(map(structures.of, design.effects.values()))
     own: Any = series(design), errors, design.dependence.correlation, covariances
     if design.times is not None and "variances" not in design.arrays:
         own += (design.arrays.get("X_scale"),)
-    return Structure(len(design.rows.used), tuple(factors), tuple(roots), *own)
+    return Structure(len(design.rows.used), tuple(factors), tuple(roots), *own)._replace(
+        iterative=design.dependence.iterative
+    )

@@ -5,7 +5,7 @@ from typing import Any
 
 from hetjax.api.formula import dependence
 from hetjax.design.build import Design
-from hetjax.engine.blocked.plan import chain_of
+from hetjax.engine.blocked.planning import chain_of
 from hetjax.engine.latent.points import Importance, Quadrature
 from hetjax.errors import InputError, check_choice, listing, warn
 from hetjax.families.binomial import BINOMIAL

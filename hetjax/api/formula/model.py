@@ -70,6 +70,8 @@ class FormulaModel(Model):
         if not model.gaussian:
             raise InputError("An outlier scan needs the normal family, in a linear model.")
         refuse_floor(model.data, "An outlier scan")
+        if model.template.objective.stochastic:
+            raise InputError("An outlier scan is not supported on the matrix-free route.")
         selection = Units.of(model.design, by, shift, term).selection
         chosen = read_test(test, information, selection)
         problem, wanted = (

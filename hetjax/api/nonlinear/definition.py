@@ -70,7 +70,7 @@ def _correlated(factor: GroupingFactor, together: dict[str, tuple[str, ...]]) ->
 
 class NonlinearDefinition(FormulaDefinition):
     """A formula model that is not linear in some way: its mean is a curve, its scale follows its
-    mean, or its effects have a large sparse precision.
+    mean, or it has both correlated residuals and a large sparse precision.
 
     Attributes:
         what: Which of those, for messages.
@@ -85,7 +85,7 @@ class NonlinearDefinition(FormulaDefinition):
         self.what = (
             "a scale that follows the mean"
             if specification.following
-            else "a large known_precision"
+            else "a large known_precision and correlated residuals"
         )
         self.what, normal = (
             "a nonlinear mean" if curve else self.what,
@@ -161,6 +161,6 @@ class NonlinearDefinition(FormulaDefinition):
 
 def kind_of(specification: Specification, design: Design) -> type[FormulaDefinition]:
     """The class of definition that a formula model needs."""
-    sparse = any(factor.precision for factor in design.effects.values())
+    sparse = design.times is not None and any(f.precision for f in design.effects.values())
     plain = not (specification.curve or specification.following or sparse)
     return FormulaDefinition if plain else NonlinearDefinition

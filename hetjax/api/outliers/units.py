@@ -11,7 +11,7 @@ from hetjax.design.build import Design
 from hetjax.design.data.groups import label_text
 from hetjax.design.terms.random_effects import GroupingFactor, Shift
 from hetjax.design.terms.shifts import effect_column
-from hetjax.engine.blocked.plan import parents
+from hetjax.engine.blocked.planning import parents
 from hetjax.engine.runtime.compiled import is_traced
 from hetjax.errors import InputError, check_choice, listing, suggestion
 from hetjax.outliers.information import INFORMATIONS

@@ -3,8 +3,9 @@
 from importlib.util import find_spec
 from typing import Any
 
-from hetjax.api.formula.definition import FormulaDefinition
+from hetjax.api.formula.definition import FormulaDefinition, FormulaResult
 from hetjax.api.model.definition import Result
+from hetjax.api.nonlinear.definition import NonlinearDefinition
 from hetjax.api.posterior.base import Posterior
 from hetjax.api.posterior.formula import FormulaPosterior
 from hetjax.api.posterior.volatility import VolatilityPosterior
@@ -13,6 +14,7 @@ from hetjax.engine.sampling.nuts import SamplingPlan
 from hetjax.errors import check_whole
 from hetjax.inference.hypotheses.wald import check_level
 from hetjax.inference.posterior.run import sample
+from hetjax.inference.problem import Fitted, refuse_probes
 from hetjax.models.posterior import target_of
 
 
@@ -23,6 +25,7 @@ def posterior(
     opening facts of its summary."""
     if not all(map(find_spec, ("blackjax", "arviz_stats"))):
         raise ImportError('Posteriors need blackjax and arviz-stats: pip install "hetjax[bayes]".')
+    refuse_probes(result.fitted, "A posterior")
     draws, chains, seed, warmup, target_accept = settings
     plan = SamplingPlan(
         check_whole("draws", draws, 10),
@@ -31,6 +34,11 @@ def posterior(
         check_whole("warmup", warmup, 50),
         check_level(target_accept, "target_accept"),
     )
+    model = result.definition
+    if type(model) is FormulaDefinition and model.design.dependence.precisions:
+        # Only the composed form samples effects under a sparse precision.
+        model = NonlinearDefinition(model.specification, model.design, model.options)
+        result = FormulaResult(model, Fitted(model.problem(model.data), result.fitted.optimum))
     kinds = {FormulaDefinition: FormulaPosterior, VolatilityDefinition: VolatilityPosterior}
     kind = kinds.get(type(result.definition), Posterior)
     return kind(result, heading, sample(result.fitted, target_of, priors, plan, progress))

@@ -12,6 +12,7 @@ from hetjax.api.fits.base import Fit
 from hetjax.api.formula.definition import FormulaDefinition, FormulaResult
 from hetjax.api.formula.following import with_fitted
 from hetjax.api.formula.model import formula_fit
+from hetjax.api.formula.route import with_iterative
 from hetjax.api.formula.specification import Specification
 from hetjax.api.model.definition import Result
 from hetjax.api.model.options import Options
@@ -21,6 +22,7 @@ from hetjax.api.saved.writing import SETTINGS, family_record
 from hetjax.api.studies.result import Study
 from hetjax.api.volatility.definition import VolatilityDefinition
 from hetjax.api.volatility.fit import volatility_fit
+from hetjax.engine.blocked.matrix_free import Iterative
 from hetjax.engine.objective import Objective
 from hetjax.engine.solvers.estimate import Optimum
 from hetjax.engine.status import STATUSES
@@ -57,6 +59,8 @@ def _density(stored: Mapping[str, Any], given: Family | None) -> Density:
 def _formula_model(stored: dict[str, Any], density: Density, functions: Any) -> FormulaDefinition:
     scope = designs.scope_from(stored["design"], functions)
     design = designs.restore(stored["design"], scope, density.discrete)
+    if "iterative" in stored:
+        design = with_iterative(design, Iterative(**stored["iterative"]))
     specification = Specification(
         stored["formulas"],
         density,

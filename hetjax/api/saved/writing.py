@@ -64,6 +64,8 @@ def _record(fit: Result[Any], columns: Sequence[str]) -> dict[str, Any]:
                 f"{curve.text!r} uses your own {listing(curve.borrowed.found)}, and a file holds "
                 "no code. Keep fit.params, and pass them as start to fit again."
             )
+    if iterative := model.design.dependence.iterative:
+        record["iterative"] = asdict(iterative)
     if given.following:
         record["following"] = given.whole_scale
     if given.curve is not None:

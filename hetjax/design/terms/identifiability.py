@@ -20,7 +20,7 @@ def require_apart_from_residual(
 ) -> None:
     """Raise if the `free` entries of these effects' covariance can give the rows just what a
     constant sigma does."""
-    if effects.codes is None or len(effects.codes) > 1 or effects.known is not None:
+    if effects.codes is None or len(effects.codes) > 1 or effects.related:
         return
     codes, width = effects.codes[0], design.shape[1]
     if len(codes) > len(effects.levels) * width or np.bincount(codes).max() > width:

@@ -39,7 +39,7 @@ class Sums(NamedTuple):
     Attributes:
         chain: For each finest group, the chain times itself and then times `dense`.
         cells: The chain times the remainder (the crossed factors).
-        sparse: The remainder times itself.
+        sparse: The remainder times itself; for a large one, its entries alone.
         between: `dense` times the remainder.
         dense: `dense` times itself.
     """
@@ -101,6 +101,14 @@ def arrange(plan: Plan, designs: Sequence[Array], others: Array) -> OrderedDesig
     return OrderedDesigns(stack(chain), stack(plan.sparse), stack(plan.dense, others))
 
 
+def own_sums(plan: Plan, products: Array, width: int) -> Array:
+    """`Sums.sparse`, from each row's products among the remainder's columns."""
+    if plan.remainder is not None:
+        return add_up(products, plan.remainder.entries.of_rows, len(plan.remainder.entries.rows))
+    places = plan.columns[:, None].astype(int) * width + plan.columns[None]
+    return add_up(products, places, width**2).reshape(width, width)
+
+
 def sums(plan: Plan, rows: OrderedDesigns, width: int, weight: Any = None) -> Sums:
     """The cross-products of `rows` under a `weight` for each, for a remainder of this `width`."""
 
@@ -116,7 +124,6 @@ def sums(plan: Plan, rows: OrderedDesigns, width: int, weight: Any = None) -> Su
             cells = add_up(left * rows.sparse[None], finest.cells.source, len(finest.cells.group))
     if plan.sparse:
         left, columns = weighted(rows.sparse), plan.columns
-        places = columns[:, None].astype(int) * width + columns[None]
-        sparse = add_up(left[:, None] * rows.sparse[None], places, width**2).reshape(width, width)
+        sparse = own_sums(plan, left[:, None] * rows.sparse[None], width)
         between = add_up(rows.dense[:, None] * left[None], columns, width)
     return Sums(chain, cells, sparse, between, weighted(rows.dense) @ rows.dense.T)

@@ -1,16 +1,19 @@
 """Block elimination: log det(I + G Z'Z) and W'(I + Z G Z')^-1 W, one factor at a time."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from hetjax.engine.blocked.crossproducts import Sums, add_up, take
 from hetjax.engine.blocked.plan import Cells, Member, Plan
 from hetjax.engine.blocked.solve import shrink, solve_large
+from hetjax.engine.runtime.precision import Tolerance
 
+_RIDGE = Tolerance(1e-9, 1e-4)
 _FORMED_UP_TO = 200
 _UNROLLED_UP_TO = 4
 _FUSED_UP_TO = 6
@@ -32,12 +35,23 @@ def total(left: Array, right: Array) -> Array:
 
 
 class Update(NamedTuple):
-    """One chain level's Schur complement update of the remainder: B'N B summed over its groups."""
+    """One chain level's Schur complement update of the remainder: B'N B summed over its groups.
+    `plain` and `shrunk` are B and N B at the cells, and `inverse` is N."""
 
     cells: Cells
-    groups: int
+    inverse: Array
     plain: Array
     shrunk: Array
+
+    @property
+    def groups(self) -> int:
+        return self.inverse.shape[-1]
+
+    def by_pairs(self, count: int) -> Array:
+        """Its lower triangle, in the `count` places of `Cells.pairs`."""
+        first, second, places = self.cells.pairs
+        products = jnp.sum(take(self.plain, first) * take(self.shrunk, second), axis=0)
+        return add_up(products, places, count)
 
     def formed(self, width: int) -> Array:
         if self.cells.pairs is None:
@@ -47,9 +61,7 @@ class Update(NamedTuple):
                 for values in (self.plain, self.shrunk)
             )
             return left.T @ right
-        first, second, places = self.cells.pairs
-        products = jnp.sum(take(self.plain, first) * take(self.shrunk, second), axis=0)
-        lower = add_up(products, places, width**2).reshape(width, width)
+        lower = self.by_pairs(width**2).reshape(width, width)
         return (lower + lower.T) * (1 - jnp.eye(width) / 2)
 
     def times(self, vectors: Array) -> Array:
@@ -98,6 +110,31 @@ def _remainder(
     return logdet, solution @ between.T
 
 
+def _large_remainder(
+    plan: Plan, covariances: Sequence[Array], own: Array, updates: Sequence[Update], between: Array
+) -> tuple[Array, Array]:
+    """The same for a large one. That must be symmetric, so it takes roots of G. A ridge far too
+    small to move an estimate keeps their derivatives finite where G is singular."""
+    remainder, entries, roots = plan.remainder, plan.remainder.entries, []
+    ends = np.cumsum(list(map(np.prod, remainder.shapes)))[:-1]
+    diagonals = jnp.split(lax.stop_gradient(take(own, entries.diagonal)), ends)
+    for member, diagonal in zip(plan.sparse, diagonals, strict=True):
+        g = covariances[member.index]
+        ridge = _RIDGE() / jnp.mean(diagonal) + _RIDGE() ** 1.5 * lax.stop_gradient(jnp.trace(g))
+        g += ridge * np.eye(len(g))
+        roots.append(jnp.sqrt(g) if len(g) == 1 else jnp.linalg.cholesky(g))
+    scaled = partial(remainder.times_roots, roots=roots)
+    own = scaled(take(scaled(own, entries.columns), entries.mirror), entries.columns)
+    own = remainder.with_related(own.at[entries.diagonal].add(1.0))
+    updates = [
+        u._replace(plain=scaled(u.plain, u.cells.column), shrunk=scaled(u.shrunk, u.cells.column))
+        for u in updates
+    ]
+    between = scaled(between, jnp.arange(between.shape[1]))
+    logdet, factored = remainder.factor(own, updates)
+    return logdet - entries.logdet, remainder.solve(factored, between) @ between.T
+
+
 def eliminate(plan: Plan, sums: Sums, covariances: Sequence[Array]) -> tuple[Array, Array]:
     """log det(I + G Z'Z) and W'(I + Z G Z')^-1 W, given each factor's covariance within a level."""
     chain, cells, sparse, between, dense = sums
@@ -121,11 +158,14 @@ def eliminate(plan: Plan, sums: Sums, covariances: Sequence[Array]) -> tuple[Arr
         if level.cells is not None:
             group, level_cells = level.cells.group, cells[:size, None]
             taken = inner(take(shrunk, group), level_cells)[:, 0]
-            between -= add_up(taken[above:], level.cells.column, len(sparse))
+            between -= add_up(taken[above:], level.cells.column, between.shape[1])
             scaled = inner(take(inverse, group), level_cells)[:, 0]
-            updates.append(Update(level.cells, member.groups, cells[:size], scaled))
+            updates.append(Update(level.cells, inverse, cells[:size], scaled))
             cells = cells[size:] - taken[:above]
-    if plan.sparse:
+    if plan.remainder is not None:
+        part, taken = _large_remainder(plan, covariances, sparse, updates, between)
+        logdet, dense = logdet + part, dense - taken
+    elif plan.sparse:
         covariance = _covariance_times(plan.sparse, covariances)
         part, taken = _remainder(covariance, sparse, updates, between)
         logdet, dense = logdet + part, dense - taken

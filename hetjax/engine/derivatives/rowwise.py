@@ -26,6 +26,49 @@ _MOST_ROWS, _MOST_ENTRIES = 2048, 2**22
 """A block's rows, and about how many products of two designs' columns it may hold."""
 
 _FEW_ROWS, _FEW_PRODUCTS = 512, 256
+_SPARSE_FROM, _COLUMNS_A_SLOT, _MOST_INFLATION = 100, 20, 1e6
+
+
+class SparseDesign(NamedTuple):
+    """A design with few nonzero entries in each row, such as a factor's, times a dense `basis`.
+    `moment` and `quadratic` take it, and then cost nothing that grows with both rows and columns.
+
+    Attributes:
+        columns: Of shape (slots, rows), and so are `values`.
+    """
+
+    columns: Array
+    values: Array
+    basis: Array
+
+    def _pairs(self) -> tuple[Array, Array]:
+        places = self.columns[:, None] * len(self.basis) + self.columns[None]
+        return places, self.values[:, None] * self.values[None]
+
+    def gram(self, weight: Array) -> Array:
+        (places, products), size = self._pairs(), len(self.basis)
+        sums = jnp.zeros(size**2).at[places].add(products * weight[None, None])
+        return self.basis.T @ sums.reshape(size, size) @ self.basis
+
+    def quadratic(self, matrix: Array) -> Array:
+        places, products = self._pairs()
+        return jnp.sum((self.basis @ matrix @ self.basis.T).ravel()[places] * products, axis=(0, 1))
+
+
+def sparse_form(design: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """A design's columns and values by row and slot, if a `SparseDesign` would be quicker and the
+    columns are far enough from collinear for their cross-products to be safe. Host only."""
+    if design.shape[1] < _SPARSE_FROM:
+        return None
+    slots = np.count_nonzero(design, axis=1).max()
+    inflation = np.einsum("ij,ij->j", design, design) @ np.sum(basis**2, axis=1) / len(design)
+    if slots * _COLUMNS_A_SLOT > design.shape[1] or inflation > _MOST_INFLATION:
+        return None
+    rows, columns = np.nonzero(design)
+    at = rows, np.arange(len(rows)) - np.searchsorted(rows, rows)
+    places, values = np.zeros((len(design), slots), int), np.zeros((len(design), slots))
+    places[at], values[at] = columns, design[rows, columns]
+    return places, values
 
 
 def splitter(count: int, widths: Sequence[int]) -> Callable[[Array, str], Array]:
@@ -119,12 +162,15 @@ def _is_small(designs: Sequence[Array]) -> bool:
     return designs[0].shape[1] < _FEW_ROWS and math.prod(map(len, designs)) <= _FEW_PRODUCTS
 
 
-def moment(weight: Array, *designs: Array) -> Array:
+def moment(weight: Array, *designs: Any) -> Array:
     """The sum over rows of `weight` times the outer product of the designs' rows.
 
     For small designs the products are formed first. They are shared by a whole batch of
     weights, which then needs a single matrix product.
     """
+    if isinstance(designs[-1], SparseDesign):  # it is then the last two
+        gram = designs[-1].gram
+        return gram(weight) if len(designs) == 2 else lax.map(gram, designs[0] * weight[None])
     shape = tuple(len(design) for design in designs)
     if len(designs) == 1 or _is_small(designs):
         return (_products(designs) @ weight).reshape(shape)
@@ -132,18 +178,22 @@ def moment(weight: Array, *designs: Array) -> Array:
     return (left @ designs[-1].T).reshape(shape)
 
 
-def quadratic(matrix: Array, design: Array) -> Array:
+def quadratic(matrix: Array, design: Any) -> Array:
     """d' M d for each row d of a design."""
+    if isinstance(design, SparseDesign):
+        return design.quadratic(matrix)
     if _is_small([design, design]):
         return matrix.ravel() @ _products([design, design])
     return jnp.sum((matrix @ design) * design, axis=0)
 
 
 class Designs(NamedTuple):
-    """The designs of all predictors, and where each one's coefficients lie in `x`."""
+    """The designs of all predictors, and where each one's coefficients lie in `x`. The first may
+    also have a `sparse` form."""
 
     designs: Sequence[Array]
     parts: Sequence[slice]
+    sparse: SparseDesign | None = None
 
     def join(self, pieces: dict[int, Array], tail: tuple[int, ...] = ()) -> Array:
         """Stack per-predictor arrays along the coefficients, with zeros for those absent."""
@@ -165,7 +215,10 @@ class Designs(NamedTuple):
         size = sum(len(design) for design in self.designs)
         total = jnp.zeros((size, size))
         for (j, k), weight in second.items():
-            block = moment(weight, self.designs[j], self.designs[k])
+            pair = (
+                [self.sparse] * 2 if self.sparse and not k else [self.designs[j], self.designs[k]]
+            )
+            block = moment(weight, *pair)
             total += placed(block, self.parts[j], self.parts[k], size)
             if j != k:
                 total += placed(block.T, self.parts[k], self.parts[j], size)

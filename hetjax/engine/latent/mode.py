@@ -47,6 +47,10 @@ class Joint(ABC):
     def slope(self, u: Vector) -> Vector:
         return jax.grad(lambda u: jnp.sum(self.terms(u)))(u)
 
+    def factor_for_step(self, matrix: Any) -> Any:
+        """The curvature factored for the search, which needs no accurate log-determinant."""
+        return self.pattern.factor(matrix)
+
     def local(self, u: Vector) -> tuple[Array, Vector, Any]:
         """`terms`, `slope` and minus the Hessian."""
         slope, linear = jax.linearize(self.slope, u)
@@ -104,7 +108,7 @@ def _newton_step(joint: Joint, u: Vector, damping: Any) -> tuple[Array, Vector, 
     shift = tuple(
         jnp.where(d > 0, 0.0, s - d) + damping * s for s, d in zip(size, diagonal, strict=True)
     )
-    factored = pattern.factor(pattern.shifted(matrix, shift))
+    factored = joint.factor_for_step(pattern.shifted(matrix, shift))
     # A push keeps the search from resting at a minimum, where symmetry may have started it.
     slope = tuple(
         g + jnp.where(d < 0, jnp.where(g < 0, -1, 1) * jnp.sqrt(s) / 10, 0.0)

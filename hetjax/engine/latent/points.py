@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetjax.engine.blocked.plan import places_within
+from hetjax.engine.blocked.planning import places_within
 from hetjax.engine.runtime.memory import require_memory
 from hetjax.errors import InputError, check_whole
 

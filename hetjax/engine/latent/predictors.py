@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.blocked.crossproducts import add_up, take
+from hetjax.engine.blocked.crossproducts import add_up, own_sums, take
 from hetjax.engine.blocked.plan import Member
 from hetjax.engine.derivatives.rowwise import Pairs
-from hetjax.engine.latent.sparse import Matrix, Sparse, bordered
+from hetjax.engine.latent.sparse import Matrix, Sparse
 from hetjax.engine.runtime.pytree import Pytree, static
 
 
@@ -75,8 +75,7 @@ def curvature(pattern: Sparse, designs: Sequence[Columns], weights: Pairs) -> Ma
             cell = take(level.cells.source, cell) if depth else level.cells.source
             cells.append(add_up(_products(left, crossed, weights), cell, len(level.cells.group)))
     if plan.sparse:
-        places = plan.columns[:, None].astype(int) * width + plan.columns[None]
-        sparse = add_up(_products(crossed, crossed, weights), places, width**2).reshape(width, -1)
+        sparse = own_sums(plan, _products(crossed, crossed, weights), width)
     if plan.dense:
         left = _stack(designs, plan.dense)
         dense = sum(
@@ -84,5 +83,5 @@ def curvature(pattern: Sparse, designs: Sequence[Columns], weights: Pairs) -> Ma
         )
         if plan.sparse:
             between = add_up(_products(left, crossed, weights), plan.columns, width)
-    tail = bordered(sparse, between, dense)
+    tail = pattern.tail.joined(sparse, between, dense)
     return Matrix(tuple(chain), tuple(cells or [None] * len(chain)), tail)

@@ -1,7 +1,7 @@
 """Sparse block L D L' factorisation, for independent blocks and nested, crossed or dense factors.
 
 A vector is a tuple with an array of shape (effects, levels) for each factor of a `Plan`. The chain
-is eliminated level by level. The remainder and the dense factors form one dense tail.
+is eliminated level by level. The remainder and the dense factors form its tail.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from jax import Array
 from hetjax.engine.blocked.crossproducts import add_up, take
 from hetjax.engine.blocked.eliminate import Update, inner, remainder_width, total
 from hetjax.engine.blocked.plan import Cells, Level, Member, Plan
-from hetjax.engine.derivatives.rowwise import placed
+from hetjax.engine.latent.tails import DenseTail, SparseTail
 from hetjax.engine.linalg.symmetric import diagonal, inverse_and_logdet
 from hetjax.engine.runtime.pytree import Pytree, static
 
@@ -45,7 +45,7 @@ class Factored(NamedTuple):
         inverses: The blocks of D^-1 along the chain.
         gains: The columns of L that go with `Matrix.chain`, without the level's own.
         cells: The entries of L that go with `Matrix.cells`.
-        tail: The last block of D^-1.
+        tail: The factors of what is left of the tail.
     """
 
     logdet: Array
@@ -107,8 +107,20 @@ class Sparse(Pytree):
         return remainder_width(self.plan, self.widths)
 
     @property
+    def tail(self) -> DenseTail | SparseTail:
+        """The algebra of the tail."""
+        large = self.plan.remainder
+        return DenseTail(self.remainder) if large is None else SparseTail(large)
+
+    @property
+    def footprint(self) -> int:
+        """About how many numbers that works on."""
+        large = self.plan.remainder
+        return self.order**2 if large is None else large.footprint
+
+    @property
     def order(self) -> int:
-        """The number of columns of the dense tail."""
+        """The number of columns of the tail."""
         return sum(m.groups * m.copies * self.widths[m.index] for m in self._tail)
 
     def _places(self) -> list[tuple[int, slice]]:
@@ -153,7 +165,7 @@ class Sparse(Pytree):
 
     def diagonal(self, matrix: Matrix) -> Vector:
         chain = [diagonal(rows[:, : len(rows)]) for rows in matrix.chain]
-        return self.join(chain, None if matrix.tail is None else diagonal(matrix.tail))
+        return self.join(chain, None if matrix.tail is None else self.tail.diagonal(matrix.tail))
 
     def plus(self, matrix: Matrix, blocks: Sequence[Array]) -> Matrix:
         """A matrix with a block added for each level of each factor."""
@@ -161,23 +173,25 @@ class Sparse(Pytree):
         for level, rows in zip(self.plan.chain, matrix.chain, strict=True):
             margins = [(0, 0), (0, rows.shape[1] - len(rows)), (0, 0)]
             chain.append(rows + jnp.pad(blocks[level.member.index], margins))
-        for j, part in self._places():
-            stacked = jnp.moveaxis(blocks[j], -1, 0)
-            spread = stacked[:, :, None, :] * jnp.eye(len(stacked))[:, None, :, None]
-            tail += placed(spread.reshape(part.stop - part.start, -1), part, part, len(tail))
+        if tail is not None:
+            tail = self.tail.plus(tail, [blocks[member.index] for member in self._tail])
         return Matrix(tuple(chain), matrix.cells, tail)
 
     def shifted(self, matrix: Matrix, shift: Vector) -> Matrix:
         """A matrix with `shift` added to its diagonal."""
         return self.plus(matrix, [s[None] * np.eye(len(s))[:, :, None] for s in shift])
 
-    def factor(self, matrix: Matrix) -> Factored:
-        """Eliminate the chain from its finest level up, and invert what is left of the tail."""
+    def factor(self, matrix: Matrix, rough: bool = False) -> Factored:
+        """Eliminate the chain from its finest level up, and factor what is left of the tail. If
+        `rough`, a log-determinant that would need probes is left unfinished."""
         remainder, dense = self.remainder, self.order - self.remainder
         tail, inverses, gains, cell_gains = matrix.tail, list[Array](), [], []
         logdet: Any = 0.0
         update: Any = None
         cell_update: Any = None
+        updates = []
+        between: Any = jnp.zeros((dense, remainder)) if dense else None
+        corner: Any = jnp.zeros((dense, dense)) if dense else None
         for level, rows, cells in zip(self.plan.chain, matrix.chain, matrix.cells, strict=True):
             size, groups, nested = len(rows), level.member.groups, bool(inverses)
             above = rows.shape[1] - size - dense
@@ -190,8 +204,7 @@ class Sparse(Pytree):
             gain = inner(inverse, plain)
             update = inner(plain[:, :above], gain) + (update[size:, size:] if nested else 0.0)
             if dense:
-                corner = slice(remainder, self.order)
-                tail -= placed(total(plain[:, above:], gain[:, above:]), corner, corner, len(tail))
+                corner += total(plain[:, above:], gain[:, above:])
             if level.cells is not None:
                 if nested:
                     cell_update = add_up(cell_update, level.cells.source, len(level.cells.group))
@@ -199,16 +212,15 @@ class Sparse(Pytree):
                 taken = inner(take(gain, level.cells.group), cells[:, None])[:, 0]
                 scaled = inner(take(inverse, level.cells.group), cells[:, None])[:, 0]
                 cell_update = taken[:above] + (cell_update[size:] if nested else 0.0)
-                tail -= bordered(
-                    Update(level.cells, groups, cells, scaled).formed(remainder),
-                    add_up(taken[above:], level.cells.column, remainder) if dense else None,
-                    jnp.zeros((dense, dense)) if dense else None,
-                )
+                updates.append(Update(level.cells, inverse, cells, scaled))
+                if dense:
+                    between += add_up(taken[above:], level.cells.column, remainder)
             inverses.append(inverse)
             gains.append(gain)
             cell_gains.append(scaled)
         if tail is not None:
-            tail, part = inverse_and_logdet(tail)
+            lost = (between, corner) if inverses else (None, None)
+            tail, part = self.tail.factor(tail, updates, *lost, rough)
             logdet += part
         return Factored(logdet, tuple(inverses), tuple(gains), tuple(cell_gains), tail)
 
@@ -239,17 +251,18 @@ class Sparse(Pytree):
             forward = jax.linear_transpose(lambda c, t: self._back(factored, c, t), chain, tail)
             chain, tail = forward(tuple(vector))
         chain = [inner(a, x[:, None])[:, 0] for a, x in zip(factored.inverses, chain, strict=True)]
-        return self._back(factored, chain, None if tail is None else factored.tail @ tail)
+        tail = None if tail is None else self.tail.solve(factored.tail, tail)
+        return self._back(factored, chain, tail)
 
     def colouring(self, factored: Factored) -> Callable[[Vector], Vector]:
         """A linear map that gives standard normal noise the inverse as its covariance. With no
         noise in the finest level, that level gets its mean given the others."""
-        lower = None if factored.tail is None else jnp.linalg.cholesky(factored.tail)
+        of_tail: Any = None if factored.tail is None else self.tail.colouring(factored.tail)
 
         def colour(noise: Vector) -> Vector:
             chain, tail = self.split(noise)
             chain = [root_times(*pair) for pair in zip(factored.inverses, chain, strict=True)]
-            return self._back(factored, chain, None if tail is None else lower @ tail)
+            return self._back(factored, chain, None if tail is None else of_tail(tail))
 
         return colour
 
@@ -259,10 +272,3 @@ def _cells_of(products: Array, cells: Cells) -> Array:
     # Cells are sorted, so any later one at the origin is padding.
     real = (cells.group > 0) | (cells.column > 0) | (np.arange(len(cells.group)) == 0)
     return jnp.where(real[None], products[cells.column, :, cells.group].T, 0.0)
-
-
-def bordered(sparse: Any, between: Any, dense: Any) -> Any:
-    """A tail from its parts for the remainder and the dense factors; either may be None."""
-    if sparse is None or dense is None:
-        return dense if sparse is None else sparse
-    return jnp.block([[sparse, between.T], [between, dense]])

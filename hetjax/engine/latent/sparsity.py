@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from hetjax.engine.linalg.dissection import dissect
+from hetjax.engine.linalg.supernodal import Supernodal
 from hetjax.errors import InputError
 
 AT_ONCE = 32
@@ -91,3 +93,9 @@ def probes(graph: Any) -> Probes:
         taken = set(colours[others[starts[node] : starts[node + 1]]].tolist())
         colours[node] = next(colour for colour in range(size) if colour not in taken)
     return Probes(colours, rows, columns)
+
+
+def pattern(graph: Any) -> Supernodal:
+    """The pattern of a curvature with this graph."""
+    colours, rows, columns = probes(graph)
+    return Supernodal.of(dissect(graph), rows, columns, colours)

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hetjax.engine.blocked.plan import Factor, plan
+from hetjax.engine.blocked.plan import Factor
+from hetjax.engine.blocked.planning import plan
 from hetjax.engine.latent.banded import Band
 from hetjax.engine.latent.sparse import Sparse, Vector
 from hetjax.errors import InputError, check_whole, listing
@@ -138,15 +139,14 @@ def on_graph(latent: Any, matrix: Any) -> Packing:
     """For values that interact where a `matrix` over them is not zero; with None, nowhere."""
     from scipy.sparse import eye_array
 
-    from hetjax.engine.latent.sparsity import symmetric
-    from hetjax.engine.latent.supernodal import Supernodal
+    from hetjax.engine.latent.sparsity import pattern, symmetric
 
     start, back = _side_by_side(latent, 1)
     graph = symmetric(eye_array(start.size) if matrix is None else matrix)
     if 30 < start.size <= DENSE_UP_TO and graph.nnz > max(start.size**2 / 10, 15 * start.size):
         # Such as a field with a constraint on its sum. One dense matrix is far quicker.
         return packing(latent, None)
-    return Packing(Supernodal.of(graph), (start,), lambda u: back(u[0]), "that was given")
+    return Packing(pattern(graph), (start,), lambda u: back(u[0]), "that was given")
 
 
 def _first_axis(latent: Any, structure: Any) -> int:

@@ -22,7 +22,7 @@ from hetjax.engine.runtime.precision import Tolerance
 SMALLEST_PIVOT = Tolerance(1e-13, 5e-7)
 """A pivot below this fraction of its diagonal entry is rounding error."""
 
-_LAPACK_FROM = 48
+_LAPACK_FROM, _HALVED_FROM = 48, 800
 _FUSED_UP_TO = 11
 
 
@@ -99,6 +99,13 @@ def _sweep(a: Array, floor: Array) -> tuple[Array, Array]:
 
 def _by_cholesky(a: Array, floor: Array) -> tuple[Array, Array]:
     """The inverse and log-determinant, as from `_sweep`, of one large matrix."""
+    if len(a) >= _HALVED_FROM:  # block elimination takes half the work, all in matrix products
+        half = len(a) // 2
+        first, logdet = _by_cholesky(a[:half, :half], floor[:half])
+        gain = a[half:, :half] @ first
+        last, more = _by_cholesky(a[half:, half:] - gain @ a[half:, :half].T, floor[half:])
+        below = -(last @ gain)
+        return jnp.block([[first - gain.T @ below, below.T], [below, last]]), logdet + more
     lower = jnp.linalg.cholesky(a)
     root = lax.linalg.triangular_solve(lower, jnp.eye(len(a)), left_side=True, lower=True)
     poison = jnp.where(jnp.all(diagonal(lower) ** 2 > floor), 0.0, jnp.nan)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from hetjax.errors import InputError
+from hetjax.errors import TooLargeError
 
 _IF_UNKNOWN = 16e9
 
@@ -58,7 +58,7 @@ def require_memory(size: float, what: str, advice: str, device: Any = None) -> N
     if device is not None and device.platform != "cpu":
         available = (device.memory_stats() or {}).get("bytes_limit", size)
     if size > available:
-        raise InputError(
+        raise TooLargeError(
             f"{what} needs about {1e-9 * size:,.1f} GB, and {1e-9 * available:,.1f} GB are "
             f"available. {advice}"
         )

@@ -24,8 +24,8 @@ from hetjax.engine.solvers.evaluator import Evaluator, Faults, Natural, faults, 
 from hetjax.engine.solvers.held_entries import HeldEntries
 
 _BOTH = ("observed", "expected")
-_SAME_POINT = 1e-12
-"""A squared distance, in standard errors."""
+_SAME_POINT, _SAME_IF_STOCHASTIC = 1e-12, 1e-6
+"""Squared distances, in standard errors."""
 
 _FLAG = flattened(np.False_)[1]
 
@@ -186,7 +186,8 @@ class CompiledEvaluator(Evaluator):
             moved, expansion = self._evaluate(x, ("observed",), kind == "expected")
             gap = np.flatnonzero(moved != x)
             step, information = (moved - x)[gap], expansion.information[kind][np.ix_(gap, gap)]
-            if not abs(step @ information @ step) > _SAME_POINT:
+            same = _SAME_IF_STOCHASTIC if self.objective.stochastic else _SAME_POINT
+            if not abs(step @ information @ step) > same:
                 return expansion
         return self.run(_expand, x, kind=kind)
 

@@ -19,6 +19,7 @@ from hetjax.engine.derivatives.implicit import at_maximum
 from hetjax.engine.linalg.symmetric import diagonal
 from hetjax.engine.objective import Objective
 from hetjax.engine.runtime import progress
+from hetjax.engine.runtime.blas_threads import one_blas_thread
 from hetjax.engine.runtime.control_flow import namespace, repeat, select, while_any
 from hetjax.engine.runtime.precision import Tolerance
 from hetjax.engine.solvers.compiled_evaluator import CompiledEvaluator
@@ -36,6 +37,9 @@ STEPS_BY = {
     "exact_average": "exact_average",
 }
 """The information that each named solver steps by."""
+
+_MIDDLING = 2**14, 2**19
+"""With so many numbers a fit has matrices for which BLAS would start threads, in vain."""
 
 _TIE = Tolerance(1e-7, 1e-3)
 
@@ -151,6 +155,7 @@ def search_limits(evaluator: Evaluator) -> Limits:
         fold.governor == np.arange(space.size),
         fold.row,
         objective.noisy,
+        objective.stochastic,
     )
 
 
@@ -293,7 +298,8 @@ def estimate_stepwise(objective: Objective, data: Any, settings: Settings) -> Op
     def stage(staged: Objective, work: Any, most: int | None = None) -> Solution:
         return search(CompiledEvaluator(staged, work, objective.effort(data), prepared=True), most)
 
-    with progress.counting_steps("Fitting"), np.errstate(all="ignore"):
+    middling = _MIDDLING[0] < objective.footprint + objective.space.size**2 < _MIDDLING[1]
+    with progress.counting_steps("Fitting"), np.errstate(all="ignore"), one_blas_thread(middling):
         evaluator = CompiledEvaluator(objective, data)
         if isinstance(objective, Staged) and objective.is_staged(data):
             end = objective.solution(evaluator.work, stage)

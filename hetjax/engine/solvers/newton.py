@@ -26,6 +26,7 @@ NOISE_TOLERANCE = Tolerance(1e-7, 1e-4)
 _NEAR = Tolerance(1e-3, 1e-2)
 """Below this decrement a quadratic model of a regular maximum is all but exact."""
 
+_NEAR_IF_STOCHASTIC = 4.0
 _DRIFT, _STRIDE = 1.5, 0.1
 _ROUNDING, _OVERSHOOT = Tolerance(1e-14, 2e-7), Tolerance(1e-12, 1e-6)
 _SHORTEST = Tolerance(1e-10, 1e-7)
@@ -39,6 +40,7 @@ class Limits(NamedTuple):
         folded: Those that the objective is even in, about a point where the model is singular.
         peers: Labels. Coordinates with the same label share their units, and are damped alike.
         noisy: Whether rounding error may swamp the objective on its way to an open end.
+        stochastic: Whether the value and the gradient agree only to within Monte Carlo error.
     """
 
     held: Array
@@ -48,6 +50,7 @@ class Limits(NamedTuple):
     folded: np.ndarray
     peers: np.ndarray
     noisy: bool = False
+    stochastic: bool = False
 
 
 class Solution(NamedTuple):
@@ -156,7 +159,8 @@ def newton(
         # Close to a maximum the gain is lost in the value's rounding, so trust the gradient.
         gain, slack = value - best.value, _ROUNDING() * (abs(value) + 1)
         near = old.decrement < _NEAR()
-        closer = near & old.definite & new.definite & (gain > -_NEAR())
+        trusted = _NEAR_IF_STOCHASTIC if limits.stochastic else _NEAR()
+        closer = (old.decrement < trusted) & old.definite & new.definite & (gain > -trusted)
         closer &= (new.decrement < old.decrement) | (new.decrement < TOLERANCE())
         accept = live & xp.isfinite(value + new.decrement) & (first | closer | (gain > slack))
         if limits.noisy:  # on the way to an open end, any other gain is rounding error
@@ -171,6 +175,9 @@ def newton(
         lost = (drifting & ~limits.folded).any() | (drifting.sum() > 1)
         drifted = lost & (new.decrement < NOISE_TOLERANCE())
         arrived = regular & (new.decrement < TOLERANCE())
+        if limits.stochastic:  # the step in hand then leaves far less than the Monte Carlo error
+            inside = ~(limits.folded & (x**2 < new.variance)).any()
+            arrived |= regular & inside & (new.decrement < _NEAR() / 10)
         arrived |= comparable & (length == 1) & _will_converge(old, new)
         if limits.open_ended.any():  # a leap from afar cannot tell a maximum from such an end
             arrived &= near | ~(limits.open_ended & (abs(new.step) > _STRIDE)).any()

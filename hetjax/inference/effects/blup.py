@@ -52,6 +52,7 @@ def studentized(equations: MixedModelEquations, effects: FactorEffects) -> np.nd
     """The predicted effects over their own standard deviations."""
     known, root = effects.factor.known, effects.basis @ effects.root
     among = np.ones(effects.factor.levels) if known is None else np.diagonal(known)
+    among = among if effects.among is None else effects.among.diagonal
     errors = np.diagonal(covariances(equations, effects, True), axis1=1, axis2=2)
     return standardised(modes(equations, effects), among[:, None] * np.sum(root**2, axis=1), errors)
 

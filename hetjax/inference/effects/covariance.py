@@ -10,23 +10,12 @@ from scipy import sparse
 from hetjax.engine.blocked.plan import Factor
 from hetjax.engine.covariance.correlation import of_group
 from hetjax.engine.linalg.triangular import semidefinite_root
+from hetjax.errors import InputError, listing
+from hetjax.inference.effects.inverses import SparseInverse, row_chunks, row_sums
 from hetjax.inference.fitted_rows import Codes, free_basis, row_values
 from hetjax.inference.problem import Fitted
 from hetjax.interfaces.linear import as_linear_mixed
 from hetjax.interfaces.random_effects import RandomEffects
-
-_ENTRIES_AT_ONCE = 2**22
-
-
-def row_chunks(rows: int, width: int) -> Iterator[slice]:
-    """Runs of rows that are few enough to hold densely."""
-    step = max(_ENTRIES_AT_ONCE // max(width, 1), 1)
-    return (slice(at, at + step) for at in range(0, rows, step))
-
-
-def row_sums(left: Any, right: Any) -> np.ndarray:
-    """The diagonal of `left @ right.T`, where `left` is sparse."""
-    return np.asarray(left.multiply(right).sum(axis=1)).ravel()
 
 
 class FactorEffects(NamedTuple):
@@ -37,6 +26,7 @@ class FactorEffects(NamedTuple):
         root: A square root of their covariance within a level.
         level_root: A square root of the covariance among levels; None for the identity.
         columns: Their place among all the effects.
+        among: The covariance among levels in another form, if they have a sparse precision.
     """
 
     factor: Factor
@@ -44,6 +34,7 @@ class FactorEffects(NamedTuple):
     root: np.ndarray
     level_root: np.ndarray | None
     columns: slice
+    among: SparseInverse | None = None
 
     def design(self, values: np.ndarray, codes: np.ndarray | None) -> Any:
         """Z for rows with these `values` and `codes`. A code of -1 gives a row of zeros."""
@@ -66,13 +57,42 @@ class FactorEffects(NamedTuple):
         variance = np.zeros(len(values))
         if levels is not None and (levels < 0).any():
             scaled = (values * kept) @ self.basis @ self.root
-            variance += (levels[0] < 0) * self.factor.mean_variance * np.sum(scaled**2, axis=1)
+            usual = self.factor.mean_variance
+            if self.among is not None:
+                usual = self.among.diagonal.mean()
+            variance += (levels[0] < 0) * usual * np.sum(scaled**2, axis=1)
         return self.design(values, levels), variance
 
     def whole_root(self) -> Any:
-        """A sparse root of the covariance of all these effects."""
+        """A sparse matrix that makes all these effects of standardised ones."""
         among = sparse.eye_array(self.factor.levels) if self.level_root is None else self.level_root
         return sparse.kron(sparse.csr_array(among), self.root, "csr")
+
+    def prior(self) -> Any:
+        """The precision of the standardised effects."""
+        given = self.factor.precision
+        among = sparse.eye_array(self.factor.levels) if given is None else given[0]
+        return sparse.kron(among, sparse.eye_array(self.factor.width), "csr")
+
+    def variances(self, design: Any) -> np.ndarray:
+        """The variance that these effects give each row of their `design`."""
+        root, result = self.whole_root(), np.zeros(design.shape[0])
+        if self.among is not None:
+            for each in (root[:, k :: self.factor.width] for k in range(self.factor.width)):
+                result += self.among.variances(design, design, each)
+            return result
+        for rows in row_chunks(len(result), 4 * np.diff(root.indptr).max(initial=1)):
+            scaled = design[rows] @ root
+            result[rows] = row_sums(scaled, scaled)
+        return result
+
+    def drawn(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """New effects, in `count` columns."""
+        root, width = self.whole_root(), self.factor.width
+        if self.among is None:
+            return np.asarray(root @ rng.standard_normal((root.shape[1], count)))
+        noise = np.column_stack([self.among.draw(rng) for _ in range(width * count)])
+        return np.asarray(root @ noise.reshape(-1, count))
 
 
 class MixedDesign:
@@ -83,16 +103,22 @@ class MixedDesign:
         Z: The design of all of them.
         X: The design of the estimated coefficients, in the solver's `basis`.
         mean: Z, with zeros for any variance shifts, which belong to the errors.
+        is_large: Whether its remainder is too large for a dense matrix.
+        seed: That of its probes, if it takes the matrix-free route.
     """
 
     def __init__(self, model: RandomEffects, data: Any, roots: Any, level_roots: Any) -> None:
         self.structure, self.basis = model.layout.structure, free_basis(model.space, "coef")
+        self.is_large = not model.layout.is_dense
+        self.seed = self.structure.iterative.seed if model.layout.is_iterative else None
         self.effects: list[FactorEffects] = []
         designs, at = [sparse.csr_array((self.structure.rows, 0))], 0
         for j, factor in enumerate(self.structure.factors):
             basis, size = model.varcomps[j][0].basis, factor.levels * factor.width
             columns, at = slice(at, at + size), at + size
-            self.effects.append(FactorEffects(factor, basis, roots[j], level_roots[j], columns))
+            among = factor.precision and SparseInverse(factor.precision[0], (), self.seed)
+            own = FactorEffects(factor, basis, roots[j], level_roots[j], columns, among)
+            self.effects.append(own)
             designs.append(self.effects[j].design(data[f"Z_{factor.name}"], factor.codes))
         self.X = data["X"] @ self.basis
         self.Z = self.mean = sparse.hstack(designs, "csr")
@@ -102,7 +128,7 @@ class MarginalCovariance(MixedDesign):
     """A fitted Gaussian linear model.
 
     Attributes:
-        root: A root of the covariance G of all the effects.
+        root: The `whole_root` of all the effects.
         sigma: Each row's residual standard deviation.
         sigma_of: A function from other data to their rows' sigma.
         series: With correlated residuals, each row's series, and so `time` and `group`.
@@ -207,11 +233,15 @@ class MarginalCovariance(MixedDesign):
 
     def effect_variances(self, design: Any) -> np.ndarray:
         """The diagonal of Z G Z' for any design."""
-        result, widest = np.empty(design.shape[0]), np.diff(self.root.indptr).max(initial=1)
-        for rows in row_chunks(len(result), 4 * widest):
-            scaled = design[rows] @ self.root
-            result[rows] = row_sums(scaled, scaled)
-        return result
+        parts = (effects.variances(design[:, effects.columns]) for effects in self.effects)
+        return sum(parts, np.zeros(design.shape[0]))
+
+    def require_root(self, what: str) -> None:
+        """Refuse `what` unless `root` is a root of G."""
+        if names := [effects.factor.name for effects in self.effects if effects.among]:
+            raise InputError(
+                f"{what} is not supported with a large known_precision, as for {listing(names)}."
+            )
 
 
 def block_diagonal(blocks: list[Any]) -> Any:

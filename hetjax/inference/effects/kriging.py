@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hetjax.inference.effects.covariance import MarginalCovariance, row_chunks, row_sums
+from hetjax.inference.effects.covariance import MarginalCovariance
+from hetjax.inference.effects.inverses import row_chunks, row_sums
 from hetjax.inference.fitted_rows import Arrays
 
 

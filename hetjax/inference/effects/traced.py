@@ -42,6 +42,7 @@ def _best_linear(model: RandomEffects, data: Any, x: Array) -> list[Array]:
                 products.reshape(-1, g.order), codes.T.ravel(), layout.levels[j]
             )
         sums = sums @ g.basis @ g.inner(x[part]) @ g.basis.T
+        sums = layout.related(j, sums, root=False)
         effects.append(sums if among is None else among @ (among.T @ sums))
     return effects
 

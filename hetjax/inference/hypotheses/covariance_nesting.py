@@ -11,6 +11,7 @@ from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.runtime.compiled import call
 from hetjax.errors import InputError, listing
 from hetjax.inference.effects.covariance import FactorEffects
+from hetjax.inference.effects.inverses import SparseInverse
 from hetjax.inference.problem import Problem
 from hetjax.interfaces.latent_effects import LatentEffects
 from hetjax.interfaces.layout import Structure
@@ -73,6 +74,8 @@ def _images(problem: Problem, probes: dict[str, np.ndarray]) -> dict[str, np.nda
         sums = sum(into[name] * (design.T @ probe) for name, probe in probes.items())
         sums = np.reshape(sums, (factor.levels, factor.width, -1))
         sums = sums if factor.known is None else np.tensordot(factor.known, sums, 1)
+        if factor.precision is not None:
+            sums = SparseInverse(factor.precision[0]).times(sums)
         columns = []
         for a, b in zip(*constraint.positions, strict=True):
             moved = np.zeros_like(sums)

@@ -60,6 +60,8 @@ def _read(model: Any, data: Any, pairs: np.ndarray) -> _Pairs:
     for factor in structure.factors:
         if factor.codes is None or len(factor.codes) > 1:
             raise not_nested(f"the effects of {factor.name!r} come from a matrix")
+        if factor.precision is not None:
+            raise not_nested(f"the effects of {factor.name!r} have a large known_precision")
         a, b = factor.codes[0][pairs]
         designs.append(data[f"Z_{factor.name}"][pairs])
         related.append(1.0 * (a == b) if factor.known is None else factor.known[a, b])

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.engine.runtime.padding import pad_rows, padded_size
-from hetjax.inference.effects.covariance import FactorEffects, row_sums
+from hetjax.inference.effects.covariance import FactorEffects
+from hetjax.inference.effects.inverses import row_sums
 from hetjax.inference.fitted_rows import Arrays, Codes
 from hetjax.inference.posterior.run import Sample, as_key, over_draws
 from hetjax.interfaces.rows import RowModel

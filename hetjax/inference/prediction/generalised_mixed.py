@@ -41,8 +41,7 @@ def contribution(fitted: Fitted, data: Arrays, codes: Codes, random: str) -> tup
             elif design.count_nonzero():
                 level_root = model.layout.structure.roots[f]
                 unweighted = effects._replace(level_root=level_root, root=effects.root * in_j)
-                scaled = design @ unweighted.whole_root()
-                variance += scaled.multiply(scaled).sum(axis=1)
+                variance += unweighted.variances(design)
             spreads[:, j, f] = np.sqrt(variance)
         designs.append(design)
     location = sparse.hstack(designs, "csr").multiply(working.targets == 0).tocsr()

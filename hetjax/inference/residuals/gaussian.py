@@ -8,13 +8,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
+from hetjax.engine.blocked.planning import chain_of
 from hetjax.errors import InputError
-from hetjax.inference.effects.covariance import MarginalCovariance, row_sums
+from hetjax.inference.effects.covariance import MarginalCovariance
 from hetjax.inference.effects.equations import MixedModelEquations
+from hetjax.inference.effects.inverses import row_sums
 
 ROW_KINDS = (
     *("response", "scaled", "studentized", "external", "whitened", "deletion", "orthogonal"),
@@ -28,7 +30,7 @@ _NULL = 1e-9
 """A residual whose variance is below this fraction of its row's is zero by construction."""
 
 _ROWS_AT_ONCE, _LARGEST_GROUP = 256, 5000
-_FILTER_ROWS, _LARGEST_STATE = 96, 8000
+_FILTER_ROWS, _LARGEST_STATE, _MOST_ENTRIES = 96, 8000, 2**25
 
 
 def standardised(values: np.ndarray, whole: np.ndarray, explained: Any) -> np.ndarray:
@@ -40,17 +42,37 @@ def standardised(values: np.ndarray, whole: np.ndarray, explained: Any) -> np.nd
 def decorrelate(model: MarginalCovariance, vectors: np.ndarray) -> np.ndarray:
     """L^-1 `vectors`, where L L' = V with rows in the data's order, or by series and time.
 
-    That turns each row into its standardised innovation given the rows before, which a Kalman
-    filter finds without forming L. Its state is the effects that earlier rows have touched and
-    later ones will.
+    V is R + Z1 Z1' + Z2 Z2', for the chain of nested factors and the rest. Its Cholesky factor is
+    that of the first two terms, times that of I + H H', where H is Z2 divided by the first.
     """
+    model.require_root("This kind")
     white, design = model.whitener @ vectors, (model.whitener @ model.Z @ model.root).tocsr()
+    first = np.zeros(design.shape[1], bool)
+    chain = chain_of(model.structure.factors, model.structure.series_codes)
+    for index, _ in chain:
+        first[model.effects[index].columns] = True
+    rest = np.count_nonzero(~first)
+    if 0 < rest < first.sum() and rest * len(white) <= _MOST_ENTRIES:
+        both = np.hstack([design[:, ~first].toarray(), white])
+        both = _innovations(design[:, first], both, model.order)
+        design, white = sparse.csr_array(both[:, :rest]), both[:, rest:]
+    return _innovations(design, white, model.order)
+
+
+def _innovations(design: Any, white: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Each row's standardised innovation given those before it in `order`, for V = I + Z Z'.
+
+    A Kalman filter finds them. Its state is the effects that earlier rows have touched and later
+    ones will.
+    """
     if not design.nnz:
         return np.asarray(white)
     # Independent sets of rows may be taken one after another, which keeps the state small.
-    links = sparse.block_array([[None, design], [design.T, None]])
+    rows, columns = design.nonzero()
+    size = sum(design.shape)
+    links = sparse.csr_array((np.ones(len(rows), bool), (rows, len(white) + columns)), (size, size))
     sets = csgraph.connected_components(links, directed=False)[1]
-    order = model.order[np.argsort(sets[model.order], kind="stable")]
+    order = order[np.argsort(sets[order], kind="stable")]
     design, result = design[order], np.empty_like(white)
     last = np.zeros(design.shape[1], int)
     np.maximum.at(last, design.indices, np.repeat(np.arange(len(order)), np.diff(design.indptr)))
@@ -70,10 +92,11 @@ def decorrelate(model: MarginalCovariance, vectors: np.ndarray) -> np.ndarray:
         prior, means = np.eye(len(columns)), np.zeros((len(columns), white.shape[1]))
         prior[np.ix_(old, old)], means[old] = covariance, mean
         cross = z @ prior
-        lower = np.linalg.cholesky(cross @ z.T + np.eye(len(rows)))
-        result[rows] = linalg.solve_triangular(lower, white[rows] - z @ means, lower=True)
+        # NumPy alone: taking turns with SciPy, whose BLAS has threads of its own, is far slower.
+        whitener = np.linalg.inv(np.linalg.cholesky(cross @ z.T + np.eye(len(rows))).T).T
+        result[rows] = whitener @ (white[rows] - z @ means)
         keep = last[columns] >= at + _FILTER_ROWS
-        gain = linalg.solve_triangular(lower, cross[:, keep], lower=True)
+        gain = whitener @ cross[:, keep]
         state, mean = columns[keep], means[keep] + gain.T @ result[rows]
         covariance = prior[np.ix_(keep, keep)] - gain.T @ gain
     return result
@@ -174,6 +197,7 @@ def by_group(equations: MixedModelEquations, kind: str, codes: np.ndarray) -> np
             shifts = model.shifts[rows]
             matrix += (shifts @ shifts.T).toarray() - equations.covariance(equations.mean[rows])
         else:
+            model.require_root("This kind")
             scaled = model.Z[rows] @ model.root
             matrix += (scaled @ scaled.T).toarray()
         matrix /= model.sigma[rows, None] * model.sigma[rows]
@@ -211,7 +235,7 @@ def for_plots(equations: MixedModelEquations, mean: np.ndarray, scaled: bool) ->
 
     def draws(rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         y = colour.solve(rng.standard_normal((len(mean), count)))
-        y += model.Z @ (model.root @ rng.standard_normal((model.root.shape[1], count)))
+        y += sum(model.Z[:, own.columns] @ own.drawn(rng, count) for own in model.effects)
         y -= model.X @ (equations.coefficient_covariance @ (model.X.T @ equations.solve(y)))
         random, values, squares = split(y)
         ratio = np.sqrt(observed / squares) if scaled else 1.0

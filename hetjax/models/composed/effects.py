@@ -94,14 +94,13 @@ def _on_graph(incidence: Any, links: list[tuple[np.ndarray, Any, int]]) -> Any:
     grouping's levels start, their precision, and their width."""
     from scipy.sparse import coo_array
 
-    from hetjax.engine.latent.sparsity import symmetric
-    from hetjax.engine.latent.supernodal import Supernodal
+    from hetjax.engine.latent.sparsity import pattern, symmetric
 
     graph = incidence.T @ incidence
     for starts, matrix, width in links:
         places = (starts[np.array(matrix.nonzero())][..., None] + np.arange(width)).reshape(2, -1)
         graph = graph + coo_array((np.ones(places.shape[1]), places), graph.shape)
-    return Supernodal.of(symmetric(graph))
+    return pattern(symmetric(graph))
 
 
 class Effects(Pytree):

@@ -138,7 +138,9 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
         if not self._coefficients:
             return 0.0
         block, gap = slice(-self._coefficients, None), u[-1][0]
-        precision = free_inverse(factored.tail[block, block], self.integrated)
+        precision = free_inverse(
+            self.pattern.tail.corner(factored.tail)[block, block], self.integrated
+        )
         return self._volume() - gap @ precision @ gap / 2
 
     def terms(self, x: Array, work: BlockedData) -> Array:
@@ -164,6 +166,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
         keys, u = jax.random.split(key, 1 + 2 * len(self.factors)), list(joint.origin())
         for j, (width, levels) in enumerate(self.pattern.shapes[: len(self.factors)]):
             u[j] = normals(keys[2 * j + 1], levels, (width,)).T
+            u[j] = self.layout.related(j, u[j].T, root=True).T
             if self.heavy:
                 shape = 0.5 / jnp.maximum(joint.tails[j], 1e-12)
                 level_keys = keys_by_position(keys[2 * j + 2], levels)
@@ -240,7 +243,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
     def footprint(self) -> int:
         rows = len(self.layout.row_mask)
         points = 0 if self.rule is None else self.rule.evaluations
-        return self.pattern.order**2 + rows * (8 + points)
+        return self.pattern.footprint + rows * (8 + points)
 
     def effort(self, data: Any) -> Effort:
         usual = super().effort(data)
@@ -261,7 +264,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
 
     def _in_turn(self, x: Array) -> int:
         """As in `along_axes`. Many directions go in blocks, which share each pass over X."""
-        rows, tail = len(self.layout.row_mask), self.pattern.order**2
+        rows, tail = len(self.layout.row_mask), self.pattern.footprint
         if len(x) > 2 * _MANY:
             lanes = max(_AT_ONCE_UP_TO // (rows * sum(self.pattern.widths) ** 2 + tail), 1)
             return lanes * (lanes < len(x))

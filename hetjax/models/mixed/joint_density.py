@@ -19,7 +19,7 @@ from hetjax.engine.derivatives import rowwise
 from hetjax.engine.derivatives.rowwise import Pairs
 from hetjax.engine.latent.mode import Joint, ModeSearch, search
 from hetjax.engine.latent.predictors import Columns, added, curvature
-from hetjax.engine.latent.sparse import Matrix, Sparse, Vector
+from hetjax.engine.latent.sparse import Factored, Matrix, Sparse, Vector
 from hetjax.engine.linalg import triangular
 from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.engine.special.large_shape import log_gamma_half_ratio, scaled_log1p
@@ -113,7 +113,15 @@ class JointDensity(Joint, Pytree):
     def _total(self, row_terms: Array, u: Vector) -> Array:
         if self.pattern.separable:
             return self.by_level(row_terms, u[0])
-        return jnp.sum(row_terms) + sum(jnp.sum(self.prior(j, z)) for j, z in enumerate(u))
+        priors = sum(jnp.sum(self.prior(j, z)) for j, z in enumerate(u))
+        return jnp.sum(row_terms) + priors + self._related(u)
+
+    def _related(self, u: Vector) -> Any:
+        """What known precisions among levels add to the `prior`."""
+        large = self.pattern.plan.remainder
+        if large is None or large.entries.related is None:
+            return 0.0
+        return large.related_density(self.pattern.split(u)[1])
 
     def terms(self, u: Vector) -> Array:
         return self._total(self.row_terms(self.predictors(u)), u)
@@ -136,6 +144,8 @@ class JointDensity(Joint, Pytree):
     def _gradient(self, first: dict[int, Array], u: Vector) -> Vector:
         """The gradient in `u`, from the rows' `first` derivatives in their predictors."""
         (of_rows,) = jax.linear_transpose(self._shifts, u)(first)
+        if self.pattern.plan.remainder is not None:
+            of_rows = tuple(map(jnp.add, of_rows, jax.grad(self._related)(u)))
         return tuple(of_rows[j] + self._prior_slope(j, z) for j, z in enumerate(u))
 
     def slope(self, u: Vector) -> Vector:
@@ -155,6 +165,9 @@ class JointDensity(Joint, Pytree):
         return self._total(value, u), self._gradient(first, u), matrix
 
     # The mode
+
+    def factor_for_step(self, matrix: Matrix) -> Factored:
+        return self.pattern.factor(matrix, rough=True)
 
     @property
     def guide(self) -> Self:

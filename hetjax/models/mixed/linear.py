@@ -40,7 +40,7 @@ from hetjax.interfaces.random_effects import in_basis, normals
 from hetjax.models.mixed.linear_starts import moment_starts
 
 _AT_ONCE_UP_TO = 4_000_000
-_NEWTON_UP_TO = 300
+_NEWTON_UP_TO, _SPARSE_NEWTON_UP_TO = 300, 20_000_000
 _KERNEL_FROM = 5000
 _MANY = 15
 _LOST, _FADING = Tolerance(1e-12, 1e-7), Tolerance(1e-8, 1e-5)
@@ -213,7 +213,8 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
             given = {name: params[name] for name in layout.whitening.names}
             y = values["mu"] + layout.whitening.at(given, sigma**2).colour(noise[None])[0]
         for j, (name, u) in enumerate(zip(self.factors, effects, strict=True)):
-            u, design = (u if layout.roots[j] is None else layout.roots[j] @ u, data[f"Z_{name}"])
+            u, design = layout.related(j, u, root=True), data[f"Z_{name}"]
+            u = u if layout.roots[j] is None else layout.roots[j] @ u
             if layout.codes[j] is None:
                 y += design @ u.ravel()
             else:
@@ -307,7 +308,7 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         if count < _MANY or not self.constant_scale or layout.whitening is not None:
             return False
         plain = all(c is not None and len(c) == 1 for c in layout.codes)
-        plain &= all(root is None for root in layout.roots)
+        plain &= all(root is None for root in layout.roots) and layout.plan.remainder is None
         few = len(orders) == 1 or np.dot(orders, self._levels) <= MOST_EFFECTS
         return bool(plain and few and max(orders) * self.space.leaf("coef")[1].stop <= _GRID_UP_TO)
 
@@ -322,7 +323,8 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
 
     @property
     def footprint(self) -> int:
-        return self._dense_order**2
+        large = self.layout.plan.remainder
+        return self._dense_order**2 if large is None else int(large.footprint)
 
     def effort(self, data: Any) -> Effort:
         whitening = self.layout.whitening
@@ -331,12 +333,19 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
 
     @property
     def best_solver(self) -> str:
-        """Average information needs no second derivative of a large determinant."""
-        return "average" if self._dense_order > _NEWTON_UP_TO and not self._by_level else "newton"
+        """Average information needs no second derivative of a large determinant, but is one more
+        program to compile."""
+        if self.layout.is_dense:
+            return (
+                "average" if self._dense_order > _NEWTON_UP_TO and not self._by_level else "newton"
+            )
+        costly = self.footprint > _SPARSE_NEWTON_UP_TO and not self.layout.is_iterative
+        return "average" if costly else "newton"
 
     def in_turn(self, work: WeightedData) -> bool:
         varying = work.sums or (work.rows, jax.eval_shape(self.cross, work.rows))
-        return size_of(varying) * (self.space.size - len(work.centre)) > _AT_ONCE_UP_TO
+        large = self.footprint if self.layout.plan.remainder else 0
+        return max(size_of(varying), large) * (self.space.size - len(work.centre)) > _AT_ONCE_UP_TO
 
     def _likelihood(self, x: Array, work: WeightedData, best: Any) -> gaussian.Likelihood:
         expanded = work.grid is not None or work.by_level is not None
@@ -390,7 +399,7 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
     @property
     def noisy(self) -> bool:
         """A known covariance can leave sigma at zero, and rounding error grows on the way."""
-        known = any(root is not None for root in self.layout.roots)
+        known = any(root is not None for root in self.layout.roots) or any(self.layout.by_precision)
         return known and self.constant_scale and self.link.unit_free
 
     @property

@@ -60,7 +60,10 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
         size = padded_size(count, False)
         if count <= SMALL_UP_TO:
             data = {**data, "cluster": np.asarray(data.get("cluster", np.arange(count)), int)}
-        return self.padded_designs(generic, data, size) | {"used": np.arange(size) < count}
+        padded = self.padded_designs(generic, data, size) | {"used": np.arange(size) < count}
+        if sparse := rowwise.sparse_form(padded["X"], generic.space.leaf("coef")[0].basis):
+            padded["X columns"], padded["X values"] = sparse
+        return padded
 
     def padded_responses(self, responses: Any, data: Any) -> Any:
         size = padded_size(len(data["X"]), True)
@@ -72,7 +75,10 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
     def prepare(self, data: Any) -> RowBlock:
         """The data as blocks of rows, stacked along a first axis."""
         split = rowwise.splitter(len(data["X"]), [part.stop - part.start for part in self.parts])
-        row = self.row_data(data)
+        row, sparse = self.row_data(data), None
+        if "X values" in data:  # one block, so that the basis is applied once
+            parts = data["X columns"].T, data["X values"].T, self.space.leaf("coef")[0].basis
+            split, sparse = lambda a, _: a[None], rowwise.SparseDesign(*(a[None] for a in parts))
         used = split(row.pop("used"), "constant")
         designs = []
         for predictor in self.predictors:
@@ -83,7 +89,7 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
             else:
                 designs.append(jnp.ones((len(used), 1, used.shape[1])))
         rows = {name: split(array, "edge") for name, array in row.items()}
-        return RowBlock(tuple(designs), {"used": used} | rows)
+        return RowBlock(tuple(designs), {"used": used} | rows, sparse)
 
     # Derivatives, row by row
 
@@ -97,7 +103,7 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
         simulated = "expected" in kinds and self.expected_route == "monte_carlo"
 
         def one(block: RowBlock) -> Expansion:
-            layout, rows = rowwise.Designs(block.designs, self.parts), block.rows
+            layout, rows = rowwise.Designs(block.designs, self.parts, block.sparse), block.rows
             etas = self.etas(x, block)
             value, first, second = rowwise.derivatives(self.row_loglik, etas, rows, self.active)
             information = {"observed": -layout.matrix(second)} if "observed" in kinds else {}
@@ -116,7 +122,7 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
         def one(pair: tuple[Array | None, RowBlock]) -> Array:
             key, block = pair
             pairs = self.row_information(self.etas(x, block), block.rows, key=key)
-            return rowwise.Designs(block.designs, self.parts).matrix(pairs)
+            return rowwise.Designs(block.designs, self.parts, block.sparse).matrix(pairs)
 
         return rowwise.over_blocks(one, (keys, work))
 
@@ -188,4 +194,4 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
             return None
         terms = self.terms(x, work).reshape(work.rows["y"].shape)
         terms *= jnp.any(work.rows["y"] > 0)  # if all are zero, theta may run off first
-        return is_separated(terms, work.designs[0], ~self.space.held[self.parts[0]])
+        return is_separated(terms, work.for_products(), ~self.space.held[self.parts[0]])

@@ -30,7 +30,7 @@ def _projector(model: RowModel, work: RowBlock, j: int, weight: Array) -> Callab
     start = model.space.start[model.parts[j]]
     free, given = jnp.isnan(start), jnp.where(jnp.isnan(start), 0.0, start)
     design = work.designs[j]
-    gram = weighted_gram(weight, design)
+    gram = weighted_gram(weight, work.for_products(j))
     inverse = free_inverse(gram, free)
 
     def solve(target: Array) -> Array:
@@ -176,7 +176,7 @@ def _leverage_weights(model: RowModel, work: RowBlock) -> tuple[Array, Array]:
     A cluster of such rows can drag least squares, and the t fit that starts there, to a poor
     local maximum. Repeated reweighting keeps the cluster from masking itself.
     """
-    design, used = work.designs[0], work.rows["used"]
+    design, used = work.for_products(), work.rows["used"]
     width = jnp.sum(model.space.leaf("coef")[0].estimable)
 
     def concentrate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -53,7 +53,7 @@ class Restricted(Regression):
         """X' M X for the whitened design, where `weights(etas, rows)` is the diagonal of M."""
 
         def one(block: RowBlock) -> Array:
-            design = block.designs[0]
+            design = block.for_products()
             return rowwise.moment(weights(tuple(self.etas(x, block)), block.rows), design, design)
 
         return rowwise.over_blocks(one, work)

@@ -71,7 +71,7 @@ class GaussianREML(Restricted, _GaussianRegression):
 
     def _with_pull(self, determinant: rowwise.GramLogdet, block: RowBlock) -> RowBlock:
         """The rows with their "pull": the slope of -1/2 log|X'WX| in each one's precision."""
-        pull = -rowwise.quadratic(determinant.slope, block.designs[_LOCATION]) / 2
+        pull = -rowwise.quadratic(determinant.slope, block.for_products()) / 2
         return block._replace(rows={**block.rows, "pull": pull})
 
     def _adjusted_row(self, etas: Sequence[Array], row: Row) -> Array:
@@ -97,7 +97,10 @@ class GaussianREML(Restricted, _GaussianRegression):
 
         def one(block: RowBlock) -> tuple[Array, Array, dict[str, Array], Array]:
             row = self._with_pull(determinant, block).rows
-            layout, etas = rowwise.Designs(block.designs, self.parts), self.etas(x, block)
+            layout, etas = (
+                rowwise.Designs(block.designs, self.parts, block.sparse),
+                self.etas(x, block),
+            )
             _, first, second = rowwise.derivatives(self._adjusted_row, etas, row, self.active)
             # The location's own block is free of y, so both kinds of information share it.
             shared, information = -layout.matrix({_BETA: second.pop(_BETA)}), {}
@@ -108,7 +111,7 @@ class GaussianREML(Restricted, _GaussianRegression):
                 pair += rowwise.per_row(self._expected_pull, etas, row)
                 information["expected"] = shared + layout.matrix({_LAMBDA: pair})
             change = rowwise.per_row(rowwise.along(self._precision, _SCALE), etas, block.rows)[1]
-            location, scale = block.designs
+            location, scale = block.for_products(), block.designs[_SCALE]
             value = jnp.sum(rowwise.per_row(self.row_loglik, etas, block.rows))
             jacobian = rowwise.moment(change, scale, location, location)
             return value, layout.gradient(first), information, jacobian

@@ -27,6 +27,20 @@ class Fronts(NamedTuple):
     height: np.ndarray
     border: Any
 
+    @property
+    def _orders(self) -> np.ndarray:
+        return np.asarray(np.bincount(self.owner) + np.diff(self.border.indptr), float)
+
+    @property
+    def numbers(self) -> float:
+        """How many all the fronts hold."""
+        return float(np.sum(self._orders**2))
+
+    @property
+    def work(self) -> float:
+        """About how many multiplications their elimination takes."""
+        return float(np.bincount(self.owner) @ self._orders**2)
+
 
 def _parts(graph: Any) -> np.ndarray:
     return np.asarray(csgraph.connected_components(graph, directed=False)[1])

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hetjax.engine.latent.dissection import dissect
-from hetjax.engine.latent.sparse import Vector
-from hetjax.engine.latent.sparsity import probes
+from hetjax.engine.linalg.dissection import Fronts
 from hetjax.engine.linalg.symmetric import inverse_and_logdet
 from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.errors import InputError
+
+Vector = tuple[Array, ...]
 
 _MOST_ENTRIES = 200_000_000
 _WASTE, _SLACK = 3, 2**15
@@ -93,9 +93,10 @@ class Supernodal(Pytree):
     separable = False
 
     @classmethod
-    def of(cls, graph: Any) -> "Supernodal":
-        """The pattern of a graph from `sparsity.symmetric`. Host only."""
-        size, (owner, height, border) = graph.shape[0], dissect(graph)
+    def of(cls, fronts: Fronts, rows: Any, read: Any, colours: Any = None) -> "Supernodal":
+        """The pattern of a matrix whose distinct entries are at `rows` and columns `read`. It can
+        be `probed` if its columns have `colours`. Host only."""
+        size, (owner, height, border) = len(fronts.owner), fronts
         sizes = np.column_stack([np.bincount(owner), np.diff(border.indptr)])
         groups = _batches(height, sizes)
         order, counts = np.concatenate(groups), [len(group) for group in groups]
@@ -109,9 +110,9 @@ class Supernodal(Pytree):
         columns, first, offset = pivots + widths, *np.zeros((2, len(order)), int)
         first[order] = np.cumsum(pivots[order]) - pivots[order]
         offset[order] = np.cumsum((pivots * columns)[order]) - (pivots * columns)[order]
-        row, (fronts, nodes) = _ranks(owner), border.nonzero()
-        places, column = first[owner] + row, _ranks(fronts)
-        keys = fronts.astype(np.int64) * size + nodes
+        row, (beside, nodes) = _ranks(owner), border.nonzero()
+        places, column = first[owner] + row, _ranks(beside)
+        keys = beside.astype(np.int64) * size + nodes
         by_key = np.append(np.argsort(keys), 0)
 
         def slot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -134,10 +135,16 @@ class Supernodal(Pytree):
             batches.append(Batch(count, *(each.astype(np.int32) for each in indices)))
             f, i = np.nonzero(np.arange(count) >= sizes[group, :1])
             padding.append(offset[group[f]] + i * (count + width + 1))
-        colours, rows, read = probes(graph)
-        seeds = colours == np.arange(colours.max() + 1)[:, None]
-        reads, slots = colours[read] * size + rows, slot(rows, read)
-        return cls(tuple(batches), seeds, reads, slots, np.concatenate(padding), places)
+        seeds = reads = None
+        if colours is not None:
+            seeds = colours == np.arange(colours.max() + 1)[:, None]
+            reads = colours[read] * size + rows
+        return cls(tuple(batches), seeds, reads, slot(rows, read), np.concatenate(padding), places)
+
+    @property
+    def numbers(self) -> int:
+        """How many its fronts hold."""
+        return sum(len(b.border) * (b.pivots + b.border.shape[1]) ** 2 for b in self.batches)
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
