@@ -33,6 +33,7 @@ with collector.importing():
     from hetjax.engine.status import STATUSES
     from hetjax.errors import FitWarning, InputError
     from hetjax.families.family import Binomial, Family, SkewT, StudentT
+    from hetjax.families.wrappers import Censored, Hurdle, Ordinal, Truncated, ZeroInflated
 
 if TYPE_CHECKING:
     from hetjax.api.joint.model import joint
@@ -71,11 +72,13 @@ __all__ = [
     "Banded",
     "Binomial",
     "Blocks",
+    "Censored",
     "CompoundSymmetry",
     "Factors",
     "Family",
     "Fit",
     "FitWarning",
+    "Hurdle",
     "Importance",
     "InputError",
     "Iterative",
@@ -83,6 +86,7 @@ __all__ = [
     "Matern",
     "Model",
     "ModifiedProfile",
+    "Ordinal",
     "PartialLaplace",
     "Posterior",
     "Quadrature",
@@ -90,7 +94,9 @@ __all__ = [
     "StudentT",
     "Study",
     "Toeplitz",
+    "Truncated",
     "Unstructured",
+    "ZeroInflated",
     "compare",
     "covariance",
     "datasets",

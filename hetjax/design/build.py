@@ -16,7 +16,7 @@ from hetjax.design.data.table import Column, NoColumn, Table
 from hetjax.design.formula.evaluation import Columns, is_factor
 from hetjax.design.formula.parsing import Formula, parse
 from hetjax.design.formula.variables import Variables, column_names, sides
-from hetjax.design.terms import precision, random_effects, rank, series
+from hetjax.design.terms import censoring, precision, random_effects, rank, series
 from hetjax.design.terms.encoding import Encoder
 from hetjax.design.terms.random_effects import GroupingFactor, Shift
 from hetjax.design.terms.response import require_unread, response
@@ -84,6 +84,7 @@ class Design:
         history: The steps that made it, shifts apart: parsed "formulas" with any "correlation",
             which the first step has; positions that it is "without"; "arrays" that replaced its
             own; or another "time_unit".
+        categories: The labels of a categorical response, by their values in "y".
     """
 
     arrays: dict[str, np.ndarray]
@@ -96,6 +97,7 @@ class Design:
     times: Times | None
     history: tuple[dict[str, Any], ...] = field(repr=False)
     shifts: tuple[Shift, ...] = ()
+    categories: Mapping[float, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for array in self.arrays.values():
@@ -155,7 +157,7 @@ class Design:
                 labels = random_effects.group_labels(factor.coding[0][0], new)
                 arrays[f"level_{factor.name}"] = groups.match(factor.levels, labels, rows.used)
         if trials:
-            arrays["trials"] = response(formulas[0], columns, rows.used, True)["trials"]
+            arrays["trials"] = response(formulas[0], columns, rows.used, "count")[0]["trials"]
         arrays |= _vectors(extras, sources, rows)
         return _with_offsets(arrays, self.encoders.get("X"), new), rows
 
@@ -245,7 +247,7 @@ class Design:
             raise InputError(f"{name!r} lacks values in rows that the fit used. Fit again with it.")
         if not new.legacy:
             require_unread(formulas["X"], sides(read), new.parts)
-        arrays, encoders, spans = _encode_all(changed, new)
+        arrays, encoders, spans = _encode_all(changed, new, self.encoders["X"].absorbed is not None)
         effects, unchanged = self.effects, self.arrays
         if formulas["X"].offsets != self.location.offsets:
             unchanged = {key: array for key, array in unchanged.items() if key != "offset"}
@@ -328,7 +330,13 @@ def _with_offsets(
 
 def span_of(matrix: np.ndarray, encoder: Encoder, tolerance: float = rank.DOUBLE) -> rank.Span:
     """The `Span` of a design, with a warning if some columns are aliased."""
-    span = rank.Span.of(matrix, tolerance)
+    if encoder.absorbed is None:
+        span = rank.Span.of(matrix, tolerance)
+    else:  # that of what the columns add to a constant
+        span = rank.Span.of(np.column_stack([np.ones(len(matrix)), matrix]), tolerance)
+        span = replace(
+            span, root=span.root[1:, 1:], estimable=span.estimable[1:], centre=matrix.mean(0)
+        )
     aliased = np.array(encoder.names)[~span.estimable]
     if len(aliased):
         warn(
@@ -339,16 +347,21 @@ def span_of(matrix: np.ndarray, encoder: Encoder, tolerance: float = rank.DOUBLE
 
 
 def _encode_all(
-    formulas: Mapping[str, Formula], variables: Variables
+    formulas: Mapping[str, Formula], variables: Variables, ordered: bool
 ) -> tuple[dict[str, np.ndarray], dict[str, Encoder], dict[str, rank.Span]]:
     arrays, encoders, spans = {}, {}, {}
     for key, formula in formulas.items():
         encoders[key], arrays[key] = Encoder.fit(formula, variables.for_terms, variables.rows.used)
+        if ordered and key in ("X", "X_scale"):  # thresholds set both the origin and the unit
+            encoders[key] = encoders[key].without_intercept()
+            arrays[key] = np.ascontiguousarray(arrays[key][:, encoders[key].absorbed :])
         spans[key] = span_of(arrays[key], encoders[key], variables.precision(formula))
     return arrays, encoders, spans
 
 
 def _vectors(extras: Columns, sources: Sources, rows: RowSelection) -> dict[str, np.ndarray]:
+    if "interval_end" in extras and extras["interval_end"].dtypes.kind == "f":
+        extras = {**extras, "interval_end": extras["interval_end"].clip(upper=censoring.UNLIMITED)}
     vectors = {
         key: checks.numeric(source_name(key, sources[key]), column, rows.used)
         for key, column in extras.items()
@@ -374,7 +387,7 @@ def build(
     sources: Sources,
     dependence: Dependence,
     scope: Scope,
-    discrete: bool,
+    reading: str,
     legacy: bool = False,
 ) -> Design:
     """Evaluate formulas on a table.
@@ -384,7 +397,7 @@ def build(
         sources: Other per-row inputs, by key. "weights" must not be negative, and drop the rows
             where they are zero; "cluster" only joins the mask; all others hold numbers.
         scope: The caller's variables.
-        discrete: Whether the response is a count, or yes or no.
+        reading: How to read the response, as in `response`.
         legacy: Whether to follow the rules of saved format 1; see `Variables`.
     """
     with misread.explained(table):
@@ -399,9 +412,9 @@ def build(
         gaps += variables.lost()
         variables, extras = _without_lost(variables, extras)
         _require_rows(variables.rows, gaps)
-        vectors = response(location, variables.for_terms, variables.rows.used, discrete)
+        vectors, categories = response(location, variables.for_terms, variables.rows.used, reading)
         vectors |= _vectors(extras, sources, variables.rows)
-    if discrete and not legacy:
+    if reading == "count" and not legacy:
         counts = vectors.keys() & {"y", "trials"}
         vectors |= {key: checks.whole_if_nearly(vectors[key]) for key in counts}
     empty = (vectors["y"] == 0) & (vectors.get("trials", 1) == 0)
@@ -414,7 +427,8 @@ def build(
     for role in sources.keys() & {"weights", "offset", "sigma_min"}:
         if isinstance(name := sources[role], str) and (name,) == location.response_columns:
             warn(f"{role}={name!r} is the response, so this is no likelihood, and may be biased.")
-    designs, encoders, spans = _encode_all(formulas, variables)
+    designs, encoders, spans = _encode_all(formulas, variables, reading == "ordered")
+    vectors = censoring.with_limits(vectors, sources, variables.rows)
     effects, random = _effects(formulas, dependence, variables)
     arrays = {"y": vectors.pop("y"), **designs, **random, **vectors}
     arrays, rows = _with_offsets(arrays, encoders["X"], variables), variables.rows
@@ -426,5 +440,15 @@ def build(
         )
     history = ({"formulas": formulas, "correlation": dependence.correlation},)
     return Design(
-        arrays, encoders, spans, dict(sources), variables, dependence, effects, times, history
+        arrays,
+        encoders,
+        spans,
+        dict(sources),
+        variables,
+        dependence,
+        effects,
+        times,
+        history,
+        (),
+        categories,
     )

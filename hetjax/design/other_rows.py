@@ -9,6 +9,7 @@ from hetjax.design.data import groups, misread
 from hetjax.design.data.rows import gather
 from hetjax.design.data.table import Table
 from hetjax.design.formula.variables import Variables, sides
+from hetjax.design.terms import censoring
 from hetjax.design.terms.random_effects import group_labels
 from hetjax.errors import InputError, listing
 
@@ -18,6 +19,10 @@ def on_table(design: Design, table: Table) -> Design:
     groups and series, and ones for a response."""
     for name in (name for name, factor in design.effects.items() if not factor.coding):
         raise InputError(f"The effects of {name!r} come from a matrix, which new rows would lack.")
+    if design.sources.keys() & censoring.ROLES:
+        raise InputError(
+            "New rows have no limits of censoring. Pass those as arrays of model.data."
+        )
     sources = {role: s for role, s in design.sources.items() if role != "cluster"}
     for role in (role for role, s in sources.items() if not isinstance(s, str | float)):
         raise InputError(f"The model's {role} was an array. For new rows it must name a column.")
@@ -42,7 +47,7 @@ def on_table(design: Design, table: Table) -> Design:
                 raise InputError(f"known_cov[{name!r}] lacks some levels of the new rows.")
         effects[name] = replace(factor, codes=codes[None], levels=levels)
     arrays, times = (
-        {"y": np.ones(len(rows.used)), **arrays},
+        {"y": np.full(len(rows.used), design.arrays["y"][0]), **arrays},
         design.dependence.times(variables, design.times),
     )
     return replace(design, arrays=arrays, variables=variables, effects=effects, times=times)

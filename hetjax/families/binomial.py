@@ -91,6 +91,10 @@ def _density(link: Link, logpdf: Callable[[Array, Values], Array]) -> Density:
         fitting=fitting,
         host_sample=lambda rng, values: rng.binomial(*on_host(values)),
         sample_rows=sample,
+        domain="count",
+        has_trials=True,
+        has_deviance=True,
+        kin=("binomial", link.name),
         law=lambda values: scipy_law("binom", *on_host(values)),
     )
 

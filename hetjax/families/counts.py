@@ -1,9 +1,11 @@
-"""The Poisson family, and the negative binomial, whose variance is mu + mu^2 / theta.
+"""The Poisson family, and the negative binomial, whose variance is mu + mu^2 / theta; or, as
+"negbin1", mu (1 + phi).
 
 `values["mu"]` holds log mu, and `values["theta"]` holds 1 / theta. The Poisson is then the
 negative binomial's ordinary point zero.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +15,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, ndtr
 
-from hetjax.engine.parameters.constraints import Dispersion
+from hetjax.engine.parameters.constraints import Dispersion, NonNegative
+from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.sampling.binomial import binomials
 from hetjax.engine.special.large_shape import log_gamma_ratio, scaled_log1p
 from hetjax.families.density import (
@@ -26,7 +29,7 @@ from hetjax.families.density import (
     scipy_law,
     two_point_rule,
 )
-from hetjax.families.links import LOG_OF_RECIPROCAL
+from hetjax.families.links import LINKS, LOG_OF_RECIPROCAL
 
 _TRIALS, _NORMAL_FROM = 2.0**36, 1e5
 
@@ -106,6 +109,9 @@ POISSON = Density(
     fitting=lambda y, row, prior: jnp.log(y + prior + 1e-300),
     host_sample=_host_sample,
     sample_rows=_plain_counts,
+    domain="count",
+    has_deviance=True,
+    kin="poisson",
     law=lambda values: scipy_law("poisson", np.exp(values["mu"])),
 )
 
@@ -120,4 +126,27 @@ NEGATIVE_BINOMIAL = replace(
     sample_rows=_mixed_counts,
     nodes=_nodes,
     law=_law,
+)
+
+
+def _linear(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of the negative binomial's values, as one of those with a linear variance."""
+
+    def changed(*arguments: Any) -> Any:
+        *others, values = arguments
+        theta = values["phi"] * namespace(values["mu"]).exp(-values["mu"])
+        return function(*others, {**values, "theta": theta})
+
+    return changed
+
+
+NEGATIVE_BINOMIAL_1 = replace(
+    NEGATIVE_BINOMIAL,
+    name="negbin1",
+    parameters=(LOG_MEAN, Parameter("phi", LINKS["log"], start=1.0, direct=NonNegative())),
+    has_deviance=False,
+    **{
+        name: _linear(getattr(NEGATIVE_BINOMIAL, name))  # type: ignore[arg-type]
+        for name in ("logpdf", "sample", "sample_rows", "host_sample", "nodes", "moments", "law")
+    },
 )

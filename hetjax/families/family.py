@@ -13,13 +13,20 @@ from jax import Array
 from hetjax.engine.runtime.user_functions import call_user
 from hetjax.errors import InputError, check_choice, listing, suggestion
 from hetjax.families.binomial import BINOMIAL
-from hetjax.families.counts import NEGATIVE_BINOMIAL, POISSON
-from hetjax.families.density import Density, Parameter, Values
+from hetjax.families.categorical import multinomial, ordinal
+from hetjax.families.centiles import BOX_COX_T, SINH_ARCSINH
+from hetjax.families.compois import COMPOIS
+from hetjax.families.counts import NEGATIVE_BINOMIAL, NEGATIVE_BINOMIAL_1, POISSON
+from hetjax.families.density import BUILT_IN, Density, Parameter, Values
 from hetjax.families.gamma import GAMMA
+from hetjax.families.lifetimes import INVERSE_GAUSSIAN, LOGNORMAL, WEIBULL
 from hetjax.families.links import LINKS, SCALE_LINKS
 from hetjax.families.normal import NORMAL
+from hetjax.families.proportions import BETA, BETA_BINOMIAL, ORDERED_BETA
 from hetjax.families.skew_t import SKEW_T
 from hetjax.families.student_t import STUDENT_T
+from hetjax.families.tails import SCALES
+from hetjax.families.tweedie import TWEEDIE
 
 _RESERVED = {"y", "X", "weights", "offset", "cluster", "used", "log_weight", "pull", "coef"}
 _RESERVED |= {"constant", "effects", "varcomp", "effects_nu", "sigma_min", "stiffness", "held_out"}
@@ -43,6 +50,8 @@ class Family:
         init: Starting values on the natural scale, for any of the parameters.
         columns: Data columns, such as a censoring flag, that all the functions also take by name.
         name: What summaries call the family.
+        support: "real", "positive", "unit" or "count", for wrappers such as `hj.Censored` and for
+            quantiles. By default it is the smallest of these over which the density sums to one.
 
     Example:
         >>> import jax.scipy.stats as stats
@@ -56,6 +65,7 @@ class Family:
 
     _density: Density
     _fixed: Mapping[str, float] = {}
+    _sources: Mapping[str, str] = {}
 
     def __init__(
         self,
@@ -68,6 +78,7 @@ class Family:
         init: Mapping[str, float] | None = None,
         columns: Sequence[str] = (),
         name: str = "custom",
+        support: str | None = None,
     ) -> None:
         columns = (columns,) if isinstance(columns, str) else tuple(columns)
         parameters = _parameters(links, init or {})
@@ -85,7 +96,8 @@ class Family:
                 _check_signature(role, function, [], names)
 
         def natural(values: Values) -> dict[str, Array]:
-            return {**values, **{p.name: p.natural(values[p.name]) for p in parameters}}
+            own = {p.name: p.natural(values[p.name]) for p in parameters}
+            return own | {name: values[name] for name in columns}
 
         def row_logpdf(y: Array, values: Values) -> Array:
             result = jnp.asarray(call_user("logpdf", logpdf, y, **natural(values)), float)
@@ -111,6 +123,8 @@ class Family:
             adapted("nodes", nodes),
             columns,
             mean=mean and row_means,
+            support=POISSON.support if support == "count" else None,
+            domain=support and check_choice("support", support, (*SCALES, "count")),
         )
 
     def __repr__(self) -> str:
@@ -186,10 +200,13 @@ class Binomial(Family):
         return f"Binomial(link={self.link!r})"
 
 
-_BY_NAME = {
-    density.name: density
-    for density in (NORMAL, STUDENT_T, SKEW_T, BINOMIAL["logit"], POISSON, NEGATIVE_BINOMIAL, GAMMA)
-}
+_PLAIN = [NORMAL, STUDENT_T, SKEW_T, *BINOMIAL.values(), POISSON, NEGATIVE_BINOMIAL, GAMMA]
+_PLAIN += [NEGATIVE_BINOMIAL_1, COMPOIS, BETA, ORDERED_BETA, BETA_BINOMIAL, TWEEDIE, LOGNORMAL]
+_PLAIN += [WEIBULL, INVERSE_GAUSSIAN, BOX_COX_T, SINH_ARCSINH]
+BUILT_IN.update({(each.name, each.parameters[0].link.name): each for each in _PLAIN})
+
+_BY_NAME = {density.name: density for density in (*_PLAIN, ordinal("logit"), multinomial())}
+_BY_NAME["binomial"] = BINOMIAL["logit"]
 
 
 def resolve(family: str | Family) -> tuple[Density, Mapping[str, float]]:
@@ -199,9 +216,16 @@ def resolve(family: str | Family) -> tuple[Density, Mapping[str, float]]:
     if isinstance(family, str) and family in _BY_NAME:
         return _BY_NAME[family], {}
     raise InputError(
-        f"The family {family!r} is not supported. Use {listing(_BY_NAME)}, "
-        "hj.StudentT(nu=...), hj.Binomial(link=...) or your own hj.Family(...)."
+        f"The family {family!r} is not supported. Use {listing(_BY_NAME, len(_BY_NAME))}, "
+        "hj.StudentT(nu=...), hj.Binomial(link=...), hj.Ordinal(link=...), a wrapper such as "
+        "hj.ZeroInflated(...), or your own hj.Family(...)."
     )
+
+
+def sources_of(family: str | Family) -> dict[str, str]:
+    """The data's columns that a family reads, by role."""
+    own = {name: name for name in resolve(family)[0].latent.columns}
+    return own | dict(getattr(family, "_sources", {}))
 
 
 def _parameters(links: Mapping[str, str], init: Mapping[str, float]) -> tuple[Parameter, ...]:

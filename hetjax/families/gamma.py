@@ -53,6 +53,8 @@ GAMMA = Density(
     moments=lambda v: (jnp.exp(v["mu"]), jnp.exp(2 * (v["mu"] + v["sigma"]))),
     fitting=lambda y, row, prior: jnp.log(y),
     host_sample=_host_sample,
+    domain="positive",
+    has_deviance=True,
     law=lambda v: scipy_law(
         "gamma", np.exp(-2 * v["sigma"]), scale=np.exp(v["mu"] + 2 * v["sigma"])
     ),

@@ -85,3 +85,6 @@ KNOWN = Link("known", lambda eta: 0 * eta - 400.0, lambda s: 0 * s, False)
 
 LOG_OF_RECIPROCAL = Link("log", lambda eta: _exp(-eta), lambda value: -_log(value), True)
 """The log link for a parameter whose density takes its reciprocal."""
+
+LOG_ODDS = Link("logit", _exp, _log, True)
+"""The logit link for a probability whose density takes its odds."""

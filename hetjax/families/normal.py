@@ -9,6 +9,7 @@ from jax import Array
 
 from hetjax.families.density import Density, Parameter, Values
 from hetjax.families.links import LINKS, SCALE_LINKS
+from hetjax.families.tails import normal_tails
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -45,6 +46,8 @@ NORMAL = Density(
     _nodes,
     symmetric_location_scale=True,
     built_in=True,
+    domain="real",
+    tails=lambda y, values: normal_tails((y - values["mu"]) * jnp.exp(-values["sigma"])),
     mixing=lambda values: (np.ones((1, 1)), np.ones(1)),
     outlier_weight=lambda y, values: jnp.ones_like(y),
 )

@@ -88,7 +88,10 @@ class _Law(NamedTuple):
 
 SKEW_T = Density(
     "skew_t",
-    (*STUDENT_T.parameters, Parameter("alpha", LINKS["identity"], start=1.5, mirrored=True)),
+    (
+        *STUDENT_T.parameters,
+        Parameter("alpha", LINKS["identity"], start=1.5, mirrored=True, neutral=0.0),
+    ),
     _logpdf,
     _sample,
     lambda values: student_t.nodes(_logpdf, values, (1 + values["alpha"] ** 2) ** -0.5),
@@ -97,4 +100,6 @@ SKEW_T = Density(
     guide=_guide,
     mean=_mean,
     law=_Law,
+    domain="real",
+    kin="normal",
 )

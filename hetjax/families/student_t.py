@@ -93,5 +93,7 @@ STUDENT_T = Density(
     mixing=_mixing,
     outlier_weight=outlier_weight,
     guide=guide,
+    domain="real",
+    kin="normal",
     law=lambda v: scipy_law("t", 1 / np.maximum(v["nu"], 1e-14), v["mu"], np.exp(v["sigma"])),
 )

@@ -48,13 +48,13 @@ class RowValues(NamedTuple):
 
 def _residuals(density: Any, y: Array, arguments: Values) -> dict[str, Array]:
     mean, variance = density.moments(arguments)
-    best = {**arguments, density.names[0]: density.fitting(y, arguments, 0.0)}
-    deviance = 2 * jnp.maximum(density.logpdf(y, best) - density.logpdf(y, arguments), 0.0)
-    return {
-        "response": y - mean,
-        "pearson": jnp.where(y == mean, 0.0, (y - mean) / jnp.sqrt(variance)),
-        "deviance": jnp.sign(y - mean) * jnp.sqrt(deviance),
-    }
+    pearson = jnp.where(y == mean, 0.0, (y - mean) / jnp.sqrt(variance))
+    residuals = {"response": y - mean, "pearson": pearson}
+    if density.has_deviance:
+        best = {**arguments, density.names[0]: density.fitting(y, arguments, 0.0)}
+        deviance = 2 * jnp.maximum(density.logpdf(y, best) - density.logpdf(y, arguments), 0.0)
+        residuals["deviance"] = jnp.sign(y - mean) * jnp.sqrt(deviance)
+    return residuals
 
 
 def _row_values(model: RowModel, etas: list[Array], row: Row) -> tuple[Any, ...]:

@@ -26,6 +26,9 @@ _PRESSED = 1e-2
 CERTAIN = -1e-5
 """A row with a log-probability above this is fitted perfectly."""
 
+SATURATED = 11.5
+"""A logit this large stands for a probability of 0 or 1."""
+
 UNDETERMINED = Tolerance(1e-10, 1e-6)
 """A direction with this share of its sum of squares in the other rows rests on perfect ones."""
 

@@ -21,7 +21,6 @@ from hetjax.engine.parameters.constraints import Whitened
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.padding import SMALL_UP_TO, pad_rows, pad_zeros, padded_width
 from hetjax.engine.runtime.pytree import Pytree, static
-from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density, Values
 from hetjax.families.information import drawn_information, expected_information
 from hetjax.families.links import Link
@@ -40,12 +39,25 @@ class Predictor(NamedTuple):
         design: Its design's entry in `data`; None for one number shared by all rows.
         link: Its link, if it has a design.
         constant: Whether it is held in every use, so that no derivative is needed.
+        place: If that one number is part of a vector in `params`, its place there.
     """
 
     key: str
     design: str | None
     link: Link
     constant: bool = False
+    place: int | None = None
+
+    def part(self, space: Space) -> slice:
+        """Where its coefficients lie in `x`."""
+        whole: slice = space.leaf(self.key)[1]
+        if self.place is None:
+            return whole
+        return slice(whole.start + self.place, whole.start + self.place + 1)
+
+    def value(self, params: Any) -> Any:
+        """Its coefficients in `params`."""
+        return params[self.key] if self.place is None else params[self.key][self.place]
 
 
 class RowBlock(NamedTuple):
@@ -112,7 +124,9 @@ class RowModel(Pytree):
                 values[parameter.name] = predictor.link.inverse(eta)
             else:
                 forward = parameter.constraint.forward
-                values[parameter.name] = eta if parameter.reciprocal else forward(eta)
+                values[parameter.name] = (
+                    eta if parameter.reciprocal or parameter.direct else forward(eta)
+                )
         if "log_weight" in row:
             values["sigma"] = values["sigma"] - row["log_weight"] / 2
         if "variances" in row:
@@ -139,7 +153,7 @@ class RowModel(Pytree):
     @property
     def parts(self) -> list[slice]:
         """Where each predictor's coefficients lie in `x`."""
-        return [self.space.leaf(predictor.key)[1] for predictor in self.predictors]
+        return [predictor.part(self.space) for predictor in self.predictors]
 
     @property
     def active(self) -> list[int]:
@@ -182,7 +196,7 @@ class RowModel(Pytree):
         NumPy for `xp`, on the host."""
         etas = []
         for predictor in self.predictors:
-            constraint, value = self.space.leaf(predictor.key)[0], params[predictor.key]
+            constraint, value = self.space.leaf(predictor.key)[0], predictor.value(params)
             if isinstance(constraint, Whitened):
                 etas.append(data[predictor.design] @ xp.where(constraint.estimable, value, 0.0))
             else:
@@ -239,7 +253,7 @@ class RowModel(Pytree):
         if count > SMALL_UP_TO:
             return dict(data)
         ones = ["weights"] * (self.density.scale is not None)
-        ones += ["trials"] * (self.density in BINOMIAL.values())
+        ones += ["trials"] * self.density.has_trials
         return {"offset": np.zeros(count), **dict.fromkeys(ones, np.ones(count)), **data}
 
     def padded_designs(self, generic: Any, data: Any, size: int) -> dict[str, Any]:

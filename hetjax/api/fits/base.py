@@ -12,6 +12,7 @@ from hetjax.api.fits import derived, resampling
 from hetjax.api.fits.latent import LatentInference
 from hetjax.api.fits.power import Power, simulated_power
 from hetjax.api.fits.refits import Refits
+from hetjax.api.fits.simulated_checks import SimulatedChecks
 from hetjax.api.fits.summary import Description, Displayed, Summary, outcome
 from hetjax.api.model.arrays import as_array
 from hetjax.api.model.definition import Result
@@ -57,7 +58,7 @@ def _check_interval(method: Any, information: Any, df: Any, cluster: Any, resamp
     return resampled
 
 
-class Fit(Displayed, LatentInference):
+class Fit(Displayed, LatentInference, SimulatedChecks):
     """A fitted model. Get one from `hj.fit`, `hj.maximize` or `Model.fit`.
 
     A parameter is named by its path, as in "coef.days", "nu" or "beta[2]"; a bare name will do

@@ -17,6 +17,7 @@ from hetjax.errors import InputError, check_choice
 from hetjax.inference.hypotheses import wald
 from hetjax.inference.intervals.derived import derived
 from hetjax.inference.prediction import regression
+from hetjax.inference.prediction.distribution import Mixture
 
 if TYPE_CHECKING:
     from hetjax.api.outliers.scan import Scan
@@ -221,6 +222,21 @@ class GaussianFit(RandomEffectsFit):
             shift, variance = blup.contribution(equations, arrays, codes, random, interval)
         critical = wald.critical_value(level, df)
         return regression.with_effects(columns, shift, variance, interval, critical)
+
+    def _mixture(self, arrays: Any, codes: Any, random: str) -> Mixture:
+        mixture = super()._mixture(arrays, codes, random)
+        if not (self._design.is_dependent and len(arrays["X"])):
+            return mixture
+        from hetjax.inference.effects import blup
+
+        (shift, whole), (_, of_mean) = (
+            blup.contribution(self._result.equations, arrays, codes, random, interval)
+            for interval in ("prediction", "confidence")
+        )
+        # What the effects and any kriging add to a row's variance is carried as a known one.
+        etas = mixture.etas + np.multiply.outer(shift + 0 * whole, [1.0, 0.0])
+        variances = arrays.get("variances", 0.0) + whole - of_mean
+        return mixture._replace(etas=etas, data={**arrays, "variances": variances})
 
     def _description(self) -> Description:
         title, about, sections = super()._description()

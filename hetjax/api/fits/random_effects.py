@@ -176,6 +176,11 @@ class GeneralisedMixedFit(RandomEffectsFit):
 
         return predict(self._fitted, arrays, codes, random, interval, level)
 
+    def _mixture(self, arrays: Any, codes: Any, random: str) -> Any:
+        from hetjax.inference.prediction.generalised_mixed import mixture
+
+        return mixture(self._fitted, arrays, codes, random)
+
     def _doubt(self) -> str | None:
         if super()._doubt() or not self._definition.specification.laplace_by_default:
             return super()._doubt()

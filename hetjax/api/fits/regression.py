@@ -6,22 +6,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hetjax.api.fits import probabilities
 from hetjax.api.fits.permutation import permutation_test
 from hetjax.api.fits.scale_tools import ScaleTools
 from hetjax.api.fits.summary import Description
-from hetjax.api.formula import methods, new_rows, positions
+from hetjax.api.formula import categories, methods, new_rows, positions
 from hetjax.api.plots.rows import draw
 from hetjax.design.build import Design
 from hetjax.design.formula.parsing import factor_names
+from hetjax.design.terms import censoring
 from hetjax.engine.status import STATUSES
 from hetjax.errors import InputError, check_choice, check_whole, listing
 from hetjax.families.density import Density
 from hetjax.families.links import KNOWN
 from hetjax.inference.convergence.naming import Naming
-from hetjax.inference.fitted_rows import RowValues
+from hetjax.inference.fitted_rows import RowValues, predictors_at
 from hetjax.inference.hypotheses import anova, wald
 from hetjax.inference.prediction import regression
-from hetjax.inference.residuals import quantiles
+from hetjax.inference.prediction.distribution import Mixture
+from hetjax.inference.residuals.quantiles import normal_scores
 
 ANY_FAMILY = ("quantile", "log_squared")
 """The kinds of residual that both Gaussian and other fits offer."""
@@ -29,8 +32,17 @@ ANY_FAMILY = ("quantile", "log_squared")
 _FAMILIES = {
     "normal": "Gaussian",
     "t": "Student t",
-    "skew_t": "Skew t",
-    "negbin": "Negative binomial",
+    "skew_t": "skew t",
+    "negbin": "negative binomial",
+    "negbin1": "negative binomial (linear variance)",
+    "compois": "Conway-Maxwell-Poisson",
+    "ordered_beta": "ordered beta",
+    "beta_binomial": "beta-binomial",
+    "lognormal": "log-normal",
+    "inverse_gaussian": "inverse Gaussian",
+    "box_cox_t": "Box-Cox t",
+    "sinh_arcsinh": "sinh-arcsinh",
+    **{name: name.capitalize() for name in ("poisson", "tweedie", "weibull")},
 }
 _NOT_LOGS = ("log10(", "log2(", "log1p(", "sqrt(", "cbrt(", "exp(", "scale(", "center(")
 
@@ -46,8 +58,8 @@ _ONLY_FOR = {
 
 
 def family_title(density: Density) -> str:
-    name = density.name
-    return _FAMILIES.get(name, name.capitalize()) if density.built_in else name
+    title = " ".join(_FAMILIES.get(word, word) for word in density.name.split())
+    return title[0].upper() + title[1:] if density.built_in else density.name
 
 
 def row_facts(design: Design) -> dict[str, str]:
@@ -58,6 +70,10 @@ def row_facts(design: Design) -> dict[str, str]:
             text = f"{source:g}" if isinstance(source, float) else source
             label = "Least sigma" if role == "sigma_min" else role.capitalize()
             about[label] = text if isinstance(text, str) else "as given"
+    if design.categories:
+        about["Categories"] = listing(design.categories.values(), 12)
+    if censored := censoring.counts(design.arrays):
+        about["Censored"] = ", ".join(f"{count:,} {how}" for how, count in censored.items())
     empty = "with no trials" if "trials" in design.arrays else "of zero weight"
     reasons = {"with missing values": rows.incomplete, empty: rows.zero_weight}
     replaced = any("arrays" in step for step in design.history)
@@ -76,15 +92,17 @@ def residuals_of(
     more: Any = ("quantile",),
 ) -> np.ndarray:
     """A `kind` of residual that needs only each row's parameters. Errors list `more` kinds."""
+    if density.reading == "unordered" and kind != "quantile":
+        raise InputError('Categories with no order have only "quantile" residuals.')
     check_choice("kind", kind, [*(rows.residuals or ("response", "scaled")), *more])
     if kind == "quantile":
-        return quantiles.normal_scores(density, y, rows.arguments, check_whole("seed", seed, 0))
+        return normal_scores(density, y, rows.arguments, check_whole("seed", seed, 0))
     if density.moments:
         return rows.residuals[kind]
     if kind == "response":
         return y - rows.mean
-    if "sigma" not in density.names:
-        raise InputError("Scaled residuals need a family with a parameter 'sigma'.")
+    if "sigma" not in density.names or (density.built_in and not density.is_location_scale):
+        raise InputError("Scaled residuals need a family with a location, and a parameter 'sigma'.")
     return (y - rows.natural[density.names[0]]) / rows.natural["sigma"]
 
 
@@ -105,15 +123,23 @@ class RegressionFit(ScaleTools):
         at = self._names.leaves[key]
         return pd.Series(values[at], [self._names.short[i] for i in at], name=name)
 
+    def _location(self, values: np.ndarray, name: str) -> Any:
+        specification = self._definition.specification
+        if specification.density.reading != "unordered":
+            return self._series("coef", values, name)
+        pairs = zip(list(self._design.categories.values())[1:], specification.designs, strict=True)
+        return pd.DataFrame({label: self._series(key, values, name) for label, key in pairs})
+
     @property
     def coef(self) -> pd.Series:
-        """The location coefficients; NaN for an aliased column."""
-        return self._series("coef", self._fitted.optimum.values, "coef")
+        """The location coefficients; NaN for an aliased column. A multinomial's are a frame, with a
+        column for each category but the first."""
+        return self._location(self._fitted.optimum.values, "coef")
 
     @property
     def coef_se(self) -> pd.Series:
         """The standard errors of `coef`."""
-        return self._series("coef", self._fitted.optimum.se, "coef_se")
+        return self._location(self._fitted.optimum.se, "coef_se")
 
     @property
     def scale_coef(self) -> pd.Series:
@@ -143,10 +169,13 @@ class RegressionFit(ScaleTools):
         trials: Any = None,
         Z: Mapping[str, Any] | None = None,
         exponentiate: bool = False,
+        quantiles: Any = None,
+        exceeds: Any = None,
     ) -> pd.DataFrame:
         """Predictions, with columns link, mean, sigma, any other parameter that has a formula,
         and on request lower and upper. A row that lacks a needed value, or has a weight of
-        zero, gives NaN. A binomial mean is the probability of one success.
+        zero, gives NaN. A binomial mean is the probability of one success. A categorical response
+        has a column such as p[high] for each category.
 
         Args:
             data: New rows, coded with the fitted levels and transforms; by default the fitted
@@ -163,11 +192,14 @@ class RegressionFit(ScaleTools):
             df: "satterthwaite" or "asymptotic", with the default of `table`.
             weights: For the new rows. By default the fit's column if the data have it, or else 1.
             offset: For the new rows. By default the fit's column; needed if it was an array.
-            trials: Likewise. Only a prediction interval needs them.
+            trials: Likewise. Only a prediction interval, `quantiles` and `exceeds` need them.
             Z: For the new rows, if the fit had any.
             exponentiate: Whether the response is a natural log, to be undone: mean, any limits,
                 and the added columns median and sd are then for exp(y). It is for normal or t
                 errors with independent rows. Under the t, that mean is infinite.
+            quantiles: Probabilities, each of which adds a column such as q0.97: that quantile of a
+                new response, at the estimates. "marginal" effects widen it.
+            exceeds: Likewise values, for columns such as p>10: the chance of a larger response.
 
         Example:
             >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees(), scale="~ diameter")
@@ -178,9 +210,15 @@ class RegressionFit(ScaleTools):
         given = {"weights": weights, "offset": offset, "trials": trials}
         level, model, design = wald.check_level(level), self._definition, self._design
         # A linear model's marginal mean is the same whatever the effects' designs are.
-        averaged = random == "marginal" and (interval == "prediction" or not model.gaussian)
+        check_choice("interval", interval or "confidence", ("confidence", "prediction"))
+        asked = quantiles is not None or exceeds is not None
+        wanted = "prediction" if asked else interval
+        averaged = random == "marginal" and (wanted == "prediction" or not model.gaussian)
         needed = random == "conditional" or averaged
-        arrays, codes, rows = new_rows.chosen(model, data, random, interval, given, Z, needed)
+        unordered = model.specification.density.reading == "unordered"
+        if unordered and interval is not None:
+            raise InputError("Categories with no order have no mean, and so no interval.")
+        arrays, codes, rows = new_rows.chosen(model, data, random, wanted, given, Z, needed)
         if (
             data is not None
             and len(rows.used)
@@ -198,9 +236,21 @@ class RegressionFit(ScaleTools):
             columns = regression.exponentiated(self._fitted, arrays, interval, level, freedom)
         else:
             columns = self._prediction(arrays, codes, random, interval, level, freedom)
+        if asked and (exponentiate or model.composed):
+            raise InputError("quantiles and exceeds need linear formulas, and no exponentiate.")
+        if asked or design.categories:
+            mixture = self._mixture(arrays, codes, random)
+            columns = {k: v for k, v in columns.items() if not unordered}
+            columns |= probabilities.columns(model, mixture, quantiles, exceeds)
         if data is not None:
             new_rows.blank_unsupported(model, columns, arrays, rows)
         return rows.frame(columns)
+
+    def _mixture(self, arrays: Any, codes: Any, random: str) -> Mixture:
+        """The distribution of new responses."""
+        objective: Any = self._fitted.problem.objective
+        etas = predictors_at(objective.regression, self._fitted.params, arrays)
+        return Mixture.fixed(objective.regression, arrays, np.stack(etas, axis=1))
 
     def _interval_df(
         self, arrays: Any, codes: Any, random: str, interval: str | None, df: str | None
@@ -227,11 +277,11 @@ class RegressionFit(ScaleTools):
 
         Args:
             kind: "response", y less the fitted mean, which for the binomial is a count. "scaled",
-                y less the location, over the row's own sigma; the binomial, count and gamma
-                families have "pearson" and "deviance" instead. "quantile", which is standard normal
-                under a model with independent rows; predicted effects shrink it, which `plot`
-                allows for. For normal or t errors also "log_squared", which estimates log sigma^2
-                from least squares residuals.
+                y less the location, over the row's own sigma; families with a variance
+                of their own have "pearson" instead, and exponential ones "deviance". "quantile",
+                which is standard normal under a model with independent rows; predicted effects
+                shrink it, which `plot` allows for. For normal or t errors also "log_squared", which
+                estimates log sigma^2 from least squares residuals.
             seed: For the quantile residuals of a discrete or custom family, which are randomised.
 
         Example:
@@ -265,7 +315,7 @@ class RegressionFit(ScaleTools):
                 "profile", for one parameter or a list of two. For a scale model: "log_squared" and
                 "added_variable". Of dependence that the model leaves: "acf" and "variogram", along
                 the correlation's own columns or any that `term` names. Of a grouping factor:
-                "effects", a caterpillar, and "shrinkage".
+                "effects", a caterpillar, and "shrinkage". For counts: "rootogram".
             term: A term such as "x" or "log(x)"; the parameters to profile; or a grouping factor,
                 whole or as in "subject.days".
             ax: The axes. Pass the same ones to overlay fits.
@@ -382,10 +432,19 @@ class RegressionFit(ScaleTools):
         for term, factors, own in zip(indices, terms, rows, strict=True):
             if factors and len(own):
                 contrasts = np.pad(own, [(0, 0), (0, len(optimum.x) - count)])
+                contrasts = np.vstack([np.roll(contrasts, at, axis=1) for at in self._logits()])
                 tests[str(term)] = wald.f_test(fitted, contrasts, 0.0, df)
             elif factors:
                 tests[str(term)] = {"df": 0}
         return pd.DataFrame(tests.values(), list(tests), ["statistic", "df", "den_df", "p_value"])
+
+    def _logits(self) -> list[int]:
+        """Where each set of coefficients of the main formula starts: several in a multinomial."""
+        specification, names = self._definition.specification, self._names
+        keys = list(specification.designs) if specification.density.reading == "unordered" else []
+        if any(names.labels[key] != names.labels["coef"] for key in keys):
+            raise InputError("The logits have different formulas. Use hj.wald_test or hj.compare.")
+        return [int(names.leaves[key][0]) for key in keys] or [0]
 
     @property
     def _naming(self) -> Naming:
@@ -396,17 +455,21 @@ class RegressionFit(ScaleTools):
         family = family_title(specification.density)
         about: dict[str, str] = {}
         sections: dict[str, list[int]] = {}
+        labels = categories.labels(specification, design)
         for name, predictor in specification.predictors.items():
             link, indices = predictor.link.name, self._indices(predictor.key)
             if predictor.design is None:
-                sections["Shape"] = sections.pop("Shape", []) + indices
+                heading = "Shape" if predictor.place is None else "Thresholds"
+                heading = "Zeros" if name == "zero" else heading
+                sections[heading] = list(dict.fromkeys(sections.pop(heading, []) + indices))
                 continue
-            if predictor.link is KNOWN:
+            if predictor.link is KNOWN or (design.categories and name == "sigma" and not indices):
                 continue
             role = "Location" if predictor.key == "coef" else "Scale" if name == "sigma" else name
-            about[role] = design.encoders[predictor.design].formula.text
             modelled = link.replace("_", " ") if name == "sigma" else f"{link} {name}"
-            sections[role if link == "identity" else f"{role} ({modelled})"] = indices
+            about[role] = design.encoders[predictor.design].formula.text
+            modelled = labels.get(name, modelled)
+            sections[role if modelled == f"identity {name}" else f"{role} ({modelled})"] = indices
         about |= row_facts(design)
         if specification.method not in ("ml", "reml", *methods.ALTERNATING):
             about["Location errors"] = "expected information"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hetjax.api.formula import methods, route
+from hetjax.api.formula import categories, methods, route
 from hetjax.api.formula.definition import MATRIX_FORMULA
 from hetjax.api.formula.dependence import with_visits
 from hetjax.api.formula.following import with_fitted
@@ -24,8 +24,7 @@ from hetjax.engine.blocked.matrix_free import Iterative
 from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.latent.points import read_rule
 from hetjax.errors import InputError, check_choice
-from hetjax.families.binomial import BINOMIAL
-from hetjax.families.family import Family, resolve
+from hetjax.families.family import Family, resolve, sources_of
 from hetjax.families.links import KNOWN, SCALE_LINKS
 
 
@@ -104,6 +103,11 @@ def from_formula(
     density, held = resolve(family)
     method = methods.read(method)
     check_choice("scale_link", scale_link, SCALE_LINKS)
+    if density.categories and (weights is not None or scale_link != "log_sigma" or sigma_min):
+        raise InputError(
+            f"The {density.name} family takes no weights, scale_link or sigma_min. For counts of "
+            "equal rows, repeat them: data.loc[data.index.repeat(data['count'])]."
+        )
     if "sigma" not in density.names and (weights is not None or scale_link != "log_sigma"):
         hint = " Give binomial totals as trials, and log exposures as offset." * density.discrete
         raise InputError(
@@ -114,7 +118,7 @@ def from_formula(
         raise InputError(f"variances are for the normal and t families, not the {density.name}.")
     if variances is not None and (sigma_min is not None or (weights is not None and scale is None)):
         raise InputError("Known variances take no sigma_min, and no weights without a `scale`.")
-    if trials is not None and density not in BINOMIAL.values():
+    if trials is not None and not density.has_trials:
         raise InputError(f"trials are for the binomial family, not the {density.name}.")
     tails, asked = methods.read_effects(effects), integrate
     asked = Iterative() if isinstance(asked, str) and asked == "iterative" else asked
@@ -128,7 +132,7 @@ def from_formula(
     given = {"weights": weights, "offset": offset, "trials": trials, "cluster": cluster}
     given |= {"sigma_min": sigma_min, "variances": variances}
     sources = {role: as_source(role, value) for role, value in given.items() if value is not None}
-    sources |= {name: name for name in density.columns}
+    sources |= sources_of(family)
     table, planned = Table(data), formula.lstrip().startswith("~")
     if planned:
         table, response = table.with_ones("y")
@@ -145,14 +149,17 @@ def from_formula(
     dependence = _dependence(correlation, Z, known_cov, known_precision, table)
     table.check_order(given)
     design = build(
-        table, specification.texts(), sources, dependence, caller_scope(), density.discrete
+        table, specification.texts(), sources, dependence, caller_scope(), density.reading
     )
+    if density.categories:
+        specification, design = categories.bound(specification, design, scale, formulas)
+        density = specification.density
     if link is not KNOWN and (by_visit := with_visits(design, specification.texts())):
         specification = replace(
             specification, formulas={**specification.formulas, "sigma": by_visit}
         )
         design = design.reformulated(specification.texts(), caller_scope(), None)
-    if design.location.has_trials and density not in BINOMIAL.values():
+    if design.location.has_trials and not density.has_trials:
         raise InputError(
             f"A response cbind(successes, failures) is for the binomial family, not the "
             f"{density.name}."
@@ -212,8 +219,12 @@ def fit(
         scale: A formula for sigma, by default "~ 1". It may have random effects, and read
             the mean as `fitted`. With plain matrices, a matrix.
         scale_link: "log_sigma", "log_variance", "sigma", "variance" or "precision" (1 / sigma^2).
-        family: "normal", "t", `hj.StudentT(nu=4)`, "skew_t", `hj.SkewT(nu=4)`, "binomial",
-            `hj.Binomial(link="probit")`, "poisson", "negbin", "gamma" or your own `hj.Family`.
+        family: "normal", "t", `hj.StudentT(nu=4)`, "skew_t", `hj.SkewT(nu=4)`, "sinh_arcsinh";
+            "gamma", "lognormal", "weibull", "inverse_gaussian", "box_cox_t", "tweedie";
+            "poisson", "negbin", "negbin1", "compois"; "binomial", `hj.Binomial(link="probit")`,
+            "beta_binomial", "beta", "ordered_beta"; "ordinal", `hj.Ordinal(link="probit")`,
+            "multinomial"; or your own `hj.Family`. `hj.ZeroInflated`, `hj.Hurdle`, `hj.Truncated`
+            and `hj.Censored` wrap any of them but the categorical ones.
         formulas: Models for the family's other parameters, as in {"nu": "~ x"} for log nu.
         nonlinear: Makes the right side of `formula` an expression for the mean, in columns and in
             these parameters, each with its own formula: {"a": "~ 1 + (1 | g)", "b": "~ x"}. Under

@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from hetjax.api.formula import composed, dependence, held_effects, methods, route, support
+from hetjax.api.formula import (
+    categories,
+    composed,
+    dependence,
+    held_effects,
+    methods,
+    route,
+    support,
+)
 from hetjax.api.formula.specification import Specification, caller_scope
 from hetjax.api.model import arrays
 from hetjax.api.model.definition import Definition, Result
@@ -81,7 +89,10 @@ class FormulaDefinition(Definition):
         self.gaussian = methods.is_linear(design, density) and not t_effects and not self.composed
         if self.gaussian:
             self._default_information = "expected"
-        support.check_response(design, density)
+        if not specification.planned:
+            support.check_response(design, density)
+        elif density.support:
+            support.check_trials(design.arrays, design.sources, design.rows)
         support.check_floor(design, density)
         methods.check(specification.method, density, design)
 
@@ -89,7 +100,10 @@ class FormulaDefinition(Definition):
         following = [f"X_fitted {j}" for j in range(len(specification.following))]
         constraints: list[Constraint] = []
         for predictor in specification.linear:
-            if predictor.design is None:
+            if predictor.place is not None:
+                constraints += [Constraint()] * (predictor.place == 0)
+                template[predictor.key] = np.zeros(predictor.place + 1)
+            elif predictor.design is None:
                 template[predictor.key] = 0.0
                 constraints.append(
                     density.parameters[density.names.index(predictor.key)].constraint
@@ -112,6 +126,10 @@ class FormulaDefinition(Definition):
         for key, (function, _) in zip(following, specification.following, strict=True):
             names = [f"{name}:{function.text}" for name in design.encoders[key].names]
             labels["scale_coef"] += tuple(name.removeprefix("Intercept:") for name in names)
+        if "thresholds" in template:
+            labels["thresholds"] = list(categories.labels(specification, design).values())
+        if density.reading == "unordered":
+            self.default_part = tuple(specification.designs)
         labels |= dependence.effect_labels(design) | dependence.correlation_labels(design)
         self.names = Names(space, [key for key, _ in written_order(template)], labels, terms)
         self.objective = self._plain(space)
@@ -246,7 +264,7 @@ class FormulaDefinition(Definition):
                 "other columns, call hj.fit or hj.from_formula with them."
             )
         given = {key: arrays.as_array(key, value) for key, value in given.items()}
-        if self.specification.density.discrete and not is_traced(given):
+        if self.specification.density.reading == "count" and not is_traced(given):
             given |= {key: whole_if_nearly(given[key]) for key in given.keys() & {"y", "trials"}}
         return given
 
@@ -368,6 +386,7 @@ class FormulaDefinition(Definition):
             implied |= {
                 f"varcomp.{k}": np.zeros((1, 1)) for k in alone if not self.factors[k].related
             }
+        implied |= support.absent_ends(self.specification, self.data)
         for nu in (self.specification.tails or {}).values():
             implied["effects_nu"] = dict.fromkeys(self.design.effects, np.asarray(nu))
         return implied

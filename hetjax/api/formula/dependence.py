@@ -15,7 +15,6 @@ from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.parameters.constraints import Constraint, Reciprocal
 from hetjax.engine.parameters.space import Space
 from hetjax.errors import InputError, listing, warn
-from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density
 from hetjax.interfaces.layout import Structure
 
@@ -156,7 +155,7 @@ def check(design: Design, density: Density, space: Space, restricted: bool, gaus
     arrays = design.arrays
     constant = gaussian and design.times is None and "variances" not in arrays
     constant = constant and not np.ptp(arrays["X_scale"], axis=0).any()
-    binary = density in BINOMIAL.values() and np.max(arrays.get("trials", 1)) == 1
+    binary = density.has_trials and np.max(arrays.get("trials", 1)) == 1
     for name, factor in design.own_effects.items():
         if factor.structure or not (entries := free("varcomp", name)).any():
             continue

@@ -126,6 +126,8 @@ def describe(method: Method) -> str:
 
 def check(method: Method, density: Density, design: Design) -> None:
     """Refuse one of Taylor's methods for a model that it does not cover."""
+    if method == "reml" and density.reading == "unordered":
+        raise InputError('REML would depend on which category is the first. Use method="ml".')
     if method in ("ml", "reml", *ALTERNATING):
         return
     name = f"The {describe(method).partition(' (')[0]} method"

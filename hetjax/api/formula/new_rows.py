@@ -1,5 +1,6 @@
 """New data for a formula model's predictions: reading them, and blanking what is inestimable."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,10 +14,9 @@ from hetjax.design.build import Design
 from hetjax.design.data.rows import RowSelection, Source, as_source
 from hetjax.design.data.table import Table, is_frame
 from hetjax.design.formula.evaluation import Columns
-from hetjax.design.terms import shifts
+from hetjax.design.terms import censoring, shifts
 from hetjax.design.terms.random_effects import by_slots, read_matrix
 from hetjax.errors import InputError, check_choice, listing, warn
-from hetjax.families.binomial import BINOMIAL
 
 _RANDOM = ("conditional", "zero", "marginal")
 
@@ -42,8 +42,8 @@ def read(
     table = Table(data)
     table.check_order(given)
     sources: dict[str, Source] = {}
-    density = model.specification.density
-    if given.get("trials") is not None and density not in BINOMIAL.values():
+    density = model.specification.density.latent
+    if given.get("trials") is not None and not density.has_trials:
         raise InputError("trials are for the binomial family.")
     location = model.design.location
     totals = location.has_trials and interval == "prediction" and given.get("trials") is None
@@ -65,14 +65,16 @@ def read(
         sources["variances"] = known
     if "weights" in sources and "X_scale" not in design.encoders:
         raise InputError("Weights are precisions, and this family has no parameter 'sigma'.")
-    if interval == "prediction" and density.sample is not None:
+    if interval == "prediction":
         sources |= {name: name for name in density.columns}
     arrays, rows = design.new_arrays(table, sources, designs, levels, totals)
     if density.built_in:
         support.check_trials(arrays, sources, rows)
     for key in model.design.encoders.keys() - design.encoders.keys():
         arrays[key] = np.zeros((len(rows.used), model.data[key].shape[1]))
-    return dict.fromkeys(density.columns, np.zeros(len(rows.used))) | arrays, rows
+    return dict.fromkeys(
+        model.specification.density.columns, np.zeros(len(rows.used))
+    ) | arrays, rows
 
 
 def _codes(
@@ -124,6 +126,9 @@ def chosen(
     if data is not None:
         arrays, rows = read(model, data, given, interval, designs, conditional)
         codes = _codes(design, arrays, rows, by_name("Z", matrices), designs)
+    if (density := model.specification.density).uncensored:  # predictions ignore censoring
+        limits = censoring.NO_LIMITS.keys() & density.columns
+        arrays = {**arrays, **{k: np.full(len(rows.used), censoring.NO_LIMITS[k]) for k in limits}}
     if design.shifts:
         arrays, codes = shifts.for_prediction(design, arrays, codes, conditional)
     return arrays, codes, rows
@@ -142,7 +147,8 @@ def blank_unsupported(
             blank |= outside
             own = [density.names[j]] if j else ["link"]
             of_mean = ["mean", "median", "sd"] * (not j or "sd" in columns or bool(density.mean))
-            for name in [*own, *of_mean, "lower", "upper"]:
+            spread = [name for name in columns if re.match(r"q[01]|p[>\[]", name)]
+            for name in [*own, *of_mean, *spread, "lower", "upper"]:
                 if name in columns:
                     columns[name] = np.where(outside, np.nan, columns[name])
     if blank.any():

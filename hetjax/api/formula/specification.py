@@ -26,7 +26,15 @@ def other_formulas(
     if formulas is not None and not isinstance(formulas, Mapping):
         raise InputError('formulas must be a dict such as {"nu": "~ x"}.')
     shapes = [name for name in density.names[1:] if name != "sigma"]
-    for name in formulas or {}:
+    formulas = dict(formulas or {})
+    if "thresholds" in formulas and any(p.place is not None for p in density.parameters):
+        text = formulas.pop("thresholds")
+        formulas |= {p.name: text for p in density.parameters if p.place is not None}
+    elif some := [p.name for p in density.parameters if p.place is not None and p.name in formulas]:
+        raise InputError(
+            f'{some[0]} has no formula of its own. Use formulas={{"thresholds": ...}}.'
+        )
+    for name in formulas:
         if name in held:
             raise InputError(f"{name} is fixed by the family, so it cannot have a formula.")
         if name not in shapes:
@@ -37,7 +45,13 @@ def other_formulas(
         raise InputError(
             f"The {density.name} family has no parameter 'sigma' for scale to model.{hint}"
         )
-    return {**({} if scale is None else {"sigma": scale}), **(formulas or {})}
+    return {**({} if scale is None else {"sigma": scale}), **formulas}
+
+
+def location_formulas(density: Density, formula: str) -> dict[str, str]:
+    """The parameters that the main formula models: the first, or each logit of a multinomial."""
+    others = density.names[1:] if density.reading == "unordered" else ()
+    return {density.names[0]: formula} | dict.fromkeys(others, "~" + formula.partition("~")[2])
 
 
 @dataclass(frozen=True)
@@ -82,13 +96,15 @@ class Specification:
         """How each of the family's parameters is modelled, by its name."""
         first, *others = self.density.parameters
         result = {first.name: Predictor("coef", "X", first.link)}
-        for name, link in ((parameter.name, parameter.link) for parameter in others):
+        for name, link, place in ((each.name, each.link, each.place) for each in others):
             if name == "sigma":
                 result[name] = Predictor("scale_coef", "X_scale", self.scale_link)
             elif name in self.formulas:
                 result[name] = Predictor(f"{name}_coef", f"X_{name}", link)
             else:
-                result[name] = Predictor(name, None, link)
+                result[name] = Predictor(
+                    name if place is None else "thresholds", None, link, False, place
+                )
         return result
 
     @property
@@ -110,7 +126,7 @@ class Specification:
         name = self.density.names[0]
         if isinstance(formula, str) and not formula.rpartition("~")[0].strip():
             formula = f"{self.formulas[name].partition('~')[0]}~{formula.rpartition('~')[2]}"
-        return texts if formula is None else {**texts, name: formula}
+        return texts if formula is None else texts | location_formulas(self.density, formula)
 
     def texts(self) -> dict[str, Any]:
         """The formulas, by the key of their design."""

@@ -4,10 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hetjax.api.formula.specification import Specification
 from hetjax.design.build import Design
 from hetjax.design.data.rows import RowSelection, Source, source_name
 from hetjax.errors import InputError
 from hetjax.families.density import Density
+
+_FAR = 60.0
 
 
 def check_trials(
@@ -51,3 +54,13 @@ def check_response(design: Design, density: Density) -> None:
             f"{density.support.requirement}; got values such as {y[bad[0]]:.12g} in "
             f"{design.rows.describe(bad)}."
         )
+
+
+def absent_ends(specification: Specification, data: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """For an ordered beta with no 0 or no 1, that threshold: so far out that it is as if
+    infinite."""
+    ends = {"thresholds.zero": (0, -_FAR), "thresholds.one": (1, _FAR)}
+    shared = {p.key for p in specification.linear if p.place == 1} and not specification.planned
+    if not shared or specification.density.categories:
+        return {}
+    return {path: far for path, (end, far) in ends.items() if end not in data["y"]}

@@ -56,7 +56,7 @@ def _unpooled(fit: Any, factor: GroupingFactor, modes: pd.DataFrame) -> pd.DataF
     NaN where those rows do not determine them."""
     model, codes = result_of(fit).definition, factor.row_levels
     sigma = result_of(fit).rows.natural.get("sigma", np.zeros(0))
-    plain = np.size(sigma) and not model.specification.density.moments
+    plain = np.size(sigma) and model.specification.density.is_location_scale
     if not (plain and factor.in_location and codes is not None):
         raise InputError(
             "A shrinkage plot needs a grouping factor in the location of a family with a sigma. "

@@ -46,7 +46,7 @@ def along_column(ax: Any, fit: Any, name: Any, label: str | None) -> Any:
     new[name] = np.append(grid, x)
     offset = float(np.median(design.given_offset())) if "offset" in design.sources else None
     density, ax = result_of(fit).definition.specification.density, axes(ax)
-    banded = "sigma" in density.names and not density.moments
+    banded = density.is_location_scale
     table = fit.predict(new, "zero", None if banded else "confidence", offset=offset)
     response, curve = str(formulas[0].response), table[:_GRID]
     if banded:

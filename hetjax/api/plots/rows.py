@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.model.definition import result_of
-from hetjax.api.plots import dependence, downweighted, effects, fitted
+from hetjax.api.plots import dependence, downweighted, effects, fitted, rootogram
 from hetjax.api.plots.canvas import BAND, GUIDE, POINTS, axes, cloud, name_points, with_legend
 from hetjax.api.plots.results import profile_plot
 from hetjax.errors import InputError, check_choice, check_whole
@@ -22,7 +22,7 @@ _OTHERS: dict[str, Any] = {
     "profile": profile_plot,
 }
 _IN_SERIES = ("acf", "variogram")
-_WITHOUT_TERM = ("qq", "histogram", "leverage")
+_WITHOUT_TERM = ("qq", "histogram", "leverage", "rootogram")
 KINDS = (
     *_WITHOUT_TERM,
     "residuals",
@@ -206,6 +206,8 @@ def draw(fit: Any, kind: str, term: Any, ax: Any, label: str | None, seed: int) 
         dependence.draw(ax := axes(ax), fit, kind, term, label, *_checks(fit, seed)[:2])
     elif kind == "leverage":
         _leverage(ax := axes(ax), fit, label)
+    elif kind == "rootogram":
+        rootogram.draw(ax := axes(ax), fit, label, seed)
     elif kind in ("qq", "histogram"):
         (_qq if kind == "qq" else _histogram)(ax := axes(ax), fit, label, seed)
     elif kind in ("residuals", "scale"):

@@ -172,13 +172,13 @@ def scope_from(stored: Mapping[str, Any], functions: Mapping[str, Any]) -> dict[
     return {**stored["constants"], **vars(root)}
 
 
-def _replayed(stored: Mapping[str, Any], scope: Mapping[str, Any], discrete: bool) -> Design:
+def _replayed(stored: Mapping[str, Any], scope: Mapping[str, Any], reading: str) -> Design:
     first, *later = stored["steps"]
     own = stored["Z"], stored["known_cov"], 1.0, stored.get("known_precision", {})
     dependence = Dependence(_correlation(first), *own)
     table = Table(stored["columns"], stored["index"])
     design = build(
-        table, first["formulas"], stored["sources"], dependence, scope, discrete, stored["legacy"]
+        table, first["formulas"], stored["sources"], dependence, scope, reading, stored["legacy"]
     )
     for step in later:
         if "formulas" in step:
@@ -192,12 +192,12 @@ def _replayed(stored: Mapping[str, Any], scope: Mapping[str, Any], discrete: boo
     return shifts.with_shifts(design, [Shift(**shift) for shift in stored["shifts"]])
 
 
-def restore(stored: Mapping[str, Any], scope: Mapping[str, Any], discrete: bool) -> Design:
+def restore(stored: Mapping[str, Any], scope: Mapping[str, Any], reading: str) -> Design:
     """Rebuild a design and check that it is unchanged. It takes the stored bases, which the
     solver's coordinates refer to, since another machine might choose other signs."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        design = _replayed(stored, scope, discrete)
+        design = _replayed(stored, scope, reading)
     found, wanted = _checksums(design), stored["checks"]
     for key in found.keys() | wanted.keys():
         own, other = found.get(key), wanted.get(key)

@@ -28,7 +28,7 @@ from hetjax.engine.solvers.estimate import Optimum
 from hetjax.engine.status import STATUSES
 from hetjax.errors import InputError, listing
 from hetjax.families.binomial import BINOMIAL
-from hetjax.families.density import Density
+from hetjax.families.density import Density, made_by
 from hetjax.families.family import Family, resolve
 from hetjax.families.links import KNOWN, SCALE_LINKS
 from hetjax.inference.problem import Fitted
@@ -47,7 +47,12 @@ def _density(stored: Mapping[str, Any], given: Family | None) -> Density:
             f"The fit has your own family, {name!r}, and a file holds no code. Pass it to hj.load "
             "as family=."
         )
-    if given is None:
+    if "recipe" in stored:
+        maker, *arguments = stored["recipe"]
+        made = made_by(maker, *(_density(a, None) if isinstance(a, dict) else a for a in arguments))
+        if given is None or (resolve(given)[0].kindred == made.kindred and made.categories):
+            return made
+    elif given is None:
         return BINOMIAL[links["mu"]] if name == "binomial" else resolve(name)[0]
     own = family_record(*resolve(given))
     compared = ["built_in", "links", "held", *["name"] * own["built_in"]]
@@ -58,7 +63,7 @@ def _density(stored: Mapping[str, Any], given: Family | None) -> Density:
 
 def _formula_model(stored: dict[str, Any], density: Density, functions: Any) -> FormulaDefinition:
     scope = designs.scope_from(stored["design"], functions)
-    design = designs.restore(stored["design"], scope, density.discrete)
+    design = designs.restore(stored["design"], scope, density.reading)
     if "iterative" in stored:
         design = with_iterative(design, Iterative(**stored["iterative"]))
     specification = Specification(

@@ -28,7 +28,12 @@ def _setting(value: Any) -> Any:
 
 def family_record(density: Density, held: Mapping[str, float]) -> dict[str, Any]:
     links = {parameter.name: parameter.link.name for parameter in density.parameters}
-    return {"name": density.name, "built_in": density.built_in, "links": links, "held": held}
+    record = {"name": density.name, "built_in": density.built_in, "links": links, "held": held}
+    if density.recipe and density.built_in:
+        record["recipe"] = [
+            family_record(a, {}) if isinstance(a, Density) else a for a in density.recipe
+        ]
+    return record
 
 
 def _options(fit: Result[Any]) -> dict[str, Any]:
@@ -92,8 +97,8 @@ def save(fit: Result[Any], path: Any, columns: str | Sequence[str]) -> None:
     stored = archive.unpack(content, str(path))
     if isinstance(model := fit.definition, FormulaDefinition):
         designs.needed(stored["design"])
-        discrete = model.specification.density.discrete
-        designs.restore(stored["design"], designs.scope_of(model.design), discrete)
+        reading = model.specification.density.reading
+        designs.restore(stored["design"], designs.scope_of(model.design), reading)
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"path must name a file in a folder that exists; got {str(path)!r}.")
     write_whole(path, content)

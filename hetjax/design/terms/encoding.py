@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -137,6 +137,7 @@ class Encoder:
         levels: For each term that is a factor, its levels.
         flags: The Boolean terms that act as factors, though they are coded as 0 or 1.
         state: What its transforms have learnt.
+        absorbed: If thresholds take the place of its intercept: how many columns it leaves out.
     """
 
     formula: Formula
@@ -146,6 +147,7 @@ class Encoder:
     levels: dict[str, list[Any]]
     flags: frozenset[str]
     state: dict[str, Any]
+    absorbed: int | None = None
 
     @classmethod
     def fit(
@@ -180,6 +182,14 @@ class Encoder:
         matrix = _as_floats(result, names, rows)
         return cls(formula, spec, names, terms, levels, flags, state), matrix
 
+    def without_intercept(self) -> "Encoder":
+        """This encoder for a model that has a constant elsewhere."""
+        lost = int(self.names[:1] == ("Intercept",))
+        terms = {
+            t: [j - lost for j in at] for t, at in self.terms.items() if not lost or 0 not in at
+        }
+        return replace(self, names=self.names[lost:], terms=terms, absorbed=lost)
+
     def _evaluated(self, columns: Columns, rows: np.ndarray) -> tuple[dict[str, Any], Any]:
         return _evaluate_all(self.formula, columns, rows, copy.deepcopy(self.state))
 
@@ -190,7 +200,8 @@ class Encoder:
     def in_sum_coding(self, columns: Columns, rows: np.ndarray) -> list[np.ndarray]:
         """Type III hypotheses: per term, contrasts that span it under sum-to-zero coding."""
         evaluations, _ = self._evaluated(columns, rows)
-        fitted = self.encode(columns, rows)
+        lost, fitted = self.absorbed or 0, self.encode(columns, rows)
+        fitted = np.hstack([np.ones((len(fitted), lost)), fitted]) if lost else fitted
         for name in self.levels.keys() | self.flags:
             codes = pd.Series(pd.factorize(pd.Series(unwrapped(evaluations[name])))[0])
             evaluations[name] = FUNCTIONS["C"](codes, FUNCTIONS["contr"].sum)
@@ -199,8 +210,9 @@ class Encoder:
         unit, size = np.linalg.norm(summed, axis=0), np.linalg.norm(fitted, axis=0)
         change = np.linalg.lstsq(summed / unit, fitted / size)[0]
         change = np.where(np.abs(change) > 1e-9, change, 0.0) * size / unit[:, None]
-        pairs = zip(result.model_spec.term_indices.values(), self.terms.values(), strict=True)
-        blocks = [(change[list(index)], places) for index, places in pairs]
+        indices = list(result.model_spec.term_indices.values())[lost:]
+        pairs = zip(indices, self.terms.values(), strict=True)
+        blocks = [(change[list(index), lost:], places) for index, places in pairs]
         return [np.linalg.solve(block[:, places], block) for block, places in blocks]
 
     def encode(self, columns: Columns, rows: np.ndarray) -> np.ndarray:
@@ -224,4 +236,5 @@ class Encoder:
         else:
             text = self.formula.text
             raise InputError(f"The formula {text!r} needs one number a row for each term.")
-        return _as_floats(result, self.names, rows)
+        lost = self.absorbed or 0
+        return _as_floats(result, ("Intercept",) * lost + self.names, rows)[:, lost:]

@@ -21,11 +21,13 @@ class Span:
         root: A square R with R'R = X'X / n.
         estimable: False for each column that is a combination of earlier ones.
         tolerance: The precision by which that was judged.
+        centre: What was taken from each column first, if the model has a constant elsewhere.
     """
 
     root: np.ndarray
     estimable: np.ndarray
     tolerance: float
+    centre: Any = None
 
     @classmethod
     def of(cls, design: np.ndarray, tolerance: float = DOUBLE) -> "Span":
@@ -52,6 +54,7 @@ class Span:
         kept, dropped = self.estimable, ~self.estimable
         if kept.all():
             return np.ones(len(design), bool)
+        design = design if self.centre is None else design - self.centre
         size = _norms(self.root)
         relation = np.linalg.lstsq(self.root[:, kept] / size[kept], self.root[:, dropped])[0]
         scaled = design[:, kept] / size[kept]

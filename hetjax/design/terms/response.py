@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ from hetjax.design.formula.evaluation import Columns, arrays_of, evaluate, is_fa
 from hetjax.design.formula.parsing import Formula, factors_of
 from hetjax.design.formula.row_dependent import Part
 from hetjax.design.terms.encoding import DOMAIN
-from hetjax.errors import InputError, warn
+from hetjax.errors import InputError, listing, warn
 
+_MOST_CATEGORIES = 30
 _PAIRS = "no yes, n y, false true, f t, 0 1, failure success, absent present, negative positive"
 _ANSWERS = [pair.split() for pair in _PAIRS.split(", ")]
 
@@ -36,27 +38,64 @@ def _successes(name: str, column: pd.Series) -> np.ndarray:
     return column.cat.codes.to_numpy(float)
 
 
+def _categories(name: str, column: pd.Series, ordered: bool) -> tuple[np.ndarray, dict[float, Any]]:
+    """Each row's category as a number, which is its own value or a code, and their labels."""
+    is_coded = isinstance(column.dtype, pd.CategoricalDtype)
+    if not is_coded and column.dtype.kind in "biuf":
+        y = column.to_numpy(float)
+        labels = {value: int(value) if value % 1 == 0 else value for value in np.unique(y).tolist()}
+    else:
+        column = column.astype("category")
+        levels = column.cat.categories
+        if ordered and not (column.cat.ordered or levels.dtype.kind in "biuf"):
+            raise InputError(
+                f"The response {name!r} has categories with no order: {listing(levels)}. Make it "
+                'pd.Categorical(..., categories=[...], ordered=True), or use family="multinomial".'
+            )
+        if ordered and not column.cat.ordered:
+            column = column.cat.reorder_categories(levels := levels.sort_values())
+        y, labels = column.cat.codes.to_numpy(float), dict(enumerate(levels))
+        if empty := [labels.pop(code) for code in sorted(labels.keys() - set(np.unique(y)))]:
+            warn(f"Dropped the empty categories {listing(empty)} of the response {name!r}.")
+    if not 2 <= len(labels) <= _MOST_CATEGORIES:
+        raise InputError(
+            f"The response {name!r} has {len(labels):,} distinct value(s). This family needs from "
+            "2 "
+            f"to {_MOST_CATEGORIES} categories."
+        )
+    return y, {float(value): label for value, label in labels.items()}
+
+
 def response(
-    formula: Formula, columns: Columns, rows: np.ndarray, discrete: bool
-) -> dict[str, np.ndarray]:
-    """ "y", and the "trials" of cbind(successes, failures). A `discrete` one may be yes or no."""
+    formula: Formula, columns: Columns, rows: np.ndarray, reading: str
+) -> tuple[dict[str, np.ndarray], dict[float, Any]]:
+    """ "y", and the "trials" of cbind(successes, failures); and the labels of any categories.
+
+    It is read as a "number"; a "count", which may be yes or no; or "ordered" or "unordered"
+    categories.
+    """
     assert formula.response is not None
     name = formula.response.expr
     values = evaluate(formula.response, formula, columns, len(rows), {})
     column, *others = arrays_of(values)
+    discrete = reading != "number"
+    if reading in ("ordered", "unordered") and not (others or formula.has_trials):
+        y, labels = _categories(name, pd.Series(column), reading == "ordered")
+        checks.require_finite(f"The response {name!r}", y, rows, DOMAIN)
+        return {"y": y}, labels
     if others or (is_factor(values) and values is not unwrapped(values) and not discrete):
         raise InputError(f"The response {name!r} must be one numeric column.")
     if discrete and is_factor(values):
-        return {"y": _successes(name, pd.Series(column))}
+        return {"y": _successes(name, pd.Series(column))}, {}
     column = column if isinstance(column, pd.Series) else pd.DataFrame(column)
     if np.asarray(column).dtype.kind == "f":
         checks.require_finite(f"The response {name!r}", np.asarray(column), rows, DOMAIN)
     if not formula.has_trials:
-        return {"y": checks.numeric(name, column, rows)}
+        return {"y": checks.numeric(name, column, rows)}, {}
     if column.shape[1] != 2:
         raise InputError(f"The response {name!r} must be cbind(successes, failures).")
     successes, failures = (checks.numeric(name, column[j], rows) for j in range(2))
-    return {"y": successes, "trials": successes + failures}
+    return {"y": successes, "trials": successes + failures}, {}
 
 
 def _tree(formula: Formula, factor: Factor) -> ast.expr:

@@ -26,6 +26,9 @@ _MOST_ROWS, _MOST_ENTRIES = 2048, 2**22
 """A block's rows, and about how many products of two designs' columns it may hold."""
 
 _FEW_ROWS, _FEW_PRODUCTS = 512, 256
+_PAIRED_UP_TO = 4
+"""With more predictors, one Hessian compiles faster than a derivative for each pair."""
+
 _SPARSE_FROM, _COLUMNS_A_SLOT, _MOST_INFLATION = 100, 20, 1e6
 
 
@@ -147,7 +150,18 @@ def derivatives(
                 (value, first[j]), (_, second[j, k]) = along(along(function, j), k)(etas, row)
         return (function(etas, row) if value is None else value), first, second
 
-    return per_row(one, predictors, rows)
+    def stacked(etas: tuple[Array, ...], row: Any) -> tuple[Array, dict[int, Array], Pairs]:
+        def of_vector(vector: Array) -> Array:
+            own = dict(zip(active, vector, strict=True))
+            return function(tuple(own.get(j, eta) for j, eta in enumerate(etas)), row)
+
+        start, places = jnp.stack([etas[j] for j in active]), list(enumerate(active))
+        (value, first), linear = jax.linearize(jax.value_and_grad(of_vector), start)
+        second = jax.vmap(linear)(np.eye(len(active)))[1]
+        pairs = {(j, k): second[a, b] for a, j in places for b, k in places if k >= j}
+        return value, {j: first[a] for a, j in places}, pairs
+
+    return per_row(stacked if len(active) > _PAIRED_UP_TO else one, predictors, rows)
 
 
 def _products(designs: Sequence[Array]) -> Array:

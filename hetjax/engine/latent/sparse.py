@@ -219,8 +219,8 @@ class Sparse(Pytree):
             gains.append(gain)
             cell_gains.append(scaled)
         if tail is not None:
-            lost = (between, corner) if inverses else (None, None)
-            tail, part = self.tail.factor(tail, updates, *lost, rough)
+            between, corner = (between, corner) if inverses else (None, None)
+            tail, part = self.tail.factor(tail, updates, between, corner, rough)
             logdet += part
         return Factored(logdet, tuple(inverses), tuple(gains), tuple(cell_gains), tail)
 

@@ -154,6 +154,21 @@ class Dispersion(Reciprocal):
     reach = 4.0
 
 
+class NonNegative(Positive):
+    """Values from zero up, moved as they are, so that zero is a bound that a solver may reach."""
+
+    lower = 0.0
+    reach = 8.0
+    open_ended = False
+    requirement = "at least zero"
+
+    def forward(self, x: Array) -> Array:
+        return x
+
+    def inverse(self, values: Any) -> Any:
+        return namespace(values).where(values >= 0, values, np.nan)
+
+
 class Interval(Constraint):
     """Values strictly between two limits, moved on the logit scale."""
 
@@ -185,6 +200,30 @@ class Interval(Constraint):
     def spread(self, value: Any, change: Any) -> Any:
         slope = 1 / (value - self.low) + 1 / (self.high - value)
         return self.forward(self.inverse(value) + change * slope)
+
+
+class Odds(Interval):
+    """A probability, moved as its odds, so that zero is a bound that a solver may reach."""
+
+    low: float = static(default=0.0)
+    high: float = static(default=1.0)
+
+    lower = 0.0
+    reach = 4.0
+    open_ended = False
+
+    @property
+    def requirement(self) -> str:  # type: ignore[override]
+        return "at least 0 and below 1"
+
+    def forward(self, x: Array) -> Array:
+        return x / (1 + x)
+
+    def inverse(self, values: Any) -> Any:
+        return namespace(values).where((values >= 0) & (values < 1), values / (1 - values), np.nan)
+
+    def spread(self, value: Any, change: Any) -> Any:
+        return Interval(0.0, 1.0).spread(value, change)
 
 
 class Whitened(Constraint):

@@ -128,23 +128,68 @@ def softplus(x: Array) -> Array:
 softplus.defjvp(lambda x, dx: (softplus(*x), jax.nn.sigmoid(*x) * dx[0]))
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _remainder(order: int, s: Array) -> Array:
+    """A derivative of `stirling_remainder`, with rules as for `_half_ratio`."""
+    steps = len(_RISING)
+    series = Polynomial(np.kron(_BERNOULLI, [0, 1]))
+    for _ in range(order):
+        series = series.deriv() * Polynomial([1, -steps]) ** 2
+    total, ends = (
+        _horner(tuple(map(float, series.coef)), s / (1 + steps * s)),
+        jnp.full_like(s, steps),
+    )
+    total += (1 + (steps - 0.5) * s) * _scaled_log1p(order, s, ends)
+    if not order:
+        return total - steps - jnp.log(_horner(_RISING, s))
+    total += order * (steps - 0.5) * _scaled_log1p(order - 1, s, ends)
+    counts = np.arange(1.0, steps).reshape((-1,) + (1,) * s.ndim)
+    return total - jnp.sum(_log1p_derivative(order, counts, s[None]), axis=0)
+
+
+_remainder.defjvp(lambda k, s, ds: (_remainder(k, *s), _remainder(k + 1, *s) * ds[0]))
+
+
 @jax.jit
 def stirling_remainder(s: Array) -> Array:
     """log Gamma(a) - (a - 1/2) log a + a - log(2 pi)/2 at a = 1/s, for s >= 0.
 
     As in `log_gamma_half_ratio`, the recurrence first moves a up.
     """
-    steps = len(_RISING)
-    shifted = s / (1 + steps * s)
-    series = shifted * _horner(_BERNOULLI, shifted**2)
-    moved = (1 + (steps - 0.5) * s) * scaled_log1p(s, jnp.full_like(s, steps)) - steps
-    return series + moved - jnp.log(_horner(_RISING, s))
+    return _remainder(0, jnp.asarray(s, float))
 
 
+def _ratio_derivative(order: int, s: Array, y: Array) -> Array:
+    """A derivative of `log_gamma_ratio` in s. That of R(s / (1 + s y)) has Lah's numbers."""
+    unit, shifted = 1 / (1 + s * y), s / (1 + s * y)
+    total = (1 + s * (y - 0.5)) * _scaled_log1p(order, s, y) - _remainder(order, s)
+    if not order:
+        return total - y + _remainder(0, shifted)
+    total += order * (y - 0.5) * _scaled_log1p(order - 1, s, y)
+    for k in range(1, order + 1):
+        lah = math.comb(order - 1, k - 1) * math.perm(order, order - k)
+        total += lah * (-y) ** (order - k) * unit ** (order + k) * _remainder(k, shifted)
+    return total
+
+
+_ratio = jax.custom_jvp(_ratio_derivative, nondiff_argnums=(0,))
+
+
+@partial(_ratio.defjvp, symbolic_zeros=True)
+def _(
+    order: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (s, y), (ds, dy), value = primals, tangents, _ratio(order, *primals)
+    change = jnp.zeros_like(value) if isinstance(ds, SymbolicZero) else _ratio(order + 1, s, y) * ds
+    if not isinstance(dy, SymbolicZero):
+        change += jax.jvp(partial(_ratio_derivative, order, s), (y,), (dy,))[1]
+    return value, change
+
+
+@jax.jit
 def log_gamma_ratio(s: Array, y: Array) -> Array:
     """log Gamma(a + y) - log Gamma(a) - y log a at a = 1/s, for s, y >= 0."""
-    leading = (1 + s * (y - 0.5)) * scaled_log1p(s, y) - y
-    return leading + stirling_remainder(s / (1 + s * y)) - stirling_remainder(s)
+    return _ratio(0, jnp.asarray(s, float), jnp.asarray(y, float))
 
 
 def exp_remainder(x: Array) -> Array:

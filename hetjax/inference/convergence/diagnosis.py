@@ -22,6 +22,7 @@ _LIMITS = {
     "nu": ": the errors look normal",
     "effects_nu": ": the effects look normal",
     "theta": ": the counts look Poisson",
+    "phi": ": the counts show no extra variation",
 }
 
 
@@ -195,9 +196,15 @@ def remarks(fitted: Fitted) -> list[str]:
         if isinstance(model, Advice) and (advice := model.at_boundary(fitted.params, stuck)):
             notes.append(advice[0])
             stuck[advice[1]] = False
+        row = getattr(model, "regression", None)
+        if row and (j := row.density.zero) is not None and stuck[row.parts[j]].all():
+            notes.append("There are no excess zeros, so this is the fit of the plain family.")
+            stuck[row.parts[j]] = False
         for path, value in zip(paths[stuck], optimum.values[stuck], strict=True):
             where = "infinite" if np.isinf(value) else "at the edge of its range"
-            meaning = _LIMITS.get(path.partition(".")[0], "") if np.isinf(value) else ""
+            meaning = (
+                _LIMITS.get(path.partition(".")[0], "") if np.isinf(value) or path == "phi" else ""
+            )
             if path.startswith("scale_coef.") and isinstance(model, LinearGaussian):
                 meaning = ": the residual variance is zero"
             notes.append(f"{path} is {where}, and has no standard error{meaning}.")

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.derivatives import rowwise
-from hetjax.families.binomial import BINOMIAL
 from hetjax.inference.fitted_rows import over_rows, predictors_at
 from hetjax.inference.problem import Fitted
 from hetjax.interfaces.rows import Row, RowModel
@@ -36,8 +35,8 @@ def _is_vague(fitted: Fitted, j: int) -> bool:
     if linear or factor.codes is None or len(factor.codes) > 1 or factor.precision:
         return False
     codes, y = factor.codes[0], data["y"]
-    information: Any = np.bincount(codes, y if model.density.discrete else None)
-    if model.density in BINOMIAL.values():
+    information: Any = np.bincount(codes, y if model.density.domain == "count" else None)
+    if model.density.has_trials:
         trials = np.bincount(codes, data.get("trials"))
         information = information * (1 - information / np.maximum(trials, 1))
     variance = np.trace(fitted.effect_covariance(factor.name)) * factor.mean_variance

@@ -1,17 +1,20 @@
 """Messages for complete and quasi-complete separation: responses predicted perfectly."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from hetjax.engine.derivatives import rowwise
 from hetjax.errors import listing
 from hetjax.families.binomial import BINOMIAL
 from hetjax.inference.convergence.naming import Naming
-from hetjax.inference.fitted_rows import free_basis, row_values
+from hetjax.inference.fitted_rows import free_basis, over_rows, row_values
 from hetjax.inference.problem import Fitted
 from hetjax.interfaces import degenerate
 from hetjax.interfaces.latent_effects import LatentEffects
 from hetjax.interfaces.layout import level_variance
+from hetjax.interfaces.rows import RowModel
 
 _HUGE_VARIANCE = 100
 
@@ -34,6 +37,32 @@ def _unvarying(model: LatentEffects, x: Any, data: Any) -> Any:
     return model.unvarying(model.prepare(data))
 
 
+def _row_chances(model: RowModel, etas: Any, row: Any) -> tuple[Any, Any]:
+    """Each row's log-likelihood, and whether that is of a probability."""
+    atoms = model.density.is_atom(row["y"], model.arguments(etas, row))
+    return rowwise.per_row(model.row_loglik, etas, row), atoms & row["used"]
+
+
+def _culprits(fitted: Fitted, naming: Naming, j: int, certain: np.ndarray, surely: bool) -> Any:
+    """In words, the columns of predictor `j` that only the `certain` rows determine, and those
+    rows. Unless there `surely` are some, it may be None."""
+    objective: Any = fitted.problem.objective
+    predictor = objective.regression.predictors[j]
+    design, basis = (
+        fitted.problem.data[predictor.design],
+        free_basis(objective.space, predictor.key),
+    )
+    others = design[~certain] @ basis
+    spread, axes = np.linalg.eigh(others.T @ others)
+    least = max(spread[0] * surely, 2 * degenerate.UNDETERMINED() * len(design))
+    if not (loose := basis @ axes[:, spread <= least]).size:
+        return None
+    shares = np.linalg.norm(loose, axis=1) * np.linalg.norm(design, axis=0)
+    names = np.array(fitted.problem.names.short[predictor.part(objective.space)])
+    where = "every row" if certain.all() else naming.rows(certain)
+    return naming.columns(names[shares > 1e-3 * shares.max()], certain), where
+
+
 def in_words(fitted: Fitted, naming: Naming) -> str:
     """The message for a fit whose status is "separation", naming the columns or the factor."""
     objective: Any = fitted.problem.objective
@@ -44,21 +73,29 @@ def in_words(fitted: Fitted, naming: Naming) -> str:
                 f"The response is constant within every level of {str(name)!r}, so its variance "
                 "has no finite estimate. Model the levels' outcomes, one row each."
             )
-    data, part = fitted.problem.data, objective.space.leaf("coef")[1]
-    deviance = row_values(objective, fitted.params, data).residuals["deviance"] ** 2
-    edge = data["y"] == 0
-    if objective.density in BINOMIAL.values():
-        edge |= data["y"] == data.get("trials", 1.0)
-    certain = edge & ((deviance < -2 * degenerate.CERTAIN) | ~data["y"].any())
-    basis = free_basis(objective.space, "coef")
-    others = data["X"][~certain] @ basis
-    spread, axes = np.linalg.eigh(others.T @ others)
-    loose = basis @ axes[:, spread <= max(spread[0], 2 * degenerate.UNDETERMINED() * len(edge))]
-    shares = np.linalg.norm(loose, axis=1) * np.linalg.norm(data["X"], axis=0)
-    columns = np.array(fitted.problem.names.short[part])[shares > 1e-3 * shares.max()]
-    where = "every row" if certain.all() else naming.rows(certain)
+    data, model, culprits = (
+        fitted.problem.data,
+        objective.regression,
+        partial(_culprits, fitted, naming),
+    )
+    values = row_values(objective, fitted.params, data)
+    if (j := model.density.zero) is not None and model.predictors[j].design is not None:
+        logits = values.etas[:, j]
+        certain = abs(logits) > degenerate.SATURATED
+        if (logits > -degenerate.SATURATED).any() and (own := culprits(j, certain, False)):
+            ends = ["0"] * bool((logits[certain] < 0).any()) + ["1"] * bool(
+                (logits[certain] > 0).any()
+            )
+            return (
+                f"The zero part is separated: {own[0]} can give {own[1]} a probability of "
+                f"{' or '.join(ends)} of an extra zero, so its coefficients run to infinity. Drop "
+                "or "
+                'merge these terms in formulas={"zero": ...}, or hold one with `fixed`.'
+            )
+    logs, atoms = over_rows(_row_chances, model, list(values.etas.T), data)
+    columns, where = culprits(0, atoms & ((logs > degenerate.CERTAIN) | ~data["y"].any()), True)
     message = (
-        f"The data are separated: {naming.columns(columns, certain)} can predict {where} "
+        f"The data are separated: {columns} can predict {where} "
         "perfectly, so the likelihood keeps rising as coefficients run to infinity. Drop or merge "
         "these terms, or hold one with `fixed`."
     )

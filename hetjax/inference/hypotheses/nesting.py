@@ -66,7 +66,7 @@ def same_replicates(first: Fitted, second: Fitted) -> bool:
 def _directions(problem: Problem, j: int) -> tuple[np.ndarray, np.ndarray]:
     """The values that predictor `j` can take: a point, and orthogonal directions from it."""
     predictor, rows = _regression(problem).predictors[j], len(problem.data["y"])
-    constraint, part = problem.space.leaf(predictor.key)
+    constraint, part = problem.space.leaf(predictor.key)[0], predictor.part(problem.space)
     held = problem.space.held[part]
     basis = np.ones((rows, 1))
     if isinstance(constraint, Whitened):
@@ -151,14 +151,17 @@ def boundary_parameters(smaller: Problem, larger: Problem, by_name: bool = False
         inner.density.built_in and outer.density.built_in
     ):
         return 0
-    if _kin(inner.density) != _kin(outer.density):
+    if inner.density.kindred != outer.density.kindred:
         raise not_nested("their families or links differ")
     count = _covariance_edges(smaller, larger, by_name)
     count += _freed_tails(smaller, larger, "effects_nu")
     for name in dict.fromkeys(inner.density.names + outer.density.names):
-        if name == "alpha" and name not in inner.density.names:  # symmetry is no boundary
+        if name not in inner.density.names and _has_neutral(outer.density, name):
+            # Such a value, like symmetry, is no boundary. Its predictor there is zero.
             point, basis = _directions(larger, outer.density.names.index(name))
             nested = _contains((point, basis), (np.zeros(len(point)), basis[:, :0]))
+        elif name not in outer.density.names and _has_neutral(inner.density, name):
+            nested = False
         elif _at_limit(smaller, name):
             if _at_limit(larger, name):
                 continue
@@ -174,9 +177,8 @@ def boundary_parameters(smaller: Problem, larger: Problem, by_name: bool = False
     return count
 
 
-def _kin(density: Density) -> tuple[Any, ...]:
-    """The link and support, which built-in families share if one is a limit of the other."""
-    return density.parameters[0].link.name, density.support
+def _has_neutral(density: Density, name: str) -> bool:
+    return density.parameters[density.names.index(name)].neutral is not None
 
 
 def _freed_zeros(smaller: Problem, larger: Problem) -> int:
@@ -219,7 +221,7 @@ def _at_limit(problem: Problem, name: str) -> bool:
         return True
     constraint, part = problem.space.leaf(model.predictors[model.density.names.index(name)].key)
     space = problem.space
-    return isinstance(constraint, Reciprocal) and bool(space.held[part] & (space.start[part] == 0))
+    return constraint.lower == 0 and bool(space.held[part] & (space.start[part] == 0))
 
 
 def same_restriction(first: Problem, second: Problem) -> bool:
@@ -253,7 +255,7 @@ def embed(fitted: Fitted, larger: Problem) -> np.ndarray:
     for j, (predictor, part) in enumerate(zip(model.predictors, model.parts, strict=True)):
         name, free = model.density.names[j], ~larger.space.held[part]
         if predictor.design is None:
-            value = fitted.params[predictor.key]
+            value = predictor.value(fitted.params)
             x[part] = larger.space.marginal(part.start).inverse(value)
             continue
         argument = arguments[name]

@@ -54,13 +54,17 @@ def _ranges(model: Any, data: Any) -> list[_Range | None]:
             parameter = density.parameters[j]
             if j == 0 and density.built_in:
                 ranges.append(_Range(np.mean(y), spread if in_units else max(spread, 1.0)))
+            elif density.built_in and parameter.place is not None:
+                ranges.append(_Range(0.0, 2.0))
             elif not (density.built_in and predictor.link.unit_free):
                 ranges.append(None)
             elif parameter.name == "sigma":
                 usual = spread * np.sqrt(np.mean(data.get("weights", 1.0))) if in_units else 1.0
                 ranges.append(_Range(float(predictor.link.forward(np.log(usual))), 2.0))
             else:
-                ranges.append(_Range(np.log(parameter.start), 1.0))
+                ranges.append(
+                    _Range(float(predictor.link.forward(parameter.argument(parameter.start))), 1.0)
+                )
     return ranges
 
 
@@ -79,7 +83,7 @@ def _of_regression(fitted: Fitted) -> Iterator[tuple[int, str, Prior]]:
     model, data, space = objective.regression, fitted.problem.data, fitted.problem.space
     ranges, known = _ranges(model, data), derived(fitted.problem)
     for name, predictor, likely in zip(model.density.names, model.predictors, ranges, strict=True):
-        constraint, part = space.leaf(predictor.key)
+        constraint, part = space.leaf(predictor.key)[0], predictor.part(space)
         if name == "sigma" and "sigma" in known and model.density.built_in:
             spread = ranges[0].spread if not model.density.fitting else 1.0  # type: ignore[union-attr]
             root_weight = np.sqrt(np.mean(data.get("weights", 1.0)))

@@ -7,11 +7,12 @@ from jax import Array
 
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.errors import InputError
+from hetjax.families.skew_t import SKEW_T
 from hetjax.inference.fitted_rows import Arrays, Codes
 from hetjax.inference.posterior.row_draws import Chunk, RowDraws
 from hetjax.inference.posterior.run import Sample, as_key, over_draws, seeds
+from hetjax.inference.prediction.distribution import variates
 from hetjax.inference.prediction.generalised_mixed import is_exponential, mean_over
-from hetjax.inference.prediction.regression import variates
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 _T_POINTS = 256
@@ -44,7 +45,7 @@ def _population_mean(rows: RowDraws, chunk: Chunk, j: int) -> np.ndarray | None:
 def _draws(rows: RowDraws, chunk: Chunk, marginal: bool) -> Arrays:
     """The posterior draws of each column of a prediction."""
     model, link = rows.model, chunk.etas[..., 0]
-    columns, stated = {"link": link, "mean": chunk.mean}, not model.density.built_in
+    columns, stated = {"link": link, "mean": chunk.mean}, model.density.latent is not SKEW_T
     if stated and model.density.mean is not None and marginal and rows.factors:
         raise InputError(
             'A posterior does not average a family\'s own `mean` over effects. Use random="zero", '

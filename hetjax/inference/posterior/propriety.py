@@ -88,7 +88,7 @@ def _reason(fitted: Fitted, tail: _ImproperEnd, flat: list[int]) -> str | None:
     if tail.level:
         moves = "grows" if tail.upward else "falls"
         return f"the likelihood does not offset it as {path!r} {moves}"
-    if fitted.optimum.status == Status.SEPARATION and path.startswith("coef."):
+    if fitted.optimum.status == Status.SEPARATION and path.startswith(("coef.", "zero_coef.")):
         return "the data are separated"
     if built_in and path.startswith("alpha"):
         return "the likelihood levels off as alpha grows"

@@ -1,6 +1,5 @@
 """Predictions from a GLMM: conditional on the random effects, or averaged over them."""
 
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,11 @@ from hetjax.engine.runtime.compiled import call
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.engine.special.tails import critical_value
 from hetjax.errors import InputError
+from hetjax.families.skew_t import SKEW_T
 from hetjax.inference.effects.conditional_modes import Working, equations
-from hetjax.inference.fitted_rows import Arrays, Codes, row_values, values_at
+from hetjax.inference.fitted_rows import Arrays, Codes, predictors_at, row_values, values_at
 from hetjax.inference.prediction import regression
-from hetjax.inference.prediction.regression import simulated_limits, variates
+from hetjax.inference.prediction.distribution import Mixture, variates
 from hetjax.inference.problem import Fitted
 from hetjax.interfaces.rows import RowModel
 
@@ -86,15 +86,22 @@ def _averaged(
 def _stated_mean(
     model: RowModel, data: Arrays, etas: np.ndarray, spreads: np.ndarray, tails: np.ndarray
 ) -> np.ndarray:
-    """A custom family's own mean, averaged over effects that may enter several predictors."""
+    """A family's own mean, averaged over effects that may enter several predictors."""
     if spreads[..., tails > 0].any():
         raise InputError("A family's own `mean` cannot be averaged over t effects.")
-    spreads, total = np.hypot.reduce(spreads, 2).T, np.zeros(len(etas))
-    rules = [np.polynomial.hermite_e.hermegauss(24 if each.any() else 1) for each in spreads]
-    for point in product(*(zip(z, w / w.sum(), strict=True) for z, w in rules)):
-        nodes, weights = np.transpose(point)
-        total += weights.prod() * values_at(model, [*etas.T + nodes[:, None] * spreads], data).mean
-    return total
+    return Mixture(model, data, etas, spreads, tails).of("mean")[0]
+
+
+def mixture(fitted: Fitted, data: Arrays, codes: Codes, random: str) -> Mixture:
+    """The responses of some rows. Only "marginal" effects are mixed over."""
+    objective: Any = fitted.problem.objective
+    model, tails = objective.regression, np.zeros(len(objective.factors))
+    if random == "zero" or not len(data["X"]):
+        return Mixture.fixed(model, data, np.stack(predictors_at(model, fitted.params, data), 1))
+    shifts, _, spreads = contribution(fitted, data, codes, random)
+    tails[: len(objective.tail_places)] = fitted.optimum.x[objective.tail_places]
+    etas = np.stack(predictors_at(model, fitted.params, data), 1) + shifts
+    return Mixture(model, data, etas, spreads * (random == "marginal"), tails)
 
 
 def predict(
@@ -110,7 +117,10 @@ def predict(
     tails[: len(objective.tail_places)] = fitted.optimum.x[objective.tail_places]
     columns = regression.predict(fitted, {**data, "effects": shifts}, None, level)
     values = row_values(model, fitted.params, {**data, "effects": shifts})
-    etas, stated = values.etas, model.density.mean is not None and not model.density.built_in
+    etas, stated = (
+        values.etas,
+        model.density.mean is not None and model.density.latent is not SKEW_T,
+    )
 
     def mean(j: int, eta: np.ndarray) -> np.ndarray:
         moved = [eta if k == j else column for k, column in enumerate(etas.T)]
@@ -139,7 +149,14 @@ def predict(
         se = np.sqrt(known.variances(known.rows(location, data["X"] @ known.model.basis)))
     if interval == "confidence":
         se = np.hypot(se, np.hypot.reduce(spreads[:, 0], 1) * (random == "conditional"))
+        if stated and model.density.built_in:
+            centre, se = regression.mean_se(fitted, {**data, "effects": shifts}, se)
+            se = se * columns["mean"] / centre if model.density.domain != "real" else se
+            ends: Any = regression.around_mean(
+                model.density, columns["mean"], critical_value(level) * se
+            )
+            return {**columns, "lower": ends[0], "upper": ends[1]}
         ends = [mean(0, etas[:, 0] + side * critical_value(level) * se) for side in (-1, 1)]
         return {**columns, "lower": np.minimum(*ends) + lift, "upper": np.maximum(*ends) + lift}
-    limits = simulated_limits(model, data, etas, se, level, (spreads, tails))
+    limits = regression.prediction_limits(model, data, etas, se, level, (spreads, tails))
     return {**columns, "lower": limits[0], "upper": limits[1]}

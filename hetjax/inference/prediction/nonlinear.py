@@ -16,7 +16,7 @@ from hetjax.families.normal import NORMAL
 from hetjax.inference import latent
 from hetjax.inference.effects.traced import predicted_effects
 from hetjax.inference.fitted_rows import Arrays, Codes, RowValues, values_at
-from hetjax.inference.prediction.regression import variates
+from hetjax.inference.prediction.distribution import variates
 from hetjax.inference.problem import Fitted
 
 _POINTS, _DRAWS, _AT_ONCE = 2**12, 2**14, 2**19

@@ -9,15 +9,24 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.derivatives import rowwise
+from hetjax.engine.parameters.constraints import Interval
 from hetjax.engine.runtime.compiled import call
 from hetjax.errors import InputError
-from hetjax.families.density import Values
+from hetjax.families.density import Density, Values
+from hetjax.families.normal import NORMAL
+from hetjax.families.skew_t import SKEW_T
 from hetjax.inference.fitted_rows import Arrays, over_rows, predictors_at, row_values, values_at
 from hetjax.inference.hypotheses.wald import critical_value, degrees_of_freedom
+from hetjax.inference.prediction.distribution import Mixture, variates
 from hetjax.inference.problem import Fitted
 from hetjax.interfaces.rows import RowModel
 
 _SIDES = np.array([[-1], [1]])
+_RANGES: dict[Any, tuple[float, float]] = {
+    "unit": (0, 1),
+    "positive": (0, np.inf),
+    "count": (0, np.inf),
+}
 _DRAWS, _ROWS_AT_ONCE = 2**15, 32
 
 
@@ -48,7 +57,7 @@ def _with_se(
     # In whitened coordinates, where uncentred columns cause no cancellation.
     gradient = np.zeros((count, model.space.size))
     for slope, predictor in zip(slopes.T, model.predictors, strict=True):
-        constraint, part = model.space.leaf(predictor.key)
+        constraint, part = model.space.leaf(predictor.key)[0], predictor.part(model.space)
         design = 1.0 if predictor.design is None else data[predictor.design] @ constraint.basis
         gradient[:, part] = slope[:, None] * design
     variance = np.sum((gradient @ fitted.optimum.covariance) * gradient, axis=1)
@@ -80,15 +89,6 @@ def _mixture_half_width(
     return unit * np.exp(t)
 
 
-def variates(tails: np.ndarray, count: int) -> np.ndarray:
-    """Sobol points for independent standard t or normal variates, given each one's 1 / nu."""
-    from scipy.special import stdtrit
-    from scipy.stats import qmc
-
-    nu = 1 / np.maximum(tails, 1e-12)
-    return np.asarray(stdtrit(nu, qmc.Sobol(len(nu), scramble=False).random(count) + 0.5 / count))
-
-
 def _draws(model: RowModel, data: Any, etas: Array, spreads: Array, points: Array) -> Any:
     """New responses for some rows; or what the density takes, if the host is to draw them."""
 
@@ -102,23 +102,27 @@ def _draws(model: RowModel, data: Any, etas: Array, spreads: Array, points: Arra
     return by_row(keys, points, model.row_data(data), etas, spreads)
 
 
-def simulated_limits(
+def prediction_limits(
     model: RowModel, data: Arrays, etas: np.ndarray, se: Any, level: float, effects: Any = None
 ) -> np.ndarray:
-    """Each row's lower and upper prediction limit at a `level`, by simulation with fixed seeds.
+    """Each row's lower and upper prediction limit at a `level`, by simulation with fixed seeds; or,
+    for a family that SciPy lacks, from its distribution function.
 
     `etas` has a column for each predictor, and `se` is the standard error of the first. Any
     `effects` are the scales of new random effects, by row, predictor and factor; and each factor's
     1 / nu. Those in different predictors are independent.
     """
+    density, (rows, count), sides = model.density, etas.shape, [(1 - level) / 2, (1 + level) / 2]
+    mixture = Mixture(model, data, etas, *effects) if effects else Mixture.fixed(model, data, etas)
+    mixture, on_host = mixture.with_error(se), density.host_sample
+    if density.domain is not None and density.law is None and density is not NORMAL:
+        return mixture.of("quantile", sides)
     if not model.can_simulate:
         raise InputError("A prediction interval needs the family's `sample` function.")
-    (rows, count), on_host = etas.shape, model.density.host_sample
-    spreads, tails = effects or (np.zeros((rows, count, 0)), np.zeros(0))
-    spreads = np.concatenate([se[:, None, None] * np.eye(count, 1), spreads], axis=2)
-    points = variates(np.tile(np.append(0.0, tails), count), _DRAWS).reshape(_DRAWS, count, -1)
+    spreads = mixture.spreads
+    points = variates(np.tile(mixture.heavy, count), _DRAWS).reshape(_DRAWS, count, -1)
     data = {k: a for k, a in data.items() if a.ndim == 1 and k != "y"} | {"X": data["X"][:, :0]}
-    limits, sides = np.empty((2, rows)), [(1 - level) / 2, (1 + level) / 2]
+    limits = np.empty((2, rows))
     for start in range(0, rows, _ROWS_AT_ONCE):
         block = np.arange(start, min(start + _ROWS_AT_ONCE, rows))
         at = np.resize(block, _ROWS_AT_ONCE)
@@ -129,6 +133,29 @@ def simulated_limits(
             draws = [on_host(np.random.default_rng(0), values) for values in each]
         limits[:, block] = np.quantile(draws[: len(block)], sides, axis=1, method="inverted_cdf")
     return limits
+
+
+def around_mean(density: Density, mean: np.ndarray, half: np.ndarray) -> np.ndarray:
+    """Limits about `half` from a mean, on a scale that keeps them within the family's range."""
+    low, high = _RANGES.get("unit" if density.has_trials else density.domain, (-np.inf, np.inf))
+    low, high = (density.categories or [low])[0], (density.categories or [high])[-1]
+    if np.isinf(low):
+        return mean + _SIDES * half
+    scale = Interval(low, high)
+    with np.errstate(all="ignore"):
+        return np.array([scale.spread(mean, side * half) for side in (-1, 1)])
+
+
+def mean_se(fitted: Fitted, data: Arrays, se: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of some rows and its standard error, if that of the first predictor is `se`, and not
+    only what the coefficients give it."""
+    objective: Any = fitted.problem.objective
+    model = objective.regression
+    mean, whole = _with_se(fitted, data, model.density.mean)
+    etas = predictors_at(model, fitted.params, data)
+    slope = over_rows(_slopes, model, etas, data, of=model.density.mean)[1][:, 0]
+    more = slope**2 * (se**2 - link_se(fitted, data["X"]) ** 2)
+    return mean, np.sqrt(np.maximum(whole**2 + more, (slope * se) ** 2 * (more < 0)))
 
 
 def with_effects(
@@ -166,11 +193,11 @@ def predict(
     se = link_se(fitted, data["X"])
     quantile = critical_value(level, df)
     # A skew t's mean is far better known than its location.
-    if density.mean is not None and (density.built_in or interval == "confidence"):
+    if density.mean is not None and (density.latent is SKEW_T or interval == "confidence"):
         of_mean = _with_se(fitted, data, density.mean)[1]
         se = np.where(np.isnan(values.mean), se, of_mean)
     if interval == "confidence" and density.mean is not None:
-        limits = values.mean + _SIDES * quantile * se
+        limits: Any = around_mean(density, values.mean, quantile * se)
     elif interval == "confidence":
         ends = values.link + _SIDES * quantile * se
         rest = list(values.etas.T[1:])
@@ -180,7 +207,7 @@ def predict(
         half = _mixture_half_width(values.natural["sigma"], se, mixing, tail)
         limits = values.link + np.stack([-half, half])
     else:
-        limits = simulated_limits(model, data, values.etas, se, level)
+        limits = prediction_limits(model, data, values.etas, se, level)
     return {**columns, "lower": limits[0], "upper": limits[1]}
 
 

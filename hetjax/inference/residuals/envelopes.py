@@ -54,7 +54,8 @@ class Checks:
             etas = rows.etas + drawn_errors(fitted, np.random.default_rng([seed, 1]))
             rows = values_at(regression, list(etas.T), data)
         scores = quantiles.normal_scores(regression.density, data["y"], rows.arguments, seed)
-        return cls(rows.mean, scores)
+        centre = rows.natural[regression.density.names[0]]  # where a mean may not exist
+        return cls(rows.mean if np.isfinite(rows.mean).all() else centre, scores)
 
     def band(
         self, summary: Callable[[np.ndarray], np.ndarray], kept: np.ndarray, by_mean: bool = False

@@ -2,6 +2,7 @@
 score. Under the model they are standard normal, whatever the family."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from hetjax.engine.runtime.compiled import call
 from hetjax.engine.runtime.control_flow import in_blocks
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.errors import InputError
+from hetjax.families import tails
 from hetjax.families.density import Density, Values
 from hetjax.families.normal import NORMAL
 
@@ -33,16 +35,23 @@ def _counts(y: Array, values: Values, seed: Array, *, density: Density) -> tuple
     return in_blocks(one, jnp.arange(len(y)), _ROWS_AT_ONCE)
 
 
+def _around(y: Array, values: Values, *, density: Density) -> Any:
+    def one(i: Array) -> Any:
+        return tails.around(density, y[i], {name: array[i] for name, array in values.items()})
+
+    return in_blocks(one, jnp.arange(len(y)), _ROWS_AT_ONCE)
+
+
 def can_transform(density: Density) -> bool:
     """Whether the family has quantile residuals."""
-    return density.law is not None or density.sample is not None
+    return density.law is not None or density.sample is not None or density.domain is not None
 
 
 def normal_scores(
     density: Density, y: np.ndarray, values: Mapping[str, np.ndarray], seed: int
 ) -> np.ndarray:
-    """The residuals, given what the density takes. A discrete response is spread at random over
-    its own step. With no distribution function, a response is ranked among draws."""
+    """The residuals, given what the density takes. A discrete or censored response is spread at
+    random over its own step. With no distribution function, a response is ranked among draws."""
     from scipy.special import ndtri
 
     if density is NORMAL:
@@ -53,6 +62,11 @@ def normal_scores(
     if density.law is None:
         size = padded_size(len(y), False)
         padded = jax.tree.map(lambda array: pad_rows(array, size), (y, dict(values)))
+        if density.domain is not None:
+            chances = call(_around, *padded, effort="large", density=density)
+            below, own, above = (each[: len(y)] for each in chances)
+            lower, upper = below + share * own, above + (1 - share) * own
+            return np.where(lower < upper, ndtri(lower), -ndtri(upper))
         below, tied = call(_counts, *padded, seed, effort="large", density=density)
         return ndtri((below[: len(y)] + share * (tied[: len(y)] + 1)) / (_DRAWS + 1))
     law = density.law(values)

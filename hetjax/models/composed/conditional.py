@@ -79,7 +79,7 @@ class Conditional(Pytree):
         """`every` predictor of every row. With nothing `by_row`, the effects are zero."""
         etas = []
         for j, predictor in enumerate(self.every):
-            own = x[space.leaf(predictor.key)[1]]
+            own = x[predictor.part(space)]
             design = work[predictor.design] if predictor.design else np.ones((len(work["X"]), 1))
             eta = jnp.sum(design * own[None], axis=1)
             etas.append(

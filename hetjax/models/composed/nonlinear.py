@@ -184,7 +184,7 @@ class Nonlinear(Grouped, Advice):
             x = x.at[part.start : part.start + len(own)].set(own)
         mirror = np.ones(space.size)
         for parameter, predictor in zip(density.parameters[1:], rows.linear[count:], strict=True):
-            constraint, part = space.leaf(predictor.key)
+            constraint, part = space.leaf(predictor.key)[0], predictor.part(space)
             value: Any = parameter.start
             mirror[part] = 1 - 2 * parameter.mirrored
             if value is None and parameter.name == "sigma":

@@ -357,6 +357,9 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
     def collapsed(self, x: Array, work: BlockedData, failed: Array) -> Array:
         return self.regression.collapsed(x, work.blocks, failed)
 
+    def vanished(self, x: Array, work: BlockedData) -> Array | None:
+        return self.regression.vanished(x, work.blocks)
+
     def separated(self, x: Array, work: BlockedData) -> Array | None:
         by_columns = self.regression.separated(x, work.blocks)
         if by_columns is None or self.density not in BINOMIAL.values():

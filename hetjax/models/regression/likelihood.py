@@ -20,7 +20,7 @@ from hetjax.engine.objective import Expansion, Objective, Starts
 from hetjax.engine.parameters.constraints import Whitened
 from hetjax.engine.runtime.padding import SMALL_UP_TO, pad_rows, padded_size
 from hetjax.families.normal import NORMAL
-from hetjax.interfaces.degenerate import WALLED, has_collapsed, is_at_wall, is_separated
+from hetjax.interfaces.degenerate import SATURATED, WALLED, has_collapsed, is_at_wall, is_separated
 from hetjax.interfaces.rows import RowBlock, RowModel
 from hetjax.models.regression import sigma_floor
 from hetjax.models.regression.starts import regression_starts
@@ -189,9 +189,32 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
         fitted = jnp.sum(self.space.leaf("coef")[0].estimable)
         return collapsed | is_at_wall(values, etas[j] / size, work.rows, fitted, failed)
 
-    def separated(self, x: Array, work: RowBlock) -> Array | None:
-        if not self.density.discrete:
+    def _excess_zeros(self, x: Array, work: RowBlock) -> tuple[int, Array] | None:
+        """The position and the logits of the probability of an extra zero, if it has a formula."""
+        if (j := self.density.zero) is None or self.predictors[j].design is None:
             return None
-        terms = self.terms(x, work).reshape(work.rows["y"].shape)
-        terms *= jnp.any(work.rows["y"] > 0)  # if all are zero, theta may run off first
-        return is_separated(terms, work.for_products(), ~self.space.held[self.parts[0]])
+        return j, self.every_eta(x, work)[j]
+
+    def vanished(self, x: Array, work: RowBlock) -> Array | None:
+        if (zero := self._excess_zeros(x, work)) is None:
+            return None
+        own = np.zeros(len(x), bool)
+        own[self.parts[zero[0]]] = True
+        return jnp.all(zero[1] < -SATURATED) & own
+
+    def separated(self, x: Array, work: RowBlock) -> Array | None:
+        if not self.density.discrete and self.density.atoms is None:
+            return None
+        rows, terms = work.rows, self.terms(x, work).reshape(work.rows["y"].shape)
+        if self.density.discrete:  # if all are zero, theta may run off first
+            terms *= jnp.any(rows["y"] != 0)
+        else:
+            atoms = self.density.is_atom(rows["y"], self.arguments(self.every_eta(x, work), rows))
+            terms = jnp.where(atoms | ~rows["used"], terms, 0 * terms - 1)
+        apart = is_separated(terms, work.for_products(), ~self.space.held[self.parts[0]])
+        if (zero := self._excess_zeros(x, work)) is None:
+            return apart
+        j, logits = zero
+        doubt = (abs(logits) > SATURATED) | ~rows["used"]
+        own = is_separated(doubt - 1.0, work.designs[j], ~self.space.held[self.parts[j]])
+        return apart | (own & ~jnp.all(logits < -SATURATED))

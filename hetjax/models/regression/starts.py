@@ -51,9 +51,12 @@ def _plain_start(model: RowModel, work: RowBlock, j: int) -> Array:
         value = np.full(1, np.nan if parameter.start is None else parameter.start)
         given = model.space.start[model.parts[j]]
         default = np.nan_to_num(parameter.constraint.inverse(value))
+        default = default if parameter.guess is None else parameter.guess(work.rows)[None]
         return jnp.where(jnp.isnan(given), default, given)
     y, used, link = work.rows["y"], work.rows["used"].astype(float), predictor.link
-    if parameter.start is not None:
+    if parameter.guess is not None:
+        target = link.forward(parameter.guess(work.rows))
+    elif parameter.start is not None:
         target = link.forward(parameter.argument(parameter.start))
     elif j > 0:
         target = link.forward(jnp.zeros(())) if parameter.name == "sigma" else jnp.zeros(())
