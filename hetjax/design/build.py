@@ -19,7 +19,7 @@ from hetjax.design.formula.variables import Variables, column_names, sides
 from hetjax.design.terms import censoring, precision, random_effects, rank, series
 from hetjax.design.terms.encoding import Encoder
 from hetjax.design.terms.random_effects import GroupingFactor, Shift
-from hetjax.design.terms.response import require_unread, response
+from hetjax.design.terms.response import report_empty, require_unread, response
 from hetjax.design.terms.series import Correlated, Times
 from hetjax.errors import InputError, listing, suggestion, warn
 
@@ -414,6 +414,7 @@ def build(
         _require_rows(variables.rows, gaps)
         vectors, categories = response(location, variables.for_terms, variables.rows.used, reading)
         vectors |= _vectors(extras, sources, variables.rows)
+    report_empty(location, table, list(categories.values()))
     if reading == "count" and not legacy:
         counts = vectors.keys() & {"y", "trials"}
         vectors |= {key: checks.whole_if_nearly(vectors[key]) for key in counts}

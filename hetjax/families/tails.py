@@ -80,7 +80,9 @@ def log_complement(log_p: Array) -> Array:
 
 def normal_tails(z: Array) -> tuple[Array, Array]:
     """The logs of the standard normal's probabilities below and above z."""
-    return log_ndtr(z, 8), log_ndtr(-z, 8)
+    smaller = log_ndtr(jnp.where(z > 0, -z, z), 8)
+    larger = jnp.log1p(-jnp.exp(smaller))
+    return jnp.where(z > 0, larger, smaller), jnp.where(z > 0, smaller, larger)
 
 
 def _weighted(logpdf: Any, nodes: Array, log_weights: Array, safe: Array) -> tuple[Array, Array]:

@@ -86,7 +86,7 @@ class ZeroInflated(_Wrapper):
     Example:
         >>> data, family = hj.datasets.cbpp(), hj.ZeroInflated("poisson")
         >>> print(hj.fit("incidence ~ period", data, family=family).params["zero"].round(2))
-        0.23
+        0.13
     """
 
     def __init__(self, family: str | Family) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from hetjax.design.data import columns as checks
+from hetjax.design.data.table import Table
 from hetjax.design.formula import code
 from hetjax.design.formula.evaluation import Columns, arrays_of, evaluate, is_factor, unwrapped
 from hetjax.design.formula.parsing import Formula, factors_of
@@ -55,8 +56,7 @@ def _categories(name: str, column: pd.Series, ordered: bool) -> tuple[np.ndarray
         if ordered and not column.cat.ordered:
             column = column.cat.reorder_categories(levels := levels.sort_values())
         y, labels = column.cat.codes.to_numpy(float), dict(enumerate(levels))
-        if empty := [labels.pop(code) for code in sorted(labels.keys() - set(np.unique(y)))]:
-            warn(f"Dropped the empty categories {listing(empty)} of the response {name!r}.")
+        labels = {code: labels[code] for code in np.unique(y).tolist()}
     if not 2 <= len(labels) <= _MOST_CATEGORIES:
         raise InputError(
             f"The response {name!r} has {len(labels):,} distinct value(s). This family needs from "
@@ -64,6 +64,14 @@ def _categories(name: str, column: pd.Series, ordered: bool) -> tuple[np.ndarray
             f"to {_MOST_CATEGORIES} categories."
         )
     return y, {float(value): label for value, label in labels.items()}
+
+
+def report_empty(formula: Formula, table: Table, labels: Collection[Any]) -> None:
+    """Warn of categories that the response declares, but that no row in use has."""
+    if labels and (name := str(formula.response)) in table.names:
+        declared = getattr(table.column(name).dtype, "categories", ())
+        if empty := [each for each in declared if each not in labels]:
+            warn(f"Dropped the empty categories {listing(empty)} of the response {name!r}.")
 
 
 def response(

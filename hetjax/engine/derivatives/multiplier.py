@@ -24,6 +24,7 @@ def through_maximum(
     u: Any,
     x: Array,
     in_turn: int,
+    pulled: Callable[[Any, Array], Any] | None = None,
 ) -> tuple[Expansion, Array]:
     """The expansion in `x`, and the derivative of the flattened u* along each coordinate.
 
@@ -35,6 +36,7 @@ def through_maximum(
         u: u*, as a pytree.
         x: The point.
         in_turn: As in `along_axes`.
+        pulled: Another `slope`, which then serves in place of `inner`.
     """
 
     def outer_slopes(u: Any, x: Array) -> tuple[Any, Any]:
@@ -45,6 +47,8 @@ def through_maximum(
     multiplier = solve(curvature, slopes[0])
 
     def constraint(u: Any, x: Array) -> Array:
+        if pulled is not None:
+            return ravel_pytree(pulled(u, x))[0] @ ravel_pytree(multiplier)[0]
         return jnp.sum(jax.jvp(lambda u: inner(u, x), (u,), (multiplier,))[1])
 
     more, more_bend = jax.linearize(jax.grad(constraint, (0, 1)), u, x)

@@ -142,6 +142,11 @@ def derivatives(
     function: RowFunction, predictors: Sequence[Array], rows: Any, active: Sequence[int]
 ) -> tuple[Array, dict[int, Array], Pairs]:
     """Each row's value, and its first and second derivatives in the `active` predictors."""
+    return per_row(to_second_order(function, active), predictors, rows)
+
+
+def to_second_order(function: RowFunction, active: Sequence[int]) -> Callable[..., Any]:
+    """Those of one row."""
 
     def one(etas: tuple[Array, ...], row: Any) -> tuple[Array, dict[int, Array], Pairs]:
         value, first, second = None, {}, {}
@@ -161,7 +166,7 @@ def derivatives(
         pairs = {(j, k): second[a, b] for a, j in places for b, k in places if k >= j}
         return value, {j: first[a] for a, j in places}, pairs
 
-    return per_row(stacked if len(active) > _PAIRED_UP_TO else one, predictors, rows)
+    return stacked if len(active) > _PAIRED_UP_TO else one
 
 
 def _products(designs: Sequence[Array]) -> Array:

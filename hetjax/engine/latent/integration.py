@@ -161,10 +161,16 @@ def expansion(
 ) -> Expansion:
     """The value, gradient and information of an `integral`, differentiated through the mode."""
 
+    def joint(x: Array, reverse: bool) -> Joint:
+        return (plain := joint_at(x)).by_tables(reverse) or plain
+
     def outer(u: Vector, x: Array) -> tuple[Array, Any]:
-        normal = NormalAtMode.at(joint_at(x), u)
+        normal = NormalAtMode.at(joint(x, True), u)
         return jnp.sum(integral(x, normal)), normal.factored
 
-    inner, slope = lambda u, x: joint_at(x).terms(u), lambda u, x: joint_at(x).slope(u)
-    solve = joint_at(x).pattern.solve
-    return through_maximum(outer, inner, slope, solve, end.point, x, in_turn)[0]
+    inner, slope = lambda u, x: joint_at(x).terms(u), lambda u, x: joint(x, False).slope(u)
+    plain = joint_at(x)
+    pulled = (lambda u, x: joint(x, True).slope(u)) if plain.by_tables(True) else None
+    return through_maximum(outer, inner, slope, plain.pattern.solve, end.point, x, in_turn, pulled)[
+        0
+    ]

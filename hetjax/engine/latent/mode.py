@@ -47,6 +47,11 @@ class Joint(ABC):
     def slope(self, u: Vector) -> Vector:
         return jax.grad(lambda u: jnp.sum(self.terms(u)))(u)
 
+    def by_tables(self, reverse: bool) -> "Joint | None":
+        """Any quicker stand-in. Its `slope` has first derivatives only; or, if `reverse`, its
+        `slope` and `local` have gradients with first derivatives."""
+        return None
+
     def factor_for_step(self, matrix: Any) -> Any:
         """The curvature factored for the search, which needs no accurate log-determinant."""
         return self.pattern.factor(matrix)

@@ -116,3 +116,14 @@ def in_blocks(function: Callable[[Array], Any], index: Array, size: int) -> Any:
     filled = index[np.arange(blocks * size) % len(index)].reshape(blocks, size)
     results = lax.map(jax.vmap(function), filled)
     return jax.tree.map(lambda a: a.reshape(blocks * size, *a.shape[2:])[: len(index)], results)
+
+
+def stored(function: Callable[[], Any], numbers: Array) -> Any:
+    """`function()`, kept in memory, where XLA would compute it again inside all that reads it. That
+    takes a branch that it cannot foresee, which is on whether any of some `numbers` is one."""
+    shapes = jax.eval_shape(function := jax.jit(function))
+
+    def nothing() -> Any:
+        return jax.tree.map(lambda each: jnp.full(each.shape, np.nan), shapes)
+
+    return lax.cond(_any_member(~jnp.isnan(numbers).all()), function, nothing)

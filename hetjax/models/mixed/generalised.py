@@ -34,6 +34,8 @@ from hetjax.engine.latent.sparse import Sparse, Vector
 from hetjax.engine.linalg.symmetric import free_inverse
 from hetjax.engine.objective import Expansion, Starts, plain_expansion
 from hetjax.engine.runtime.compiler import Effort
+from hetjax.engine.runtime.padding import SMALL_UP_TO
+from hetjax.engine.runtime.pytree import static
 from hetjax.engine.status import Status
 from hetjax.families.binomial import BINOMIAL
 from hetjax.interfaces.latent_effects import LatentEffects, Mode
@@ -47,6 +49,8 @@ from hetjax.models.regression.starts import generalised_mixed_start
 
 _AT_ONCE_UP_TO = 1_000_000
 _MANY, _COSTLY = 20, 500_000
+_PADDED_UP_TO = 4
+"""With more predictors, a derivative along a padded column costs too much."""
 
 
 class BlockedData(NamedTuple):
@@ -70,7 +74,14 @@ def layout_of(structure: Structure, coefficients: int, tight: bool) -> Layout:
 
 class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degeneracy, Advice):
     """The GLMM's marginal log-likelihood. Its `rule` is an `IntegrationRule`, or None for Laplace's
-    method."""
+    method.
+
+    Attributes:
+        tables: Whether Newton steps tabulate each row's derivatives. With several predictors that
+            halves their time, and doubles that of compiling.
+    """
+
+    tables: bool = static(default=False)
 
     informations = ("observed",)
     expected_route = None
@@ -125,6 +136,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
             (*codes, *[None] * bool(self._coefficients)),
             tuple(tails[at] for at in self.tail_places) if self.heavy else None,
             self.integrated if self._coefficients else None,
+            tables=self.tables and len(self.predictors) > 1,
         )
 
     def _volume(self) -> Any:
@@ -200,7 +212,8 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
     # From data to work
 
     def for_batch(self, data: Any, varying: Collection[str]) -> Self:
-        return replace(self, layout=layout_of(self.layout.structure, self._coefficients, True))
+        layout = layout_of(self.layout.structure, self._coefficients, True)
+        return replace(self, layout=layout, tables=True)
 
     @property
     def generic_order(self) -> tuple[int, ...]:
@@ -208,7 +221,8 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
         return super().generic_order if self.rule is None else tuple(range(len(self.factors)))
 
     def generic(self, data: Any) -> tuple[Self, np.ndarray]:
-        small, count = self.is_small(data), self._coefficients
+        small = self.is_small(data) and len(self.predictors) <= _PADDED_UP_TO
+        count, many = self._coefficients, self.space.size >= 3 * len(self.predictors)
         widths = self.regression.generic_widths(small)
         if self.restricted and (self.rule is not None or not count):
             widths["coef"] = count
@@ -219,6 +233,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
                 lambda m: replace(m, copies=widths["coef"]) if m.index == last else m
             )
             changes["layout"] = replace(layout, plan=plan)
+        changes["tables"] = many and len(data["X"]) > SMALL_UP_TO
         changes["predictors"] = self.regression.generic_predictors(small)
         changes["targets"] = tuple(self.targets[j] for j in self.generic_order)
         return replace(self, held_tails=self.held_tails and not small, **changes), places

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.blocked.crossproducts import add_up
-from hetjax.engine.derivatives import rowwise
+from hetjax.engine.derivatives import rowwise, tabulated
 from hetjax.engine.derivatives.rowwise import Pairs
 from hetjax.engine.latent.mode import Joint, ModeSearch, search
 from hetjax.engine.latent.predictors import Columns, added, curvature
@@ -63,6 +63,8 @@ class JointDensity(Joint, Pytree):
         flat: Under REML the last factor is a change in the coefficients, and this marks those
             that have a flat prior. The others have no design.
         guided: Whether every t is replaced with a concave stand-in.
+        tables: Whether it offers `by_tables`.
+        over_rows: Any stand-in for `rowwise.per_row`.
     """
 
     pattern: Sparse
@@ -74,6 +76,15 @@ class JointDensity(Joint, Pytree):
     tails: Any
     flat: Any
     guided: bool = static(default=False)
+    tables: bool = static(default=False)
+    over_rows: Any = static(default=None)
+
+    def by_tables(self, reverse: bool) -> Self | None:
+        tables = tabulated.for_hessians if reverse else tabulated.to_first_order
+        return replace(self, over_rows=tables) if self.tables else None
+
+    def _per_row(self, function: Any, u: Vector) -> Any:
+        return (self.over_rows or rowwise.per_row)(function, self.predictors(u), self.rows)
 
     def predictors(self, u: Vector) -> list[Array]:
         """Every row's linear predictors, with the effects `u` added."""
@@ -150,13 +161,13 @@ class JointDensity(Joint, Pytree):
 
     def slope(self, u: Vector) -> Vector:
         slopes = rowwise.gradients(self._row, self.active)
-        return self._gradient(rowwise.per_row(slopes, self.predictors(u), self.rows), u)
+        return self._gradient(self._per_row(slopes, u), u)
 
     def row_derivatives(
         self, u: Vector, active: list[int]
     ) -> tuple[Array, dict[int, Array], Pairs]:
         """Each row's log-density, with first and second derivatives in the `active` predictors."""
-        return rowwise.derivatives(self._row, self.predictors(u), self.rows, active)
+        return self._per_row(rowwise.to_second_order(self._row, active), u)
 
     def local(self, u: Vector) -> tuple[Array, Vector, Matrix]:
         value, first, second = self.row_derivatives(u, self.active)
