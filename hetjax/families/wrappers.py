@@ -119,8 +119,9 @@ class Truncated(_Wrapper):
         upper: Likewise. Give one limit or both.
 
     Example:
-        >>> data, family = hj.datasets.cbpp().query("incidence > 0"), hj.Truncated("poisson",
-        lower=0) >>> print(hj.fit("incidence ~ 1", data, family=family).coef.iloc[0].round(2))
+        >>> data = hj.datasets.cbpp().query("incidence > 0")
+        >>> family = hj.Truncated("poisson", lower=0)
+        >>> print(hj.fit("incidence ~ 1", data, family=family).coef.iloc[0].round(2))
         1.0
     """
 
@@ -155,9 +156,10 @@ class Censored(_Wrapper):
             equal it is exact, and inf censors it on the right.
 
     Example:
-        >>> data = hj.datasets.trees().eval("big = volume >= 50").eval("volume =
-        volume.clip(upper=50)") >>> fit = hj.fit("volume ~ diameter", data,
-        family=hj.Censored("lognormal", right="big")) >>> print(fit.coef["diameter"].round(2))
+        >>> data = hj.datasets.trees().eval("big = volume >= 50")
+        >>> data["volume"] = data.volume.clip(upper=50)
+        >>> fit = hj.fit("volume ~ diameter", data, family=hj.Censored("lognormal", right="big"))
+        >>> print(fit.coef["diameter"].round(2))
         0.18
     """
 

@@ -239,7 +239,7 @@ def test_a_dot_means_the_other_columns():
         ({"scale": "y ~ x"}, "no left side"),
         ({"scale": 3.0}, "Expected a formula"),
         ({"offset": np.ones(3)}, "'offset' has 3 rows"),
-        ({"family": "weibull"}, "'weibull' is not supported"),
+        ({"family": "cauchy"}, "'cauchy' is not supported"),
         ({"method": "REML"}, "'ml', 'reml'"),
         ({"scale_link": "log"}, "'log_sigma'"),
         ({"formulas": {"nu": "~ x"}}, "no other parameter 'nu'"),

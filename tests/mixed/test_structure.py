@@ -118,7 +118,9 @@ def test_a_remainder_too_large_for_memory_is_refused_with_its_size():
         for name, m in (("a", 200_000), ("b", 190_000))
     }
     with pytest.raises(hj.InputError, match=r"'b'.*190,000 by 190,000.*GB"):
-        hj.fit("y ~ (1 | a) + (1 | b)", {"y": rng.normal(size=400_000), **codes})
+        hj.fit(
+            "y ~ (1 | a) + (1 | b)", {"y": rng.normal(size=400_000), **codes}, integrate="laplace"
+        )
 
 
 def test_no_array_is_quadratic_in_the_rows_or_in_nested_levels(x64):

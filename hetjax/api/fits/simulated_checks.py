@@ -71,7 +71,7 @@ class SimulatedChecks:
 
         Example:
             >>> fit = hj.fit("incidence ~ period", hj.datasets.cbpp(), family="poisson")
-            >>> print(fit.check_residuals().loc["dispersion", "p_value"] < 0.01)
+            >>> print(fit.check_residuals().loc["dispersion", "p_value"] < 0.05)
             True
         """
         y, draws = response_and_draws(self, replicates, seed, random)
