@@ -69,6 +69,8 @@ def _log_rate(log_mean: Array, nu: Array) -> Array:
 
 @_log_rate.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The implicit function theorem for E[Y] = mean, where E[Y] has the slopes Var(Y) in the log
+    rate and -Cov(Y, log Y!) in nu."""
     log_rate = _log_rate(*primals)
     _, mean, variance, covariance = _cumulants(log_rate, primals[1], _rule(*primals))
     return log_rate, (mean * tangents[0] + covariance * tangents[1]) / variance
