@@ -21,7 +21,7 @@ def data_of(name):
         x = rng.normal(size=len(g))
         root = np.exp((0.5 + 0.3 * x + rng.normal(0, 0.5, 1000)[g]) / 2)
         return pd.DataFrame({"y": rng.gamma(rng.poisson(2 * root), root / 2), "x": x, "g": g})
-    file, y = {"inflated": ("stream_salamanders", "count"), "ordinal": ("soup", "sureness")}[name]
+    file, y = {"inflated": ("stream_counts", "count"), "ordinal": ("soup", "sureness")}[name]
     return pd.read_csv(HERE.parent / f"tests/data/{file}.csv").rename(columns={y: "y"})
 
 

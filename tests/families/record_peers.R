@@ -6,7 +6,7 @@ keep <- function(data, name) {
   read.csv(paste0(name, ".csv"), stringsAsFactors = TRUE)
 }
 code <- function(x) as.integer(as.character(x))
-counts <- keep(Salamanders[c("site", "mined", "cover", "spp", "count")], "stream_salamanders")
+counts <- keep(Salamanders[c("site", "mined", "cover", "spp", "count")], "stream_counts")
 owls <- keep(with(Owls, data.frame(nest = Nest, food = FoodTreatment, sex = SexParent,
   arrival = ArrivalTime, calls = SiblingNegotiation, brood = BroodSize)), "owls")
 wine <- keep(with(wine, data.frame(rating = code(rating), temp, contact, judge = paste0("j", judge))), "wine")

@@ -13,7 +13,7 @@ from tests.support import DATA
 PEERS = json.loads((DATA / "families.json").read_text())["loglik"]
 COUNTS, OWLS, WINE, SOUP, PAPERS, ABDOM, LUNG = (
     pd.read_csv(DATA / f"{name}.csv")
-    for name in ("stream_salamanders", "owls", "wine", "soup", "biochemists", "abdom", "lung")
+    for name in ("stream_counts", "owls", "wine", "soup", "biochemists", "abdom", "lung")
 )
 OWLS = OWLS.eval("share = (calls + 0.5) / 34").eval("rate = calls / brood")
 OWLS["capped"] = OWLS["calls"].clip(upper=20) / 20
