@@ -41,6 +41,7 @@ def wald_test(
     information: str | None = None,
     df: str | None = None,
     cluster: Any = None,
+    correction: str | None = None,
 ) -> Any:
     """Test jointly that some parameters, or combinations of them, equal `value`.
 
@@ -51,7 +52,7 @@ def wald_test(
             an entry of `params`. A dict such as {"coef.a": 1, "coef.b": -1} is a combination. So
             is each row of a DataFrame with such names for columns, or of an array over "coef".
         value: One number, or one for each parameter or combination.
-        information: As in `Fit.table`, and so are `df` and `cluster`.
+        information: As in `Fit.table`, and so are `df`, `cluster` and `correction`.
 
     Returns:
         The F statistic, df, den_df and p_value, as in `anova`. Where den_df is infinite, the
@@ -64,10 +65,10 @@ def wald_test(
     """
     contrasts, value, _ = read_hypotheses(_result(fit).fitted.problem, hypotheses, value)
     if isinstance(fit, Tables):
-        if information is not None or cluster is not None:
+        if any(each is not None for each in (information, cluster, correction)):
             raise InputError("Give information and cluster when fitting, not to this test.")
         return fit._test(wald.joint_test(fit._analysis.fitted, contrasts, value, df))
-    fitted = result_of(fit).with_errors(information, cluster)
+    fitted = result_of(fit).with_errors(information, cluster, correction, contrasts.nonzero()[1])
     return pd.Series(wald.f_test(fitted, contrasts, value, df), name="wald")
 
 

@@ -12,6 +12,7 @@ __all__ = [
     "cbpp",
     "eustocks",
     "hills",
+    "oats",
     "orthodont",
     "sleepstudy",
     "stackloss",
@@ -73,6 +74,19 @@ def hills() -> pd.DataFrame:
         {'time': 78.65, 'dist': 3.0, 'climb': 350.0}
     """
     return _read("hills")
+
+
+def oats() -> pd.DataFrame:
+    """A split-plot trial: the yield of oats (quarter pounds a subplot) in six blocks, with three
+    varieties on whole plots and four rates of nitrogen (hundredweight an acre) on subplots.
+
+    From Yates (1935), by way of R's nlme package.
+
+    Example:
+        >>> hj.datasets.oats().iloc[0].to_dict()
+        {'block': 'I', 'variety': 'Victory', 'nitro': 0.0, 'yield': 111}
+    """
+    return _read("oats")
 
 
 def orthodont() -> pd.DataFrame:

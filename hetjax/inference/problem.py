@@ -126,11 +126,14 @@ def require_expected(objective: Objective, asked: str) -> None:
 
 @dataclass(frozen=True)
 class Fitted:
-    """A problem and its optimum, in NumPy arrays. `memo` keeps costly results that follow."""
+    """A problem and its optimum, in NumPy arrays. `memo` keeps costly results that follow.
+    `robust` is set if its errors are a sandwich made after the fit, which the problem's settings
+    do not describe."""
 
     problem: Problem
     optimum: Optimum
     memo: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
+    robust: Any = field(default=None, kw_only=True, repr=False)
 
     is_single: ClassVar[bool] = True
     """False for the subclasses `TracedFit` and `BatchFits`."""
@@ -139,6 +142,14 @@ class Fitted:
     def data(self) -> Any:
         """The data; in a batch, with a first axis of replicates on those that vary."""
         return self.problem.data
+
+    @property
+    def model_based(self) -> "Fitted":
+        """This fit without any `robust` errors."""
+        return self if self.robust is None else self.robust.model_based
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"memo": {}}
 
     def each(
         self, function: Callable[..., Any], problem: Problem, *arrays: Any, **static: Any
@@ -215,6 +226,8 @@ class Fitted:
     def with_information(self, kind: Any, clusters: np.ndarray | None) -> "Fitted":
         """The same estimates with another kind of standard errors."""
         self.require_covariance("A standard error")
+        if self.robust is not None:
+            return self.model_based.with_information(kind, clusters)
         problem = self.problem.with_information(kind, clusters)
         if not self.converged or kind == self.problem.settings.information != "sandwich":
             return Fitted(problem, self.optimum, self.memo)

@@ -206,6 +206,7 @@ def simulated_power(
 ) -> Power:
     """`Fit.power` for a model at the flat values `truth`. Every point has the same random numbers,
     and all sizes are masks of the largest, so that a curve is smooth and compiles once."""
+    model.refuse_robust("A power study")
     model = model.near(truth)
     count, alpha = check_whole("replicates", replicates, 1), wald.check_level(alpha, "alpha")
     target, p_values = wald.check_level(target, "target"), _test(model, hypotheses, value, test, df)

@@ -391,6 +391,7 @@ class RegressionFit(ScaleTools):
         information: str | None = None,
         df: str | None = None,
         cluster: Any = None,
+        correction: str | None = None,
     ) -> pd.DataFrame:
         """An F test of each term of the location: columns statistic, df, den_df and p_value.
 
@@ -400,7 +401,7 @@ class RegressionFit(ScaleTools):
             type: 3 tests a term after all others, with its factors averaged equally over any
                 that they interact with; 2, after those that do not contain it; 1, after those
                 before it.
-            information: As in `table`, and so are `df` and `cluster`.
+            information: As in `table`, and so are `df`, `cluster` and `correction`.
 
         Example:
             >>> fit = hj.fit("heart_wt ~ body_wt * sex", hj.datasets.cats())
@@ -412,7 +413,7 @@ class RegressionFit(ScaleTools):
         if type not in (1, 2, 3):
             raise InputError(f"type must be 1, 2 or 3; got {type!r}.")
         self._fitted.require_maximum("An analysis of variance")
-        fitted = self._result.with_errors(information, cluster)
+        fitted = self._result.with_errors(information, cluster, correction, ())
         encoder, optimum = self._design.encoders["X"], fitted.optimum
         count, indices = len(encoder.names), encoder.terms
         terms = {factor_names(term): list(at) for term, at in indices.items()}

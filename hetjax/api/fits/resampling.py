@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hetjax.api.formula import clusters
 from hetjax.api.formula.definition import FormulaDefinition
 from hetjax.api.model.definition import Definition, Result
 from hetjax.api.model.options import Options
@@ -45,19 +46,12 @@ def _units(model: Definition, cluster: Any) -> np.ndarray:
         return np.arange(model.units(model.data) or 0) if codes is None else codes
     if cluster is not None:
         return model.cluster_codes(cluster, model.data)
-    groups = list(copies.groupings(model.design).values())
-    if not model.design.is_dependent:
-        return np.arange(len(model.data["y"]))
-    covered = all(
-        factor.row_levels is not None and not factor.related
-        for factor in model.design.effects.values()
-    )
-    if not (covered and groups[0].any() and all(copies.is_nested(g, groups[0]) for g in groups)):
+    if (groups := clusters.outermost(model.design)) is None:
         raise InputError(
             "The rows do not fall into independent groups. Name some by `cluster`, or use "
             'resample="parametric".'
         )
-    return groups[0]
+    return groups
 
 
 def _gathered(

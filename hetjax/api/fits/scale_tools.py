@@ -9,6 +9,7 @@ import pandas as pd
 from hetjax.api.fits import selection
 from hetjax.api.fits.base import Fit
 from hetjax.api.fits.cross_validation import CrossValidation, Metrics, read_folds
+from hetjax.api.fits.reporting import FormulaTools
 from hetjax.api.formula import new_rows
 from hetjax.api.formula.definition import FormulaDefinition, FormulaResult
 from hetjax.api.formula.specification import caller_scope
@@ -20,7 +21,7 @@ from hetjax.inference.prediction import regression
 from hetjax.inference.selection import scale_search, validation
 
 
-class ScaleTools(Fit):
+class ScaleTools(FormulaTools):
     """A formula fit's scale diagnostics, stepwise selection and cross-validation."""
 
     _definition: FormulaDefinition

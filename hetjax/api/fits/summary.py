@@ -133,6 +133,9 @@ def outcome(fit: Any, sampling: dict[str, float] | None) -> dict[str, str]:
     if fitted.problem.settings.information == "sandwich":
         codes = fitted.problem.clusters
         errors = "sandwich" if codes is None else f"sandwich, {codes.max() + 1:,} clusters"
+    if (robust := fitted.robust) is not None:
+        errors = "sandwich" + f" ({robust.correction})" * bool(robust.correction)
+        errors += f", {len(robust.working.scores):,} clusters" * ("HC" not in errors)
     facts["Standard errors"] = errors
     if sampling:
         size, error = sampling["effective_size"], sampling["mc_error"]

@@ -88,6 +88,7 @@ def from_formula(
     solver: Any = "auto",
     information: str | None = None,
     cluster: Any = None,
+    correction: str | None = None,
 ) -> FormulaModel:
     """The model that `hj.fit` would fit with these arguments, as an `hj.Model`.
 
@@ -127,7 +128,7 @@ def from_formula(
     others = other_formulas(density, held, scale, formulas)
     if not isinstance(formula, str):
         formula, data, others = _from_matrices(formula, data, others)
-    options = Options().updated(Options(start, fixed, solver, information, cluster))
+    options = Options().updated(Options(start, fixed, solver, information, cluster, correction))
 
     given = {"weights": weights, "offset": offset, "trials": trials, "cluster": cluster}
     given |= {"sigma_min": sigma_min, "variances": variances}
@@ -202,6 +203,7 @@ def fit(
     solver: Any = "auto",
     information: str | None = None,
     cluster: Any = None,
+    correction: str | None = None,
     progress: bool = True,
 ) -> FormulaFit:
     """Fit a regression or a mixed model, with a model for its scale.
@@ -261,9 +263,12 @@ def fit(
         solver: "auto", "newton", "fisher" or an optax optimiser; for the normal family also
             "average" or "exact_average".
         information: For standard errors: "expected", the default for the normal family;
-            "observed", the default otherwise; "sandwich", for independent rows; or, for the normal
-            family, "average" or "exact_average".
+            "observed", the default otherwise; "sandwich"; or, for the normal family,
+            "average" or "exact_average".
         cluster: Labels of independent clusters for sandwich errors, as a column name or an array.
+            By default they are the model's outermost groups or series, or else the rows.
+        correction: The sandwich's small-sample correction: "CR1", "CR2" or "CR3" for clusters,
+            and "HC1", "HC2" or "HC3" for independent rows. "CR2" has degrees of freedom of its own.
         progress: Whether a fit of more than five seconds shows its steps.
 
     Raises:

@@ -1,6 +1,7 @@
 """A formula model's design as the parts that composed objectives are made of."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,15 @@ from hetjax.errors import InputError, listing
 from hetjax.interfaces.rows import RowModel
 from hetjax.models.composed.conditional import Conditional
 from hetjax.models.composed.effects import Effects, Grouping, Reads
+
+
+def without_effects(specification: Specification) -> Conditional:
+    """The model of independent rows with no random effects."""
+    row = RowModel(None, specification.density, tuple(specification.predictors.values()))  # type: ignore[arg-type]
+    following = tuple(function for function, _ in specification.following)
+    return Conditional(
+        row, specification.linear, specification.curve, following, (), (), (), None, None
+    )
 
 
 def conditional(
@@ -41,17 +51,14 @@ def conditional(
     if (correlation := structure.correlation) and (series := structure.series):
         order, whitening = series.order, correlation.whitening(series, structure.rows)
         whitening = whitening or DenseBlocks.of(correlation, series, structure.rows, True)
-    keys, row = [each.design for each in specification.linear], specification.predictors.values()
-    return Conditional(
-        RowModel(None, specification.density, tuple(row)),  # type: ignore[arg-type]
-        specification.linear,
-        specification.curve,
-        tuple(function for function, _ in specification.following),
-        tuple(factor.name for factor in factors),
-        tuple(tuple(map(keys.index, factor.designs)) for factor in factors),
-        tuple(factor.row_levels for factor in factors),
-        order,
-        whitening,
+    keys = [each.design for each in specification.linear]
+    return replace(
+        without_effects(specification),
+        factors=tuple(factor.name for factor in factors),
+        targets=tuple(tuple(map(keys.index, factor.designs)) for factor in factors),
+        codes=tuple(factor.row_levels for factor in factors),
+        order=order,
+        whitening=whitening,
     )
 
 

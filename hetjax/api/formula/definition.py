@@ -10,6 +10,7 @@ import pandas as pd
 
 from hetjax.api.formula import (
     categories,
+    clusters,
     composed,
     dependence,
     held_effects,
@@ -145,16 +146,21 @@ class FormulaDefinition(Definition):
         return self.design.effects
 
     def by_unit(self, by: Any, without: Collection[str] = (), groups: Any = None) -> Grouped:
-        design, what = self.design, "A term for each row or group"
-        rows, units = composed.conditional(self.specification, design, what, without), None
+        design, units = self.design, None
         inner = [codes for name, codes in copies.groupings(design).items() if name not in without]
         if by is not None:
             units, labels = design.groups(by)
             units = units if groups is None else groups.get_indexer(labels)[units]
         elif inner:
             units = inner[0]
-        count = None if units is None else units.max() + 1 if groups is None else len(groups)
-        effects = composed.effects(design, rows, units, count and int(count))
+        return self.by_codes(units, without, None if groups is None else len(groups))
+
+    def by_codes(self, units: Any, without: Collection[str] = (), count: Any = None) -> Grouped:
+        """`by_unit`, given each row's code among `count` units; or None for the rows."""
+        what = "A term for each row, group or cluster"
+        rows = composed.conditional(self.specification, self.design, what, without)
+        count = None if units is None else int(count or units.max() + 1)
+        effects = composed.effects(self.design, rows, units, count)
         return Grouped(self.template.space, effects, self.rule if rows.factors else None, rows)
 
     def terms(self, data: Any, by: Any, random: Any) -> Problem:
@@ -376,6 +382,17 @@ class FormulaDefinition(Definition):
             )
         return codes
 
+    def is_robust(self, options: Options) -> bool:
+        grouped = self.design.is_dependent and not self.composed
+        return super().is_robust(options) or (grouped and options.information == "sandwich")
+
+    def independent(self, options: Options) -> np.ndarray:
+        return clusters.independent(self, options.cluster, options.correction)
+
+    def working_rows(self, fitted: Fitted, options: Options, whole: bool) -> list[Any]:
+        codes = self.independent(options)
+        return clusters.working_rows(self, fitted, codes, options.correction, whole)
+
     def implied_params(self) -> dict[str, Any]:
         implied: Any = {name: np.asarray(value) for name, value in self.specification.held.items()}
         if self.specification.scale_link is KNOWN:
@@ -515,7 +532,7 @@ class FormulaResult(Result[FormulaDefinition]):
 
     def restricted(self, what: str) -> Fitted:
         """These estimates if they are by REML, or else the same model's by REML."""
-        fitted = self.fitted
+        fitted = self.fitted.model_based
         fitted.require_maximum(what)
         refuse_floor(fitted.problem.data, what)
         refuse_probes(fitted, what)

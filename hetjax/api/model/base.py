@@ -89,6 +89,7 @@ class Model:
         solver: Any = None,
         information: str | None = None,
         cluster: Any = None,
+        correction: str | None = None,
         progress: bool = True,
     ) -> Fit:
         """Maximise the objective. The options are those of `hj.fit`, and override the model's.
@@ -98,9 +99,13 @@ class Model:
             >>> model.fit(fixed={"coef.diameter": 5}).coef.round(2).to_dict()
             {'Intercept': -36.07, 'diameter': 5.0}
         """
-        model = self._definition.configured(Options(start, fixed, solver, information, cluster))
+        options = Options(start, fixed, solver, information, cluster, correction)
+        model = self._definition.configured(options)
+        model = model if data is None else model.on(data)
+        if model.is_robust(model.options):
+            model.independent(model.options)
         with counting_steps("Fitting", progress):
-            fit: Fit = self._fit_of((model if data is None else model.on(data)).fit())
+            fit: Fit = self._fit_of(model.fit())
         return fit
 
     def objective(self, params: Any, data: Any = None) -> Any:
@@ -164,6 +169,7 @@ class Model:
             [-73.9, 10.1]
         """
         model = self._definition.configured(Options(start, fixed, solver, information))
+        model.refuse_robust("model.estimate")
         problem = model.problem(self._definition.observed(data))
         if not problem.is_traced():
             with counting_steps("Fitting", False):
@@ -219,7 +225,7 @@ class Model:
 
     def _fit_of(self, result: Result[Any]) -> Any:
         """Wrap a result in a `Fit`, whose model is this one with the result's definition."""
-        model = self
+        model, result = self, replace(result, fitted=result.with_errors(None, None))
         if result.definition is not self._definition:
             model = copy.copy(self)
             model._definition = result.definition
@@ -239,6 +245,7 @@ def maximize(
     solver: Any = "auto",
     information: str | None = None,
     cluster: Any = None,
+    correction: str | None = None,
     progress: bool = True,
 ) -> Fit:
     """Fit your own likelihood: `hj.Model(loglik, init, ...).fit(data, ...)`.
@@ -253,4 +260,4 @@ def maximize(
     """
     options = {"start": start, "fixed": fixed, "solver": solver, "information": information}
     model = Model(loglik, init, constraints, simulate, reml=reml)
-    return model.fit(data, cluster=cluster, progress=progress, **options)
+    return model.fit(data, cluster=cluster, correction=correction, progress=progress, **options)

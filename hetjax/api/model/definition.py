@@ -189,6 +189,22 @@ class Definition:
             raise InputError(f"cluster has {len(labels):,} labels, but loglik has {units:,} terms.")
         return cluster_codes("cluster", labels)
 
+    def is_robust(self, options: Options) -> bool:
+        """Whether these options ask for a sandwich that is made after a fit, and not by it."""
+        return options.correction is not None
+
+    def independent(self, options: Options) -> np.ndarray:
+        """Each unit's cluster for such a sandwich, checked."""
+        self.by_unit(None)
+        codes = self.clusters(options.cluster, self.data)
+        return np.arange(self.units(self.data) or 0) if codes is None else codes
+
+    def working_rows(self, fitted: Fitted, options: Options, whole: bool) -> list[Any]:
+        """The parts of such a sandwich. Unless it is `whole`, they need cover only "coef"."""
+        from hetjax.inference.robust.working import of_terms
+
+        return [of_terms(fitted, fitted.problem.objective, self.independent(options), True)]
+
     def implied_params(self) -> dict[str, Any]:
         """Entries that the pure functions' `params` may leave out."""
         return {}
@@ -253,7 +269,16 @@ class Definition:
         if not is_plain(options.start):
             known = np.where(problem.space.held, self.held_values(), self.init)
             problem = replace(problem, starts=start_function(problem, options.start, known))
-        return problem.with_information(options.information or self._default_information, None)
+        kind = None if self.is_robust(options) else options.information
+        return problem.with_information(kind or self._default_information, None)
+
+    def refuse_robust(self, what: str) -> None:
+        """Refuse `what` if its standard errors would not be those that the options name."""
+        if self.is_robust(self.options):
+            raise InputError(
+                f"{what} has no sandwich errors with a correction, random effects or correlated "
+                'rows. Use a model with information="observed" or "expected".'
+            )
 
     def held_values(self) -> np.ndarray:
         """The flat values that `fixed` and the family hold; NaN for the others."""
@@ -317,15 +342,29 @@ class Result(Generic[D]):
     definition: D
     fitted: Fitted
 
-    def with_errors(self, information: str | None, cluster: Any) -> Fitted:
-        """The estimates with the standard errors that these arguments ask for."""
-        if information is None and cluster is None:
-            return self.fitted
-        model = self.definition
-        options = model.options.updated(Options(information=information, cluster=cluster))
+    def with_errors(
+        self, information: str | None, cluster: Any, correction: Any = None, reads: Any = None
+    ) -> Fitted:
+        """The estimates with the standard errors that these arguments ask for. Only the flat values
+        that the caller `reads`, by default all, need have any."""
+        model, fitted = self.definition, self.fitted
+        given = Options(information=information, cluster=cluster, correction=correction)
+        options = model.options.updated(given)
+        robust = model.is_robust(options)
+        if given.is_empty and (not robust or fitted.robust is not None):
+            return fitted
+        if robust:
+            from hetjax.inference.robust.corrections import robust_fit
+
+            fitted.require_covariance("A standard error")
+            if not fitted.converged:
+                return fitted
+            whole = reads is None or not set(reads) <= {*model.names.leaves.get("coef", ())}
+            parts = model.working_rows(fitted.model_based, options, whole)
+            return robust_fit(fitted.model_based, parts, options.correction)
         sandwich = options.information == "sandwich"
         codes = model.clusters(options.cluster, model.data) if sandwich else None
-        return self.fitted.with_information(options.information, codes)
+        return fitted.with_information(options.information, codes)
 
 
 def result_of(fit: Any) -> Any:

@@ -10,9 +10,10 @@ import numpy as np
 from hetjax.engine.objective import Objective
 from hetjax.engine.solvers.estimate import STEPS_BY
 from hetjax.engine.solvers.evaluator import HESSIAN_UP_TO
-from hetjax.errors import InputError, listing
+from hetjax.errors import InputError, check_choice, listing
 
 _NEWTON_UP_TO = 1000
+_CORRECTIONS = [f"{kind}{number}" for kind in ("HC", "CR") for number in range(4)]
 
 Start = Mapping[str, Any] | Sequence[Mapping[str, Any]] | Callable[[Any], Any] | None
 
@@ -26,18 +27,25 @@ class Options:
     solver: Any = None
     information: Any = None
     cluster: Any = None
+    correction: Any = None
 
     def updated(self, other: "Options") -> "Options":
         """These options, overridden by those that `other` gives."""
         given = {f.name: getattr(other, f.name) for f in fields(other)}
         given = {name: value for name, value in given.items() if value is not None}
-        if given.get("information", "sandwich") != "sandwich" and "cluster" not in given:
-            given["cluster"] = None
-        elif "cluster" in given:
-            given.setdefault("information", "sandwich")
-        if given.get("cluster") is not None and given["information"] != "sandwich":
-            raise InputError(f'cluster needs information="sandwich"; got {other.information!r}.')
-        return replace(self, **given)
+        for name in ("cluster", "correction"):
+            if name not in given and given.get("information", "sandwich") != "sandwich":
+                given[name] = None
+            elif name in given and given.setdefault("information", "sandwich") != "sandwich":
+                raise InputError(f'{name} needs information="sandwich"; got {other.information!r}.')
+        if other.correction is not None:
+            check_choice("correction", other.correction, _CORRECTIONS)
+        options = replace(self, **given)
+        if options.cluster is not None and (options.correction or "").startswith("HC"):
+            raise InputError(
+                f"{options.correction} takes no cluster. Use CR{options.correction[-1]}."
+            )
+        return options
 
     @property
     def is_empty(self) -> bool:

@@ -8,6 +8,7 @@ import pandas as pd
 from hetjax.api.fits.composed import ComposedFit
 from hetjax.api.fits.gaussian import GaussianFit
 from hetjax.api.fits.regression import RegressionFit, family_title, residuals_of, row_facts
+from hetjax.api.fits.reporting import FormulaTools
 from hetjax.api.fits.summary import Description
 from hetjax.api.formula import dependence, methods, new_rows
 from hetjax.api.nonlinear.definition import NonlinearDefinition
@@ -18,7 +19,7 @@ from hetjax.inference.intervals.derived import derived
 from hetjax.inference.prediction.nonlinear import Predictor
 
 
-class NonlinearFit(ComposedFit):
+class NonlinearFit(ComposedFit, FormulaTools):
     """What `hj.fit` returns with `nonlinear`. Each of the curve's parameters is an entry of
     `params`, which holds the coefficients of its formula."""
 

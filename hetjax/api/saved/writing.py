@@ -45,11 +45,12 @@ def _options(fit: Result[Any]) -> dict[str, Any]:
         "solver": options.solver if isinstance(options.solver, str) else None,
         "information": options.information,
         "cluster": None if options.cluster is None else as_source("cluster", options.cluster),
+        "correction": options.correction,
     }
 
 
 def _record(fit: Result[Any], columns: Sequence[str]) -> dict[str, Any]:
-    model, end, options = fit.definition, fit.fitted.optimum, _options(fit)
+    model, end, options = fit.definition, fit.fitted.model_based.optimum, _options(fit)
     optimum = end._replace(status=STATUSES[end.status], stages=end.stages and end.stages._asdict())
     record = {"options": options, "paths": list(model.names.paths), "optimum": optimum._asdict()}
     if isinstance(model, VolatilityDefinition):

@@ -66,6 +66,16 @@ class Generic(NamedTuple):
             others = natural_covariance(self.objective.space, evaluator.natural(x), inner, free)
         return [self.cut(each) for each in (inner, *others)]
 
+    def to_natural(self, x: Any, free: Any, covariance: np.ndarray) -> list[np.ndarray]:
+        """The Jacobian of the natural values, and their `vcov` and `se` under a covariance of the
+        coordinates."""
+        natural, whole = self.evaluator().natural(self.spread(x)), self.objective.space
+        inner = np.zeros((whole.size, whole.size))
+        inner[np.ix_(self.places, self.places)] = covariance
+        with np.errstate(all="ignore"):
+            others = natural_covariance(whole, natural, inner, self.spread(free))
+        return [self.cut(each) for each in (natural.jacobian, *others)]
+
     def estimate(self, settings: Settings) -> Optimum:
         """Fit the generic form, and cut the optimum back to the model's own coordinates."""
         end = estimate_stepwise(self.objective, self.data, settings)

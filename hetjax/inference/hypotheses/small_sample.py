@@ -117,9 +117,10 @@ class Reference(NamedTuple):
     @classmethod
     def of(cls, fitted: Fitted, method: str) -> "Reference":
         """A fit's reference by "satterthwaite" or "kenward_roger", cached."""
-        if fitted.problem.settings.information == "sandwich":
+        if fitted.problem.settings.information == "sandwich" or fitted.robust is not None:
             raise InputError(
-                f"df={method!r} rests on the model's variances, so not on sandwich errors."
+                f"df={method!r} rests on the model's variances, so not on sandwich errors. "
+                'Use correction="CR2", which has degrees of freedom of its own.'
             )
         refuse_floor(fitted.problem.data, "A small-sample df")
         return fitted.once(method, lambda: cls._made(fitted, method == "kenward_roger"))

@@ -76,6 +76,8 @@ def _scale_is_uncertain(fitted: Fitted) -> Any:
 def _by_satterthwaite(fitted: Fitted) -> Any:
     """Whether Satterthwaite's df are the default. That can differ between the fits of a batch."""
     problem, model = fitted.problem, fitted.problem.objective
+    if fitted.robust is not None:
+        return fitted.robust.correction == "CR2"
     if isinstance(model, LinearGaussian) and model.is_dependent:
         return True
     gaussian = isinstance(model, RowModel) and isinstance(model, Gaussian) and model.restricted
@@ -91,6 +93,8 @@ def default_df(fitted: Fitted) -> str | None:
 
 def degrees_of_freedom(fitted: Fitted) -> Any:
     """Each parameter's degrees of freedom for its t statistic; infinite for a normal reference."""
+    if fitted.robust is not None:
+        return fitted.robust.df
     problem, data = fitted.problem, fitted.data
     df = problem.objective.degrees_of_freedom(problem.data)
     used = rows_used(data) if isinstance(problem.objective, RowModel) else None
@@ -106,19 +110,24 @@ def _never(flags: Any) -> bool:
     return namespace(flags) is np and not np.any(flags)
 
 
-def _reference(fitted: Fitted, df: Any, of_coefficients: Any) -> tuple[Reference | None, Any]:
+def reference_of(fitted: Fitted, df: Any, of_coefficients: Any = True) -> tuple[Any, Any]:
     """The small-sample reference that a `df` argument asks for, and for which fits it holds."""
     holds: Any = True
     if df is None:
         df, holds = "satterthwaite", of_coefficients and _by_satterthwaite(fitted)
     if _never(holds) or check_choice("df", df, DF_METHODS) == "asymptotic":
         return None, False
+    if fitted.robust is not None and df == "satterthwaite" and len(fitted.robust.weights):
+        return fitted.robust, np.asarray(True)
     failed = fitted.is_single and not fitted.converged
     return None if failed else Reference.of(fitted, df), namespace(holds).asarray(holds)
 
 
 def _coefficients(fitted: Fitted) -> int:
-    """How many location coefficients there are. They come first."""
+    """How many parameters have small-sample tests: the location coefficients, which come first, or
+    all that a sandwich has leverages for."""
+    if fitted.robust is not None:
+        return len(fitted.robust.basis)
     leaves = fitted.problem.names.leaves
     return leaves["coef"].size if "coef" in leaves else 0
 
@@ -130,7 +139,7 @@ def _errors(fitted: Fitted, contrasts: np.ndarray, se: Any, df: str | None) -> t
     )
     freedom = namespace(known).where(contrasts != 0, known[..., None, :], np.inf).min(axis=-1)
     xp, location = namespace(se), ~contrasts[:, _coefficients(fitted) :].any(axis=1)
-    reference, holds = _reference(fitted, df, location.any())
+    reference, holds = reference_of(fitted, df, location.any())
     if reference is None:
         return se, freedom
     on_coef, location = contrasts[:, : len(reference.basis)], location & xp.isfinite(se)
@@ -235,7 +244,7 @@ def joint_test(fitted: Fitted, contrasts: np.ndarray, value: Any, df: str | None
     factor = xp.where(least >= _SINGULAR, 1.0, np.nan)
     known = np.full(len(used), np.inf) if df == "asymptotic" else degrees_of_freedom(fitted)
     freedom = known[..., np.flatnonzero(used)].min(axis=-1)
-    reference, holds = _reference(fitted, df, location)
+    reference, holds = reference_of(fitted, df, location)
     if reference is not None:
         if not location:
             raise InputError(f"df={df!r} is for hypotheses about 'coef' alone.")

@@ -34,6 +34,18 @@ def variates(tails: np.ndarray, count: int) -> np.ndarray:
     return np.asarray(stdtrit(nu, qmc.Sobol(len(nu), scramble=False).random(count) + 0.5 / count))
 
 
+def normal_points(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights for an average over `count` independent standard normals."""
+    if not count:
+        return np.zeros((1, 0)), np.ones(1)
+    if count not in _GRID:
+        return variates(np.zeros(count), _SOBOL_POINTS), np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
+    points = np.reshape(np.meshgrid(*[np.linspace(-9, 9, _GRID[count])] * count), (count, -1)).T
+    points = points[np.sum(points**2, axis=1) <= 81]
+    weights = np.exp(-np.sum(points**2, axis=1) / 2)
+    return points, weights / weights.sum()
+
+
 def _rule(spreads: np.ndarray, heavy: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The spreads, with normal factors merged; standard points for them; and those points'
     weights."""
@@ -41,16 +53,11 @@ def _rule(spreads: np.ndarray, heavy: np.ndarray) -> tuple[np.ndarray, np.ndarra
         spreads, heavy = np.hypot.reduce(spreads, 2, keepdims=True, initial=0.0), np.zeros(1)
     active = spreads.any(axis=0)
     count = int(active.sum())
-    if not count:
-        own, weights = np.zeros((1, 0)), np.ones(1)
-    elif heavy.any() or count not in _GRID:
+    if count and heavy.any():
         own = variates(np.broadcast_to(heavy, active.shape)[active], _SOBOL_POINTS)
         weights = np.ones(len(own))
     else:
-        axes = np.meshgrid(*[np.linspace(-9, 9, _GRID[count])] * count)
-        own = np.reshape(axes, (count, -1)).T
-        own = own[np.sum(own**2, axis=1) <= 81]
-        weights = np.exp(-np.sum(own**2, axis=1) / 2)
+        own, weights = normal_points(count)
     points = np.zeros((len(own), *active.shape))
     points[:, active] = own
     return spreads, points, weights / weights.sum()

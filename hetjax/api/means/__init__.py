@@ -1,0 +1,1 @@
+"""`fit.means` and `fit.slopes`, and their results."""

@@ -1,0 +1,1 @@
+"""Marginal means and slopes, their comparisons, and adjustments for making many."""
