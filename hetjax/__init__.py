@@ -38,12 +38,18 @@ with collector.importing():
 if TYPE_CHECKING:
     from hetjax.api.joint.model import joint
     from hetjax.api.posterior.base import Posterior
+    from hetjax.api.reports.criteria import aic_table
+    from hetjax.api.reports.pooling import pool
+    from hetjax.api.reports.side_by_side import side_by_side
     from hetjax.api.saved.loading import load
     from hetjax.api.studies.result import Study
     from hetjax.api.studies.study import study
 
 _ON_FIRST_USE = {
+    "aic_table": "reports.criteria",
     "joint": "joint.model",
+    "pool": "reports.pooling",
+    "side_by_side": "reports.side_by_side",
     "load": "saved.loading",
     "Posterior": "posterior.base",
     "study": "studies.study",
@@ -97,6 +103,7 @@ __all__ = [
     "Truncated",
     "Unstructured",
     "ZeroInflated",
+    "aic_table",
     "compare",
     "covariance",
     "datasets",
@@ -107,10 +114,12 @@ __all__ = [
     "load",
     "marginalize",
     "maximize",
+    "pool",
     "positive",
     "priors",
     "scale_tests",
     "score_test",
+    "side_by_side",
     "study",
     "volatility",
     "wald_test",

@@ -21,7 +21,7 @@ from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.runtime import fit_recorder
 from hetjax.engine.solvers.estimate import STEPS_BY
-from hetjax.errors import InputError, check_choice, listing, warn
+from hetjax.errors import InputError, check_choice, check_whole, listing, warn
 from hetjax.inference.hypotheses import nesting, wald
 from hetjax.inference.hypotheses.contrasts import read_hypotheses
 from hetjax.inference.hypotheses.score import score_statistic
@@ -102,13 +102,25 @@ def _compare_two(fits: Sequence[Any]) -> Any:
     return test
 
 
-def compare(*fits: Fit | Tables) -> Any:
+def compare(
+    *fits: Fit | Tables,
+    method: str = "asymptotic",
+    replicates: int = 2000,
+    seed: int = 0,
+    progress: bool = True,
+) -> Any:
     """Likelihood-ratio tests of nested fits, each against the next smaller.
 
     An added random effect, or t against normal, puts the null on a boundary, so its p-value is
     from an equal mixture of chi-squared on df - 1 and on df. With several at once the mixture is
     binomial, which is an approximation. Formula models are checked to be nested; custom
     likelihoods and families are taken on trust.
+
+    Args:
+        fits: In any order.
+        method: "asymptotic"; or "bootstrap", which needs neither chi-squared nor a mixture. It
+            simulates from the smaller fit, refits both, and adds the columns mc_se and failed.
+        replicates: For the bootstrap, and so are `seed` and `progress`.
 
     Returns:
         A row per fit, smallest first and indexed by its position among the arguments, with
@@ -124,9 +136,26 @@ def compare(*fits: Fit | Tables) -> Any:
         >>> hj.compare(constant, varying).loc[1, ["statistic", "p_value"]].round(3).tolist()
         [8.121, 0.004]
     """
+    simulated = check_choice("method", method, ("asymptotic", "bootstrap")) == "bootstrap"
+    if not simulated and (replicates, seed) != (2000, 0):
+        raise InputError('replicates and seed apply to method="bootstrap".')
     if any(isinstance(fit, Tables) for fit in fits):
+        if simulated:
+            raise InputError("A bootstrap test is for single fits.")
         return _compare_two(fits)
-    return _compare_fits(fits)
+    table = _compare_fits(fits)
+    if not simulated:
+        return table
+    how, results = (
+        (check_whole("replicates", replicates, 1), seed, progress),
+        list(map(result_of, fits)),
+    )
+    tests = [
+        comparison.bootstrap_test(results[i], results[j], table["statistic"][j], *how)
+        for i, j in pairwise(table.index)
+    ]
+    table[["p_value", "mc_se", "failed"]] = [(np.nan,) * 3, *tests]
+    return table
 
 
 def _compare_fits(fits: Sequence[Any]) -> pd.DataFrame:

@@ -136,7 +136,7 @@ class Design:
         factors = [e for e in self.effects.values() if e.coding and designs]
         terms = [term for factor in factors for term, _, _ in factor.coding]
         formulas = [e.formula for e in self.encoders.values()] + [term.effects for term in terms]
-        read = formulas + [term.groups for term in terms if levels]
+        read = formulas + [term.own_groups for term in terms if levels]
         names = column_names(read) + list(formulas[0].response_columns * trials)
         with misread.explained(table):
             for name in set(column_names(read)) - {*table.names, *column_names(formulas)}:

@@ -23,7 +23,7 @@ from hetjax.families.density import (
     scipy_law,
     two_point_rule,
 )
-from hetjax.families.links import LINKS, Link
+from hetjax.families.links import LINKS, Link, as_is
 
 
 def _trials(values: Values) -> Any:
@@ -80,7 +80,7 @@ def _density(link: Link, logpdf: Callable[[Array, Values], Array]) -> Density:
 
     return Density(
         "binomial",
-        (Parameter("mu", link.as_is(unit_free=False), taken_on=link),),
+        (Parameter("mu", as_is(link.name, False), taken_on=link),),
         logpdf,
         one_of_many(sample),
         two_point_rule(moments),

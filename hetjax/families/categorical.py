@@ -8,7 +8,6 @@ Multinomial: the log odds of category k against the first is the predictor mu_k.
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -21,7 +20,7 @@ from jax.scipy.special import logit, ndtri
 from hetjax.engine.special.large_shape import softplus
 from hetjax.families.density import Density, Parameter, Support, Values, no_constant, recipe
 from hetjax.families.lifetimes import extreme_value_tails
-from hetjax.families.links import LINKS
+from hetjax.families.links import LINKS, as_is
 from hetjax.families.normal import LOCATION_AND_SCALE
 from hetjax.families.tails import NOTHING, log_between, normal_tails
 
@@ -108,7 +107,7 @@ def ordinal(link: str, categories: tuple[float, ...] = (0.0, 1.0)) -> Density:
             ordered &= before < after
         return jnp.where(ordered, log_between(low, high), np.nan)
 
-    first = Parameter("mu", replace(LINKS["identity"].as_is(unit_free=True), name=link))
+    first = Parameter("mu", as_is(link, True))
     parameters = first, LOCATION_AND_SCALE[1], *thresholds
     return _family("ordinal", parameters, logpdf, categories, "ordered", f"ordinal {link}")
 
@@ -116,7 +115,7 @@ def ordinal(link: str, categories: tuple[float, ...] = (0.0, 1.0)) -> Density:
 @recipe
 def multinomial(categories: tuple[float, ...] = (0.0, 1.0)) -> Density:
     """The baseline-category logit model."""
-    link = LINKS["logit"].as_is(unit_free=True)
+    link = as_is("logit", True)
     parameters = tuple(Parameter(f"mu_{k + 1}", link, 0.0) for k in range(1, len(categories)))
 
     def logpdf(y: Array, values: Values) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.parameters.constraints import Constraint, Reciprocal
-from hetjax.families.links import LINKS, LOG_ODDS, Link
+from hetjax.families.links import LINKS, LOG_ODDS, Link, as_is
 
 Values = Mapping[str, Array]
 """A density's arguments by name: "sigma" holds log sigma, a `reciprocal` parameter one over
@@ -72,7 +72,7 @@ class Parameter:
         return 1 / argument if self.reciprocal else argument
 
 
-LOG_MEAN = Parameter("mu", LINKS["log"].as_is(unit_free=True), taken_on=LINKS["log"])
+LOG_MEAN = Parameter("mu", as_is("log", True), taken_on=LINKS["log"])
 
 
 class Support(NamedTuple):

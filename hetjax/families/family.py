@@ -222,6 +222,13 @@ def resolve(family: str | Family) -> tuple[Density, Mapping[str, float]]:
     )
 
 
+def family_of(density: Density, held: Mapping[str, float], sources: Mapping[str, Any]) -> Family:
+    """The `family` argument that resolves to these."""
+    family = object.__new__(Family)
+    family._density, family._fixed, family._sources = density, held, sources
+    return family
+
+
 def sources_of(family: str | Family) -> dict[str, str]:
     """The data's columns that a family reads, by role."""
     own = {name: name for name in resolve(family)[0].latent.columns}

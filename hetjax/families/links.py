@@ -1,5 +1,6 @@
 """Link functions, between a linear predictor and the value that a density takes."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -30,6 +31,16 @@ class Link:
     unit_free: bool
     range: Constraint = field(default_factory=Constraint)
 
+    def __post_init__(self) -> None:
+        _KNOWN.setdefault(repr(self.lasting_name), self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A link is known by its identity, so unpickling must give the package's own, not a copy.
+        plain = self.inverse is _same
+        return (
+            (as_is, (self.name, self.unit_free)) if plain else (_known, (repr(self.lasting_name),))
+        )
+
     def __repr__(self) -> str:
         return f"Link({self.name!r}, {self.range})"
 
@@ -38,9 +49,22 @@ class Link:
         """What stands for its functions in the disk cache. Users only ever name a link."""
         return self.name, self.unit_free, self.range, getattr(self.inverse, "__qualname__", None)
 
-    def as_is(self, unit_free: bool) -> "Link":
-        """The link for a density that takes the predictor itself."""
-        return Link(self.name, lambda eta: eta, lambda eta: eta, unit_free)
+
+_KNOWN: dict[str, Link] = {}
+
+
+def _known(name: str) -> Link:
+    return _KNOWN[name]
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+@functools.cache
+def as_is(name: str, unit_free: bool, /) -> Link:
+    """The link of this name for a density that takes the predictor itself."""
+    return Link(name, _same, _same, unit_free)
 
 
 def _by_name(*links: Link) -> dict[str, Link]:

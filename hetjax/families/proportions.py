@@ -20,11 +20,11 @@ from hetjax.engine.sampling.binomial import binomials
 from hetjax.engine.special.large_shape import log_gamma_ratio, softplus, stirling_remainder
 from hetjax.families.binomial import BINOMIAL
 from hetjax.families.density import Density, Parameter, Support, Values, no_constant, one_of_many
-from hetjax.families.links import LINKS, LOG_OF_RECIPROCAL
+from hetjax.families.links import LINKS, LOG_OF_RECIPROCAL, as_is
 from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.families.tails import NOTHING, log_tails, with_nodes
 
-_MEAN = Parameter("mu", LINKS["logit"].as_is(unit_free=True), taken_on=LINKS["logit"])
+_MEAN = Parameter("mu", as_is("logit", True), taken_on=LINKS["logit"])
 _PRECISION = Parameter("phi", LINKS["log"], start=5.0)
 _INSIDE = 1e-300, 1 - 2.0**-53
 

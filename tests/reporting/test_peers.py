@@ -142,3 +142,27 @@ def test_rowwise_errors_are_those_of_sandwich(name):
     for correction, expected in PEERS["rowwise"][name].items():
         se = fitted(name).table(correction=correction)["se"].dropna()
         np.testing.assert_allclose(se, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", PEERS["shares"])
+def test_shares_of_variance_are_those_of_performance(name):
+    fit = fitted(name)
+    found = [fit.icc()["estimate"].iloc[-1], *fit.r2()["estimate"]]
+    np.testing.assert_allclose(found, PEERS["shares"][name], rtol=2e-4)
+
+
+def test_pooled_estimates_are_those_of_mice():
+    place = np.arange(1, len(CATS) + 1)
+    filled = [
+        CATS.assign(heart_wt=CATS.heart_wt + 2 * np.sin(k * place) * (place <= 20))
+        for k in range(1, 6)
+    ]
+    table = hj.pool([hj.fit("heart_wt ~ body_wt + sex", data) for data in filled])
+    for column, expected in PEERS["pooled"].items():
+        np.testing.assert_allclose(table[column], expected, rtol=1e-5)
+
+
+def test_dropped_terms_are_those_of_lme4():
+    table = hj.fit("yield ~ variety + C(nitro) + (1 | block/variety)", ROWS).drop1()
+    assert table.index.tolist() == ["none", "variety", "C(nitro)"]
+    np.testing.assert_allclose(table["statistic"][1:], PEERS["dropped"], rtol=1e-4)

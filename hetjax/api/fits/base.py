@@ -13,8 +13,10 @@ from hetjax.api.fits.parameters import ParameterInference
 from hetjax.api.fits.replicates import Replicates
 from hetjax.api.fits.simulated_checks import SimulatedChecks
 from hetjax.api.fits.summary import Description, Displayed, Summary, outcome
+from hetjax.api.fits.tidy import in_units
 from hetjax.api.model.definition import Result
 from hetjax.api.plots.results import profile_plot
+from hetjax.api.portable import Portable
 from hetjax.engine.latent.points import Importance
 from hetjax.engine.parameters.positive_definite import Covariance
 from hetjax.engine.runtime import fit_recorder
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
     from hetjax.api.posterior.base import Posterior
 
 
-class Fit(Displayed, ParameterInference, Replicates, LatentInference, SimulatedChecks):
+class Fit(Displayed, Portable, ParameterInference, Replicates, LatentInference, SimulatedChecks):
     """A fitted model. Get one from `hj.fit`, `hj.maximize` or `Model.fit`.
 
     A parameter is named by its path, as in "coef.days", "nu" or "beta[2]"; a bare name will do
@@ -175,7 +177,7 @@ class Fit(Displayed, ParameterInference, Replicates, LatentInference, SimulatedC
         return profile_plot(ax, self, term, label)
 
     def save(self, path: str | os.PathLike[str], *, columns: str | Sequence[str] = ()) -> None:
-        """Write a formula or volatility fit for `hj.load`, as plain data.
+        """Write this fit for `hj.load`, as plain data.
 
         Args:
             path: The file, which is replaced if it exists. It holds the data that the model reads.
@@ -201,7 +203,8 @@ class Fit(Displayed, ParameterInference, Replicates, LatentInference, SimulatedC
         """
         title, about, sections = self._description()
         whole = pd.DataFrame(wald.table(self._fitted, self._indices(None)), self._names.short)
-        tables = {heading: self._section(whole, rows) for heading, rows in sections.items() if rows}
+        whole.iloc[in_units(self._definition), 2:5] = np.nan
+        tables = self._tables(whole, sections)
         about |= outcome(self, self._sampling)
         notes = [self._trouble] if self._trouble else []
         return Summary(title, about, tables, notes + diagnosis.remarks(self._fitted))
@@ -211,6 +214,12 @@ class Fit(Displayed, ParameterInference, Replicates, LatentInference, SimulatedC
     def _description(self) -> Description:
         about = {} if self.nobs is None else {"Units": f"{self.nobs:,}"}
         return "Maximum likelihood fit", about, {"Parameters": self._indices(None)}
+
+    def _tables(
+        self, whole: pd.DataFrame, sections: dict[str, list[int]]
+    ) -> dict[str, pd.DataFrame]:
+        """The summary's tables, by heading."""
+        return {heading: self._section(whole, rows) for heading, rows in sections.items() if rows}
 
     def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
         """The summary's table of some parameters."""

@@ -147,11 +147,9 @@ class GaussianFit(RandomEffectsFit):
             's335'
         """
         from hetjax.api.outliers.scan import Scan
-        from hetjax.api.outliers.units import Units, read_test
 
-        units = Units.of(self._design, by, shift, term)
-        chosen = read_test(test, information, units.selection)
-        return Scan(self, self._fit_of, units, chosen, progress)
+        given = {"by": by, "shift": shift, "term": term, "test": test, "information": information}
+        return Scan(self, self._fit_of, given, progress)
 
     def cooks_distance(
         self,
@@ -218,7 +216,7 @@ class GaussianFit(RandomEffectsFit):
         if interval is not None:
             self._fitted.require_maximum("An interval")
         if len(arrays["X"]) and (random == "conditional" or interval is not None):
-            equations = self._result.equations
+            equations = self._result.equations.with_errors_of(self._fitted)
             shift, variance = blup.contribution(equations, arrays, codes, random, interval)
         critical = wald.critical_value(level, df)
         return regression.with_effects(columns, shift, variance, interval, critical)
@@ -238,6 +236,24 @@ class GaussianFit(RandomEffectsFit):
         variances = arrays.get("variances", 0.0) + whole - of_mean
         return mixture._replace(etas=etas, data={**arrays, "variances": variances})
 
+    def _added_variance(self, arrays: Any, codes: Any, random: str) -> tuple[Any, Any]:
+        if not (self._design.is_dependent and len(arrays["X"])):
+            return 0.0, 0.0
+        from hetjax.inference.means.quantity import NewEffects
+
+        added = self._mixture(arrays, codes, random).data["variances"] - arrays.get(
+            "variances", 0.0
+        )
+        designs = {}
+        for name, factor in self._design.own_effects.items() if random != "zero" else ():
+            if factor.coding:
+                new = True if random == "marginal" else codes[name].T < 0
+                among = 1.0 if factor.known is None else np.diagonal(factor.known[0]).mean()
+                designs[name] = (arrays[factor.key] * new * np.sqrt(among))[:, None]
+        if not any(design.any() for design in designs.values()):
+            return added, 0.0
+        return added, NewEffects(self._fitted, designs).gradient(np.ones((len(added), 1, 1)))
+
     def _description(self) -> Description:
         title, about, sections = super()._description()
         title, design = title.replace("Gaussian mixed", "Linear mixed"), self._design
@@ -251,7 +267,7 @@ class GaussianFit(RandomEffectsFit):
             title += ", with variance shifts"
             sections["Variance shifts"] = downweighting.positions(self._result)
         sigma = derived(self._fitted.problem).get("sigma")
-        if sigma is not None and wald.default_df(self._fitted):
+        if sigma is not None and wald.default_df(self._fitted) and not design.own_effects:
             about["Sigma"] = f"{sigma.of(self._fitted.optimum.values):.5g}"
         return title, about, sections
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetjax.api.fits import derived, resampling
+from hetjax.api.fits import derived, resampling, tidy
 from hetjax.api.model.arrays import as_array
 from hetjax.api.model.definition import Result
 from hetjax.engine.runtime.progress import counting_steps
@@ -167,6 +167,30 @@ class ParameterInference:
                 limits = list(map(profiled, free))
         table = pd.DataFrame(limits, [q.path for q in free], ["lower", "upper"], dtype=float)
         return table.reindex([quantity.path for quantity in wanted])
+
+    def tidy(
+        self, names: str | Sequence[str] | None = None, *, exponentiate: Any = False, **options: Any
+    ) -> pd.DataFrame:
+        """Estimates, tests and intervals in one frame, with a row per parameter by path.
+
+        The columns are part, term, estimate, se, df, statistic, p_value, lower and upper.
+
+        Args:
+            names: As in `confint`. By default every parameter, and then any sigma, standard
+                deviations and correlations.
+            exponentiate: True for the location's coefficients, and any others on a log or logit
+                link; or the names of some. They become ratios, with the same tests, and the column
+                exponentiated marks them.
+            options: Those of `confint`, such as `level`, `method`, `df` or `cluster`.
+
+        Example:
+            >>> data = hj.datasets.cbpp()
+            >>> fit = hj.fit("incidence ~ period", data, family="binomial", trials="size")
+            >>> odds = fit.tidy(exponentiate=True).set_index("term")
+            >>> odds.loc["period[T.p2]", ["estimate", "lower", "upper"]].round(2).tolist()
+            [0.31, 0.18, 0.55]
+        """
+        return tidy.tidy(self, self._result, names, exponentiate, options)
 
     def derive(
         self,

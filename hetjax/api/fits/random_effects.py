@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.fits.regression import RegressionFit
+from hetjax.api.fits.shares import shares
 from hetjax.api.fits.summary import Description, with_sd_and_cor
 from hetjax.api.formula.methods import better_rule, is_nested
 from hetjax.engine.latent.points import Quadrature
@@ -53,6 +54,33 @@ class RandomEffectsFit(RegressionFit):
             index = pd.RangeIndex(1, rank + 1, name="component")
             result[name] = pd.DataFrame(table, index, ["sd", "share", *matrix.columns])
         return result
+
+    def icc(self, **options: Any) -> pd.DataFrame:
+        """Intraclass correlations: each grouping factor's share of the variance that the fixed
+        effects leave, on the link's scale, and the "total" of several.
+
+        The columns and the `options` are those of `derive`, but Wald limits are formed on the logit
+        scale. With few levels, prefer method="profile" or "bootstrap".
+
+        Example:
+            >>> fit = hj.fit("reaction ~ days + (1 | subject)", hj.datasets.sleepstudy())
+            >>> fit.icc().loc["subject", ["estimate", "lower", "upper"]].round(2).tolist()
+            [0.59, 0.4, 0.75]
+        """
+        return shares(self, self._result, False, options)
+
+    def r2(self, **options: Any) -> pd.DataFrame:
+        """Nakagawa's R^2: the share of the variance on the link's scale that is explained by the
+        fixed effects ("marginal"), or by those and the random ones ("conditional").
+
+        The columns and the `options` are as in `icc`.
+
+        Example:
+            >>> fit = hj.fit("reaction ~ days + (1 | subject)", hj.datasets.sleepstudy())
+            >>> fit.r2()["estimate"].round(2).to_dict()
+            {'marginal': 0.28, 'conditional': 0.7}
+        """
+        return shares(self, self._result, True, options)
 
     def ranef(self, kind: str = "mode") -> dict[str, pd.DataFrame]:
         """For each grouping factor, a row per level and a column per random effect.
@@ -180,6 +208,13 @@ class GeneralisedMixedFit(RandomEffectsFit):
         from hetjax.inference.prediction.generalised_mixed import mixture
 
         return mixture(self._fitted, arrays, codes, random)
+
+    def _added_variance(self, arrays: Any, codes: Any, random: str) -> tuple[Any, Any]:
+        # Effects that are t, or that enter log sigma, leave exp(y) with no mean.
+        new = np.any([each[0] < 0 for each in codes.values() if each is not None], axis=0)
+        return np.where(
+            (random == "marginal") | ((random == "conditional") & new), np.inf, 0.0
+        ), 0.0
 
     def _doubt(self) -> str | None:
         if super()._doubt() or not self._definition.specification.laplace_by_default:

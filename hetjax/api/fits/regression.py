@@ -1,16 +1,14 @@
 """The fit of a formula model: coefficients by name, predictions and per-row diagnostics."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from hetjax.api.fits import probabilities
 from hetjax.api.fits.permutation import permutation_test
-from hetjax.api.fits.scale_tools import ScaleTools
+from hetjax.api.fits.prediction import Predictions
 from hetjax.api.fits.summary import Description
-from hetjax.api.formula import categories, methods, new_rows, positions
+from hetjax.api.formula import categories, methods
 from hetjax.api.plots.rows import draw
 from hetjax.design.build import Design
 from hetjax.design.formula.parsing import factor_names
@@ -20,10 +18,8 @@ from hetjax.errors import InputError, check_choice, check_whole, listing
 from hetjax.families.density import Density
 from hetjax.families.links import KNOWN
 from hetjax.inference.convergence.naming import Naming
-from hetjax.inference.fitted_rows import RowValues, predictors_at
+from hetjax.inference.fitted_rows import RowValues
 from hetjax.inference.hypotheses import anova, wald
-from hetjax.inference.prediction import regression
-from hetjax.inference.prediction.distribution import Mixture
 from hetjax.inference.residuals.quantiles import normal_scores
 
 ANY_FAMILY = ("quantile", "log_squared")
@@ -44,7 +40,6 @@ _FAMILIES = {
     "sinh_arcsinh": "sinh-arcsinh",
     **{name: name.capitalize() for name in ("poisson", "tweedie", "weibull")},
 }
-_NOT_LOGS = ("log10(", "log2(", "log1p(", "sqrt(", "cbrt(", "exp(", "scale(", "center(")
 
 _ONLY_FOR = {
     **dict.fromkeys(["varcomp", "ranef", "ranef_cov"], "a model with random effects"),
@@ -106,7 +101,7 @@ def residuals_of(
     return (y - rows.natural[density.names[0]]) / rows.natural["sigma"]
 
 
-class RegressionFit(ScaleTools):
+class RegressionFit(Predictions):
     """What `hj.fit` returns. Per-row results have one entry for each row of the input, under
     its index, with NaN in any rows that were dropped."""
 
@@ -156,122 +151,6 @@ class RegressionFit(ScaleTools):
         """The scale of a row of unit weight, or None if the scale formula lets it vary."""
         return self._result.sigma
 
-    def predict(
-        self,
-        data: Any = None,
-        random: str = "conditional",
-        interval: str | None = None,
-        *,
-        level: float = 0.95,
-        df: str | None = None,
-        weights: Any = None,
-        offset: Any = None,
-        trials: Any = None,
-        Z: Mapping[str, Any] | None = None,
-        exponentiate: bool = False,
-        quantiles: Any = None,
-        exceeds: Any = None,
-    ) -> pd.DataFrame:
-        """Predictions, with columns link, mean, sigma, any other parameter that has a formula,
-        and on request lower and upper. A row that lacks a needed value, or has a weight of
-        zero, gives NaN. A binomial mean is the probability of one success. A categorical response
-        has a column such as p[high] for each category.
-
-        Args:
-            data: New rows, coded with the fitted levels and transforms; by default the fitted
-                rows. After a fit to plain matrices: X, or a dict of "X" and "X_scale".
-            random: "conditional" adds the predicted random effects. A level that the fit has not
-                seen gets zero, with a warning, and its variance widens the interval. "zero" sets
-                all effects to zero. "marginal" gives the population's mean, averaged over them, and
-                its prediction interval is for a new row of new groups. With correlated residuals,
-                "conditional" also predicts a new row's residual from those of its series, which
-                gives forecasts and kriging.
-            interval: "confidence" for the mean, or "prediction" for a new response. Both allow
-                for error in the mean.
-            level: The coverage.
-            df: "satterthwaite" or "asymptotic", with the default of `table`.
-            weights: For the new rows. By default the fit's column if the data have it, or else 1.
-            offset: For the new rows. By default the fit's column; needed if it was an array.
-            trials: Likewise. Only a prediction interval, `quantiles` and `exceeds` need them.
-            Z: For the new rows, if the fit had any.
-            exponentiate: Whether the response is a natural log, to be undone: mean, any limits,
-                and the added columns median and sd are then for exp(y). It is for normal or t
-                errors with independent rows. Under the t, that mean is infinite.
-            quantiles: Probabilities, each of which adds a column such as q0.97: that quantile of a
-                new response, at the estimates. "marginal" effects widen it.
-            exceeds: Likewise values, for columns such as p>10: the chance of a larger response.
-
-        Example:
-            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees(), scale="~ diameter")
-            >>> new = fit.predict({"diameter": [10, 20]}, interval="prediction")
-            >>> new[["lower", "mean", "upper"]].to_numpy().round().tolist()
-            [[11.0, 16.0, 20.0], [11.0, 56.0, 101.0]]
-        """
-        given = {"weights": weights, "offset": offset, "trials": trials}
-        level, model, design = wald.check_level(level), self._definition, self._design
-        # A linear model's marginal mean is the same whatever the effects' designs are.
-        check_choice("interval", interval or "confidence", ("confidence", "prediction"))
-        asked = quantiles is not None or exceeds is not None
-        wanted = "prediction" if asked else interval
-        averaged = random == "marginal" and (wanted == "prediction" or not model.gaussian)
-        needed = random == "conditional" or averaged
-        unordered = model.specification.density.reading == "unordered"
-        if unordered and interval is not None:
-            raise InputError("Categories with no order have no mean, and so no interval.")
-        arrays, codes, rows = new_rows.chosen(model, data, random, wanted, given, Z, needed)
-        if (
-            data is not None
-            and len(rows.used)
-            and (placed := positions.of_new_rows(design, data, rows))
-        ):
-            arrays |= (
-                placed if random == "conditional" else placed | {"series": 0 * placed["series"] - 1}
-            )
-        freedom = self._interval_df(arrays, codes, random, interval, df)
-        if exponentiate:
-            self._result.require_normal_or_t("exponentiate")
-            response = str(design.location.response)
-            if response.removeprefix("np.").startswith(_NOT_LOGS):
-                raise InputError(f"exponentiate undoes a natural log, which {response!r} is not.")
-            columns = regression.exponentiated(self._fitted, arrays, interval, level, freedom)
-        else:
-            columns = self._prediction(arrays, codes, random, interval, level, freedom)
-        if asked and (exponentiate or model.composed):
-            raise InputError("quantiles and exceeds need linear formulas, and no exponentiate.")
-        if asked or design.categories:
-            mixture = self._mixture(arrays, codes, random)
-            columns = {k: v for k, v in columns.items() if not unordered}
-            columns |= probabilities.columns(model, mixture, quantiles, exceeds)
-        if data is not None:
-            new_rows.blank_unsupported(model, columns, arrays, rows)
-        return rows.frame(columns)
-
-    def _mixture(self, arrays: Any, codes: Any, random: str) -> Mixture:
-        """The distribution of new responses."""
-        objective: Any = self._fitted.problem.objective
-        etas = predictors_at(objective.regression, self._fitted.params, arrays)
-        return Mixture.fixed(objective.regression, arrays, np.stack(etas, axis=1))
-
-    def _interval_df(
-        self, arrays: Any, codes: Any, random: str, interval: str | None, df: str | None
-    ) -> Any:
-        """The degrees of freedom of each row's interval, or of them all."""
-        df = wald.default_df(self._fitted) if df is None else df
-        if df is None:
-            return wald.degrees_of_freedom(self._fitted)[0]
-        check_choice("For a prediction, df", df, ("satterthwaite", "asymptotic"))
-        if df == "asymptotic" or interval is None or not len(arrays["X"]):
-            return np.inf
-        from hetjax.inference.prediction.satterthwaite import satterthwaite
-
-        self._fitted.require_maximum("An interval")
-        return satterthwaite(self._fitted, arrays, codes, random, interval)
-
-    def _prediction(
-        self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any
-    ) -> dict[str, np.ndarray]:
-        return regression.predict(self._fitted, arrays, interval, level, df)
-
     def residuals(self, kind: str = "response", *, seed: int = 0) -> pd.Series:
         """Residuals for each row.
 
@@ -315,9 +194,11 @@ class RegressionFit(ScaleTools):
                 "profile", for one parameter or a list of two. For a scale model: "log_squared" and
                 "added_variable". Of dependence that the model leaves: "acf" and "variogram", along
                 the correlation's own columns or any that `term` names. Of a grouping factor:
-                "effects", a caterpillar, and "shrinkage". For counts: "rootogram".
+                "effects", a caterpillar; "shrinkage"; and "curves", a panel for each level with its
+                curve over its data. For counts: "rootogram". "interaction" plots marginal means.
             term: A term such as "x" or "log(x)"; the parameters to profile; or a grouping factor,
-                whole or as in "subject.days".
+                whole or as in "subject.days". "interaction" takes columns as in "dose:arm", and
+                "curves" the column to plot along, the factor, or a list of both.
             ax: The axes. Pass the same ones to overlay fits.
             label: This fit's entry in the legend.
             seed: As in `residuals`, and for the draw of a generalised mixed model's effects.

@@ -2,8 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
+from hetjax.api.fits import selection
 from hetjax.api.fits.base import Fit
+from hetjax.api.fits.tidy import standard_error
 from hetjax.api.formula.definition import FormulaResult
+from hetjax.families.normal import NORMAL
+from hetjax.inference.intervals.derived import derived
 
 if TYPE_CHECKING:
     from hetjax.api.means.means import Means
@@ -99,3 +105,64 @@ class FormulaTools(Fit):
 
         how = at, on, part, weights, random, level, df, (information, cluster, correction)
         return marginal(self._result, by, None, column or "", *how)
+
+    def update(
+        self, formula: str | None = None, data: Any = None, *, progress: bool = True, **changes: Any
+    ) -> Any:
+        """This model fitted again, with some of the arguments of `hj.fit` changed.
+
+        Args:
+            formula: A dot stands for that side of the present formula, as in "~ . + x",
+                "~ . - (1 | g)" or "log(.) ~ .". So it does in `scale`, `formulas` and `nonlinear`.
+            data: Other data. By default they are those given before, with all their columns, and
+                any deleted or down-weighted rows stay so.
+            progress: As in `hj.fit`.
+            changes: Any other arguments. None takes one away.
+
+        Example:
+            >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees())
+            >>> fit.update("~ . + height", scale="~ diameter").coef.index.tolist()
+            ['Intercept', 'diameter', 'height']
+        """
+        from hetjax.api.formula.updating import update
+
+        given = {"formula": formula, "data": data}
+        return update(
+            self._result, changes | {k: v for k, v in given.items() if v is not None}, progress
+        )
+
+    def drop1(self) -> pd.DataFrame:
+        """A likelihood-ratio test for dropping each term in turn, from any of the formulas.
+
+        All fits are by ML, to the same rows. Intercepts, random effects and the margins of an
+        interaction are not dropped.
+
+        Returns:
+            The columns parameters, loglik, aic, statistic, df and p_value. The first row, "none",
+            is the whole model. Terms outside the main formula are named as in "scale_coef.x".
+
+        Example:
+            >>> fit = hj.fit("heart_wt ~ body_wt + sex", hj.datasets.cats(), scale="~ body_wt")
+            >>> fit.drop1()["p_value"].round(3).to_dict()
+            {'none': nan, 'body_wt': 0.0, 'sex': 0.647, 'scale_coef.body_wt': 0.004}
+        """
+        return selection.drop_each(self._result)
+
+    def _tables(
+        self, whole: pd.DataFrame, sections: dict[str, list[int]]
+    ) -> dict[str, pd.DataFrame]:
+        """A constant residual variance goes beside those of the random effects."""
+        tables, fitted = super()._tables(whole, sections), self._fitted
+        sigma, normal = (
+            derived(fitted.problem).get("sigma"),
+            self._definition.specification.density is NORMAL,
+        )
+        in_scale = any("X_scale" in f.designs for f in self._definition.factors.values())
+        if sigma is None or in_scale or not normal or "Random effects" not in tables:
+            return tables
+        value = float(sigma.of(fitted.optimum.values))
+        row = {"variance": value**2, "se": standard_error(fitted, sigma, 2), "sd": value}
+        tables["Random effects"].loc["Residual"] = pd.Series(row)
+        return {
+            heading: table for heading, table in tables.items() if sections[heading] != [sigma.at]
+        }

@@ -1,5 +1,5 @@
-"""Stepwise selection, and dropping unbounded scale columns. A column that is left out is held at
-zero, so that every candidate shares the largest model's compiled fit."""
+"""Stepwise selection, and dropping terms or unbounded scale columns. A column that is left out is
+held at zero, so that every candidate shares the largest model's compiled fit."""
 
 import math
 import warnings
@@ -13,7 +13,8 @@ import pandas as pd
 from hetjax.api.formula.definition import FormulaDefinition, FormulaResult, variance_paths
 from hetjax.api.model.options import Options
 from hetjax.design.formula.parsing import factor_names, rewritten
-from hetjax.errors import FitWarning, InputError, check_choice, listing, warn
+from hetjax.engine.special.tails import chi_squared_tail
+from hetjax.errors import FitWarning, InputError, check_choice, listing, quiet, warn
 from hetjax.inference.convergence import unbounded
 from hetjax.inference.convergence.naming import Naming
 from hetjax.inference.problem import Fitted
@@ -177,3 +178,36 @@ def stepwise(
     end = (chosen or _without(largest, left_out(current))).fit()
     path = pd.DataFrame(steps, columns=["change", "criterion", "parameters"]).rename_axis("step")
     return replace(end, steps=path)
+
+
+def drop_each(result: FormulaResult) -> pd.DataFrame:
+    """The likelihood-ratio test of each term that no other contains."""
+    result.fitted.require_maximum("A likelihood-ratio test")
+    model, whole = result.definition.near(result.fitted.optimum.values), result.fitted
+    options = Options(model.options.start, model.fixed())
+    if model.specification.method == "ml":
+        model = model.with_options(options)
+    else:
+        whole = (model := model.by("ml", options)).fit().fitted
+        whole.require_maximum("The tests are by ML. That")
+    terms, held, places = _terms(model), model.template.space.held, dict[str, list[int]]()
+    logits = model.specification.density.reading == "unordered"
+    for term in terms:
+        if term.factors and _can_move(term, frozenset(terms), ()):
+            name = term.name.partition(".")[2] if logits or term.key == "coef" else term.name
+            places.setdefault(name, []).extend(i for i in term.places if not held[i])
+    fits = {"none": whole}
+    for name, at in places.items():
+        with quiet():  # any aliasing has been reported
+            fits[name] = _without(model, at).fit().fitted if at else whole
+    if failed := [name for name, fitted in fits.items() if not fitted.converged]:
+        warn(f"The model has no maximum without {listing(failed)}, so that test is NaN.")
+    rows = []
+    for fitted in fits.values():
+        loglik = float(fitted.optimum.loglik) if fitted.converged else np.nan
+        df = whole.estimated - fitted.estimated
+        statistic = np.maximum(2 * (whole.optimum.loglik - loglik), 0.0) if df else np.nan
+        test = statistic, df, float(chi_squared_tail(np.asarray(statistic), df))
+        rows.append((fitted.estimated, loglik, 2 * (fitted.estimated - loglik), *test))
+    columns = ["parameters", "loglik", "aic", "statistic", "df", "p_value"]
+    return pd.DataFrame(rows, pd.Index(list(fits), name="dropped"), columns)

@@ -113,11 +113,16 @@ class Displayed:
 
 def with_sd_and_cor(fitted: Fitted, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
     """The summary's table of some variances and covariances of random effects."""
-    extra = {name: np.full(len(whole), np.nan) for name in ("sd", "cor")}
+    extra = {name: np.full(len(whole), np.nan) for name in ("variance", "covariance", "sd", "cor")}
+    others = whole["estimate"].to_numpy(copy=True)
     for quantity in derived(fitted.problem).values():
-        column = extra["cor" if quantity.variances else "sd"]
-        column[fitted.problem.space.owners == quantity.at] = quantity.of(fitted.optimum.values)
-    return whole[["estimate", "se"]].assign(**extra).iloc[rows]
+        at = fitted.problem.space.owners == quantity.at
+        entry, column = ("covariance", "cor") if quantity.variances else ("variance", "sd")
+        extra[entry][at], others[at] = whole["estimate"].to_numpy()[at], np.nan
+        extra[column][at] = quantity.of(fitted.optimum.values)
+    table = whole.assign(estimate=others, **extra).iloc[rows]
+    structured = ["estimate"] * int(table["estimate"].notna().any())
+    return table[[*structured, "variance", "covariance", "se", "sd", "cor"]].copy()
 
 
 def outcome(fit: Any, sampling: dict[str, float] | None) -> dict[str, str]:

@@ -14,8 +14,10 @@ from hetjax.inference.problem import Fitted, refuse_floor, refuse_probes
 
 def _is_within(factor: GroupingFactor, values: np.ndarray, clusters: np.ndarray) -> bool:
     """Whether each of a factor's effects, whose design has these `values`, is in one cluster."""
-    if factor.related or factor.row_levels is not None:
-        return not factor.related and copies.is_nested(np.ravel(factor.codes), clusters)
+    if factor.related:
+        return False
+    if factor.row_levels is not None:
+        return copies.is_nested(factor.row_levels, clusters)
     rows, slots = np.nonzero(values)
     levels = slots if factor.codes is None else factor.codes[slots, rows]
     return copies.is_nested(levels, clusters[rows])

@@ -511,7 +511,20 @@ class FormulaResult(Result[FormulaDefinition]):
     def log_squared(self) -> np.ndarray:
         self.require_normal_or_t("The log squared residual")
         tail = self.rows.arguments.get("nu", 0.0)
-        return scale_search.log_squared_residuals(self.fitted, tail)
+        if not self.design.is_dependent:
+            return scale_search.log_squared_residuals(self.fitted, tail)
+        from hetjax.inference.effects.conditional_modes import location_variances
+        from hetjax.inference.residuals.gaussian import by_row
+
+        sigma = self.rows.natural["sigma"]
+        if self.definition.gaussian:
+            errors = by_row(self.equations, "studentized") * sigma
+        else:
+            taken = location_variances(self.fitted) / sigma**2 * (1 + tail) / (1 + 3 * tail)
+            errors = self.definition.data["y"] - self.rows.link
+            errors /= np.sqrt(1 - np.minimum(taken, 0.9))  # the mode takes up about that share
+        weights = self.definition.data.get("weights", 1.0)
+        return scale_search.centred_log_square(errors * np.sqrt(weights), tail)
 
     def require_scale(self, what: str) -> None:
         if "scale_coef" not in self.definition.names.leaves:
@@ -522,7 +535,6 @@ class FormulaResult(Result[FormulaDefinition]):
             raise InputError(f"{what} is not supported with random effects or correlated rows.")
 
     def require_normal_or_t(self, what: str) -> None:
-        self.require_independent(what)
         if self.definition.specification.density not in (NORMAL, STUDENT_T):
             raise InputError(f"{what} is for the normal and t families only.")
 

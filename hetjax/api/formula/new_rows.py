@@ -29,11 +29,12 @@ def read(
     designs: bool = False,
     levels: bool = False,
     only: str | None = None,
+    design: Design | None = None,
 ) -> tuple[dict[str, np.ndarray], RowSelection]:
     """The arrays of new `data`, with any per-row arguments `given` and the fit's for the rest.
     `designs` and `levels` are as in `Design.new_arrays`. If `only` one design is wanted, the others
-    are zero."""
-    design = model.design
+    are zero. `design` is the model's, with any fewer effects."""
+    design = design or model.design
     if only:
         design = replace(design, encoders={only: design.encoders[only]}, effects={})
     bare = not isinstance(data, Mapping) and not (is_frame(data) and "X" in data.columns)
@@ -105,6 +106,25 @@ def _codes(
     return codes
 
 
+Kept = dict[str, np.ndarray] | None
+"""If only some random effects are predicted: by factor, a mask of those."""
+
+
+def read_random(design: Design, random: Any) -> tuple[str, Kept]:
+    """The `random` argument of `predict`. A list of effects is "conditional" on those."""
+    factors = design.own_effects
+    choices = {name: (name, np.ones(len(f.columns), bool)) for name, f in factors.items()}
+    for name, factor in factors.items():
+        choices |= {f"{name}.{c}": (name, np.equal(factor.columns, c)) for c in factor.columns}
+    if isinstance(random, str) and (random in _RANDOM or random not in choices):
+        return check_choice("random", random, [*_RANDOM, *choices]), None
+    kept: dict[str, np.ndarray] = {}
+    for each in random if isinstance(random, list | tuple) else [random]:
+        name, mask = choices[check_choice("An effect in random", each, choices)]
+        kept[name] = mask | kept.get(name, False)
+    return "conditional", kept
+
+
 def chosen(
     model: FormulaDefinition,
     data: Any,
@@ -113,6 +133,7 @@ def chosen(
     given: dict[str, Any],
     matrices: Any,
     designs: bool,
+    kept: Kept = None,
 ) -> tuple[dict[str, np.ndarray], dict[str, Any], RowSelection]:
     """The arrays, level codes and rows that the arguments of `predict` name. `designs` says
     whether those of the random effects are needed."""
@@ -123,9 +144,19 @@ def chosen(
         raise InputError("weights, offset, trials and Z describe new rows, so pass data too.")
     design, arrays, rows = model.design, model.data, model.design.rows
     codes = {f.name: f.codes for f in design.effects.values() if conditional or not f.coding}
+    unused = {k: f for k, f in design.own_effects.items() if kept is not None and k not in kept}
     if data is not None:
-        arrays, rows = read(model, data, given, interval, designs, conditional)
-        codes = _codes(design, arrays, rows, by_name("Z", matrices), designs)
+        used = replace(design, effects={k: f for k, f in design.effects.items() if k not in unused})
+        arrays, rows = read(model, data, given, interval, designs, conditional, design=used)
+        codes = _codes(used, arrays, rows, by_name("Z", matrices), designs)
+    if kept is not None and (count := len(rows.used)):
+        masks = {design.effects[name].key: mask for name, mask in kept.items()}
+        arrays = {key: a * masks[key] if key in masks else a for key, a in arrays.items()}
+        for name, factor in unused.items():
+            arrays[factor.key] = np.zeros((count, design.arrays[factor.key].shape[1]))
+            codes[name] = (
+                None if factor.codes is None else np.zeros((len(factor.codes), count), int)
+            )
     if (density := model.specification.density).uncensored:  # predictions ignore censoring
         limits = censoring.NO_LIMITS.keys() & density.columns
         arrays = {**arrays, **{k: np.full(len(rows.used), censoring.NO_LIMITS[k]) for k in limits}}

@@ -1,7 +1,9 @@
 """A formula model's arguments, before they meet any data."""
 
+import contextlib
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,11 +14,23 @@ from hetjax.families.links import LINKS, Link
 from hetjax.interfaces.rows import Predictor
 from hetjax.models.composed.curve import Curve
 
+_remembered: ContextVar[Any] = ContextVar("the variables of earlier formulas")
+
 
 def caller_scope() -> Mapping[str, Any]:
-    """The variables of the code that called hetjax."""
+    """The variables of the code that called hetjax, after any that it is `remembering`."""
     frame = caller()[0]
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+    return ChainMap(_remembered.get({}), dict(frame.f_locals), frame.f_globals)
+
+
+@contextlib.contextmanager
+def remembering(scope: Mapping[str, Any]) -> Iterator[None]:
+    """Read formulas with the variables that earlier ones took from their caller."""
+    token = _remembered.set(scope)
+    try:
+        yield
+    finally:
+        _remembered.reset(token)
 
 
 def other_formulas(

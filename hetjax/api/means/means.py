@@ -10,6 +10,7 @@ import pandas as pd
 
 from hetjax.api.fits.summary import Displayed, Summary
 from hetjax.api.plots import means as plots
+from hetjax.api.portable import Portable
 from hetjax.errors import InputError, check_choice, listing, suggestion, warn
 from hetjax.inference.means import families, multiplicity
 from hetjax.inference.means.estimates import Estimates, Uncertainty, stacked
@@ -58,7 +59,7 @@ class Comparisons(pd.DataFrame):
     """What `means.pairs` and `means.contrast` return: a row per comparison, with its label in
     contrast, any `by` columns, and estimate, se, df, statistic, p_value, lower and upper."""
 
-    _metadata = ("_null", "_label", "_note")  # type: ignore[assignment]
+    _metadata = ("_null", "_label", "_note")
     _null, _label, _note = 0.0, "Difference", ""
 
     @property
@@ -77,13 +78,14 @@ class Comparisons(pd.DataFrame):
         return plots.comparisons(ax, self, labels, self._null, self._label)
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()}\n{self._note}".rstrip()
+        with pd.option_context("display.max_columns", None, "display.width", 200):
+            return f"{super().__repr__()}\n{self._note}".rstrip()
 
     def _repr_html_(self) -> str:
         return f"{pd.DataFrame(self)._repr_html_() or ''}<p>{self._note}</p>"
 
 
-class Means(Displayed):
+class Means(Displayed, Portable):
     """What `fit.means` and `fit.slopes` return."""
 
     def __init__(

@@ -100,7 +100,7 @@ def marginal(
     random: str,
     level: float,
     df: str | None,
-    errors: tuple[Any, ...],
+    errors: tuple[Any, Any, Any],
 ) -> Means:
     """The means in cells of the columns `shown` and `by`, or their slopes `along` one. `errors`
     are the arguments of `with_errors`."""

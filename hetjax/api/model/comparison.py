@@ -9,9 +9,11 @@ from hetjax.api.formula.definition import FormulaDefinition
 from hetjax.api.model.definition import Definition, Result
 from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.status import is_converged
-from hetjax.errors import InputError
+from hetjax.errors import InputError, warn
 from hetjax.families.normal import NORMAL
+from hetjax.inference.batch_fits import BatchFits
 from hetjax.inference.hypotheses import nesting, wald
+from hetjax.inference.simulation import sampler
 
 USE_ML = 'Fit with hj.fit(..., method="ml") to test location terms, or use hj.wald_test.'
 
@@ -42,8 +44,8 @@ def require_comparable(*definitions: Definition) -> None:
         raise InputError(f"Fits by {listed} do not compare. Use one method.")
 
 
-def reference(smaller: Definition, larger: Definition) -> tuple[int, int]:
-    """The test's degrees of freedom, and how many of them lie on a boundary."""
+def require_same_likelihood(smaller: Definition, larger: Definition) -> None:
+    """Refuse two models whose maximised objectives are not on one footing."""
     require_comparable(smaller, larger)
     inner, outer = (each.problem(each.data, errors=False) for each in (smaller, larger))
     if inner.objective.restricted != outer.objective.restricted:
@@ -52,11 +54,17 @@ def reference(smaller: Definition, larger: Definition) -> tuple[int, int]:
         )
     if inner.objective.restricted and not nesting.same_restriction(inner, outer):
         raise InputError(f"REML fits with different fixed effects do not compare. {USE_ML}")
+
+
+def reference(smaller: Definition, larger: Definition) -> tuple[int, int]:
+    """The test's degrees of freedom, and how many of them lie on a boundary."""
+    require_same_likelihood(smaller, larger)
+    inner, outer = (each.problem(each.data, errors=False) for each in (smaller, larger))
     df = int((~outer.space.held).sum() - (~inner.space.held).sum())
     if df == 0:
         raise InputError(
             "The fits have equally many parameters, so neither is nested in the other. Compare "
-            "them by their aic or bic instead."
+            "them by their aic or bic instead, as hj.aic_table does."
         )
     return df, min(nesting.boundary_parameters(inner, outer), df)
 
@@ -73,3 +81,27 @@ def likelihood_ratio(smaller: Result[Any], larger: Result[Any]) -> wald.Columns:
         statistic = xp.where(sound, 2 * (full.loglik - null.loglik), np.nan)
     statistic = xp.where((statistic >= NEGATIVE) & (statistic < 1e-9), 0.0, statistic)
     return {"statistic": statistic, "df": df, "p_value": wald.boundary_tail(statistic, df, edges)}
+
+
+def bootstrap_test(
+    smaller: Result[Any],
+    larger: Result[Any],
+    observed: float,
+    count: int,
+    seed: int,
+    progress: bool,
+) -> tuple[float, float, int]:
+    """The p-value of an `observed` likelihood ratio among those of data simulated from the
+    smaller fit, its Monte Carlo error, and how many data sets could not be fitted."""
+    null = smaller.fitted
+    draw, batches = sampler(null.problem, null.optimum.values, seed), []
+    for result in (smaller, larger):
+        model = result.definition.near(result.fitted.optimum.values)
+        problem = model.problem(model.data)
+        batches.append(Result(model, BatchFits.of(problem, draw, count, progress)))
+    statistic = likelihood_ratio(*batches)["statistic"]
+    usable = np.maximum(statistic[~np.isnan(statistic)], 0.0)
+    if (failed := count - len(usable)) > count / 20:
+        warn(f"{failed:,} of {count:,} simulated data sets could not be fitted, and were left out.")
+    p_value = (np.sum(usable >= observed - 1e-7) + 1) / (len(usable) + 1) if len(usable) else np.nan
+    return p_value, np.sqrt(p_value * (1 - p_value) / max(len(usable), 1)), failed

@@ -1,5 +1,6 @@
 """The fit of a nonlinear formula model."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from hetjax.api.fits.reporting import FormulaTools
 from hetjax.api.fits.summary import Description
 from hetjax.api.formula import dependence, methods, new_rows
 from hetjax.api.nonlinear.definition import NonlinearDefinition
+from hetjax.api.plots.rows import draw
 from hetjax.engine.latent.points import Quadrature
-from hetjax.errors import InputError
+from hetjax.errors import InputError, check_choice
 from hetjax.inference.hypotheses import wald
 from hetjax.inference.intervals.derived import derived
 from hetjax.inference.prediction.nonlinear import Predictor
@@ -57,7 +59,7 @@ class NonlinearFit(ComposedFit, FormulaTools):
     def predict(
         self,
         data: Any = None,
-        random: str = "conditional",
+        random: str | Sequence[str] = "conditional",
         interval: str | None = None,
         *,
         level: float = 0.95,
@@ -81,8 +83,9 @@ class NonlinearFit(ComposedFit, FormulaTools):
         if offset is not None and model.specification.curve:
             raise InputError("A nonlinear mean takes no offset.")
         given |= dict.fromkeys(model.specification.sources)
+        random, kept = new_rows.read_random(model.design, random)
         arrays, codes, rows = new_rows.chosen(
-            model, data, random, interval, given, None, random != "zero"
+            model, data, random, interval, given, None, random != "zero", kept
         )
         for factor in model.factors.values():
             arrays.setdefault(factor.key, np.zeros((len(rows.used), len(factor.columns))))
@@ -110,6 +113,21 @@ class NonlinearFit(ComposedFit, FormulaTools):
         values = residuals_of(model.specification.density, model.data["y"], rows, kind, seed)
         selection = model.design.rows
         return pd.Series(selection.spread(values), selection.index, name=kind)
+
+    def plot(
+        self, kind: str = "profile", term: Any = None, *, ax: Any = None, label: str | None = None
+    ) -> Any:
+        """Draw the "profile", "curves" or "interaction" plot that a linear model has.
+
+        Example:
+            >>> parts = {"a": "~ 1 + (1 | subject)", "b": "~ 1"}
+            >>> data, start = hj.datasets.sleepstudy(), {"a": 250, "b": 0.03}
+            >>> fit = hj.fit("reaction ~ a * exp(b * days)", data, nonlinear=parts, start=start)
+            >>> len(fit.plot("curves"))
+            18
+        """
+        kind = check_choice("kind", kind, ("profile", "curves", "interaction"))
+        return draw(self, kind, term, ax, label, 0)
 
     def _description(self) -> Description:
         model, design, names = self._definition, self._definition.design, self._names

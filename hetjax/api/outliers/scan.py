@@ -2,7 +2,8 @@
 
 import copy
 import functools
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -12,8 +13,9 @@ from hetjax.api.fits.summary import Displayed, Summary
 from hetjax.api.formula.definition import FormulaResult
 from hetjax.api.model.definition import result_of
 from hetjax.api.outliers import downweighting
-from hetjax.api.outliers.units import Units
+from hetjax.api.outliers.units import Units, read_test
 from hetjax.api.plots.results import index_plot
+from hetjax.api.portable import Portable
 from hetjax.design.terms.shifts import without
 from hetjax.engine.runtime.memory import require_memory
 from hetjax.engine.status import STATUSES, Status, count_statuses, is_converged
@@ -22,14 +24,14 @@ from hetjax.inference.hypotheses.wald import check_level
 from hetjax.outliers import calibration, cook, p_values
 from hetjax.outliers.calibration import Calibration
 from hetjax.outliers.scanner import Scanner, columns
-from hetjax.outliers.statistics import TESTS, Test, null_deviance
+from hetjax.outliers.statistics import TESTS, null_deviance
 
 _SHOWN, _RANKS = 8, 5
 _REFITS = {"all": "every variance", "scale": "only the overall scale", "none": "nothing"}
 F = TypeVar("F")
 
 
-class Scan(Displayed, Generic[F]):
+class Scan(Displayed, Portable, Generic[F]):
     """What `fit.outliers` returns. The manual's pages on outliers say how to choose a test, and
     have the methods.
 
@@ -38,10 +40,13 @@ class Scan(Displayed, Generic[F]):
     """
 
     def __init__(
-        self, fit: F, fit_of: Callable[[Any], F], units: Units, test: Test, progress: bool
+        self, fit: F, fit_of: Callable[[Any], F], arguments: dict[str, Any], progress: bool
     ) -> None:
-        self._fit, self._fit_of, self._units, self._test = fit, fit_of, units, test
+        self._fit, self._fit_of, self._arguments = fit, fit_of, arguments
         self._result: FormulaResult = result_of(fit)
+        by, shift, term, name, information = arguments.values()
+        self._units = units = Units.of(self._result.design, by, shift, term)
+        self._test = test = read_test(name, information, units.selection)
         by_reml = self._result.restricted("An outlier scan")
         self._scanner = scanner = Scanner(by_reml, units.selection)
         if test.information and scanner.without_residuals:
@@ -275,6 +280,23 @@ class Scan(Displayed, Generic[F]):
         labels = {int(units.places[i]): texts[i] for i in named}
         series = self._series(statistic, TESTS[self._test.name])
         return index_plot(ax, series, labels, thresholds, units.spread(flagged, False))
+
+    def save(self, path: str | os.PathLike[str], *, columns: str | Sequence[str] = ()) -> None:
+        """Write this scan with its fit and any calibration for `hj.load`, as `Fit.save` does.
+
+        Example:
+            >>> hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers().save("hills.hetjax")
+            >>> print(hj.load("hills.hetjax").table["statistic"].idxmax())
+            17
+        """
+        from hetjax.api.saved import analyses, writing
+
+        names = self._units.index.names if self._units.by else ()
+        kept = [name for name in names if name in self._result.design.table.names]
+        kept += [columns] if isinstance(columns, str) else columns
+        writing.save(
+            self._result, path, kept, analyses.scan_record(self._arguments, self._calibration)
+        )
 
     def summary(self) -> Summary:
         """The largest statistics at a glance, as text, or as HTML in a notebook.

@@ -23,10 +23,25 @@ def axes(ax: Any, size: tuple[float, float] = (5, 4), rows: int = 1) -> Any:
     return pyplot.subplots(rows, sharex=True, figsize=size, layout="constrained")[1]
 
 
-def cloud(ax: Any, x: Any, y: Any, label: str | None) -> Any:
+def panels(count: int, xlabel: str, ylabel: str) -> Any:
+    """An array of so many small axes with the same scales, on a new figure."""
+    columns = min(count, int(np.ceil(np.sqrt(1.8 * count))))
+    rows = -(-count // columns)
+    figure = axes(None, (0.8 + 1.35 * columns, 0.7 + 1.35 * rows)).figure
+    figure.clear()
+    every = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    for j, spare in enumerate(every[count:], count):
+        spare.remove()
+        every[j - columns].xaxis.set_tick_params(labelbottom=True)
+    figure.supxlabel(xlabel, size="medium")
+    figure.supylabel(ylabel, size="medium")
+    return every[:count]
+
+
+def cloud(ax: Any, x: Any, y: Any, label: str | None, colour: Any = None) -> Any:
     """Points, which are fainter the more there are. Returns their colour."""
     faint = float(np.clip(12 / np.sqrt(len(x)), 0.05, 0.9))
-    style = {"alpha": faint, "markeredgewidth": 0, "rasterized": len(x) > 5000}
+    style = {"alpha": faint, "markeredgewidth": 0, "rasterized": len(x) > 5000, "color": colour}
     return ax.plot(x, y, label=label, **POINTS | style | {"markersize": 4.5})[0].get_color()
 
 

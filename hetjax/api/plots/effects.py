@@ -13,6 +13,7 @@ from hetjax.design.terms.random_effects import GroupingFactor
 from hetjax.errors import InputError, check_choice
 
 _NORMAL_975 = 1.959964
+_BARS_UP_TO, _EXTREMES = 80, 3
 
 
 def _chosen(fit: Any, term: Any) -> tuple[GroupingFactor, list[str]]:
@@ -36,15 +37,39 @@ def _by_level(ax: Any, factor: GroupingFactor, order: np.ndarray, column: str) -
     return ax
 
 
+def _name_extremes(ax: Any, names: list[str], mode: np.ndarray) -> None:
+    """Name the lowest and the highest few of some sorted effects, in the empty space beside
+    them."""
+    line = {"arrowstyle": "-", "color": "0.45", "linewidth": 0.5, "shrinkB": 1}
+    for k in range(_EXTREMES):
+        for at, corner, side in ((k, (0.02, 0.13), 1), (len(mode) - 1 - k, (0.98, 0.87), -1)):
+            place = corner[0], corner[1] + side * 0.06 * k
+            style = {"size": "small", "va": "center", "ha": "left" if side > 0 else "right"}
+            arrow = line | {"relpos": (side > 0, 0.5)}
+            ax.annotate(names[at], (mode[at], at), place, "data", "axes fraction", arrow, **style)
+
+
 def caterpillar(ax: Any, fit: Any, term: Any, label: str | None) -> Any:
-    """One effect of every level in order, with its conditional 95% interval."""
+    """One effect of every level in order, with its conditional 95% interval. Where the levels
+    are too many to name, the extremes are."""
     factor, (column, *_) = _chosen(fit, term)
     *tables, marked = downweighted.levels(fit, factor)
     mode, sd = (table[column].to_numpy() for table in tables)
     order, places = np.argsort(mode, kind="stable"), np.arange(len(mode))
     ax, mode, reach = _by_level(ax, factor, order, column), mode[order], _NORMAL_975 * sd[order]
-    colour = ax.plot(mode, places, label=label, **POINTS)[0].get_color()
-    ax.hlines(places, mode - reach, mode + reach, colour, linewidth=1, alpha=0.6)
+    if len(mode) <= _BARS_UP_TO:
+        colour = ax.plot(mode, places, label=label, **POINTS)[0].get_color()
+        ax.hlines(places, mode - reach, mode + reach, colour, linewidth=1, alpha=0.6)
+    else:  # bars so close would merge, so they are hairlines behind a darker curve
+        colour = ax.plot(mode, places, label=label, **POINTS | {"markersize": 1.5})[0].get_color()
+        faint = {
+            "linewidth": max(200 / len(mode), 0.1),
+            "alpha": 0.35,
+            "rasterized": len(mode) > 5000,
+        }
+        ax.hlines(places, mode - reach, mode + reach, colour, zorder=1.5, **faint)
+    if len(mode) > NAMED_TICKS_UP_TO:
+        _name_extremes(ax, list(map(label_text, factor.levels[order])), mode)
     if (marked := marked[order]).any():
         unnamed = factor.levels[order][marked] if len(order) > NAMED_TICKS_UP_TO else []
         downweighted.mark_points(ax, mode[marked], places[marked], colour, unnamed)

@@ -39,7 +39,8 @@ def interaction(ax: Any, table: pd.DataFrame, cells: pd.DataFrame, label: str) -
         if smooth:
             ax.fill_between(at, *ends, color=colour, alpha=0.15, linewidth=0)
         else:
-            ax.vlines(at, *ends, colour, linewidth=1.2)
+            bars = np.column_stack([*ends, np.nan * at]).ravel()  # as a line, which legends avoid
+            ax.plot(at.repeat(3), bars, color=colour, linewidth=1.2)
     if not smooth:
         texts = list(map(level_text, levels))
         crowded = sum(map(len, texts)) + 2 * len(texts) > 55
@@ -67,6 +68,8 @@ def comparisons(ax: Any, table: pd.DataFrame, labels: pd.DataFrame, null: float,
         ax.annotate(" not estimable", (null, place), size="small", color="0.4", va="center")
     ax.axvline(null, **GUIDE)
     groups = _texts(labels.iloc[:, 1:]) if labels.shape[1] > 1 else [""] * count
+    if labels.shape[1] == 2 and labels.dtypes.iloc[1].kind in "biuf":
+        groups = [f"{labels.columns[1]} {group}" for group in groups]
     for place in (j for j in places[1:] if groups[j] != groups[j - 1]):
         ax.axhline(place - 0.5, color="0.85", linewidth=0.8)
     if count <= _NAMED_UP_TO:

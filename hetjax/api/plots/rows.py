@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.model.definition import result_of
-from hetjax.api.plots import dependence, downweighted, effects, fitted, rootogram
+from hetjax.api.plots import curves, dependence, downweighted, effects, fitted, rootogram
 from hetjax.api.plots.canvas import BAND, GUIDE, POINTS, axes, cloud, name_points, with_legend
 from hetjax.api.plots.results import profile_plot
 from hetjax.errors import InputError, check_choice, check_whole
@@ -15,7 +15,17 @@ from hetjax.inference.residuals.envelopes import Checks
 _MOST_TICKS, _MOST_STEPS = 40, 1000
 _MEAN_ROOT = 0.8222
 """The mean of the square root of a standard normal's absolute value."""
+
+
+def _interaction(ax: Any, fit: Any, term: Any, label: str | None) -> Any:
+    if term is None:
+        raise InputError('This plot needs a term, as in fit.plot("interaction", "dose:arm").')
+    return fit.means(term, on="response").plot(ax=ax)
+
+
 _OTHERS: dict[str, Any] = {
+    "interaction": _interaction,
+    "curves": curves.by_subject,
     "fitted": fitted.along_column,
     "effects": effects.caterpillar,
     "shrinkage": effects.shrinkage,
@@ -214,4 +224,4 @@ def draw(fit: Any, kind: str, term: Any, ax: Any, label: str | None, seed: int) 
         _against(ax := axes(ax), fit, kind, term, label, seed)
     else:
         ax = _log_squared(ax, fit, term, label, kind == "added_variable")
-    return with_legend(ax, label)
+    return ax if isinstance(ax, np.ndarray) else with_legend(ax, label)

@@ -2,7 +2,11 @@
 
 import contextlib
 import copy
+import os
 from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+from importlib.util import find_spec
 from typing import Any, Self
 
 import jax
@@ -12,17 +16,19 @@ import pandas as pd
 from hetjax.api.fits.summary import Displayed, Summary
 from hetjax.api.model.definition import Result
 from hetjax.api.plots.results import traces
+from hetjax.api.portable import Portable
 from hetjax.engine.parameters.space import written_order
 from hetjax.engine.status import STATUSES
 from hetjax.errors import InputError, check_choice, check_whole, warn
 from hetjax.inference.hypotheses.wald import check_level
 from hetjax.inference.intervals.derived import derived, quantities
 from hetjax.inference.names import as_names
-from hetjax.inference.posterior import diagnostics
+from hetjax.inference.posterior import diagnostics, pointwise
 from hetjax.inference.posterior.run import Sample
 from hetjax.inference.problem import Fitted
 from hetjax.inference.simulation import require_sampler
 
+_GROUPS = ("posterior", "latent", "sample_stats", "log_likelihood")
 _LEAST_SIZE = 100
 _SHOWN = ["mean", "sd", "lower", "upper", "mean_mcse", "ess_bulk", "ess_tail", "r_hat"]
 _OF_THE_FIT = ("Integration", "Location errors", "Sigma")
@@ -78,13 +84,17 @@ class PosteriorMaximum(Displayed):
         return Summary(title, facts, {"Parameters": self.table()}, self._notes)
 
 
-def _dataset(draws: dict[str, Any], axes: dict[str, Any], left_out: Sequence[str] = ()) -> Any:
-    """Draws in the layout that ArviZ reads: a variable for each path, with any labelled `axes`."""
+def _xarray() -> Any:
     try:
         import xarray
     except ImportError as error:
         raise ImportError('This needs xarray: pip install "hetjax[bayes]".') from error
+    return xarray
 
+
+def _dataset(draws: dict[str, Any], axes: dict[str, Any], left_out: Sequence[str] = ()) -> Any:
+    """Draws in the layout that ArviZ reads: a variable for each path, with any labelled `axes`."""
+    xarray = _xarray()
     leaves, variables = jax.tree.leaves(draws), {}
     for path, position in written_order(draws):
         if path not in left_out:
@@ -105,7 +115,7 @@ def _each(function: Any, draws: Any, shape: tuple[int, ...]) -> np.ndarray:
     return values.reshape(*shape, *values.shape[1:])
 
 
-class Posterior(Displayed):
+class Posterior(Displayed, Portable):
     """What `fit.posterior` returns. Printing it shows the priors, a summary and any trouble.
 
     Every array of draws starts with an axis for the chain and one for the draw.
@@ -121,12 +131,12 @@ class Posterior(Displayed):
     ) -> None:
         self._result, self._heading, self._sample = result, heading, sample
         self._definition, self._space = result.definition, sample.fitted.problem.space
-        self._shape: tuple[int, ...] = sample.chains.stats["lp"].shape
+        self._shape: tuple[int, ...] = sample.stats["lp"].shape
         self._derived: dict[str, np.ndarray] = {}
         free = np.flatnonzero(~self._space.held)
         draws = np.moveaxis(sample.by_chain(sample.values[:, free]), -1, 0)
         names = [self._definition.names.paths[i] for i in free]
-        self._trouble = diagnostics.trouble(names, draws, sample.chains.stats)
+        self._trouble = diagnostics.trouble(names, draws, sample.stats)
         if self._trouble:
             warn(self._trouble)
 
@@ -153,7 +163,7 @@ class Posterior(Displayed):
     @property
     def divergences(self) -> int:
         """How many of the kept draws diverged."""
-        return int(self._sample.chains.stats["diverging"].sum())
+        return int(self._sample.stats["diverging"].sum())
 
     @property
     def converged(self) -> bool:
@@ -271,22 +281,27 @@ class Posterior(Displayed):
             'sigma'
         """
         rows = list(self._named(names, False).items())[: _MOST_TRACES if names is None else None]
-        return traces(ax, dict(rows), self._sample.chains.stats["diverging"] > 0)
+        return traces(ax, dict(rows), self._sample.stats["diverging"] > 0)
 
     def to_xarray(self, group: str = "posterior") -> Any:
         """An `xarray.Dataset` that ArviZ reads, with dimensions chain and draw.
 
         Args:
-            group: "posterior", the draws by path, with any sigma, sd and cor; "latent"; or
-                "sample_stats", with lp, diverging, acceptance_rate, n_steps, energy and step_size.
+            group: "posterior", the draws by path, with any sigma, sd and cor; "latent";
+                "sample_stats", with lp, diverging, acceptance_rate, n_steps, energy and step_size;
+                or "log_likelihood", with a term for each row or unit.
 
         Example:
             >>> posterior = hj.fit("heart_wt ~ body_wt", hj.datasets.cats()).posterior()
             >>> dict(posterior.to_xarray()["coef"].sizes)
             {'chain': 4, 'draw': 1000, 'coef_name': 2}
         """
-        stats = self._sample.chains.stats
-        if check_choice("group", group, ("posterior", "latent", "sample_stats")) == "sample_stats":
+        stats = self._sample.stats
+        if check_choice("group", group, _GROUPS) == "log_likelihood":
+            name, terms, labels = self._pointwise()
+            name = name.replace("/", " over ").replace(".", "_")
+            return _dataset({name: self._sample.by_chain(terms)}, {name: {"unit": list(labels)}})
+        if group == "sample_stats":
             kinds = {"diverging": bool, "n_steps": int}
             return _dataset({k: a.astype(kinds.get(k, float)) for k, a in stats.items()}, {})
         if group == "latent":
@@ -299,6 +314,42 @@ class Posterior(Displayed):
             axes[key] = {f"{key}_{end}": list(labels) for end in ends}
         held = [key for key, at in names.leaves.items() if self._space.held[at[at >= 0]].all()]
         return _dataset(draws, axes, held)
+
+    def to_arviz(self) -> Any:
+        """All the groups of `to_xarray`, as `arviz.loo` takes them: an `xarray.DataTree`, or an
+        `InferenceData` if an ArviZ before version 1 is installed.
+
+        Example:
+            >>> posterior = hj.fit("heart_wt ~ body_wt", hj.datasets.cats()).posterior()
+            >>> posterior.to_arviz()["log_likelihood"]["heart_wt"].shape
+            (4, 1000, 144)
+        """
+        groups = {
+            name: self.to_xarray(name) for name in _GROUPS if name != "latent" or self._latent
+        }
+        if find_spec("arviz") and version("arviz").startswith("0."):
+            return import_module("arviz").InferenceData(**groups)
+        return _xarray().DataTree.from_dict(groups)
+
+    def save(self, path: str | os.PathLike[str], *, columns: str | Sequence[str] = ()) -> None:
+        """Write the draws and their fit for `hj.load`, as `Fit.save` does.
+
+        Example:
+            >>> hj.fit("heart_wt ~ body_wt", hj.datasets.cats()).posterior().save("cats.hetjax")
+            >>> hj.load("cats.hetjax").draws["coef"].shape
+            (4, 1000, 2)
+        """
+        from hetjax.api.saved import analyses, writing
+
+        more = analyses.posterior_record(self._sample, self._derived)
+        writing.save(self._result, path, columns, more)
+
+    def _pointwise(self) -> tuple[str, np.ndarray, Any]:
+        """The response's name, a log-likelihood for each draw and unit, and the units' labels."""
+        objective, model = self._sample.fitted.problem.objective, self._definition
+        model.by_unit(None)  # refuses a model that has no units
+        terms = pointwise.of_units(self._sample, objective)
+        return "y", terms, range(terms.shape[1])
 
     @property
     def _values(self) -> np.ndarray:

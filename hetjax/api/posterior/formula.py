@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetjax.api.formula import new_rows
+from hetjax.api.formula import composed, new_rows
 from hetjax.api.formula.definition import FormulaDefinition, FormulaResult
 from hetjax.api.posterior.base import Posterior
+from hetjax.design import copies
 from hetjax.design.build import Design
 from hetjax.design.data.groups import label_text
 from hetjax.design.data.rows import RowSelection
@@ -16,7 +17,7 @@ from hetjax.errors import InputError, check_choice, check_whole
 from hetjax.families.normal import NORMAL
 from hetjax.families.student_t import STUDENT_T
 from hetjax.inference.hypotheses.wald import check_level
-from hetjax.inference.posterior import mixture, prediction
+from hetjax.inference.posterior import mixture, pointwise, prediction
 from hetjax.inference.simulation import require_sampler
 
 
@@ -47,7 +48,7 @@ class FormulaPosterior(Posterior):
     def predict(
         self,
         data: Any = None,
-        random: str = "conditional",
+        random: Any = "conditional",
         interval: str | None = None,
         *,
         level: float = 0.95,
@@ -67,7 +68,8 @@ class FormulaPosterior(Posterior):
             [8.0, 12.0]
         """
         given, level = {"weights": weights, "offset": offset, "trials": trials}, check_level(level)
-        arrays, codes, rows = self._rows(data, random, interval, given, Z)
+        random, kept = new_rows.read_random(self._design, random)
+        arrays, codes, rows = self._rows(data, random, interval, given, Z, kept)
         columns = prediction.predict(self._sample, arrays, codes, random, interval, level)
         if data is not None:
             new_rows.blank_unsupported(self._definition, columns, arrays, rows)
@@ -76,7 +78,7 @@ class FormulaPosterior(Posterior):
     def simulate(
         self,
         data: Any = None,
-        random: str = "conditional",
+        random: Any = "conditional",
         *,
         seed: int = 0,
         weights: Any = None,
@@ -96,8 +98,9 @@ class FormulaPosterior(Posterior):
             (4, 1000, 2)
         """
         given, design = {"weights": weights, "offset": offset, "trials": trials}, self._design
-        arrays, codes, rows = self._rows(data, random, "prediction", given, Z)
-        if data is None:
+        random, kept = new_rows.read_random(design, random)
+        arrays, codes, rows = self._rows(data, random, "prediction", given, Z, kept)
+        if data is None and kept is None:
             arrays, codes = self._definition.data, {n: f.codes for n, f in design.effects.items()}
         in_series, seed = data is None and design.times is not None, check_whole("seed", seed, 0)
         drawn = prediction.simulate(self._sample, arrays, codes, random, seed, in_series)
@@ -143,6 +146,22 @@ class FormulaPosterior(Posterior):
         frame = pd.DataFrame(mixture.of_rows(self._sample), rows.index[rows.used])
         return frame.sort_values("weight", kind="stable")
 
+    def _pointwise(self) -> tuple[str, np.ndarray, Any]:
+        model, design = self._definition, self._design
+        rows = composed.conditional(model.specification, design, "This", design.effects)
+        places = None
+        if design.times is not None:
+            places = copies.ranks_within(design.times.row_series, np.arange(len(design.rows.used)))
+        objective: Any = self._sample.fitted.problem.objective
+        space = (objective.linearised() if design.effects else objective).space
+        codes = {name: factor.codes for name, factor in design.effects.items()}
+        terms = pointwise.of_rows(self._sample, rows, space, codes, places)
+        return (
+            str(design.location.response),
+            terms,
+            design.rows.index[design.rows.used].to_flat_index(),
+        )
+
     def _refusal(self, what: str) -> InputError:
         hint = " For t effects, pass a factor as `by`." * bool(self._design.effects)
         return InputError(f"The rows have {what}.{hint}")
@@ -153,10 +172,10 @@ class FormulaPosterior(Posterior):
         return pd.DataFrame(mixture.of_levels(self._sample, name), factors[name].levels)
 
     def _rows(
-        self, data: Any, random: str, interval: Any, given: Any, matrices: Any
+        self, data: Any, random: str, interval: Any, given: Any, matrices: Any, kept: Any
     ) -> tuple[Any, Any, RowSelection]:
         model, needed = self._definition, random != "zero"
-        found = new_rows.chosen(model, data, random, interval, given, matrices, needed)
+        found = new_rows.chosen(model, data, random, interval, given, matrices, needed, kept)
         if not len(found[2].used):
             raise InputError("No row of the data has all the values that a prediction needs.")
         if interval == "prediction":

@@ -18,6 +18,17 @@ from hetjax.inference.problem import Fitted, refuse_probes
 from hetjax.models.posterior import target_of
 
 
+def kind_for(result: Result[Any]) -> tuple[type[Posterior], Result[Any]]:
+    """The class of a fit's posterior, and the form of that fit that is sampled."""
+    model = result.definition
+    if type(model) is FormulaDefinition and model.design.dependence.precisions:
+        # Only the composed form samples effects under a sparse precision.
+        model = NonlinearDefinition(model.specification, model.design, model.options)
+        result = FormulaResult(model, Fitted(model.problem(model.data), result.fitted.optimum))
+    kinds = {FormulaDefinition: FormulaPosterior, VolatilityDefinition: VolatilityPosterior}
+    return kinds.get(type(result.definition), Posterior), result
+
+
 def posterior(
     result: Result[Any], heading: Any, priors: Any, settings: tuple[Any, ...], progress: bool
 ) -> Posterior:
@@ -34,11 +45,5 @@ def posterior(
         check_whole("warmup", warmup, 50),
         check_level(target_accept, "target_accept"),
     )
-    model = result.definition
-    if type(model) is FormulaDefinition and model.design.dependence.precisions:
-        # Only the composed form samples effects under a sparse precision.
-        model = NonlinearDefinition(model.specification, model.design, model.options)
-        result = FormulaResult(model, Fitted(model.problem(model.data), result.fitted.optimum))
-    kinds = {FormulaDefinition: FormulaPosterior, VolatilityDefinition: VolatilityPosterior}
-    kind = kinds.get(type(result.definition), Posterior)
+    kind, result = kind_for(result)
     return kind(result, heading, sample(result.fitted, target_of, priors, plan, progress))

@@ -9,7 +9,7 @@ from hetjax.api.posterior.base import Posterior
 from hetjax.api.volatility.definition import forecast_table
 from hetjax.errors import check_choice, check_whole
 from hetjax.inference.hypotheses.wald import check_level
-from hetjax.inference.posterior import mixture, volatility
+from hetjax.inference.posterior import mixture, pointwise, volatility
 
 
 class VolatilityPosterior(Posterior):
@@ -95,3 +95,7 @@ class VolatilityPosterior(Posterior):
 
     def _latent_axes(self) -> dict[str, dict[str, Any]]:
         return {"h": {"day": self._definition.index.to_flat_index().to_numpy()}}
+
+    def _pointwise(self) -> tuple[str, np.ndarray, Any]:
+        seen = ~np.isnan(self._definition.data["y"])
+        return "y", pointwise.of_days(self._sample)[:, seen], self._definition.index[seen]

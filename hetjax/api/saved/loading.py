@@ -17,7 +17,7 @@ from hetjax.api.formula.specification import Specification
 from hetjax.api.model.definition import Result
 from hetjax.api.model.options import Options
 from hetjax.api.nonlinear.definition import kind_of, with_curve
-from hetjax.api.saved import archive, designs
+from hetjax.api.saved import analyses, archive, custom, designs
 from hetjax.api.saved.writing import SETTINGS, family_record
 from hetjax.api.studies.result import Study
 from hetjax.api.volatility.definition import VolatilityDefinition
@@ -96,30 +96,45 @@ def _value(objective: Objective, x: Any, data: Any) -> Any:
     return objective.value(x, objective.prepare(data))
 
 
-def _restored(stored: dict[str, Any], family: Family | None, functions: Any) -> Fit:
-    density = _density(stored["family"], family)
-    model: FormulaDefinition | VolatilityDefinition
-    if stored["kind"] == "volatility":
-        returns = pd.Series(stored["returns"], stored["index"])
-        options = Options(**stored["options"])
-        model = VolatilityDefinition(returns, density, stored["family"]["held"], options)
+def _restored(stored: dict[str, Any], family: Family | None, functions: Any, given: Any) -> Any:
+    model: Any
+    if stored["kind"] in ("custom", "joint"):
+        owner, model = custom.restored(stored, given)
+        handed = "model" * (given is not None)
+    elif given is not None:
+        raise InputError("model is for a fit of hj.Model or hj.joint, and this one needs none.")
     else:
-        model = _formula_model(stored, density, functions)
+        density = _density(stored["family"], family)
+        handed = "family" * (not density.built_in)
+        if stored["kind"] == "volatility":
+            returns = pd.Series(stored["returns"], stored["index"])
+            options = Options(**stored["options"])
+            model = VolatilityDefinition(returns, density, stored["family"]["held"], options)
+        else:
+            model = _formula_model(stored, density, functions)
     if list(model.names.paths) != stored["paths"]:
         raise InputError(f"The formulas no longer give the parameters {listing(stored['paths'])}.")
+
     end = Optimum(**stored["optimum"])
     status, stages = np.asarray(STATUSES.index(end.status)), end.stages and Stages(**end.stages)
     fitted = Fitted(model.problem(model.data), end._replace(status=status, stages=stages))
-    if not density.built_in and fitted.converged:
+    if handed and fitted.converged:
         value = fitted.problem.run(_value, end.x)
         if not np.isclose(value, end.loglik, rtol=1e-8, atol=1e-6):
             raise InputError(
-                f"family gives a log-likelihood of {value:.6g} at the saved estimates, not "
+                f"{handed} gives a log-likelihood of {value:.6g} at the saved estimates, not "
                 f"{end.loglik:.6g}, so it is not the one that was fitted."
             )
+    fit: Fit
     if isinstance(model, VolatilityDefinition):
-        return volatility_fit(Result(model, fitted))
-    return formula_fit(FormulaResult(model, fitted, stored["stepwise"]))
+        fit = volatility_fit(Result(model, fitted))
+    elif isinstance(model, FormulaDefinition):
+        fit = formula_fit(FormulaResult(model, fitted, stored["stepwise"]))
+    else:
+        fit = owner._fit_of(Result(model, fitted))
+    if "scan" in stored:
+        return analyses.scan(fit, stored["scan"])
+    return analyses.posterior(fit, stored["posterior"]) if "posterior" in stored else fit
 
 
 def load(
@@ -127,8 +142,10 @@ def load(
     *,
     family: Family | None = None,
     functions: Mapping[str, Any] | None = None,
+    model: Any = None,
 ) -> Any:
-    """The `Fit` that `fit.save` wrote, or the `Study` in a checkpoint, finished or not.
+    """The fit, scan or posterior that `save` wrote, or the `Study` in a checkpoint, finished or
+    not.
 
     It runs no code from the file, and changes nothing.
 
@@ -137,6 +154,8 @@ def load(
         family: The fit's `hj.Family`, if that was your own.
         functions: Any of your own that its formulas call, under the names written there, as in
             {"special.expit": special.expit}.
+        model: The `hj.Model` or joint model that was fitted. Without your own likelihood a fit
+            still has its estimates, tables and Wald intervals. A joint fit needs its model.
 
     Raises:
         InputError: If it is absent, truncated, foreign or from a newer hetjax.
@@ -154,14 +173,14 @@ def load(
     if not place.is_dir():
         stored = archive.unpack(place.read_bytes(), str(path))
         try:
-            return _restored(stored, family, functions or {})
+            return _restored(stored, family, functions or {}, model)
         except InputError:
             raise
         except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{str(path)!r} does not hold a whole fit: {error!r}") from error
-    if family is not None or functions is not None:
+    if any(each is not None for each in (family, functions, model)):
         raise InputError(
-            f"family and functions are for a saved fit, but {str(path)!r} is a folder."
+            f"model, family and functions are for a saved fit, but {str(path)!r} is a folder."
         )
     results, identity = checkpoint.load(path)
     return Study(results, identity.seed, identity.precision)

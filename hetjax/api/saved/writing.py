@@ -8,7 +8,7 @@ from hetjax.api.formula.definition import FormulaDefinition, by_path
 from hetjax.api.formula.methods import WITH_SETTINGS
 from hetjax.api.model.definition import Result
 from hetjax.api.model.values import is_plain
-from hetjax.api.saved import archive, designs
+from hetjax.api.saved import archive, custom, designs
 from hetjax.api.volatility.definition import VolatilityDefinition
 from hetjax.design.data.rows import as_source
 from hetjax.engine.latent.points import Importance, Quadrature
@@ -59,10 +59,9 @@ def _record(fit: Result[Any], columns: Sequence[str]) -> dict[str, Any]:
         own = {"family": family_record(model.density, model.held), "index": model.index}
         return record | own | {"kind": "volatility", "returns": model.data["y"]}
     if not isinstance(model, FormulaDefinition):
-        raise InputError(
-            "Only formula and volatility fits can be saved, since a file holds no code. Keep "
-            "fit.params, and pass them as start to fit your likelihood again."
-        )
+        if columns:
+            raise InputError("Only a formula fit has columns to keep.")
+        return record | custom.record(fit)
     given, cluster = model.specification, options["cluster"]
     for curve in (given.curve, *(function for function, _ in given.following)):
         if curve is not None and curve.borrowed is not None:
@@ -91,10 +90,12 @@ def _record(fit: Result[Any], columns: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def save(fit: Result[Any], path: Any, columns: str | Sequence[str]) -> None:
-    """Write a fit, once it is known that its design can be made again from what is written."""
+def save(fit: Result[Any], path: Any, columns: str | Sequence[str], more: Any = None) -> None:
+    """Write a fit, once it is known that its design can be made again from what is written. Its
+    record gains any `more` entries."""
     path = archive.as_path(path)
-    content = archive.pack(_record(fit, [columns] if isinstance(columns, str) else columns))
+    record = _record(fit, [columns] if isinstance(columns, str) else columns)
+    content = archive.pack(record | (more or {}))
     stored = archive.unpack(content, str(path))
     if isinstance(model := fit.definition, FormulaDefinition):
         designs.needed(stored["design"])

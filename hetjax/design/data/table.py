@@ -105,6 +105,9 @@ class Table:
     """
 
     def __init__(self, data: Any, index: pd.Index | None = None) -> None:
+        if isinstance(data, Table):
+            vars(self).update(vars(data))
+            return
         self._index = index
         self._source: Any
         if isinstance(data, np.ndarray) and data.dtype.names:

@@ -110,6 +110,24 @@ def split_bars(text: str, scope: Mapping[str, Any]) -> tuple[str, tuple[Bar, ...
     return _split(text, STRUCTURES.union(structures))
 
 
+def with_dot(
+    text: str, fixed: str, bars: tuple[Bar, ...], dot: re.Pattern[str], scope: Mapping[str, Any]
+) -> str:
+    """A formula's right side `text`, with an earlier one in place of its `dot`. That one is given
+    as by `split_bars`, and a bar term after a minus is taken out of it."""
+    kept = {bar.text.replace(" ", ""): bar.text for bar in bars}
+    signs = [a for a, b in _outer_pieces(text) if text[a:b] in ("+", "-")]
+    pieces = [text[a:b] for a, b in zip([0, *signs], [*signs, len(text)], strict=True)]
+    for piece in [each for each in pieces if each.startswith("-") and "|" in each]:
+        for bar in split_bars(f"~ {piece[1:]}", scope)[1]:
+            if kept.pop(bar.text.replace(" ", ""), None) is None:
+                raise InputError(f"The formula has no term {bar.text} to take out.")
+            pieces.remove(piece)
+    terms = fixed.partition("~")[2].strip()
+    pieces = [(terms if p.strip() == "." else f"({terms})").join(dot.split(p)) for p in pieces]
+    return " + ".join([f"~ {''.join(pieces)}", *kept.values()])
+
+
 def _within(inner: Any, outer: Any) -> Any:
     """R's `inner %in% outer`, which unlike `outer / inner` leaves `outer` itself out."""
     whole = functools.reduce(operator.mul, outer)

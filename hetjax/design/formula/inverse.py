@@ -28,17 +28,22 @@ _FUNCTIONS: dict[str, Steps] = {
     "asin": (("sin", 0.0),),
     "logit": (("expit", 0.0),),
 }
-_ARITHMETIC = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide}
+_ARITHMETIC: Any = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+}
 
 
 def _number(node: ast.AST, formula: Formula) -> float:
     """The value of a constant expression."""
     if isinstance(node, ast.BinOp):
         sides = (_number(side, formula) for side in (node.left, node.right))
-        return float(_ARITHMETIC[type(node.op)](*sides))  # type: ignore[index]
+        return float(_ARITHMETIC[type(node.op)](*sides))
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
         return -_number(node.operand, formula)
-    return float(formula.scope[node.id] if isinstance(node, ast.Name) else ast.literal_eval(node))  # type: ignore[arg-type]
+    return float(formula.scope[node.id] if isinstance(node, ast.Name) else ast.literal_eval(node))
 
 
 def _undone(node: Any, formula: Formula) -> Steps:

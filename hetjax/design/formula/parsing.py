@@ -101,6 +101,14 @@ class RandomTerm(NamedTuple):
     structure: tuple[str, Any] | None = None
     design: str = "X"
 
+    @property
+    def own_groups(self) -> Formula:
+        """`groups` with its `group` alone."""
+        read = (name for each in factors_of([self.group]) for name in self.groups.columns_of(each))
+        return replace(
+            self.groups, terms=SimpleFormula([self.group]), columns=(*dict.fromkeys(read),)
+        )
+
 
 def factors_of(terms: Iterable[Any]) -> list[Factor]:
     """The distinct factors of some terms, without numeric literals."""

@@ -70,10 +70,11 @@ class Generic(NamedTuple):
         """The Jacobian of the natural values, and their `vcov` and `se` under a covariance of the
         coordinates."""
         natural, whole = self.evaluator().natural(self.spread(x)), self.objective.space
-        inner = np.zeros((whole.size, whole.size))
+        inner: Any = np.zeros((whole.size, whole.size))
+        free = self.spread(free)
         inner[np.ix_(self.places, self.places)] = covariance
         with np.errstate(all="ignore"):
-            others = natural_covariance(whole, natural, inner, self.spread(free))
+            others = natural_covariance(whole, natural, inner, free)
         return [self.cut(each) for each in (natural.jacobian, *others)]
 
     def estimate(self, settings: Settings) -> Optimum:

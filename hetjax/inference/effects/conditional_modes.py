@@ -85,6 +85,12 @@ def equations(fitted: Fitted) -> MixedModelEquations:
     return fitted.memo[MixedModelEquations]
 
 
+def location_variances(fitted: Fitted) -> np.ndarray:
+    """The variance of the error in each row's fitted location."""
+    working, known = Working.of(fitted), equations(fitted)
+    return known.variances(known.rows(working.Z.multiply(working.targets == 0), working.X))
+
+
 def drawn_errors(fitted: Fitted, rng: np.random.Generator) -> np.ndarray:
     """How far a draw of the effects given the data, from the normal approximation, moves each
     row's predictors from those at the mode."""

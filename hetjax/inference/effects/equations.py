@@ -5,12 +5,14 @@ formed. It is A A' + B S B', where the sparse A comes from eliminating the chain
 the sparse B carries the rest through that elimination, and S is the remainder's inverse.
 """
 
+import copy
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from hetjax.engine.blocked.planning import chain_of, places_within
+from hetjax.engine.linalg.triangular import semidefinite_root
 from hetjax.engine.runtime.memory import require_memory
 from hetjax.inference.effects.covariance import MarginalCovariance, block_diagonal
 from hetjax.inference.effects.inverses import DenseInverse, SparseInverse, row_chunks, row_sums
@@ -132,6 +134,16 @@ class MixedModelEquations:
     def coefficient_covariance(self) -> np.ndarray:
         """The covariance of the coefficients, (X'V^-1 X)^-1."""
         return np.asarray(self._border[self._count :] @ self._border[self._count :].T)
+
+    def with_errors_of(self, fitted: Fitted) -> "MixedModelEquations":
+        """These equations, with the coefficients' errors from a fit's sandwich if it has one."""
+        if fitted.robust is None:
+            return self
+        space, other = fitted.problem.space, copy.copy(self)
+        at = np.flatnonzero(~space.held[space.leaf("coef")[1]])
+        root = semidefinite_root(fitted.optimum.covariance[np.ix_(at, at)], False)
+        other._border = self._border @ np.linalg.solve(self._border[self._count :], root)
+        return other
 
     def rows(self, random: Any = None, fixed: Any = None) -> Any:
         """Combinations of the unknowns, from their part in the effects or the coefficients."""

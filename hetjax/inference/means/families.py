@@ -81,7 +81,7 @@ def own(given: Any, levels: Sequence[Any]) -> Weights:
     """The user's: by name or in a list, each a weight for every level or a dict by level."""
     if isinstance(given, pd.DataFrame):
         given = given.to_dict("index")
-    if not np.iterable(given) or not len(given):
+    if not np.iterable(given) or not list(given):
         raise InputError(f"Name a family of comparisons, or give their weights; got {given!r}.")
     entries = given.items() if isinstance(given, Mapping | pd.Series) else enumerate(given, 1)
     entries = {str(name): weights for name, weights in entries}

@@ -47,14 +47,15 @@ def _largest_ratio(key: bytes, count: int) -> np.ndarray:
     correlation = np.frombuffer(key).reshape(count, count)
     sizes, axes = np.linalg.eigh(correlation)
     root = (axes * np.sqrt(np.maximum(sizes, 0.0)))[:, sizes > 1e-9][:, ::-1]
-    points = _lattice(max(2**17 // count**2, 2**12 // count, 1), root.shape[1] + 1)
-    normal = ndtri(points[:, 1:]) @ root.T
-    residual = normal.T[None] - correlation[:, :, None] * normal.T[:, None]
+    each = min(max(2**20 // count**2, 2**13 // count, 1), 2**13)
+    points, chosen = _lattice(count * each, root.shape[1] + 1), np.arange(count).repeat(each)
+    normal, along = root @ ndtri(points[:, 1:]).T, correlation[:, chosen]
+    residual = normal - along * normal[chosen, np.arange(len(chosen))]
     nodes = _SAMPLED_UP_TO * np.sin(np.linspace(0, np.pi / 2, _NODES)) ** 2
     ratios = []
     for z in nodes:
         beyond = -ndtri(points[:, 0] * ndtr(-z))
-        exceeding = (np.abs(residual + correlation[:, :, None] * beyond) >= z).sum(axis=1)
+        exceeding = (np.abs(residual + along * beyond) >= z).sum(axis=0)
         ratios.append(np.log(count * np.mean(1 / np.maximum(exceeding, 1))))
     curve = np.polynomial.Chebyshev.fit(nodes, ratios, _NODES - 8)
     return np.asarray(curve(np.minimum(_Z, _SAMPLED_UP_TO)))

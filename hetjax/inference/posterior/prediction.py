@@ -94,7 +94,7 @@ def simulate(
     drawn = np.hstack([chunk.mean if in_series else rows.responses(chunk) for chunk in rows])
     if in_series:
         keys = seeds(seed, 3, len(drawn))
-        drawn += over_draws(_errors, (sample.density.target,), sample.values, keys)
+        drawn += over_draws(_errors, (sample.target,), sample.values, keys)
     return drawn
 
 

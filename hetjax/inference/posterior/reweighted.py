@@ -52,7 +52,7 @@ def _effective_size(objective: Reweighted, x: Array, draws: Draws) -> Array:
 
 def maximise(sample: Sample) -> tuple[Fitted, float]:
     """The maximum that lies uphill from the posterior mean, and Kish's effective size there."""
-    target, problem = sample.density.target, sample.fitted.problem
+    target, problem = sample.target, sample.fitted.problem
     own = over_draws(type(target).joint, (target,), sample.values, sample.latent)
     draws = Draws(sample.latent, own)
     start = np.where(problem.space.held, sample.values[0], sample.values.mean(axis=0))

@@ -114,7 +114,8 @@ class RowDraws:
             effects = term.fresh(self._rng, levels) if random == "marginal" else sample.latent[name]
             self._effects.append(effects if term.mixing is None else term.mixing @ effects)
 
-    def _shifts(self, data: Any, codes: Any) -> np.ndarray:
+    def shifts(self, data: Any, codes: Any) -> np.ndarray:
+        """What the effects add, by draw, row and predictor."""
         draws, rows = len(self.sample.values), len(data["X"])
         shifts = np.zeros((draws, rows, len(self.model.predictors)))
         for term, effects in zip(self.factors, self._effects, strict=False):
@@ -138,7 +139,7 @@ class RowDraws:
             codes = {name: self._codes.get(name, np.full((1, count), -1)) for name in names}
             codes = {name: own if own is None else own[:, part] for name, own in codes.items()}
             padded = {k: pad_rows(a, size) for k, a in data.items() if not k.startswith("Z_")}
-            shifts = pad_rows(self._shifts(data, codes), size, axis=1)
+            shifts = pad_rows(self.shifts(data, codes), size, axis=1)
             values = over_draws(_at_draw, (self.model, padded), self.sample.values, shifts)
             yield Chunk(data, codes, **jax.tree.map(lambda a, rows=rows: a[:, :rows], values))
 

@@ -65,36 +65,36 @@ def _latent(target: Any, values: Array, noise: Array, key: Array) -> Any:
 
 @dataclass(frozen=True)
 class Sample:
-    """A finished run. Its stacks have the draws of all chains along one axis."""
+    """A finished run. Its stacks have the draws of all chains along one axis.
+
+    Attributes:
+        stats: The sampler's, with an axis for the chain and one for the draw.
+        values: The flat values, with zero for an aliased column.
+        noise: What the target makes latent values from, unless they are `stored`.
+    """
 
     fitted: Fitted
-    density: LogPosterior
+    target: Any
     plan: SamplingPlan
     given: list[named_priors.NamedPrior]
     defaults: list[named_priors.NamedPrior]
-    chains: nuts.Chains
+    stats: dict[str, np.ndarray]
+    values: np.ndarray
+    noise: np.ndarray | None
+    stored: dict[str, Any] | None = None
 
     def by_chain(self, stacks: Any) -> Any:
         """Copies with an axis for the chain, and one for the draw."""
         shape = self.plan.chains, self.plan.draws
         return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]).copy(), stacks)
 
-    @property
-    def _parts(self) -> list[np.ndarray]:
-        """The transform's coordinates, and the noise."""
-        position, count = self.chains.position, len(self.density.transform.at)
-        return np.split(position.reshape(-1, position.shape[-1]), [count], 1)
-
-    @functools.cached_property
-    def values(self) -> np.ndarray:
-        """The flat values, with zero for an aliased column."""
-        return np.asarray(over_draws(_values, (self.density.transform,), self._parts[0]))
-
     @functools.cached_property
     def latent(self) -> dict[str, Any]:
         """The draws of the latent values, by the names that the target gives them."""
-        target, keys = self.density.target, seeds(self.plan.seed, 1, len(self.values))
-        return dict(over_draws(_latent, (target,), self.values, self._parts[1], keys))
+        if self.stored is not None:
+            return self.stored
+        keys = seeds(self.plan.seed, 1, len(self.values))
+        return dict(over_draws(_latent, (self.target,), self.values, self.noise, keys))
 
 
 def sample(
@@ -116,4 +116,6 @@ def sample(
     require_proper(fitted, transform, ends)
     metric = start.first_metric(fitted, transform, values, size, density.target.size)
     chains = nuts.sample(density, centre, metric, plan, progress)
-    return Sample(fitted, density, plan, given, others, chains)
+    inner, noise = np.split(chains.position.reshape(-1, density.size), [len(transform.at)], 1)
+    draws = np.asarray(over_draws(_values, (transform,), inner))
+    return Sample(fitted, density.target, plan, given, others, chains.stats, draws, noise)

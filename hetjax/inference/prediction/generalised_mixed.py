@@ -145,7 +145,7 @@ def predict(
 
     se = regression.link_se(fitted, data["X"])
     if random == "conditional":
-        known = equations(fitted)
+        known = equations(fitted).with_errors_of(fitted)
         se = np.sqrt(known.variances(known.rows(location, data["X"] @ known.model.basis)))
     if interval == "confidence":
         se = np.hypot(se, np.hypot.reduce(spreads[:, 0], 1) * (random == "conditional"))

@@ -45,21 +45,28 @@ def _slopes(model: RowModel, etas: list[Array], row: Any, *, of: Any) -> Any:
     return rowwise.per_row(one, etas, row), jnp.stack(list(slopes.values()), axis=1)
 
 
-def _with_se(
+def with_gradient(
     fitted: Fitted, data: Arrays, function: Callable[[Values], Array]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`function` of what the density takes, in each row of `data`, and its standard error by the
-    delta method."""
+    """`function` of what the density takes, in each row of `data`, and its gradient. That is in the
+    solver's coordinates, where uncentred columns cause no cancellation."""
     objective: Any = fitted.problem.objective
     model, count = objective.regression, len(data["X"])
     etas = predictors_at(model, fitted.params, data)
     value, slopes = over_rows(_slopes, model, etas, data, of=function)
-    # In whitened coordinates, where uncentred columns cause no cancellation.
     gradient = np.zeros((count, model.space.size))
     for slope, predictor in zip(slopes.T, model.predictors, strict=True):
         constraint, part = model.space.leaf(predictor.key)[0], predictor.part(model.space)
         design = 1.0 if predictor.design is None else data[predictor.design] @ constraint.basis
         gradient[:, part] = slope[:, None] * design
+    return value, gradient
+
+
+def _with_se(
+    fitted: Fitted, data: Arrays, function: Callable[[Values], Array]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same with its standard error, by the delta method."""
+    value, gradient = with_gradient(fitted, data, function)
     variance = np.sum((gradient @ fitted.optimum.covariance) * gradient, axis=1)
     return value, np.sqrt(np.maximum(variance, 0.0))
 
@@ -209,29 +216,6 @@ def predict(
     else:
         limits = prediction_limits(model, data, values.etas, se, level)
     return {**columns, "lower": limits[0], "upper": limits[1]}
-
-
-def _log_mean(values: Values) -> Array:
-    return values["mu"] + jnp.exp(2 * values["sigma"]) / 2
-
-
-def exponentiated(
-    fitted: Fitted, data: Arrays, interval: str | None, level: float, df: Any
-) -> Arrays:
-    """`predict` for exp(y), under the normal or the t, with its "median" and "sd" too."""
-    columns = predict(fitted, data, interval if interval == "prediction" else None, level, df)
-    tail = row_values(fitted.problem.objective, fitted.params, data).arguments.get("nu", 0.0)
-    variance = np.where(tail > 0, np.inf, columns["sigma"] ** 2)
-    if interval == "confidence":
-        fitted.require_maximum("An interval")
-        centre, se = _with_se(fitted, data, _log_mean)
-        half = np.where(tail > 0, np.nan, critical_value(level, df) * se)
-        columns |= {"lower": centre - half, "upper": centre + half}
-    with np.errstate(over="ignore"):
-        limits = {name: np.exp(columns.pop(name)) for name in ("lower", "upper") if interval}
-        mean, median = np.exp(columns["link"] + variance / 2), np.exp(columns["link"])
-        sd = mean * np.sqrt(np.expm1(variance))
-    return columns | {"mean": mean, "median": median, "sd": sd} | limits
 
 
 def _log_sigma(values: Values) -> Array:

@@ -88,7 +88,7 @@ class Robust(NamedTuple):
         traces, flat = np.trace(own, axis1=1, axis2=2), shared.reshape(len(shared), -1)
         total = np.sum(own * (own - 2 * shared @ shared.mT))
         total += traces @ (traces - 2 * np.sum(flat**2, axis=1))
-        fewer = np.linalg.qr(flat, mode="r").reshape(-1, *shared.shape[1:])  # same cross-products
+        fewer = np.reshape(np.linalg.qr(flat, "r"), (-1, *shared.shape[1:]))  # same cross-products
         for each in fewer:
             pairs = fewer @ each.T
             total += np.sum(pairs * pairs.mT) + np.sum(np.trace(pairs, axis1=1, axis2=2) ** 2)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.derivatives import rowwise
+from hetjax.engine.parameters.constraints import Whitened
 from hetjax.engine.runtime.memory import require_memory
 from hetjax.families.normal import NORMAL
 from hetjax.inference.fitted_rows import over_rows, predictors_at
@@ -109,6 +110,9 @@ def of_terms(
     if not leverages:
         return WorkingRows(root, scores, scores[:0], np.zeros(0), clusters[:0])
     second = cluster_sums(clusters, np.where(fitted.free[:, None] & fitted.free, second, 0.0))
+    # One cluster's observed information on a variance is mostly noise, so all share it equally.
+    linear = fitted.problem.space.each(lambda constraint: isinstance(constraint, Whitened))
+    second = np.where((linear[:, None] & linear) | ~linear.any(), second, second.mean(axis=0))
     return _of_clusters(root, scores, -root.T @ second @ root, _MOST_OBSERVED)
 
 

@@ -109,7 +109,7 @@ class VolatilityTarget(Target):
     def size(self) -> int:
         return self.near.size
 
-    def _path(self, values: Array) -> PathDensity:
+    def path(self, values: Array) -> PathDensity:
         params = self.model.space.unflatten(values)
         tail = 1 / params["nu"] if "nu" in params else None
         moving = params["phi"], params["sigma"], jnp.log(params["beta"])
@@ -122,12 +122,12 @@ class VolatilityTarget(Target):
         return _placed(path, (start + path.pattern.solve(factored, slope)[0],), factored, noise)
 
     def loglik(self, values: Array, noise: Array) -> Array:
-        return self._placed(self._path(values), noise)[1]
+        return self._placed(self.path(values), noise)[1]
 
     def latent(self, values: Array, noise: Array, key: Array) -> dict[str, Array]:
-        path = self._path(values)
+        path = self.path(values)
         return {"h": path.sigma * self._placed(path, noise)[0][0][0]}
 
     def joint(self, values: Array, latent: Any) -> Array:
-        path, h = self._path(values), latent["h"]
+        path, h = self.path(values), latent["h"]
         return path.terms((h[None] / path.sigma,)) - len(h) * jnp.log(path.sigma)

@@ -1,0 +1,1 @@
+"""Tables of several fits: side by side, by AIC, or pooled over imputations."""
