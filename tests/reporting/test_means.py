@@ -97,7 +97,7 @@ def test_observed_weights_average_the_rows_and_give_average_marginal_effects():
     assert_derived(fit.slopes("x", on="response", weights="observed").table, fit, effect)
 
 
-@pytest.mark.parametrize("link", ["log_sigma", "variance"])
+@pytest.mark.parametrize("link", ["log_sigma", "log_variance", "sigma", "variance", "precision"])
 def test_which_group_varies_more(link):
     data = frame()
     fit = hj.fit("y ~ g", data, scale="~ g", scale_link=link)
@@ -245,3 +245,17 @@ def test_hypotheses_carry_means_to_tests_and_batches(oats):
 def test_bad_requests_are_named(oats, call, message):
     with pytest.raises(hj.InputError, match=message):
         call(oats)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+def test_a_link_is_undone_as_the_family_undoes_it(link):
+    fit = hj.fit("incidence ~ period", CBPP, family=hj.Binomial(link), trials="size")
+    tables = [fit.means("period", on="response", weights=w).table for w in ("equal", "observed")]
+    assert_allclose(*(table[["estimate", "se"]] for table in tables), rtol=1e-9)
+
+
+def test_the_tweedie_power_keeps_its_range():
+    data = load("owls.csv")
+    fit = hj.fit("calls ~ food", data, family="tweedie", formulas={"power": "~ food"})
+    table = fit.means("food", part="power", on="response").table
+    assert_allclose(table["estimate"], fit.predict(table)["power"])

@@ -11,7 +11,7 @@ from hetjax.api.formula import composed
 from hetjax.api.formula.definition import FormulaResult
 from hetjax.design import grid as grids
 from hetjax.design.data.table import Column, Table
-from hetjax.design.formula.inverse import Steps, inverse, is_entire
+from hetjax.design.formula.inverse import Steps, applied, inverse, is_entire
 from hetjax.design.formula.variables import column_names
 from hetjax.design.terms import censoring
 from hetjax.errors import InputError, check_choice, listing
@@ -21,9 +21,23 @@ from hetjax.inference.fitted_rows import Arrays
 from hetjax.inference.means import quantity as quantities
 from hetjax.inference.means.estimates import Estimates, Place
 from hetjax.inference.means.quantity import Quantity
-from hetjax.inference.robust.working import cluster_sums
 
 _NUMBERS_AT_ONCE = 2**21
+_EXP = ("exp", 0.0)
+_INVERSES: dict[str, Steps] = {
+    "identity": (),
+    "log": (_EXP,),
+    "logit": (("expit", 0.0),),
+    "probit": (("ndtr", 0.0),),
+    "cloglog": (_EXP, ("multiply", -1.0), ("expm1", 0.0), ("multiply", -1.0)),
+    "log_sigma": (_EXP,),
+    "log_variance": (("multiply", 0.5), _EXP),
+    "sigma": (),
+    "variance": (("power", 0.5),),
+    "precision": (("power", -0.5),),
+}
+"""From a link's scale to a parameter's own, in a form that needs nothing compiled."""
+
 CATEGORY = "category"
 """The column of a grid that has a categorical response's levels."""
 
@@ -114,7 +128,10 @@ class Averaging:
             raise InputError(f'random="marginal" is not supported for {listing(odd)}.')
         if self._factors and specification.tails is not None:
             raise InputError('random="marginal" is not supported with t effects, but on a link.')
-        if not straight and (self._factors or by_row):
+        link = rows.every[single].link
+        undone = None if density.categories and not j else _INVERSES.get(link.name)
+        self._back = (*(undone or ()), ("add", getattr(link.range, "low", 0.0)), *steps)
+        if not straight and (self._factors or by_row or undone is None):
             self.combination = None
         self.straight = straight
         self._in_mean = 0 in self.reads
@@ -211,16 +228,14 @@ class Averaging:
         for columns, cells, weights in grid.chunks(max(_NUMBERS_AT_ONCE // width, 1024)):
             columns |= {name: columns[name] + step for name, step in moved}
             rows = np.column_stack(self._of_rows(self._arrays(columns, len(cells)), len(cells)))
-            total[cells[0] : cells[-1] + 1] += cluster_sums(
-                cells - cells[0], rows * weights[:, None]
-            )
+            present, first = np.unique(cells, return_index=True)
+            total[present] += np.add.reduceat(rows * weights[:, None], first)
         return Estimates(np.where(grid.empty, np.nan, total[:, 0]), total[:, 1:])
 
     def back(self, averages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The quantity that some averages stand for, and its slope in them."""
         if self.combination is None or self.straight:
             return averages, np.ones(len(averages))
-        etas, data = np.zeros((len(averages), len(self.places))), self._row_data({}, len(averages))
-        etas[:, self.reads[0]] = averages
-        value, slopes, _ = quantities.evaluate(self.rows, self.quantity, etas, data)
-        return value, slopes[:, self.reads[0]]
+        with np.errstate(all="ignore"):  # a complex step gives the slope exactly
+            moved = applied(self._back, averages + 1e-100j)
+            return applied(self._back, averages), moved.imag * 1e100

@@ -10,8 +10,8 @@ from hetjax.design.formula import code
 from hetjax.design.formula.parsing import Formula
 
 Steps = tuple[tuple[str, float], ...]
-"""Operations to apply in turn: "add", "multiply" or "power" with that number; or "exp", "log",
-"sin" or "expit", which ignore it."""
+"""Operations to apply in turn: "add", "multiply" or "power" with that number; or a function such as
+"exp" or "expit", which ignores it."""
 
 _EXP = ("exp", 0.0)
 _FUNCTIONS: dict[str, Steps] = {
@@ -77,6 +77,10 @@ def applied(steps: Steps, values: Any, xp: Any = np) -> Any:
             values = values ** (int(number) if number % 1 == 0 else number)
         elif name == "expit":
             values = 1 / (1 + xp.exp(-values))
+        elif name == "ndtr":
+            from scipy.special import ndtr
+
+            values = ndtr(values)
         else:
             values = getattr(xp, name)(values, *[number] * (name in ("add", "multiply")))
     return values

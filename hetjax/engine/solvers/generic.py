@@ -30,10 +30,10 @@ class Generic(NamedTuple):
         padded = objective.generic_data(generic, data) if padded is None else padded
         return cls(generic, padded, places)
 
-    def spread(self, vector: np.ndarray) -> np.ndarray:
-        """Generic coordinates, or flags for them, from the model's own."""
-        whole = np.zeros(self.objective.space.size, vector.dtype)
-        whole[self.places] = vector
+    def spread(self, vector: np.ndarray) -> Any:
+        """Generic coordinates, or flags or a square matrix for them, from the model's own."""
+        whole = np.zeros((self.objective.space.size,) * vector.ndim, vector.dtype)
+        whole[np.ix_(*[self.places] * vector.ndim)] = vector
         return whole
 
     def cut(self, array: Any) -> Any:
@@ -70,9 +70,7 @@ class Generic(NamedTuple):
         """The Jacobian of the natural values, and their `vcov` and `se` under a covariance of the
         coordinates."""
         natural, whole = self.evaluator().natural(self.spread(x)), self.objective.space
-        inner: Any = np.zeros((whole.size, whole.size))
-        free = self.spread(free)
-        inner[np.ix_(self.places, self.places)] = covariance
+        inner, free = self.spread(covariance), self.spread(free)
         with np.errstate(all="ignore"):
             others = natural_covariance(whole, natural, inner, free)
         return [self.cut(each) for each in (natural.jacobian, *others)]

@@ -35,18 +35,15 @@ def _satterthwaite(information: Any, slopes: Any, free: Any, count: int) -> _Ter
     return _Terms(information, slopes, free_inverse(information, free)[count:, count:], None)
 
 
-def _kenward_roger(model: LinearGaussian, data: Any, x: Array, free: Array) -> _Terms:
-    """In the entries of each G, all of which count even where it is singular."""
-    for g, part in model.entrywise:
-        x = x.at[part].set(g.inner(x[part])[g.positions])
-        free = free.at[part].set(~model.space.held[part])
-    model, origin = model.linearised(), jnp.zeros_like(x)
-    work, count = model.prepare(data), model.space.leaf("coef")[1].stop
-    kind = (
-        "observed" if (own := model.layout.whitening) and own.correlation.as_in_sas else "expected"
-    )
-    information = model.expand(x, work, (kind,)).information[kind]
-    spread = free_inverse(information, free)
+def _information_kind(model: Any) -> str:
+    """That which gives Kenward and Roger's W."""
+    own = model.layout.whitening
+    return "observed" if own and own.correlation.as_in_sas else "expected"
+
+
+def _along_tangents(model: LinearGaussian, data: Any, x: Array, spread: Array) -> tuple[Any, Any]:
+    """The derivatives of M in the variance parameters, and its second ones summed under W."""
+    work, count, origin = model.prepare(data), model.space.leaf("coef")[1].stop, jnp.zeros_like(x)
 
     def precision(step: Array) -> Array:
         return model.reduce(x, step, work, True)[1][:-1, :-1]
@@ -55,11 +52,28 @@ def _kenward_roger(model: LinearGaussian, data: Any, x: Array, free: Array) -> _
         return jax.jvp(lambda step: jax.jvp(precision, (step,), pair[:1])[1], (origin,), pair[1:])
 
     slopes, bends = lax.map(both, (jnp.eye(len(x))[count:], spread[count:]))
-    return _Terms(information, slopes, spread[count:, count:], jnp.sum(bends, axis=0))
+    return slopes, jnp.sum(bends, axis=0)
+
+
+def _kenward_roger(model: LinearGaussian, data: Any, x: Array, free: Array) -> _Terms:
+    """In the entries of each G, all of which count even where it is singular."""
+    for g, part in model.entrywise:
+        x = x.at[part].set(g.inner(x[part])[g.positions])
+        free = free.at[part].set(~model.space.held[part])
+    model, kind, count = (
+        model.linearised(),
+        _information_kind(model),
+        model.space.leaf("coef")[1].stop,
+    )
+    information = model.expand(x, model.prepare(data), (kind,)).information[kind]
+    spread = free_inverse(information, free)
+    slopes, bend = _along_tangents(model, data, x, spread)
+    return _Terms(information, slopes, spread[count:, count:], bend)
 
 
 def _of_one_fit(fitted: Fitted, model: Any, second: bool) -> "Reference":
-    """By the programs that all single fits of a kind share. Satterthwaite's is the fit's own."""
+    """By the programs that all single fits of a kind share. Satterthwaite's is the fit's own, and
+    so is Kenward and Roger's information unless some G is singular."""
     generic, x, free = (
         replace(fitted.problem, objective=model).generic(),
         fitted.optimum.x,
@@ -67,14 +81,20 @@ def _of_one_fit(fitted: Fitted, model: Any, second: bool) -> "Reference":
     )
     count, width = (each.space.leaf("coef")[1].stop for each in (model, generic.objective))
     places = generic.places[count:] - width
-    if second:
-        precision, slopes, spread, bend = generic.run(_kenward_roger, x, free)
-        terms = _Terms(precision, slopes[places], spread[np.ix_(places, places)], bend)
-    else:
+    if not second:
         _, _, information, byproducts = generic.expand(x, "observed")
         slopes = byproducts["precision_slopes"][places]
-        terms = _satterthwaite(information["observed"], slopes, free, count)
-    return _reference(model, terms)
+        return _reference(model, _satterthwaite(information["observed"], slopes, free, count))
+    if model is fitted.problem.objective and free[count:].all():
+        (precision,) = generic.expand(x, _information_kind(model)).information.values()
+        own: Any = free_inverse(precision, free)
+        slopes, bend = generic.run(_along_tangents, x, own)
+        spread = generic.spread(own)[width:, width:]
+    else:
+        precision, slopes, spread, bend = generic.run(_kenward_roger, x, free)
+    return _reference(
+        model, _Terms(precision, slopes[places], spread[np.ix_(places, places)], bend)
+    )
 
 
 def _traced(model: Any, data: Any, x: Array, free: Array, *, second: bool) -> "Reference":

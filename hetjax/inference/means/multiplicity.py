@@ -24,7 +24,7 @@ _SAMPLED_UP_TO, _NODES = 9.0, 32
 def _range_ratio(means: float) -> np.ndarray:
     """For the largest difference among some independent means."""
     width = np.sqrt(2) * _Z[:, None]
-    top = width / 2 + np.linspace(-9, 9, 121)
+    top = width / 2 + np.linspace(-7, 8, 61)
     with np.errstate(divide="ignore"):
         outside = -np.expm1((means - 1) * np.log1p(-ndtr(top - width) / ndtr(top)))
     density = means * np.exp(-(top**2) / 2) / np.sqrt(2 * np.pi) * ndtr(top) ** (means - 1)

@@ -60,7 +60,7 @@ def _averages(
     into = np.eye(predictors.shape[1])[:, list(random)]
 
     def at(point: Array) -> tuple[Array, Array, Array]:
-        moved = (predictors + (roots @ point) @ into.T).T
+        moved = (predictors + (roots @ point) @ into.T if random else predictors).T
 
         def value(shift: Array) -> Array:
             return of.of(rows, moved + shift[:, None], data)
@@ -71,6 +71,8 @@ def _averages(
         return value(origin), jax.jacfwd(value)(origin), second
 
     points, weights = rule
+    if not random:
+        return at(points[0])
     return jax.tree.map(lambda each: jnp.tensordot(weights, each, 1), lax.map(at, points))
 
 
