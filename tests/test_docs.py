@@ -8,10 +8,12 @@ import pytest
 import hetjax as hj
 from hetjax.api.fits.cross_validation import CrossValidation
 from hetjax.api.fits.refits import Refits
+from hetjax.api.means.means import Means
 from hetjax.api.model.marginal import MarginalLoglik
 from hetjax.api.outliers.scan import Scan
 from hetjax.api.posterior import sampling  # noqa: F401  (defines every kind of posterior)
 from hetjax.api.posterior.base import PosteriorMaximum
+from hetjax.api.reports.side_by_side import FitTable
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -71,7 +73,7 @@ def test_every_public_function_class_and_method_has_an_example():
     public = [
         each for each in named if callable(each) and each not in (hj.FitWarning, hj.InputError)
     ]
-    results = (Scan, Refits, CrossValidation, PosteriorMaximum, MarginalLoglik)
+    results = (Scan, Refits, CrossValidation, PosteriorMaximum, MarginalLoglik, Means, FitTable)
     for kind in with_subclasses(hj.Fit, hj.Model, hj.Posterior, hj.Study, *results):
         methods = inspect.getmembers(kind, inspect.isfunction)
         public += [method for name, method in methods if not name.startswith("_")]

@@ -58,7 +58,7 @@ def _cell(row: pd.Series, show: str, digits: int) -> str:
 class FitTable:
     """What `hj.side_by_side` returns. It prints as text, or in a notebook as HTML."""
 
-    def __init__(self, frame: pd.DataFrame, show: str, digits: int) -> None:
+    def __init__(self, frame: pd.DataFrame, restricted: list[bool], show: str, digits: int) -> None:
         self._frame, fits = frame, frame.columns.unique(0)
         body, footer = frame.iloc[: -len(_MEASURES)], frame.iloc[-len(_MEASURES) :]
         rows = [
@@ -71,6 +71,8 @@ class FitTable:
                 _MEASURES.items(), footer.xs("estimate", axis=1, level=1).to_numpy(), strict=True
             )
         ]
+        if any(restricted):
+            measures.insert(1, ["Likelihood", *("REML" if each else "ML" for each in restricted)])
         self._grid = Grid(["", *fits], rows, measures)
 
     def to_frame(self) -> pd.DataFrame:
@@ -162,4 +164,5 @@ def side_by_side(
     )
     measures = {(k, "estimate"): {m: getattr(fit, m) for m in _MEASURES} for k, fit in fits.items()}
     footer = pd.DataFrame(measures, dtype=float).reindex(columns=frame.columns)
-    return FitTable(pd.concat([frame, footer]), show, digits)
+    restricted = [result_of(fit).fitted.problem.objective.restricted for fit in fits.values()]
+    return FitTable(pd.concat([frame, footer]), restricted, show, digits)
