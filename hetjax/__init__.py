@@ -11,7 +11,7 @@ from hetjax import collector
 with collector.importing():
     from hetjax import datasets, priors
     from hetjax.api.fits.base import Fit
-    from hetjax.api.formula.arguments import fit, from_formula
+    from hetjax.api.formula.fitting import fit, from_formula
     from hetjax.api.formula.methods import ModifiedProfile, PartialLaplace
     from hetjax.api.hypotheses import compare, scale_tests, score_test, wald_test
     from hetjax.api.model.base import Model, maximize

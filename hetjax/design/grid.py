@@ -53,6 +53,18 @@ def coded_as_factor(design: Design, name: str, column: Column) -> bool:
     return labelled and column.nunique() <= max(counts, default=0)
 
 
+def _coded_order(design: Design, name: str, levels: Column) -> np.ndarray:
+    """The order of a factor's `levels` in the formulas, which C(g, levels=...) may have set."""
+    for encoder in design.encoders.values():
+        for factor in encoder.formula.in_python():
+            if factor.expr in encoder.levels and encoder.formula.columns_of(factor) == (name,):
+                state = encoder.spec.encoder_state.get(factor.expr, (None, {}))[1]  # type: ignore[union-attr]
+                places = pd.Index(state.get("categories", []), dtype=object).get_indexer(levels)
+                if "levels" in factor.expr and (places >= 0).all():
+                    return np.argsort(places)
+    return np.arange(len(levels))
+
+
 def _chosen(name: str, column: Column, factor: bool, given: Any) -> Axis:
     """An axis of the values that `at` gives."""
     wanted = list(given) if pd.api.types.is_list_like(given) else [given]
@@ -61,6 +73,8 @@ def _chosen(name: str, column: Column, factor: bool, given: Any) -> Axis:
     if not wanted or len(set(wanted)) < len(wanted):
         raise InputError(f"at must give {name!r} one value or more, each once; got {given!r}.")
     if factor:
+        if column.dtype.kind == "M":
+            wanted = [pd.to_datetime(value, errors="coerce") for value in wanted]
         codes = pd.Index(wanted, dtype=object).get_indexer(column.astype(object))
         if absent := [value for j, value in enumerate(wanted) if j not in codes]:
             known = listing(column.drop_duplicates().sort_values())
@@ -77,14 +91,16 @@ def _chosen(name: str, column: Column, factor: bool, given: Any) -> Axis:
     return Axis(values)
 
 
-def _usual(name: str, column: Column, factor: bool) -> Axis:
+def _usual(design: Design, name: str, column: Column, factor: bool) -> Axis:
     """A factor's levels, or the values of a number that has just two; or else the mean."""
     if isinstance(column, pd.DataFrame):
         return Axis(column.mean().to_frame().T)
     if not factor and column.nunique() != 2:
         return Axis(pd.Series([column.mean()]))
     codes = groups.encode({name: column}, np.arange(len(column)))[0]
-    return Axis(_taken(column, np.unique(codes, return_index=True)[1]), codes)
+    levels = _taken(column, np.unique(codes, return_index=True)[1])
+    order = _coded_order(design, name, levels)
+    return Axis(_taken(levels, order), np.argsort(order)[codes])
 
 
 def _crossed(axes: Mapping[str, Axis]) -> dict[str, np.ndarray]:
@@ -143,7 +159,7 @@ class Grid:
 
         def axis(name: str) -> Axis:
             own = name, columns[name], coded_as_factor(design, name, columns[name])
-            return _chosen(*own, at[name]) if name in at else _usual(*own)
+            return _chosen(*own, at[name]) if name in at else _usual(design, *own)
 
         rest = [name for name in read if name not in shown]
         observed = [name for name in rest if weights == "observed" and name not in at]

@@ -84,7 +84,6 @@ def test_the_fixed_part_is_what_is_left(formula, columns):
         ("y ~ (1 | a)", {"fixed": {"sd.a.Intercept": 1}}, "Only confint and profile"),
         ("y ~ (1 | a)", {"fixed": {"varcomp.a": pd.DataFrame(1, ["x"], ["x"])}}, "be labelled"),
         ("y ~ x", {"family": "t", "correlation": hj.AR1("x", "a")}, "only for the normal family"),
-        ("y ~ (1 | a)", {"information": "sandwich"}, "not supported for this model"),
         ("y ~ x", {"family": "t", "information": "average"}, "not supported for this model"),
         ("y ~ x", {"correlation": "ar1"}, "must be like hj.AR1"),
         ("y ~ x", {"correlation": hj.AR1("b", "a")}, "'b' repeats within a level of 'a'"),

@@ -1,5 +1,7 @@
 """Marginal means and slopes against predictions, closed forms and the delta method of `derive`."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -259,3 +261,78 @@ def test_the_tweedie_power_keeps_its_range():
     fit = hj.fit("calls ~ food", data, family="tweedie", formulas={"power": "~ food"})
     table = fit.means("food", part="power", on="response").table
     assert_allclose(table["estimate"], fit.predict(table)["power"])
+
+
+def test_limits_stop_at_a_turning_point_or_a_pole():
+    roots = hj.fit("sqrt(volume) ~ diameter", TREES)
+    link, back = (
+        roots.means("diameter", at={"diameter": [0, 1, 2]}, on=on).table[["lower", "upper"]]
+        for on in ("link", "response")
+    )
+    assert link["lower"].min() < 0
+    assert_allclose(back, link.clip(lower=0) ** 2)
+    for sign in (1, -1):
+        reciprocal = hj.fit("I(1 / v) ~ diameter", TREES.assign(v=sign * TREES["volume"]))
+        row = reciprocal.means(at={"diameter": 19}, on="response").table.iloc[0]
+        assert row["lower"] < row["estimate"] < row["upper"]
+        assert sign * np.inf in row.to_numpy()
+
+
+def test_a_function_of_several_columns_is_transformed_back():
+    fit = hj.fit("log(volume / height) ~ diameter", TREES)
+    means = fit.means(on="response")
+    assert_allclose(means.table["estimate"], stats.gmean(TREES["volume"] / TREES["height"]))
+    assert "means of volume / height" in str(means)
+
+
+def test_levels_are_in_the_order_that_the_formula_gives():
+    order = ["Victory", "Golden Rain", "Marvellous"]
+    data = OATS.iloc[5:].astype({"variety": str})
+    written = hj.fit("yield ~ C(variety, levels=order) * C(nitro)", data)
+    typed = written.update(
+        "yield ~ variety * C(nitro)", data.assign(variety=pd.Categorical(data["variety"], order))
+    )
+    for name in ("variety", "nitro"):
+        a, b = (fit.means(name, weights="cells").contrast("polynomial") for fit in (written, typed))
+        assert_allclose(a["estimate"], b["estimate"])
+
+
+@pytest.mark.parametrize("step", ["I(days >= 5)", "I(days > 5)", "C(days == 5)"])
+def test_a_jump_is_no_part_of_a_slope(step):
+    fit = hj.fit(f"reaction ~ days + {step}", hj.datasets.sleepstudy())
+    for how in ({"weights": "observed"}, {"at": {"days": 5}}):
+        slope = fit.slopes("days", **how).table[["estimate", "se"]].iloc[0]
+        assert_allclose(slope, fit.table().loc["days", ["estimate", "se"]], 1e-6)
+
+
+def test_slopes_hold_over_wide_narrow_and_bounded_ranges():
+    sleep = hj.datasets.sleepstudy()
+    sleep = sleep.assign(z=np.exp(1.5 * sleep["days"]), t=sleep["days"] + 1.7e9)
+    logged = hj.fit("reaction ~ log(z)", sleep)
+    slope = logged.slopes("z", weights="observed").table["estimate"]
+    assert_allclose(slope, logged.coef.iloc[1] * np.mean(1 / sleep["z"]), 1e-3)
+    late = hj.fit("reaction ~ t", sleep)
+    own = late.slopes("t").table[["estimate", "se"]].iloc[0]
+    assert_allclose(own, late.table().loc["t", ["estimate", "se"]], 1e-4)
+    spline, cubic = (
+        hj.fit(f"reaction ~ {term}", sleep).slopes("days", weights="observed").table
+        for term in ("bs(days, df=3)", "days + I(days**2) + I(days**3)")
+    )
+    assert_allclose(spline, cubic, 1e-4)
+
+
+def test_comparisons_are_unpickled_with_their_note():
+    pairs = hj.fit("yield ~ variety", OATS).means("variety").pairs(ratio=True)
+    assert repr(pickle.loads(pickle.dumps(pairs))) == repr(pairs)
+    assert "Ratio of yield." in repr(pairs)
+    with pytest.raises(hj.InputError, match="'lower', 'upper'"):
+        pairs[["contrast", "estimate"]].plot()
+
+
+def test_dates_are_levels_with_their_own_spacing():
+    data = OATS.assign(day=OATS["nitro"] ** 2 * 100)
+    data["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data["day"].round(), "D")
+    days, dates = (hj.fit(f"yield ~ C({name})", data) for name in ("day", "date"))
+    trends = days.means("day").contrast("polynomial"), dates.means("date").contrast("polynomial")
+    assert_allclose(*(trend["estimate"] for trend in trends))
+    assert len(dates.means("date", at={"date": "2020-01-05"}).table) == 1

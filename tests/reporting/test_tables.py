@@ -274,10 +274,23 @@ def test_the_figures_show_the_tables(sleep):
     assert_allclose(first.lines[2].get_ydata(), SLEEP["reaction"][:10])
     assert len(sleep.plot("curves", ax=pyplot.subplots()[1]).collections[0].get_segments()) == 18
     with pytest.raises(hj.InputError, match="a number that varies within 'subject'"):
-        sleep.plot("curves", "reaction")
+        sleep.plot("curves", "dose")
 
     many = hj.fit("y ~ x + (1 | k)", frame(800).assign(k=lambda d: d.z.rank() // 4))
     order = many.ranef()["k"]["Intercept"].sort_values().index
     named = {float(text.get_text()) for text in many.plot("effects").texts}
     assert named == {*order[:3], *order[-3:]}
     pyplot.close("all")
+
+
+def test_tables_refuse_what_does_not_belong_together():
+    trees = hj.datasets.trees()
+    plain, logged = (hj.fit(f"{y} ~ diameter", trees) for y in ("volume", "log(volume)"))
+    with pytest.raises(hj.InputError, match="of different things"):
+        hj.pool([plain, logged])
+    with pytest.warns(hj.FitWarning, match="hold covariates at different values"):
+        hj.pool([plain.means(at={"diameter": each}) for each in (10, 12)])
+    with pytest.raises(hj.InputError, match="'2' is a Means"):
+        hj.side_by_side([plain, plain.means()])
+    with pytest.warns(hj.FitWarning, match="in another order"):
+        plain.table(cluster=trees["height"].iloc[::-1], correction="CR1")

@@ -119,8 +119,6 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     before = path.read_bytes()
     with pytest.raises(hj.InputError, match="Compute it as a column"):
         hj.fit("y ~ x + I(z.rank())", frame(), scale=SCALE).save(path)
-    with pytest.raises(hj.InputError, match="Only formula and volatility"):
-        hj.maximize(lambda p, _: -(p["a"] ** 2), {"a": 1.0}).save(path)
 
     def full(_):
         raise OSError("no space")

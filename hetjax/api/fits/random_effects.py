@@ -69,19 +69,6 @@ class RandomEffectsFit(RegressionFit):
         """
         return shares(self, self._result, False, options)
 
-    def r2(self, **options: Any) -> pd.DataFrame:
-        """Nakagawa's R^2: the share of the variance on the link's scale that is explained by the
-        fixed effects ("marginal"), or by those and the random ones ("conditional").
-
-        The columns and the `options` are as in `icc`.
-
-        Example:
-            >>> fit = hj.fit("reaction ~ days + (1 | subject)", hj.datasets.sleepstudy())
-            >>> fit.r2()["estimate"].round(2).to_dict()
-            {'marginal': 0.28, 'conditional': 0.7}
-        """
-        return shares(self, self._result, True, options)
-
     def ranef(self, kind: str = "mode") -> dict[str, pd.DataFrame]:
         """For each grouping factor, a row per level and a column per random effect.
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hetjax.api.fits.permutation import permutation_test
 from hetjax.api.fits.prediction import Predictions
+from hetjax.api.fits.shares import shares
 from hetjax.api.fits.summary import Description
 from hetjax.api.formula import categories, methods
 from hetjax.api.plots.rows import draw
@@ -264,6 +265,19 @@ class RegressionFit(Predictions):
         return permutation_test(
             self._result, column, hypotheses, groups, replicates, seed, progress
         )
+
+    def r2(self, **options: Any) -> pd.DataFrame:
+        """Nakagawa's R^2: the share of the variance on the link's scale that is explained by the
+        fixed effects ("marginal"), or by those and the random ones ("conditional").
+
+        The columns and the `options` are as in a mixed fit's `icc`.
+
+        Example:
+            >>> fit = hj.fit("reaction ~ days + (1 | subject)", hj.datasets.sleepstudy())
+            >>> fit.r2()["estimate"].round(2).to_dict()
+            {'marginal': 0.28, 'conditional': 0.7}
+        """
+        return shares(self, self._result, True, options)
 
     def anova(
         self,

@@ -127,9 +127,9 @@ class FormulaTools(Fit):
         from hetjax.api.formula.updating import update
 
         given = {"formula": formula, "data": data}
-        return update(
-            self._result, changes | {k: v for k, v in given.items() if v is not None}, progress
-        )
+        changes |= {name: value for name, value in given.items() if value is not None}
+        definition, options = update(self._result, changes)
+        return type(self._model)(definition).fit(progress=progress, **options)  # type: ignore[call-arg]
 
     def drop1(self) -> pd.DataFrame:
         """A likelihood-ratio test for dropping each term in turn, from any of the formulas.

@@ -48,6 +48,8 @@ def _to_exponentiate(model: Any, asked: Any) -> list[int]:
     if not hasattr(model, "specification"):
         raise InputError('Name what to exponentiate, as in exponentiate=["beta"].')
     linear = model.specification.linear
+    if (link := linear[0].link.name) not in (*_ON_LOGS, "identity", "cloglog"):
+        raise InputError(f"On the {link} link, exponentiated coefficients are not ratios.")
     keys = [p.key for p in linear if p.design and (p.key == "coef" or p.link.name in _ON_LOGS)]
     return list(model.names.indices(keys))
 

@@ -363,6 +363,7 @@ class FormulaDefinition(Definition):
 
     def cluster_codes(self, cluster: Any, data: Any) -> np.ndarray:
         source, rows = as_source("cluster", cluster), self.design.rows
+        self.design.table.check_order({"cluster": cluster})
         labels: Any = self.design.table.column(source) if isinstance(source, str) else source
         if len(labels) == len(rows.index):
             labels = labels.iloc[rows.used]

@@ -10,7 +10,6 @@ import numpy as np
 from hetjax.api.formula import arguments, methods
 from hetjax.api.formula.definition import FormulaDefinition, FormulaResult
 from hetjax.api.formula.dependence import with_visits
-from hetjax.api.formula.model import FormulaModel
 from hetjax.api.formula.specification import caller_scope, location_formulas, remembering
 from hetjax.api.model.options import Options
 from hetjax.api.saved.designs import scope_of
@@ -124,16 +123,16 @@ def _merged(model: FormulaDefinition, changes: Mapping[str, Any]) -> dict[str, A
     return new | {"solver": new["solver"] or "auto"}
 
 
-def update(result: FormulaResult, changes: Mapping[str, Any], progress: bool) -> Any:
-    """The fit with these arguments changed."""
+def update(result: FormulaResult, changes: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The definition with these arguments changed, and the options to fit it with."""
     old, design = result.definition, result.design
-    known = list(inspect.signature(arguments.from_formula).parameters)
+    known = list(inspect.signature(arguments.define).parameters)
     for name in changes.keys() - set(known):
         raise InputError(f"hj.fit has no argument {name!r}. {suggestion(name, known)}")
     if "data" not in changes and any("arrays" in step for step in design.history):
         raise InputError("This fit is to replaced arrays, which no formula gives. Pass data=.")
     with remembering(scope_of(design)):
-        model = arguments.from_formula(**_merged(old, changes))._definition
+        model = arguments.define(**{"start": None, "fixed": None} | _merged(old, changes))
     if "data" not in changes:  # the rows that were deleted or down-weighted still are
         own = model.design
         for step in (step for step in design.history if "without" in step):
@@ -152,4 +151,4 @@ def update(result: FormulaResult, changes: Mapping[str, Any], progress: bool) ->
     at = old.names.indices(old.default_part) if old.specification.curve else []
     start = {old.names.paths[i]: result.fitted.optimum.values[i] for i in at}
     options = {"start": surviving("start", start), "fixed": surviving("fixed", old.fixed())}
-    return FormulaModel(model).fit(progress=progress, **options)
+    return model, options

@@ -1,6 +1,5 @@
 """From the arguments of `fit.means` to a formula model's averages over a grid."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,7 @@ from hetjax.api.formula import composed
 from hetjax.api.formula.definition import FormulaResult
 from hetjax.design import grid as grids
 from hetjax.design.data.table import Column, Table
-from hetjax.design.formula.inverse import Steps, applied, inverse, is_entire
+from hetjax.design.formula.inverse import Steps, applied, confined, inverse, is_entire
 from hetjax.design.formula.variables import column_names
 from hetjax.design.terms import censoring
 from hetjax.errors import InputError, check_choice, listing
@@ -19,6 +18,7 @@ from hetjax.families.links import KNOWN
 from hetjax.families.normal import NORMAL
 from hetjax.inference.fitted_rows import Arrays
 from hetjax.inference.means import quantity as quantities
+from hetjax.inference.means.differences import Along
 from hetjax.inference.means.estimates import Estimates, Place
 from hetjax.inference.means.quantity import Quantity
 
@@ -43,14 +43,13 @@ CATEGORY = "category"
 
 
 def response_steps(result: FormulaResult) -> Steps:
-    """What undoes the transformation of a model's response. One that is made of several columns, or
-    of labels, counts as not transformed."""
+    """What undoes the transformation of a model's response."""
     design, formula = result.design, result.design.location
     read, density = formula.response_columns, result.definition.specification.density
-    if len(read) != 1 or density.discrete:
+    if density.discrete:
         return ()
-    y = design.arrays["y"]
-    steps = inverse(formula, design.complete(read)[read[0]], y)
+    column = design.complete(read)[read[0]] if len(read) == 1 else None
+    steps = inverse(formula, column, design.arrays["y"])
     if steps is None:
         raise InputError(
             f"The response {str(formula.response)!r} cannot be transformed back. Use "
@@ -96,6 +95,7 @@ class Averaging:
         kind = "probability" if part == "probability" else "link" if linked else "natural"
         kind = "mean" if part == "mean" and not linked and density.mean else kind
         steps = response_steps(result) if part == "mean" and not linked else ()
+        steps = steps if averaged else confined(steps, design.arrays["y"])
         self.quantity = Quantity(kind, j, steps, averaged and bool(steps))
         if self.quantity.with_error and not (density is NORMAL and is_entire(steps)):
             raise InputError(
@@ -130,7 +130,8 @@ class Averaging:
             raise InputError('random="marginal" is not supported with t effects, but on a link.')
         link = rows.every[single].link
         undone = None if density.categories and not j else _INVERSES.get(link.name)
-        self._back = (*(undone or ()), ("add", getattr(link.range, "low", 0.0)), *steps)
+        low = getattr(link.range, "low", 0.0)
+        self._back = (*confined(undone or (), np.ones(1)), ("add", low), *steps)
         if not straight and (self._factors or by_row or undone is None):
             self.combination = None
         self.straight = straight
@@ -221,13 +222,22 @@ class Averaging:
             estimates.gradient[:, :size] += effects.gradient(bend)
         return estimates
 
-    def over(self, grid: grids.Grid, moved: Sequence[tuple[str, float]] = ()) -> Estimates:
-        """The average in each cell, before any `back`, with some columns `moved` by a step."""
+    def _slopes_of_rows(self, columns: dict[str, Column], along: Along, count: int) -> np.ndarray:
+        def at(moved: np.ndarray) -> np.ndarray:
+            own = columns | {along.name: pd.Series(moved)}
+            return np.column_stack(self._of_rows(self._arrays(own, count), count))
+
+        return along.slopes(at, columns[along.name].to_numpy(float))
+
+    def over(self, grid: grids.Grid, along: Along | None = None) -> Estimates:
+        """The average in each cell, before any `back`; or its slope `along` a column."""
         width = len(self._result.fitted.optimum.x) + len(self.places)
         total = np.zeros((len(grid.cells), 1 + width))
         for columns, cells, weights in grid.chunks(max(_NUMBERS_AT_ONCE // width, 1024)):
-            columns |= {name: columns[name] + step for name, step in moved}
-            rows = np.column_stack(self._of_rows(self._arrays(columns, len(cells)), len(cells)))
+            if along is None:
+                rows = np.column_stack(self._of_rows(self._arrays(columns, len(cells)), len(cells)))
+            else:
+                rows = self._slopes_of_rows(columns, along, len(cells))
             present, first = np.unique(cells, return_index=True)
             total[present] += np.add.reduceat(rows * weights[:, None], first)
         return Estimates(np.where(grid.empty, np.nan, total[:, 0]), total[:, 1:])
@@ -239,3 +249,14 @@ class Averaging:
         with np.errstate(all="ignore"):  # a complex step gives the slope exactly
             moved = applied(self._back, averages + 1e-100j)
             return applied(self._back, averages), moved.imag * 1e100
+
+    def slopes(self, grid: grids.Grid, along: Along) -> Estimates:
+        """Those of the quantity in each cell, by the chain rule through `back`."""
+        slopes = self.over(grid, along)
+        if self.combination is None or self.straight:
+            return slopes
+        averages = self.over(grid)
+        step = 1e-6 * (abs(averages.value) + 1e-3)
+        below, first, above = (self.back(averages.value + k * step)[1] for k in (-1, 0, 1))
+        bend = averages.through(averages.value, slopes.value * (above - below) / (2 * step))
+        return Estimates(first * slopes.value, first[:, None] * slopes.gradient + bend.gradient)

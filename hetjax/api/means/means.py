@@ -59,7 +59,7 @@ class Comparisons(pd.DataFrame):
     """What `means.pairs` and `means.contrast` return: a row per comparison, with its label in
     contrast, any `by` columns, and estimate, se, df, statistic, p_value, lower and upper."""
 
-    _metadata = ("_null", "_label", "_note")
+    _metadata = ["_null", "_label", "_note"]  # noqa: RUF012
     _null, _label, _note = 0.0, "Difference", ""
 
     @property
@@ -74,6 +74,8 @@ class Comparisons(pd.DataFrame):
             >>> fit.means("variety").pairs().plot().get_xlabel()
             'Difference in yield'
         """
+        if absent := {"contrast", "estimate", "lower", "upper"} - set(self.columns):
+            raise InputError(f"This plot needs the columns {listing(sorted(absent))} too.")
         labels = self[[name for name in self.columns if name not in COLUMNS[:-1]]]
         return plots.comparisons(ax, self, labels, self._null, self._label)
 
@@ -194,7 +196,8 @@ class Means(Displayed, Portable):
         result._null, result._label = float(ratio), f"Difference in {of}"
         if ratio:
             result._label = f"Ratio of {of.removeprefix('log ') if self._description.logs else of}"
-        result._note = f"{self._level:.0%} intervals. Adjustment: {adjust}"
+        result._note = f"{result._label}. " * ratio
+        result._note += f"{self._level:.0%} intervals. Adjustment: {adjust}"
         result._note += f", within each {listing(by)}." if by and adjust != "none" else "."
         return result
 

@@ -7,17 +7,16 @@ import numpy as np
 from hetjax.api.formula.definition import FormulaResult
 from hetjax.api.means.averaging import CATEGORY, Averaging, response_steps
 from hetjax.api.means.means import COLUMNS, Description, Means, column_list, warn_of_gaps
+from hetjax.design.formula.inverse import untransformed
 from hetjax.design.grid import WEIGHTS, Grid, coded_as_factor, is_number
 from hetjax.engine.parameters.constraints import Interval
 from hetjax.engine.special.tails import critical_value
 from hetjax.errors import InputError, check_choice, listing, suggestion
 from hetjax.inference.hypotheses import wald
-from hetjax.inference.means.estimates import Estimates, Uncertainty, stacked
+from hetjax.inference.means.differences import Along
+from hetjax.inference.means.estimates import Uncertainty
 from hetjax.inference.means.families import level_text
 from hetjax.inference.prediction.regression import around_mean
-
-_STEP = 1e-5
-"""Half the step of a slope's difference quotient, as a share of its column's range."""
 
 _LOGS = {
     "log": "log {}",
@@ -28,7 +27,7 @@ _LOGS = {
 
 
 def _description(
-    result: FormulaResult, averaging: Averaging, grid: Grid, part: str, on: str, weights: str
+    result: FormulaResult, averaging: Averaging, grid: Grid, part: str, at: Any, weights: str
 ) -> Description:
     """Of means; slopes change it."""
     formula, link, logs = result.design.location, averaging.link, False
@@ -37,7 +36,11 @@ def _description(
     if part == "mean" and density.has_trials:
         label = "probability"
     elif averaging.quantity.steps:
-        label = formula.response_columns[0]
+        label = untransformed(formula)
+    elif part == "mean" and density.categories:
+        label = f"latent {label}" if link else f"rank of {label}, from 0"
+    elif part == "mean" and link and density.latent.mean:
+        label = density.names[0]
     if link in _LOGS:
         label, logs = (
             _LOGS[link].replace("{}", "{0}").format(label, f" of {part}" * (part != "mean")),
@@ -51,10 +54,14 @@ def _description(
             logs = True if steps == (("exp", 0.0),) else None if steps else False  # type: ignore[assignment]
         except InputError:
             logs = None  # type: ignore[assignment]
-    facts = {"Model": formula.text}
+    curve = result.definition.specification.curve
+    facts = {"Model": f"{formula.response} ~ {curve.text}" if curve else formula.text}
+    hows = {"observed": "the observed rows"}.get(weights, f"{weights} weights"), "as given"
+    given = [name for name in grid.averaged if weights == "observed" and name in at]
+    groups = [name for name in grid.averaged if name not in given], given
     if grid.averaged:
-        how = "the observed rows" if weights == "observed" else f"{weights} weights"
-        facts["Averaged over"] = f"{', '.join(grid.averaged)} ({how})"
+        pairs = zip(groups, hows, strict=True)
+        facts["Averaged over"] = "; ".join(f"{', '.join(g)} ({how})" for g, how in pairs if g)
     if grid.held:
         facts["Held at"] = ", ".join(f"{k} = {level_text(v)}" for k, v in grid.held.items())
     linear = averaging.straight and "offset" not in result.definition.data
@@ -80,12 +87,12 @@ def _limits(averaging: Averaging, averages: np.ndarray, half: np.ndarray) -> np.
     return np.where(np.isfinite(inside), inside, ends)
 
 
-def _step(result: FormulaResult, columns: Any, name: Any) -> float:
+def _along(result: FormulaResult, columns: Any, name: Any) -> Along:
     if not isinstance(name, str) or name not in columns:
         raise InputError(f"The formulas read no column {name!r}. {suggestion(name, columns)}")
     if not is_number(columns[name]) or coded_as_factor(result.design, name, columns[name]):
         raise InputError(f"{name!r} is not a covariate, so it has no slope. Use fit.means.")
-    return _STEP * float(np.ptp(columns[name].to_numpy(float)) or 1.0)
+    return Along(name, float(columns[name].min()), float(columns[name].max()))
 
 
 def marginal(
@@ -119,21 +126,17 @@ def marginal(
         raise InputError(f"Name each column once; got {listing(shown + by)}.")
     if taken := [name for name in shown + by if name in COLUMNS]:
         raise InputError(f"Rename the column {listing(taken)}, since the table has one of its own.")
-    step = None if along is None else _step(result, columns, along)
-    if step and along not in read:
+    column = None if along is None else _along(result, columns, along)
+    if column and along not in read:
         raise InputError(f"The formula for {part!r} does not read {along!r}, so it has no slope.")
     grid = Grid.of(result.design, columns, read, shown + by, {} if at is None else at, weights)
-    description = _description(result, averaging, grid, part, on, weights)
+    description = _description(result, averaging, grid, part, at or {}, weights)
 
-    def on_scale(averages: Estimates) -> Estimates:
-        return averages.through(*averaging.back(averages.value))
-
-    if step is None:
-        estimates = on_scale(averages := averaging.over(grid))
+    if column is None:
+        averages = averaging.over(grid)
+        estimates = averages.through(*averaging.back(averages.value))
     else:
-        sides = stacked([on_scale(averaging.over(grid, [(along, h)])) for h in (step, -step)])
-        unit = np.eye(len(grid.cells)) / (2 * step)
-        estimates = averages = sides.combined(np.hstack([unit, -unit]))
+        estimates = averages = averaging.slopes(grid, column)
         label = f"slope of {description.label} on {along}"
         logs = description.logs is True or None if averaging.link else False
         description = description._replace(
@@ -143,10 +146,11 @@ def marginal(
     fitted = result.with_errors(*errors, reads)
     uncertainty = Uncertainty.of(fitted, averaging.places, df)
     warn_of_gaps(grid.cells, estimable := uncertainty.estimable(estimates))
-    se, freedom, _ = uncertainty.errors(estimates)
-    half = critical_value(level, freedom) * (se if step else uncertainty.errors(averages)[0])
+    se, freedom, _ = uncertainty.errors(averages)
+    half = critical_value(level, freedom) * se
+    se = se if averages is estimates else uncertainty.errors(estimates)[0]
     ends = estimates.value + np.array([[-1], [1]]) * half
-    lower, upper = ends if step else _limits(averaging, averages.value, half)
+    lower, upper = ends if column else _limits(averaging, averages.value, half)
     numbers = {"estimate": estimates.value, "se": se, "df": freedom, "lower": lower, "upper": upper}
     table = grid.cells.assign(**{k: np.where(estimable, v, np.nan) for k, v in numbers.items()})
 

@@ -30,10 +30,12 @@ def _chosen(model: Any, columns: dict[str, Any], term: Any) -> tuple[str, str]:
     if not by or design.categories:
         raise InputError("This plot needs groups or series of rows, and a numeric response.")
     numbers = [k for k, c in columns.items() if is_number(c) and _varies(c, groups[by])]
+    labels = {name for key in groups for name in key.split(":")}
+    numbers = [name for name in numbers if name not in labels]
     along = [name for name in names if name != by] or numbers[:1]
     if len(along) != 1 or along[0] not in numbers:
         raise InputError(
-            f"This plot needs a number that varies within {by!r}; there is "
+            f"This plot needs a number that varies within {by!r}; the model reads "
             f"{listing(numbers) or 'none'}. "
             f"Its term names that, or one of {listing(groups)}, or is a list of both."
         )
@@ -69,6 +71,8 @@ def by_subject(ax: Any, fit: Any, term: Any, label: str | None) -> Any:
     formulas = [encoder.formula for encoder in design.encoders.values()]
     names = columns_read(formulas, design.dependence, design.table)
     names += [*model.specification.sources.values(), *model.specification.density.latent.columns]
+    asked = [term] if isinstance(term, str) else term or []
+    names += [name for name in asked if name in design.table.names]
     columns = design.complete(dict.fromkeys(names))
     along, by = _chosen(model, columns, term)
     (groups, levels), (codes, at, (own, typical)) = (

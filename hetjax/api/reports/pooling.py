@@ -9,7 +9,7 @@ import pandas as pd
 from hetjax.api.fits.base import Fit
 from hetjax.api.model.definition import result_of
 from hetjax.engine.special.tails import critical_value, f_tail
-from hetjax.errors import InputError
+from hetjax.errors import InputError, listing, warn
 from hetjax.inference.hypotheses.wald import check_level
 
 _NUMBERS = ["estimate", "se", "df", "statistic", "p_value", "lower", "upper", "se_error", "fmi"]
@@ -27,6 +27,17 @@ def _table(number: int, given: Any, part: Any, options: Any) -> pd.DataFrame:
     if getattr(table, "_null", 0.0) or "exponentiated" in table:
         raise InputError("Pool differences on the log scale, and then exponentiate the result.")
     return pd.DataFrame(table)
+
+
+def _subject(given: Any) -> tuple[str, str]:
+    """What a result is about, and where any covariates were held."""
+    if isinstance(given, Fit):
+        design = getattr(result_of(given).definition, "design", None)
+        return str(design.location.response) if design else "", ""
+    about = getattr(given, "_description", None)
+    if about is None:
+        return getattr(given, "_label", ""), ""
+    return about.label, about.facts.get("Held at", "")
 
 
 def pool(
@@ -52,7 +63,7 @@ def pool(
         >>> filled = [trees.replace({"volume": {77.0: guess}}) for guess in (65, 70, 78)]
         >>> pooled = hj.pool([hj.fit("volume ~ diameter", data) for data in filled])
         >>> pooled["estimate"].round(1).to_dict()
-        {'Intercept': -35.1, 'diameter': 4.9}
+        {'Intercept': -35.2, 'diameter': 4.9}
     """
     if not isinstance(results, list | tuple) or len(results) < 2:
         raise InputError("pool needs a list of at least two results, one for each imputation.")
@@ -65,6 +76,11 @@ def pool(
                 f"Result {j} has other rows than the first. Fit one model to each data set, and "
                 "hold any imputed covariate of a mean by `at`."
             )
+    subjects, held = (list(dict.fromkeys(s)) for s in zip(*map(_subject, results), strict=True))
+    if len(subjects) > 1:
+        raise InputError(f"The results are of different things: {listing(subjects)}.")
+    if len(held) > 1:
+        warn(f"The means hold covariates at different values: {listing(held)}. Set them by `at`.")
     estimates, errors, complete = (
         np.array([table.get(name, pd.Series(np.inf, table.index)) for table in tables], float)
         for name in ("estimate", "se", "df")

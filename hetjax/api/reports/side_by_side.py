@@ -25,6 +25,8 @@ def named_fits(fits: Any) -> dict[str, Any]:
     named = fits.items() if isinstance(fits, Mapping) else enumerate(fits, 1)
     result = {str(name): fit for name, fit in named}
     for name, fit in result.items():
+        if not isinstance(fit, Fit):
+            raise InputError(f"This table takes fits, but {name!r} is a {type(fit).__name__}.")
         result_of(fit).fitted.require_maximum(f"A table with the fit {name!r}")
     return result
 
@@ -144,10 +146,10 @@ def side_by_side(
         >>> trees = hj.datasets.trees()
         >>> line, plane = (hj.fit(f"volume ~ {x}", trees) for x in ("diameter", "diameter+height"))
         >>> print(hj.side_by_side({"line": line, "plane": plane}, "coef"))
-                               line        plane
-        Intercept       -36.9 (3.4)  -58.0 (8.6)
-        diameter        5.07 (0.25)  4.71 (0.26)
-        height                       0.34 (0.13)
+                               line          plane
+        Intercept       -36.9 (3.4)    -58.0 (8.6)
+        diameter        5.07 (0.25)    4.71 (0.26)
+        height                       0.339 (0.130)
         ...
     """
     show, digits = check_choice("show", show, ("se", "interval")), check_whole("digits", digits, 1)

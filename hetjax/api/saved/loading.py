@@ -17,7 +17,7 @@ from hetjax.api.formula.specification import Specification
 from hetjax.api.model.definition import Result
 from hetjax.api.model.options import Options
 from hetjax.api.nonlinear.definition import kind_of, with_curve
-from hetjax.api.saved import analyses, archive, custom, designs
+from hetjax.api.saved import archive, designs, restoring
 from hetjax.api.saved.writing import SETTINGS, family_record
 from hetjax.api.studies.result import Study
 from hetjax.api.volatility.definition import VolatilityDefinition
@@ -99,7 +99,7 @@ def _value(objective: Objective, x: Any, data: Any) -> Any:
 def _restored(stored: dict[str, Any], family: Family | None, functions: Any, given: Any) -> Any:
     model: Any
     if stored["kind"] in ("custom", "joint"):
-        owner, model = custom.restored(stored, given)
+        owner, model = restoring.model(stored, given)
         handed = "model" * (given is not None)
     elif given is not None:
         raise InputError("model is for a fit of hj.Model or hj.joint, and this one needs none.")
@@ -133,8 +133,8 @@ def _restored(stored: dict[str, Any], family: Family | None, functions: Any, giv
     else:
         fit = owner._fit_of(Result(model, fitted))
     if "scan" in stored:
-        return analyses.scan(fit, stored["scan"])
-    return analyses.posterior(fit, stored["posterior"]) if "posterior" in stored else fit
+        return restoring.scan(fit, stored["scan"])
+    return restoring.posterior(fit, stored["posterior"]) if "posterior" in stored else fit
 
 
 def load(

@@ -10,8 +10,8 @@ from hetjax.design.formula import code
 from hetjax.design.formula.parsing import Formula
 
 Steps = tuple[tuple[str, float], ...]
-"""Operations to apply in turn: "add", "multiply" or "power" with that number; or a function such as
-"exp" or "expit", which ignores it."""
+"""Operations to apply in turn: "add", "multiply", "power", "at least" or "at most" with that
+number; or a function such as "exp" or "expit", which ignores it."""
 
 _EXP = ("exp", 0.0)
 _FUNCTIONS: dict[str, Steps] = {
@@ -46,8 +46,24 @@ def _number(node: ast.AST, formula: Formula) -> float:
     return float(formula.scope[node.id] if isinstance(node, ast.Name) else ast.literal_eval(node))
 
 
+def _inner(node: ast.AST) -> ast.AST | None:
+    """What a node transforms; None if it is a column, or joins several."""
+    reading = [child for child in ast.iter_child_nodes(node) if code.columns_in(child)]
+    return reading[0] if len(reading) == 1 else None
+
+
+def untransformed(formula: Formula) -> str:
+    """What the response is a transformation of: a column, or something made of several."""
+    if len(formula.response_columns) == 1:
+        return formula.response_columns[0]
+    node: ast.AST = formula.code(formula.response).tree
+    while inner := _inner(node):
+        node = inner
+    return code.shown(node)
+
+
 def _undone(node: Any, formula: Formula) -> Steps:
-    if isinstance(node, ast.Name):
+    if _inner(node) is None:
         return ()
     if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
         name = (code.function_of(node) or "").rpartition(".")[2].removeprefix("R ")
@@ -75,6 +91,9 @@ def applied(steps: Steps, values: Any, xp: Any = np) -> Any:
     for name, number in steps:
         if name == "power":
             values = values ** (int(number) if number % 1 == 0 else number)
+        elif name in ("at least", "at most"):
+            beyond = values.real < number if name == "at least" else values.real > number
+            values = xp.where(beyond, number, values)
         elif name == "expit":
             values = 1 / (1 + xp.exp(-values))
         elif name == "ndtr":
@@ -86,18 +105,34 @@ def applied(steps: Steps, values: Any, xp: Any = np) -> Any:
     return values
 
 
+def confined(steps: Steps, sample: np.ndarray) -> Steps:
+    """These steps, stopping short of any turning point or pole, on the side of a `sample`."""
+    result: list[tuple[str, float]] = []
+    for name, number in steps:
+        if name == "sin":
+            result += [("at least", -np.pi / 2), ("at most", np.pi / 2)]
+        elif name == "log" or (name == "power" and (number < 0 or number % 2 != 1)):
+            result += [("at least", 0.0)] * bool(sample.min() >= 0)
+            result += [("at most", -0.0)] * bool(sample.max() < 0)
+        result.append((name, number))
+        sample = applied(((name, number),), sample)
+    return tuple(result)
+
+
 def is_entire(steps: Steps) -> bool:
     """Whether they are finite and smooth for every number, as an average over a normal needs."""
     return all(op != "log" and (op != "power" or (n > 0 and n % 1 == 0)) for op, n in steps)
 
 
 def inverse(formula: Formula, column: Any, response: np.ndarray) -> Steps | None:
-    """The steps from a `response` back to the one `column` that it was computed from; None if
-    there are none that can be found."""
+    """The steps from a `response` back to the `column` that it was computed from, which is None
+    if there are several. The result is None if no steps can be found."""
     factor, candidates = formula.response, list[Steps]()
     if factor is None or factor not in formula.in_python(response=True):
         return ()
     try:
+        if column is None:
+            return _undone(formula.code(factor).tree, formula)
         original = np.asarray(column, float)
         slope = np.cov(original, response)[0, 1] / max(np.var(response, ddof=1), 1e-300)
         candidates.append((("multiply", slope), ("add", original.mean() - slope * response.mean())))

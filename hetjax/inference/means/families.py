@@ -41,6 +41,8 @@ def _position(level: Any, levels: Sequence[Any]) -> int:
 def _polynomials(levels: Sequence[Any]) -> np.ndarray:
     """Orthogonal polynomials: the smallest whole numbers, unless the levels are unevenly spaced
     numbers, for which each has length one."""
+    if isinstance(levels[0], pd.Timestamp | pd.Timedelta):
+        levels = [(level - levels[0]).total_seconds() for level in levels]
     count, numbers = len(levels), all(isinstance(level, Real) for level in levels)
     steps = np.diff(np.array(levels, float)) if numbers else np.ones(1)
     even = np.allclose(steps, steps[0], rtol=1e-6, atol=0) and steps[0] > 0
