@@ -236,6 +236,8 @@ def score_test(
         raise InputError(
             "A custom likelihood has no formulas: fit it with `fixed`, then use `free`."
         )
+    if model.smooths:
+        raise InputError("With smooths there is no score test. Use hj.compare or hj.wald_test.")
     larger = model.problem(model.data)
     if larger.objective.restricted and not nesting.same_restriction(own, larger):
         raise InputError(

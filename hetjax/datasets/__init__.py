@@ -12,6 +12,7 @@ __all__ = [
     "cbpp",
     "eustocks",
     "hills",
+    "mcycle",
     "oats",
     "orthodont",
     "sleepstudy",
@@ -74,6 +75,18 @@ def hills() -> pd.DataFrame:
         {'time': 78.65, 'dist': 3.0, 'climb': 350.0}
     """
     return _read("hills")
+
+
+def mcycle() -> pd.DataFrame:
+    """The acceleration of the head (g) by time (ms) after a simulated motorcycle crash.
+
+    From Silverman (1985), by way of R's MASS package.
+
+    Example:
+        >>> hj.datasets.mcycle().iloc[1].to_dict()
+        {'times': 2.6, 'accel': -1.3}
+    """
+    return _read("mcycle")
 
 
 def oats() -> pd.DataFrame:

@@ -109,6 +109,11 @@ class Design:
         return bool(self.effects) or self.times is not None
 
     @property
+    def smoothed(self) -> list[str]:
+        """The keys of the designs that have smooths."""
+        return [key for key, encoder in self.encoders.items() if encoder.smooth_terms]
+
+    @property
     def own_effects(self) -> dict[str, GroupingFactor]:
         """The random effects that are not variance shifts."""
         return {name: factor for name, factor in self.effects.items() if factor.role == "own"}
@@ -329,14 +334,21 @@ def _with_offsets(
 
 
 def span_of(matrix: np.ndarray, encoder: Encoder, tolerance: float = rank.DOUBLE) -> rank.Span:
-    """The `Span` of a design, with a warning if some columns are aliased."""
+    """The `Span` of a design, with a warning if some columns are aliased. A penalised column never
+    is, and counts as orthogonal to the others."""
+    whole, flat = matrix, ~encoder.penalised
+    matrix = matrix if flat.all() else matrix[:, flat]
     if encoder.absorbed is None:
         span = rank.Span.of(matrix, tolerance)
     else:  # that of what the columns add to a constant
         span = rank.Span.of(np.column_stack([np.ones(len(matrix)), matrix]), tolerance)
         span = replace(
-            span, root=span.root[1:, 1:], estimable=span.estimable[1:], centre=matrix.mean(0)
+            span, root=span.root[1:, 1:], estimable=span.estimable[1:], centre=whole.mean(0)
         )
+    if not flat.all():
+        root, estimable = np.eye(len(flat)), np.ones(len(flat), bool)
+        root[np.ix_(flat, flat)], estimable[flat] = span.root, span.estimable
+        span = replace(span, root=root, estimable=estimable)
     aliased = np.array(encoder.names)[~span.estimable]
     if len(aliased):
         warn(
@@ -355,6 +367,9 @@ def _encode_all(
         if ordered and key in ("X", "X_scale"):  # thresholds set both the origin and the unit
             encoders[key] = encoders[key].without_intercept()
             arrays[key] = np.ascontiguousarray(arrays[key][:, encoders[key].absorbed :])
+        if formula.smooths:
+            own = arrays.pop(key), variables.for_terms, variables.rows.used, variables.bases
+            encoders[key], arrays[key] = encoders[key].with_smooths(*own)
         spans[key] = span_of(arrays[key], encoders[key], variables.precision(formula))
     return arrays, encoders, spans
 
@@ -389,6 +404,7 @@ def build(
     scope: Scope,
     reading: str,
     legacy: bool = False,
+    bases: Mapping[tuple[str, str], Any] | None = None,
 ) -> Design:
     """Evaluate formulas on a table.
 
@@ -399,6 +415,7 @@ def build(
         scope: The caller's variables.
         reading: How to read the response, as in `response`.
         legacy: Whether to follow the rules of saved format 1; see `Variables`.
+        bases: As there.
     """
     with misread.explained(table):
         formulas = _parse_all(table, texts, sources, dependence, scope)
@@ -408,7 +425,8 @@ def build(
         names = [*location.response_columns, *columns_read(formulas.values(), dependence, table)]
         named, extras, rows, gaps = gather(table, dict.fromkeys(names), sources)
         _require_rows(rows, gaps)
-        variables = Variables(table, rows, named, legacy).for_fitting(read, response=True)
+        variables = Variables(table, rows, named, legacy, bases=dict(bases or {}))
+        variables = variables.for_fitting(read, response=True)
         gaps += variables.lost()
         variables, extras = _without_lost(variables, extras)
         _require_rows(variables.rows, gaps)

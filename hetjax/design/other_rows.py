@@ -1,13 +1,16 @@
 """A design's coding applied to another table, or to its own rows with one column shuffled."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from formulaic import SimpleFormula
 
 from hetjax.design.build import Design, columns_read
 from hetjax.design.data import groups, misread
 from hetjax.design.data.rows import gather
 from hetjax.design.data.table import Table
+from hetjax.design.formula.evaluation import arrays_of, evaluate
 from hetjax.design.formula.variables import Variables, sides
 from hetjax.design.terms import censoring
 from hetjax.design.terms.random_effects import group_labels
@@ -51,6 +54,28 @@ def on_table(design: Design, table: Table) -> Design:
         design.dependence.times(variables, design.times),
     )
     return replace(design, arrays=arrays, variables=variables, effects=effects, times=times)
+
+
+def responses(design: Design, table: Table) -> np.ndarray:
+    """A numeric response in each row of another table, or NaN, transformed as the fitted one
+    was."""
+    formula = replace(design.location, terms=SimpleFormula([]), columns=(), offsets=(), smooths=())
+    factor: Any = formula.response
+    with misread.explained(table):
+        named, _, rows, _ = gather(table, formula.response_columns, {})
+        if not len(rows.used):
+            return np.full(len(rows.index), np.nan)
+        new, state = (
+            Variables(table, rows, named).like(design.variables, [formula], True),
+            dict[str, Any](),
+        )
+    for own in (design.variables, new):  # the first sets any constants, as of scale(y)
+        values = np.asarray(
+            arrays_of(evaluate(factor, formula, own.for_terms, len(own.rows.used), state))[0]
+        )
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"The response {str(factor)!r} must be numeric.")
+    return rows.spread(values.reshape(len(values), -1)[:, 0].astype(float))
 
 
 def shuffled(design: Design, column: str, sources: np.ndarray) -> dict[str, np.ndarray]:

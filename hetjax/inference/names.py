@@ -36,6 +36,7 @@ class Names:
 
     Attributes:
         constants: For any leaves, what a single number given for them is multiplied by.
+        hidden: The positions of what tables leave out unless it is named: the insides of smooths.
     """
 
     def __init__(
@@ -50,7 +51,7 @@ class Names:
         self.leaves: dict[str, np.ndarray] = {}
         self._index: dict[str, int] = {}
         self.labels, self.constants = labels or {}, dict[str, np.ndarray]()
-        self.terms = terms or {}
+        self.terms, self.hidden = terms or {}, set[int]()
         for key, (_, part, entries) in zip(keys, space.leaves(), strict=True):
             owners = np.append(space.owners[part], -1)
             self.leaves[key] = np.asarray(owners[entries])
@@ -125,6 +126,15 @@ class Names:
             else:
                 positions.append(self.index(name))
         return list(dict.fromkeys(positions))
+
+    def shown(self, names: str | Sequence[str] | None) -> list[int]:
+        """The `indices` of some names, or of all, without any that are `hidden` among others."""
+        if names is None:
+            return [i for i in range(len(self.paths)) if i not in self.hidden]
+        named = (
+            self.indices([n for n in as_names(names) if n not in self.terms]) if self.hidden else []
+        )
+        return [i for i in self.indices(names) if i in named or i not in self.hidden]
 
     def read(self, role: str, given: Any, prefix: str = "") -> np.ndarray:
         """Flat values from a dict by name, nested or not; NaN where it gives none. They are traced

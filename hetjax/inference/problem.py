@@ -9,6 +9,7 @@ import numpy as np
 
 from hetjax.engine.capabilities import Sandwich
 from hetjax.engine.objective import Objective
+from hetjax.engine.parameters.penalties import has_smooths
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.compiled import call, effort_for, is_traced
 from hetjax.engine.solvers.estimate import Optimum, Settings, best_of
@@ -87,10 +88,12 @@ class Problem:
         return Fitted(self, ends[best_of(loglik, status)])
 
     def with_information(self, kind: Any, clusters: np.ndarray | None) -> "Problem":
-        if check_choice("information", kind, KINDS) not in self.objective.informations:
+        known = self.objective.informations
+        if has_smooths(self.space):
+            known = (*(each for each in known if each != "sandwich"), "unconditional")
+        if check_choice("information", kind, KINDS) not in known:
             raise InputError(
-                f"information={kind!r} is not supported for this model; it has "
-                f"{listing(self.objective.informations)}."
+                f"information={kind!r} is not supported for this model; it has {listing(known)}."
             )
         if kind == "expected":
             require_expected(self.objective, 'information="expected"')

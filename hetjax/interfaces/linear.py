@@ -12,6 +12,7 @@ from hetjax.engine.blocked.crossproducts import OrderedDesigns, Sums
 from hetjax.engine.blocked.eliminate import remainder_width
 from hetjax.engine.covariance.correlation import Whitening
 from hetjax.engine.covariance.grid import Grid
+from hetjax.engine.parameters.penalties import has_smooths, penalised
 from hetjax.engine.runtime.pytree import static
 from hetjax.errors import InputError
 from hetjax.families.links import LINKS, Link
@@ -91,6 +92,10 @@ class LinearGaussian(RandomEffects, Gaussian):
         location = Predictor("coef", "X", LINKS["identity"])
         scale = Predictor("scale_coef", "X_scale", self.link)
         return RowModel(self.space, NORMAL, (location, scale))
+
+    def unpenalised(self, mask: Any) -> Any:
+        """A `mask` of the coefficients, less those that have a penalty."""
+        return mask & ~penalised(self.space)[: len(mask)] if has_smooths(self.space) else mask
 
     def covariances(self, x: Array) -> list[Array]:
         """Each factor's G."""

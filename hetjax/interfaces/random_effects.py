@@ -11,6 +11,7 @@ from jax import Array
 from hetjax.engine.covariance.effects import EffectCovariance, Structured
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.objective import Objective
+from hetjax.engine.parameters.penalties import is_restricted
 from hetjax.engine.runtime.padding import SMALL_UP_TO, pad_rows, pad_zeros
 from hetjax.engine.runtime.pytree import static
 from hetjax.families.density import keys_by_position
@@ -25,7 +26,8 @@ class RandomEffects(Objective):
 
     Attributes:
         factors: The names of the grouping factors.
-        integrated: Under REML, the coefficients that are integrated out; None under ML.
+        integrated: Under REML, which of the first coefficients are integrated out; None under ML.
+            Those of smooths are under both.
     """
 
     factors: tuple[str, ...] = static()
@@ -34,7 +36,7 @@ class RandomEffects(Objective):
 
     @property
     def restricted(self) -> bool:
-        return self.integrated is not None
+        return self.integrated is not None and is_restricted(self.space, self.integrated)
 
     @property
     def stochastic(self) -> bool:
@@ -123,11 +125,13 @@ class RandomEffects(Objective):
         """What a `generic` form with these `widths` changes, and the coordinates' places."""
         order, integrated = self.generic_order, self.integrated
         space, places = self.space.generic(widths, tuple(self.factors[j] for j in order))
+        if integrated is not None:
+            integrated = pad_zeros(integrated, (max(widths["coef"], len(integrated)),))
         changes = {
             "space": space,
             "factors": tuple(map(str, range(len(order)))),
             "layout": self.layout.reordered(order),
-            "integrated": None if integrated is None else pad_zeros(integrated, (widths["coef"],)),
+            "integrated": integrated,
         }
         return changes, places
 

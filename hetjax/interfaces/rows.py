@@ -18,6 +18,7 @@ from jax import Array
 
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.parameters.constraints import Whitened
+from hetjax.engine.parameters.penalties import has_smooths, penalised
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.padding import SMALL_UP_TO, pad_rows, pad_zeros, padded_width
 from hetjax.engine.runtime.pytree import Pytree, static
@@ -160,6 +161,11 @@ class RowModel(Pytree):
         """The predictors that derivatives are taken in."""
         return [j for j, predictor in enumerate(self.predictors) if not predictor.constant]
 
+    def unpenalised(self, j: int) -> Any:
+        """Which of a predictor's coefficients are estimated, and without a penalty."""
+        free = ~self.space.held[self.parts[j]]
+        return free & ~penalised(self.space)[self.parts[j]] if has_smooths(self.space) else free
+
     def row_data(self, data: Any) -> Row:
         """What `row_loglik` takes. A response outside the support has a NaN "constant"."""
         row = {name: jnp.asarray(array) for name, array in data.items() if array.ndim == 1}
@@ -235,8 +241,8 @@ class RowModel(Pytree):
 
     def generic_widths(self, small: bool) -> dict[str, int]:
         """The columns of each design in the `generic` form, by its coefficients' key. They are
-        padded only if the fit is `small`."""
-        widths = {}
+        padded only if the fit is `small`, and has no smooths."""
+        widths, small = {}, small and not has_smooths(self.space)
         for j, (predictor, part) in enumerate(zip(self.predictors, self.parts, strict=True)):
             count, least = part.stop - part.start, _OTHER_COLUMNS if j else _LOCATION_COLUMNS
             if predictor.design is not None:

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.blocked.planning import parents
+from hetjax.engine.parameters.penalties import has_smooths
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.status import is_converged
 from hetjax.inference.effects.equations import MixedModelEquations
 from hetjax.inference.problem import Fitted
+from hetjax.inference.smooths import effective
 from hetjax.outliers.information import null_information, weights
 from hetjax.outliers.refit import ProfiledDeviance, Refit
 from hetjax.outliers.scanner import Scanner
@@ -55,12 +57,14 @@ def fixed_distances(fitted: Fitted, x: np.ndarray) -> np.ndarray:
     free = np.flatnonzero(~space.held[space.leaf("coef")[1]])
     steps = x[:, free] - fitted.optimum.x[free]
     solved = np.linalg.solve(MixedModelEquations.of(fitted).coefficient_covariance, steps.T).T
-    return np.asarray(np.sum(steps * solved, axis=1) / max(len(free), 1))
+    count = effective.in_location(fitted) if has_smooths(space) else max(len(free), 1)
+    return np.asarray(np.sum(steps * solved, axis=1) / count)
 
 
 def _indispensable(scanner: Scanner) -> np.ndarray:
     """The units without whose rows X loses rank."""
-    basis = np.linalg.qr(MixedModelEquations.of(scanner.fitted).model.X)[0]
+    model = MixedModelEquations.of(scanner.fitted).model
+    basis = np.linalg.qr(model.X[:, model.penalty == 0])[0]
     codes = scanner.selection.codes
     codes = np.arange(len(basis)) if codes is None else codes
     flags = np.bincount(codes, np.sum(basis**2, axis=1)) > _WHOLE

@@ -7,7 +7,7 @@ e = D'Py, minus twice the restricted log-likelihood is
 
 Deleting the unit is the limit of infinite W. Where the model allows V any overall scale s, that
 is profiled out, which turns the terms in y into df times their logarithm. For one column, W is
-profiled out too.
+profiled out too. Any smoothing variances are held, as multiples of s.
 """
 
 from dataclasses import replace
@@ -25,6 +25,7 @@ from hetjax.engine.linalg.symmetric import (
     matmul,
     restrict,
 )
+from hetjax.engine.parameters import penalties
 from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.engine.solvers.singular import folds
 from hetjax.engine.status import Status
@@ -151,6 +152,8 @@ class VarianceShift(Pytree):
             values = model.space.values(x.at[part].multiply(after / before))
         for _, part in model.varcomps:
             values = values.at[part].multiply(scale)
+        if penalties.has_smooths(model.space):
+            values = values.at[model.space.leaf(penalties.KEY)[1]].multiply(scale)
         return values
 
     @property
@@ -183,7 +186,7 @@ class VarianceShift(Pytree):
 
     def df(self, work: WeightedData) -> Array:
         """The residual degrees of freedom, n - p."""
-        return jnp.sum(work.row_mask) - jnp.sum(self.model.integrated)
+        return jnp.sum(work.row_mask) - jnp.sum(self.model.unpenalised(self.model.integrated))
 
     # From data to work
 
@@ -210,7 +213,9 @@ class VarianceShift(Pytree):
             both, no = jnp.concatenate([0 * columns, others.dense[-1:]]), jnp.zeros(1, bool)
             return UnitData(self._with_columns(work, both, work.centre), jnp.zeros(1), no, no, rows)
         fixed, y = work.rows.dense[-1 - len(work.centre) : -1], work.rows.dense[-1]
-        solver = free_inverse(fixed @ fixed.T, self.model.integrated) @ fixed
+        solver = (
+            free_inverse(fixed @ fixed.T, self.model.unpenalised(self.model.integrated)) @ fixed
+        )
         outside = columns - (columns @ solver.T) @ fixed
         gram, floor = outside @ outside.T, _ABSORBED * jnp.sum(columns**2, axis=1)
         estimable = diagonal(gram) > floor
@@ -379,7 +384,10 @@ def variance_shift_model(model: LinearGaussian, data: Any, selection: Selection)
         scalable = bool(loose.any() and not space.start[part][~loose].any())
     scalable &= len(model.entrywise) == len(model.factors) and "variances" not in data
     scalable &= not any(np.nan_to_num(constraint.pinned).any() for constraint, _ in model.entrywise)
-    free = [int(i) for i in np.flatnonzero(~space.held) if i >= part.start]
+    scalable &= not (space.held & penalties.smoothing(space)).any()
+    free = [
+        int(i) for i in np.flatnonzero(~space.held & ~penalties.smoothing(space)) if i >= part.start
+    ]
     if scalable:
         del free[np.argmax(np.abs(constant))]
     largest = np.max(np.sum(design**2, axis=1))

@@ -25,6 +25,7 @@ from hetjax.errors import check_choice, warn
 from hetjax.inference.convergence import diagnosis, laplace_check
 from hetjax.inference.convergence.naming import Naming
 from hetjax.inference.hypotheses import wald
+from hetjax.inference.smooths.effective import for_criteria
 
 if TYPE_CHECKING:
     from hetjax.api.model.base import Model
@@ -93,13 +94,16 @@ class Fit(Displayed, Portable, ParameterInference, Replicates, LatentInference, 
 
     @property
     def aic(self) -> float:
-        """-2 loglik + 2 k, where k counts every estimated parameter, under REML too."""
-        return -2 * self.loglik + 2 * self._fitted.estimated
+        """-2 loglik + 2 k, where k counts every estimated parameter, under REML too. With smooths
+        k is the effective number, and the likelihood is that at the fitted curves."""
+        loglik, count = for_criteria(self._fitted)
+        return -2 * loglik + 2 * count
 
     @property
     def bic(self) -> float:
-        """-2 loglik + k log(nobs)."""
-        return -2 * self.loglik + self._fitted.estimated * math.log(self.nobs or math.nan)
+        """-2 loglik + k log(nobs), with the terms of `aic`."""
+        loglik, count = for_criteria(self._fitted)
+        return -2 * loglik + count * math.log(self.nobs or math.nan)
 
     @property
     def status(self) -> str:
@@ -204,10 +208,12 @@ class Fit(Displayed, Portable, ParameterInference, Replicates, LatentInference, 
         title, about, sections = self._description()
         whole = pd.DataFrame(wald.table(self._fitted, self._indices(None)), self._names.short)
         whole.iloc[in_units(self._definition), 2:5] = np.nan
+        hidden = self._names.hidden
+        sections = {key: [i for i in rows if i not in hidden] for key, rows in sections.items()}
         tables = self._tables(whole, sections)
         about |= outcome(self, self._sampling)
         notes = [self._trouble] if self._trouble else []
-        return Summary(title, about, tables, notes + diagnosis.remarks(self._fitted))
+        return Summary(title, about, tables, notes + self._remarks())
 
     _report = summary
 
@@ -224,6 +230,9 @@ class Fit(Displayed, Portable, ParameterInference, Replicates, LatentInference, 
     def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
         """The summary's table of some parameters."""
         return whole.iloc[rows]
+
+    def _remarks(self) -> list[str]:
+        return diagnosis.remarks(self._fitted)
 
     @property
     def _naming(self) -> Naming:

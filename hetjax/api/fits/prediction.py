@@ -1,6 +1,8 @@
 """`fit.predict`, for a linear formula."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,8 @@ class Predictions(ScaleTools):
         exponentiate: bool = False,
         quantiles: Any = None,
         exceeds: Any = None,
+        z_score: bool = False,
+        information: str | None = None,
     ) -> pd.DataFrame:
         """Predictions, with columns link, mean, sigma, any other parameter that has a formula,
         and on request lower and upper. A row that lacks a needed value, or has a weight of
@@ -66,6 +70,11 @@ class Predictions(ScaleTools):
             quantiles: Probabilities, each of which adds a column such as q0.97: that quantile of a
                 new response, at the estimates. "marginal" effects widen it.
             exceeds: Likewise values, for columns such as p>10: the chance of a larger response.
+            z_score: Whether to add the column z_score: where the row's own response lies in that
+                distribution, as a standard normal score. A count is taken at the middle of its
+                step.
+            information: For an interval, as in `table`. "unconditional" allows for the smoothness
+                of any smooths being estimated.
 
         Example:
             >>> fit = hj.fit("volume ~ diameter", hj.datasets.trees(), scale="~ diameter")
@@ -74,11 +83,18 @@ class Predictions(ScaleTools):
             [[11.0, 16.0, 20.0], [11.0, 56.0, 101.0]]
         """
         given = {"weights": weights, "offset": offset, "trials": trials}
+        if information is not None:
+            other = copy.copy(self)
+            other._fitted = self._result.with_errors(information, None)
+            other._result = replace(self._result, fitted=other._fitted)
+            more = {"quantiles": quantiles, "exceeds": exceeds, "z_score": z_score, "Z": Z}
+            more |= {"level": level, "df": df, "exponentiate": exponentiate, **given}
+            return other.predict(data, random, interval, **more)
         level, model, design = wald.check_level(level), self._definition, self._design
         random, kept = new_rows.read_random(design, random)
         # A linear model's marginal mean is the same whatever the effects' designs are.
         check_choice("interval", interval or "confidence", ("confidence", "prediction"))
-        asked = quantiles is not None or exceeds is not None
+        asked = quantiles is not None or exceeds is not None or z_score
         wanted = "prediction" if asked else interval
         averaged = random == "marginal" and (
             wanted == "prediction" or exponentiate or not model.gaussian
@@ -111,11 +127,15 @@ class Predictions(ScaleTools):
                 self._fitted, arrays, columns, added, interval, critical
             )
         if asked and (exponentiate or model.composed):
-            raise InputError("quantiles and exceeds need linear formulas, and no exponentiate.")
+            raise InputError(
+                "quantiles, exceeds and z_score need linear formulas, and no exponentiate."
+            )
         if asked or design.categories:
             mixture = self._mixture(arrays, codes, random)
             columns = {k: v for k, v in columns.items() if not unordered}
             columns |= probabilities.columns(model, mixture, quantiles, exceeds)
+            if z_score:
+                columns["z_score"] = probabilities.z_scores(model, mixture, data, rows)
         if data is not None:
             new_rows.blank_unsupported(model, columns, arrays, rows)
         return rows.frame(columns)

@@ -6,6 +6,9 @@ import numpy as np
 
 from hetjax.api.formula.definition import FormulaDefinition
 from hetjax.api.model.arrays import as_array
+from hetjax.design.data.rows import RowSelection
+from hetjax.design.data.table import Table
+from hetjax.design.other_rows import responses
 from hetjax.errors import InputError, listing
 from hetjax.inference.fitted_rows import Arrays
 from hetjax.inference.prediction.distribution import Mixture
@@ -46,3 +49,14 @@ def columns(model: FormulaDefinition, mixture: Mixture, quantiles: Any, exceeds:
         names = [f"p>{name}" for name in limits]
         result |= dict(zip(names, mixture.of("above", list(limits.values())), strict=True))
     return result
+
+
+def z_scores(
+    model: FormulaDefinition, mixture: Mixture, data: Any, rows: RowSelection
+) -> np.ndarray:
+    """Those of the responses in some `rows` of the `data`, or of the fitted ones."""
+    if model.design.categories:
+        raise InputError("z_score needs a numeric response.")
+    y = model.data["y"] if data is None else responses(model.design, Table(data))[rows.used]
+    known = mixture._replace(data={**mixture.data, "y": np.where(y == y, y, model.data["y"][0])})
+    return np.where(y == y, known.of("z_score")[0], np.nan)

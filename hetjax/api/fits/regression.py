@@ -197,9 +197,12 @@ class RegressionFit(Predictions):
                 the correlation's own columns or any that `term` names. Of a grouping factor:
                 "effects", a caterpillar; "shrinkage"; and "curves", a panel for each level with its
                 curve over its data. For counts: "rootogram". "interaction" plots marginal means.
+                "smooths" draws each smooth with its band, and "centiles" the quantiles of the
+                response along a column, over the data.
             term: A term such as "x" or "log(x)"; the parameters to profile; or a grouping factor,
                 whole or as in "subject.days". "interaction" takes columns as in "dose:arm", and
-                "curves" the column to plot along, the factor, or a list of both.
+                "curves" the column to plot along, the factor, or a list of both. "smooths" takes
+                the name of one.
             ax: The axes. Pass the same ones to overlay fits.
             label: This fit's entry in the legend.
             seed: As in `residuals`, and for the draw of a generalised mixed model's effects.

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hetjax.api.fits import selection
-from hetjax.api.fits.base import Fit
+from hetjax.api.fits.smooths import Smooths
 from hetjax.api.fits.tidy import standard_error
-from hetjax.api.formula.definition import FormulaResult
 from hetjax.families.normal import NORMAL
 from hetjax.inference.intervals.derived import derived
 
@@ -15,10 +14,8 @@ if TYPE_CHECKING:
     from hetjax.api.means.means import Means
 
 
-class FormulaTools(Fit):
+class FormulaTools(Smooths):
     """The members of a fit that need its formulas. Their modules are imported on first use."""
-
-    _result: FormulaResult
 
     def means(
         self,

@@ -19,6 +19,7 @@ from hetjax.inference.convergence import unbounded
 from hetjax.inference.convergence.naming import Naming
 from hetjax.inference.problem import Fitted
 from hetjax.inference.selection.scale_search import orthonormal
+from hetjax.inference.smooths.effective import for_criteria
 
 _GAIN = 1e-7
 """A smaller fall in the criterion is rounding error."""
@@ -208,6 +209,7 @@ def drop_each(result: FormulaResult) -> pd.DataFrame:
         df = whole.estimated - fitted.estimated
         statistic = np.maximum(2 * (whole.optimum.loglik - loglik), 0.0) if df else np.nan
         test = statistic, df, float(chi_squared_tail(np.asarray(statistic), df))
-        rows.append((fitted.estimated, loglik, 2 * (fitted.estimated - loglik), *test))
+        at_curves, count = for_criteria(fitted)
+        rows.append((count, loglik, 2 * (count - at_curves) + 0 * loglik, *test))
     columns = ["parameters", "loglik", "aic", "statistic", "df", "p_value"]
     return pd.DataFrame(rows, pd.Index(list(fits), name="dropped"), columns)

@@ -20,7 +20,7 @@ Description = tuple[str, dict[str, str], dict[str, list[int]]]
 
 _WIDTH = 88
 _MOST_ROWS = 200
-_FORMATS = {"se_error": ".2g", "threshold_se": ".2g", "cor": ".3f", "weight": ".3g"}
+_FORMATS = {"se_error": ".2g", "threshold_se": ".2g", "cor": ".3f", "weight": ".3g", "edf": ".2f"}
 _FORMATS |= {"mean_mcse": ".2g", "ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
 
 

@@ -60,7 +60,10 @@ def tidy(
     """`options` are those of the fit's `confint`."""
     model, problem = result.definition, result.fitted.problem
     paths, spreads = model.names.paths, derived(problem)
-    wanted = quantities(problem, [*paths, *spreads] if names is None else names)
+    wanted = quantities(
+        problem,
+        [*(paths[i] for i in model.names.shown(None)), *spreads] if names is None else names,
+    )
     plain = options.get("method", "wald") == "wald"
     at = [quantity.at for quantity in wanted]
     fitted = result.with_errors(

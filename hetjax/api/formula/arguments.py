@@ -158,6 +158,8 @@ def define(
     t_effects = tails is not None
     integrate = methods.for_pql_or_mcem(method, design, density, t_effects, integrate)
     rule = methods.choose_rule(design, density, t_effects, integrate)
+    methods.check_smooths(method, design, t_effects, rule)
+    method = method or ("reml" if design.smoothed else None)
     method = methods.choose_method(method, density, t_effects, rule)
     unasked = integrate == "auto" and rule is None and method != "pql"
     specification = replace(specification, method=method, rule=rule, laplace_by_default=unasked)

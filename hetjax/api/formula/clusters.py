@@ -45,6 +45,8 @@ def independent(model: Any, cluster: Any, correction: str | None) -> np.ndarray:
     """Each row's cluster, checked against the model's groups and the correction."""
     design, method = model.design, model.specification.method
     refuse_floor(model.data, "A correction")
+    if design.smoothed:
+        raise InputError("Sandwich errors are not supported with smooths, whose bias they ignore.")
     if not (
         method in ("ml", "reml", "mcem") or "sandwich" in model.template.objective.informations
     ):

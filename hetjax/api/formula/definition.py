@@ -16,6 +16,7 @@ from hetjax.api.formula import (
     held_effects,
     methods,
     route,
+    smoothing,
     support,
 )
 from hetjax.api.formula.specification import Specification, caller_scope
@@ -34,6 +35,7 @@ from hetjax.design.terms.random_effects import GroupingFactor, block_diagonal
 from hetjax.design.terms.rank import Span
 from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.objective import Objective
+from hetjax.engine.parameters import penalties
 from hetjax.engine.parameters.constraints import Constraint, Whitened
 from hetjax.engine.parameters.space import Space, written_order
 from hetjax.engine.runtime.compiled import is_traced
@@ -54,6 +56,8 @@ from hetjax.models.composed.grouped import Grouped
 from hetjax.models.mixed.generalised import GeneralisedMixed, layout_of
 from hetjax.models.mixed.linear import LinearMixed
 from hetjax.models.regression.likelihood import Regression
+from hetjax.models.regression.smooth import SmoothRegression
+from hetjax.models.restricted.gaussian_reml import GaussianREML
 
 MATRIX_FORMULA = "y ~ 0 + X"
 _REML_ENTRIES = 200_000_000
@@ -120,10 +124,18 @@ class FormulaDefinition(Definition):
             more, limits = dependence.parameters(design, density, t_effects)
             template, constraints = template | more, constraints + limits
             self.layout = Layout.of(dependence.structure(design)) if self.gaussian else None
+        labels: Any = {}
+        if design.smoothed:
+            labels[penalties.KEY] = smoothing.add_parameters(
+                specification, design, template, constraints
+            )
         space = Space.of(template, constraints)
         encoders = {key: design.encoders[matrix] for key, matrix in specification.designs.items()}
-        labels: Any = {key: encoder.names for key, encoder in encoders.items()}
+        labels |= {key: encoder.names for key, encoder in encoders.items()}
         terms = {key: {str(t): at for t, at in e.terms.items()} for key, e in encoders.items()}
+        self.smooths = {each.name: each for each in smoothing.smooths_of(specification, design)}
+        for each in self.smooths.values():
+            terms[each.predictor.key][each.smooth.name] = list(np.r_[each.smooth.columns])
         for key, (function, _) in zip(following, specification.following, strict=True):
             names = [f"{name}:{function.text}" for name in design.encoders[key].names]
             labels["scale_coef"] += tuple(name.removeprefix("Intercept:") for name in names)
@@ -133,6 +145,8 @@ class FormulaDefinition(Definition):
             self.default_part = tuple(specification.designs)
         labels |= dependence.effect_labels(design) | dependence.correlation_labels(design)
         self.names = Names(space, [key for key, _ in written_order(template)], labels, terms)
+        for each in self.smooths.values():
+            self.names.hidden.update(np.r_[each.part(space)], self.names.leaves[penalties.KEY])
         self.objective = self._plain(space)
         if to_fit:
             self._check_size()
@@ -170,7 +184,8 @@ class FormulaDefinition(Definition):
         return replace(self.template, objective=self.by_unit(by, held), data=data)
 
     def _check_size(self) -> None:
-        free, rows = int((~self.template.space.held).sum()), len(self.data["y"])
+        space, rows = self.template.space, len(self.data["y"])
+        free = int((~space.held & ~penalties.penalised(space)).sum())
         if not self.template.space.size:
             raise InputError("The formulas leave the model without parameters.")
         if rows < free:
@@ -201,8 +216,15 @@ class FormulaDefinition(Definition):
             for p, part in zip(base.predictors, base.parts, strict=True)
         )
         objective = Regression(space, base.density, predictors)
+        integrated = ~space.held[objective.parts[0]] if restricted else None
+        integrated = smoothing.integrated(space, restricted) if self.smooths else integrated
         if self.design.effects and not self.gaussian:
-            return self._generalised_mixed(objective, restricted)
+            return self._generalised_mixed(objective, integrated)
+        if self.smooths and self.gaussian:
+            linear = GaussianREML(space, base.density, predictors, integrated)
+            return linear.as_linear(self.data, self.layout)
+        if self.smooths:
+            return SmoothRegression(space, base.density, predictors, integrated)
         objective = methods.objective(self.specification.method, objective)
         kinds = (self.options.solver, self.options.information)
         averaged = any(isinstance(kind, str) and kind.endswith("average") for kind in kinds)
@@ -226,9 +248,8 @@ class FormulaDefinition(Definition):
                     "out of the formula, and add any known multiple of it by offset(...)."
                 )
 
-    def _generalised_mixed(self, model: Regression, restricted: bool) -> GeneralisedMixed:
+    def _generalised_mixed(self, model: Regression, integrated: Any) -> GeneralisedMixed:
         specification, factors = self.specification, self.design.effects
-        integrated = ~model.space.held[model.parts[0]] if restricted else None
         count = 0 if integrated is None else len(integrated)
         keys = [predictor.design for predictor in model.predictors]
         objective = methods.ALTERNATING.get(specification.method, GeneralisedMixed)(
@@ -252,7 +273,7 @@ class FormulaDefinition(Definition):
         refuse_probes(fitted, "This")
         base: Any = self.objective
         model = Regression(fitted.problem.space, base.density, base.predictors)
-        objective = self._generalised_mixed(model, False).for_batch(self.data, ())
+        objective = self._generalised_mixed(model, None).for_batch(self.data, ())
         return replace(fitted, problem=replace(fitted.problem, objective=objective))
 
     def _replacements(self, data: Any) -> dict[str, Any]:

@@ -175,7 +175,7 @@ def check(design: Design, density: Density, space: Space, restricted: bool, gaus
             )
         if (restricted and factor.in_location) or len(factor.levels) == 1:
             variances = entries[np.diagonal(space.leaf("varcomp", name)[0].entries())]
-            columns = free("coef")
+            columns = free("coef") & ~design.encoders["X"].penalised
             fixed = arrays["X"] if columns.all() else arrays["X"][:, columns]
             identifiability.require_apart_from_fixed(factor, Z, fixed, variances)
 

@@ -91,6 +91,8 @@ def fit(
     Args:
         formula: Such as "y ~ x + C(f) + (x | g)". It is evaluated as Python, so trust its source.
             R's `offset()`, `cbind()`, `factor()`, `I(x^2)` and `%in%` have R's meaning.
+            In any parameter's formula, `s(x)` and `te(x, z)` are penalised smooths, with the
+            options k, basis ("cr", "ps", "cyclic" or "tp"), by and knots.
             For plain matrices pass the response here and its design as `data`; no intercept is
             added.
         data: A pandas, polars or pyarrow frame, or a dict of arrays.
@@ -107,8 +109,8 @@ def fit(
         nonlinear: Makes the right side of `formula` an expression for the mean, in columns and in
             these parameters, each with its own formula: {"a": "~ 1 + (1 | g)", "b": "~ x"}. Under
             a key such as "a + b" their random effects correlate. Give each a `start`.
-        method: "reml" or "ml". The default is "reml" for the normal family, but "ml" for any
-            other, and with t effects, quadrature or sampling. The t also has Taylor's
+        method: "reml" or "ml". The default is "reml" for the normal family or with smooths, but
+            "ml" for any other, and with t effects, quadrature or sampling. The t also has Taylor's
             "modified_profile" or `hj.ModifiedProfile(...)`, "partial_laplace" or
             `hj.PartialLaplace(...)`, and the experimental "stably_adjusted". Generalised mixed
             models have "pql" and "mcem", for comparisons.
@@ -140,7 +142,8 @@ def fit(
             "average" or "exact_average".
         information: For standard errors: "expected", the default for the normal family;
             "observed", the default otherwise; "sandwich"; or, for the normal family,
-            "average" or "exact_average".
+            "average" or "exact_average". With smooths, "unconditional" allows for their smoothness
+            being estimated.
         cluster: Labels of independent clusters for sandwich errors, as a column name or an array.
             By default they are the model's outermost groups or series, or else the rows.
         correction: The sandwich's small-sample correction: "CR1", "CR2" or "CR3" for clusters,

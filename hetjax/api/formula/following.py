@@ -26,6 +26,8 @@ def with_fitted(
     formula = parse(text, [*table.names, FITTED], scope, table.length(), response=False)
     if any(FITTED in term.effects.columns + term.groups.columns for term in formula.random):
         raise InputError(f"A random term cannot read {FITTED!r}.")
+    if any(FITTED in formula.columns_of(factor) for factor in formula.smooths):
+        raise InputError(f"A smooth cannot read {FITTED!r}. Smooth along the mean's own columns.")
     plain, by_function = [], dict[str, list[Term]]()
     for term in formula.terms:
         own = [factor for factor in factors_of([term]) if FITTED in formula.columns_of(factor)]
@@ -37,7 +39,7 @@ def with_fitted(
     following = tuple(
         (
             Curve.of(function, [FITTED], list(table.names), scope),
-            rewritten(replace(formula, random=()), terms),
+            rewritten(replace(formula, random=(), smooths=()), terms),
         )
         for function, terms in by_function.items()
     )

@@ -126,7 +126,7 @@ def describe(method: Method) -> str:
 
 def check(method: Method, density: Density, design: Design) -> None:
     """Refuse one of Taylor's methods for a model that it does not cover."""
-    if method == "reml" and density.reading == "unordered":
+    if method == "reml" and density.reading == "unordered" and not design.smoothed:
         raise InputError('REML would depend on which category is the first. Use method="ml".')
     if method in ("ml", "reml", *ALTERNATING):
         return
@@ -197,8 +197,9 @@ def read_effects(effects: Any) -> dict[str, float] | None:
 
 
 def is_linear(design: Design, density: Density) -> bool:
-    """Whether the rows are Gaussian, with any random effects in their location."""
-    return density is NORMAL and all(factor.in_location for factor in design.effects.values())
+    """Whether the rows are Gaussian, with any random effects and smooths in their location."""
+    in_location = all(factor.in_location for factor in design.effects.values())
+    return density is NORMAL and in_location and design.smoothed in ([], ["X"])
 
 
 def is_nested(design: Design) -> bool:
@@ -275,6 +276,20 @@ def choose_rule(design: Design, density: Density, t_effects: bool, asked: Any) -
         advice = better_rule(alone)
         warn(f"Laplace's method is poor for skew t errors, and alpha can be far off. {advice}")
     return None if isinstance(asked, str) or (asked == Quadrature(1) and not t_effects) else asked
+
+
+def check_smooths(method: Method | None, design: Design, t_effects: bool, rule: Any) -> None:
+    """Refuse what smooths do not go with. They are integrated out by Laplace's method."""
+    refused = {
+        f"method={describe(method or '')!r}": method not in (None, "ml", "reml"),
+        "t effects": t_effects,
+        "quadrature or sampling": rule is not None,
+        "sigma_min": "sigma_min" in design.arrays,
+    }
+    for what in (what for what, asked in refused.items() if asked and design.smoothed):
+        raise InputError(
+            f"Smooths are not supported with {what}. Use a spline such as cr(x, df=5)."
+        )
 
 
 def choose_method(method: Method | None, density: Density, t_effects: bool, rule: Any) -> Method:

@@ -178,7 +178,7 @@ def blank_unsupported(
             blank |= outside
             own = [density.names[j]] if j else ["link"]
             of_mean = ["mean", "median", "sd"] * (not j or "sd" in columns or bool(density.mean))
-            spread = [name for name in columns if re.match(r"q[01]|p[>\[]", name)]
+            spread = [name for name in columns if re.match(r"q[01]|p[>\[]|z_score$", name)]
             for name in [*own, *of_mean, *spread, "lower", "upper"]:
                 if name in columns:
                     columns[name] = np.where(outside, np.nan, columns[name])

@@ -111,6 +111,7 @@ def _merged(model: FormulaDefinition, changes: Mapping[str, Any]) -> dict[str, A
         new["formulas"] = {key: text for key, text in old["formulas"].items() if key in kept}
     if changes.keys() & {"family", "effects", "integrate"}:
         usual = methods.choose_method(None, given.density, given.tails is not None, given.rule)
+        usual = "reml" if model.design.smoothed else usual
         new["method"] = changes.get("method", None if given.method == usual else given.method)
     texts = new["formula"], new["scale"], new["formulas"], new["nonlinear"]
     if "integrate" not in changes and ("effects" in changes or not (new["Z"] or "|" in str(texts))):

@@ -23,6 +23,12 @@ NEGATIVE = -1e-6
 
 def require_comparable(*definitions: Definition) -> None:
     """Refuse to test between objectives of different kinds. Gaussian REML is a limit of all."""
+    smooths = [{k: (v.smooth.term.factor.expr) for k, v in d.smooths.items()} for d in definitions]
+    if any(each != smooths[0] for each in smooths):
+        raise InputError(
+            "Fits with different smooths have no such test. Use the tests in fit.smooths, or "
+            "hj.aic_table."
+        )
     models = [each.specification for each in definitions if isinstance(each, FormulaDefinition)]
     if len(models) < len(definitions):
         return

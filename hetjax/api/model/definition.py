@@ -43,6 +43,7 @@ class Definition:
         row_labels: For each key of `init`, the index that its entry was given with, if any.
         reml: The names of the parameters that a composed model integrates out.
         rule: How latent values are integrated out, unless by Laplace's method.
+        smooths: A formula model's, by name.
     """
 
     _default_information = "observed"
@@ -51,6 +52,7 @@ class Definition:
     default_part: Any = None
     init: Any = np.nan
     reml: Any = ()
+    smooths: Mapping[str, Any] = {}
 
     def __init__(
         self, loglik: Any, init: Any, constraints: Any, simulate: Any, reml: Any = None
@@ -298,7 +300,7 @@ class Definition:
     def rows_of(self, part: str | Sequence[str] | None) -> tuple[list[int], list[str]]:
         """The positions and the labels of the parameters in a table of some `part`."""
         names, part = self.names, self.default_part if part is None else part
-        indices = list(range(len(names.paths))) if part is None else names.indices(part)
+        indices = names.shown(part)
         one_entry = any(f"{key}.".startswith(f"{part}.") for key in names.leaves)
         return indices, [(names.short if one_entry else names.paths)[i] for i in indices]
 

@@ -6,7 +6,7 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from hetjax.api.formula import composed, dependence
+from hetjax.api.formula import composed, dependence, smoothing
 from hetjax.api.formula.definition import FormulaDefinition
 from hetjax.api.formula.specification import Specification
 from hetjax.api.model.options import Options
@@ -70,7 +70,7 @@ def _correlated(factor: GroupingFactor, together: dict[str, tuple[str, ...]]) ->
 
 class NonlinearDefinition(FormulaDefinition):
     """A formula model that is not linear in some way: its mean is a curve, its scale follows its
-    mean, or it has both correlated residuals and a large sparse precision.
+    mean, or it has correlated residuals with a large sparse precision or a smooth scale.
 
     Attributes:
         what: Which of those, for messages.
@@ -82,15 +82,11 @@ class NonlinearDefinition(FormulaDefinition):
         self, specification: Specification, design: Design, options: Options, to_fit: bool = True
     ) -> None:
         curve, formulas = specification.curve, design.encoders.values()
-        self.what = (
-            "a scale that follows the mean"
-            if specification.following
-            else "a large known_precision and correlated residuals"
-        )
-        self.what, normal = (
-            "a nonlinear mean" if curve else self.what,
-            specification.density is NORMAL,
-        )
+        other = "a smooth scale" if design.smoothed else "a large known_precision"
+        self.what = f"{other} and correlated residuals"
+        if curve or specification.following:
+            self.what = "a nonlinear mean" if curve else "a scale that follows the mean"
+        normal = specification.density is NORMAL
         if design.times is not None and not normal:
             raise InputError("Correlated residuals are supported only for the normal family.")
         offset = "offset" in design.sources or any(e.formula.offsets for e in formulas)
@@ -103,7 +99,7 @@ class NonlinearDefinition(FormulaDefinition):
         effects = {name: _correlated(factor, together) for name, factor in design.effects.items()}
         self.default_part = self._mean if curve else "coef"
         self.reml = self._mean * (specification.method == "reml")
-        if normal and not design.is_dependent:
+        if normal and not (design.is_dependent or design.smoothed):
             self._default_information = "expected"
         super().__init__(specification, replace(design, effects=effects), options, to_fit)
 
@@ -131,6 +127,14 @@ class NonlinearDefinition(FormulaDefinition):
             dependence.check_correlation(self.design, space)
         own: Any = {"guess": guess, "guessed": np.array(guessed), "marked": self.marked(space)}
         return replace(base, space=space, **own)
+
+    def marked(self, space: Space) -> tuple[int, ...]:
+        if not self.design.smoothed:
+            return super().marked(space)
+        own = np.flatnonzero(smoothing.integrated(space, bool(self.reml))).tolist()
+        return tuple(
+            sorted({*own, *(i for i in self.names.indices(self.reml) if not space.held[i])})
+        )
 
     def near(self, values: np.ndarray) -> Self:
         if self.options.start is not None or not self.specification.curve:
@@ -161,6 +165,7 @@ class NonlinearDefinition(FormulaDefinition):
 
 def kind_of(specification: Specification, design: Design) -> type[FormulaDefinition]:
     """The class of definition that a formula model needs."""
-    sparse = design.times is not None and any(f.precision for f in design.effects.values())
-    plain = not (specification.curve or specification.following or sparse)
+    awkward = any(f.precision for f in design.effects.values()) or "X_scale" in design.smoothed
+    awkward = awkward and design.times is not None
+    plain = not (specification.curve or specification.following or awkward)
     return FormulaDefinition if plain else NonlinearDefinition

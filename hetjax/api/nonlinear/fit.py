@@ -117,7 +117,7 @@ class NonlinearFit(ComposedFit, FormulaTools):
     def plot(
         self, kind: str = "profile", term: Any = None, *, ax: Any = None, label: str | None = None
     ) -> Any:
-        """Draw the "profile", "curves" or "interaction" plot that a linear model has.
+        """Draw the "profile", "curves", "interaction" or "smooths" plot that a linear model has.
 
         Example:
             >>> parts = {"a": "~ 1 + (1 | subject)", "b": "~ 1"}
@@ -126,7 +126,7 @@ class NonlinearFit(ComposedFit, FormulaTools):
             >>> len(fit.plot("curves"))
             18
         """
-        kind = check_choice("kind", kind, ("profile", "curves", "interaction"))
+        kind = check_choice("kind", kind, ("profile", "curves", "interaction", "smooths"))
         return draw(self, kind, term, ax, label, 0)
 
     def _description(self) -> Description:

@@ -11,6 +11,7 @@ from hetjax.api.plots.canvas import axes, cloud
 from hetjax.errors import InputError, suggestion
 
 _GRID = 200
+_CENTILES = (3, 10, 25, 50, 75, 90, 97)
 
 
 def _is_number(column: Any) -> bool:
@@ -29,9 +30,10 @@ def _usual(column: Any, count: int) -> Any:
     return column.iloc[np.full(count, row)].reset_index(drop=True)
 
 
-def along_column(ax: Any, fit: Any, name: Any, label: str | None) -> Any:
-    """The mean along one column, with the others at their usual values and no random effects."""
-    design, data = result_of(fit).design, result_of(fit).definition.data
+def _along(fit: Any, name: Any) -> tuple[str, np.ndarray, np.ndarray, dict[str, Any], Any]:
+    """A column's name, its values and a grid of them; new rows for the grid and then for those
+    values, with the other columns at their usual values; and the usual offset."""
+    design = result_of(fit).design
     formulas = [encoder.formula for encoder in design.encoders.values()]
     columns = design.complete(dict.fromkeys(c for formula in formulas for c in formula.columns))
     labels = {column for formula in formulas for column in formula.labels}
@@ -45,16 +47,54 @@ def along_column(ax: Any, fit: Any, name: Any, label: str | None) -> Any:
     new = {key: _usual(column, count) for key, column in columns.items()}
     new[name] = np.append(grid, x)
     offset = float(np.median(design.given_offset())) if "offset" in design.sources else None
+    return name, x, grid, new, offset
+
+
+def centiles(ax: Any, fit: Any, name: Any, label: str | None) -> Any:
+    """Quantiles of a new response along one column, over the data. With other columns, each point
+    is where its own z-score lies on those curves."""
+    (name, x, grid, new, offset), ax = _along(fit, name), axes(ax)
+    model, random = result_of(fit).definition, "marginal"
+    if "trials" in model.data or model.design.categories:
+        raise InputError("Centiles need a numeric response, with no trials.")
+    shares = np.array(_CENTILES) / 100
+    table, y = fit.predict(new, random, quantiles=shares, offset=offset), model.data["y"]
+    curves, response = table.iloc[:, -len(shares) :].to_numpy(), str(model.design.location.response)
+    if len(new) > 1 or model.data.keys() & {"offset", "weights"}:
+        from scipy.special import ndtr
+
+        scores = fit.predict(None, random, z_score=True)["z_score"].to_numpy()[
+            model.design.rows.used
+        ]
+        levels = np.linspace(-5, 5, 41)
+        many = fit.predict(new, random, quantiles=ndtr(levels), offset=offset).iloc[
+            _GRID:, -len(levels) :
+        ]
+        y = [np.interp(z, levels, row) for z, row in zip(scores, many.to_numpy(), strict=True)]
+        response += ", adjusted"
+    cloud(ax, x, y, None, "0.55")
+    colour = ax.plot(grid, curves[:_GRID, len(shares) // 2], label=label)[0].get_color()
+    for centile, curve in zip(_CENTILES, curves[:_GRID].T, strict=True):
+        ax.plot(grid, curve, color=colour, linewidth=0.8)
+        ax.annotate(f" {centile}", (grid[-1], curve[-1]), size="x-small", va="center", color=colour)
+    ax.set(xlabel=name, ylabel=response)
+    return ax
+
+
+def along_column(ax: Any, fit: Any, name: Any, label: str | None) -> Any:
+    """The mean along one column, with the others at their usual values and no random effects."""
+    name, x, grid, new, offset = _along(fit, name)
+    design, data = result_of(fit).design, result_of(fit).definition.data
     density, ax = result_of(fit).definition.specification.density, axes(ax)
     banded = density.is_location_scale
     table = fit.predict(new, "zero", None if banded else "confidence", offset=offset)
-    response, curve = str(formulas[0].response), table[:_GRID]
+    response, curve = str(design.location.response), table[:_GRID]
     if banded:
         centre = "link" if density.built_in else "mean"  # a skew t's location is not its mean
         y = table[centre][_GRID:] + table["sigma"][_GRID:] * downweighted.scaled_residuals(fit)
         middle, sigma = curve[centre], curve["sigma"]
         bands = [(middle - k * sigma, middle + k * sigma) for k in (1, 2)]
-        moved = len(columns) > 1 or design.effects or data.keys() & {"offset", "weights"}
+        moved = len(new) > 1 or design.effects or data.keys() & {"offset", "weights"}
         response += ", adjusted" * bool(moved)
     else:
         y, middle = data["y"] / data.get("trials", 1), curve["mean"]

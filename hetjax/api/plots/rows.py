@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetjax.api.model.definition import result_of
-from hetjax.api.plots import curves, dependence, downweighted, effects, fitted, rootogram
+from hetjax.api.plots import curves, dependence, downweighted, effects, fitted, rootogram, smooths
 from hetjax.api.plots.canvas import BAND, GUIDE, POINTS, axes, cloud, name_points, with_legend
 from hetjax.api.plots.results import profile_plot
 from hetjax.errors import InputError, check_choice, check_whole
@@ -27,6 +27,8 @@ _OTHERS: dict[str, Any] = {
     "interaction": _interaction,
     "curves": curves.by_subject,
     "fitted": fitted.along_column,
+    "centiles": fitted.centiles,
+    "smooths": smooths.draw,
     "effects": effects.caterpillar,
     "shrinkage": effects.shrinkage,
     "profile": profile_plot,

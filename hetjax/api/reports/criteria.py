@@ -11,6 +11,7 @@ from hetjax.api.model.definition import result_of
 from hetjax.api.reports.side_by_side import named_fits
 from hetjax.errors import InputError, check_choice
 from hetjax.inference.hypotheses import nesting
+from hetjax.inference.smooths.effective import for_criteria
 
 
 def _require_alike(first: Fit, other: Fit) -> None:
@@ -20,7 +21,11 @@ def _require_alike(first: Fit, other: Fit) -> None:
             f"They have different rows or responses (nobs {first.nobs} and {other.nobs})."
         )
     models = [result.definition for result in results]
-    comparison.require_same_likelihood(*models)
+    plain = [model for model in models if not model.smooths]
+    if len(plain) == len(models):
+        comparison.require_same_likelihood(*models)
+    elif any(model.template.objective.restricted for model in plain):
+        raise InputError('Beside a fit with smooths, one without them needs method="ml".')
     given = [model.specification.density for model in models if hasattr(model, "specification")]
     if len({density.discrete for density in given if density.built_in}) > 1:
         raise InputError("One gives probabilities, and the other densities.")
@@ -55,10 +60,10 @@ def aic_table(fits: Mapping[str, Fit] | Sequence[Fit], criterion: str = "aic") -
             raise InputError(f"{name!r} and {other_name!r} do not compare. {error}") from None
     rows = []
     for fit in named.values():
-        count = result_of(fit).fitted.estimated
+        loglik, count = for_criteria(result_of(fit).fitted)
         spare = (fit.nobs or np.nan) - count - 1
         aicc = np.inf if spare <= 0 else fit.aic + 2 * count * (count + 1) / spare
-        rows.append((count, fit.loglik, fit.aic, aicc, fit.bic))
+        rows.append((count, loglik, fit.aic, aicc, fit.bic))
     columns = ["parameters", "loglik", "aic", "aicc", "bic"]
     table = pd.DataFrame(rows, pd.Index(list(named), name="fit"), columns)
     if table[criterion].isna().any():

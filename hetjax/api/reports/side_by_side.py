@@ -36,7 +36,7 @@ def _reported(fit: Fit, names: Any) -> list[str]:
     Only those under some `names` count, if any are given."""
     problem = result_of(fit).fitted.problem
     spreads = {quantity.at: quantity.path for quantity in derived(problem).values()}
-    estimable = np.flatnonzero(problem.space.estimable).tolist()
+    estimable = [i for i in problem.names.shown(None) if problem.space.estimable[i]]
     paths = [spreads.get(i, problem.names.paths[i]) for i in estimable]
     wanted = [names] if isinstance(names, str) else names
     forms = [(f"{name}{end}", f"coef.{name}{end}") for name in wanted or () for end in ".["]

@@ -19,6 +19,7 @@ from hetjax.design.formula.parsing import Formula
 from hetjax.design.formula.variables import sides
 from hetjax.design.terms import shifts
 from hetjax.design.terms.random_effects import Shift
+from hetjax.design.terms.splines import Basis, Spline
 from hetjax.engine.covariance.antedependence import Antedependence
 from hetjax.engine.covariance.ar1 import AR1
 from hetjax.engine.covariance.arma import ARMA
@@ -141,6 +142,11 @@ def record(design: Design, more: Iterable[str]) -> dict[str, Any]:
         "roots": {name: factor.root for name, factor in design.effects.items()},
         "checks": _checksums(design),
         "legacy": design.variables.legacy,
+        "bases": {
+            (encoder.formula.text, term.factor.expr): term.basis
+            for encoder in design.encoders.values()
+            for term in encoder.smooth_terms
+        },
     }
 
 
@@ -177,9 +183,12 @@ def _replayed(stored: Mapping[str, Any], scope: Mapping[str, Any], reading: str)
     own = stored["Z"], stored["known_cov"], 1.0, stored.get("known_precision", {})
     dependence = Dependence(_correlation(first), *own)
     table = Table(stored["columns"], stored["index"])
-    design = build(
-        table, first["formulas"], stored["sources"], dependence, scope, reading, stored["legacy"]
-    )
+    bases = {
+        key: Basis(tuple(Spline(*each) for each in margins), *others)
+        for key, (margins, *others) in stored.get("bases", {}).items()
+    }
+    how = scope, reading, stored["legacy"], bases
+    design = build(table, first["formulas"], stored["sources"], dependence, *how)
     for step in later:
         if "formulas" in step:
             design = design.reformulated(step["formulas"], scope, _correlation(step))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetjax.design.formula.functions import FUNCTIONS, R_FUNCTIONS
+from hetjax.design.formula.functions import FUNCTIONS, R_FUNCTIONS, SMOOTHS
 
 _TOKEN = re.compile(
     r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|%in%|\^|[&|]|!(?!=)|(?P<name>(?<![\w.])[^\W\d][\w.]*)"""
@@ -166,7 +166,8 @@ def _is_rowwise(node: ast.AST) -> bool:
         function = vars(np).get(name[3:])
         elementwise = isinstance(function, np.ufunc) and function.signature is None
         return elementwise or name in ("np.where", "np.clip", "np.round")
-    return name in FUNCTIONS.keys() - {"lag"} or name in ("R factor", "R offset", "R cbind")
+    from_r = (f"R {each}" for each in ("factor", "offset", "cbind", *SMOOTHS))
+    return name in FUNCTIONS.keys() - {"lag"} or name in from_r
 
 
 def _compares_by_size(node: ast.AST) -> bool:

@@ -107,16 +107,23 @@ def _explained(error: Exception, fragment: Fragment, columns: Columns) -> InputE
     return InputError(f"The term {fragment.text!r} cannot be evaluated: {reason}.{hint}")
 
 
-def evaluate(
+def computed(
     factor: Factor, formula: Formula, columns: Columns, rows: int, state: dict[str, Any]
 ) -> Any:
-    """One factor's values, one to a row. `state` holds, by factor, what was learnt at fitting."""
-    if factor.eval_method is Factor.EvalMethod.LOOKUP:
-        return columns[factor.expr]
+    """What a factor's Python gives. `state` holds, by factor, what was learnt at fitting."""
     code = formula.code(factor)
     traps.check_sums(factor.expr, code.tree, [f"`{name}`" for name in booleans(columns)])
     parts = {f"part {j}": columns[formula.key(part)] for j, part in enumerate(code.parts)}
-    values = run(code.rest, formula, columns, rows, state.setdefault(factor.expr, {}), parts)
+    return run(code.rest, formula, columns, rows, state.setdefault(factor.expr, {}), parts)
+
+
+def evaluate(
+    factor: Factor, formula: Formula, columns: Columns, rows: int, state: dict[str, Any]
+) -> Any:
+    """One factor's values, one to a row."""
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return columns[factor.expr]
+    values = computed(factor, formula, columns, rows, state)
     for each in arrays_of(values):
         if np.ndim(each) not in (1, 2) or len(each) != rows:
             raise InputError(f"The term {factor.expr!r} does not give one value for each row.")

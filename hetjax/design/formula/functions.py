@@ -28,7 +28,10 @@ def _places(*coordinates: Any) -> pd.Categorical:
     return pd.Categorical.from_codes(codes.ravel(), pd.Index([f"({label})" for label in labels]))
 
 
+SMOOTHS = ("s", "te")
+
 R_FUNCTIONS: dict[str, Any] = {
+    **dict.fromkeys(SMOOTHS, lambda *columns, **options: (columns, options)),
     "factor": lambda x, levels=None: TRANSFORMS["C"](x, levels=levels),
     "numFactor": lambda *coordinates: TRANSFORMS["C"](
         pd.Series(_places(*map(in_days, coordinates)))

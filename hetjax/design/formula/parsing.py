@@ -1,5 +1,6 @@
 """Parsing a formula, and finding what each name in it refers to."""
 
+import ast
 import builtins
 import copy
 import re
@@ -15,13 +16,14 @@ from hetjax.design.data.table import NoColumn
 from hetjax.design.formula import code, limits
 from hetjax.design.formula.algebra import Bar, Named, expand, split_bars
 from hetjax.design.formula.code import Code, Fragment
-from hetjax.design.formula.functions import FUNCTIONS, R_FUNCTIONS
+from hetjax.design.formula.functions import FUNCTIONS, R_FUNCTIONS, SMOOTHS
 from hetjax.errors import InputError, suggestion
 
 _BACKTICKS = "Write the column {0!r} in backticks: `{0}`."
 _FROM_R = {
     "ns": "A natural spline is cr(x, df=...).",
-    "s": "Penalised smooths are not supported; a spline is bs(x, df=...).",
+    "ti": "A smooth of two columns is te(x, z), which holds their main effects.",
+    "pb": 'A P-spline is s(x, basis="ps").',
     "ifelse": "Write np.where(...).",
     "relevel": "Write C(g, Treatment(level)).",
 }
@@ -43,6 +45,7 @@ class Formula:
         removed: The names after a minus. They are not read, so a saved fit may lack them.
         offsets: Its terms offset(...), which `terms` leaves out.
         grouping: Whether it is what stands right of a bar, and so reads columns as they are.
+        smooths: Its terms s(...) and te(...), which `terms` leaves out too.
     """
 
     text: str
@@ -56,6 +59,7 @@ class Formula:
     removed: tuple[str, ...] = ()
     offsets: tuple[Factor, ...] = ()
     grouping: bool = False
+    smooths: tuple[Factor, ...] = ()
 
     def code(self, factor: Factor) -> Code:
         """The parsed `Code` of one of its Python factors."""
@@ -75,7 +79,8 @@ class Formula:
     def in_python(self, response: bool = False) -> list[Factor]:
         """Its factors that are Python, and if asked for its response."""
         left = [self.response] if response and self.response is not None else []
-        return list(filter(_is_python, [*left, *factors_of(self.terms), *self.offsets]))
+        every = [*left, *factors_of(self.terms), *self.offsets, *self.smooths]
+        return list(filter(_is_python, every))
 
     @property
     def has_trials(self) -> bool:
@@ -144,12 +149,12 @@ def _written(formula: Formula, factor: Factor) -> str:
 
 
 def rewritten(formula: Formula, terms: Sequence[Term]) -> str:
-    """A formula's text with only some of its `terms`, and all its offsets and random effects."""
+    """A formula's text with only some of its `terms`, and all its smooths, offsets and bars."""
     chosen = (term for term in terms if factors_of([term]))
     parts = [":".join(_written(formula, factor) for factor in term.factors) for term in chosen]
     intercept = len(parts) < len(terms)
     parts = (["0"] if not intercept else [] if parts else ["1"]) + parts
-    parts += [factor.expr for factor in formula.offsets]
+    parts += [factor.expr for factor in (*formula.smooths, *formula.offsets)]
     parts += dict.fromkeys(term.text for term in formula.random)
     left = "" if formula.response is None else f"{_written(formula, formula.response)} "
     return f"{left}~ {' + '.join(parts)}"
@@ -213,6 +218,24 @@ def _with_offsets(formula: Formula, shown: str) -> Formula:
     return replace(formula, terms=SimpleFormula(terms), offsets=tuple(offsets))
 
 
+def _with_smooths(formula: Formula, shown: str) -> Formula:
+    """`formula` with its smooths moved out of its terms."""
+    names, smooths = [f"R {name}" for name in SMOOTHS], []
+    for factor in formula.in_python(response=True):
+        first, *inner = (code.function_of(n) in names for n in ast.walk(formula.code(factor).tree))
+        joined = any(factor in term.factors and len(term.factors) > 1 for term in formula.terms)
+        if any(inner) or (first and (joined or factor == formula.response)):
+            raise InputError(
+                f"In {shown}, a smooth must be a term of its own. For a curve in each level of g "
+                "write g + s(x, by=g), and for a surface te(x, z)."
+            )
+        smooths += [factor] * first
+    if not smooths:
+        return formula
+    terms = [term for term in formula.terms if not set(smooths) & set(term.factors)]
+    return replace(formula, terms=SimpleFormula(terms), smooths=tuple(smooths))
+
+
 def parse(
     text: Any,
     columns: Sequence[str],
@@ -272,6 +295,7 @@ def parse(
     formula = Formula(
         text, first, right, on_right, on_left, labels, names.scope, tuple(random), tuple(removed)
     )
+    formula = _with_smooths(formula, shown)
     return _with_offsets(formula, shown) if "offset" in text else formula
 
 
@@ -284,6 +308,8 @@ def _random_terms(
     groups = replace(groups, grouping=True)
     if effects.random or groups.random:
         raise InputError(f"{text} has another term with a bar inside it")
+    if effects.smooths or groups.smooths:
+        raise InputError(f"{text} has a smooth inside it; for a curve in each level, use by=")
     if not groups.columns or not all(factors_of([term]) for term in groups.terms):
         raise InputError(f"{text} needs a grouping factor right of its bar")
     if bar.structure and not bar.correlated:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,7 @@ class Variables:
             times were not rounded, and any term could hold the response.
         clean: The columns that terms read, checked and converted.
         parts: The row-dependent parts of terms, by `Formula.key`.
+        bases: Those of any smooths, where a saved fit has them.
     """
 
     table: Table
@@ -56,6 +58,7 @@ class Variables:
     legacy: bool = False
     clean: dict[str, Column] = field(default_factory=dict)
     parts: dict[str, Part] = field(default_factory=dict)
+    bases: dict[tuple[str, str], Any] = field(default_factory=dict)
 
     def _cleaned(self, formulas: Sequence[Formula], response: bool, fitting: bool) -> Columns:
         terms, labels = [formula for formula in formulas if not formula.grouping], _labels(formulas)

@@ -19,6 +19,7 @@ from hetjax.design.formula import evaluation, limits, traps
 from hetjax.design.formula.evaluation import Columns, arrays_of, evaluate, is_factor, unwrapped
 from hetjax.design.formula.functions import FUNCTIONS
 from hetjax.design.formula.parsing import Formula, factor_names, factors_of
+from hetjax.design.terms.smooths import Bases, Smooth, SmoothTerm
 from hetjax.errors import InputError, listing, warn
 
 DOMAIN = (
@@ -138,6 +139,7 @@ class Encoder:
         flags: The Boolean terms that act as factors, though they are coded as 0 or 1.
         state: What its transforms have learnt.
         absorbed: If thresholds take the place of its intercept: how many columns it leaves out.
+        smooth_terms: Their columns come last.
     """
 
     formula: Formula
@@ -148,6 +150,7 @@ class Encoder:
     flags: frozenset[str]
     state: dict[str, Any]
     absorbed: int | None = None
+    smooth_terms: tuple[SmoothTerm, ...] = ()
 
     @classmethod
     def fit(
@@ -182,6 +185,53 @@ class Encoder:
         matrix = _as_floats(result, names, rows)
         return cls(formula, spec, names, terms, levels, flags, state), matrix
 
+    def with_smooths(
+        self, matrix: np.ndarray, columns: Columns, rows: np.ndarray, known: Bases
+    ) -> tuple["Encoder", np.ndarray]:
+        """This encoder and its design, with the columns of the formula's smooths."""
+        formula, terms, blocks, names = self.formula, [], [matrix], list(self.names)
+        others = {name for f in factors_of(formula.terms) for name in formula.columns_of(f)}
+        others |= {name for term in formula.random for name in term.groups.columns}
+        for factor in formula.smooths:
+            term, block = SmoothTerm.fit(factor, formula, columns, rows, self.state, known)
+            width = len(term.basis.centre)
+            own = [f"{each.name}[{j}]" for each in term.smooths(0) for j in range(width)]
+            if own[0] in names:
+                raise InputError(f"The formula {formula.text!r} has {term.name} twice.")
+            if term.levels is not None and not others & set(formula.columns_of(factor)):
+                warn(
+                    f"Each curve of {factor.expr} is centred, so the levels of {term.by!r} share "
+                    f"one height. For heights of their own, add + {term.by} to the formula."
+                )
+            terms, blocks, names = [*terms, term], [*blocks, block], names + own
+        limits.check_width("The design", len(names), len(rows))
+        return replace(self, names=tuple(names), smooth_terms=tuple(terms)), np.hstack(blocks)
+
+    @property
+    def parametric(self) -> int:
+        """How many columns come before those of the smooths."""
+        return sum(map(len, self.terms.values()))
+
+    @property
+    def smooths(self) -> list[Smooth]:
+        result: list[Smooth] = []
+        for term in self.smooth_terms:
+            result += term.smooths(result[-1].columns.stop if result else self.parametric)
+        return result
+
+    @property
+    def penalised(self) -> np.ndarray:
+        """Which columns have a penalty."""
+        own = [smooth.term.basis.weights.any(axis=0) for smooth in self.smooths]
+        return np.concatenate([np.zeros(len(self.names) - sum(map(len, own)), bool), *own])
+
+    def smooth_inputs(
+        self, smooth: Smooth, columns: Columns, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A smooth's arguments in some rows, and what multiplies it there."""
+        points, by = smooth.term.inputs(self.formula, columns, rows, copy.deepcopy(self.state))
+        return points, by[:, smooth.level or 0]
+
     def without_intercept(self) -> "Encoder":
         """This encoder for a model that has a constant elsewhere."""
         lost = int(self.names[:1] == ("Intercept",))
@@ -200,7 +250,7 @@ class Encoder:
     def in_sum_coding(self, columns: Columns, rows: np.ndarray) -> list[np.ndarray]:
         """Type III hypotheses: per term, contrasts that span it under sum-to-zero coding."""
         evaluations, _ = self._evaluated(columns, rows)
-        lost, fitted = self.absorbed or 0, self.encode(columns, rows)
+        lost, fitted = self.absorbed or 0, self.encode(columns, rows)[:, : self.parametric]
         fitted = np.hstack([np.ones((len(fitted), lost)), fitted]) if lost else fitted
         for name in self.levels.keys() | self.flags:
             codes = pd.Series(pd.factorize(pd.Series(unwrapped(evaluations[name])))[0])
@@ -237,4 +287,7 @@ class Encoder:
             text = self.formula.text
             raise InputError(f"The formula {text!r} needs one number a row for each term.")
         lost = self.absorbed or 0
-        return _as_floats(result, ("Intercept",) * lost + self.names, rows)[:, lost:]
+        matrix = _as_floats(result, ("Intercept",) * lost + self.names[: self.parametric], rows)
+        state = copy.deepcopy(self.state) if self.smooth_terms else None
+        blocks = [term.encode(self.formula, columns, rows, state) for term in self.smooth_terms]
+        return np.hstack([matrix[:, lost:], *blocks]) if blocks else matrix[:, lost:]

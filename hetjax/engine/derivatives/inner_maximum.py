@@ -88,6 +88,11 @@ class Nested(Objective):
     def inner_limits(self, work: Any) -> Limits:
         """The held entries, bounds and step limits of the search over u."""
 
+    def expanded_adjustment(self, u: Array, x: Array, work: Any, curvature: Array) -> Any:
+        """The adjustment near u*, in two parts. One is a function of u and x. The other, if any,
+        gives minus the rest of its Hessian, along directions whose rows in u and x it is given."""
+        return lambda u, x: self.adjustment(u, x, work), None
+
     def inner_start(self, x: Array, work: Any) -> Array:
         return x[: self.carried]
 
@@ -120,6 +125,7 @@ class Nested(Objective):
         u, free, count = self.mode(x, work), ~self.inner_limits(work).held, self.carried
         place = np.eye(len(x))[:, self.outer]
         curvature = self.inner_expansion(u, x, work).information["observed"]
+        adjustment, rest = self.expanded_adjustment(u, x, work, curvature)
 
         def moved(step: Array) -> Array:
             return x + jnp.sum(place * step[None], axis=1)
@@ -128,7 +134,7 @@ class Nested(Objective):
             return self.inner(u, moved(step), work)
 
         def outer(u: Array, step: Array) -> tuple[Array, None]:
-            return inner(u, step) + self.adjustment(u, moved(step), work), None
+            return inner(u, step) + adjustment(u, moved(step)), None
 
         def solve(_: None, vector: Array) -> Array:
             return jnp.sum(inverse * vector[None], axis=1)
@@ -137,6 +143,8 @@ class Nested(Objective):
         (value, gradient, in_theta, _), tangents = through_maximum(
             outer, inner, jax.grad(inner), solve, u, origin, self.in_turn(work)
         )
+        if rest is not None:
+            in_theta["observed"] += rest(tangents, place.T)
         gap = free[:count, None] * (np.eye(count, len(x)) - matmul(tangents.T[:count], place.T))
         observed = matmul(gap.T, matmul(curvature[:count, :count], gap))
         observed += matmul(place, matmul(in_theta["observed"], place.T))

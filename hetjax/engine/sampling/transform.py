@@ -16,6 +16,7 @@ from jax import Array
 
 from hetjax.engine.linalg import triangular
 from hetjax.engine.parameters.constraints import triangle
+from hetjax.engine.parameters.penalties import log_densities
 from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.engine.sampling.priors import Matrix
 
@@ -177,8 +178,41 @@ def _picked(sources: list[tuple[Any, int]]) -> Array:
     return jnp.concatenate([array[start:stop] for array, start, stop in runs])
 
 
+class SmoothCoefficients(Pytree):
+    """Penalised coefficients, standardised by their priors and by what the rows say of each.
+
+    That is the non-centred form where the rows say little, and the centred one where they say much.
+
+    Attributes:
+        variances: The positions of the smoothing variances, and `weights` as in `Penalised`.
+        information: About the rows' precision for each, and `linear` that times their estimate.
+    """
+
+    at: tuple[int, ...] = static()
+    variances: tuple[int, ...] = static()
+    weights: Any
+    information: Any
+    linear: Any
+
+    def _law(self, variances: Any) -> tuple[Any, Any, Any]:
+        """The prior precisions, and about the posterior's means and standard deviations."""
+        prior = (self.weights / variances[:, None]).sum(axis=0)
+        return prior, self.linear / (prior + self.information), (prior + self.information) ** -0.5
+
+    def forward(self, y: Array, variances: Array) -> tuple[Array, Array]:
+        """The values and the log prior."""
+        prior, mean, sd = self._law(variances)
+        values = mean + sd * y
+        return values, jnp.sum(log_densities(prior, values) + jnp.log(sd))
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        _, mean, sd = self._law(values[list(self.variances)])
+        return np.asarray((values[list(self.at)] - mean) / sd)
+
+
 class Transform(Pytree):
-    """The whole transform. Its coordinates are those of the `scalars`, then of the `blocks`.
+    """The whole transform. Its coordinates are those of the `scalars`, the `blocks` and any
+    `smooths`.
 
     Attributes:
         held: The flat values, of which only the held ones are read. A variance in a block is there
@@ -188,11 +222,12 @@ class Transform(Pytree):
     scalars: tuple[Scalars, ...]
     blocks: tuple[CovarianceMatrix, ...]
     held: Any
+    smooths: tuple[SmoothCoefficients, ...] = ()
 
     @property
     def at(self) -> list[int]:
         """The flat value that each coordinate stands for."""
-        return [i for term in (*self.scalars, *self.blocks) for i in term.at]  # type: ignore[attr-defined]
+        return [i for term in (*self.scalars, *self.blocks, *self.smooths) for i in term.at]  # type: ignore[attr-defined]
 
     @property
     def linear(self) -> np.ndarray:
@@ -215,6 +250,11 @@ class Transform(Pytree):
             density, done = density + log_prior, done + len(block.at)
             for i in range(len(values)):
                 sources[block.square.first + i] = values, i
+        for own in self.smooths:
+            values, log_prior = own.forward(y[done:], _picked([sources[i] for i in own.variances]))
+            density += log_prior
+            for i, place in enumerate(own.at):
+                sources[place] = values, i
         return _picked(sources), density
 
     def _rooted(self, values: np.ndarray) -> np.ndarray:
@@ -229,6 +269,6 @@ class Transform(Pytree):
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         """Coordinates from flat values, on the host."""
-        values = self._rooted(values)
         terms: Any = (*self.scalars, *self.blocks)
-        return np.concatenate([np.zeros(0), *(term.inverse(values) for term in terms)])
+        rooted, last = self._rooted(values), (own.inverse(values) for own in self.smooths)
+        return np.concatenate([np.zeros(0), *(term.inverse(rooted) for term in terms), *last])

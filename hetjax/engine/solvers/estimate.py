@@ -18,6 +18,7 @@ from hetjax.engine.capabilities import Staged
 from hetjax.engine.derivatives.implicit import at_maximum
 from hetjax.engine.linalg.symmetric import diagonal
 from hetjax.engine.objective import Objective
+from hetjax.engine.parameters.penalties import smoothing
 from hetjax.engine.runtime import progress
 from hetjax.engine.runtime.blas_threads import one_blas_thread
 from hetjax.engine.runtime.control_flow import namespace, repeat, select, while_any
@@ -152,7 +153,7 @@ def search_limits(evaluator: Evaluator) -> Limits:
         space.each(lambda constraint: constraint.lower),
         evaluator.reach(),
         objective.open_ended,
-        fold.governor == np.arange(space.size),
+        (fold.governor == np.arange(space.size)) | smoothing(space),
         fold.row,
         objective.noisy,
         objective.stochastic,

@@ -10,11 +10,12 @@ from jax import Array
 from hetjax.engine.capabilities import AdjustedErrors, Sandwich
 from hetjax.engine.linalg.symmetric import diagonal, free_inverse, matmul
 from hetjax.engine.objective import Objective
+from hetjax.engine.parameters.penalties import has_smooths, smoothing
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.solvers.evaluator import Evaluator, Natural, natural
 
-KINDS = ("expected", "observed", "average", "exact_average", "sandwich")
+KINDS = ("expected", "observed", "average", "exact_average", "sandwich", "unconditional")
 _RIDGE = 1e-3
 
 
@@ -43,9 +44,15 @@ def coordinate_covariance(
     The sandwich is J^-1 (sum of s s') J^-1, with J the observed information and s the scores of
     units or of clusters. It has no small-sample correction. `known` holds any information
     matrices already at hand. Coordinates on a `ridge` are given a little curvature, which leaves
-    the covariance of any that it does not move.
+    the covariance of any that it does not move. Smoothing variances count as known, except in
+    "unconditional" information, which is otherwise the observed.
     """
-    bread = "observed" if kind == "sandwich" else kind
+    bread, space = (
+        "observed" if kind in ("sandwich", "unconditional") else kind,
+        evaluator.objective.space,
+    )
+    if has_smooths(space) and kind != "unconditional":
+        free = free & ~smoothing(space)
     matrix = (known if bread in known else evaluator.expand(x, bread).information)[bread]
     if ridge is not None:
         size = abs(diagonal(matrix))

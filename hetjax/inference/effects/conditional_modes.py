@@ -54,7 +54,7 @@ class Working(MixedDesign):
                 level_roots[j] = sparse.diags_array(self.weights[j] ** -0.5)
             targets.append(np.tile(model.targets[j], factor.levels))
         self.targets = np.concatenate(targets)
-        super().__init__(model, fitted.problem.data, roots, level_roots)
+        super().__init__(model, fitted, roots, level_roots)
 
     @classmethod
     def of(cls, fitted: Fitted) -> "Working":

@@ -10,6 +10,7 @@ from scipy import sparse
 from hetjax.engine.blocked.plan import Factor
 from hetjax.engine.covariance.correlation import of_group
 from hetjax.engine.linalg.triangular import semidefinite_root
+from hetjax.engine.parameters.penalties import has_smooths, precisions
 from hetjax.errors import InputError, listing
 from hetjax.inference.effects.inverses import SparseInverse, row_chunks, row_sums
 from hetjax.inference.fitted_rows import Codes, free_basis, row_values
@@ -102,12 +103,16 @@ class MixedDesign:
         effects: Each factor's `FactorEffects`.
         Z: The design of all of them.
         X: The design of the estimated coefficients, in the solver's `basis`.
+        penalty: Their prior precisions, which are zero but for those of smooths.
         mean: Z, with zeros for any variance shifts, which belong to the errors.
         is_large: Whether its remainder is too large for a dense matrix.
         seed: That of its probes, if it takes the matrix-free route.
     """
 
-    def __init__(self, model: RandomEffects, data: Any, roots: Any, level_roots: Any) -> None:
+    def __init__(self, model: RandomEffects, fitted: Fitted, roots: Any, level_roots: Any) -> None:
+        data, space, part = fitted.problem.data, model.space, model.space.leaf("coef")[1]
+        prior = precisions(space, fitted.optimum.x) if has_smooths(space) else np.zeros(space.size)
+        self.penalty = prior[part][~space.held[part]]
         self.structure, self.basis = model.layout.structure, free_basis(model.space, "coef")
         self.is_large = not model.layout.is_dense
         self.seed = self.structure.iterative.seed if model.layout.is_iterative else None
@@ -145,7 +150,7 @@ class MarginalCovariance(MixedDesign):
         model, data = as_linear_mixed(problem.objective, problem.data), problem.data
         roots = [semidefinite_root(fitted.effect_covariance(f), False) for f in model.factors]
         structure = model.layout.structure
-        super().__init__(model, data, roots, structure.roots)
+        super().__init__(model, fitted, roots, structure.roots)
         values, rows = row_values(model, params, data), structure.rows
         self.sigma, self.marginal = values.natural["sigma"], data["y"] - values.link
 

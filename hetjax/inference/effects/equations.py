@@ -74,6 +74,8 @@ class MixedModelEquations:
         self.mean = self.design if model.mean is model.Z else self.rows(model.mean, model.X)
         gram, size = model.gram(self.design), self.design.shape[1]
         floor = _NULL * gram.diagonal() if as_fixed else np.full(size, model.floor)
+        if model.penalty.any():
+            gram = (gram + sparse.diags_array(np.pad(model.penalty, (self._count, 0)))).tocsr()
         plain = [e._replace(root=np.eye(len(e.root)), level_root=None) for e in model.effects]
         roots = [effects.whole_root() for effects in (plain if as_fixed else model.effects)]
         carry, left = sparse.eye_array(size, format="csr"), np.arange(size)
@@ -136,8 +138,9 @@ class MixedModelEquations:
         return np.asarray(self._border[self._count :] @ self._border[self._count :].T)
 
     def with_errors_of(self, fitted: Fitted) -> "MixedModelEquations":
-        """These equations, with the coefficients' errors from a fit's sandwich if it has one."""
-        if fitted.robust is None:
+        """These equations, with the coefficients' errors from a fit's sandwich, or with the
+        uncertainty in its smoothness, if it has either."""
+        if fitted.robust is None and fitted.problem.settings.information != "unconditional":
             return self
         space, other = fitted.problem.space, copy.copy(self)
         at = np.flatnonzero(~space.held[space.leaf("coef")[1]])

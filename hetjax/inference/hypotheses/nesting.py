@@ -8,6 +8,7 @@ import numpy as np
 
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.parameters.constraints import Reciprocal, Whitened
+from hetjax.engine.parameters.penalties import fitted_with_smooths
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.compiled import is_traced
 from hetjax.errors import InputError
@@ -224,6 +225,12 @@ def _at_limit(problem: Problem, name: str) -> bool:
     return constraint.lower == 0 and bool(space.held[part] & (space.start[part] == 0))
 
 
+def _beside_smooths(space: Space) -> np.ndarray:
+    """The coefficients outside the location that REML integrates out, with their smooths."""
+    later = np.arange(space.size) >= space.leaf("coef")[1].stop
+    return np.asarray(fitted_with_smooths(space) & later & ~space.held)
+
+
 def same_restriction(first: Problem, second: Problem) -> bool:
     """Whether two restricted likelihoods integrate out the same coefficients, in the same units."""
     if not (_is_formula(first) and _is_formula(second)):
@@ -241,7 +248,12 @@ def same_restriction(first: Problem, second: Problem) -> bool:
     for problem in (first, second):
         whitening: Any = problem.space.leaf("coef")[0]
         volumes.append(np.log(np.diagonal(whitening.cobasis)[~whitening.held]).sum())
-    return _contains(a, b) and _contains(b, a) and abs(volumes[0] - volumes[1]) < 1e-6
+    others = [
+        {problem.names.paths[i] for i in np.flatnonzero(_beside_smooths(problem.space))}
+        for problem in (first, second)
+    ]
+    same = others[0] == others[1] and abs(volumes[0] - volumes[1]) < 1e-6
+    return _contains(a, b) and _contains(b, a) and same
 
 
 def embed(fitted: Fitted, larger: Problem) -> np.ndarray:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from hetjax.engine.linalg.symmetric import free_inverse, matmul, spectrum, whitener
+from hetjax.engine.parameters.penalties import has_smooths, smoothing
 from hetjax.engine.runtime.control_flow import namespace
 from hetjax.errors import InputError
 from hetjax.inference.problem import Fitted, refuse_floor
@@ -71,13 +72,19 @@ def _kenward_roger(model: LinearGaussian, data: Any, x: Array, free: Array) -> _
     return _Terms(information, slopes, spread[count:, count:], bend)
 
 
+def _varying(fitted: Fitted) -> Any:
+    """The parameters whose uncertainty counts, which that of a smooth's smoothness does not."""
+    space = fitted.problem.space
+    return fitted.free & ~smoothing(space) if has_smooths(space) else fitted.free
+
+
 def _of_one_fit(fitted: Fitted, model: Any, second: bool) -> "Reference":
     """By the programs that all single fits of a kind share. Satterthwaite's is the fit's own, and
     so is Kenward and Roger's information unless some G is singular."""
     generic, x, free = (
         replace(fitted.problem, objective=model).generic(),
         fitted.optimum.x,
-        fitted.free,
+        _varying(fitted),
     )
     count, width = (each.space.leaf("coef")[1].stop for each in (model, generic.objective))
     places = generic.places[count:] - width
@@ -143,6 +150,9 @@ class Reference(NamedTuple):
                 'Use correction="CR2", which has degrees of freedom of its own.'
             )
         refuse_floor(fitted.problem.data, "A small-sample df")
+        linear = method == "satterthwaite" and isinstance(fitted.problem.objective, LinearGaussian)
+        if has_smooths(fitted.problem.space) and not linear:
+            raise InputError(f"df={method!r} is not supported with these smooths.")
         return fitted.once(method, lambda: cls._made(fitted, method == "kenward_roger"))
 
     @classmethod
@@ -161,7 +171,9 @@ class Reference(NamedTuple):
             reference = _of_one_fit(fitted, model, second)
         else:
             problem = replace(problem, objective=model)
-            reference = fitted.each(_traced, problem, fitted.optimum.x, fitted.free, second=second)
+            reference = fitted.each(
+                _traced, problem, fitted.optimum.x, _varying(fitted), second=second
+            )
         return reference._replace(basis=model.space.leaf("coef")[0].basis)
 
     def covariance(self, contrasts: np.ndarray) -> Any:

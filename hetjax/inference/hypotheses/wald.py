@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 
 from hetjax.engine.linalg.symmetric import whitener
+from hetjax.engine.parameters.penalties import has_smooths
 from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.special.tails import chi_squared_tail, critical_value, f_tail
 from hetjax.errors import InputError, check_choice, listing
 from hetjax.inference.hypotheses.small_sample import Reference
 from hetjax.inference.intervals.derived import Quantity
 from hetjax.inference.problem import Fitted
+from hetjax.inference.smooths import effective
 from hetjax.interfaces.linear import Gaussian, LinearGaussian
 from hetjax.interfaces.rows import RowModel, rows_used
 
@@ -91,6 +93,17 @@ def default_df(fitted: Fitted) -> str | None:
     return "satterthwaite" if _by_satterthwaite(fitted) else None
 
 
+def _with_smooths(fitted: Fitted) -> Any:
+    """The residual degrees of freedom for the location of a linear model with an unknown scale."""
+    space, df = fitted.problem.space, np.full(fitted.problem.space.size, np.inf)
+    if not isinstance(fitted.problem.objective, LinearGaussian):
+        return df
+    if space.held[space.leaf("scale_coef")[1]].all():
+        return df
+    left = rows_used(fitted.data).sum(axis=-1) - effective.in_location(fitted)
+    return namespace(left).where(np.arange(len(df)) < _coefficients(fitted), left[..., None], df)
+
+
 def degrees_of_freedom(fitted: Fitted) -> Any:
     """Each parameter's degrees of freedom for its t statistic; infinite for a normal reference."""
     if fitted.robust is not None:
@@ -98,6 +111,8 @@ def degrees_of_freedom(fitted: Fitted) -> Any:
     problem, data = fitted.problem, fitted.data
     df = problem.objective.degrees_of_freedom(problem.data)
     used = rows_used(data) if isinstance(problem.objective, RowModel) else None
+    if has_smooths(problem.space):
+        return _with_smooths(fitted)
     if problem.settings.information == "sandwich" and (codes := problem.clusters) is not None:
         used = np.ones(len(codes), bool) if used is None else used
         xp, ends = namespace(used), np.cumsum(np.bincount(codes)) - 1

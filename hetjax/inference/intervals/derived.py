@@ -132,10 +132,11 @@ def quantities(problem: Problem, names: Any) -> list[Quantity]:
         below = [
             q for path, q in known.items() if f"{path.replace(' ', '')}.".startswith(f"{wanted}.")
         ]
-        result += below or [Quantity(paths[i], i) for i in problem.names.indices([name])]
+        result += below or [Quantity(paths[i], i) for i in problem.names.shown([name])]
     return list({quantity.path: quantity for quantity in result}.values())
 
 
 def estimated(problem: Problem) -> list[Quantity]:
-    """Every parameter that is not held."""
-    return [Quantity(problem.names.paths[i], int(i)) for i in np.flatnonzero(~problem.space.held)]
+    """Every parameter that is not held, or hidden."""
+    names = problem.names
+    return [Quantity(names.paths[i], i) for i in names.shown(None) if not problem.space.held[i]]

@@ -8,6 +8,7 @@ import numpy as np
 
 from hetjax.engine.capabilities import Advice
 from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.parameters import penalties
 from hetjax.engine.parameters.constraints import (
     Dispersion,
     Interval,
@@ -72,7 +73,8 @@ def _coefficients(whitening: Whitened, design: np.ndarray, likely: _Range) -> tu
     """Means that give a constant predictor, and each coefficient's spread if those of orthonormal
     columns were the predictor's. Collinear or uncentred columns so get wider priors."""
     basis = Whitened.of(whitening.root, whitening.estimable).basis
-    mean = basis @ (basis.T @ design.mean(axis=0))
+    flat = ~np.array(getattr(whitening, "mask", False))
+    mean = flat * (basis @ (basis.T @ design.mean(axis=0)))
     unreached = likely.centre * np.sqrt(np.mean((1 - design @ mean) ** 2))
     sd = _WIDE * np.hypot(likely.spread, unreached) * np.linalg.norm(basis, axis=1)
     return np.where(np.abs(likely.centre * mean) > 1e-6 * sd, likely.centre * mean, 0.0), sd
@@ -92,6 +94,9 @@ def _of_regression(fitted: Fitted) -> Iterator[tuple[int, str, Prior]]:
             mean, sd = _coefficients(constraint, data[predictor.design], likely)
             for i in np.flatnonzero(constraint.estimable):
                 yield part.start + i, "value", Normal(mean[i], sd[i])
+            if isinstance(constraint, penalties.Penalised):
+                for i in np.flatnonzero(penalties.smoothing(space))[constraint.weights.any(axis=1)]:
+                    yield i, "value", HalfT(3, _WIDE * likely.spread, on="sd")
         elif name == "alpha" and predictor.design is None and model.density.built_in:
             yield part.start, "value", Normal(0, 4)
     for j, (constraint, part) in enumerate(getattr(objective, "varcomps", ())):
@@ -121,7 +126,7 @@ def defaults(
 ) -> list[NamedPrior]:
     """A default prior for each free value or set of correlations that is not `taken`."""
     problem, objective, specs = fitted.problem, fitted.problem.objective, []
-    known = {}
+    known, taken = {}, taken | set(np.flatnonzero(penalties.penalised(problem.space)).tolist())
     if hasattr(objective, "regression"):
         known = {i: (named, prior) for i, named, prior in _of_regression(fitted)}
     if isinstance(objective, Advice):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.parameters.penalties import penalised, smoothing
 from hetjax.engine.parameters.positive_definite import Covariance
 from hetjax.engine.sampling.priors import LKJ, Function, MatrixPrior, Prior
 from hetjax.engine.sampling.transform import CovarianceBlock
@@ -22,6 +23,7 @@ def squares(fitted: Fitted) -> list[CovarianceBlock]:
             candidates += [CovarianceBlock(part.start + b.at, b.size) for b in constraint.blocks]
         elif isinstance(constraint, Covariance):
             candidates.append(CovarianceBlock(part.start, len(entries)))
+    candidates += [CovarianceBlock(int(i), 1) for i in np.flatnonzero(smoothing(space))]
     result = []
     for square in candidates:
         held = space.held[square.covariances]
@@ -110,6 +112,10 @@ def _resolved(
     space, paths = fitted.problem.space, fitted.problem.names.paths
     hits = quantities(fitted.problem, name)
     named = "value" if hits[0].path == paths[hits[0].at] else hits[0].path.partition(".")[0]
+    if penalised(space)[[quantity.at for quantity in hits]].any():
+        raise InputError(
+            f"{name!r} has the prior of its smooth. Give 'smooth_var' a prior instead."
+        )
     free = {quantity.at for quantity in hits if not space.held[quantity.at]}
     if not free:
         raise InputError(f"{name!r} is fixed, so it takes no prior.")

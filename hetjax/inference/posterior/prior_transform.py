@@ -7,9 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from hetjax.engine.parameters import penalties
 from hetjax.engine.parameters.constraints import Interval, Positive, Reciprocal
 from hetjax.engine.sampling.priors import POWERS, Beta, Function
-from hetjax.engine.sampling.transform import CovarianceMatrix, Scalars, Transform
+from hetjax.engine.sampling.transform import (
+    CovarianceMatrix,
+    Scalars,
+    SmoothCoefficients,
+    Transform,
+)
 from hetjax.errors import InputError
 from hetjax.inference.posterior.named_priors import CovarianceBlock, NamedPrior
 from hetjax.inference.problem import Fitted
@@ -97,6 +103,17 @@ def _merged(terms: list[Scalars]) -> tuple[Scalars, ...]:
     return tuple(result)
 
 
+def _smooths(fitted: Fitted) -> tuple[SmoothCoefficients, ...]:
+    space, optimum = fitted.problem.space, fitted.optimum
+    if not len(at := np.flatnonzero(penalties.penalised(space) & ~space.held)):
+        return ()
+    whole = np.nan_to_num(optimum.se[at] ** -2.0)
+    information = np.maximum(np.nan_to_num(whole - penalties.precisions(space, optimum.x)[at]), 0.0)
+    places = tuple(at.tolist()), tuple(np.flatnonzero(penalties.smoothing(space)).tolist())
+    linear = np.nan_to_num(whole * optimum.x[at])
+    return (SmoothCoefficients(*places, penalties.weights_of(space)[:, at], information, linear),)
+
+
 def transform_of(
     fitted: Fitted, specs: list[NamedPrior], squares: list[CovarianceBlock]
 ) -> Transform:
@@ -112,4 +129,4 @@ def transform_of(
     values = np.nan_to_num(fitted.optimum.values, posinf=np.inf)
     held = np.where(fitted.problem.space.held, values, 0)
     held[list(variances)] **= 0.5
-    return Transform(_merged(scalars), tuple(blocks), held)
+    return Transform(_merged(scalars), tuple(blocks), held, _smooths(fitted))

@@ -10,6 +10,7 @@ from jax import Array
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.objective import Objective
 from hetjax.engine.parameters.constraints import Reciprocal
+from hetjax.engine.parameters.penalties import SmoothingVariances
 from hetjax.engine.sampling.metric import Metric
 from hetjax.engine.sampling.transform import Transform
 from hetjax.inference.posterior.named_priors import CovarianceBlock
@@ -63,6 +64,8 @@ def inside(fitted: Fitted, squares: list[CovarianceBlock]) -> np.ndarray:
     for constraint, part, entries in space.leaves():
         if isinstance(constraint, Semidefinite):
             usual[part.start + np.diagonal(entries)] = constraint.usual
+        elif isinstance(constraint, SmoothingVariances):
+            values[part] = np.where(space.held[part], values[part], values[part] + constraint.unit)
     for square in squares:
         if edge[square.variances + square.covariances].any():
             free = [i for i in square.variances if not space.held[i]]

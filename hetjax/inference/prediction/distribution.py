@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.runtime.padding import pad_rows, padded_size
@@ -87,9 +88,17 @@ def _of_rows(
 
             return tails.least(density, reached) + 0 * jnp.sum(etas)
 
+        def equal(y: Array) -> Array:
+            return average(lambda values: jnp.exp(density.whole(y, values)))
+
+        def z_score(y: Array) -> Array:
+            below, above = sides(y) + (equal(y) / 2 * np.array([-1, 1]) if density.discrete else 0)
+            return jnp.sign(below - above) * -ndtri(jnp.minimum(below, above))
+
         functions = {
+            "z_score": lambda _: z_score(data["y"]),
             "mean": lambda _: average(density.mean_of),
-            "equal": lambda y: average(lambda values: jnp.exp(density.whole(y, values))),
+            "equal": equal,
             "above": lambda y: sides(y)[1],
             "quantile": quantile,
         }
@@ -131,7 +140,8 @@ class Mixture(NamedTuple):
 
     def of(self, what: str, at: Sequence[float] = (0.0,)) -> np.ndarray:
         """A row for each of some values: the "quantile" at that probability, or the probability of
-        a response "equal" to it or "above" it. Or else a single row, the "mean"."""
+        a response "equal" to it or "above" it. Or else a single row: the "mean", or the
+        "z_score" of each row's own y."""
         count, density = len(self.etas), self.model.density.latent
         if not count:
             return np.zeros((len(at), 0))
@@ -139,6 +149,7 @@ class Mixture(NamedTuple):
             self.model.bare, density=density if what == "mean" else with_domain(density)
         )
         keys = self.data.keys() & {"weights", "trials", "variances", *density.columns}
+        keys |= {"y"} if what == "z_score" else set()
         data = {key: self.data[key] for key in keys} | {"X": np.empty((count, 0))}
         (spreads, *rule), size = _rule(self.spreads, self.heavy), padded_size(count, False, 16)
         rows = jax.tree.map(lambda a: pad_rows(np.asarray(a), size), (data, self.etas, spreads))

@@ -107,7 +107,7 @@ def _without_own_share(
 ) -> np.ndarray:
     """The fitted scale of V over that from the other rows, squared."""
     model = equations.model
-    df = len(model.X) - model.X.shape[1] - size
+    df = len(model.X) - np.sum(model.penalty == 0) - size
     rest = model.marginal @ equations.solve(model.marginal) - squares
     with np.errstate(divide="ignore"):
         return np.asarray(np.where(df > 0, df, np.nan) / np.maximum(rest, 0.0))

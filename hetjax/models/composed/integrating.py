@@ -26,6 +26,7 @@ from hetjax.engine.latent.sparse import Sparse, Vector
 from hetjax.engine.latent.structures import Packing
 from hetjax.engine.linalg.symmetric import inverse_and_logdet
 from hetjax.engine.objective import Expansion, Objective
+from hetjax.engine.parameters import penalties
 from hetjax.engine.parameters.constraints import Whitened
 from hetjax.engine.runtime.compiled import size_of
 from hetjax.engine.runtime.pytree import static
@@ -54,7 +55,8 @@ class Integrating(Objective, Sandwich, ImportanceSampling, LatentValues):
 
     @property
     def restricted(self) -> bool:
-        return bool(self.marked)
+        marked = np.isin(np.arange(self.space.size), self.marked)
+        return bool(self.marked) and penalties.is_restricted(self.space, marked)
 
     @property
     def noisy(self) -> bool:
@@ -124,8 +126,11 @@ class Integrating(Objective, Sandwich, ImportanceSampling, LatentValues):
         def joint(x: Array, u: Vector, work: Any) -> Array:
             x = x.at[at].add(u[-1][:, 0])
             if inner is None:
-                return jnp.sum(self.plain_terms(x, work))
-            return jnp.sum(inner._joint(x, inner._packing.unpack(u[:-1]), work))
+                total = jnp.sum(self.plain_terms(x, work))
+            else:
+                total = jnp.sum(inner._joint(x, inner._packing.unpack(u[:-1]), work))
+            smooth = penalties.has_smooths(self.space)
+            return total + penalties.log_prior(self.space, x) if smooth else total
 
         start = (np.zeros((len(at), 1)),)
         if inner is None:

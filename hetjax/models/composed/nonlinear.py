@@ -17,6 +17,7 @@ from jax import Array
 from hetjax.engine.capabilities import Advice
 from hetjax.engine.linalg.symmetric import free_inverse
 from hetjax.engine.objective import Expansion, Starts
+from hetjax.engine.parameters import penalties
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.runtime.control_flow import while_any
 from hetjax.engine.status import Status, is_converged
@@ -83,7 +84,8 @@ class Nonlinear(Grouped, Advice):
 
     @property
     def expected_route(self) -> str | None:
-        return "quadrature" if self.independent and self.rows.row.density.nodes else None
+        plain = self.independent and not penalties.has_smooths(self.space)
+        return "quadrature" if plain and self.rows.row.density.nodes else None
 
     def expand(self, x: Array, work: Any, kinds: tuple[str, ...]) -> Expansion:
         """Expected information is that of the likelihood itself, under REML too."""
@@ -134,6 +136,7 @@ class Nonlinear(Grouped, Advice):
             c.coordinates(self.guess[part]) for c, part, _ in space.leaves()[: len(self.guessed)]
         ]
         free = jnp.isnan(given[:size])
+        free = free & ~curved if (curved := penalties.penalised(space)[:size]).any() else free
 
         def whole(own: Array) -> Array:
             return jnp.pad(own, (0, space.size - size))
@@ -194,6 +197,7 @@ class Nonlinear(Grouped, Advice):
             elif value is not None:
                 eta = predictor.link.forward(parameter.argument(jnp.asarray(value, float)))
                 x = x.at[part].set(eta * jnp.mean(work[predictor.design], axis=0))
+        x = penalties.with_usual_smoothness(space, x)
         total = 1 + int((mirror < 0).any())
         return Starts(lambda number: jnp.where(number == 0, x, x * mirror), total, total)
 

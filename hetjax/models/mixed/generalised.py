@@ -8,7 +8,8 @@ too, by Laplace's method under a flat prior. They stay parameters, through
     l - 1/2 (beta - beta*)' S (beta - beta*),
 
 where beta* is their joint mode and S their precision there. The maximum is that of l, and the
-covariance of beta then allows for the other parameters being estimated.
+covariance of beta then allows for the other parameters being estimated. The coefficients of smooths
+are integrated likewise, in any predictor and under their normal priors.
 """
 
 from collections.abc import Collection
@@ -33,6 +34,7 @@ from hetjax.engine.latent.predictors import Columns
 from hetjax.engine.latent.sparse import Sparse, Vector
 from hetjax.engine.linalg.symmetric import free_inverse
 from hetjax.engine.objective import Expansion, Starts, plain_expansion
+from hetjax.engine.parameters import penalties
 from hetjax.engine.runtime.compiler import Effort
 from hetjax.engine.runtime.padding import SMALL_UP_TO
 from hetjax.engine.runtime.pytree import static
@@ -88,7 +90,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
 
     @property
     def unprofiled(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("coef",) * self.restricted
+        return tuple(self.predictors[j].key for j in self._integrating) * self.restricted
 
     @property
     def regression(self) -> Regression:
@@ -96,7 +98,13 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
 
     @property
     def _coefficients(self) -> int:
-        return len(self.integrated) if self.restricted else 0
+        return 0 if self.integrated is None else len(self.integrated)
+
+    @property
+    def _integrating(self) -> list[int]:
+        """The predictors whose coefficients may be integrated out."""
+        inner = penalties.fitted_with_smooths(self.space)
+        return [j for j, part in enumerate(self.regression.parts) if not j or inner[part].any()]
 
     @property
     def pattern(self) -> Sparse:
@@ -111,7 +119,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
         count, blocks, model = len(self.layout.row_mask), work.blocks, self.regression
         etas = jax.vmap(lambda block: model.etas(x, block))(blocks)
         dense = {member.index for member in self.layout.plan.dense}
-        designs, codes = [], []
+        designs, codes, priors = [], [], None
         for j, (constraint, part) in enumerate(self.varcomps):
             values = work.designs[j]
             copies = values.reshape(-1, 1, constraint.order, count)
@@ -123,9 +131,15 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
             designs.append(Columns(values, self.targets[j] * len(copies)))
             codes.append(None if j in dense else self.layout.codes[j])
         if self._coefficients:
-            fixed = jnp.moveaxis(blocks.designs[0], 0, 1).reshape(self._coefficients, -1)
+            parts = [part for part in model.parts if part.stop <= self._coefficients]
+            fixed = jnp.concatenate(blocks.designs[: len(parts)], axis=1)
+            fixed = jnp.moveaxis(fixed, 0, 1).reshape(self._coefficients, -1)
             values = jnp.where(self.integrated[:, None], fixed[:, :count], 0.0)
-            designs.append(Columns(values, (0,) * len(values)))
+            targets = [j * (j in self._integrating) for j in range(len(parts))]
+            sizes = [part.stop - part.start for part in parts]
+            designs.append(Columns(values, tuple(np.repeat(targets, sizes).tolist())))
+            if penalties.has_smooths(self.space):
+                priors = penalties.precisions(self.space, x)[: len(values)], x[: len(values)]
         tails = jnp.asarray(self.space.start) if self.held_tails else x
         return JointDensity(
             self.pattern,
@@ -136,6 +150,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
             (*codes, *[None] * bool(self._coefficients)),
             tuple(tails[at] for at in self.tail_places) if self.heavy else None,
             self.integrated if self._coefficients else None,
+            priors,
             tables=self.tables and len(self.predictors) > 1,
         )
 
@@ -143,7 +158,9 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
         """The log-Jacobian from a flat prior on coordinates to one on coefficients."""
         if not self._coefficients:
             return 0.0
-        return -self.space.leaf("coef")[0].log_volume(self.integrated)
+        first, *others = (self.space.leaf(self.predictors[j].key) for j in self._integrating)
+        more = (each.log_volume(self.integrated[part]) for each, part in others)
+        return -sum(more, first[0].log_volume(self.integrated[first[1]]))
 
     def _offset(self, u: Vector, factored: Any) -> Any:
         """What REML adds to Laplace's approximation, at its mode `u`."""
@@ -167,8 +184,9 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
         model, x, work = self.at_params(params, data)
         if not self._coefficients:
             return model.value(x, work)
-        part = self.space.leaf("coef")[1]
-        start = jnp.where(self.integrated, model.starts(work).at(0)[part], self.space.start[part])
+        part = slice(self._coefficients)
+        kept = x[part] if penalties.has_smooths(self.space) else self.space.start[part]
+        start = jnp.where(self.integrated, model.starts(work).at(0)[part], kept)
         joint = model.joint(x.at[part].set(lax.stop_gradient(start)), work)
         return NormalAtMode.of(joint, joint.find_mode(False), False).laplace() + self._volume()
 
@@ -224,13 +242,13 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
         small = self.is_small(data) and len(self.predictors) <= _PADDED_UP_TO
         count, many = self._coefficients, self.space.size >= 3 * len(self.predictors)
         widths = self.regression.generic_widths(small)
-        if self.restricted and (self.rule is not None or not count):
+        if self.integrated is not None and (self.rule is not None or not count):
             widths["coef"] = count
         changes, places = self._generic_fields(widths)
         if count:
             layout, last = changes["layout"], len(self.factors)
             plan = layout.plan.with_members(
-                lambda m: replace(m, copies=widths["coef"]) if m.index == last else m
+                lambda m: replace(m, copies=len(changes["integrated"])) if m.index == last else m
             )
             changes["layout"] = replace(layout, plan=plan)
         changes["tables"] = many and len(data["X"]) > SMALL_UP_TO
@@ -303,7 +321,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
             return x, expansion(by_rule, lambda x: joint_at(x).guide, x, end, in_turn)
         end = joint_at(x).find_mode(True)
         if self._coefficients:
-            x = x.at[self.space.leaf("coef")[1]].add(end.u[-1][0])
+            x = x.at[: self._coefficients].add(end.u[-1][0])
             end = end._replace(u=(*end.u[:-1], jnp.zeros_like(end.u[-1])))
 
         def integral(x: Array, normal: NormalAtMode) -> Array:

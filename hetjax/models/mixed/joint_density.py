@@ -21,6 +21,7 @@ from hetjax.engine.latent.mode import Joint, ModeSearch, search
 from hetjax.engine.latent.predictors import Columns, added, curvature
 from hetjax.engine.latent.sparse import Factored, Matrix, Sparse, Vector
 from hetjax.engine.linalg import triangular
+from hetjax.engine.parameters.penalties import log_densities
 from hetjax.engine.runtime.pytree import Pytree, static
 from hetjax.engine.special.large_shape import log_gamma_half_ratio, scaled_log1p
 from hetjax.families.normal import HALF_LOG_2PI
@@ -62,6 +63,8 @@ class JointDensity(Joint, Pytree):
         tails: Each factor's 1 / nu; None for normal effects.
         flat: Under REML the last factor is a change in the coefficients, and this marks those
             that have a flat prior. The others have no design.
+        priors: With smooths, the precisions that those have instead, and their values before the
+            change.
         guided: Whether every t is replaced with a concave stand-in.
         tables: Whether it offers `by_tables`.
         over_rows: Any stand-in for `rowwise.per_row`.
@@ -75,6 +78,7 @@ class JointDensity(Joint, Pytree):
     codes: tuple[Any, ...]
     tails: Any
     flat: Any
+    priors: Any = None
     guided: bool = static(default=False)
     tables: bool = static(default=False)
     over_rows: Any = static(default=None)
@@ -111,7 +115,10 @@ class JointDensity(Joint, Pytree):
         """The log-density of each level of factor `j`."""
         square, width = jnp.sum(z**2, axis=0), len(z)
         if self.flat is not None and j == len(self.designs) - 1:
-            return jnp.where(self.flat, 0.0, -square / 2 - HALF_LOG_2PI)
+            own = (
+                0.0 if self.priors is None else log_densities(self.priors[0], self.priors[1] + z[0])
+            )
+            return jnp.where(self.flat, own, -square / 2 - HALF_LOG_2PI)
         if self.tails is not None and self.guided:
             return -concave_kernel(self.tails[j], square)
         return level_density(None if self.tails is None else self.tails[j], square, width)

@@ -6,7 +6,8 @@
 
 R has standard deviations sigma_i / sqrt(w_i), and may be correlated within series. As in
 `gaussian_reml`, beta stays a parameter under REML, and maximising over it leaves the restricted
-likelihood.
+likelihood. A smooth's penalised coefficient is one more row, in which it is observed to be zero
+with its prior variance; it is integrated out under ML too.
 """
 
 from collections.abc import Collection
@@ -28,6 +29,7 @@ from hetjax.engine.covariance.correlation import along_tangent
 from hetjax.engine.derivatives import gaussian
 from hetjax.engine.linalg.symmetric import free_inverse, logdet, restrict
 from hetjax.engine.objective import Expansion, Starts
+from hetjax.engine.parameters import penalties
 from hetjax.engine.runtime.compiled import size_of
 from hetjax.engine.runtime.compiler import Effort
 from hetjax.engine.runtime.padding import SMALL_UP_TO, WIDEST
@@ -83,6 +85,21 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         straight: Any,
         nudge: Any = None,
         extra: Any = None,
+    ) -> tuple[Array, Array]:
+        moved = partial(_moved, x, step, straight)
+        return self._with_priors(moved, *self._reduce_rows(x, step, work, straight, nudge, extra))
+
+    def _with_priors(self, moved: Any, determinant: Any, gram: Array) -> tuple[Any, Array]:
+        """log|V| and W'V^-1 W, with the rows for any smooths."""
+        if not penalties.has_smooths(self.space):
+            return determinant, gram
+        at = np.flatnonzero(penalties.penalised(self.space))
+        variances = moved(lambda x: 1 / penalties.precisions(self.space, x)[at])
+        added = jnp.sum(np.eye(len(gram))[at] / variances[:, None], axis=0)
+        return determinant + jnp.sum(jnp.log(2 * np.pi * variances)), gram + jnp.diag(added)
+
+    def _reduce_rows(
+        self, x: Array, step: Array, work: WeightedData, straight: Any, nudge: Any, extra: Any
     ) -> tuple[Array, Array]:
         moved = partial(_moved, x, step, straight)
         plan, covariances = self.layout.plan, moved(self.covariances)
@@ -148,9 +165,14 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
             change = moved(matrix) - matrix(x)
         determinant, gram = taylor.first(change)
         determinant += jnp.sum(work.row_mask) * jnp.log(variance)
-        parts = self._parts(x, step, work, best, determinant, gram / variance)
-        still = partial(self._parts, x, jnp.zeros_like(x), work, best, 0.0)
-        in_logdet, in_quadratic = jax.jacrev(lambda gram: still(gram / usual)[:2])(taylor.gram)
+        both = self._with_priors(moved, determinant, gram / variance)
+        parts, origin = self._parts(x, step, work, best, *both), jnp.zeros_like(x)
+
+        def still(gram: Array) -> Any:
+            both = self._with_priors(lambda function: function(x), 0.0, gram / usual)
+            return self._parts(x, origin, work, best, *both)[:2]
+
+        in_logdet, in_quadratic = jax.jacrev(still)(taylor.gram)
         return parts._replace(
             logdet=parts.logdet + taylor.second(change, in_logdet, True),
             quadratic=parts.quadratic + taylor.second(change, in_quadratic, False),
@@ -167,7 +189,7 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
             location += jnp.sum(free_inverse(matrix, best) * gap[None], axis=1)
         contrast = jnp.append(work.centre - location - step[part], 1.0)
         quadratic = jnp.sum(contrast[:, None] * gram * contrast[None, :])
-        if self.restricted:
+        if self.integrated is not None:
             determinant += logdet(restrict(precision, self.integrated))
             determinant += 2 * whitening.log_volume(self.integrated)
             determinant -= 2 * HALF_LOG_2PI * jnp.sum(self.integrated)
@@ -180,9 +202,12 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
     def loglik(self, params: Any, data: Any) -> Array:
         """Under REML this ignores `params["coef"]`."""
         model, x, work = self.at_params(params, data)
-        if self.restricted:  # the best coefficients move with the rest, so they are not constants
+        if (
+            self.integrated is not None
+        ):  # the best coefficients move with the rest, so they are not constants
             part = self.space.leaf("coef")[1]
-            x = x.at[part].set(jnp.where(self.integrated, 0.0, self.space.start[part]))
+            kept = x[part] if penalties.has_smooths(self.space) else self.space.start[part]
+            x = x.at[part].set(jnp.where(self.integrated, 0.0, kept))
             _, gram = model.reduce(x, jnp.zeros_like(x), work, False)
             gap = gram[:-1, -1] - gram[:-1, :-1] @ (x[part] - work.centre)
             x = x.at[part].add(free_inverse(gram[:-1, :-1], self.integrated) @ gap)
@@ -244,7 +269,7 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         widths["coef"] = model.generic_widths(len(data["X"]) <= SMALL_UP_TO)["coef"]
         changes, places = self._generic_fields(widths)
         changes["skipping"] = self.skipping and not np.all(data["weights"])
-        if not self.restricted and widths["coef"] <= WIDEST:
+        if self.integrated is None and widths["coef"] <= WIDEST:
             changes["integrated"] = np.zeros(widths["coef"], bool)
         return replace(self, **changes), places
 
@@ -262,7 +287,8 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         whitening = self.space.leaf("coef")[0]
         fixed = (whitening.basis.T @ data["X"].T) * root[None]
         y = (data["y"] - data.get("offset", 0.0)) * root
-        centre = lax.stop_gradient(free_inverse(fixed @ fixed.T, whitening.estimable) @ (fixed @ y))
+        flat = self.unpenalised(whitening.estimable)
+        centre = lax.stop_gradient(free_inverse(fixed @ fixed.T, flat) @ (fixed @ y))
         designs = tuple(
             in_basis(constraint.basis, data[f"Z_{name}"]) * root[None]
             for name, (constraint, _) in zip(self.factors, self.varcomps, strict=True)
@@ -335,6 +361,8 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
     def best_solver(self) -> str:
         """Average information needs no second derivative of a large determinant, but is one more
         program to compile."""
+        if penalties.has_smooths(self.space):
+            return "newton"
         if self.layout.is_dense:
             return (
                 "average" if self._dense_order > _NEWTON_UP_TO and not self._by_level else "newton"

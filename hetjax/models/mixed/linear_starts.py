@@ -13,6 +13,7 @@ from hetjax.engine.covariance.dense_blocks import DenseBlocks
 from hetjax.engine.linalg.symmetric import diagonal, free_inverse
 from hetjax.engine.linalg.triangular import cholesky
 from hetjax.engine.objective import Starts
+from hetjax.engine.parameters.penalties import with_usual_smoothness
 from hetjax.interfaces.layout import level_variance
 from hetjax.interfaces.linear import LinearGaussian, WeightedData
 
@@ -121,7 +122,7 @@ def moment_starts(model: LinearGaussian, work: WeightedData) -> Starts:
         pieces.append(constraint.near(lower))
     if work.whitening is not None:
         pieces.append(work.whitening.start(model.space, residual))
-    start = jnp.concatenate(pieces)
+    start = with_usual_smoothness(model.space, jnp.concatenate(pieces))
     if layout.thin is None:
         return Starts(lambda _: start)
 
@@ -133,7 +134,7 @@ def moment_starts(model: LinearGaussian, work: WeightedData) -> Starts:
             pieces[-1] = work.whitening.other_starts(model.space)[k]
         for j, (constraint, _) in enumerate(model.varcomps):
             pieces[2 + j] = constraint.near(jnp.sqrt(ratio * total) * np.eye(constraint.order))
-        others.append(jnp.concatenate(pieces))
+        others.append(with_usual_smoothness(model.space, jnp.concatenate(pieces)))
     starts = jnp.stack([start, *others])
     count = jnp.where(layout.thin, len(starts), 1)
     return Starts(lambda number: starts[number], count, count)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hetjax.engine.objective import Objective
+from hetjax.engine.parameters.penalties import has_smooths, without_penalties
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.sampling.target import Target
 from hetjax.models.composed.grouped import WithEffects
@@ -29,7 +30,10 @@ from hetjax.models.volatility import Volatility
 
 
 def target_of(model: Objective, data: Any, values: np.ndarray) -> Target:
-    """The target for a model whose posterior lies near these flat `values`."""
+    """The target for a model whose posterior lies near these flat `values`. The priors of any
+    smooths are no part of it."""
+    if has_smooths(model.space):
+        model = model.with_space(without_penalties(model.space))
     if isinstance(model, LinearMixed):
         model = replace(model.for_batch(data, ()).linearised(), integrated=None)
         return LinearMixedTarget(model, call(LinearMixed.prepare, model, data), data)

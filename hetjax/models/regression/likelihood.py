@@ -211,10 +211,10 @@ class Regression(RowModel, Objective, Sandwich, Staged, Degeneracy):
         else:
             atoms = self.density.is_atom(rows["y"], self.arguments(self.every_eta(x, work), rows))
             terms = jnp.where(atoms | ~rows["used"], terms, 0 * terms - 1)
-        apart = is_separated(terms, work.for_products(), ~self.space.held[self.parts[0]])
+        apart = is_separated(terms, work.for_products(), self.unpenalised(0))
         if (zero := self._excess_zeros(x, work)) is None:
             return apart
         j, logits = zero
         doubt = (abs(logits) > SATURATED) | ~rows["used"]
-        own = is_separated(doubt - 1.0, work.designs[j], ~self.space.held[self.parts[j]])
+        own = is_separated(doubt - 1.0, work.designs[j], self.unpenalised(j))
         return apart | (own & ~jnp.all(logits < -SATURATED))

@@ -11,6 +11,7 @@ from jax import Array, lax
 from hetjax.engine.derivatives import rowwise
 from hetjax.engine.linalg.symmetric import diagonal, free_inverse
 from hetjax.engine.objective import Starts
+from hetjax.engine.parameters import penalties
 from hetjax.interfaces.degenerate import weighted_gram
 from hetjax.interfaces.latent_effects import LatentEffects
 from hetjax.interfaces.layout import level_variance
@@ -26,8 +27,11 @@ _LEVEL, _ROUNDS, _HEAVY_TAILED_ROUNDS, _ROBUST_ROUNDS = 1, 2, 3, 6
 
 
 def _projector(model: RowModel, work: RowBlock, j: int, weight: Array) -> Callable[[Array], Array]:
-    """Weighted least squares on predictor `j`'s design, keeping any coefficients given."""
+    """Weighted least squares on predictor `j`'s design, keeping any coefficients given. Any
+    smooths start straight."""
     start = model.space.start[model.parts[j]]
+    if (curved := penalties.penalised(model.space)[model.parts[j]]).any():
+        start = jnp.where(curved, jnp.nan_to_num(start), start)
     free, given = jnp.isnan(start), jnp.where(jnp.isnan(start), 0.0, start)
     design = work.designs[j]
     gram = weighted_gram(weight, work.for_products(j))
@@ -205,10 +209,12 @@ def regression_starts(model: RowModel, work: RowBlock) -> Starts:
     tails = [j for j, parameter in enumerate(model.density.parameters) if parameter.reciprocal]
     if not tails or model.density.outlier_weight is None:
         sloped = "X_scale" in (p.design for p in model.predictors)
-        return Starts(
-            lambda number: _start(model, work, used, jnp.where(number == 0, _ROUNDS, _LEVEL)),
-            1 + sloped,
-        )
+
+        def light_tailed(number: Array) -> Array:
+            start = _start(model, work, used, jnp.where(number == 0, _ROUNDS, _LEVEL))
+            return penalties.with_usual_smoothness(model.space, start)
+
+        return Starts(light_tailed, 1 + sloped)
     trust, awkward = _leverage_weights(model, work)
     estimated, mirrored = np.zeros((2, model.space.size), bool)
     for j, (predictor, part) in enumerate(zip(model.predictors, model.parts, strict=True)):
@@ -221,6 +227,7 @@ def regression_starts(model: RowModel, work: RowBlock) -> Starts:
         plain = number < sides
         rounds = jnp.where(plain, _HEAVY_TAILED_ROUNDS, _ROBUST_ROUNDS)
         start = _start(model, work, jnp.where(plain, used, trust), rounds)
+        start = penalties.with_usual_smoothness(model.space, start)
         start = jnp.where(mirrored & (number % 2 == 1), -start, start) if sides > 1 else start
         return jnp.where(estimated, jnp.where(plain, 0.0, 1 / 3), start)
 
@@ -246,4 +253,5 @@ def generalised_mixed_start(model: LatentEffects, work: RowBlock) -> Array:
         sizes = jnp.array([size(j) / model.targets[f].count(j) ** 0.5 for j in model.targets[f]])
         among = level_variance(model.layout.roots[f])
         pieces.append(constraint.near(jnp.diag(sizes / among**0.5)))
-    return jnp.concatenate([*pieces, jnp.full(len(model.tail_places), _TAIL / 2)])
+    start = jnp.concatenate([*pieces, jnp.full(len(model.tail_places), _TAIL / 2)])
+    return penalties.with_usual_smoothness(model.space, start)
