@@ -142,7 +142,7 @@ class Smooths(Fit):
         if check_whole("derivative", derivative, 0) > 2 * (len(term.arguments) == 1):
             raise InputError("derivative can be 1 or 2, for a smooth of one column.")
         points, (coef, covariance) = _points(term, at), _covariance(fitted, placed)
-        columns, df = term.at(points, derivative) / term.size, _den_df(fitted, placed)
+        columns, df = term.at(points, derivative), _den_df(fitted, placed)
         estimate, scaled = columns @ coef, columns @ semidefinite_root(covariance, False)
         se = np.linalg.norm(scaled, axis=1)
         critical = (

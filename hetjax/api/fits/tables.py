@@ -14,6 +14,7 @@ from hetjax.inference.hypotheses.contrasts import read_hypotheses
 from hetjax.inference.hypotheses.wald import Columns
 from hetjax.inference.intervals.derived import estimated, quantities
 from hetjax.inference.intervals.functions import Function
+from hetjax.inference.smooths import effective
 
 
 class Tables:
@@ -46,6 +47,22 @@ class Tables:
         """The covariance of all the estimates, as an array in the order of a fit's `vcov`."""
         self._analysis.fitted.require_covariance("vcov")
         return self._analysis.fitted.optimum.vcov
+
+    @property
+    def smooths(self) -> Any:
+        """The column edf of `Fit.smooths`.
+
+        Example:
+            >>> model = hj.from_formula("accel ~ s(times, k=20)", hj.datasets.mcycle())
+            >>> model.estimate().smooths["edf"].round(1).tolist()
+            [11.8]
+        """
+        fitted, known = self._analysis.fitted, self._analysis.definition.smooths
+        if not known:
+            raise InputError("This model has no smooths, such as s(x).")
+        shares = effective.degrees_of_freedom(fitted)[0]
+        each = [shares[..., own.part(fitted.problem.space)].sum(axis=-1) for own in known.values()]
+        return self._rows({"edf": namespace(shares).stack(each, axis=-1)}, list(known), list(known))
 
     def table(self, part: str | Sequence[str] | None = None, *, df: str | None = None) -> Any:
         """Wald tests against zero, as in `Fit.table`.

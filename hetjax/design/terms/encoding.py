@@ -189,11 +189,11 @@ class Encoder:
         self, matrix: np.ndarray, columns: Columns, rows: np.ndarray, known: Bases
     ) -> tuple["Encoder", np.ndarray]:
         """This encoder and its design, with the columns of the formula's smooths."""
-        formula, terms, blocks, names = self.formula, [], [matrix], list(self.names)
+        formula, terms, names = self.formula, [], list(self.names)
         others = {name for f in factors_of(formula.terms) for name in formula.columns_of(f)}
         others |= {name for term in formula.random for name in term.groups.columns}
         for factor in formula.smooths:
-            term, block = SmoothTerm.fit(factor, formula, columns, rows, self.state, known)
+            term = SmoothTerm.fit(factor, formula, columns, rows, self.state, known)
             width = len(term.basis.centre)
             own = [f"{each.name}[{j}]" for each in term.smooths(0) for j in range(width)]
             if own[0] in names:
@@ -203,9 +203,23 @@ class Encoder:
                     f"Each curve of {factor.expr} is centred, so the levels of {term.by!r} share "
                     f"one height. For heights of their own, add + {term.by} to the formula."
                 )
-            terms, blocks, names = [*terms, term], [*blocks, block], names + own
+            terms, names = [*terms, term], names + own
         limits.check_width("The design", len(names), len(rows))
-        return replace(self, names=tuple(names), smooth_terms=tuple(terms)), np.hstack(blocks)
+        encoder = replace(self, names=tuple(names), smooth_terms=tuple(terms))
+        return encoder, encoder._completed(matrix, columns, rows)
+
+    def _completed(self, parametric: np.ndarray, columns: Columns, rows: np.ndarray) -> np.ndarray:
+        """The whole design of some rows, from its first columns."""
+        if not self.smooth_terms:
+            return parametric
+        matrix, first = np.empty((len(rows), len(self.names))), self.parametric
+        matrix[:, :first] = parametric
+        for term in self.smooth_terms:
+            last = term.smooths(first)[-1].columns.stop
+            inputs = term.inputs(self.formula, columns, rows, copy.deepcopy(self.state))
+            term.write(*inputs, matrix[:, first:last])
+            first = last
+        return matrix
 
     @property
     def parametric(self) -> int:
@@ -288,6 +302,4 @@ class Encoder:
             raise InputError(f"The formula {text!r} needs one number a row for each term.")
         lost = self.absorbed or 0
         matrix = _as_floats(result, ("Intercept",) * lost + self.names[: self.parametric], rows)
-        state = copy.deepcopy(self.state) if self.smooth_terms else None
-        blocks = [term.encode(self.formula, columns, rows, state) for term in self.smooth_terms]
-        return np.hstack([matrix[:, lost:], *blocks]) if blocks else matrix[:, lost:]
+        return self._completed(matrix[:, lost:], columns, rows)

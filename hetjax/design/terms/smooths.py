@@ -193,8 +193,8 @@ class SmoothTerm(NamedTuple):
         rows: np.ndarray,
         state: Any,
         known: Bases,
-    ) -> tuple["SmoothTerm", np.ndarray]:
-        """The term and its columns. It takes any basis that is `known` for it."""
+    ) -> "SmoothTerm":
+        """The term for the fitted rows. It takes any basis that is `known` for it."""
         call, levels, size = _Call.of(factor, formula, columns, rows, state), None, 1.0
         if (labels := call.labels) is not None:
             levels = labels.astype("category").cat.remove_unused_categories().cat.categories
@@ -203,16 +203,11 @@ class SmoothTerm(NamedTuple):
             size = float(np.sqrt(np.mean(by**2))) or 1.0
         if (basis := known.get((formula.text, factor.expr))) is None:
             centred = not call.by_text or levels is not None
-            basis, values = Basis.of(call.margins(), call.points, centred)
-        else:
-            values = basis.at(call.points)
-        count = 1 if levels is None else len(levels)
-        limits.check_width(f"The smooth {call.name}", count * values.shape[1], len(rows))
+            basis = Basis.of(call.margins(), call.points, centred)
         ends = np.array([call.points.min(axis=0), call.points.max(axis=0)])
-        term = cls(
+        return cls(
             factor, call.name, call.texts, call.dated, ends, basis, call.by_text, levels, size
         )
-        return term, term._times_by(values, call, rows)
 
     def smooths(self, first: int) -> list[Smooth]:
         """Its curves, if its columns start here."""
@@ -239,12 +234,6 @@ class SmoothTerm(NamedTuple):
             )
         return np.equal.outer(codes, np.arange(len(self.levels))) * 1.0
 
-    def _times_by(self, values: np.ndarray, call: _Call, rows: np.ndarray) -> np.ndarray:
-        if self.by is None:
-            return values
-        by = self._by(call, rows) / self.size
-        return (by[:, :, None] * values[:, None]).reshape(len(values), -1)
-
     def inputs(
         self, formula: Formula, columns: Columns, rows: np.ndarray, state: Any
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -252,8 +241,7 @@ class SmoothTerm(NamedTuple):
         call = _Call.of(self.factor, formula, columns, rows, state)
         return call.points, self._by(call, rows)
 
-    def at(self, points: np.ndarray, order: int = 0) -> np.ndarray:
-        """The columns of one curve, with a warning for points beyond the fitted range."""
+    def _check_range(self, points: np.ndarray) -> None:
         low, high = self.ends + np.array([[-1e-9], [1e-9]]) * np.ptp(self.ends, axis=0)
         beyond = ((points < low) | (points > high)).any(axis=0)
         beyond &= np.resize([each.kind != "cyclic" for each in self.basis.margins], len(beyond))
@@ -262,10 +250,18 @@ class SmoothTerm(NamedTuple):
                 f"{self.arguments[j]!r} is outside the range that {self.name} was fitted in, so "
                 "the smooth is extended in a straight line there."
             )
-        return self.basis.at(points, order)
 
-    def encode(
-        self, formula: Formula, columns: Columns, rows: np.ndarray, state: Any
-    ) -> np.ndarray:
-        call = _Call.of(self.factor, formula, columns, rows, state)
-        return self._times_by(self.at(call.points), call, rows)
+    def at(self, points: np.ndarray, order: int = 0) -> np.ndarray:
+        """The columns of one curve at some points, or their derivatives of some `order`."""
+        self._check_range(points)
+        return np.vstack([*self.basis.blocks(points, order)]) / self.size
+
+    def write(self, points: np.ndarray, by: np.ndarray, out: np.ndarray) -> None:
+        """Fill `out` with its columns in some rows, from their `inputs`."""
+        self._check_range(points)
+        first = 0
+        for values in self.basis.blocks(points):
+            at, first = slice(first, first + len(values)), first + len(values)
+            if self.by is not None:
+                values = (by[at, :, None] / self.size * values[:, None]).reshape(len(values), -1)
+            out[at] = values

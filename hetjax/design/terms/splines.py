@@ -1,11 +1,13 @@
 """Spline bases with their roughness penalties. SciPy is imported on first use."""
 
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 KINDS = ("cr", "ps", "cyclic", "tp")
-_MOST_POINTS, _AT_ONCE = 2000, 2**21
+_MOST_POINTS, _AT_ONCE, _ROWS_AT_ONCE = 2000, 2**17, 4096
 
 
 def distinct(points: np.ndarray) -> np.ndarray:
@@ -25,6 +27,19 @@ def _thin_plate(points: np.ndarray, knots: np.ndarray, order: int = 0) -> np.nda
 
 def _plane(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(len(points)), points - knots.mean(axis=0)])
+
+
+@functools.lru_cache(maxsize=16)
+def _cubics(kind: str, knots: tuple[float, ...]) -> Any:
+    """SciPy's form of a basis that is not a thin plate."""
+    from scipy.interpolate import BSpline, CubicSpline
+
+    if kind == "ps":
+        return BSpline(knots, np.eye(len(knots) - 4), 3)
+    if kind == "cr":
+        return CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    unit = np.eye(len(knots) - 1)
+    return CubicSpline(knots, np.vstack([unit, unit[:1]]), bc_type="periodic")
 
 
 class Spline(NamedTuple):
@@ -51,7 +66,9 @@ class Spline(NamedTuple):
         elif knots is not None:
             return cls(kind, knots)
         if kind != "ps":
-            return cls(kind, np.quantile(x, np.linspace(0, 1, size)))
+            places = np.linspace(0, len(x) - 1, size)  # of the quantiles, since x is sorted
+            below = np.minimum(places.astype(int), len(x) - 2)
+            return cls(kind, x[below] + (places - below) * (x[below + 1] - x[below]))
         margin = 0.001 * (x[-1] - x[0])
         gap = (x[-1] - x[0] + 2 * margin) / (size - 3)
         return cls(kind, x[0] - margin + gap * np.arange(-3, size + 1))
@@ -74,37 +91,32 @@ class Spline(NamedTuple):
         roughness, turn = np.linalg.eigh(allowed.T * sizes @ allowed)
         return cls("tp", points, axes @ allowed @ turn / np.sqrt(abs(roughness)))
 
-    def _pieces(self) -> Any:
-        from scipy.interpolate import BSpline, CubicSpline
-
-        if self.kind == "ps":
-            return BSpline(self.knots, np.eye(len(self.knots) - 4), 3)
-        if self.kind == "cr":
-            return CubicSpline(self.knots, np.eye(len(self.knots)), bc_type="natural")
-        unit = np.eye(len(self.knots) - 1)
-        return CubicSpline(self.knots, np.vstack([unit, unit[:1]]), bc_type="periodic")
-
     def _thin_plate_at(self, points: np.ndarray, order: int) -> np.ndarray:
         pieces = np.array_split(points, 1 + len(points) * len(self.knots) // _AT_ONCE)
         curved = np.vstack([_thin_plate(each, self.knots, order) @ self.mix for each in pieces])
         flat = np.tile([0.0, order == 1], (len(points), 1)) if order else _plane(points, self.knots)
         return np.hstack([flat, curved])
 
-    def at(self, points: np.ndarray, order: int = 0) -> np.ndarray:
-        """Its functions at some points, or in one dimension their derivatives of some `order`.
-        Unless they are cyclic, they end in straight lines."""
+    def functions(self, order: int = 0) -> Callable[[np.ndarray], np.ndarray]:
+        """From points to its functions there, or in one dimension to their derivatives of some
+        `order`. Unless they are cyclic, they end in straight lines."""
         if self.kind == "tp":
-            return self._thin_plate_at(points, order)
-        x, cubic = points[:, 0], self._pieces()
-        if self.kind == "cyclic":
-            return np.asarray(cubic(x, order))
-        ends = np.clip(x, *self.knots[[3, -4] if self.kind == "ps" else [0, -1]])
-        values, beyond = cubic(ends, order), ends != x
-        if order == 0:
-            values[beyond] += cubic(ends[beyond], 1) * (x - ends)[beyond, None]
-        elif order == 2:
-            values[beyond] = 0.0
-        return np.asarray(values)
+            return lambda points: self._thin_plate_at(points, order)
+        cubic = _cubics(self.kind, tuple(self.knots))
+        inner = self.knots[3:-3] if self.kind == "ps" else self.knots
+        limits = (-np.inf, np.inf) if self.kind == "cyclic" else inner[[0, -1]]
+
+        def at(points: np.ndarray) -> np.ndarray:
+            x = points[:, 0]
+            ends = np.clip(x, *limits)
+            values, beyond = cubic(ends, order), ends != x
+            if order == 0 and beyond.any():
+                values[beyond] += cubic(ends[beyond], 1) * (x - ends)[beyond, None]
+            elif order == 2:
+                values[beyond] = 0.0
+            return np.asarray(values)
+
+        return at
 
     @property
     def size(self) -> int:
@@ -126,7 +138,7 @@ class Spline(NamedTuple):
             nodes = (
                 self.knots[:-1].repeat(2) + gaps * (1 + np.resize([-1, 1], len(gaps)) / 3**0.5) / 2
             )
-            root = self._pieces()(nodes, 2) * np.sqrt(gaps / 2)[:, None]
+            root = _cubics(self.kind, tuple(self.knots))(nodes, 2) * np.sqrt(gaps / 2)[:, None]
         line = self.knots if self.kind == "cr" else np.arange(root.shape[1])
         flat = np.vander(line - line.mean(), 1 if self.kind == "cyclic" else 2, increasing=True)
         axes, count = np.linalg.qr(flat, mode="complete")[0], flat.shape[1]
@@ -136,13 +148,19 @@ class Spline(NamedTuple):
         return axes, np.append(np.zeros(count), sizes**2)
 
 
-def _tensor(margins: tuple[Spline, ...], points: np.ndarray, order: int = 0) -> np.ndarray:
-    if len(margins) == 1:
-        return margins[0].at(points, order)
-    values = np.ones((len(points), 1))
-    for margin, x in zip(margins, points.T, strict=True):
-        values = (values[:, :, None] * margin.at(x[:, None])[:, None]).reshape(len(x), -1)
-    return values
+def _tensor(
+    margins: tuple[Spline, ...], points: np.ndarray, order: int = 0
+) -> Iterator[np.ndarray]:
+    """The products of the margins' functions, in blocks of rows that stay in the cache."""
+    functions = [margin.functions(order) for margin in margins]
+    for block in np.array_split(points, 1 + len(points) // _ROWS_AT_ONCE):
+        values, *others = (
+            function(block if len(margins) == 1 else block[:, [j]])
+            for j, function in enumerate(functions)
+        )
+        for other in others:
+            values = (values[:, :, None] * other[:, None]).reshape(len(block), -1)
+        yield values
 
 
 class Basis(NamedTuple):
@@ -160,20 +178,19 @@ class Basis(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(
-        cls, margins: tuple[Spline, ...], points: np.ndarray, centred: bool
-    ) -> tuple["Basis", np.ndarray]:
-        """The basis for some points, and its columns there. If `centred`, it has no constant."""
+    def of(cls, margins: tuple[Spline, ...], points: np.ndarray, centred: bool) -> "Basis":
+        """The basis for some points. If `centred`, its columns sum to zero there."""
         axes, weights = np.ones((1, 1)), np.zeros((0, 1))
         for own, sizes in (margin.penalty() for margin in margins):
             added = np.tile(sizes, len(axes))
             axes, weights = np.kron(axes, own), np.vstack([weights.repeat(len(own), 1), added])
         order = np.argsort(weights.any(axis=0), kind="stable")[int(centred) :]
         axes, weights = axes[:, order], weights[:, order]
-        values = _tensor(margins, points)
-        mean = values.mean(axis=0) * centred
-        values -= mean
-        gram, count = values.T @ values / len(values), int(np.sum(~weights.any(axis=0)))
+        total, squares = np.zeros(len(axes)), np.zeros((len(axes),) * 2)
+        for values in _tensor(margins, points):
+            total, squares = total + np.ones(len(values)) @ values, squares + values.T @ values
+        mean, count = total / len(points) * centred, int(np.sum(~weights.any(axis=0)))
+        gram = squares / len(points) - np.outer(mean, mean)
 
         def sizes_of(axes: np.ndarray) -> np.ndarray:
             return np.sqrt(abs(np.sum(axes * (gram @ axes), axis=0)))
@@ -189,12 +206,12 @@ class Basis(NamedTuple):
         weights[:, count:] /= sizes**2
         weights /= np.where(weights > 0, weights, np.inf).min(axis=1, keepdims=True)
         transform = np.hstack([flat, curved / sizes])
-        return cls(margins, transform, mean @ transform, weights), values @ transform
+        return cls(margins, transform, mean @ transform, weights)
 
-    def at(self, points: np.ndarray, order: int = 0) -> np.ndarray:
-        """The columns at some points, or their derivatives."""
-        values = _tensor(self.margins, points, order) @ self.transform
-        return np.asarray(values if order else values - self.centre)
+    def blocks(self, points: np.ndarray, order: int = 0) -> Iterator[np.ndarray]:
+        """The columns at some points, or their derivatives, in blocks of rows."""
+        for values in _tensor(self.margins, points, order):
+            yield values @ self.transform - self.centre * (order == 0)
 
     def doubled(self, points: np.ndarray) -> np.ndarray:
         """The columns of a basis about twice as large, which for all but a P-spline or a tensor
@@ -209,5 +226,5 @@ class Basis(NamedTuple):
             else:
                 ends = own.knots[[0, -1]] if own.kind == "cyclic" else None
                 margins.append(Spline.of(own.kind, values, size, ends))
-        values = _tensor(tuple(margins), points)
+        values = np.vstack([*_tensor(tuple(margins), points)])
         return np.asarray(values / np.maximum(abs(values).max(axis=0), 1e-300))

@@ -13,6 +13,7 @@ from hetjax.engine.parameters import penalties
 from hetjax.engine.parameters.constraints import Whitened
 from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.status import is_converged
+from hetjax.errors import InputError
 from hetjax.inference.problem import Fitted
 
 
@@ -28,10 +29,22 @@ def _coefficients(fitted: Fitted) -> np.ndarray:
     return np.asarray((penalties.fitted_with_smooths(space) | _integrated(fitted)) & ~space.held)
 
 
+def _covariance(fitted: Fitted) -> Any:
+    """That of the coordinates; or in a batch, which lacks it, that of the values. A penalised
+    coefficient is the same in both."""
+    fitted.require_covariance("A smooth's effective degrees of freedom")
+    if hasattr(fitted.optimum, "covariance"):
+        return fitted.optimum.covariance
+    if fitted.problem.settings.information == "unconditional":
+        raise InputError(
+            'A batch by information="unconditional" has no effective degrees of freedom.'
+        )
+    return np.nan_to_num(fitted.optimum.vcov)
+
+
 def _given_others(fitted: Fitted, own: np.ndarray) -> np.ndarray:
     """The covariance of some coordinates given the others; NaN for a fit that failed."""
-    fitted.require_covariance("A smooth's effective degrees of freedom")
-    covariance, identity = fitted.optimum.covariance, np.eye(len(own))
+    covariance, identity = _covariance(fitted), np.eye(len(own))
     xp, (inner, others) = namespace(covariance), map(np.flatnonzero, (own, ~own))
     sound = is_converged(fitted.optimum.status) & xp.isfinite(covariance).all(axis=(-2, -1))
     covariance = xp.where(sound[..., None, None], covariance, identity)

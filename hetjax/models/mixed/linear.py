@@ -36,9 +36,10 @@ from hetjax.engine.runtime.padding import SMALL_UP_TO, WIDEST
 from hetjax.engine.runtime.precision import Tolerance
 from hetjax.engine.runtime.pytree import static
 from hetjax.families.normal import HALF_LOG_2PI
-from hetjax.interfaces.layout import Layout
+from hetjax.interfaces.layout import Layout, Structure
 from hetjax.interfaces.linear import LinearGaussian, WeightedData
 from hetjax.interfaces.random_effects import in_basis, normals
+from hetjax.models.mixed import sufficient
 from hetjax.models.mixed.linear_starts import moment_starts
 
 _AT_ONCE_UP_TO = 4_000_000
@@ -271,7 +272,15 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
         changes["skipping"] = self.skipping and not np.all(data["weights"])
         if self.integrated is None and widths["coef"] <= WIDEST:
             changes["integrated"] = np.zeros(widths["coef"], bool)
+        if self.constant_scale and not self.is_dependent and sufficient.would_help(data):
+            changes["layout"] = Layout.of(Structure(data["X"].shape[1] + 1))
         return replace(self, **changes), places
+
+    def generic_data(self, generic: Any, data: Any) -> Any:
+        if generic.layout.structure.rows == len(data["X"]):
+            return super().generic_data(generic, data)
+        few = sufficient.summarised(data, self.space.leaf("coef")[0])
+        return self.regression.padded_designs(generic, few, len(generic.layout.row_mask))
 
     def prepare(self, data: Any) -> WeightedData:
         data, row_mask = self.layout.aligned(data), jnp.asarray(self.layout.row_mask, float)
@@ -282,6 +291,9 @@ class LinearMixed(LinearGaussian, Switching, Degeneracy):
             row_mask *= data["weights"] != 0
             weights = jnp.where(row_mask > 0, data["weights"], 1.0)
             root, constant = row_mask * jnp.sqrt(weights), -jnp.sum(jnp.log(weights))
+        if "stands for" in data:
+            constant -= row_mask @ data["log weights"]
+            row_mask *= data["stands for"]
         constant += 2 * HALF_LOG_2PI * jnp.sum(row_mask)
 
         whitening = self.space.leaf("coef")[0]
