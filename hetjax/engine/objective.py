@@ -140,7 +140,8 @@ class Objective(Pytree, Padding, SearchHints, Simulation, ABC):
         """The point that a solver steps from when it tries `x`, and the expansion there.
 
         A model may first move coordinates whose best values have a closed form. It may also add
-        the matrix to step by, under the key "step", if that is not the first of `kinds`.
+        the matrix to step by, under the key "step", if that is not the first of `kinds`; and
+        one to lean on where that is not definite, under "safer".
         """
         return x, self.expand(x, work, kinds)
 

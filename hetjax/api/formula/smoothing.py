@@ -67,7 +67,7 @@ def _row_variance(specification: Specification, design: Design, predictor: Predi
     if predictor.key == "scale_coef" and link in _POWERS:
         return float(_residual_variance(arrays) ** _POWERS[link])
     if predictor.key != "coef":
-        return 1.0
+        return {"log_sigma": 0.5, "log_variance": 2.0}.get(link, 1.0)
     if specification.density.discrete:
         return 1 / max(float(np.mean(arrays["y"])), 0.25) if not design.categories else 4.0
     return _residual_variance(arrays) if link == "identity" else 1.0

@@ -145,6 +145,11 @@ def log_prior(space: Space, x: Array) -> Array:
     return jnp.sum(log_densities(precisions(space, x), x))
 
 
+def usual_penalties(space: Space) -> Array:
+    """The precisions at the start, as multiples of the rows' information on a coefficient."""
+    return (1 / jnp.sinh(space.leaf(KEY)[0].usual) ** 2) @ weights_of(space)
+
+
 def with_usual_smoothness(space: Space, start: Array) -> Array:
     """A start for all the coordinates, from one for any number of the first."""
     if not has_smooths(space):

@@ -20,6 +20,9 @@ _SHIFTS = np.concatenate(
 )
 """Multiples of its own diagonal that are added to the information until it is definite."""
 
+_BLENDS = np.append(0.0, 4.0 ** np.arange(20) / 2)
+"""Weights for a safer matrix, beside one for the information."""
+
 _POWER_STEPS = 24
 
 
@@ -46,22 +49,27 @@ def _times(matrix: Array, vector: Array) -> Array:
     return (matrix * vector[:, None]).sum(axis=0)
 
 
-def _definite_inverse(invert: Callable[..., Any], a: Array, size: Array) -> tuple[Array, Array]:
-    """The inverse of A plus the least shift that makes it definite, and whether that is zero."""
-    xp = namespace(a)
+def _definite_inverse(
+    invert: Callable[..., Any], a: Array, size: Array, safer: Any
+) -> tuple[Array, Array]:
+    """The inverse of A plus the least shift that makes it definite, and whether that is zero. With
+    a `safer` matrix, A is first blended with that."""
+    xp, shifts = namespace(a), _SHIFTS if safer is None else (_BLENDS / 100) ** 2
 
     def shifted(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, inverse, done, definite = state
-        shift = xp.asarray(_SHIFTS)[count]
+        shift, own = xp.asarray(shifts)[count], a
+        if safer is not None:
+            own = safer + (a - safer) / (1 + xp.asarray(_BLENDS)[count])
         floor = (SMALLEST_PIVOT() + shift / 4) * size
-        trial = invert(a + shift * identity_like(a) * size[None], floor)[0]
+        trial = invert(own + shift * identity_like(a) * size[None], floor)[0]
         succeeded = ~xp.isnan(trial[0, 0])
         inverse = xp.where(done[None, None], inverse, trial)
         return count + 1, inverse, done | succeeded, definite | (succeeded & (count == 0))
 
     hopeless = ~xp.isfinite(a).all(axis=(0, 1))
     _, inverse, _, definite = while_loop(
-        lambda state: ~state[2].all() & (state[0] < len(_SHIFTS)),
+        lambda state: ~state[2].all() & (state[0] < len(shifts)),
         shifted,
         (xp.asarray(0), a * np.nan, hopeless, hopeless & False),
     )
@@ -83,17 +91,17 @@ def _escape(inverse: Array, size: Array, gradient: Array, free: Array, wanted: A
 
 
 def direction(
-    gradient: Array, information: Array, free: Array, level: float, peers: np.ndarray
+    gradient: Array, information: Array, free: Array, level: float, peers: np.ndarray, *safer: Array
 ) -> Direction:
     """The step in the `free` coordinates. Rescaling a coordinate only rescales it.
 
     A point where the information is not definite and the decrement is below `level` counts as a
     saddle or a ridge. Coordinates with the same label in `peers` share their units, and are
-    damped alike.
+    damped alike. A `safer` matrix is like the information, but more often definite.
     """
 
     def solve(
-        invert: Callable[..., Any], information: Array, gradient: Array, free: Array
+        invert: Callable[..., Any], information: Array, gradient: Array, free: Array, *safer: Array
     ) -> Direction:
         xp = namespace(information)
         a, gradient = restrict(information, free), xp.where(free, gradient, 0.0)
@@ -102,7 +110,7 @@ def direction(
             alike = np.equal.outer(peers, peers).reshape(*a.shape[:2], *[1] * (a.ndim - 2))
             size = xp.where(alike & free[None], size[None], 0.0).max(axis=1)
         size = xp.where(size == 0, 1.0, size)
-        inverse, definite = _definite_inverse(invert, a, size)
+        inverse, definite = _definite_inverse(invert, a, size, restrict(*safer, free) if safer else None)
         step = _times(inverse, gradient)
         decrement = abs((gradient * step).sum(axis=0))
         stationary = ~definite & (decrement < level)
@@ -116,4 +124,4 @@ def direction(
         step, weak = unless_skipped(wanted, escaping, (step, free & False))
         return Direction(step, decrement, definite, xp.where(free, diagonal(inverse), 0.0), weak)
 
-    return with_inverter(solve, information, gradient, free)
+    return with_inverter(solve, information, gradient, free, *safer)

@@ -154,7 +154,8 @@ def newton(
         x, (value, gradient, information, _) = expand(x)
         free = free_coordinates(x, gradient, limits.held, limits.lower)
         curvature = information.get("step", information[kinds[0]])
-        new = direction(gradient, curvature, free, NOISE_TOLERANCE(), limits.peers)
+        safer = [information["safer"]] if "safer" in information else []
+        new = direction(gradient, curvature, free, NOISE_TOLERANCE(), limits.peers, *safer)
 
         # Close to a maximum the gain is lost in the value's rounding, so trust the gradient.
         gain, slack = value - best.value, _ROUNDING() * (abs(value) + 1)

@@ -98,9 +98,13 @@ class SmoothRegression(Nested, Regression):
 
         value, gradient, gram = rowwise.over_blocks(one, work)
         prior, slope = jax.value_and_grad(penalties.log_prior, 1)(self.space, x)
-        return Expansion(
-            value + prior, gradient + slope[:count], {"observed": gram + self._penalty(x)}
-        )
+        curvature, predictor = gram + self._penalty(x), np.zeros(len(x))
+        for j, part in enumerate(self.parts):
+            predictor[part] = j
+        # It is mostly the terms between predictors that make it indefinite.
+        within = np.equal.outer(predictor[:count], predictor[:count])
+        information = {"observed": curvature, "safer": curvature * within}
+        return Expansion(value + prior, gradient + slope[:count], information)
 
     def inner_limits(self, work: RowBlock) -> Limits:
         free = (self._is_inner & ~self.space.held)[: self.carried]

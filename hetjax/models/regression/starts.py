@@ -23,18 +23,18 @@ _OVER_MEAN_DEVIATION = 1.25
 _TAIL = 0.25
 """1 / nu for the outlier weights of a start, when nu has a formula."""
 
-_LEVEL, _ROUNDS, _HEAVY_TAILED_ROUNDS, _ROBUST_ROUNDS = 1, 2, 3, 6
+_LEVEL, _ROUNDS, _HEAVY_TAILED_ROUNDS, _ROBUST_ROUNDS, _SMOOTH_ROUNDS = 1, 2, 3, 6, 8
 
 
 def _projector(model: RowModel, work: RowBlock, j: int, weight: Array) -> Callable[[Array], Array]:
     """Weighted least squares on predictor `j`'s design, keeping any coefficients given. Any
-    smooths start straight."""
+    smooths have their usual penalties."""
     start = model.space.start[model.parts[j]]
-    if (curved := penalties.penalised(model.space)[model.parts[j]]).any():
-        start = jnp.where(curved, jnp.nan_to_num(start), start)
     free, given = jnp.isnan(start), jnp.where(jnp.isnan(start), 0.0, start)
     design = work.designs[j]
     gram = weighted_gram(weight, work.for_products(j))
+    if penalties.has_smooths(model.space):
+        gram += jnp.sum(weight) * jnp.diag(penalties.usual_penalties(model.space)[model.parts[j]])
     inverse = free_inverse(gram, free)
 
     def solve(target: Array) -> Array:
@@ -208,10 +208,11 @@ def regression_starts(model: RowModel, work: RowBlock) -> Starts:
     used = work.rows["used"].astype(float)
     tails = [j for j, parameter in enumerate(model.density.parameters) if parameter.reciprocal]
     if not tails or model.density.outlier_weight is None:
+        rounds = _SMOOTH_ROUNDS if penalties.has_smooths(model.space) else _ROUNDS
         sloped = "X_scale" in (p.design for p in model.predictors)
 
         def light_tailed(number: Array) -> Array:
-            start = _start(model, work, used, jnp.where(number == 0, _ROUNDS, _LEVEL))
+            start = _start(model, work, used, jnp.where(number == 0, rounds, _LEVEL))
             return penalties.with_usual_smoothness(model.space, start)
 
         return Starts(light_tailed, 1 + sloped)
