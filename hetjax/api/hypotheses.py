@@ -19,6 +19,7 @@ from hetjax.api.model.definition import Result, result_of
 from hetjax.api.model.options import Options
 from hetjax.engine.covariance.correlation import Correlation
 from hetjax.engine.covariance.unstructured import Semidefinite
+from hetjax.engine.parameters.penalties import smoothing
 from hetjax.engine.runtime import fit_recorder
 from hetjax.engine.solvers.estimate import STEPS_BY
 from hetjax.errors import InputError, check_choice, check_whole, listing, warn
@@ -26,6 +27,7 @@ from hetjax.inference.hypotheses import nesting, wald
 from hetjax.inference.hypotheses.contrasts import read_hypotheses
 from hetjax.inference.hypotheses.score import score_statistic
 from hetjax.inference.problem import refuse_floor, require_expected
+from hetjax.inference.smooths.effective import for_criteria
 from hetjax.interfaces.linear import LinearGaussian
 
 
@@ -167,7 +169,7 @@ def _compare_fits(fits: Sequence[Any]) -> pd.DataFrame:
     order = sorted(range(len(fits)), key=lambda i: estimates[i].estimated)
     tests = [(np.nan,) * 3, *(_likelihood_ratio(fits[i], fits[j]) for i, j in pairwise(order))]
     rows = [
-        (estimates[i].estimated, fits[i].loglik, fits[i].aic, fits[i].bic, *test)
+        (for_criteria(estimates[i])[1], fits[i].loglik, fits[i].aic, fits[i].bic, *test)
         for i, test in zip(order, tests, strict=True)
     ]
     columns = ["parameters", "loglik", "aic", "bic", "statistic", "df", "p_value"]
@@ -236,8 +238,6 @@ def score_test(
         raise InputError(
             "A custom likelihood has no formulas: fit it with `fixed`, then use `free`."
         )
-    if model.smooths:
-        raise InputError("With smooths there is no score test. Use hj.compare or hj.wald_test.")
     larger = model.problem(model.data)
     if larger.objective.restricted and not nesting.same_restriction(own, larger):
         raise InputError(
@@ -246,6 +246,10 @@ def score_test(
         )
     edges = nesting.boundary_parameters(own, larger, by_name=True)
     linear = isinstance(larger.objective, LinearGaussian)
+    if model.smooths and (not linear or isinstance(fit, Tables)):
+        raise InputError(
+            "With smooths, only a single fit of a linear model has a score test. Use hj.compare."
+        )
     regrouped = not linear and variance_paths(larger.names) != variance_paths(names)
     if regrouped or edges > nesting.added_variances(own, larger) * linear:
         raise InputError(
@@ -271,7 +275,7 @@ def score_test(
         return fit._test({"statistic": statistic, "df": df, "p_value": p_value})
     values = null.optimum.values if unchanged else nesting.embed(null, larger)
     variances = own.space.each(lambda c: linear and isinstance(c, Semidefinite))
-    stuck = null.optimum.stuck & ~variances
+    stuck = (null.optimum.stuck & ~variances) | smoothing(own.space)
     moving = ~larger.space.held & ~np.isin(larger.names.paths, np.array(names.paths)[stuck])
     if linear or kind.endswith("average"):
         from hetjax.inference.hypotheses import variance_score

@@ -11,6 +11,7 @@ __all__ = [
     "cats",
     "cbpp",
     "eustocks",
+    "gagurine",
     "hills",
     "mcycle",
     "oats",
@@ -62,6 +63,18 @@ def eustocks() -> pd.DataFrame:
         {'day': 1.0, 'dax': 1628.75, 'smi': 1678.1, 'cac': 1772.8, 'ftse': 2443.6}
     """
     return _read("eustocks")
+
+
+def gagurine() -> pd.DataFrame:
+    """The log concentration of glycosaminoglycans in the urine of 314 children, by age (years).
+
+    From the Paediatrics Department of the University of Oxford, by way of R's MASS package.
+
+    Example:
+        >>> hj.datasets.gagurine().iloc[0].round(2).to_dict()
+        {'log_gag': 3.14, 'age': 0.0}
+    """
+    return _read("gagurine")
 
 
 def hills() -> pd.DataFrame:

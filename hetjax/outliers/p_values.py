@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hetjax.engine.parameters.penalties import has_smooths
 from hetjax.engine.runtime.control_flow import namespace
 from hetjax.outliers.screening import Screening
 from hetjax.outliers.statistics import Test
@@ -100,6 +101,8 @@ def law(vsom: VarianceShift, test: Test, df: float) -> str:
     name = f"F({m}, {rest})" if vsom.scalable else f"chi-square({m})"
     if units.width > 1:
         name += ", for a unit's m" + " effective" * (units.variances == 1) + " dimensions"
+    if has_smooths(vsom.model.space):
+        return f"approximate: {name}, with the smoothness held at the fit's"
     if vsom.free:
         return f"approximate: {name}, which would hold if the variance ratios were known"
     return f"{'approximate' if units.variances < units.width else 'exact'}: {name}"

@@ -55,7 +55,8 @@ class Estimate(_Fields, Tables):
     def _rows(self, columns: Columns, labels: Sequence[Any], paths: Sequence[Any]) -> Columns:
         columns = broadcast(columns)
         if (fits := fit_recorder.current()) is not None:
-            fits.estimates[id(columns["estimate"])] = columns["estimate"]
+            first = next(iter(columns.values()))  # the estimates
+            fits.estimates[id(first)] = first
             for column in columns.values():
                 fits.label(column, {at: f".{path}" for at, path in enumerate(paths)})
         return columns

@@ -80,6 +80,11 @@ def permutation_test(
             for term in encoder.terms
             if any(column in encoder.formula.columns_of(factor) for factor in term.factors)
         ]
+        hypotheses += [
+            f"{key}.{smooth.name}"
+            for smooth in encoder.smooths
+            if column in encoder.formula.columns_of(smooth.term.factor)
+        ]
     contrasts, value, _ = read_hypotheses(problem, hypotheses, 0.0)
     observed = wald.f_test(result.fitted, contrasts, value, "asymptotic")["statistic"]
     first = np.unique(units, return_index=True)[1]

@@ -217,7 +217,7 @@ class GeneralisedMixedFit(RandomEffectsFit):
         return (
             f"Laplace's method is poor with so little data in each level: a quick check finds the "
             f"standard deviation of {' and '.join(ways)}, and the coefficients may be off too. "
-            + better_rule(exact)
+            + ("A posterior has no such error." if self._design.smoothed else better_rule(exact))
         )
 
     def _description(self) -> Description:

@@ -161,5 +161,7 @@ class FormulaTools(Smooths):
         row = {"variance": value**2, "se": standard_error(fitted, sigma, 2), "sd": value}
         tables["Random effects"].loc["Residual"] = pd.Series(row)
         return {
-            heading: table for heading, table in tables.items() if sections[heading] != [sigma.at]
+            heading: table
+            for heading, table in tables.items()
+            if sections.get(heading) != [sigma.at]
         }

@@ -28,7 +28,7 @@ def _points(term: SmoothTerm, at: Any) -> np.ndarray:
     """The arguments to evaluate a smooth at, a row each."""
     names = term.arguments
     if at is None:
-        axes = np.linspace(*term.ends, _POINTS.get(len(names), 10)).T
+        axes = np.linspace(term.ends[0], term.ends[1], _POINTS.get(len(names), 10)).T
         return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(names))
     if isinstance(at, Mapping | pd.DataFrame) and set(names) <= set(at):
         given = [at[name] for name in names]
@@ -93,7 +93,7 @@ class Smooths(Fit):
         Example:
             >>> fit = hj.fit("accel ~ s(times, k=20)", hj.datasets.mcycle(), scale="~ s(times)")
             >>> fit.smooths["edf"].round(1).to_dict()
-            {'s(times)': 13.4, 'scale_coef.s(times)': 7.2}
+            {'s(times)': 13.4, 'scale_coef.s(times)': 7.3}
         """
         fitted, rows = self._fitted, {}
         for name, placed in self._definition.smooths.items():
@@ -134,7 +134,7 @@ class Smooths(Fit):
         Example:
             >>> fit = hj.fit("accel ~ s(times, k=20)", hj.datasets.mcycle())
             >>> fit.curve(at=[18, 26], derivative=1)["estimate"].round().tolist()
-            [-20.0, 23.0]
+            [-17.0, 24.0]
         """
         placed, level = self._smooth(smooth), wald.check_level(level)
         term, fitted = placed.smooth.term, self._result.with_errors(information, None)
@@ -165,7 +165,8 @@ class Smooths(Fit):
         df and p_value of that chi-squared test.
 
         Warns:
-            FitWarning: If a p-value is below 0.01.
+            FitWarning: If a p-value is below 0.01, for a smooth that uses over half of what it
+                could. With less, a larger `k` would be smoothed away.
 
         Example:
             >>> fit = hj.fit("accel ~ s(times, k=20)", hj.datasets.mcycle(), scale="~ s(times)")
@@ -178,7 +179,8 @@ class Smooths(Fit):
         table = pd.DataFrame(rows, self.smooths.index, ["statistic", "df", "p_value"])
         table.insert(0, "edf", self.smooths["edf"])
         table.insert(0, "most", [len(each.smooth.term.basis.centre) for each in known.values()])
-        if len(small := table.index[table["p_value"] < _SIGNIFICANT]):
+        binding = table["edf"] > table["most"] / 2
+        if len(small := table.index[binding & (table["p_value"] < _SIGNIFICANT)]):
             warn(
                 f"The residuals have a pattern that {listing(small)} is too stiff to follow. "
                 "Double its k, and see if the curve changes."

@@ -405,8 +405,8 @@ class FormulaDefinition(Definition):
         return codes
 
     def is_robust(self, options: Options) -> bool:
-        grouped = self.design.is_dependent and not self.composed
-        return super().is_robust(options) or (grouped and options.information == "sandwich")
+        grouped = self.smooths or (self.design.is_dependent and not self.composed)
+        return super().is_robust(options) or (bool(grouped) and options.information == "sandwich")
 
     def independent(self, options: Options) -> np.ndarray:
         return clusters.independent(self, options.cluster, options.correction)
@@ -462,7 +462,10 @@ class FormulaDefinition(Definition):
         specification = replace(specification, formulas={**specification.formulas, **formulas})
         design = self.design.reformulated(specification.texts(), scope, correlation)
         design = shifts.with_shifts(design, design.shifts) if design.shifts else design
-        return type(self)(specification, design, options)
+        model = type(self)(specification, design, options)
+        if model.smooths.keys() != self.smooths.keys():
+            raise InputError("Here the smooths must stay as they are. Add one by fit.update.")
+        return model
 
     def redesigned(self, design: Design) -> Self:
         """This model with other rows or shifts."""

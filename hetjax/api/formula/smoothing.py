@@ -1,5 +1,6 @@
 """From a design's smooths to their parameters."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -95,8 +96,8 @@ def add_parameters(
         for smooth in (each.smooth for each in own):
             for row in smooth.term.basis.weights:
                 weights[len(units), smooth.columns] = row
-                units.append(2.0 ** np.round(np.log2(unit)))
-                usual.append(np.arcsinh(np.sqrt(np.quantile(row[row > 0], 0.4))))
+                units.append(2.0 ** round(math.log2(unit)))
+                usual.append(math.asinh(math.sqrt(np.quantile(row[row > 0], 0.4))))
         constraints[j] = Penalised.with_weights(constraints[j], weights)  # type: ignore[arg-type]
     template[penalties.KEY] = np.zeros(len(names))
     constraints.append(SmoothingVariances(np.array(units), np.array(usual)))

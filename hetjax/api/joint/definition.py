@@ -55,6 +55,8 @@ class JointDefinition(Definition):
         reml: Any,
         rule: Any,
     ) -> None:
+        for name in (name for name, part in parts.items() if part.smooths):
+            raise InputError(f"{name!r} has smooths, which a joint model does not support.")
         self.parts = {name: _by_ml(part) for name, part in parts.items()}
         apart = by is not None or bool(combination and combination.combine)
         self._links = links = Links(self.parts, shared, correlated, apart)

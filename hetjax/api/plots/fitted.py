@@ -74,10 +74,10 @@ def centiles(ax: Any, fit: Any, name: Any, label: str | None) -> Any:
         response += ", adjusted"
     cloud(ax, x, y, None, "0.55")
     colour = ax.plot(grid, curves[:_GRID, len(shares) // 2], label=label)[0].get_color()
-    for centile, curve in zip(_CENTILES, curves[:_GRID].T, strict=True):
+    for curve in curves[:_GRID].T:
         ax.plot(grid, curve, color=colour, linewidth=0.8)
-        ax.annotate(f" {centile}", (grid[-1], curve[-1]), size="x-small", va="center", color=colour)
     ax.set(xlabel=name, ylabel=response)
+    ax.set_title(f"Centiles {', '.join(map(str, _CENTILES))}", size="medium")
     return ax
 
 

@@ -17,6 +17,7 @@ from hetjax.api.fits.summary import Displayed, Summary
 from hetjax.api.model.definition import Result
 from hetjax.api.plots.results import traces
 from hetjax.api.portable import Portable
+from hetjax.engine.parameters.penalties import penalised
 from hetjax.engine.parameters.space import written_order
 from hetjax.engine.status import STATUSES
 from hetjax.errors import InputError, check_choice, check_whole, warn
@@ -177,7 +178,8 @@ class Posterior(Displayed, Portable):
         mean_mcse; ess_bulk, ess_tail and r_hat.
 
         Args:
-            names: As in `confint`, or given to `derive`. By default, all that are not fixed.
+            names: As in `confint`, or given to `derive`. By default, all that are not fixed,
+                or the penalised coefficients of a smooth.
             level: The probability between lower and upper, which have equal tails.
 
         Example:
@@ -393,7 +395,8 @@ class Posterior(Displayed, Portable):
             for at in np.ndindex(draws.shape[2:])
         }
         if names is None:
-            names = [self._definition.names.paths[i] for i in np.flatnonzero(~self._space.held)]
+            shown = ~self._space.held & ~penalised(self._space)
+            names = [self._definition.names.paths[i] for i in np.flatnonzero(shown)]
             names += [*self._spreads * with_spreads, *self._derived]
         found: dict[str, np.ndarray] = {}
         for name in as_names(names):

@@ -189,7 +189,7 @@ class Encoder:
         self, matrix: np.ndarray, columns: Columns, rows: np.ndarray, known: Bases
     ) -> tuple["Encoder", np.ndarray]:
         """This encoder and its design, with the columns of the formula's smooths."""
-        formula, terms, names = self.formula, [], list(self.names)
+        formula, terms, names = self.formula, list[SmoothTerm](), list(self.names)
         others = {name for f in factors_of(formula.terms) for name in formula.columns_of(f)}
         others |= {name for term in formula.random for name in term.groups.columns}
         for factor in formula.smooths:
@@ -236,7 +236,7 @@ class Encoder:
     @property
     def penalised(self) -> np.ndarray:
         """Which columns have a penalty."""
-        own = [smooth.term.basis.weights.any(axis=0) for smooth in self.smooths]
+        own: list[Any] = [smooth.term.basis.weights.any(axis=0) for smooth in self.smooths]
         return np.concatenate([np.zeros(len(self.names) - sum(map(len, own)), bool), *own])
 
     def smooth_inputs(

@@ -2,7 +2,6 @@
 
 import ast
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,7 +90,7 @@ def _margin(name: str, texts: list[str], points: np.ndarray, options: Any, usual
     if knots is not None and len(knots) > 2 and size not in (None, len(knots)):
         raise InputError(f"{name} has {len(knots)} knots, so k must be that; got {size!r}.")
     size = len(knots) if knots is not None and len(knots) > 2 else usual if size is None else size
-    if not isinstance(size, Integral) or size < least:
+    if not isinstance(size, int | np.integer) or size < least:
         raise InputError(f"In {name}, k must be a whole number of at least {least}; got {size!r}.")
     limits.check_width(f"The smooth {name}", int(size), len(points))
     values = distinct(points)
@@ -141,7 +140,7 @@ class _Call(NamedTuple):
     @property
     def labels(self) -> pd.Series | None:
         """Those of a `by` factor."""
-        by = self.options.get("by")
+        by: Any = self.options.get("by")
         if np.ndim(by) == 1 and (is_factor(by) or np.asarray(by).dtype.kind in "bOU"):
             return pd.Series(unwrapped(by))
         return None

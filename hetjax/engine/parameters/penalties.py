@@ -54,7 +54,11 @@ class SmoothingVariances(Positive):
         return free & False
 
     def marginal(self, position: int) -> "SmoothingVariances":
-        return replace(self, unit=self.unit[position], usual=self.usual[position])
+        return _OneSided(self.unit[position], self.usual[position])
+
+
+class _OneSided(SmoothingVariances):
+    lower = 0.0
 
 
 class Penalised(Whitened):
@@ -70,7 +74,7 @@ class Penalised(Whitened):
 
     @classmethod
     def with_weights(cls, plain: Whitened, weights: np.ndarray) -> "Penalised":
-        return cls(**vars(plain), weights=weights, mask=tuple(weights.any(axis=0).tolist()))
+        return cls(**vars(plain), weights=weights, mask=tuple((weights.sum(axis=0) > 0).tolist()))
 
     def plain(self) -> Whitened:
         return Whitened(self.root, self.basis, self.cobasis, self.estimable, self.held)
@@ -115,16 +119,12 @@ def without_penalties(space: Space) -> Space:
 
 def weights_of(space: Space) -> Any:
     """Those of every coordinate."""
-    count, xp = (
-        smoothing(space).sum(),
-        namespace(*(c.weights for c in space.constraints if isinstance(c, Penalised))),
-    )
-    return xp.hstack(
-        [
-            c.weights if isinstance(c, Penalised) else np.zeros((count, part.stop - part.start))
-            for c, part, _ in space.leaves()
-        ]
-    )
+    count = smoothing(space).sum()
+    blocks = [
+        c.weights if isinstance(c, Penalised) else np.zeros((count, part.stop - part.start))
+        for c, part, _ in space.leaves()
+    ]
+    return namespace(*blocks).hstack(blocks)
 
 
 def precisions(space: Space, x: Any) -> Any:

@@ -110,7 +110,9 @@ def direction(
             alike = np.equal.outer(peers, peers).reshape(*a.shape[:2], *[1] * (a.ndim - 2))
             size = xp.where(alike & free[None], size[None], 0.0).max(axis=1)
         size = xp.where(size == 0, 1.0, size)
-        inverse, definite = _definite_inverse(invert, a, size, restrict(*safer, free) if safer else None)
+        inverse, definite = _definite_inverse(
+            invert, a, size, restrict(safer[0], free) if safer else None
+        )
         step = _times(inverse, gradient)
         decrement = abs((gradient * step).sum(axis=0))
         stationary = ~definite & (decrement < level)

@@ -18,7 +18,7 @@ from hetjax.engine.capabilities import Staged
 from hetjax.engine.derivatives.implicit import at_maximum
 from hetjax.engine.linalg.symmetric import diagonal
 from hetjax.engine.objective import Objective
-from hetjax.engine.parameters.penalties import smoothing
+from hetjax.engine.parameters.penalties import has_smooths, precisions, smoothing
 from hetjax.engine.runtime import progress
 from hetjax.engine.runtime.blas_threads import one_blas_thread
 from hetjax.engine.runtime.control_flow import namespace, repeat, select, while_any
@@ -27,7 +27,7 @@ from hetjax.engine.solvers.compiled_evaluator import CompiledEvaluator
 from hetjax.engine.solvers.evaluator import HESSIAN_UP_TO, Evaluator
 from hetjax.engine.solvers.first_order import climb
 from hetjax.engine.solvers.newton import Limits, Solution, newton
-from hetjax.engine.solvers.singular import folds, run_off, settle
+from hetjax.engine.solvers.singular import folds, run_off, settle, straightened
 from hetjax.engine.solvers.standard_errors import coordinate_covariance, natural_covariance
 from hetjax.engine.status import Status, is_converged
 
@@ -121,6 +121,28 @@ def _switched_run(objective: Any, work: Any, start: Array, limits: Limits, budge
     return end._replace(information={"expected": end.information["switched"]})
 
 
+def _newton(
+    evaluator: Evaluator, kinds: tuple[str, ...], start: Array, limits: Limits, budget: Any
+) -> Solution:
+    """Newton's method. Its last step can still change the penalty of a nearly straight smooth, so
+    that part of the information is added only afterwards."""
+    space, kind = evaluator.objective.space, kinds[-1]
+    if not has_smooths(space):
+        return newton(lambda x: evaluator.expand_for_step(x, kinds), kinds, start, limits, budget)
+
+    def penalty(x: Array) -> Array:
+        return evaluator.xp.diag(precisions(space, x))
+
+    def expand(x: Array) -> Any:
+        x, expansion = evaluator.expand_for_step(x, kinds)
+        own = expansion.information
+        own = {"step": own[kinds[0]], **own, kind: own[kind] - penalty(x)}
+        return x, expansion._replace(information=own)
+
+    end = newton(expand, kinds, start, limits, budget)
+    return end._replace(information={kind: end.information[kind] + penalty(end.x)})
+
+
 def _run(
     evaluator: Evaluator, start: Array, limits: Limits, settings: Settings, budget: Any
 ) -> Solution:
@@ -129,12 +151,13 @@ def _run(
         end: Solution = evaluator.run(_switched_run, start, limits, budget)
     elif isinstance(settings.solver, str):
         start = evaluator.nearer(start, limits)
-        end = newton(lambda x: evaluator.expand_for_step(x, kinds), kinds, start, limits, budget)
+        end = _newton(evaluator, kinds, start, limits, budget)
         end = settle(objective.space, end)
     else:
         dense = objective.space.size <= HESSIAN_UP_TO
         end = climb(evaluator, settings.solver, start, limits, budget, dense)
         end = settle(objective.space, end) if dense else end
+    end = straightened(objective.space, end)
     edge, collapsed, apart = evaluator.faults(end.x)
     end = end if edge is None else run_off(end, edge & ~limits.held, limits.held)
     pole = select(is_converged(end.status), collapsed[0], collapsed[1])

@@ -11,11 +11,14 @@ from jax import Array
 
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.linalg.symmetric import diagonal
+from hetjax.engine.parameters.penalties import has_smooths, penalised, smoothing
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.control_flow import namespace, select
 from hetjax.engine.runtime.precision import Tolerance
 from hetjax.engine.solvers.newton import Solution
 from hetjax.engine.status import Status, is_converged
+
+_STRAIGHT = 0.1
 
 _VANISHED = Tolerance(1e-9, 1e-5)
 """The squared distance from zero, in standard errors, below which a pivot has vanished."""
@@ -59,6 +62,19 @@ def run_off(end: Solution, edge: Array, held: Array) -> Solution:
     arrived = edge.any() & level & ((end.status == Status.FLAT) | (end.status == Status.STALLED))
     return end._replace(
         status=select(arrived, Status.BOUNDARY, end.status), stuck=end.stuck | (arrived & edge)
+    )
+
+
+def straightened(space: Space, end: Solution) -> Solution:
+    """`end` as a maximum, if it is flat only where smooths have shrunk to straight lines. Where
+    both variances of a tensor product vanish there is a corner, which can pass for a ridge."""
+    if not has_smooths(space):
+        return end
+    straight = smoothing(space) & (abs(end.x) < _STRAIGHT)
+    corner = (end.status == Status.FLAT) & straight.any()
+    corner &= ~(end.stuck & ~straight & ~penalised(space)).any()
+    return end._replace(
+        status=select(corner, Status.CONVERGED, end.status), stuck=end.stuck & ~corner
     )
 
 

@@ -16,7 +16,7 @@ _AS_INFINITE = Tolerance(1e8, 1e3)
 limiting law does."""
 
 
-def chi_squared_tail(statistic: Any, df: int) -> Any:
+def chi_squared_tail(statistic: Any, df: float) -> Any:
     """The chance that chi-squared reaches `statistic`. On no degrees of freedom it is zero."""
     xp = namespace(statistic)
     if df == 0:
@@ -29,7 +29,7 @@ def chi_squared_tail(statistic: Any, df: int) -> Any:
     return special.erfc(jnp.sqrt(half)) if df == 1 else special.gammaincc(df / 2, half)
 
 
-def f_tail(statistic: Any, df: int, den_df: Any) -> Any:
+def f_tail(statistic: Any, df: float, den_df: Any) -> Any:
     """The chance that F reaches `statistic`. `den_df` may be infinite."""
     xp, limit = namespace(statistic, den_df), chi_squared_tail(df * statistic, df)
     if xp is np:

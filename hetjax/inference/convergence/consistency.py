@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from hetjax.engine.objective import Objective
+from hetjax.engine.parameters.penalties import has_smooths
 from hetjax.engine.solvers.batch import Batch
 from hetjax.engine.solvers.evaluator import natural
 from hetjax.engine.special.tails import f_tail
@@ -40,6 +41,8 @@ def scores(draws: BatchFits, fitted: Fitted) -> np.ndarray:
 def bias(fitted: Fitted, count: int, seed: int) -> tuple[dict[str, np.ndarray], float]:
     """Columns for each flat value, and the p-value of Hotelling's test that no score has a mean."""
     problem, optimum, free = fitted.problem, fitted.optimum, fitted.free
+    if has_smooths(problem.space):
+        raise InputError("Smooths are biased by design, so this check does not apply to them.")
     responses = sampler(problem, optimum.values, seed)
     unfitted: Any = Batch(*[np.zeros(count)] * len(Batch._fields))
     drawn = scores(BatchFits(problem, unfitted, responses=responses, varying=("y",)), fitted)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hetjax.engine.covariance.unstructured import Semidefinite
 from hetjax.engine.parameters.constraints import Reciprocal, Whitened
-from hetjax.engine.parameters.penalties import fitted_with_smooths
+from hetjax.engine.parameters.penalties import fitted_with_smooths, has_smooths
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.compiled import is_traced
 from hetjax.errors import InputError
@@ -293,5 +293,11 @@ def embed(fitted: Fitted, larger: Problem) -> np.ndarray:
         parameters = correlation.all_parameters(structure_of(larger).series)  # type: ignore[arg-type]
         null = {**(correlation.independent or {}), **fitted.params}
         shared |= {name: null.get(name, start) for name, (start, _) in parameters.items()}
+    if has_smooths(larger.space):  # whose columns need not be independent
+        paths = zip(fitted.problem.names.paths, np.nan_to_num(fitted.optimum.values), strict=True)
+        own = {path: value for path, value in paths if path.startswith(("coef.", "smooth_var."))}
+        if own.keys() <= set(larger.names.paths):
+            shared |= {path: 0.0 for path in larger.names.paths if path.startswith("coef.")} | own
+        shared["smooth_var"] = fitted.params["smooth_var"]
     given = larger.names.read("start", shared)
     return np.where(np.isnan(given), np.concatenate(parts), given)

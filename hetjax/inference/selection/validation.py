@@ -34,10 +34,11 @@ def _row_logliks(model: RowModel, etas: list[Array], row: Any) -> Array:
 
 def _is_estimable(problem: Problem, kept: np.ndarray) -> bool:
     """Whether these rows can estimate every coefficient that all the rows can."""
-    model: Any = problem.objective
+    objective: Any = problem.objective
+    model = objective.regression
     designs = (
-        problem.data[predictor.design][kept][:, ~problem.space.held[part]]
-        for predictor, part in zip(model.predictors, model.parts, strict=True)
+        problem.data[predictor.design][kept][:, model.unpenalised(j)]
+        for j, predictor in enumerate(model.predictors)
         if predictor.design is not None
     )
     return all(Span.of(design).estimable.all() for design in designs if design.size)

@@ -69,7 +69,7 @@ def degrees_of_freedom(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
         shares = lost.diagonal(axis1=-2, axis2=-1), (lost * lost.mT).sum(axis=-1)
         return usual - shares[0] @ place, usual - shares[1] @ place
 
-    return fitted.once(degrees_of_freedom, compute)  # type: ignore[no-any-return]
+    return fitted.once(degrees_of_freedom, compute)
 
 
 def in_location(fitted: Fitted) -> Any:

@@ -135,8 +135,9 @@ class Nonlinear(Grouped, Advice):
         guess = [
             c.coordinates(self.guess[part]) for c, part, _ in space.leaves()[: len(self.guessed)]
         ]
+        if penalties.has_smooths(space):  # they start straight
+            given = jnp.where(penalties.penalised(space), jnp.nan_to_num(given), given)
         free = jnp.isnan(given[:size])
-        free = free & ~curved if (curved := penalties.penalised(space)[:size]).any() else free
 
         def whole(own: Array) -> Array:
             return jnp.pad(own, (0, space.size - size))

@@ -14,12 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hetjax.engine.capabilities import Advice
 from hetjax.engine.derivatives import rowwise
-from hetjax.engine.derivatives.inner_maximum import Nested, inner_limits
+from hetjax.engine.derivatives.inner_maximum import Inner, Nested, inner_limits, inner_search
 from hetjax.engine.linalg.symmetric import logdet, restrict
 from hetjax.engine.objective import Expansion
 from hetjax.engine.parameters import penalties
 from hetjax.engine.solvers.newton import Limits
+from hetjax.engine.status import Status
+from hetjax.errors import listing
 from hetjax.families.normal import HALF_LOG_2PI
 from hetjax.interfaces.rows import RowBlock
 from hetjax.models.regression.likelihood import Regression
@@ -27,7 +30,7 @@ from hetjax.models.regression.likelihood import Regression
 _AT_ONCE_UP_TO = 20_000
 
 
-class SmoothRegression(Nested, Regression):
+class SmoothRegression(Nested, Regression, Advice):
     """The Laplace approximation above.
 
     Attributes:
@@ -174,3 +177,26 @@ class SmoothRegression(Nested, Regression):
         """The coefficients in `params` only start the search for their mode."""
         x = self.space.coordinates(self.space.flatten(params))
         return self.profiled(x, self.prepare(data))
+
+    def separated(self, x: Array, work: RowBlock) -> Array | None:
+        if not self.density.discrete:
+            return None
+        # Judged where the inner search ends, at a maximum or not.
+        end = inner_search(Inner(self), (x, work), x[: self.carried], self.inner_limits(work))
+        return super().separated(self._placed(end.x, x), work)
+
+    def trouble(self, optimum: Any, params: Any, data: Any) -> str | None:
+        if optimum.status == Status.SEPARATION:
+            return (
+                "The data are separated: the terms can predict some rows perfectly, so the curves "
+                "have no finite estimate. Look for a level or a range with one outcome only."
+            )
+        others = [self.density.names[j] for j in self._inner if j]
+        lost = optimum.status in (Status.STALLED, Status.ITERATION_LIMIT, Status.NOT_FINITE)
+        if not (others and lost):
+            return None
+        return (
+            f"The search found no maximum. The data may say too little about {listing(others)} for "
+            "a smooth, or drive it to an end of its range in some rows. Try it as a constant or a "
+            "line first, or with a smaller k."
+        )
