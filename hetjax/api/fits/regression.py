@@ -46,8 +46,8 @@ _ONLY_FOR = {
     **dict.fromkeys(["varcomp", "ranef", "ranef_cov"], "a model with random effects"),
     **dict.fromkeys(
         ["leverage", "cooks_distance", "outliers", "shifts", "residual_cov"],
-        'a linear model with normal errors and effects. Try residuals("quantile"), or under the t '
-        "outlier_weights()",
+        "a linear model with normal errors and effects, and no smooth in its scale. Try "
+        'residuals("quantile"), or under the t outlier_weights()',
     ),
     "adjustments": 'method="stably_adjusted"',
 }
