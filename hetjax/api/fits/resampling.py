@@ -1,6 +1,7 @@
-"""Bootstraps of a fit as batches: parametric, of cases or clusters, and wild."""
+"""Bootstraps of a fit as batches: parametric, of cases or clusters, and wild; and the jackknife."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from hetjax.api.formula import clusters
 from hetjax.api.formula.definition import FormulaDefinition
 from hetjax.api.model.definition import Definition, Result
 from hetjax.api.model.options import Options
+from hetjax.api.volatility.definition import VolatilityDefinition
 from hetjax.design import copies
 from hetjax.errors import InputError, check_choice, check_whole
 from hetjax.families.normal import NORMAL
@@ -20,6 +22,7 @@ from hetjax.inference.intervals.derived import Quantity
 from hetjax.inference.simulation import sampler
 from hetjax.models.composed.composite import Composite
 from hetjax.models.composed.custom import Custom
+from hetjax.models.composed.without_terms import WithoutTerms
 
 KINDS = ("parametric", "case", "cluster", "wild")
 
@@ -170,12 +173,41 @@ def draws(
     return _by_counts(_for_resampling(model), units, counts, count, progress)
 
 
-def _jackknife(model: Definition, units: np.ndarray, progress: bool) -> Any:
+def leaving_out(model: Definition, units: np.ndarray) -> Responses:
+    """From the numbers of some units to the data without each, given the unit of every row, term
+    or day. A day without a return is already left out, and is not among those."""
+    if not isinstance(model, VolatilityDefinition):
+        return lambda index: {"held_out": units == index[:, None]}
+    y = model.data["y"]
+    days = np.full(len(y), -1)
+    days[np.isfinite(y)] = units
+    return lambda index: {"y": np.where(days == index[:, None], np.nan, y)}
+
+
+def deletions(result: Result[Any], units: np.ndarray, count: int, progress: bool) -> BatchFits:
+    """The fits without each of the first `count` units, as one batch."""
+    model, fitted = _for_resampling(result.definition), result.fitted
+    problem = model.problem(model.data)
+    if not isinstance(model, FormulaDefinition | VolatilityDefinition):
+        whole: Any = problem.objective
+        if whole.marked and whole.marginal is not None:
+            raise InputError(
+                "With `reml` and latent values the likelihood is one integral, so it cannot be "
+                "fitted again without a term. Fit it without `reml`, or use one step."
+            )
+        start = np.where(fitted.optimum.stuck, whole.space.start, fitted.optimum.x)
+        space = replace(whole.space, start=start)
+        objective = WithoutTerms(space, replace(whole, marked=()), marked=whole.marked)
+        data = {"whole": problem.data, "held_out": np.zeros(len(units), bool)}
+        problem = replace(problem, objective=objective, data=data, starts=None)
+    return BatchFits.of(problem, leaving_out(model, units), count, progress)
+
+
+def _jackknife(result: Result[Any], units: np.ndarray, progress: bool) -> BatchFits:
     size = units.max() + 1
     each = -(-size // _MOST_DELETIONS)
     group = np.random.default_rng(0).permutation(size) // each
-    counts: Counts = lambda number: (group != number).astype(int)  # noqa: E731
-    return _by_counts(_for_resampling(model), units, counts, size // each, progress).fitted
+    return deletions(result, group[units], size // each, progress)
 
 
 def limits(
@@ -199,6 +231,6 @@ def limits(
     if accelerated and resample == "parametric":
         accelerations = bootstrap.score_acceleration(result.fitted, batch, wanted)
     elif accelerated:
-        deletions = _jackknife(result.definition, _units(result.definition, cluster), progress)
-        accelerations = bootstrap.jackknife_acceleration(deletions, wanted)
+        jackknife = _jackknife(result, _units(result.definition, cluster), progress)
+        accelerations = bootstrap.jackknife_acceleration(jackknife, wanted)
     return bootstrap.limits(result.fitted, batch, wanted, level, accelerations)
