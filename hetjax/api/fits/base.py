@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hetjax.api.fits.influence import Influence
 from hetjax.api.fits.latent import LatentInference
 from hetjax.api.fits.parameters import ParameterInference
 from hetjax.api.fits.replicates import Replicates
@@ -32,7 +33,9 @@ if TYPE_CHECKING:
     from hetjax.api.posterior.base import Posterior
 
 
-class Fit(Displayed, Portable, ParameterInference, Replicates, LatentInference, SimulatedChecks):
+class Fit(
+    Displayed, Portable, ParameterInference, Replicates, LatentInference, SimulatedChecks, Influence
+):
     """A fitted model. Get one from `hj.fit`, `hj.maximize` or `Model.fit`.
 
     A parameter is named by its path, as in "coef.days", "nu" or "beta[2]"; a bare name will do
