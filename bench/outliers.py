@@ -109,7 +109,9 @@ def screen():
         scan, results = fit.outliers(by), []
         for screened in (True, False):
             plan = calibration.BootstrapPlan(draws, RANKS, 0, 0.05, "all", screened, None)
-            results.append(calibration.largest_statistics(scan._scanner, scan._test, plan, False))
+            (own,) = scan._alternatives
+            scans, draw = [own.replicator("all")], own.draws("model", 0)
+            results.append(calibration.largest_statistics(scans, draw, plan, False))
         require_equal(f"{name}, {draws:,} draws", np.abs(results[0] - results[1]).max(), 1e-9)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hetjax.engine.derivatives import rowwise
 from hetjax.engine.parameters.space import Space
 from hetjax.engine.runtime.compiled import call, effort_for
 from hetjax.engine.runtime.padding import pad_rows, padded_size
@@ -67,6 +68,13 @@ def _row_values(model: RowModel, etas: list[Array], row: Row) -> tuple[Any, ...]
         density.outlier_weight and density.outlier_weight(row["y"], arguments),
         _residuals(density, row["y"], arguments) if density.moments else {},
     )
+
+
+def location_information(model: RowModel, etas: list[Array], row: Row) -> Array:
+    """Each row's information about its first predictor: expected, if the family has nodes."""
+    if model.density.nodes is not None:
+        return model.row_information(etas, row, [0])[0, 0]
+    return jnp.maximum(-rowwise.derivatives(model.row_loglik, etas, row, [0])[2][0, 0], 0.0)
 
 
 def _of_rows(model: RowModel, etas: Any, data: Any, *, each: Any, **static: Any) -> Any:

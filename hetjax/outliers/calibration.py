@@ -1,29 +1,27 @@
-"""The parametric bootstrap of a scan's largest statistics (Gumedze 2008, sections 5.4 and 6.5)."""
+"""The bootstrap of a scan's largest statistics (Gumedze 2008, sections 5.4 and 6.5)."""
 
 import math
-from dataclasses import replace
+import time
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetjax.engine.runtime.progress import progress_bar
+from hetjax.engine.runtime.progress import counting_steps, progress_bar
 from hetjax.engine.status import Status, count_statuses, is_converged
 from hetjax.errors import InputError, warn
-from hetjax.inference.batch_fits import batched
-from hetjax.inference.simulation import padded_sampler
-from hetjax.interfaces.linear import as_linear_mixed
-from hetjax.outliers.host_scan import Runner
-from hetjax.outliers.scanner import Scanner
-from hetjax.outliers.statistics import Test, statistics
-from hetjax.outliers.variance_shift import variance_shift_model
+from hetjax.outliers import forward
+from hetjax.outliers.findings import Replicator
 
 _NUMBERS_AT_ONCE = 2**23
-_MOST_DRAWS = 2048
+_FIRST_DRAWS, _MOST_DRAWS, _SECONDS = 32, 2048, 2.0
 _SEARCH_FAILURES = Status.ITERATION_LIMIT, Status.STALLED, Status.NOT_FINITE
+_BAR = "Calibrating: {n:,} of {total:,} draws |{bar}| about {remaining} left"
 
 
 class BootstrapPlan(NamedTuple):
-    """The arguments of `Scan.calibrate`, checked."""
+    """The arguments of `Scan.calibrate`, checked. If it is `forward`, the ranks are the steps of a
+    forward search."""
 
     draws: int
     ranks: int
@@ -32,52 +30,61 @@ class BootstrapPlan(NamedTuple):
     refit: str
     screen: bool
     chunk_size: int | None
+    resample: str = "model"
+    forward: bool = False
+
+
+def _largest(
+    replicators: Sequence[Replicator], responses: Any, plan: BootstrapPlan
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each response: its largest statistics, or those of its steps; the status of its null
+    fit; and whether any search failed."""
+    if plan.forward:
+        _, values, status, null = forward.search(replicators[0], responses, plan.ranks, plan.screen)
+    else:
+        scans = [each.scan(responses, plan.ranks if plan.screen else None) for each in replicators]
+        values = np.fmax.reduce([0 * scans[0].status, *(each.statistic for each in scans)])
+        values = -np.sort(np.partition(-values, plan.ranks - 1)[:, : plan.ranks])
+        status, null = np.stack([each.status for each in scans], axis=1), scans[0].null
+    return values, null, np.isin(status, _SEARCH_FAILURES).any(axis=(1, 2)) & is_converged(null)
 
 
 def largest_statistics(
-    scanner: Scanner, test: Test, plan: BootstrapPlan, progress: bool
+    replicators: Sequence[Replicator],
+    draw: Callable[[np.ndarray], Any],
+    plan: BootstrapPlan,
+    progress: bool,
 ) -> np.ndarray:
-    """A row for each draw that could be fitted, with its largest statistics in falling order."""
-    fitted, problem, count = scanner.fitted, scanner.fitted.problem, scanner.selection.total
-    objective, data = batched(problem)
-    draw = padded_sampler(objective, data, fitted.optimum.values, plan.seed)
-    model = as_linear_mixed(problem.objective, problem.data).for_batch(problem.data, ("y",))
-    vsom = variance_shift_model(model, problem.data, scanner.selection).refitting(plan.refit)
-    padded, rows = model.padded(problem.data), len(problem.data["y"])
-    x, ranks = scanner.x[scanner.form.places], plan.ranks if plan.screen else None
-    numbers = rows + count * (model.space.size + 8 * vsom.units.variances + 16)
-    size = plan.chunk_size or min(max(_NUMBERS_AT_ONCE // numbers, 1), _MOST_DRAWS)
+    """A row for each draw that could be fitted, with its largest statistics in falling order. A
+    unit's statistic is the largest that the `replicators` give it.
 
-    largest, failed, doubtful = np.full((plan.draws, plan.ranks), np.nan), [], 0
-    with progress_bar(plan.draws, "draw", progress) as bar:
-        for first in range(0, plan.draws, size):
-            index = np.arange(first, min(first + size, plan.draws))
-            Y = draw(index)
-            Y = model.padded_responses(Y[: len(index), :rows], problem.data)
-            X, good = np.tile(x, (len(Y), 1)), np.ones(len(Y), bool)
-            runner = Runner(vsom, padded, count, "batch", Y, X)
-            if vsom.free:
-                null = runner.null_fits()
-                X, good = null.x, is_converged(null.status)
-                failed += null.status[~good].tolist()
-            if good.any():
-                runner = replace(runner, Y=Y[good], X=X[good])
-                values, status = statistics(test, *runner.scan(test, ranks))
-                doubtful += int(np.isin(status, _SEARCH_FAILURES).any(axis=1).sum())
-                values = np.partition(-np.where(np.isnan(values), 0.0, values), plan.ranks - 1)
-                largest[index[good]] = -np.sort(values[:, : plan.ranks])
+    A few draws come first, to compile. The rest go a few seconds' worth at a time, so that the
+    time that is left is soon known.
+    """
+    most = min(max(_NUMBERS_AT_ONCE // replicators[0].numbers, 1), _MOST_DRAWS)
+    size = done = min(plan.chunk_size or min(most, _FIRST_DRAWS), plan.draws)
+    with counting_steps("Calibrating", progress):
+        parts = [_largest(replicators, draw(np.arange(done)), plan)]
+    with progress_bar(plan.draws, "draw", progress, done) as bar:
+        bar.bar_format = _BAR
+        while done < plan.draws:
+            index, began = np.arange(done, min(done + size, plan.draws)), time.perf_counter()
+            parts.append(_largest(replicators, draw(index), plan))
+            wanted = int(size * _SECONDS / (time.perf_counter() - began))
+            done, size = done + len(index), plan.chunk_size or min(max(wanted, _FIRST_DRAWS), most)
             bar.update(len(index))
-    if failed:
+    largest, null, doubtful = map(np.concatenate, zip(*parts, strict=True))
+    if (failed := null[~is_converged(null)]).size:
         warn(
             f"The null model could not be fitted to {len(failed):,} of {plan.draws:,} draws "
-            f"({count_statuses(np.array(failed))}), which were left out."
+            f"({count_statuses(failed)}), which were left out."
         )
-    if doubtful:
+    if doubtful.any():
         warn(
-            f"In {doubtful:,} of {plan.draws:,} draws the search failed for some unit, which then "
-            "counted as no outlier. The thresholds may be too low."
+            f"In {doubtful.sum():,} of {plan.draws:,} draws the search failed for some unit, which "
+            "then counted as no outlier. The thresholds may be too low."
         )
-    return largest[~np.isnan(largest[:, 0])]
+    return np.asarray(largest[is_converged(null)])
 
 
 def position(draws: int, alpha: float) -> int:
@@ -101,6 +108,7 @@ class Calibration(NamedTuple):
         errors: Their Monte Carlo standard errors.
         p_adjusted: For each unit, the chance that some unit has so large a statistic.
         flagged: Whether each unit is declared an outlier.
+        path: The units of a forward search, in its order; and `steps` has their statistics.
     """
 
     plan: BootstrapPlan
@@ -108,6 +116,8 @@ class Calibration(NamedTuple):
     errors: np.ndarray
     p_adjusted: np.ndarray
     flagged: np.ndarray
+    path: np.ndarray | None = None
+    steps: np.ndarray | None = None
 
     @classmethod
     def of(cls, plan: BootstrapPlan, largest: np.ndarray, statistic: np.ndarray) -> "Calibration":
@@ -126,3 +136,19 @@ class Calibration(NamedTuple):
         flagged = np.zeros(len(statistic), bool)
         flagged[order] = np.logical_and.accumulate(statistic[order] > ordered[place])
         return cls(plan, ordered[place], errors, p_adjusted, flagged)
+
+    @classmethod
+    def of_search(
+        cls,
+        plan: BootstrapPlan,
+        largest: np.ndarray,
+        path: np.ndarray,
+        steps: np.ndarray,
+        total: int,
+    ) -> "Calibration":
+        """Flag the units of a `path`, up to the last of its `steps` that exceeds one threshold:
+        that of the largest statistic in a whole search."""
+        statistic = np.full(total, np.nan)
+        statistic[path] = np.maximum.accumulate(steps[::-1])[::-1]
+        whole = np.repeat(largest.max(axis=1, keepdims=True), plan.ranks, axis=1)
+        return cls.of(plan, whole, statistic)._replace(path=path, steps=steps)

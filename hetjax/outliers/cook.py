@@ -61,6 +61,18 @@ def fixed_distances(fitted: Fitted, x: np.ndarray) -> np.ndarray:
     return np.asarray(np.sum(steps * solved, axis=1) / count)
 
 
+def location_distances(fitted: Fitted, x: np.ndarray) -> np.ndarray:
+    """The same in a model that is not linear and normal, by its covariance of the coefficients."""
+    fitted.require_covariance("Cook's distance")
+    space = fitted.problem.space
+    own = np.arange(space.leaf("coef")[1].stop)
+    free = own[~space.held[own]]
+    steps, covariance = x[:, free] - fitted.optimum.x[free], fitted.optimum.covariance
+    solved = steps @ np.linalg.pinv(covariance[np.ix_(free, free)], hermitian=True)
+    count = effective.in_location(fitted) if has_smooths(space) else max(len(free), 1)
+    return np.asarray(np.sum(steps * solved, axis=1) / count)
+
+
 def _indispensable(scanner: Scanner) -> np.ndarray:
     """The units without whose rows X loses rank."""
     model = MixedModelEquations.of(scanner.fitted).model

@@ -4,22 +4,17 @@ Every program has a fixed number of lanes, and a search depends on its own respo
 result depends on what it is run with.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from hetjax.engine.runtime.compiled import bind, call, cost_of, expect
+from hetjax.engine.runtime.compiled import call
 from hetjax.engine.runtime.compiler import Effort
-from hetjax.engine.runtime.cost import Cost
-from hetjax.engine.runtime.devices import Placement
-from hetjax.engine.runtime.progress import progress_bar
-from hetjax.engine.solvers.batch import chunks, thread_pool
 from hetjax.engine.status import Status
 from hetjax.outliers import searches, second_order
+from hetjax.outliers.lanes import Lanes, part
 from hetjax.outliers.one_step import one_step
 from hetjax.outliers.refit import BUDGET, ProfiledDeviance, Refit, StartKind, Task, refit
 from hetjax.outliers.screening import Screening, lanes, screen
@@ -35,19 +30,6 @@ _ONE_LANE_UP_TO = 512
 
 _EXPAND_FROM = 1000
 """With this many rows, a Taylor expansion serves most units."""
-
-
-def _over_lanes(model: Any, data: Any, each: Any, setting: Any, *, one: Callable[..., Any]) -> Any:
-    """`one(model, data, *lane, setting)` for the lanes of `each`. A single lane is spared `vmap`,
-    which would double the time to compile."""
-    if len(each[0]) > 1:
-        return jax.vmap(lambda lane: one(model, data, *lane, setting))(each)
-    result = one(model, data, *_part(each, 0), setting)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
-
-
-def _part(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def _put(tree: Any, index: Any, values: Any) -> None:
@@ -79,40 +61,28 @@ class Runner:
     def _map(self, one: Any, model: Any, draw: Any, own: Any, setting: Any, size: int = 0) -> Any:
         """`one(model, data, y, *own, setting)` for each `draw` of `Y`, with its row of the `own`
         arguments. They run `size` at a time, or by default one to a lane."""
-
-        def each(at: np.ndarray) -> Any:
-            return self.Y[draw[at]], *_part(own, at)
-
-        def cost() -> Cost:
-            return cost_of(_over_lanes, model, self.data, each(np.zeros(1, int)), setting, one=one)
-
-        # An accelerator's lanes are set by the whole scan, so that all its rounds share a program.
-        placement = Placement.of(cost, len(self.Y) * (self.count if one is not screen else 1))
-        pieces, parts = chunks(np.arange(len(draw)), placement.lanes or size or self._lanes), []
-        with jax.enable_x64(True), placement.scope():
-            shared = jax.device_put((model, self.data), placement.device)
-            program = bind(
-                _over_lanes, *shared, each(pieces[0]), setting, effort=self.effort, one=one
-            )
-        with progress_bar(len(pieces), "block", self.progress) as bar, thread_pool() as pool:
-            for part in pool.map(lambda at: program(*shared, each(at), setting), pieces):
-                parts.append(part)
-                bar.update()
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(draw)], *parts)
+        most = len(self.X) * (self.count if one is not screen else 1)
+        work = Lanes(one, model, self.data, self.effort, size or self._lanes, most)
+        return work.run(
+            lambda at: (part(self.Y, draw[at]), *part(own, at)), len(draw), setting, self.progress
+        )
 
     def screening(self, vsom: VarianceShift, kind: Any) -> Screening:
         """The `Screening` of every unit at the null estimates."""
         together = self.effort == "batch" and vsom.units.first is not None
         size = max(self._lanes // 4, 1) if together else 1
-        screening = self._map(screen, vsom, np.arange(len(self.Y)), (self.X,), kind, size)
+        screening = self._map(screen, vsom, np.arange(len(self.X)), (self.X,), kind, size)
         return jax.tree.map(lambda a: a[:, None] if a.ndim == 1 else a[:, : self.count], screening)
 
     def expect_searches(self, profile: ProfiledDeviance) -> None:
         """Start compiling the searches, which can then go on while the screening is traced."""
         if profile.vsom.free or profile.roots:
-            at = np.zeros(self._lanes, int)
-            each = self.Y[at], Task(at, self.X[at], np.zeros((len(at), profile.roots)), at, at > 0)
-            expect(_over_lanes, profile, self.data, each, BUDGET, effort=self.effort, one=refit)
+
+            def own(at: np.ndarray) -> Any:
+                root = np.zeros((len(at), profile.roots))
+                return part(self.Y, at), Task(at, self.X[at], root, at, at > 0)
+
+            Lanes(refit, profile, self.data, self.effort, self._lanes, 0).expect(own, BUDGET)
 
     def _search(self, profile: ProfiledDeviance, draw: np.ndarray, task: Task) -> Refit:
         """Run each task on its own `draw` of `Y`."""
@@ -123,13 +93,13 @@ class Runner:
             if not slow.any():
                 break
             root, start = np.sqrt(fits.variance[slow, : profile.roots]), 0 * task.start[slow]
-            resumed = _part(task, slow)._replace(x=fits.x[slow], root=root, start=start)
+            resumed = part(task, slow)._replace(x=fits.x[slow], root=root, start=start)
             _put(fits, slow, self._map(refit, profile, draw[slow], (resumed,), budget))
         return fits
 
     def null_fits(self) -> Refit:
         """The null model of each response, searched for from `X`."""
-        profile, draw = ProfiledDeviance(self.vsom), np.arange(len(self.Y))
+        profile, draw = ProfiledDeviance(self.vsom), np.arange(len(self.X))
         root, ones = np.zeros((len(draw), profile.roots)), np.ones_like(draw)
         task = Task(NOBODY * ones, self.X, root, StartKind.NUDGE * ones, ones < 0)
         best = self._search(profile, draw, task)
@@ -159,7 +129,7 @@ class Runner:
             if number == 0:
                 _put(best, at, ends)
             elif not stage.deleting:
-                old = _part(best, at)
+                old = part(best, at)
                 _put(best, at, chosen(searches.improves(ends, old), ends, old))
         return best
 
@@ -169,7 +139,7 @@ class Runner:
         if not vsom.free or vsom.units.first is None or len(y) <= _EXPAND_FROM:
             return self.maxima(profile, screening, need)
         expanded = call(second_order.expanded, profile, self.data, y, self.X[0], effort=self.effort)
-        fits, error = _part(expanded, (None, slice(self.count)))
+        fits, error = part(expanded, (None, slice(self.count)))
         accurate = (error < second_order.TOLERANCE) & (need == 1)
         return chosen(accurate, fits, self.maxima(profile, screening, need * ~accurate))
 

@@ -55,7 +55,11 @@ def one_step(
 ) -> Refit:
     """One unit's shifted model after a single scoring step. Its `x` holds linear coordinates."""
     linear, at = vsom.linearised(), vsom.linear_coordinates(x)
-    work, zero, kind = linear.prepare({**data, "y": y}), jnp.zeros(len(vsom.free)), scheme.kind
+    work, zero, kind = (
+        linear.prepare(vsom.model.with_response(data, y)),
+        jnp.zeros(len(vsom.free)),
+        scheme.kind,
+    )
     unit, df, in_turn = linear.unit(work, index), linear.df(work), linear.model.in_turn(work)
 
     def moments(x: Array, step: Array, straight: bool = False) -> Moments:

@@ -20,6 +20,10 @@ from hetjax.outliers.variance_shift import VarianceShift
 _POSITIVE = math.erfc(0.5**0.5)
 """The chance that a variance shift is estimated above zero, in large samples."""
 
+_MIXTURE = (
+    "a mixture of chi-squares, in which each added variance is positive with probability "
+    f"{_POSITIVE:.3f}"
+)
 _NEWTON_STEPS = 8
 
 
@@ -93,10 +97,7 @@ def law(vsom: VarianceShift, test: Test, df: float) -> str:
     """The reference distribution in words. `vsom` is the model before `test` holds any of it."""
     units = vsom.units
     if test.maximises and units.variances > 1:
-        return (
-            "approximate: a mixture of chi-squares, in which each added variance is positive with "
-            f"probability {_POSITIVE:.3f}"
-        )
+        return f"approximate: {_MIXTURE}"
     m, rest = ("1", f"{df - 1:,.0f}") if units.width == 1 else ("m", f"{df:,.0f} - m")
     name = f"F({m}, {rest})" if vsom.scalable else f"chi-square({m})"
     if units.width > 1:
@@ -106,3 +107,19 @@ def law(vsom: VarianceShift, test: Test, df: float) -> str:
     if vsom.free:
         return f"approximate: {name}, which would hold if the variance ratios were known"
     return f"{'approximate' if units.variances < units.width else 'exact'}: {name}"
+
+
+def generalised(
+    test: Test, statistic: np.ndarray, t2: np.ndarray, rank: np.ndarray, estimable: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """The p-values of a generalised model's scan, as if its working model were normal with known
+    variances; and that law in words."""
+    usable, most = statistic > 1e-12, estimable.shape[1]
+    values = np.where(usable, statistic if test.maximises else t2, 0.5)
+    if test.maximises and most > 1:
+        p, name = _mixture(estimable.sum(axis=1), most, values), _MIXTURE
+    else:
+        p = _tail(values, np.maximum(rank, 1.0), None, test.maximises)
+        name = "chi-square(m), for a unit's m dimensions" if rank.max() > 1 else "chi-square(1)"
+    p = np.where(usable, p, np.where(np.isnan(statistic), np.nan, 1.0))
+    return p, f"approximate: {name}, as if the model were normal with known variances"

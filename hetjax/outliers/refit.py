@@ -275,5 +275,5 @@ def interior(vsom: VarianceShift, data: Any, x: Array, stuck: Array) -> Array:
 
 def refit(profile: ProfiledDeviance, data: Any, y: Array, task: Task, budget: Any) -> Refit:
     """Maximise one unit's shifted model for the response `y`, and report it."""
-    work = profile.vsom.prepare({**data, "y": y})
+    work = profile.vsom.prepare(profile.vsom.model.with_response(data, y))
     return report(profile, work, task, search(profile, work, task, budget))

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,31 +14,18 @@ from hetjax.engine.runtime.control_flow import namespace
 from hetjax.engine.runtime.padding import pad_rows, padded_size
 from hetjax.engine.runtime.progress import counting_steps
 from hetjax.engine.solvers.generic import Generic
-from hetjax.inference.problem import Fitted
+from hetjax.errors import InputError
+from hetjax.inference.problem import Fitted, Problem
 from hetjax.interfaces.linear import LinearGaussian, as_linear_mixed
+from hetjax.outliers.findings import Findings, Statistics
 from hetjax.outliers.host_scan import Runner
-from hetjax.outliers.p_values import p_values
+from hetjax.outliers.p_values import law, p_values
 from hetjax.outliers.refit import Refit, interior
+from hetjax.outliers.replicator import LinearReplicator
 from hetjax.outliers.screening import Screening
-from hetjax.outliers.statistics import Test, statistics
+from hetjax.outliers.statistics import Test, null_deviance, statistics
 from hetjax.outliers.units import Selection
 from hetjax.outliers.variance_shift import VarianceShift, variance_shift_model
-
-
-class Statistics(NamedTuple):
-    """What `model.scan` returns: a pytree with the columns of `scan.table`, an entry a unit.
-
-    Attributes:
-        variance: With a last axis if a unit has several added variances, and so is `omega`.
-        status: Integers; `hj.STATUSES[status]` is the name of each.
-    """
-
-    t2: Any
-    variance: Any
-    omega: Any
-    statistic: Any
-    p_value: Any
-    status: Any
 
 
 def columns(vsom: VarianceShift, test: Test, screening: Screening, fits: Refit) -> Statistics:
@@ -128,6 +115,36 @@ class Scanner:
         with counting_steps("Scanning", progress):
             results = runner.scan(test, None)
         return jax.tree.map(lambda leaf: leaf[0], results)
+
+    def find(self, test: Test, progress: bool) -> Findings:
+        """`scan`, as a table's columns and what follows from them."""
+        if test.information and self.without_residuals:
+            raise InputError(
+                f"test={test.name!r} needs ratios to the residual variance, which this fit "
+                'estimates as zero. Use test="lrt".'
+            )
+        screening, fits = self.scan(test, progress)
+        gain = float(screening.deviance[0] - null_deviance(screening, fits)[0]) / 2
+        starts = fits.variance * fits.scale[:, None]
+        return Findings(
+            columns(self.shifted, test, screening, fits),
+            law(self.shifted, test, float(screening.df[0])),
+            gain * test.maximises,
+            np.where(screening.estimable, np.nan_to_num(starts), np.nan),
+            fits.spread * fits.scale,
+            fits,
+        )
+
+    def replicator(
+        self, test: Test, refit: str, problem: Problem | None = None
+    ) -> LinearReplicator:
+        """Scans of other responses, which estimate again what `refit` says. Any other `problem`
+        must have the same rows, and this one's factors first."""
+        problem = problem or self.fitted.problem
+        model = as_linear_mixed(problem.objective, problem.data).for_batch(problem.data, ("y",))
+        vsom = variance_shift_model(model, problem.data, self.selection).refitting(refit)
+        x = self.x[self.form.places]
+        return LinearReplicator(vsom, problem.data, self.selection.total, test, x)
 
     def values(self, test: Test, fits: Refit) -> np.ndarray:
         """The flat natural values of the null model's parameters in each unit's fit."""

@@ -158,7 +158,7 @@ def screen(vsom: VarianceShift, data: Any, y: Array, x: Array, kind: Any) -> Scr
     """Screen every unit at the null model's coordinates `x`. If `kind` gives the `weights` of an
     information, add a score test."""
     linear, at, count = vsom.linearised(), vsom.linear_coordinates(x), len(vsom.free)
-    work, zero = linear.prepare({**data, "y": y}), jnp.zeros(count)
+    work, zero = linear.prepare(vsom.model.with_response(data, y)), jnp.zeros(count)
     df, in_turn = linear.df(work), linear.model.in_turn(work)
     moments_after = functools.partial(linear.moments, work, at)
     moments = moments_after(zero)

@@ -18,9 +18,10 @@ from hetjax.errors import InputError
 from hetjax.inference.problem import Problem
 from hetjax.interfaces.linear import LinearGaussian, WeightedData, as_linear_mixed
 from hetjax.outliers import refit, searches
+from hetjax.outliers.findings import Statistics
 from hetjax.outliers.one_step import Scheme, one_step
 from hetjax.outliers.refit import BUDGET, ProfiledDeviance, Refit, SearchEnd, Task
-from hetjax.outliers.scanner import Scanner, Statistics, columns
+from hetjax.outliers.scanner import Scanner, columns
 from hetjax.outliers.screening import lanes, screen
 from hetjax.outliers.statistics import Test, chosen
 from hetjax.outliers.units import Selection

@@ -27,6 +27,7 @@ class Selection(NamedTuple):
         codes: For a set of rows, each row's unit.
         factor: For "effect", the position of the factor whose levels are the units.
         columns: For "effect", which of a level's effects shift.
+        innovation: Whether an observation's shift is of its innovation, which later rows inherit.
     """
 
     shift: str
@@ -34,6 +35,7 @@ class Selection(NamedTuple):
     codes: Any = None
     factor: int = 0
     columns: tuple[int, ...] = ()
+    innovation: bool = False
 
 
 class Units(Pytree):
@@ -56,11 +58,12 @@ class Units(Pytree):
     codes: Any
     place: Any
     first: Any
+    innovation: bool = static(default=False)
 
     @classmethod
     def of(cls, selection: Selection, model: LinearGaussian) -> "Units":
         """The units of a `selection`, laid out in the rows of `model`. Host only."""
-        layout, (shift, count, codes, factor, columns) = model.layout, selection
+        layout, (shift, count, codes, factor, columns, innovation) = model.layout, selection
         rows, padded = layout.structure.rows, len(layout.row_mask)
         order = np.arange(rows) if layout.order is None else layout.order[:rows]
         size = padded if shift == "observation" else padded_size(count, True)
@@ -84,7 +87,8 @@ class Units(Pytree):
             first[codes[0]] = np.arange(rows)
         # Padding rows are zero in every design, so they can belong to any unit.
         codes = np.pad(codes.astype(np.int32), [(0, 0), (0, padded - rows)])
-        return cls(shift, factor, size, width, np.array(columns, int), codes, place, first)
+        own = np.array(columns, int), codes, place, first
+        return cls(shift, factor, size, width, *own, innovation)
 
     @property
     def variances(self) -> int:

@@ -225,6 +225,8 @@ class VarianceShift(Pytree):
             kept = _independent(gram, floor)
             inverse = free_inverse(gram, kept)
         taken = lax.stop_gradient(_times(inverse, _times(outside, y)))
+        if self.units.innovation:  # its true direction moves with the correlation
+            taken, estimable, kept = 0 * taken, rows.any()[None], rows.any()[None]
         y = y - taken @ columns
         shift = lax.stop_gradient(solver @ y)
         both = jnp.concatenate([columns, (y - shift @ fixed)[None]])
@@ -235,6 +237,13 @@ class VarianceShift(Pytree):
 
     def _row_variances(self, x: Array, work: WeightedData) -> Array:
         return self.model.variance(x, work) / jnp.where(work.row_mask > 0, work.weight, 1.0)
+
+    def _inherited(self, x: Array, work: WeightedData) -> WeightedData:
+        """A unit's `work`, with its row's innovation passed on to later rows."""
+        errors, (column, y) = self.model.errors(x, work), jnp.split(work.rows.dense[-2:], 2)
+        column = errors.colour(column * jnp.exp(-errors.log_variances() / 2)) * work.row_mask
+        dense = jnp.concatenate([work.rows.dense[:-2], column, y])
+        return work._replace(rows=work.rows._replace(dense=dense))
 
     def moments(
         self, work: WeightedData, x: Array, step: Array, straight: bool = False, extra: Any = None
@@ -255,7 +264,9 @@ class VarianceShift(Pytree):
         self, x: Array, step: Array, unit: UnitData, straight: bool = False
     ) -> Moments:
         """`moments` of a unit. A column that X absorbs gets a one on the diagonal of A."""
-        moments = self.moments(unit.work, x, step, straight)
+        work = unit.work
+        work = self._inherited(x + self.embedded(step), work) if self.units.innovation else work
+        moments = self.moments(work, x, step, straight)
         total = jnp.sum(unit.rows * self._row_variances(x + self.embedded(step), unit.work))
         return moments._replace(
             gram=restrict(moments.gram, unit.estimable),
@@ -285,6 +296,11 @@ class VarianceShift(Pytree):
         if work.whitening is None:
             precision = jnp.ones_like(direction) / model.variance(x, work)
             solved = jax.tree.map(lambda part: part * precision[None], work.rows)
+            whole = direction**2 * precision
+        elif units.innovation:
+            errors = model.errors(x, work)
+            precision = jnp.exp(-errors.log_variances())
+            solved = jax.tree.map(lambda part: errors.whiten(part) * precision**0.5, work.rows)
             whole = direction**2 * precision
         else:
             errors, single = model.errors(x, work), units.shift == "observation"

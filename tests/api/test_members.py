@@ -46,7 +46,7 @@ def test_the_gradient_reaches_a_held_nu(x64):
 def test_a_fit_says_why_it_lacks_a_member():
     fit = hj.fit("incidence ~ period", hj.datasets.cbpp(), family="poisson")
     for name, reason in {
-        "outliers": "normal errors",
+        "leverage": "normal errors",
         "varcomp": "random effects",
         "scale_coef": "no parameter 'sigma'",
         "coeff": "has no attribute 'coeff'",

@@ -267,7 +267,9 @@ def test_the_index_plot_shows_statistics_thresholds_and_flags():
         (lambda _, scan: scan.calibrate(ranks=0), "ranks must be"),
         (lambda _, scan: scan.calibrate(alpha=5), "alpha must"),
         (lambda _, scan: scan.calibrate(refit="some"), "refit must be one of"),
-        (lambda *_: hj.from_formula("y ~ x", DATA, family="t").scan(), "normal family"),
+        (lambda _, scan: scan.calibrate(resample="rows"), "resample must be one of"),
+        (lambda _, scan: scan.forward_search(40), "steps can be at most"),
+        (lambda fit, _: fit.outliers(shift="innovation"), "correlated in time"),
     ],
 )
 def test_bad_arguments_are_named(call, message):

@@ -1,9 +1,9 @@
-"""The fit of a Gaussian model: diagnostics and outliers.
+"""The fit of a Gaussian model: its diagnostics.
 
 The modules for these are imported on first use, since they bring in much of SciPy.
 """
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,6 @@ from hetjax.inference.hypotheses import wald
 from hetjax.inference.intervals.derived import derived
 from hetjax.inference.prediction import regression
 from hetjax.inference.prediction.distribution import Mixture
-
-if TYPE_CHECKING:
-    from hetjax.api.outliers.scan import Scan
 
 
 class GaussianFit(RandomEffectsFit):
@@ -114,43 +111,6 @@ class GaussianFit(RandomEffectsFit):
         codes, levels = self._design.groups(by)
         return pd.Series(np.bincount(codes, values) / np.bincount(codes), levels, name=kind)
 
-    def outliers(
-        self,
-        by: Any = None,
-        shift: str | None = None,
-        term: Any = None,
-        test: str = "lrt",
-        *,
-        information: str | None = None,
-        progress: bool = True,
-    ) -> "Scan[Self]":
-        """Test each observation, or each group, for a variance of its own, by REML.
-
-        Args:
-            by: Groups, as in `residuals`, or the name of a matrix in `Z`.
-            shift: What a group may have: a larger variance of its random "effect", the default;
-                one "correlated" effect that its rows share, which stands in for the default if
-                `by` has no random effects; one "common" larger variance for its rows; or a
-                "separate" one for each.
-            term: For "effect", one of the factor's effects, or a list of them with a variance
-                each. By default the intercept.
-            test: "lrt", with all variance parameters estimated again; "partial_lrt", with only
-                their overall scale; "score" or "partial_score"; "one_step_a" or "one_step_b";
-                or "t2", the squared studentized residual.
-            information: For score and one-step tests: "expected", the default, "observed",
-                "average" or "exact_average".
-            progress: Whether a run of more than two seconds shows a progress bar.
-
-        Example:
-            >>> fit = hj.fit("reaction ~ days + (days | subject)", hj.datasets.sleepstudy())
-            >>> fit.outliers(by="subject", term="days").table["statistic"].idxmax()
-            's335'
-        """
-        from hetjax.api.outliers.scan import Scan
-
-        given = {"by": by, "shift": shift, "term": term, "test": test, "information": information}
-        return Scan(self, self._fit_of, given, progress)
-
     def cooks_distance(
         self,
         kind: str = "fixed",
@@ -187,12 +147,6 @@ class GaussianFit(RandomEffectsFit):
             memo[key] = cook.deletions(own, progress)
         values = cook.distances(own, memo[key], kind, information)
         return pd.Series(units.spread(values), units.index, name="cooks_distance")
-
-    @property
-    def shifts(self) -> pd.DataFrame:
-        """A row for each shift that `Scan.downweight` added: its variance and se, omega, and the
-        weight that is left to the unit, which is its usual variance over that with the shift."""
-        return downweighting.shift_table(self._result)
 
     def outlier_weights(self) -> pd.Series:
         """Each row's residual variance over that with its shifts, so 1 unless `Scan.downweight`
@@ -263,14 +217,7 @@ class GaussianFit(RandomEffectsFit):
             if (unit := design.dependence.time_unit) != 1:
                 about["Residuals"] += f"; {', '.join(names)} is across {unit:.6g}"
             sections["Correlation"] = self._indices(names)
-        if design.shifts:
-            title += ", with variance shifts"
-            sections["Variance shifts"] = downweighting.positions(self._result)
         sigma = derived(self._fitted.problem).get("sigma")
         if sigma is not None and wald.default_df(self._fitted) and not design.own_effects:
             about["Sigma"] = f"{sigma.of(self._fitted.optimum.values):.5g}"
         return title, about, sections
-
-    def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
-        shifted = self._design.shifts and rows == downweighting.positions(self._result)
-        return self.shifts if shifted else super()._section(whole, rows)

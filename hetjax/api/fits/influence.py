@@ -193,7 +193,8 @@ def _steps(result: Result[Any], codes: np.ndarray, progress: bool) -> np.ndarray
         return (step.of_curve if model.composed else step.of_independent_rows)(progress)
     if model.gaussian and step.count == len(codes):
         return step.of_gaussian_rows(progress)
-    terms, blocks = None, clusters.outermost(design)
+    by_row = any(shift.by_row for shift in design.shifts)
+    terms, blocks = None, None if by_row else clusters.outermost(design)
     with contextlib.suppress(InputError):  # related levels and t effects have no such terms
         terms = None if blocks is None else model.by_codes(blocks)
     if terms is None or blocks is None:

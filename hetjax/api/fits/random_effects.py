@@ -12,6 +12,7 @@ from hetjax.api.fits.regression import RegressionFit
 from hetjax.api.fits.shares import shares
 from hetjax.api.fits.summary import Description, with_sd_and_cor
 from hetjax.api.formula.methods import better_rule, is_nested
+from hetjax.api.outliers import downweighting
 from hetjax.engine.latent.points import Quadrature
 from hetjax.errors import check_choice
 from hetjax.inference.convergence import laplace_error
@@ -148,9 +149,14 @@ class RandomEffectsFit(RegressionFit):
             if error := probe_error(self._fitted):
                 about["Matrix-free"] = str(error)
             sections["Random effects"] = self._indices([f"varcomp.{name}" for name in own])
+        if self._design.shifts:
+            title += ", with variance shifts"
+            sections["Variance shifts"] = downweighting.positions(self._result)
         return title, about, sections
 
     def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
+        if self._design.shifts and rows == downweighting.positions(self._result):
+            return self.shifts
         if not self._names.paths[rows[0]].startswith("varcomp."):
             return super()._section(whole, rows)
         return with_sd_and_cor(self._fitted, whole, rows)
@@ -167,7 +173,7 @@ class GeneralisedMixedFit(RandomEffectsFit):
 
         Args:
             by: A grouping factor, for the weight of each of its levels under t effects. By
-                default the weights are those of the rows, under t errors.
+                default the weights are those of the rows, under t errors or variance shifts.
 
         Example:
             >>> data = hj.datasets.orthodont()
@@ -177,9 +183,11 @@ class GeneralisedMixedFit(RandomEffectsFit):
         """
         from hetjax.inference.effects import conditional_modes
 
+        if by is None and self._design.shifts:
+            return self._result.per_row(downweighting.row_weights(self._result), "outlier_weight")
         if by is None:
             return super().outlier_weights()
-        factors = self._design.effects
+        factors = self._design.own_effects
         position = list(factors).index(check_choice("by", by, factors))
         weights = conditional_modes.precisions(self._fitted)[position]
         return pd.Series(weights, factors[by].levels, name="outlier_weight", copy=True)
@@ -228,9 +236,16 @@ class GeneralisedMixedFit(RandomEffectsFit):
             over = ["each level's precision"] if t_effects else []
             over += [f"{rule.nodes} nodes"] if rule.nodes > 1 else []
             about["Integration"] = f"adaptive quadrature over {' and '.join(over)}"
+        if any(shift.by_row for shift in self._design.shifts):
+            others = len(self._design.own_effects) or not all(s.by_row for s in self._design.shifts)
+            about["Integration"] = "quadrature by row" + f", then {about['Integration']}" * bool(
+                others
+            )
         if self._definition.specification.method == "pql":
             del about["Integration"]
         if t_effects:
             title += ", with t effects"
-            sections["Their tails"] = self._indices("effects_nu")
+            sections["Their tails"] = self._indices(
+                [f"effects_nu.{name}" for name in self._design.own_effects]
+            )
         return title, about, sections

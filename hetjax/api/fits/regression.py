@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hetjax.api.fits.outliers import Outliers
 from hetjax.api.fits.permutation import permutation_test
-from hetjax.api.fits.prediction import Predictions
 from hetjax.api.fits.shares import shares
 from hetjax.api.fits.summary import Description
 from hetjax.api.formula import categories, methods
@@ -45,9 +45,9 @@ _FAMILIES = {
 _ONLY_FOR = {
     **dict.fromkeys(["varcomp", "ranef", "ranef_cov"], "a model with random effects"),
     **dict.fromkeys(
-        ["leverage", "cooks_distance", "outliers", "shifts", "residual_cov"],
+        ["leverage", "residual_cov"],
         "a linear model with normal errors and effects, and no smooth in its scale. Try "
-        'residuals("quantile"), or under the t outlier_weights()',
+        "influence() or outliers()",
     ),
     "adjustments": 'method="stably_adjusted"',
 }
@@ -102,7 +102,7 @@ def residuals_of(
     return (y - rows.natural[density.names[0]]) / rows.natural["sigma"]
 
 
-class RegressionFit(Predictions):
+class RegressionFit(Outliers):
     """What `hj.fit` returns. Per-row results have one entry for each row of the input, under
     its index, with NaN in any rows that were dropped."""
 

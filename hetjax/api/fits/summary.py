@@ -29,7 +29,7 @@ def _cell(column: str, value: float) -> str:
         return "NaN" if column == "estimate" else ""
     if column in ("p_value", "p_adjusted"):
         return f"{value:.4f}" if value >= 1e-4 else "<0.0001"
-    if column in ("statistic", "t2", "threshold"):
+    if column in ("statistic", "t2", "threshold", "at_step"):
         return f"{value:.2f}" if abs(value) < 1e6 else f"{value:.3g}"
     if column == "estimate" and 0 < 1 - abs(value) < 1e-4:
         return f"{value:.9g}"
@@ -42,7 +42,12 @@ def _grid(table: pd.DataFrame) -> list[list[str]]:
     """A header and rows of cells, without columns that say nothing."""
     shown = table.iloc[:_MOST_ROWS]
     columns, cells = [], [list(map(str, shown.index))]
-    for name, values in zip(shown.columns, shown.to_numpy(float).T, strict=True):
+    for name, column in shown.items():
+        if any(isinstance(value, str) for value in column):
+            columns.append(str(name))
+            cells.append(list(map(str, column)))
+            continue
+        values = column.to_numpy(float)
         if name == "estimate" or (~np.isnan(values) & ((values != np.inf) | (name != "df"))).any():
             columns.append(str(name))
             cells.append([_cell(name, value) for value in values.tolist()])

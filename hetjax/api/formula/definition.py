@@ -13,6 +13,7 @@ from hetjax.api.formula import (
     clusters,
     composed,
     dependence,
+    generalised,
     held_effects,
     methods,
     route,
@@ -53,8 +54,9 @@ from hetjax.inference.selection import scale_search
 from hetjax.interfaces.layout import Layout
 from hetjax.interfaces.linear import Gaussian
 from hetjax.models.composed.grouped import Grouped
-from hetjax.models.mixed.generalised import GeneralisedMixed, layout_of
+from hetjax.models.mixed.generalised import GeneralisedMixed
 from hetjax.models.mixed.linear import LinearMixed
+from hetjax.models.mixed.shifted import Shifted
 from hetjax.models.regression.likelihood import Regression
 from hetjax.models.regression.smooth import SmoothRegression
 from hetjax.models.restricted.gaussian_reml import GaussianREML
@@ -89,8 +91,9 @@ class FormulaDefinition(Definition):
         self._to_fit = to_fit
         self.specification, self.design, self.options = specification, design, options
         self.data = design.arrays
-        density = specification.density
-        t_effects, self.rule = specification.tails is not None, specification.rule
+        density, t_effects = specification.density, specification.tails is not None
+        # A shift that rows share links the levels that a rule would integrate one by one.
+        self.rule = specification.rule if all(s.by_row for s in design.shifts) else None
         self.gaussian = methods.is_linear(design, density) and not t_effects and not self.composed
         if self.gaussian:
             self._default_information = "expected"
@@ -216,8 +219,7 @@ class FormulaDefinition(Definition):
             for p, part in zip(base.predictors, base.parts, strict=True)
         )
         objective = Regression(space, base.density, predictors)
-        integrated = ~space.held[objective.parts[0]] if restricted else None
-        integrated = smoothing.integrated(space, restricted) if self.smooths else integrated
+        integrated = self._integrated(objective)
         if self.design.effects and not self.gaussian:
             return self._generalised_mixed(objective, integrated)
         if self.smooths and self.gaussian:
@@ -232,6 +234,13 @@ class FormulaDefinition(Definition):
             return objective
         refuse_floor(self.data, "Average information")
         return objective.as_linear(self.data, self.layout)
+
+    def _integrated(self, model: Regression) -> Any:
+        """Which of the first coefficients are integrated out; None if no such thing is done."""
+        restricted = self.specification.method in ("reml", "pql")
+        if self.smooths:
+            return smoothing.integrated(model.space, restricted)
+        return ~model.space.held[model.parts[0]] if restricted else None
 
     def _check_held_aliases(self, values: np.ndarray, held: np.ndarray) -> None:
         """Warn if dropping aliased columns, which comes first, changes what `fixed` asks for."""
@@ -249,21 +258,19 @@ class FormulaDefinition(Definition):
                 )
 
     def _generalised_mixed(self, model: Regression, integrated: Any) -> GeneralisedMixed:
-        specification, factors = self.specification, self.design.effects
-        count = 0 if integrated is None else len(integrated)
-        keys = [predictor.design for predictor in model.predictors]
-        objective = methods.ALTERNATING.get(specification.method, GeneralisedMixed)(
-            model.space,
-            tuple(factors),
-            layout_of(dependence.structure(self.design), count, self.rule is not None),
-            integrated,
-            model.density,
-            model.predictors,
-            tuple(tuple(map(keys.index, factor.designs)) for factor in factors.values()),
-            specification.tails is not None,
-            bool(specification.tails),
+        objective = generalised.objective(
+            self.specification, self.design, model, integrated, self.rule
         )
         return objective if self.rule is None else objective.by(self.rule)
+
+    def for_trials(self, trial: tuple[int, ...]) -> Shifted:
+        """The objective that a scan adds shifts to, with shared ones in the `trial` predictors."""
+        fitted: Any = self.template.objective
+        rows, rule = fitted.regression, None if trial else self.rule
+        own = self.specification, self.design, rows, self._integrated(rows)
+        plain = generalised.objective(*own, rule, trial)
+        objective: Any = plain.for_batch(self.data, ("y",))
+        return objective if rule is None else objective.by(rule)
 
     def with_latent(self, fitted: Fitted) -> Fitted:
         if not self.design.effects:
@@ -428,6 +435,7 @@ class FormulaDefinition(Definition):
         implied |= support.absent_ends(self.specification, self.data)
         for nu in (self.specification.tails or {}).values():
             implied["effects_nu"] = dict.fromkeys(self.design.effects, np.asarray(nu))
+        implied |= generalised.held_by_shifts(self.specification, self.design, implied)
         return implied
 
     def fit(self) -> "FormulaResult":
@@ -496,13 +504,14 @@ class FormulaResult(Result[FormulaDefinition]):
     @functools.cached_property
     def rows(self) -> RowValues:
         """The fitted rows: in a generalised mixed model at the mode of the effects, and otherwise
-        without them."""
+        without them. No shift of an error counts."""
         data, factors = self.definition.data, self.design.effects.values()
         if factors and not self.definition.gaussian:
             from hetjax.inference.prediction.generalised_mixed import contribution
 
             codes = {factor.name: factor.codes for factor in factors}
-            data = {**data, "effects": contribution(self.fitted, data, codes, "conditional")[0]}
+            own, codes = shifts.for_prediction(self.design, data, codes, True)
+            data = {**data, "effects": contribution(self.fitted, own, codes, "conditional")[0]}
         return row_values(self.fitted.problem.objective, self.fitted.params, data)
 
     @property
@@ -579,6 +588,19 @@ class FormulaResult(Result[FormulaDefinition]):
             )
             fitted.require_maximum(f"{what} is by REML. That")
         return fitted
+
+    def by_likelihood(self, what: str) -> "FormulaResult":
+        """This result if it is by ML or REML, or else the same model's by ML."""
+        fitted, definition = self.fitted.model_based, self.definition
+        fitted.require_maximum(what)
+        refuse_floor(fitted.problem.data, what)
+        refuse_probes(fitted, what)
+        if definition.specification.method in ("ml", "reml"):
+            return replace(self, fitted=fitted)
+        options = Options(fixed=definition.options.fixed)
+        result = fitted.once("ml", lambda: definition.by("ml", options).fit())
+        result.fitted.require_maximum(f"{what} is by ML. That")
+        return result
 
     @property
     def sigma(self) -> float | None:

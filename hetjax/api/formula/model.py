@@ -15,7 +15,7 @@ from hetjax.inference.problem import refuse_floor
 if TYPE_CHECKING:
     import pandas as pd
 
-    from hetjax.outliers.scanner import Statistics
+    from hetjax.outliers.findings import Statistics
 
     class FormulaFit(GaussianFit, GeneralisedMixedFit, StablyAdjustedFit):
         """What `hj.fit` returns, for editors and type checkers, which cannot read a formula. It has
@@ -52,7 +52,8 @@ class FormulaModel(Model):
         information: str | None = None,
         units: Any = None,
     ) -> "Statistics":
-        """The pure form of `fit(data).outliers(...)`, for the normal family. It never warns.
+        """The pure form of `fit(data).outliers(...)`. It never warns. Only that of a linear normal
+        model can be traced.
 
         The result has the columns of `scan.table` as arrays, for the rows in use. If the null
         model cannot be fitted they are NaN, and every unit has that fit's status. `units` lists
@@ -63,24 +64,24 @@ class FormulaModel(Model):
             >>> model.scan(units=[6, 17]).statistic.round(1).tolist()
             [5.7, 28.6]
         """
+        from hetjax.api.outliers import alternatives
         from hetjax.api.outliers.units import Units, read_positions, read_test
         from hetjax.outliers import traced_scan
 
         model = self._definition
-        if not model.gaussian:
-            raise InputError("An outlier scan needs the normal family, in a linear model.")
+        if model.composed:
+            raise InputError("An outlier scan is not supported with a nonlinear mean.")
         refuse_floor(model.data, "An outlier scan")
         if model.template.objective.stochastic:
             raise InputError("An outlier scan is not supported on the matrix-free route.")
-        selection = Units.of(model.design, by, shift, term).selection
+        selection = (own := Units.of(model.design, by, shift, term)).selection
         chosen = read_test(test, information, selection)
-        problem, wanted = (
-            model.by_reml(model.observed(data)),
-            read_positions(units, selection.total),
-        )
-        if "held_out" in problem.data:
+        observed, wanted = model.observed(data), read_positions(units, selection.total)
+        if "held_out" in observed:
             raise InputError("An outlier scan takes no mask.")
-        return traced_scan.scan(problem, model.data, selection, chosen, wanted)
+        if not model.gaussian:
+            return alternatives.fit_and_scan(model, data, own, chosen, wanted)
+        return traced_scan.scan(model.by_reml(observed), model.data, selection, chosen, wanted)
 
     def __repr__(self) -> str:
         formula, curve = self._definition.design.location, self._definition.specification.curve

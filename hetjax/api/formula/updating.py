@@ -139,7 +139,7 @@ def update(result: FormulaResult, changes: Mapping[str, Any]) -> tuple[Any, dict
         for step in (step for step in design.history if "without" in step):
             own = shifts.without(own, step["without"])
         if design.shifts and not (
-            model.gaussian and np.array_equal(own.rows.used, design.rows.used)
+            model.gaussian == old.gaussian and np.array_equal(own.rows.used, design.rows.used)
         ):
             raise InputError("A down-weighted fit needs the same rows and family. Pass data=.")
         own = shifts.with_shifts(own, design.shifts) if design.shifts else own

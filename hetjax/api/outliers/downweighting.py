@@ -1,22 +1,19 @@
 """Fits with variance shifts or without some rows, and the tables that describe them."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hetjax.api.formula.definition import FormulaResult
-from hetjax.design.build import Design
 from hetjax.design.terms import rank
 from hetjax.design.terms import shifts as designs
 from hetjax.design.terms.random_effects import Shift
 from hetjax.engine.status import is_converged
+from hetjax.errors import warn
+from hetjax.inference.fitted_rows import location_information, over_rows
 from hetjax.inference.problem import Fitted
-
-
-def _path(design: Design, shift: Shift) -> str:
-    column = "effect" if shift.common else shift.label
-    return f"varcomp.{designs.factor_name(design, shift)}.{column}"
 
 
 def with_shifts(
@@ -26,11 +23,16 @@ def with_shifts(
     added `variances` and these flat `values` of its own parameters."""
     old = fit.design
     model = fit.definition.redesigned(designs.with_shifts(old, [*old.shifts, *shifts]))
+    if model.rule is None and fit.definition.rule is not None:
+        warn(
+            "A shift that rows share links their effects, so this fit is by Laplace's method. Its "
+            "log-likelihood is not comparable with that of the first."
+        )
     problem, names = model.problem(model.data), model.names
     solve, space, start = problem.solver(), problem.space, np.full(len(names.paths), np.nan)
     best = solve(space)
     start[[names.index(path) for path in fit.definition.names.paths]] = values
-    start[[names.index(_path(model.design, shift)) for shift in shifts]] = variances
+    start[[names.index(designs.path(model.design, shift)) for shift in shifts]] = variances
     start = np.where(space.held, best.values, start)
     if np.isfinite(start[space.estimable]).all():
         other = solve(space.pinned(start, space.held))
@@ -42,22 +44,35 @@ def with_shifts(
 
 def positions(fit: FormulaResult) -> list[int]:
     """The positions of the shifts' variances in the flat vector of parameters."""
-    return [fit.definition.names.index(_path(fit.design, shift)) for shift in fit.design.shifts]
+    return [
+        fit.definition.names.index(designs.path(fit.design, shift)) for shift in fit.design.shifts
+    ]
+
+
+def _row_variances(fit: FormulaResult) -> np.ndarray:
+    """Each row's variance on the scale of its location's predictor, without any shift."""
+    if fit.definition.gaussian:
+        return np.asarray(fit.rows.natural["sigma"] ** 2)
+    objective: Any = fit.fitted.problem.objective
+    model, data = objective.regression, fit.definition.data
+    with np.errstate(divide="ignore"):
+        return np.asarray(1 / over_rows(location_information, model, fit.rows.etas.T, data))
 
 
 def shift_table(fit: FormulaResult) -> pd.DataFrame:
     """A row for each variance shift: its variance, se, omega and the weight left to the unit."""
     design, optimum, table = fit.design, fit.fitted.optimum, {}
+    variances = _row_variances(fit) if design.shifts else np.empty(0)
     for shift, at in zip(design.shifts, positions(fit), strict=True):
-        rows = np.searchsorted(design.rows.used, shift.rows)
-        usual = residual = np.mean(fit.rows.natural["sigma"][rows] ** 2)
+        own = variances[np.searchsorted(design.rows.used, shift.rows)]
+        usual = residual = own.mean() if fit.definition.gaussian else 1 / np.mean(1 / own)
         if shift.effect:
             name, level, column = shift.effect
             factor, matrices = design.effects[name], fit.fitted.effect_matrices(fit.fitted.params)
             usual = np.diagonal(matrices[name])[factor.columns.index(column)]
             if factor.known is not None:
                 usual *= np.diagonal(factor.known[0])[factor.levels.get_loc(level)]
-        added = optimum.values[at]
+        added = np.inf if shift.held else optimum.values[at]
         weight = usual / (usual + added) if added else 1.0
         table[shift.label] = added, optimum.se[at], added / residual, weight
     columns = ["variance", "se", "omega", "weight"]
@@ -65,22 +80,27 @@ def shift_table(fit: FormulaResult) -> pd.DataFrame:
 
 
 def row_weights(fit: FormulaResult) -> np.ndarray:
-    """Each row's residual variance, over that with the shifts of its error."""
-    design, usual = fit.design, fit.rows.natural["sigma"] ** 2
-    whole = usual.copy()
-    for shift, added in zip(design.shifts, shift_table(fit).variance, strict=True):
-        whole[np.searchsorted(design.rows.used, shift.rows)] += 0.0 if shift.effect else added
-    return np.asarray(usual / whole)
+    """Each row's variance over that with the shifts of its error. A row with none has any weight
+    that its family gives it."""
+    design, usual = fit.design, _row_variances(fit)
+    added = np.zeros(len(usual))
+    for shift, variance in zip(design.shifts, shift_table(fit).variance, strict=True):
+        if not shift.effect:
+            added[np.searchsorted(design.rows.used, shift.rows)] += variance * shift.values**2
+    own = None if fit.definition.gaussian else fit.rows.outlier_weight
+    return np.where(added > 0, 1 / (1 + added / usual), 1.0 if own is None else own)
 
 
 def _redefined(fit: FormulaResult, original: FormulaResult) -> np.ndarray:
     """The coefficients of `original` that the rows of `fit` do not determine, such as all the
     contrasts with a baseline level that has gone."""
     found = []
-    for key, name in (("X", "coef"), ("X_scale", "scale_coef")):
+    for name, key in original.definition.specification.designs.items():
         own = original.design.spans[key].estimable
         span = rank.Span.of(fit.definition.data[key][:, own])
-        found.append(fit.definition.names.leaves[name][own][~span.covers(np.eye(own.sum()))])
+        found.append(
+            fit.definition.names.leaves[name][: len(own)][own][~span.covers(np.eye(own.sum()))]
+        )
     return np.concatenate(found)
 
 

@@ -1,5 +1,6 @@
 """`Scan`: every unit's test for a variance shift, and what follows from it."""
 
+import contextlib
 import copy
 import functools
 import os
@@ -12,23 +13,36 @@ import pandas as pd
 from hetjax.api.fits.summary import Displayed, Summary
 from hetjax.api.formula.definition import FormulaResult
 from hetjax.api.model.definition import result_of
-from hetjax.api.outliers import downweighting
+from hetjax.api.outliers import calibrating, context, downweighting
+from hetjax.api.outliers.alternatives import Alternative
 from hetjax.api.outliers.units import Units, read_test
 from hetjax.api.plots.results import index_plot
 from hetjax.api.portable import Portable
 from hetjax.design.terms.shifts import without
-from hetjax.engine.runtime.memory import require_memory
 from hetjax.engine.status import STATUSES, Status, count_statuses, is_converged
-from hetjax.errors import InputError, check_choice, check_whole, listing, warn
-from hetjax.inference.hypotheses.wald import check_level
-from hetjax.outliers import calibration, cook, p_values
+from hetjax.errors import InputError, listing, warn
 from hetjax.outliers.calibration import Calibration
-from hetjax.outliers.scanner import Scanner, columns
-from hetjax.outliers.statistics import TESTS, null_deviance
+from hetjax.outliers.findings import Statistics
+from hetjax.outliers.statistics import TESTS
 
-_SHOWN, _RANKS = 8, 5
-_REFITS = {"all": "every variance", "scale": "only the overall scale", "none": "nothing"}
+_SHOWN, _USUAL_ALPHA = 8, 0.05
+_CALIBRATED = ("p_adjusted", "flagged", "step", "at_step", "verdict")
 F = TypeVar("F")
+
+
+def _strongest(each: list[Statistics]) -> tuple[np.ndarray, Statistics]:
+    """For each unit, which of some alternatives has the largest statistic, and its columns."""
+    best = np.argmax([np.nan_to_num(own.statistic, nan=-1.0) for own in each], axis=0)
+    if len(each) == 1:
+        return best, each[0]
+    summed = [[_total(a) if a.ndim > 1 else a for a in own] for own in each]
+    columns = Statistics(*(np.choose(best, field) for field in zip(*summed, strict=True)))
+    p_value = len(each) * np.fmin.reduce([own.p_value for own in each])
+    return best, columns._replace(p_value=np.minimum(p_value, 1.0))
+
+
+def _total(values: np.ndarray) -> np.ndarray:
+    return pd.DataFrame(values).sum(axis=1, min_count=1).to_numpy()
 
 
 class Scan(Displayed, Portable, Generic[F]):
@@ -44,22 +58,26 @@ class Scan(Displayed, Portable, Generic[F]):
     ) -> None:
         self._fit, self._fit_of, self._arguments = fit, fit_of, arguments
         self._result: FormulaResult = result_of(fit)
-        by, shift, term, name, information = arguments.values()
-        self._units = units = Units.of(self._result.design, by, shift, term)
-        self._test = test = read_test(name, information, units.selection)
-        by_reml = self._result.restricted("An outlier scan")
-        self._scanner = scanner = Scanner(by_reml, units.selection)
-        if test.information and scanner.without_residuals:
+        if self._result.definition.composed:
             raise InputError(
-                f"test={test.name!r} needs ratios to the residual variance, which this fit "
-                'estimates as zero. Use test="lrt".'
+                "An outlier scan is not supported with a nonlinear mean. Try influence()."
             )
-        self._screening, self._fits = screening, fits = scanner.scan(test, progress)
-        self._columns = columns(scanner.shifted, test, screening, fits)
+        by, shift, term, name, information = arguments.values()
+        every = Units.alternatives(self._result.design, by, shift, term)
+        tests = [read_test(name, information, units.selection) for units in every]
+        self._units, self._test = units, test = every[0], tests[0]
+        if len(every) > 1 and not test.maximises:
+            raise InputError(
+                'shift="either" compares likelihoods, so it needs test="lrt" or "partial_lrt".'
+            )
+        self._alternatives = [Alternative.of(self._result, each, test, progress) for each in every]
+        found = [each.findings for each in self._alternatives]
+        self._best, self._columns = _strongest([each.columns for each in found])
         self._calibration: Calibration | None = None
-        self.law = p_values.law(scanner.shifted, test, float(screening.df[0]))
-        gain = float(screening.deviance[0] - null_deviance(screening, fits)[0]) / 2
-        if test.maximises and gain > 1e-4:
+        self.law = found[0].law
+        if len(found) > 1:
+            self.law = "approximate: twice the smaller of the two kinds' p-values"
+        if (gain := max(each.gain for each in found)) > 1e-4:
             warn(
                 f"The scan found variances at which the fit's own log-likelihood is {gain:.3g} "
                 "higher, and measures from there. Fit again with other `start` values."
@@ -77,30 +95,83 @@ class Scan(Displayed, Portable, Generic[F]):
         """A row per unit: t2, variance (the added variance), omega (that over the unit's residual
         variance), statistic, p_value and status; and once calibrated, p_adjusted and flagged.
 
+        Then come the unit's observed and fitted value, the sign of its departure, and its groups.
+        Groups also have p_erratic, for rows that are too far from each other. The verdict of a
+        calibrated scan is "outlier" if p_adjusted is at most alpha, which is what to report; else
+        "erratic" if p_erratic is, and "suspect" if the unit is only flagged.
+
         Where a unit has several added variances, variance and omega are their sums. Those of
-        random effects also have a column each, such as "variance.Intercept".
+        random effects also have a column each, such as "variance.Intercept". A scan for "either"
+        shift has each kind's statistic, and the kind that fits better.
         """
-        units, table = self._units, self._columns._asdict()
+        units, table, done = self._units, self._columns._asdict(), self._calibration
         status = np.array(STATUSES)[table.pop("status")]
         each: dict[str, np.ndarray] = {}
         for name in ("variance", "omega") if table["omega"].ndim > 1 else ():
             each |= {f"{name}.{term}": table[name][:, j] for j, term in enumerate(units.terms)}
-            table[name] = pd.DataFrame(table[name]).sum(axis=1, min_count=1).to_numpy()
+            table[name] = _total(table[name])
         frame = pd.DataFrame({name: units.spread(v) for name, v in table.items()}, units.index)
         frame["status"] = units.spread(status, "dropped")
         for name, values in each.items():
             frame[name] = values
-        if self._calibration is not None:
+        if done is not None:
             frame["p_adjusted"], frame["flagged"] = self.p_adjusted.array, self.flagged.array
+        if done is not None and done.path is not None:
+            steps = pd.DataFrame(
+                {"step": range(1, len(done.path) + 1), "at_step": done.steps}, done.path
+            )
+            for name, values in steps.reindex(range(len(status))).items():
+                frame[name] = units.spread(values.to_numpy(float))
+        for name, values in self._context.items():
+            frame[name] = values
+        if done is not None:
+            small = (
+                frame.get(name, np.nan) <= done.plan.alpha for name in ("p_adjusted", "p_erratic")
+            )
+            frame["verdict"] = np.select(
+                [*small, frame["flagged"]], ["outlier", "erratic", "suspect"], ""
+            )
         return frame
+
+    @functools.cached_property
+    def _context(self) -> dict[str, Any]:
+        """The columns of `table` that describe the units."""
+        units, every, columns = self._units, self._alternatives, {}
+        if len(every) > 1:
+            kinds = np.array([each.units.kind for each in every])
+            columns["kind"] = units.spread(
+                np.where(self._columns.statistic > 0, kinds[self._best], ""), ""
+            )
+            columns |= {
+                k: units.spread(each.findings.columns.statistic)
+                for k, each in zip(kinds, every, strict=True)
+            }
+        own = context.observed_and_fitted(self._result, units)
+        own["sign"] = self._chosen_from([each.signs() for each in every])
+        if (
+            units.kind in ("effect", "correlated")
+            and len(every) == 1
+            and units.row_units is not None
+        ):
+            with contextlib.suppress(InputError):  # a user's family may have no such residuals
+                fit: Any = self._fit
+                residuals = fit.residuals("quantile").to_numpy()[units.design.rows.used]
+                own["p_erratic"] = context.erratic(residuals, units.row_units, len(units.index))
+        columns |= {name: units.spread(values) for name, values in own.items()}
+        groups, taken = context.groups(units).items(), {*columns, *Statistics._fields, *_CALIBRATED}
+        return columns | {name + "_" * (name in taken): each.array for name, each in groups}
+
+    def _chosen_from(self, values: list[np.ndarray]) -> np.ndarray:
+        """Each unit's entry from the alternative that fits it best."""
+        return np.asarray(np.stack(values)[self._best, np.arange(len(self._best))])
 
     @property
     def params(self) -> dict[str, Any]:
         """The fit's parameters in each unit's shifted model, with a leading axis like `table`."""
-        estimable = self._result.fitted.problem.space.estimable
-        known = is_converged(self._columns.status)[:, None] & estimable
-        values = self._units.spread(np.where(known, self._values, np.nan))
-        return dict(self._scanner.fitted.problem.space.unflatten(values))
+        space = self._alternatives[0].scanner.fitted.problem.space
+        known = is_converged(self._columns.status)[:, None] & space.estimable
+        values = self._chosen_from([each.values for each in self._alternatives])
+        return dict(space.unflatten(self._units.spread(np.where(known, values, np.nan))))
 
     def cooks_distance(self) -> pd.Series:
         """How far each unit's estimated shift moves the coefficients: (b' - b)' var(b)^-1
@@ -111,7 +182,7 @@ class Scan(Displayed, Portable, Generic[F]):
             >>> scan.cooks_distance().nlargest(2).round(2).to_dict()
             {6: 1.54, 17: 0.39}
         """
-        values = cook.fixed_distances(self._scanner.fitted, self._fits.x)
+        values = self._chosen_from([each.distances() for each in self._alternatives])
         values = np.where(is_converged(self._columns.status), values, np.nan)
         return self._series(values, "cooks_distance")
 
@@ -122,66 +193,78 @@ class Scan(Displayed, Portable, Generic[F]):
         seed: int = 0,
         *,
         alpha: float = 0.05,
+        resample: str = "model",
         refit: str = "all",
         screen: bool = True,
         chunk_size: int | None = None,
         progress: bool = True,
     ) -> Self:
-        """This scan with `thresholds`, `p_adjusted` and `flagged`, by a parametric bootstrap.
+        """This scan with `thresholds`, `p_adjusted` and `flagged`, by a bootstrap.
 
-        If there is no outlier, the chance of flagging any unit is `alpha`. Flags after the first
-        have no such guarantee, since their thresholds also assume that there is none.
+        Report `p_adjusted`, which allows for the whole scan. `flagged` also has units that pass
+        the lower thresholds of later ranks, and only its first has the error rate `alpha`.
 
         Args:
             draws: How many responses to simulate from the fit and scan.
             ranks: How many of the largest statistics get a threshold, and so can be flagged. By
                 default five, and more for as long as all of them are flagged.
-            seed: That of the draws, which are those of `fit.simulate`.
+            seed: That of the draws, which are those of `fit.simulate` if from the model.
             alpha: The family-wise error rate.
+            resample: Whether the draws come from the "model", or have errors and effects like its
+                "residuals". That is for a linear model whose errors may not be normal.
             refit: What is estimated again in each draw: "all" the variance parameters, only
                 their overall "scale", or "none". The last two are quicker approximations.
             screen: Whether to skip units that cannot reach the largest `ranks` of a draw.
             chunk_size: How many draws are in memory at once. It does not affect the result.
-            progress: Whether a run of more than two seconds shows a progress bar.
+            progress: Whether a run of more than two seconds shows how long it has left.
 
         Example:
             >>> scan = hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers()
             >>> scan.calibrate().table.query("flagged").index.tolist()
             [6, 17]
         """
-        alpha = check_level(alpha, "alpha")
-        possible = int((self._columns.status != Status.NOT_ESTIMABLE).sum())
-        if not possible:
-            raise InputError("No unit of this scan is estimable, so there is nothing to calibrate.")
-        plan = calibration.BootstrapPlan(
-            check_whole("draws", draws, 1),
-            min(_RANKS if ranks is None else check_whole("ranks", ranks, 1), possible),
-            seed,
-            alpha,
-            check_choice("refit", refit, _REFITS),
-            bool(screen),
-            None if chunk_size is None else check_whole("chunk_size", chunk_size, 1),
+        own = seed, alpha, refit, screen, chunk_size, resample
+        plan, scan = calibrating.plan(self._columns, draws, "ranks", ranks, *own), copy.copy(self)
+        scan._calibration = calibrating.by_rank(
+            self._alternatives, self._columns, plan, ranks is None, progress
         )
-        calibration.position(plan.draws, plan.alpha)
-        require_memory(32.0 * plan.draws * plan.ranks, f"Keeping {draws:,} draws", "Take fewer.")
-        scan, statistic = copy.copy(self), self._columns.statistic
-        while True:
-            largest = calibration.largest_statistics(self._scanner, self._test, plan, progress)
-            scan._calibration = found = Calibration.of(plan, largest, statistic)
-            beyond = int(np.sum(statistic > found.thresholds[-1])) - plan.ranks
-            if ranks is not None or not found.flagged.sum() == plan.ranks < possible:
-                break
-            plan = plan._replace(ranks=min(2 * plan.ranks + beyond, possible))
-        if found.flagged.sum() == plan.ranks and beyond > 0:
-            warn(
-                f"All {plan.ranks} ranks are flagged, and at least {beyond} more unit(s) would be. "
-                "Raise `ranks`, or leave it out."
-            )
+        return scan
+
+    def forward_search(
+        self,
+        steps: int = 5,
+        draws: int = 1000,
+        seed: int = 0,
+        *,
+        alpha: float = 0.05,
+        resample: str = "model",
+        progress: bool = True,
+    ) -> Self:
+        """This scan, calibrated by a search for outliers that mask each other.
+
+        Each step down-weights the unit with the largest statistic, and scans again. Units are
+        flagged up to the last step that exceeds one threshold, which comes from the same search of
+        every draw. So if there is no outlier, the chance of any flag is `alpha`. The table gains
+        each unit's step, and its statistic at_step. Those that were not reached have no p_adjusted.
+
+        Args:
+            steps: How many units to take: a few more than may be outliers.
+            draws: As in `calibrate`, and so are `seed`, `alpha`, `resample` and `progress`.
+
+        Example:
+            >>> scan = hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers()
+            >>> scan.forward_search(4).table.query("flagged")["step"].to_dict()
+            {6: 2.0, 17: 1.0, 32: 3.0}
+        """
+        own = seed, alpha, "all", True, None, resample
+        plan, scan = calibrating.plan(self._columns, draws, "steps", steps, *own), copy.copy(self)
+        scan._calibration = calibrating.by_search(self._alternatives, plan, progress)
         return scan
 
     @property
     def thresholds(self) -> pd.Series:
-        """By rank, from 1: what the statistic of that rank exceeds in `alpha` of the draws."""
+        """By rank, from 1: what the statistic of that rank exceeds in `alpha` of the draws. After a
+        forward search, the one threshold of every step."""
         return self._by_rank(self._calibrated.thresholds, "threshold")
 
     @property
@@ -221,15 +304,13 @@ class Scan(Displayed, Portable, Generic[F]):
             )
         if not len(numbers):
             return self._fit
-        shifts, starts, fits = [], [], self._fits
-        for number in numbers:
-            for j, shift in enumerate(self._units.shifts(number)):
-                if self._screening.estimable[number, j]:
-                    least = fits.spread[number] / np.mean(shift.values**2)
-                    shifts.append(shift)
-                    starts.append(max(fits.variance[number, j], least) * fits.scale[number])
+        own = {number: self._alternatives[self._best[number]] for number in numbers}
+        pairs = (pair for number, each in own.items() for pair in each.to_downweight(number))
+        shifts, starts = zip(*pairs, strict=True)
         largest = numbers[np.argmax(np.nan_to_num(self._columns.statistic[numbers]))]
-        result = downweighting.with_shifts(self._result, shifts, starts, self._values[largest])
+        result = downweighting.with_shifts(
+            own[largest].result, shifts, starts, own[largest].start(largest)
+        )
         return self._fit_of(result)
 
     def delete(self, units: Any = None) -> F:
@@ -269,12 +350,15 @@ class Scan(Displayed, Portable, Generic[F]):
             >>> [label.get_text() for label in scan.plot().texts]
             ['17', '6', '30']
         """
-        units, statistic, done = self._units, self._columns.statistic, self._calibration
+        units, statistic, done = self._units, self._judged, self._calibration
         if done is None:
             flagged, thresholds = np.zeros(len(statistic), bool), None
             named = [i for i in self._order[:3] if statistic[i] > 0]
         else:
-            flagged, thresholds = done.flagged, self.thresholds
+            flagged, thresholds = (
+                done.flagged,
+                self.thresholds.iloc[: 1 if done.plan.forward else None],
+            )
             named = np.flatnonzero(flagged).tolist()
         texts = units.labels
         labels = {int(units.places[i]): texts[i] for i in named}
@@ -305,46 +389,76 @@ class Scan(Displayed, Portable, Generic[F]):
             >>> print(hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers().summary())
             Variance shift scan
             ...
-            Largest         t2   variance      omega  statistic    p_value
-              17         20.84     4670.3     60.261      28.65    <0.0001
+            Largest   observed     fitted         t2      omega  statistic    p_value
+              17         78.65     13.529      20.84     60.261      28.65    <0.0001
             ...
         """
         test, units, done, status = self._test, self._units, self._calibration, self._columns.status
-        facts = {"Model": self._result.design.location.text, "Units": units.description}
+        facts = {"Model": self._result.design.location.text, "Units": self._description}
         facts["Test"] = TESTS[test.name]
         if test.information:
             facts["Test"] += f", {test.information.replace('_', ' ')} information"
         facts |= {"P-values": self.law, "Status": count_statuses(status)}
         shown = self._order[: max(_SHOWN, 0 if done is None else done.plan.ranks)]
-        table = self.table.iloc[units.places[shown]].set_axis(np.array(units.labels)[shown])
-        table, notes = table.drop(columns=["status", "flagged"], errors="ignore"), []
-        if not self._result.fitted.problem.objective.restricted:
-            notes.append("The fit is by ML, so the scan starts from the same model by REML.")
+        shown = shown if done is None or done.path is None else done.path
+        whole = self.table.iloc[units.places].set_axis(units.labels)
+        groups = list(self._context)[len(self._context) - len(context.groups(units)) :][:1]
+        own = (
+            ["t2", "omega", "statistic", "p_value"]
+            if done is None
+            else ["statistic", "at_step", "p_adjusted"]
+        )
+        names = [name for name in (*groups, "observed", "fitted", "kind", *own) if name in whole]
+        table = whole.iloc[shown][names].astype(dict.fromkeys(groups, str))
+        notes = self._notes_on_method()
         if done is None:
             notes.append(
                 "These p-values are for one unit chosen in advance. To allow for scanning them "
                 "all, call calibrate()."
             )
         else:
-            plan = done.plan
-            facts["Calibration"] = f"{plan.draws:,} draws, refitting {_REFITS[plan.refit]}"
-            flagged = units.index[units.places[shown[done.flagged[shown]]]]
-            facts["Flagged"] = listing(flagged, 20) or "none"
-            for name, values in (("threshold", done.thresholds), ("threshold_se", done.errors)):
-                table[name] = np.pad(values, (0, len(table) - len(values)), constant_values=np.nan)
+            more, last, table = calibrating.described(done, whole, table)
+            facts, notes = facts | more, notes + last
+        alpha = _USUAL_ALPHA if done is None else done.plan.alpha
+        if "p_erratic" in whole and len(erratic := whole.index[whole["p_erratic"] <= alpha]):
+            facts["Erratic"] = listing(erratic, 20)
             notes.append(
-                f"If there is no outlier, the chance of any flag is {plan.alpha:g}. Flags after "
-                "the first have no such guarantee: p_adjusted has, for every unit."
+                "The rows of an erratic group are too far from each other, which this statistic "
+                'does not measure. shift="either" tests for both.'
             )
-            if done.flagged.sum() == plan.ranks < len(status):
-                notes.append("Every rank is flagged, so there may be more: raise `ranks`.")
         return Summary("Variance shift scan", facts, {"Largest": table}, notes)
+
+    @property
+    def _description(self) -> str:
+        units, ways = self._units, " or ".join(each.units.departure for each in self._alternatives)
+        what = "observations" if units.by is None else f"of {units.by}"
+        plain = [each.units.kind for each in self._alternatives] == ["additive"]
+        return f"{units.selection.total:,} {what}" + f", each with {ways}" * (not plain)
+
+    def _notes_on_method(self) -> list[str]:
+        """How the scan's null model differs from the fit, and what its infinities mean."""
+        definition, first, notes = self._result.definition, self._alternatives[0], []
+        if definition.gaussian and not self._result.fitted.problem.objective.restricted:
+            notes.append("The fit is by ML, so the scan starts from the same model by REML.")
+        if first.result.definition.specification.method != definition.specification.method:
+            notes.append("The scan starts from the same model by ML.")
+        if definition.rule is not None and first.scanner.units.targets:
+            notes.append("Shared effects are scanned by Laplace's method, the null model's too.")
+        if not definition.gaussian and np.isinf(self._columns.variance).any():
+            notes.append(
+                "A response at an end of its range, such as a zero, takes an infinite shift."
+            )
+        return notes
 
     _report = summary
 
-    @functools.cached_property
-    def _values(self) -> np.ndarray:
-        return self._scanner.values(self._test, self._fits)
+    @property
+    def _judged(self) -> np.ndarray:
+        """The statistics, with any that a forward search reached as they were at their step."""
+        statistic, done = self._columns.statistic.copy(), self._calibration
+        if done is not None and done.path is not None:
+            statistic[done.path] = done.steps
+        return np.asarray(statistic)
 
     @property
     def _order(self) -> np.ndarray:

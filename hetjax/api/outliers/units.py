@@ -12,6 +12,8 @@ from hetjax.design.data.groups import label_text
 from hetjax.design.terms.random_effects import GroupingFactor, Shift
 from hetjax.design.terms.shifts import effect_column
 from hetjax.engine.blocked.planning import parents
+from hetjax.engine.covariance.arma import ARMA
+from hetjax.engine.covariance.correlation import Serial
 from hetjax.engine.runtime.compiled import is_traced
 from hetjax.errors import InputError, check_choice, listing, suggestion
 from hetjax.outliers.information import INFORMATIONS
@@ -24,6 +26,10 @@ _SHIFTS = {
     "common": "one larger variance for all its rows",
     "separate": "a larger variance for each of its rows",
 }
+_IN_SERIES = {
+    "additive": "an outlying error of its own",
+    "innovation": "an outlying innovation, which later rows inherit",
+}
 _MOST_SEPARATE, _MOST_ROWS, _MOST_CELLS = 40, 1000, 50_000_000
 
 
@@ -33,6 +39,8 @@ def read_test(test: Any, information: Any, selection: Selection) -> Test:
         if information is not None:
             raise InputError(f"information applies to score and one-step tests, not to {test!r}.")
         return Test(test, None)
+    if selection.innovation:
+        raise InputError('The tests of an innovation are "lrt", "partial_lrt" and "t2".')
     found = Test(test, check_choice("information", information or "expected", INFORMATIONS))
     if found.scheme and (selection.shift in ("common", "separate") or len(selection.columns) > 1):
         raise InputError(
@@ -110,9 +118,18 @@ class Units:
     def of(cls, design: Design, by: Any, shift: Any, term: Any) -> "Units":
         """The units that the `by`, `shift` and `term` of `fit.outliers` name."""
         if by is None:
-            if shift is not None or term is not None:
+            if shift in _SHIFTS or term is not None:
                 raise InputError("shift and term describe groups, so they need `by`.")
-            return cls(design, Selection("observation", len(design.rows.used)), design.rows.index)
+            check_choice("shift", shift or "additive", _IN_SERIES)
+            if shift == "innovation" and not isinstance(
+                design.dependence.correlation, Serial | ARMA
+            ):
+                raise InputError(
+                    "An innovation needs residuals that are correlated in time, as by hj.AR1 or "
+                    "hj.ARMA. To scan groups of rows, pass `by`."
+                )
+            rows = Selection("observation", len(design.rows.used), innovation=shift == "innovation")
+            return cls(design, rows, design.rows.index)
         shift = check_choice("shift", "effect" if shift is None else shift, _SHIFTS)
         found = _factor(design, by) if shift == "effect" else None
         if found is not None:
@@ -126,6 +143,23 @@ class Units:
             )
         shift = "correlated" if shift == "effect" else shift
         return cls._of_rows(design, by, shift, f"shift={shift!r}")
+
+    @classmethod
+    def alternatives(cls, design: Design, by: Any, shift: Any, term: Any) -> list["Units"]:
+        """The same for each way in which the units may stand out: two if `shift` is "either"."""
+        if shift != "either":
+            return [cls.of(design, by, shift, term)]
+        if by is None:
+            return [cls.of(design, by, each, term) for each in _IN_SERIES]
+        first, codes = cls.of(design, by, None, term), None
+        if first.selection.shift == "effect":
+            codes = first.factor.row_levels
+        second = cls.of(design, by, "common", None)
+        if codes is not None:  # in the order of the factor's levels
+            second = cls(design, second.selection._replace(codes=codes), first.index)
+        if len(first.index) != len(second.index):
+            raise InputError(f'shift="either" needs rows in every level of {first.by!r}.')
+        return [first, second]
 
     @classmethod
     def to_delete(cls, design: Design, by: Any) -> "Units":
@@ -159,12 +193,23 @@ class Units:
         return [self.factor.columns[column] for column in self.selection.columns]
 
     @property
-    def description(self) -> str:
-        """What the units are, and how each may stand out."""
+    def kind(self) -> str:
+        """The value of `shift` that names how a unit may stand out."""
         if self.by is None:
-            return f"{self.selection.total:,} observations"
-        shift = _SHIFTS[self.selection.shift].format(" and ".join(self.terms))
-        return f"{self.selection.total:,} of {self.by}, each with {shift}"
+            return "innovation" if self.selection.innovation else "additive"
+        return self.selection.shift
+
+    @property
+    def departure(self) -> str:
+        """That way, in words."""
+        return {**_SHIFTS, **_IN_SERIES}[self.kind].format(" and ".join(self.terms))
+
+    @property
+    def row_units(self) -> np.ndarray | None:
+        """Each row's unit; None if the units are the columns of a matrix."""
+        if self.kind == "effect":
+            return self.factor.row_levels
+        return np.arange(self.selection.total) if self.by is None else self.selection.codes
 
     @property
     def places(self) -> np.ndarray:
@@ -224,18 +269,20 @@ class Units:
         return f"row {label_text(index[position])}" if index.is_unique else f"row at {position}"
 
     def shifts(self, unit: int) -> list[Shift]:
-        """A `Shift` for each of a unit's added variances."""
-        design, (kind, _, codes, _, columns) = self.design, self.selection
-        used, label = design.rows.used, f"{self.by} {label_text(self.index[unit])}"
+        """A `Shift` for each of a unit's added variances. That of an innovation still lacks the
+        rows that inherit it."""
+        design, (kind, _, codes, _, columns, _) = self.design, self.selection
+        used, label = design.rows.used, self.by and f"{self.by} {label_text(self.index[unit])}"
         if kind == "effect":
             factor, Z, found = self.factor, design.arrays[self.factor.key], []
             for column, term in zip(columns, self.terms, strict=True):
                 values = effect_column(factor, factor.codes, Z, unit, column)
                 own = values != 0 if factor.row_levels is None else factor.row_levels == unit
-                effect = factor.name, factor.levels[unit], term
-                found.append(Shift(f"{label} {term}", used[own], values[own], effect=effect))
+                effect, key = (factor.name, factor.levels[unit], term), factor.designs[column]
+                found.append(Shift(f"{label} {term}", used[own], values[own], False, effect, key))
             return found
         rows = used[[unit]] if codes is None else used[codes == unit]
         if kind in ("observation", "separate"):
-            return [Shift(self._row_label(row), np.array([row]), np.ones(1)) for row in rows]
+            more = " innovation" * self.selection.innovation
+            return [Shift(self._row_label(row) + more, np.array([row]), np.ones(1)) for row in rows]
         return [Shift(f"{label} {kind}", rows, np.ones(len(rows)), common=kind == "common")]

@@ -55,7 +55,7 @@ def levels(
     design, marked = result.design, np.zeros(len(modes), bool)
     if not design.shifts:
         return modes, sds, marked
-    from hetjax.inference.effects.blup import summed
+    from hetjax.inference.effects.blup import sd_of_sum
 
     if factor.row_levels is not None:
         marked = np.bincount(factor.row_levels, ~rows(fit), len(modes)) == 0
@@ -64,6 +64,7 @@ def levels(
         if (errors or shift.effect) and (place := shifts.effect_moved(design, shift, factor)):
             name = shifts.factor_name(design, shift)
             own = result.effects_of(name), 0, design.effects[name].columns.index(shift.label)
-            both = summed(result.equations, [(result.effects_of(factor.name), *place), own])
-            (modes.iloc[place], sds.iloc[place]), marked[place[0]] = both, True
+            both = [(result.effects_of(factor.name), *place), own]
+            modes.iloc[place] += fit.ranef()[name].iloc[own[1:]]
+            sds.iloc[place], marked[place[0]] = sd_of_sum(result.equations, both), True
     return modes, sds, marked

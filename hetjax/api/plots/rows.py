@@ -53,7 +53,7 @@ def _checks(fit: Any, seed: int) -> tuple[Checks, np.ndarray, np.ndarray]:
         result.equations  # noqa: B018  (refuses a fit that has none)
     checks = Checks.of(result.fitted, result.rows, model.gaussian, check_whole("seed", seed, 0))
     marked = downweighted.rows(fit)
-    if marked.any():
+    if marked.any() and model.gaussian:
         checks.values[marked] = downweighted.scaled_residuals(fit)[marked]
     return checks, ~np.isnan(checks.values) & ~marked, marked
 

@@ -11,7 +11,7 @@ from hetjax.api.posterior.formula import FormulaPosterior
 from hetjax.api.posterior.volatility import VolatilityPosterior
 from hetjax.api.volatility.definition import VolatilityDefinition
 from hetjax.engine.sampling.nuts import SamplingPlan
-from hetjax.errors import check_whole
+from hetjax.errors import InputError, check_whole, listing
 from hetjax.inference.hypotheses.wald import check_level
 from hetjax.inference.posterior.run import sample
 from hetjax.inference.problem import Fitted, refuse_probes
@@ -46,4 +46,10 @@ def posterior(
         check_level(target_accept, "target_accept"),
     )
     kind, result = kind_for(result)
+    shifts = result.design.shifts if isinstance(result, FormulaResult) else ()
+    if endless := [shift.label for shift in shifts if shift.held]:
+        raise InputError(
+            f"The shift of {listing(endless)} is infinite, which cannot be sampled. That is the "
+            "same as leaving it out: use scan.delete for it."
+        )
     return kind(result, heading, sample(result.fitted, target_of, priors, plan, progress))

@@ -28,6 +28,9 @@ class Shift(NamedTuple):
         values: The direction, in those rows.
         common: Whether each row has that variance on its own, and not along the direction.
         effect: The factor, level and column of the random effect that gains it; None for errors.
+        design: The key of the formula whose predictor it moves.
+        by_row: Whether it gives single rows of a generalised model effects of their own.
+        held: The variance, if that is not estimated. A large one stands for infinity.
     """
 
     label: str
@@ -35,6 +38,9 @@ class Shift(NamedTuple):
     values: np.ndarray
     common: bool = False
     effect: tuple[str, Any, str] | None = None
+    design: str = "X"
+    by_row: bool = False
+    held: float | None = None
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,15 @@ from hetjax.errors import InputError, listing
 def factor_name(design: Design, shift: Shift) -> str:
     """The name of the factor that holds a shift. It gives way to any of the user's own."""
     name = "effect_shift" if shift.effect else f"shift {shift.label}" if shift.common else "shift"
+    name = f"row_{name}" if shift.by_row and not shift.common else name
     while name in design.own_effects:
         name += "_"
     return name
+
+
+def path(design: Design, shift: Shift) -> str:
+    """The name of a shift's variance among the parameters."""
+    return f"varcomp.{factor_name(design, shift)}.{'effect' if shift.common else shift.label}"
 
 
 def effect_column(
@@ -84,6 +90,7 @@ def with_shifts(design: Design, shifts: Sequence[Shift]) -> Design:
             names, one_level = tuple(s.label for s in members), pd.Index(["all"], name=name)
             root = np.diag(np.sqrt(np.mean(values**2, axis=0)))
             factor = GroupingFactor(name, one_level, None, names, (1,) * len(names), root)
+            factor = replace(factor, designs=tuple(shift.design for shift in members))
         effects[name] = replace(factor, role="effect" if first.effect else "error")
         arrays[factor.key] = values
     return replace(design, arrays=arrays, effects=effects, shifts=tuple(shifts))

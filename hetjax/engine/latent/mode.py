@@ -203,6 +203,12 @@ def mode(joint: Joint, end: ModeSearch, twice: bool) -> Vector:
     return implicit(lambda joint, u, _: joint.slope(u), _solve, joint, u, end.factored)
 
 
+def mode_to_first_order(joint: Joint, end: ModeSearch) -> Vector:
+    """`mode`, where only a gradient is wanted."""
+    u = tuple(jnp.where(end.found, x, jnp.nan) for x in end.u)
+    return _chord_step(joint, u, end.factored)
+
+
 def arbitrary(like: Array) -> Array:
     """Numbers from 1 to 3 in no special pattern."""
     return 2 + jnp.cos(jnp.arange(like.size, dtype=float).reshape(like.shape) ** 2)

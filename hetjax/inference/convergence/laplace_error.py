@@ -32,7 +32,9 @@ def _is_vague(fitted: Fitted, j: int) -> bool:
     model: Any = fitted.problem.objective
     data, factor = fitted.problem.data, model.layout.structure.factors[j]
     linear = all(model.predictors[k].link.name == "identity" for k in model.targets[j])
-    if linear or factor.codes is None or len(factor.codes) > 1 or factor.precision:
+    if linear or factor.name in model.layout.structure.errors:
+        return False
+    if factor.codes is None or len(factor.codes) > 1 or factor.precision:
         return False
     codes, y = factor.codes[0], data["y"]
     information: Any = np.bincount(codes, y if model.density.domain == "count" else None)

@@ -30,7 +30,8 @@ def _huge_variances(fitted: Fitted) -> list[str]:
         return []
     among = [level_variance(root) for root in model.layout.structure.roots]
     sizes = np.multiply(among, [np.trace(fitted.effect_covariance(f)) for f in model.factors])
-    return [name for name, size in zip(model.factors, sizes, strict=True) if size > _HUGE_VARIANCE]
+    huge = np.array(model.factors)[sizes > _HUGE_VARIANCE].tolist()
+    return [name for name in huge if name not in model.layout.structure.errors]
 
 
 def _unvarying(model: LatentEffects, x: Any, data: Any) -> Any:

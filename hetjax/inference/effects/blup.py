@@ -19,15 +19,15 @@ def modes(equations: MixedModelEquations, effects: FactorEffects) -> np.ndarray:
     return np.asarray(inner.reshape(-1, effects.factor.width) @ effects.basis.T)
 
 
-def summed(
+def sd_of_sum(
     equations: MixedModelEquations, places: Sequence[tuple[FactorEffects, int, int]]
-) -> tuple[float, float]:
-    """The predicted sum of some effects, each at a level and a column, and its conditional sd."""
+) -> float:
+    """The conditional sd of a sum of effects, each at a level and a column."""
     weights = np.zeros(equations.model.Z.shape[1])
     for effects, level, column in places:
         weights[effects.columns].reshape(-1, effects.factor.width)[level] += effects.basis[column]
     variance = equations.variances(equations.rows(weights[None]), estimated=False)[0]
-    return weights @ equations.effects_for(equations.model.marginal), np.sqrt(max(variance, 0.0))
+    return float(np.sqrt(max(variance, 0.0)))
 
 
 def _inner_covariances(

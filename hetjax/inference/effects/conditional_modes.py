@@ -96,6 +96,8 @@ def drawn_errors(fitted: Fitted, rng: np.random.Generator) -> np.ndarray:
     row's predictors from those at the mode."""
     model: Any = fitted.problem.objective
     working, errors = Working.of(fitted), equations(fitted).drawn_errors(rng)
+    for effects in working.effects:
+        errors[effects.columns] *= effects.factor.name not in model.layout.structure.errors
     into = working.targets[:, None] == np.arange(len(model.predictors))
     return np.asarray(working.Z @ (errors[:, None] * into))
 

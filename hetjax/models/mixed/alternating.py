@@ -1,8 +1,7 @@
 """What PQL and MCEM share. Neither has a single objective: each maximises one after another."""
 
 from abc import abstractmethod
-from dataclasses import fields
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,12 +15,6 @@ from hetjax.engine.solvers.alternating import ROUNDS, alternate
 from hetjax.engine.solvers.newton import Solution
 from hetjax.engine.status import Status
 from hetjax.models.mixed.generalised import BlockedData, GeneralisedMixed
-
-Kind = TypeVar("Kind", bound=GeneralisedMixed)
-
-
-def recast(kind: type[Kind], model: GeneralisedMixed, **changes: Any) -> Kind:
-    return kind(**{f.name: getattr(model, f.name) for f in fields(model)} | changes)
 
 
 def first_start(model: GeneralisedMixed, work: BlockedData) -> Array:

@@ -13,9 +13,9 @@ are integrated likewise, in any predictor and under their normal priors.
 """
 
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ class BlockedData(NamedTuple):
     designs: tuple[Array, ...]
 
 
-def _latent_factors(structure: Structure, coefficients: int) -> list[Factor]:
+def latent_factors(structure: Structure, coefficients: int) -> list[Factor]:
     """The factors of the standardised effects, and any `coefficients` integrated with them. A
     known covariance spreads each row over all levels."""
     own = [f if f.known is None else f._replace(codes=None, known=None) for f in structure.factors]
@@ -71,7 +71,7 @@ def _latent_factors(structure: Structure, coefficients: int) -> list[Factor]:
 
 def layout_of(structure: Structure, coefficients: int, tight: bool) -> Layout:
     """The layout for a `GeneralisedMixed` that integrates this many coefficients."""
-    return Layout.of(structure, tight, _latent_factors(structure, coefficients))
+    return Layout.of(structure, tight, latent_factors(structure, coefficients))
 
 
 class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degeneracy, Advice):
@@ -154,6 +154,14 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
             tables=self.tables and len(self.predictors) > 1,
         )
 
+    def integrand(self, x: Array, work: BlockedData) -> JointDensity:
+        """What is left of the `joint` density for Laplace's method or a rule to integrate."""
+        return self.joint(x, work)
+
+    def to_draw(self, x: Array, work: BlockedData) -> JointDensity:
+        """The `joint` density that responses are simulated from."""
+        return self.joint(x, work)
+
     def _volume(self) -> Any:
         """The log-Jacobian from a flat prior on coordinates to one on coefficients."""
         if not self._coefficients:
@@ -162,22 +170,20 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
         more = (each.log_volume(self.integrated[part]) for each, part in others)
         return -sum(more, first[0].log_volume(self.integrated[first[1]]))
 
-    def _offset(self, u: Vector, factored: Any) -> Any:
+    def _offset(self, pattern: Sparse, u: Vector, factored: Any) -> Any:
         """What REML adds to Laplace's approximation, at its mode `u`."""
         if not self._coefficients:
             return 0.0
         block, gap = slice(-self._coefficients, None), u[-1][0]
-        precision = free_inverse(
-            self.pattern.tail.corner(factored.tail)[block, block], self.integrated
-        )
+        precision = free_inverse(pattern.tail.corner(factored.tail)[block, block], self.integrated)
         return self._volume() - gap @ precision @ gap / 2
 
     def terms(self, x: Array, work: BlockedData) -> Array:
-        joint = self.joint(x, work)
+        joint = self.integrand(x, work)
         if self.rule is not None:
             return self.rule.integral(joint, False)
         normal = NormalAtMode.of(joint, joint.find_mode(False), False)
-        return jnp.sum(normal.laplace()) + self._offset(normal.mode, normal.factored)
+        return jnp.sum(normal.laplace()) + self._offset(joint.pattern, normal.mode, normal.factored)
 
     def loglik(self, params: Any, data: Any) -> Array:
         """Under REML this ignores `params["coef"]`."""
@@ -187,12 +193,12 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
         part = slice(self._coefficients)
         kept = x[part] if penalties.has_smooths(self.space) else self.space.start[part]
         start = jnp.where(self.integrated, model.starts(work).at(0)[part], kept)
-        joint = model.joint(x.at[part].set(lax.stop_gradient(start)), work)
+        joint = model.integrand(x.at[part].set(lax.stop_gradient(start)), work)
         return NormalAtMode.of(joint, joint.find_mode(False), False).laplace() + self._volume()
 
     def simulate(self, key: Array, params: Any, data: Any) -> Array:
         model, x, work = self.at_params(params, data)
-        joint = model.joint(x, work)
+        joint = model.to_draw(x, work)
         keys, u = jax.random.split(key, 1 + 2 * len(self.factors)), list(joint.origin())
         for j, (width, levels) in enumerate(self.pattern.shapes[: len(self.factors)]):
             u[j] = normals(keys[2 * j + 1], levels, (width,)).T
@@ -216,11 +222,11 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
         return replace(self, rule=self.draws(asked, range(SETS), None))
 
     def draws(self, rule: Any, sets: Any, data: Any) -> IntegrationRule:
-        factors = _latent_factors(self.layout.structure, self._coefficients)
+        factors = latent_factors(self.layout.structure, self._coefficients)
         return IntegrationRule.of(rule, factors, self.pattern, self.heavy, sets)
 
     def weight_sums(self, x: Array, work: BlockedData, draws: IntegrationRule) -> WeightSums:
-        joint, volume = self.joint(x, work), self._volume()
+        joint, volume = self.integrand(x, work), self._volume()
         at_mode = NormalAtMode.at(joint, joint.find_mode(True).point)
         guide = joint.guide
         normal = NormalAtMode.at(guide, search(guide, True).point) if guide.guided else at_mode
@@ -289,9 +295,11 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
 
     def value_and_gradient(self, x: Array, work: BlockedData) -> tuple[Array, Array]:
         def value(x: Array) -> Array:
-            joint = self.joint(x, work)
+            joint = self.integrand(x, work)
             normal = NormalAtMode.of(joint, joint.find_mode(True), True)
-            return jnp.sum(normal.laplace()) + self._offset(normal.mode, normal.factored)
+            return jnp.sum(normal.laplace()) + self._offset(
+                joint.pattern, normal.mode, normal.factored
+            )
 
         return jax.value_and_grad(value)(x)
 
@@ -309,7 +317,7 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
     def expand_for_step(
         self, x: Array, work: BlockedData, kinds: tuple[str, ...]
     ) -> tuple[Array, Expansion]:
-        rule, joint_at, in_turn = self.rule, partial(self.joint, work=work), self._in_turn(x)
+        rule, joint_at, in_turn = self.rule, partial(self.integrand, work=work), self._in_turn(x)
         if rule is not None and rule.kind == "mixture":
             return x, plain_expansion(lambda x: rule.integral(joint_at(x), True), x, kinds, in_turn)
         if rule is not None:
@@ -319,14 +327,15 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
 
             end = search(joint_at(x).guide, True)
             return x, expansion(by_rule, lambda x: joint_at(x).guide, x, end, in_turn)
-        end = joint_at(x).find_mode(True)
+        first = joint_at(x)
+        pattern, end = first.pattern, first.find_mode(True)
         if self._coefficients:
             x = x.at[: self._coefficients].add(end.u[-1][0])
             end = end._replace(u=(*end.u[:-1], jnp.zeros_like(end.u[-1])))
 
         def integral(x: Array, normal: NormalAtMode) -> Array:
             fixed = lax.stop_gradient(normal.factored)
-            return jnp.sum(normal.laplace()) + self._offset(normal.mode, fixed)
+            return jnp.sum(normal.laplace()) + self._offset(pattern, normal.mode, fixed)
 
         result = expansion(integral, joint_at, x, end, in_turn)
         return x, result._replace(byproducts={"mode": self.at_mode(x, joint_at(x), end.point)})
@@ -357,8 +366,8 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
         return Latent(joint, start, effects)
 
     def level_precisions(self, x: Array, data: Any) -> list[Array]:
-        joint = self.joint(x, self.prepare(data))
-        tilts = [jnp.zeros(levels) for _, levels in self.pattern.shapes]
+        joint = self.integrand(x, self.prepare(data))
+        tilts = [jnp.zeros(levels) for _, levels in joint.pattern.shapes]
         return list(jax.grad(lambda tilts: self.rule.integral(joint, True, tilts))(tilts))
 
     # Guidance for the search
@@ -419,3 +428,11 @@ class GeneralisedMixed(LatentEffects, ImportanceSampling, LatentValues, Degenera
                 level &= counts.sum() >= 2 * jnp.sum(counts.sum(axis=0) > 0)
             flags.append(pure & (counts.max() > 1) & level & ~self.space.held[part.start])
         return jnp.stack(flags)
+
+
+Kind = TypeVar("Kind", bound=GeneralisedMixed)
+
+
+def recast(kind: type[Kind], model: GeneralisedMixed, **changes: Any) -> Kind:
+    """`model` as an objective of another `kind`."""
+    return kind(**{f.name: getattr(model, f.name) for f in fields(model)} | changes)

@@ -92,10 +92,11 @@ class JointDensity(Joint, Pytree):
 
     def predictors(self, u: Vector) -> list[Array]:
         """Every row's linear predictors, with the effects `u` added."""
-        shifts = self._shifts(u)
+        shifts = self.shifts(u)
         return [eta + shifts[j] if j in shifts else eta for j, eta in enumerate(self.etas)]
 
-    def _shifts(self, u: Vector) -> dict[int, Array]:
+    def shifts(self, u: Vector) -> dict[int, Array]:
+        """What the effects `u` add to each predictor that has any."""
         total: dict[int, Array] = {}
         for parts in map(added, self.designs, self.codes, u):
             total |= {j: total[j] + part if j in total else part for j, part in parts.items()}
@@ -161,7 +162,7 @@ class JointDensity(Joint, Pytree):
 
     def _gradient(self, first: dict[int, Array], u: Vector) -> Vector:
         """The gradient in `u`, from the rows' `first` derivatives in their predictors."""
-        (of_rows,) = jax.linear_transpose(self._shifts, u)(first)
+        (of_rows,) = jax.linear_transpose(self.shifts, u)(first)
         if self.pattern.plan.remainder is not None:
             of_rows = tuple(map(jnp.add, of_rows, jax.grad(self._related)(u)))
         return tuple(of_rows[j] + self._prior_slope(j, z) for j, z in enumerate(u))

@@ -19,8 +19,8 @@ from hetjax.engine.solvers.newton import Solution
 from hetjax.engine.solvers.singular import settle
 from hetjax.engine.status import Status, is_converged
 from hetjax.interfaces.rows import RowBlock
-from hetjax.models.mixed.alternating import Alternating, Resumed, recast
-from hetjax.models.mixed.generalised import BlockedData
+from hetjax.models.mixed.alternating import Alternating, Resumed
+from hetjax.models.mixed.generalised import BlockedData, recast
 
 
 class _Weighted(NamedTuple):

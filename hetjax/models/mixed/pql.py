@@ -19,8 +19,8 @@ from hetjax.errors import InputError
 from hetjax.families.density import Density, Parameter, Values
 from hetjax.families.links import LINKS
 from hetjax.interfaces.rows import Predictor
-from hetjax.models.mixed.alternating import Alternating, Resumed, first_start, recast
-from hetjax.models.mixed.generalised import BlockedData
+from hetjax.models.mixed.alternating import Alternating, Resumed, first_start
+from hetjax.models.mixed.generalised import BlockedData, recast
 
 
 def _quadratic(y: Array, values: Values) -> Array:
