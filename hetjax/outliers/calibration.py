@@ -14,7 +14,7 @@ from hetjax.outliers import forward
 from hetjax.outliers.findings import Replicator
 
 _NUMBERS_AT_ONCE = 2**23
-_FIRST_DRAWS, _MOST_DRAWS, _SECONDS = 32, 2048, 2.0
+_FIRST_DRAWS, _MOST_DRAWS, _SECONDS = 32, 2048, 10.0
 _SEARCH_FAILURES = Status.ITERATION_LIMIT, Status.STALLED, Status.NOT_FINITE
 _BAR = "Calibrating: {n:,} of {total:,} draws |{bar}| about {remaining} left"
 
@@ -70,7 +70,7 @@ def largest_statistics(
         while done < plan.draws:
             index, began = np.arange(done, min(done + size, plan.draws)), time.perf_counter()
             parts.append(_largest(replicators, draw(index), plan))
-            wanted = int(size * _SECONDS / (time.perf_counter() - began))
+            wanted = int(size * min(2.0 * len(parts), _SECONDS) / (time.perf_counter() - began))
             done, size = done + len(index), plan.chunk_size or min(max(wanted, _FIRST_DRAWS), most)
             bar.update(len(index))
     largest, null, doubtful = map(np.concatenate, zip(*parts, strict=True))

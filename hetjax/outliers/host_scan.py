@@ -12,11 +12,11 @@ import numpy as np
 
 from hetjax.engine.runtime.compiled import call
 from hetjax.engine.runtime.compiler import Effort
-from hetjax.engine.status import Status
-from hetjax.outliers import searches, second_order
+from hetjax.engine.status import Status, is_converged
+from hetjax.outliers import by_gradients, searches, second_order
 from hetjax.outliers.lanes import Lanes, part
 from hetjax.outliers.one_step import one_step
-from hetjax.outliers.refit import BUDGET, ProfiledDeviance, Refit, StartKind, Task, refit
+from hetjax.outliers.refit import BUDGET, ProfiledDeviance, Refit, StartKind, Task, refit, slope
 from hetjax.outliers.screening import Screening, lanes, screen
 from hetjax.outliers.statistics import Test, chosen
 from hetjax.outliers.units import NOBODY
@@ -76,7 +76,7 @@ class Runner:
 
     def expect_searches(self, profile: ProfiledDeviance) -> None:
         """Start compiling the searches, which can then go on while the screening is traced."""
-        if profile.vsom.free or profile.roots:
+        if (profile.vsom.free or profile.roots) and not by_gradients.suits(profile):
 
             def own(at: np.ndarray) -> Any:
                 root = np.zeros((len(at), profile.roots))
@@ -86,8 +86,9 @@ class Runner:
 
     def _search(self, profile: ProfiledDeviance, draw: np.ndarray, task: Task) -> Refit:
         """Run each task on its own `draw` of `Y`."""
-        first, *later = _BUDGETS if self._lanes > 1 else _BUDGETS[-1:]
-        fits = self._map(refit, profile, draw, (task,), first)
+        size = 1 if by_gradients.suits(profile) else self._lanes  # such Hessians overflow the cache
+        first, *later = _BUDGETS if size > 1 else _BUDGETS[-1:]
+        fits = self._map(refit, profile, draw, (task,), first, size)
         for budget in later:
             slow = fits.status == Status.ITERATION_LIMIT
             if not slow.any():
@@ -97,12 +98,28 @@ class Runner:
             _put(fits, slow, self._map(refit, profile, draw[slow], (resumed,), budget))
         return fits
 
+    def _from_null(self, profile: ProfiledDeviance, draw: np.ndarray, task: Task) -> Refit:
+        """`_search` for tasks that start from `X`. Where gradients alone are quicker, Newton's
+        method takes up only the searches that they fail in."""
+        if not by_gradients.suits(profile):
+            return self._search(profile, draw, task)
+        size, most = lanes(self.vsom, self.data, 16), len(self.X) * self.count
+        work = Lanes(slope, profile, self.data, self.effort, size, most)
+
+        def evaluate(draw: np.ndarray, task: Task) -> Any:
+            return work.run(lambda at: (part(self.Y, draw[at]), part(task, at)), len(draw))
+
+        fits = by_gradients.search(evaluate, profile, draw, task)
+        if (rest := ~is_converged(fits.status)).any():
+            _put(fits, rest, self._search(profile, draw[rest], part(task, rest)))
+        return fits
+
     def null_fits(self) -> Refit:
         """The null model of each response, searched for from `X`."""
         profile, draw = ProfiledDeviance(self.vsom), np.arange(len(self.X))
         root, ones = np.zeros((len(draw), profile.roots)), np.ones_like(draw)
         task = Task(NOBODY * ones, self.X, root, StartKind.NUDGE * ones, ones < 0)
-        best = self._search(profile, draw, task)
+        best = self._from_null(profile, draw, task)
         for start in () if self.vsom.decay is None else (StartKind.HIGH, StartKind.LOW):
             ends = self._search(profile, draw, task._replace(start=start * ones))
             best = chosen(searches.improves(ends, best), ends, best)
@@ -124,7 +141,7 @@ class Runner:
             root = screened.roots[draw, unit, stage.root, : profile.roots]
             x, ones = last if stage.chained else self.X[draw], np.ones_like(draw)
             task = Task(unit, x, root, stage.start * ones, stage.deleting & (ones > 0))
-            ends = self._search(profile, draw, task)
+            ends = (self._search if number else self._from_null)(profile, draw, task)
             last = ends.x
             if number == 0:
                 _put(best, at, ends)

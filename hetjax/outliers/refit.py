@@ -3,6 +3,7 @@
 from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -277,3 +278,23 @@ def refit(profile: ProfiledDeviance, data: Any, y: Array, task: Task, budget: An
     """Maximise one unit's shifted model for the response `y`, and report it."""
     work = profile.vsom.prepare(profile.vsom.model.with_response(data, y))
     return report(profile, work, task, search(profile, work, task, budget))
+
+
+class Slope(NamedTuple):
+    """The objective and its gradient in the free coordinates, their longest steps, and the fit."""
+
+    value: Any
+    gradient: Any
+    reach: Any
+    fit: Refit
+
+
+def slope(profile: ProfiledDeviance, data: Any, y: Array, task: Task, _: None) -> Slope:
+    """The `Slope` where a task with no roots starts."""
+    vsom, free = profile.vsom, np.array(profile.vsom.free, int)
+    work = vsom.prepare(vsom.model.with_response(data, y))
+    unit_work = _work(profile, work, task)
+    z = _started(vsom, unit_work[0], task, *_sizes(vsom, work, task.x))[free]
+    value, gradient = jax.value_and_grad(profile.value)(z, unit_work)
+    end = SearchEnd(z, np.zeros(len(z), bool), -2 * value, Status.CONVERGED)
+    return Slope(value, gradient, vsom.model.reach(work)[free], report(profile, work, task, end))

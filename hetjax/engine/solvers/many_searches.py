@@ -34,6 +34,11 @@ class Ends(NamedTuple):
     status: np.ndarray
 
 
+def vanished(ends: Ends) -> np.ndarray:
+    """The coordinates that ended at zero, as far as the searches can tell."""
+    return np.asarray(ends.z**2 * np.diagonal(ends.curvature, axis1=1, axis2=2) < 1e-6)
+
+
 def definite(curvature: np.ndarray) -> np.ndarray:
     """A safely positive definite matrix like a square one, whatever its coordinates' units."""
     size = np.sqrt(np.abs(np.diagonal(curvature)))

@@ -53,6 +53,12 @@ def folds(space: Space) -> Folds:
     return result
 
 
+def pivots(space: Space) -> np.ndarray:
+    """The coordinates at whose zero a covariance matrix is singular."""
+    governor, angle, _, _ = folds(space)
+    return np.asarray((governor == np.arange(space.size)) & ~angle)
+
+
 def run_off(end: Solution, edge: Array, held: Array) -> Solution:
     """`end` as a maximum on a boundary, if it failed only in that the objective levels off along
     the `edge` coordinates."""

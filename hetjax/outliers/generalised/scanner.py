@@ -89,7 +89,7 @@ class Runner:
         size = total if self.units.shared is None else min(total, _COLUMNS_AT_ONCE // each + 1)
         return np.resize(np.arange(total), (-(-total // size), size))
 
-    @property
+    @functools.cached_property
     def _screener(self) -> Any:
         return self.searcher.lanes(screening.screen(self.test.name == "score"), 1)
 

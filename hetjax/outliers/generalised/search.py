@@ -18,7 +18,7 @@ from hetjax.engine.runtime.compiled import call, size_of
 from hetjax.engine.runtime.devices import power_of_two
 from hetjax.engine.solvers import many_searches
 from hetjax.engine.solvers.many_searches import Box, Ends
-from hetjax.engine.solvers.singular import folds
+from hetjax.engine.solvers.singular import pivots
 from hetjax.engine.status import Status
 from hetjax.models.mixed.row_effects import LEAST
 from hetjax.models.mixed.shifted import Shifted
@@ -137,9 +137,8 @@ class Searcher:
     def nudged(self, x: np.ndarray) -> np.ndarray:
         """Coordinates with no free standard deviation near zero, where it would have no slope."""
         space = self.model.space
-        governor, angle, _, _ = folds(space)
         typical = space.each(lambda c: c.typical**0.5 if isinstance(c, Semidefinite) else 0.5)
-        pivot = ((governor == np.arange(space.size)) & ~angle) | penalties.smoothing(space)
+        pivot = pivots(space) | penalties.smoothing(space)
         least = np.where(pivot & self.free, _NUDGE * typical, 0.0)
         return np.where(np.abs(x) < least, least, x)
 
@@ -196,10 +195,7 @@ class Searcher:
         q, slope = (each[:, count:].reshape(tasks.q.shape) for each in (ends.z, ends.gradient))
         endless = (q <= tasks.least) & (tasks.least < tasks.most)
         value = ends.value - np.sum(endless * slope * q, axis=(1, 2))
-        governor, angle, _, _ = folds(space)
-        pivot = ((governor == np.arange(space.size)) & ~angle)[self.free]
-        bend = np.diagonal(ends.curvature, axis1=1, axis2=2)[:, :count]
-        edge = pivot & (ends.z[:, :count] ** 2 * bend < 1e-6)
+        edge = many_searches.vanished(ends)[:, :count] & pivots(space)[self.free]
         edge = edge.any(axis=1) | (x <= space.each(lambda c: c.lower))[:, self.free].any(axis=1)
         status = np.where(edge & (ends.status == Status.CONVERGED), Status.BOUNDARY, ends.status)
         curvature = ends.curvature[:, :count, :count]
