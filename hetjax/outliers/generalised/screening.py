@@ -21,6 +21,7 @@ from hetjax.engine.latent import row_effect
 from hetjax.engine.latent.predictors import curvature
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.linalg.symmetric import free_inverse
+from hetjax.families.tails import with_nodes
 from hetjax.interfaces.rows import Row, RowModel
 from hetjax.models.mixed.generalised import BlockedData
 from hetjax.models.mixed.joint_density import JointDensity
@@ -141,7 +142,9 @@ def _coefficients(model: Shifted, work: BlockedData, linear: _Working) -> tuple[
 
 def _excess(model: RowModel, etas: list[Array], rows: Row, weight: Array) -> Array:
     """The mean square of each row's `variance_score`, less that under a normal law."""
-    if (nodes := model.density.nodes) is None:
+    density = model.density
+    two_moments = density.has_deviance and density.domain == "count"  # all that its nodes may match
+    if (nodes := (with_nodes(density) if two_moments else density).nodes) is None:
         return jnp.zeros_like(weight)
 
     def one(own: tuple[tuple[Array, ...], Row]) -> Array:
@@ -202,7 +205,10 @@ def _screen(
         return None, shared
 
     def with_slight(variances: Array) -> Array:
-        return log_integral(model, model.integrand(x, work, trial._replace(slight=variances)), end)
+        # The last unit stands for no shift, and its rows must have their slopes like the rest.
+        slots = shifts.slots.at[-1].set(-1).ravel()
+        slight = trial._replace(slots=slots, slight=variances)
+        return log_integral(model, model.integrand(x, work, slight), end)
 
     precision = linear.diagonal() - jnp.sum(projected[:, 0] * (inverse @ projected[:, 0]), axis=0)
     spread = jnp.maximum(1 / jnp.maximum(precision, 1e-8 * safe) - 1 / safe, 0.0)
