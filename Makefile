@@ -5,7 +5,7 @@ VENV ?= .venv
 CUDA ?= cuda13
 BIN := $(VENV)/bin
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
-BENCHMARKS ?= analyses refits trials large restricted correction mixed latent composed structures wide crossed families means smooths smooth_errors outliers posteriors studies precision reliability
+BENCHMARKS ?= analyses refits trials large restricted correction mixed latent composed structures wide crossed families means smooths smooth_errors outliers more_outliers outlier_errors influence posteriors studies precision reliability
 
 .PHONY: demo test test-all lint bench gpu notebooks package
 

@@ -63,7 +63,7 @@ def generalised():
             return {"scan": outliers(scan).any(), "erratic": (scan.table.p_erratic <= ALPHA).any()}
 
         limit = rates(f"{family}, no outlier", 1000, seed, clean).q.quantile(1 - ALPHA)
-        rates(f"{family}, no outlier, by group", 400, seed + 10, by_group)
+        rates(f"{family}, no outlier, by group", 1000, seed + 10, by_group)
         for shift in (1.5, -2.5):
 
             def planted(rng, i, fitted=fitted, shift=shift, limit=limit):
