@@ -57,6 +57,11 @@ def scan():
     return prepared("sleepstudy")[0].outliers().calibrate(1000, progress=False).thresholds
 
 
+def scan_of_counts():
+    scan = prepared("Binomial mixed model")[0].outliers()
+    return scan.calibrate(1000, progress=False).thresholds
+
+
 def study(precision):
     table = bootstrap(prepared("sleepstudy")[0], 100_000, precision=precision).to_frame()
     return table["coef.days"].where(table["converged"])
@@ -77,6 +82,7 @@ WORK = {
     },
     "10,000 refits with Kenward-Roger tests": (tests, 1e-5),
     "An outlier scan with 1,000 draws": (scan, 1e-5),
+    "The same of a binomial mixed model": (scan_of_counts, 1e-5),
     "A study of 100,000 replicates": (partial(study, "float64"), 1e-6),
     "The same study in float32": (partial(study, "float32"), 1e-2),
     "A posterior": (posterior, 0.02),  # chains part at the first rounding error

@@ -251,6 +251,7 @@ def test_a_downweighted_fit_is_the_explicit_model_and_an_ordinary_fit(tmp_path):
     assert weights[ZERO] == 0
     assert (weights.drop([HIGH, ZERO]) == 1).all()
     assert_allclose(final.coef, scan.delete([HIGH, ZERO]).coef, atol=0.02)
+    assert scan.compare([ZERO]).downweighted.estimate["varcomp.row_shift.row 3"] == np.inf
     assert "quadrature by row, then Laplace" in str(final)
     assert np.isfinite(final.simulate(5)).all()
     final.save(tmp_path / "final.hetjax")

@@ -114,6 +114,7 @@ def side_by_side(fits: Mapping[str, FormulaResult]) -> pd.DataFrame:
         optimum, paths = fit.fitted.optimum, fit.definition.names.paths
         frame = pd.DataFrame({"estimate": optimum.values, "se": optimum.se}, paths)
         frame.iloc[_redefined(fit, first)] = np.nan
+        frame.iloc[positions(fit), 0] = shift_table(fit)["variance"].to_numpy()
         if fit.sigma is not None:
             frame.loc["sigma"] = fit.sigma, np.nan
         frames[name] = frame
