@@ -71,10 +71,20 @@ def _row_values(model: RowModel, etas: list[Array], row: Row) -> tuple[Any, ...]
 
 
 def location_information(model: RowModel, etas: list[Array], row: Row) -> Array:
-    """Each row's information about its first predictor: expected, if the family has nodes."""
+    """Each row's information about its first predictor: expected, if the family has nodes.
+
+    Otherwise it is the curvature at the mean response, which in an exponential family is the same.
+    That at the row's own response is the last resort, since an outlier may have none.
+    """
     if model.density.nodes is not None:
         return model.row_information(etas, row, [0])[0, 0]
-    return jnp.maximum(-rowwise.derivatives(model.row_loglik, etas, row, [0])[2][0, 0], 0.0)
+    mean = model.density.mean_of(model.arguments(etas, row))
+    mean = mean * row["trials"] if "trials" in row else mean
+    typical, own = (
+        -rowwise.derivatives(model.row_loglik, etas, {**row, "y": y}, [0])[2][0, 0]
+        for y in (jnp.broadcast_to(mean, row["y"].shape), row["y"])
+    )
+    return jnp.where(jnp.isfinite(typical) & (typical > 0), typical, jnp.maximum(own, 0.0))
 
 
 def _of_rows(model: RowModel, etas: Any, data: Any, *, each: Any, **static: Any) -> Any:

@@ -223,6 +223,7 @@ def test_a_meta_analysis_equals_metafor():
     assert scan.table.query("verdict == 'outlier'").index.tolist() == [12]
     pooled = scan.compare([12]).loc["coef.Intercept", "downweighted"]
     assert_allclose(pooled, wanted.loc[12, ["estimate", "se"]], atol=1e-5)
+    assert "sigma" not in scan.compare([12]).index
     share = fit.params["varcomp"]["trial"][0, 0]
     assert 0 < scan.downweight([12]).params["varcomp"]["trial"][0, 0] < share
 
@@ -299,6 +300,27 @@ def test_a_downweighted_fit_can_be_scanned_again():
     gain = 2 * (again.downweight([ZERO]).loglik - final.loglik)
     assert again.table.statistic[ZERO] == pytest.approx(gain, abs=1e-5)
     assert not again.calibrate(39).flagged[HIGH]
+
+
+def test_a_family_without_nodes_weights_an_outlier_like_any_other_row():
+    data = pd.DataFrame({"y": np.random.default_rng(0).weibull(1.5, 60), "alive": False})
+    data.loc[0, "y"], data.loc[59, "alive"] = 1e-4, True
+    fit = hj.fit("y ~ 1", data, family=hj.Censored("weibull", right="alive"))
+    scan = fit.outliers()
+    # In units of 1 / sigma, a tiny time has a score of -1, and this is the curvature at the mean.
+    curvature = special.gamma(1 + fit.sigma) ** (1 / fit.sigma)
+    assert scan.table.t2[0] == pytest.approx(1 / (curvature * (1 - 1 / 60)), rel=0.005)
+    assert scan.downweight([0]).outlier_weights()[0] < 0.02
+
+
+def test_a_group_of_zeros_is_downweighted_with_a_warning():
+    zeros = COUNTS.assign(count=Y * (COUNTS.g != 2))
+    fit = hj.fit("count ~ x + (1 | g)", zeros, family="poisson")
+    assert (fit.outlier_weights() == 1).all()
+    with pytest.warns(hj.FitWarning, match="'g 2 Intercept' has a standard deviation above 5"):
+        final = fit.outliers("g").downweight(["2"])
+    wanted = np.where(np.arange(8) == 2, final.shifts.weight.item(), 1)
+    assert_allclose(final.outlier_weights(by="g"), wanted)
 
 
 def test_single_binary_rows_are_refused_or_not_estimable():

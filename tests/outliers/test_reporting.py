@@ -135,6 +135,20 @@ def test_a_scan_by_subject_does_not_miss_one_that_is_erratic():
     assert_allclose(both.common, fit.outliers("subject", "common").table.statistic)
 
 
+def test_units_are_named_as_they_are_printed():
+    data = masked()[0].set_index(pd.date_range("2020-01-01", periods=40))
+    left = hj.fit("y ~ x", data).outliers().delete(["2020-01-02", "2020-01-03 00:00:00"])
+    assert left.residuals().isna().tolist() == [i in (1, 2) for i in range(40)]
+
+
+def test_a_downweighted_level_has_its_weight():
+    final = sleep()[1].outliers("subject").downweight(["s337"])
+    weights = final.outlier_weights(by="subject")
+    usual = final.varcomp["subject"].iloc[0, 0]
+    assert weights["s337"] == pytest.approx(usual / (usual + final.shifts.variance.item()))
+    assert (weights.drop("s337") == 1).all()
+
+
 def test_a_calibration_says_how_long_it_has_left(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_BAR_AFTER_SECONDS", 0.0)
     monkeypatch.setattr(calibration, "_FIRST_DRAWS", 8)

@@ -54,6 +54,7 @@ def test_innovations_equal_dense_refits(arma):
     if arma:
         fit = hj.fit("y ~ t", DATA, correlation=hj.ARMA(1, 1, "t", "s"))
         ours = fit.outliers(shift="innovation").table.statistic
+        assert "ar.lag1" in str(fit)
     else:
         ours = either()[1].table.innovation
     null = highest(None, arma)
@@ -69,6 +70,11 @@ def test_either_tells_the_kinds_apart_and_downweights_each_in_its_own_way():
     np.testing.assert_allclose(table.additive, fit.outliers().table.statistic)
     np.testing.assert_allclose(table.statistic, table[["additive", "innovation"]].max(axis=1))
     assert table.s.sort_index().tolist() == DATA.s.tolist()
+
+    with pytest.warns(hj.FitWarning, match="does not remove its innovation"):
+        scan.delete([INNOVATION])
+    with pytest.raises(hj.InputError, match='not "either"'):
+        scan.forward_search()
 
     final = scan.downweight([INNOVATION])
     assert 2 * (final.loglik - fit.loglik) >= table.statistic[INNOVATION]

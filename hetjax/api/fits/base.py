@@ -231,8 +231,9 @@ class Fit(
         return {heading: self._section(whole, rows) for heading, rows in sections.items() if rows}
 
     def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
-        """The summary's table of some parameters."""
-        return whole.iloc[rows]
+        """The summary's table of some parameters, by their full names if the short ones repeat."""
+        section, paths = whole.iloc[rows], self._names.paths
+        return section if section.index.is_unique else section.set_axis([paths[i] for i in rows])
 
     def _remarks(self) -> list[str]:
         return diagnosis.remarks(self._fitted)

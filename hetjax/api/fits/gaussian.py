@@ -12,7 +12,6 @@ from hetjax.api.fits.random_effects import RandomEffectsFit
 from hetjax.api.fits.regression import ANY_FAMILY
 from hetjax.api.fits.summary import Description
 from hetjax.api.formula import dependence, positions
-from hetjax.api.outliers import downweighting
 from hetjax.errors import InputError, check_choice
 from hetjax.inference.hypotheses import wald
 from hetjax.inference.intervals.derived import derived
@@ -147,17 +146,6 @@ class GaussianFit(RandomEffectsFit):
             memo[key] = cook.deletions(own, progress)
         values = cook.distances(own, memo[key], kind, information)
         return pd.Series(units.spread(values), units.index, name="cooks_distance")
-
-    def outlier_weights(self) -> pd.Series:
-        """Each row's residual variance over that with its shifts, so 1 unless `Scan.downweight`
-        gave its error one.
-
-        Example:
-            >>> scan = hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers()
-            >>> scan.downweight([6, 17]).outlier_weights().nsmallest(3).round(2).to_dict()
-            {17: 0.01, 6: 0.02, 0: 1.0}
-        """
-        return self._result.per_row(downweighting.row_weights(self._result), "outlier_weight")
 
     def _prediction(
         self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any

@@ -14,7 +14,7 @@ from hetjax.api.fits.summary import Description, with_sd_and_cor
 from hetjax.api.formula.methods import better_rule, is_nested
 from hetjax.api.outliers import downweighting
 from hetjax.engine.latent.points import Quadrature
-from hetjax.errors import check_choice
+from hetjax.errors import InputError, check_choice
 from hetjax.inference.convergence import laplace_error
 from hetjax.inference.convergence.probe_error import NOTABLE, probe_error
 
@@ -154,6 +154,38 @@ class RandomEffectsFit(RegressionFit):
             sections["Variance shifts"] = downweighting.positions(self._result)
         return title, about, sections
 
+    def outlier_weights(self, by: str | None = None) -> pd.Series:
+        """The share of the usual weight that each unit keeps, so that small values mark outliers.
+
+        Under the t that is the expected precision given the data. After `Scan.downweight` it is the
+        unit's usual variance over that with its shifts. Otherwise it is 1.
+
+        Args:
+            by: A grouping factor, for the weights of its levels' effects. By default they are
+                those of the rows' errors.
+
+        Example:
+            >>> scan = hj.fit("time ~ dist + climb", hj.datasets.hills()).outliers()
+            >>> scan.downweight([6, 17]).outlier_weights().nsmallest(3).round(2).to_dict()
+            {17: 0.01, 6: 0.02, 0: 1.0}
+            >>> data = hj.datasets.orthodont()
+            >>> fit = hj.fit("distance ~ age + (1 | subject)", data, effects=hj.StudentT(nu=4))
+            >>> fit.outlier_weights(by="subject").nsmallest(2).round(1).to_dict()
+            {'M10': 0.3, 'F10': 0.3}
+        """
+        from hetjax.inference.effects import conditional_modes
+
+        if by is None and self._design.shifts:
+            return self._result.per_row(downweighting.row_weights(self._result), "outlier_weight")
+        if by is None:
+            return super().outlier_weights()
+        if not (factors := self._design.own_effects):
+            raise InputError("by names a grouping factor, and this fit has no random effects.")
+        weights = downweighting.level_weights(self._result, check_choice("by", by, factors))
+        if not self._result.definition.gaussian:
+            weights *= conditional_modes.precisions(self._fitted)[list(factors).index(by)]
+        return pd.Series(weights, factors[by].levels, name="outlier_weight")
+
     def _section(self, whole: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
         if self._design.shifts and rows == downweighting.positions(self._result):
             return self.shifts
@@ -167,30 +199,6 @@ class GeneralisedMixedFit(RandomEffectsFit):
 
     Residuals and the weights of rows are those at the mode of the effects.
     """
-
-    def outlier_weights(self, by: str | None = None) -> pd.Series:
-        """Expected precisions given the data, so that small values mark outliers.
-
-        Args:
-            by: A grouping factor, for the weight of each of its levels under t effects. By
-                default the weights are those of the rows, under t errors or variance shifts.
-
-        Example:
-            >>> data = hj.datasets.orthodont()
-            >>> fit = hj.fit("distance ~ age + (1 | subject)", data, effects=hj.StudentT(nu=4))
-            >>> fit.outlier_weights(by="subject").nsmallest(2).round(1).to_dict()
-            {'M10': 0.3, 'F10': 0.3}
-        """
-        from hetjax.inference.effects import conditional_modes
-
-        if by is None and self._design.shifts:
-            return self._result.per_row(downweighting.row_weights(self._result), "outlier_weight")
-        if by is None:
-            return super().outlier_weights()
-        factors = self._design.own_effects
-        position = list(factors).index(check_choice("by", by, factors))
-        weights = conditional_modes.precisions(self._fitted)[position]
-        return pd.Series(weights, factors[by].levels, name="outlier_weight", copy=True)
 
     def _prediction(
         self, arrays: Any, codes: Any, random: str, interval: str | None, level: float, df: Any

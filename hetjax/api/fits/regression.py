@@ -217,16 +217,17 @@ class RegressionFit(Outliers):
     def outlier_weights(self) -> pd.Series:
         """Each row's expected precision given its response, so that small values mark outliers.
 
-        For the t it is (nu + 1) / (nu + u), where u is the squared scaled residual.
+        For the t it is (nu + 1) / (nu + u), where u is the squared scaled residual. Outside the t
+        and the skew t it is 1.
 
         Example:
             >>> fit = hj.fit("time ~ dist + climb", hj.datasets.hills(), family=hj.StudentT(nu=4))
             >>> fit.outlier_weights().nsmallest(2).round(2).to_dict()
             {17: 0.03, 6: 0.05}
         """
-        if self._result.rows.outlier_weight is None:
-            raise InputError("Outlier weights exist for the t, skew t and normal families only.")
-        return self._result.per_row(self._result.rows.outlier_weight, "outlier_weight")
+        weights = self._result.rows.outlier_weight
+        weights = np.ones(len(self._design.rows.used)) if weights is None else weights
+        return self._result.per_row(weights, "outlier_weight")
 
     def permutation_test(
         self,

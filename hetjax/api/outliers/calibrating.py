@@ -78,7 +78,11 @@ def by_rank(
 def by_search(every: Sequence[Alternative], plan: BootstrapPlan, progress: bool) -> Calibration:
     """A forward search of the data, judged by the same search of each draw."""
     own, units = every[0], every[0].units
-    if len(every) > 1 or units.kind in ("common", "separate") or own.findings.starts.shape[1] > 1:
+    if len(every) > 1:
+        raise InputError(
+            f'A forward search takes one kind of shift, not "either". Try shift={units.kind!r}.'
+        )
+    if units.kind in ("common", "separate") or own.findings.starts.shape[1] > 1:
         raise InputError(
             "A forward search is for a shift in one direction: an observation, one random effect, "
             'or shift="correlated".'

@@ -11,9 +11,12 @@ from hetjax.design.terms import rank
 from hetjax.design.terms import shifts as designs
 from hetjax.design.terms.random_effects import Shift
 from hetjax.engine.status import is_converged
-from hetjax.errors import warn
+from hetjax.errors import listing, warn
+from hetjax.families.links import KNOWN
 from hetjax.inference.fitted_rows import location_information, over_rows
 from hetjax.inference.problem import Fitted
+from hetjax.models.mixed.row_effects import is_bounded
+from hetjax.models.mixed.shifted import WIDEST
 
 
 def with_shifts(
@@ -39,7 +42,24 @@ def with_shifts(
         no_better = is_converged(best.status) and other.loglik < best.loglik + 1e-7
         if is_converged(other.status) and not no_better:
             best = other
-    return FormulaResult(model, Fitted(problem, best))
+    result = FormulaResult(model, Fitted(problem, best))
+    _warn_of_wide_effects(result)
+    return result
+
+
+def _warn_of_wide_effects(fit: FormulaResult) -> None:
+    """A shared effect that wants an infinite variance gets a large one from Laplace's method."""
+    objective: Any = fit.fitted.problem.objective
+    if fit.definition.gaussian or not is_bounded(objective.regression):
+        return
+    pairs = zip(fit.design.shifts, fit.fitted.optimum.values[positions(fit)], strict=True)
+    wide = [s.label for s, v in pairs if not s.by_row and v * np.mean(s.values**2) > WIDEST**2]
+    if wide:
+        warn(
+            f"The shift of {listing(wide)} has a standard deviation above {WIDEST:g} on the link's "
+            "scale, as when a group has only zeros. The coefficients stand, but that group's "
+            "simulated responses and intervals are wild. To simulate or bootstrap, delete() it."
+        )
 
 
 def positions(fit: FormulaResult) -> list[int]:
@@ -91,6 +111,16 @@ def row_weights(fit: FormulaResult) -> np.ndarray:
     return np.where(added > 0, 1 / (1 + added / usual), 1.0 if own is None else own)
 
 
+def level_weights(fit: FormulaResult, name: str) -> np.ndarray:
+    """The least weight that shifts leave to any effect of each level of a factor."""
+    levels = fit.design.effects[name].levels
+    weights = np.ones(len(levels))
+    for shift, weight in zip(fit.design.shifts, shift_table(fit).weight, strict=True):
+        if shift.effect and shift.effect[0] == name:
+            np.minimum.at(weights, levels.get_loc(shift.effect[1]), weight)
+    return weights
+
+
 def _redefined(fit: FormulaResult, original: FormulaResult) -> np.ndarray:
     """The coefficients of `original` that the rows of `fit` do not determine, such as all the
     contrasts with a baseline level that has gone."""
@@ -117,6 +147,7 @@ def side_by_side(fits: Mapping[str, FormulaResult]) -> pd.DataFrame:
         frame.iloc[positions(fit), 0] = shift_table(fit)["variance"].to_numpy()
         if fit.sigma is not None:
             frame.loc["sigma"] = fit.sigma, np.nan
-        frames[name] = frame
+        known = fit.definition.specification.scale_link is KNOWN
+        frames[name] = frame.drop(["sigma", "scale_coef.Intercept"]) if known else frame
     rows = max((frame.index for frame in frames.values()), key=len)
     return pd.concat({name: frame.reindex(rows) for name, frame in frames.items()}, axis=1)

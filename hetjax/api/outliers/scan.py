@@ -321,9 +321,15 @@ class Scan(Displayed, Portable, Generic[F]):
             >>> scan.delete([6, 17]).nobs
             33
         """
-        rows = [shift.rows for unit in self._chosen(units) for shift in self._units.shifts(unit)]
+        numbers = self._chosen(units)
+        rows = [shift.rows for unit in numbers for shift in self._units.shifts(unit)]
         if not rows:
             return self._fit
+        if any(self._alternatives[best].units.kind == "innovation" for best in self._best[numbers]):
+            warn(
+                "Deleting a row does not remove its innovation, which the later rows still carry. "
+                "Only downweight() does."
+            )
         design = without(self._result.design, np.concatenate(rows))
         model = self._result.definition.redesigned(design)
         return self._fit_of(FormulaResult(model, model.problem(model.data).fit()))
@@ -408,17 +414,23 @@ class Scan(Displayed, Portable, Generic[F]):
             if done is None
             else ["statistic", "at_step", "p_adjusted"]
         )
-        names = [name for name in (*groups, "observed", "fitted", "kind", *own) if name in whole]
+        wanted = dict.fromkeys([*groups, "observed", "fitted", "kind", *own])
+        names = [name for name in wanted if name in whole]
         table = whole.iloc[shown][names].astype(dict.fromkeys(groups, str))
         notes = self._notes_on_method()
-        if done is None:
+        if not (estimable := status != Status.NOT_ESTIMABLE).all():
+            notes.append(
+                "A unit is not estimable if the fixed effects or a variance of its own already "
+                "account for it, or if it is one binary row."
+            )
+        if done is not None:
+            more, last, table = calibrating.described(done, whole, table)
+            facts, notes = facts | more, notes + last
+        elif estimable.any():
             notes.append(
                 "These p-values are for one unit chosen in advance. To allow for scanning them "
                 "all, call calibrate()."
             )
-        else:
-            more, last, table = calibrating.described(done, whole, table)
-            facts, notes = facts | more, notes + last
         alpha = _USUAL_ALPHA if done is None else done.plan.alpha
         if "p_erratic" in whole and len(erratic := whole.index[whole["p_erratic"] <= alpha]):
             facts["Erratic"] = listing(erratic, 20)
@@ -444,6 +456,11 @@ class Scan(Displayed, Portable, Generic[F]):
             notes.append("The scan starts from the same model by ML.")
         if definition.rule is not None and first.scanner.units.targets:
             notes.append("Shared effects are scanned by Laplace's method, the null model's too.")
+        if not definition.gaussian and not self._test.maximises:
+            notes.append(
+                "This test looks only at small shifts. It can miss a gross outlier on a side where "
+                'the score is bounded, as under the t or far below a gamma mean. test="lrt" cannot.'
+            )
         if not definition.gaussian and np.isinf(self._columns.variance).any():
             notes.append(
                 "A response at an end of its range, such as a zero, takes an infinite shift."

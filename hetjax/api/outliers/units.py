@@ -120,7 +120,7 @@ class Units:
         if by is None:
             if shift in _SHIFTS or term is not None:
                 raise InputError("shift and term describe groups, so they need `by`.")
-            check_choice("shift", shift or "additive", _IN_SERIES)
+            check_choice("shift", shift or "additive", [*_IN_SERIES, "either"])
             if shift == "innovation" and not isinstance(
                 design.dependence.correlation, Serial | ARMA
             ):
@@ -130,7 +130,7 @@ class Units:
                 )
             rows = Selection("observation", len(design.rows.used), innovation=shift == "innovation")
             return cls(design, rows, design.rows.index)
-        shift = check_choice("shift", "effect" if shift is None else shift, _SHIFTS)
+        shift = check_choice("shift", "effect" if shift is None else shift, [*_SHIFTS, "either"])
         found = _factor(design, by) if shift == "effect" else None
         if found is not None:
             factor, levels = found
@@ -239,6 +239,9 @@ class Units:
 
     def _labelled(self, given: list[Any]) -> np.ndarray:
         labels = self.index.tolist()
+        printed = {label_text(label): label for label in labels}
+        printed |= {text.removesuffix(" 00:00:00"): label for text, label in printed.items()}
+        given = [printed.get(g, g) if isinstance(g, str) and g not in labels else g for g in given]
         unknown = [label for label in given if label not in labels]
         if unknown:
             raise InputError(

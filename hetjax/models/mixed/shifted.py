@@ -23,7 +23,7 @@ from hetjax.models.mixed.joint_density import JointDensity
 from hetjax.models.mixed.quadrature import IntegrationRule
 from hetjax.models.mixed.row_effects import SLIGHT, RowEffects, is_bounded
 
-_WIDEST_DRAWN = 5.0
+WIDEST = 5.0
 """The largest standard deviation, on a log or logit scale, that a row's effect is drawn with."""
 
 
@@ -114,7 +114,7 @@ class Shifted(GeneralisedMixed):
             return joint
         designs = list(joint.designs)
         for j in self.by_row:
-            values = jnp.clip(designs[j].values, -_WIDEST_DRAWN, _WIDEST_DRAWN)
+            values = jnp.clip(designs[j].values, -WIDEST, WIDEST)
             designs[j] = replace(designs[j], values=values)
         return replace(joint, designs=tuple(designs))
 

@@ -22,6 +22,7 @@ from hetjax.engine.latent.predictors import curvature
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.linalg.symmetric import free_inverse
 from hetjax.families.tails import with_nodes
+from hetjax.inference.fitted_rows import location_information
 from hetjax.interfaces.rows import Row, RowModel
 from hetjax.models.mixed.generalised import BlockedData
 from hetjax.models.mixed.joint_density import JointDensity
@@ -67,11 +68,13 @@ class SharedScreening(NamedTuple):
 
 
 def _weights(joint: JointDensity, etas: list[Array], second: Pairs, active: list[int]) -> Pairs:
-    """Expected information if the family has nodes for it, and else the observed that is positive.
-    A row with an effect of its own keeps what that leaves."""
+    """Expected information if the family has nodes for it, and else a positive diagonal. A row with
+    an effect of its own keeps what that leaves."""
     if joint.model.density.nodes is None:
-        return {(j, k): jnp.maximum(-w, 0.0) * (j == k) for (j, k), w in second.items()}
-    weights = joint.model.row_information(etas, joint.rows, active)
+        weights = {(j, k): jnp.maximum(-w, 0.0) * (j == k) for (j, k), w in second.items()}
+        weights[0, 0] = location_information(joint.model, etas, joint.rows)
+    else:
+        weights = joint.model.row_information(etas, joint.rows, active)
     weights = {pair: weights.get(pair, 0.0) + jnp.zeros_like(w) for pair, w in second.items()}
     if (slots := getattr(joint, "slots", None)) is None:
         return weights
