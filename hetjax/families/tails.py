@@ -242,6 +242,12 @@ def least(density: Density, reached: Callable[[Any], Array]) -> Array:
     return jnp.where(at_zero, 0.0, jnp.where(at_one, 1.0, point(high)))
 
 
+def full_nodes(density: Density) -> Callable[[Values], tuple[Any, Any]] | None:
+    """`nodes` that integrate any smooth function. Those of a family with a deviance may match only
+    the two moments that its information needs."""
+    return density.nodes and (with_nodes(density) if density.has_deviance else density).nodes
+
+
 def with_nodes(density: Density) -> Density:
     """A family with `nodes` around its `moments`."""
 

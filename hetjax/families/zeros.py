@@ -17,7 +17,7 @@ from hetjax.engine.parameters.constraints import Odds
 from hetjax.families.density import Density, Parameter, Support, Values, recipe
 from hetjax.families.limited import truncated
 from hetjax.families.links import LOG_ODDS
-from hetjax.families.tails import NOTHING, log_tails, with_nodes
+from hetjax.families.tails import NOTHING, full_nodes, log_tails
 
 
 def _log_sum(odds: Array, log_p: Array) -> Array:
@@ -58,7 +58,7 @@ def _with_zeros(base: Density, name: str, share: float) -> Density:
         return jnp.where(zero, 0.0, base.draw_with(second, values))
 
     def nodes(values: Values) -> tuple[Array, Array]:
-        y, weights = with_nodes(base).nodes(values) if base.has_deviance else base.nodes(values)  # type: ignore[misc]
+        y, weights = full_nodes(base)(values)  # type: ignore[misc]
         return jnp.append(y, 0.0), jnp.append(weights / (1 + values["zero"]), chance(values))
 
     def moments(values: Values) -> tuple[Array, Array]:

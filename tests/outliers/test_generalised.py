@@ -323,6 +323,26 @@ def test_a_group_of_zeros_is_downweighted_with_a_warning():
     assert_allclose(final.outlier_weights(by="g"), wanted)
 
 
+def test_a_censored_t_does_not_claim_weights_of_one():
+    family = hj.Censored(hj.StudentT(nu=4), right="last")
+    fit = hj.fit("y ~ x", COUNTS.assign(last=COUNTS.index == 47), family=family)
+    with pytest.raises(hj.InputError, match="has t tails"):
+        fit.outlier_weights()
+
+
+def test_score_statistics_have_their_closed_form_in_a_gamma_regression():
+    fit = hj.fit("I(count + 1) ~ 1", COUNTS, family="gamma")
+    shape, ratio, left = fit.sigma**-2, (Y + 1) / (Y + 1).mean(), 1 - 1 / 48
+
+    def score(ratio):
+        return ((shape * (ratio - 1)) ** 2 - shape * ratio) / 2
+
+    law = stats.gamma(shape, scale=1 / shape)
+    excess = law.expect(lambda ratio: score(ratio) ** 2) - shape**2 / 2
+    wanted = np.maximum(score(ratio), 0) ** 2 / ((shape * left) ** 2 / 2 + excess * left**4)
+    assert_allclose(fit.outliers(test="score").table.statistic, wanted, 1e-5, 1e-8)
+
+
 def test_single_binary_rows_are_refused_or_not_estimable():
     data = COUNTS.assign(hit=1 * (Y > 3), trials=np.where(COUNTS.index < 40, 4, 1))
     with pytest.raises(hj.InputError, match=r"single binary.*outliers\(by="):

@@ -10,6 +10,7 @@ from hetjax.api.fits.permutation import permutation_test
 from hetjax.api.fits.shares import shares
 from hetjax.api.fits.summary import Description
 from hetjax.api.formula import categories, methods
+from hetjax.api.outliers import downweighting
 from hetjax.api.plots.rows import draw
 from hetjax.design.build import Design
 from hetjax.design.formula.parsing import factor_names
@@ -217,17 +218,15 @@ class RegressionFit(Outliers):
     def outlier_weights(self) -> pd.Series:
         """Each row's expected precision given its response, so that small values mark outliers.
 
-        For the t it is (nu + 1) / (nu + u), where u is the squared scaled residual. Outside the t
-        and the skew t it is 1.
+        For the t it is (nu + 1) / (nu + u), where u is the squared scaled residual. Without t tails
+        it is 1. A t that is censored, truncated or transformed is refused.
 
         Example:
             >>> fit = hj.fit("time ~ dist + climb", hj.datasets.hills(), family=hj.StudentT(nu=4))
             >>> fit.outlier_weights().nsmallest(2).round(2).to_dict()
             {17: 0.03, 6: 0.05}
         """
-        weights = self._result.rows.outlier_weight
-        weights = np.ones(len(self._design.rows.used)) if weights is None else weights
-        return self._result.per_row(weights, "outlier_weight")
+        return self._result.per_row(downweighting.family_weights(self._result), "outlier_weight")
 
     def permutation_test(
         self,

@@ -11,7 +11,7 @@ from hetjax.design.terms import rank
 from hetjax.design.terms import shifts as designs
 from hetjax.design.terms.random_effects import Shift
 from hetjax.engine.status import is_converged
-from hetjax.errors import listing, warn
+from hetjax.errors import InputError, listing, warn
 from hetjax.families.links import KNOWN
 from hetjax.inference.fitted_rows import location_information, over_rows
 from hetjax.inference.problem import Fitted
@@ -99,6 +99,19 @@ def shift_table(fit: FormulaResult) -> pd.DataFrame:
     return pd.DataFrame(list(table.values()), pd.Index(list(table), name="unit"), columns, float)
 
 
+def family_weights(fit: FormulaResult) -> np.ndarray:
+    """The weight that the family gives each row, which is 1 unless it has t tails."""
+    if fit.rows.outlier_weight is not None:
+        return np.asarray(fit.rows.outlier_weight)
+    density = fit.definition.specification.density
+    if any(each.name == "nu" and each.reciprocal for each in density.parameters):
+        raise InputError(
+            f"The family {density.name!r} has t tails, but outlier weights are defined for the "
+            "plain t and skew t only. Look at quantile residuals, or at `shifts` after a scan."
+        )
+    return np.ones(len(fit.design.rows.used))
+
+
 def row_weights(fit: FormulaResult) -> np.ndarray:
     """Each row's variance over that with the shifts of its error. A row with none has any weight
     that its family gives it."""
@@ -107,8 +120,8 @@ def row_weights(fit: FormulaResult) -> np.ndarray:
     for shift, variance in zip(design.shifts, shift_table(fit).variance, strict=True):
         if not shift.effect:
             added[np.searchsorted(design.rows.used, shift.rows)] += variance * shift.values**2
-    own = None if fit.definition.gaussian else fit.rows.outlier_weight
-    return np.where(added > 0, 1 / (1 + added / usual), 1.0 if own is None else own)
+    own = 1.0 if fit.definition.gaussian else family_weights(fit)
+    return np.where(added > 0, 1 / (1 + added / usual), own)
 
 
 def level_weights(fit: FormulaResult, name: str) -> np.ndarray:

@@ -459,7 +459,7 @@ class Scan(Displayed, Portable, Generic[F]):
         if not definition.gaussian and not self._test.maximises:
             notes.append(
                 "This test looks only at small shifts. It can miss a gross outlier on a side where "
-                'the score is bounded, as under the t or far below a gamma mean. test="lrt" cannot.'
+                'the score is bounded, as under the t or far below a gamma mean. Prefer test="lrt".'
             )
         if not definition.gaussian and np.isinf(self._columns.variance).any():
             notes.append(

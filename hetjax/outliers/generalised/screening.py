@@ -21,7 +21,7 @@ from hetjax.engine.latent import row_effect
 from hetjax.engine.latent.predictors import curvature
 from hetjax.engine.latent.sparse import Vector
 from hetjax.engine.linalg.symmetric import free_inverse
-from hetjax.families.tails import with_nodes
+from hetjax.families.tails import full_nodes
 from hetjax.inference.fitted_rows import location_information
 from hetjax.interfaces.rows import Row, RowModel
 from hetjax.models.mixed.generalised import BlockedData
@@ -145,9 +145,7 @@ def _coefficients(model: Shifted, work: BlockedData, linear: _Working) -> tuple[
 
 def _excess(model: RowModel, etas: list[Array], rows: Row, weight: Array) -> Array:
     """The mean square of each row's `variance_score`, less that under a normal law."""
-    density = model.density
-    two_moments = density.has_deviance and density.domain == "count"  # all that its nodes may match
-    if (nodes := (with_nodes(density) if two_moments else density).nodes) is None:
+    if (nodes := full_nodes(model.density)) is None:
         return jnp.zeros_like(weight)
 
     def one(own: tuple[tuple[Array, ...], Row]) -> Array:
